@@ -1,0 +1,144 @@
+"""Validation and coercion of what users pass in."""
+
+import functools
+import math
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class AccuracyWarning(UserWarning):
+    """A result was computed, but there is reason to doubt its accuracy."""
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+
+
+def float_dtype() -> np.dtype:
+    """float64, unless the user has left JAX in single precision."""
+    return jnp.result_type(float)
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warnings.warn(
+        "JAX is running in float32, which ruins this method. Put "
+        '`jax.config.update("jax_enable_x64", True)` at the top of your program.',
+        AccuracyWarning,
+        stacklevel=5,
+    )
+
+
+def check_precision() -> None:
+    """Warn, once for the process, if float64 is off."""
+    if float_dtype() != np.float64:
+        _warn_of_float32()
+
+
+def integer(name: str, value: Any, low: int, high: int, hint: str = "") -> int:
+    """`value` as an int in [low, high]."""
+    number = np.asarray(value)
+    whole = number.ndim == 0 and number.dtype.kind in "iuf" and number == np.floor(number)
+    if not (whole and low <= number <= high):
+        raise ValueError(
+            f"`{name}` must be an integer from {low} to {high}; received {value!r}. {hint}".strip()
+        )
+    return int(number)
+
+
+def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
+    """`value` as a floating array at working precision; host data stays on the host."""
+    try:
+        on_device = isinstance(value, Array) or is_traced(value)
+        array = jnp.asarray(value) if on_device else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`{name}` must be a regular array of numbers: {error}") from error
+    if np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries. Fill them first, with `.filled(...)`.")
+    if array.dtype.kind == "c":
+        if not allow_complex:
+            raise TypeError(f"`{name}` must be real; received {array.dtype} values.")
+        return array.astype(jnp.result_type(complex))
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"`{name}` must be a number or an array of numbers; received {value!r}.")
+    return array.astype(float_dtype())
+
+
+def require(value: Any, holds: Any, demand: str, hint: str = "", shown: Any = None) -> Any:
+    """Return `value` if `holds` everywhere; otherwise raise, at run time when traced.
+
+    A traced check is dropped by the compiler unless the returned value is used.
+    """
+    if is_traced(holds):
+        return eqx.error_if(value, ~jnp.all(holds), f"{demand}. {hint}".strip())
+    if not np.all(holds):
+        received = np.asarray(value if shown is None else shown).tolist()
+        raise ValueError(f"{demand}; received {received}. {hint}".strip())
+    return value
+
+
+def on_host(value: Any) -> Any:
+    """`value` as a NumPy array when it is known, so that tests on it are not staged."""
+    return value if is_traced(value) else np.asarray(value)
+
+
+def within(name: str, value: Any, low: float, high: float = math.inf, hint: str = "") -> Array:
+    """`value` as a real array with every entry strictly between `low` and `high`."""
+    array = numeric(name, value)
+    allowed = f"finite and greater than {low:g}"
+    if high < math.inf:
+        allowed = f"in the open interval ({low:g}, {high:g})"
+    known = on_host(array)
+    holds = (known > low) & (known < high)
+    return jnp.asarray(require(array, holds, f"`{name}` must be {allowed}", hint))
+
+
+def scalar(name: str, value: Any, low: float, high: float = math.inf, hint: str = "") -> Array:
+    """Like `within`, for one number."""
+    if (shape := numeric(name, value).shape) != ():
+        raise ValueError(
+            f"`{name}` must be a single number; received shape {shape}. "
+            "Use `jax.vmap` to sweep over values."
+        )
+    return within(name, value, low, high, hint)
+
+
+def finite(name: str, array: Any, hint: str = "") -> Any:
+    """`array`, provided that it holds no NaN and no infinity."""
+    if is_traced(array):
+        return require(array, jnp.isfinite(array), f"`{name}` must be finite", hint)
+    bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+    if len(bad):
+        raise ValueError(
+            f"`{name}` must be finite; received {len(bad)} NaN or infinite value(s), the first "
+            f"at index {tuple(bad[0].tolist())}. {hint}".strip()
+        )
+    return array
+
+
+def shaped(name: str, array: Any, shape: tuple[int, ...]) -> Any:
+    """`array`, provided that it has `shape`; the error names the likely slip."""
+    received = array.shape
+    if received == shape:
+        return array
+    if len(shape) > 1 and sorted(received) == sorted(shape):
+        hint = (
+            "It looks transposed: array axis k is coordinate k, so pass its transpose or "
+            'use `meshgrid(..., indexing="ij")`.'
+        )
+    elif tuple(n for n in received if n != 1) == shape:
+        hint = "It looks like a column or row with a spare axis of length 1: pass `.squeeze()`."
+    elif received == (math.prod(shape),):
+        hint = f"It looks flattened: pass `.reshape{shape}`."
+    elif received[1:] == shape:
+        hint = "It looks like a batch: use `jax.vmap`, or pass one entry."
+    else:
+        hint = "Use `grid.sample` for a function, or `grid.resample` for data on other points."
+    raise ValueError(f"`{name}` must have the grid's shape {shape}; received {received}. {hint}")

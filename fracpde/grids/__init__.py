@@ -1,0 +1,1 @@
+"""Nodes, weights, interpolation, differentiation matrices and eigenbases."""

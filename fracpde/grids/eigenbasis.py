@@ -1,0 +1,124 @@
+"""Eigenbases of -Δ, split by parity, and the transforms to and from them."""
+
+import functools
+from collections.abc import Callable, Hashable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+from .._checks import float_dtype
+
+HostBasis = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class AxisBasis(eqx.Module):
+    """The eigenvectors of one axis at L = 1, orthonormal under its quadrature weights.
+
+    A Cartesian axis has two parities, even and odd, each held on the nodes x ≤ 0. With N odd,
+    one null vector pads the odd half. A radial axis has one parity.
+    """
+
+    eigenvalues: Array  # (parity, mode)
+    vectors: Array  # (parity, node, mode)
+    weights: Array  # (node,), each counting its mirror image too
+    N: int = eqx.field(static=True)
+
+    def analyse(self, u: Array) -> Array:
+        """Nodal values (N, rest) to coefficients (rest, modes)."""
+        half = len(self.weights)
+        parts = [u]
+        if len(self.vectors) == 2:
+            left, right = u[:half], u[::-1][:half]
+            parts = [(left + right) / 2, (left - right) / 2]
+        weights = self.weights[:, None]
+        return jnp.concatenate(
+            [part.T @ (weights * P) for part, P in zip(parts, self.vectors, strict=True)], axis=1
+        )
+
+    def synthesise(self, coefficients: Array) -> Array:
+        """Coefficients (rest, modes) to nodal values (N, rest)."""
+        parts = jnp.split(coefficients, len(self.vectors), axis=1)
+        even, *odd = (P @ part.T for part, P in zip(parts, self.vectors, strict=True))
+        if not odd:
+            return even
+        return jnp.concatenate([even + odd[0], (even - odd[0])[: self.N // 2][::-1]])
+
+
+class Eigenbasis(eqx.Module):
+    """The tensor product of the bases of all axes."""
+
+    axes: tuple[AxisBasis, ...]
+
+    def eigenvalues(self, scales: Array) -> Array:
+        """The eigenvalues λ ≥ 0 of -Δ, laid out like the coefficients."""
+        per_axis = (
+            axis.eigenvalues.ravel() / L**2 for axis, L in zip(self.axes, scales, strict=True)
+        )
+        return functools.reduce(jnp.add, jnp.meshgrid(*per_axis, indexing="ij"))
+
+    def analyse(self, u: Array) -> Array:
+        """The coefficients of nodal values."""
+        if jnp.iscomplexobj(u):
+            return jax.lax.complex(self.analyse(u.real), self.analyse(u.imag))
+        for axis in self.axes:
+            u = axis.analyse(u.reshape(axis.N, -1))
+        return u.reshape([axis.eigenvalues.size for axis in self.axes])
+
+    def synthesise(self, c: Array) -> Array:
+        """The nodal values of coefficients."""
+        if jnp.iscomplexobj(c):
+            return jax.lax.complex(self.synthesise(c.real), self.synthesise(c.imag))
+        for axis in reversed(self.axes):
+            c = axis.synthesise(c.reshape(-1, axis.eigenvalues.size))
+        return c.reshape([axis.N for axis in self.axes])
+
+
+def cached_basis(build: Callable[..., HostBasis], N: int, *key: Hashable) -> AxisBasis:
+    """The basis `build(N, *key)`, computed once on the host in float64."""
+    return _cached_basis(build, float_dtype(), N, *key)
+
+
+@functools.lru_cache(maxsize=64)
+def _cached_basis(
+    build: Callable[..., HostBasis], dtype: np.dtype, N: int, *key: Hashable
+) -> AxisBasis:
+    with jax.ensure_compile_time_eval():
+        eigenvalues, vectors, weights = (jnp.asarray(x, dtype) for x in build(N, *key))
+    return AxisBasis(eigenvalues, vectors, weights, N)
+
+
+def pin_constant_mode(eigenvalues: np.ndarray, Q: np.ndarray, weights: np.ndarray) -> None:
+    """Make the first column of Q = W^(1/2) P exactly the constant mode, in place.
+
+    The others are made orthogonal to it, so that constants and mass are kept to rounding.
+    """
+    constant = np.sqrt(weights / weights.sum())
+    Q -= np.outer(constant, constant @ Q)
+    Q[:, 0], eigenvalues[0] = constant, 0.0
+
+
+def split_by_parity(rows: np.ndarray, w: np.ndarray) -> HostBasis:
+    """Diagonalise a Laplacian that is symmetric under the weights `w` and under reflection.
+
+    `rows` are its rows for the nodes x ≤ 0. The even and the odd problem are each a symmetric
+    one of half the size, so nothing is inverted.
+    """
+    half, pairs = len(rows), len(w) // 2
+    share = np.where(np.arange(half) < pairs, 1.0, 0.5)
+    weights = 2 * share * w[:half]
+    root = np.sqrt(weights)
+    eigenvalues, vectors = np.zeros((2, half)), np.zeros((2, half, half))
+    for parity, (sign, n) in enumerate([(1, half), (-1, pairs)]):
+        folded = (rows[:n, :n] + sign * rows[:n, ::-1][:, :n]) * share[:n]
+        # LAPACK keeps small eigenvalues accurate only if it meets the large entries first.
+        graded = (-root[:n, None] * folded / root[:n])[::-1, ::-1]
+        values, Q = scipy.linalg.eigh((graded + graded.T) / 2, driver="evd", check_finite=False)
+        Q = Q[::-1]
+        if parity == 0:
+            pin_constant_mode(values, Q, weights)
+        eigenvalues[parity, :n], vectors[parity, :n, :n] = values, Q / root[:n, None]
+    return eigenvalues, vectors, weights

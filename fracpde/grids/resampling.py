@@ -1,0 +1,71 @@
+"""Bringing users' samples onto a grid's nodes."""
+
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .._checks import finite, numeric, shaped
+
+_DECAYED = 1e-3
+
+
+def resample(nodes: list[np.ndarray], points: Any, values: Any, outside: Any) -> np.ndarray:
+    """See `AbstractGrid.resample`."""
+    axes = _coordinate_arrays(points, len(nodes))
+    values = np.asarray(finite("values", numeric("values", values, allow_complex=True)))
+    lengths = tuple(len(x) for x in axes)
+    try:
+        shaped("values", values, lengths)
+    except ValueError:
+        raise ValueError(
+            f"`values` must have one axis for each array of `points`, so shape {lengths}; "
+            f"received {values.shape}. Is it transposed, or a column?"
+        ) from None
+    if isinstance(outside, str) and outside != "edge":
+        raise ValueError(f'`outside` must be a number, "edge" or None; received {outside!r}.')
+
+    peak = np.abs(values).max()
+    beyond = np.zeros([len(x) for x in nodes], bool)
+    for axis, (x, targets) in enumerate(zip(axes, nodes, strict=True)):
+        order = np.argsort(x)
+        x, values = x[order], values.take(order, axis)
+        if targets[0] > 0:
+            x, values = _mirror_radii(x, values)
+        for end, missed in ((0, targets < x[0]), (-1, targets > x[-1])):
+            edge = np.abs(values.take(end, axis)).max()
+            if outside is None and missed.any() and edge > _DECAYED * peak:
+                raise ValueError(
+                    f"The samples end at {x[end]:g} on axis {axis} with a size of {edge:.3g}, but "
+                    'the grid reaches further. Say what lies beyond: `outside=0.0` or `"edge"`.'
+                )
+            beyond |= missed.reshape([-1 if k == axis else 1 for k in range(len(nodes))])
+        values = CubicSpline(x, values, axis=axis)(np.clip(targets, x[0], x[-1]))
+    if isinstance(outside, str):
+        return values
+    fill = 0.0 if outside is None else finite("outside", numeric("outside", outside))
+    return np.where(beyond, fill, values)
+
+
+def _coordinate_arrays(points: Any, count: int) -> list[np.ndarray]:
+    if count == 1 and not (isinstance(points, tuple | list) and len(points) == 1):
+        points = [points]
+    axes = [np.asarray(finite("points", numeric("points", x))) for x in points]
+    if len(axes) != count or any(x.ndim != 1 or len(x) < 2 for x in axes):
+        raise ValueError(
+            f"`points` must be {count} flat array(s) of two or more coordinates, one for each "
+            f"axis; received {len(axes)}, with shapes {[x.shape for x in axes[:4]]}. Pass the "
+            "axes themselves, not a column or a meshgrid."
+        )
+    if any(len(np.unique(x)) < len(x) for x in axes):
+        raise ValueError("`points` holds a coordinate twice. Average or drop the repeats.")
+    return axes
+
+
+def _mirror_radii(r: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Continue a radial profile evenly through the origin, if its samples come that close."""
+    if r[0] < 0:
+        raise ValueError(f"`points` must be radii r ≥ 0 on a radial grid; received {r[0]:g}.")
+    if r[0] > 2 * (r[1] - r[0]):
+        return r, values
+    return np.r_[-r[r > 0][::-1], r], np.r_[values[r > 0][::-1], values]

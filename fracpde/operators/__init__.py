@@ -1,0 +1,1 @@
+"""The linear operator, the kernel of each scheme, and the pair sum."""

@@ -1,0 +1,1 @@
+"""The symmetric pair weights S_ij = w_i K_ij of each scheme."""

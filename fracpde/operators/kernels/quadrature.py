@@ -1,0 +1,106 @@
+"""The defining integral by direct quadrature, on the line and on radial grids."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from ...grids.base import AbstractGrid
+from ...grids.log_radial import LogRadialGrid
+from ..constants import integral_constant, spectral_constant
+from ..layout import Layout
+from ..special import smooth_step, zeta
+from .base import AbstractKernel
+from .sphere import SphericalMean
+
+
+class QuadratureKernel(AbstractKernel):
+    """S_ij = C1 w_i w_j |x_i - x_j|^(-n-σ) (weight + local_|i-j|), averaged over angles if radial.
+
+    `local` holds the corrections for first and second neighbours.
+    """
+
+    grid: AbstractGrid
+    sigma: Array
+    weight: Array
+    local: Array
+    beyond: Array
+    mean: SphericalMean
+
+    def __init__(self, grid: AbstractGrid, s: Array, p: Array, weight: Array, local: Array):
+        self.grid, self.sigma = grid, s * p
+        constant = integral_constant(grid.dim, s, p) * grid._scales()[0] ** -self.sigma
+        self.weight, self.local = constant * weight, constant * local
+        self.beyond = self.weight * _beyond_last_node(grid, self.sigma)
+        self.mean = SphericalMean(grid.dim, self.sigma)
+
+    def strip(self, layout: Layout, block: Array) -> Array:
+        x, w = (jnp.asarray(a) for a in self.grid._unit_rules()[0])
+        i, j = layout.pair_indices(block)
+        distance = jnp.where(i == j, jnp.abs(x[i]) + 1, jnp.abs(x[i] - x[j]))
+        if layout.mirrored:
+            plain = w[i] * w[j] * distance ** (-1 - self.sigma)
+        else:
+            # Logarithms, because the weights and the kernel each span hundreds of decades.
+            outer = jnp.maximum(x[i], x[j])
+            gap = jnp.where(i == j, 1.0, distance / outer * (x[i] + x[j]) / outer)
+            falloff = (self.grid.dim + self.sigma) * jnp.log(outer)
+            plain = jnp.exp(jnp.log(w[i]) + jnp.log(w[j]) - falloff + self.mean(jnp.log(gap)))
+        apart, outermost = jnp.abs(i - j), jnp.abs(x) == x[-1]
+        factor = self.weight + jnp.where(outermost[i] | outermost[j], self.beyond, 0.0)
+        factor += jnp.where(apart == 1, self.local[0], jnp.where(apart == 2, self.local[1], 0.0))
+        return plain * factor
+
+
+def singularity_corrections(s: Array, p: Array) -> Array:
+    """The c_1, c_2 that cancel the two leading errors of skipping the singular point.
+
+    In the grid's uniform variable, the energy's integrand is |t|^(ν-1) times a smooth even
+    function of the separation t, with ν = p(1-s). By the generalised Euler-Maclaurin formula the
+    errors of order h^ν and h^(ν+2) vanish when
+
+        Σ_k c_k k^(ν-1) = -ζ(1-ν),    Σ_k c_k k^(ν+1) = -ζ(-1-ν).
+
+    The second condition is given up as far as is needed to keep all weights non-negative, and
+    both fade out for 3 < ν < 4, where the errors are negligible.
+    """
+    nu = jnp.minimum(p * (1 - s), 4.0)
+    leading, following = -zeta(np.array([1.0, -1.0]) - nu)
+    second = jnp.maximum((following - leading) / (3 * 2 ** (nu - 1)), -0.9)
+    return smooth_step(4 - nu) * jnp.stack([leading - second * 2 ** (nu - 1), second])
+
+
+def spectral_correction(s: Array, p: Array) -> Array:
+    """The c_1, c_2 = 0 that cancel the error of order h^ν of the collocation kernel.
+
+    That error is the weight C Z h^(1-σ) between neighbours, where
+
+        Z = Γ(1+p) cos(π(1+p)/2)/π · [ π^(σ-p)/(σ-p)
+            + (2π)^(-1-p) ∫_0^π k^σ (ζ(1+p, 1+k/2π) + ζ(1+p, 1-k/2π)) dk ].
+    """
+    sigma = s * p
+    t, weights = np.polynomial.legendre.leggauss(24)
+    t, weights = (1 + t) / 2, weights / 2
+    k, dk = np.pi * t**3, 3 * np.pi * t**2 * weights
+    aliases = zeta(1 + p, 1 + np.stack([k, -k]) / (2 * np.pi)).sum(axis=0)
+    bracket = (
+        jnp.pi ** (sigma - p) / (sigma - p) + (2 * jnp.pi) ** (-1 - p) * (dk * k**sigma) @ aliases
+    )
+    Z = jnp.exp(gammaln(1 + p)) * jnp.sin(jnp.pi * (p - 2) / 2) / jnp.pi * bracket
+    return jnp.stack([-spectral_constant(s, p) * Z / integral_constant(1, s, p), jnp.zeros_like(Z)])
+
+
+def _beyond_last_node(grid: AbstractGrid, sigma: Array) -> Array:
+    """The weight, relative to their own, that the outermost nodes need to stand for infinity.
+
+    The tail r^(-n-σ) is barely integrable for small σ. On the mapped grids the weight is chosen
+    to integrate (1+r²)^(-(n+σ)/2) exactly; it fades out for 2 < σ < 3, where it is negligible.
+    """
+    if isinstance(grid, LogRadialGrid):
+        return 1 / jnp.expm1(sigma * grid._step)
+    x, w = grid._unit_rules()[0]
+    n, sigma = grid.dim, jnp.minimum(sigma, 3.0)
+    terms = w * (1 + x**2) ** (-(n + sigma) / 2)
+    exact = jnp.pi ** (n / 2) * jnp.exp(gammaln(sigma / 2) - gammaln((n + sigma) / 2))
+    missing = (exact - terms.sum()) / terms[np.abs(x) == x[-1]].sum()
+    return smooth_step(3 - sigma) * jnp.maximum(missing, -0.1)

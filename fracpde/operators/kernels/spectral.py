@@ -1,0 +1,72 @@
+"""Kernels that are functions of a discrete Laplacian: K = P diag(symbol) P⁻¹."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...grids.base import AbstractGrid
+from ...grids.eigenbasis import AxisBasis, Eigenbasis
+from ..layout import Layout
+from .base import AbstractKernel
+
+_PARITY_SIGNS = np.array([[1.0, 1.0], [1.0, -1.0]])  # (image, parity)
+
+
+def spectral_kernel(
+    grid: AbstractGrid, layout: Layout, basis: Eigenbasis, symbol: Array, nonnegative: bool = False
+) -> AbstractKernel:
+    """S_ij = w_i w_j Σ_k symbol_k P_ik P_jk. `nonnegative` removes the rounding below zero."""
+    weighted = [
+        axis.vectors * w[None, : axis.vectors.shape[1], None]
+        for axis, (_, w) in zip(basis.axes, grid._unit_rules(), strict=True)
+    ]
+    if len(weighted) == 1:
+        return _AxisKernel(weighted[0], symbol.reshape(len(weighted[0]), -1))
+    first, *rest = layout.axis_order
+    partial = symbol.transpose(layout.axis_order)
+    for k in rest:
+        partial = jnp.tensordot(partial, _mode_products(basis.axes[k], weighted[k]), (1, 0))
+    # From (mode, image, i, j, image, i, j, ...) to (mode, all i, all images, all j).
+    groups = [1 + offset + 3 * k for offset in (1, 0, 2) for k in range(len(rest))]
+    partial = partial.transpose(0, *groups).reshape(2, layout.blocks, -1)
+    return _TensorKernel(weighted[first], partial, nonnegative)
+
+
+def _mode_products(axis: AxisBasis, V: Array) -> Array:
+    """V_ik V_jk for folded i and for j in each image, as (mode, image, i, j)."""
+    products = jnp.einsum("ge,eik,ejk->ekgij", _PARITY_SIGNS, V, V)
+    return products.reshape(axis.eigenvalues.size, *products.shape[2:])
+
+
+def _images(by_parity: Array) -> Array:
+    """Even and odd parts to the same side and the mirrored side, along the first axis."""
+    if len(by_parity) == 1:
+        return by_parity
+    return jnp.stack([by_parity[0] + by_parity[1], by_parity[0] - by_parity[1]])
+
+
+class _AxisKernel(AbstractKernel):
+    vectors: Array  # (parity, node, mode), times the weights
+    symbol: Array  # (parity, mode)
+
+    def strip(self, layout: Layout, block: Array) -> Array:
+        nodes = jnp.asarray(layout.nodes[0])
+        rows = self.vectors[:, nodes[block]] * self.symbol[:, None, :]
+        columns = self.vectors[:, nodes[layout.partners(block)]]
+        return _images(jnp.einsum("eik,edjk->eidj", rows, columns)).transpose(1, 0, 2, 3)
+
+
+class _TensorKernel(AbstractKernel):
+    """With all other axes transformed beforehand, a strip is one matrix product."""
+
+    vectors: Array  # of the longest axis: (parity, node, mode), times the weights
+    partial: Array  # (parity, mode of the longest axis, pair of nodes in a block)
+    nonnegative: bool = eqx.field(static=True)
+
+    def strip(self, layout: Layout, block: Array) -> Array:
+        products = self.vectors[:, block][:, None, :] * self.vectors[:, layout.partners(block)]
+        size = layout.block_size
+        S = _images(products @ self.partial).reshape(2, layout.reach, size, -1, size)
+        S = S.transpose(2, 0, 3, 1, 4).reshape(size, layout.images, layout.reach, size)
+        return jnp.maximum(S, 0.0) if self.nonnegative else S

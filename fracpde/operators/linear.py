@@ -1,0 +1,105 @@
+"""The fractional Laplacian, as a multiplier on the eigenbasis of -Δ."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from .._checks import numeric, on_host, require, scalar
+from ..grids.base import AbstractGrid
+from ..grids.eigenbasis import Eigenbasis
+from ..grids.log_radial import NO_EIGENBASIS, LogRadialGrid
+from .base import AbstractAssembled, AbstractOperator, check_dense_size, checked_grid, pairing
+from .special import spectral_power
+
+
+class SpectralMultiplier(AbstractAssembled):
+    """P diag(symbol) P⁻¹: the assembled `FractionalLaplacian`."""
+
+    grid: AbstractGrid
+    basis: Eigenbasis
+    symbol: Array
+
+    def __call__(self, u: Any) -> Array:
+        return multiply(self.basis, self.symbol, self.grid._values("u", u))
+
+    def energy(self, u: Any) -> Array:
+        u = self.grid._values("u", u)
+        return pairing(self.grid, u, self(u)) / 2
+
+    def jacobian(self, u: Any) -> Array:
+        self.grid._values("u", u)
+        check_dense_size(self.grid)
+        M = self.grid.size
+        return jax.vmap(self)(jnp.eye(M).reshape(M, *self.grid.shape)).reshape(M, M).T
+
+
+class FractionalLaplacian(AbstractOperator):
+    """(-Δ)^s on all of R^n, the Fourier multiplier |k|^(2s), for any s > 0.
+
+    It acts on real or complex nodal values as P diag(λ^s) P⁻¹, one axis at a time.
+    """
+
+    grid: AbstractGrid
+    s: Array
+
+    def __init__(self, grid: AbstractGrid, s: Any):
+        self.s = scalar("s", s, 0.0)
+        self.grid = checked_grid(grid)
+        if isinstance(grid, LogRadialGrid):
+            raise TypeError(NO_EIGENBASIS)
+
+    def assemble(self, *, mesh: Mesh | None = None) -> SpectralMultiplier:
+        """A callable module with λ^s precomputed.
+
+        It holds no kernel to spread, so with a `mesh` every process keeps all of it.
+        """
+        grid = self.grid.with_scale(self.grid.L)
+        basis = grid._eigenbasis()
+        return SpectralMultiplier(grid, basis, _symbol(basis, grid, scalar("s", self.s, 0.0)))
+
+    def propagate(self, u: Any, t: Any) -> Array:
+        """exp(-t op) u, the solution at time t ≥ 0 of u_t + op(u) = 0."""
+        t = _single("t", t)
+        t = require(t, on_host(t) >= 0, "`t` must be at least 0", "Diffusion is not reversible.")
+        assembled = self.assemble()
+        return multiply(assembled.basis, jnp.exp(-t * assembled.symbol), self.grid._values("u", u))
+
+    def resolvent(self, f: Any, shift: Any) -> Array:
+        """The u with shift·u + op(u) = f. `shift` is positive, or complex off the real axis."""
+        shift = _single("shift", shift, allow_complex=True)
+        known = on_host(shift)
+        shift = require(
+            shift,
+            (known.real > 0) | (known.imag != 0),
+            "`shift` must be positive, or complex off the real axis",
+            "The spectrum of the operator fills [0, ∞).",
+        )
+        assembled = self.assemble()
+        multiplier = 1 / (shift + assembled.symbol.astype(shift.dtype))
+        return multiply(assembled.basis, multiplier, self.grid._values("f", f))
+
+
+def _single(name: str, value: Any, *, allow_complex: bool = False) -> Any:
+    number = numeric(name, value, allow_complex=allow_complex)
+    if number.ndim:
+        raise ValueError(f"`{name}` must be a single number; received shape {number.shape}.")
+    return require(number, abs(on_host(number)) < jnp.inf, f"`{name}` must be finite")
+
+
+@jax.jit
+def _symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array) -> Array:
+    return spectral_power(basis.eigenvalues(grid._scales()), s)
+
+
+@eqx.filter_jit
+def multiply(basis: Eigenbasis, multiplier: Array, u: Array) -> Array:
+    """P diag(multiplier) P⁻¹ u."""
+    # Outer nodes carry huge weights, so a constant background would swamp the transform.
+    background = u.ravel()[-1]
+    with jax.numpy_dtype_promotion("standard"):
+        varying = basis.synthesise(multiplier * basis.analyse(u - background))
+        return varying + multiplier.ravel()[0] * background

@@ -1,0 +1,142 @@
+"""The fractional p-Laplacian."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from .._checks import on_host, require, scalar
+from ..grids.base import AbstractGrid
+from ..grids.cotangent import Grid
+from .base import AbstractOperator, checked_grid
+from .constants import integral_constant
+from .layout import Layout
+from .memory import DEFAULT_BUDGET, fits_when_stored, parse_budget
+from .pair_sum import PairSum, build_strips
+from .phi import Phi
+from .schemes import checked_scheme, kernel_recipe
+from .sharding import flatten_mesh
+
+MAX_P = 100.0
+MAX_NODES = 300_000
+
+
+class FractionalPLaplacian(AbstractOperator):
+    """(-Δ)_p^s u(x) = C1 PV ∫ |u(x)-u(y)|^(p-2) (u(x)-u(y)) |x-y|^(-n-sp) dy over all of R^n.
+
+    Here 0 < s < 1 and 1 < p < 100. C1 makes it (-Δ)^s at p = 2; `normalized=False` drops C1. One
+    application costs O(M²) for M nodes.
+
+    `scheme` is one of
+    - `"corrected"`, the default: converges to the integral for all s and p, and equals
+      `FractionalLaplacian` at p = 2;
+    - `"monotone"`: no negative weight, so evolutions keep their sign and bounds. It is the only
+      scheme on a `LogRadialGrid`;
+    - `"collocation"`: the formula of Constantin, Cuesta and de la Hoz. It is spectrally accurate
+      for even integer p, and otherwise converges only like N^(-p(1-s)).
+
+    `memory_budget`, in bytes or as text like `"2 GB"`, bounds the arrays of one application on
+    each device. A kernel that does not fit is rebuilt in blocks at every application.
+    """
+
+    grid: AbstractGrid
+    s: Array
+    p: Array
+    scheme: str = eqx.field(static=True)
+    normalized: bool = eqx.field(static=True)
+    memory_budget: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        grid: AbstractGrid,
+        s: Any,
+        p: Any,
+        scheme: str | None = None,
+        normalized: bool = True,
+        *,
+        memory_budget: float | str = DEFAULT_BUDGET,
+    ):
+        self.grid = checked_grid(grid)
+        self.scheme = checked_scheme(grid, scheme)
+        self.s, self.p = checked_exponents(s, p, self.scheme)
+        if normalized not in (True, False):
+            raise TypeError(f"`normalized` must be True or False; received {normalized!r}.")
+        self.normalized = bool(normalized)
+        self.memory_budget = parse_budget(memory_budget)
+        if grid.size > MAX_NODES:
+            raise ValueError(
+                f"`grid` has {grid.size} nodes, so {grid.size**2:.2g} pairs and a dense kernel of "
+                f"{8e-9 * grid.size**2:.0f} GB; the limit is {MAX_NODES} nodes. Lower N, use a "
+                "`RadialGrid` for radial data, or use `FractionalLaplacian` if p = 2."
+            )
+
+    def assemble(
+        self, *, mesh: Mesh | None = None, memory_budget: float | str | None = None
+    ) -> PairSum:
+        """A callable module with the kernel precomputed, as far as the memory budget allows.
+
+        With a `mesh`, each device builds, holds and sums only its share of the kernel.
+        """
+        budget = self.memory_budget if memory_budget is None else parse_budget(memory_budget)
+        return self._pair_sum(flatten_mesh(mesh), budget, reused=True)
+
+    def _for_one_use(self) -> PairSum:
+        return self._pair_sum(None, self.memory_budget, reused=False)
+
+    def _pair_sum(self, mesh: Mesh | None, budget: int, *, reused: bool) -> PairSum:
+        # An optimiser or `tree_at` changes the leaves without passing through `__init__`.
+        s, p = checked_exponents(self.s, self.p, self.scheme)
+        grid = self.grid.with_scale(self.grid.L)
+        layout = Layout(grid.shape, isinstance(grid, Grid), 1 if mesh is None else mesh.size)
+        store = fits_when_stored(layout, budget) and reused
+        recipe = kernel_recipe(grid, self.scheme)
+        kernel, phi = _precompute(recipe, grid, s, p, self.normalized, layout, mesh, store)
+        return PairSum(grid, kernel, phi, layout, mesh)
+
+    def _for_evolution(self) -> Self:
+        if self.scheme != "collocation":
+            return self
+        sp = on_host(self.s) * on_host(self.p)
+        p = require(
+            self.p,
+            sp < 2,
+            'Evolving with scheme="collocation" needs `s * p` below 2',
+            "Past its pole at sp = 2 the weights of neighbouring nodes change sign, and solutions "
+            'blow up. Use the default, scheme="corrected".',
+            shown=sp,
+        )
+        return eqx.tree_at(lambda op: op.p, self, p)
+
+
+def checked_exponents(s: Any, p: Any, scheme: str | None = None) -> tuple[Array, Array]:
+    """`s` and `p` as arrays, provided that they are in range for the scheme."""
+    hint = "If you have the order α of (-Δ)^(α/2), which runs up to 2, pass s = α/2."
+    s, p = scalar("s", s, 0.0, 1.0, hint), scalar("p", p, 1.0, MAX_P)
+    if scheme == "collocation":
+        sp = on_host(s) * on_host(p)
+        p = require(
+            p,
+            (abs(sp - 2 * (sp / 2).round()) > 1e-9) | (sp < 1),
+            '`s * p` must not be 2, 4, 6, ... with scheme="collocation", which has a pole there',
+            'The operator itself has none: use the default, scheme="corrected".',
+            shown=sp,
+        )
+    return s, p
+
+
+@eqx.filter_jit
+def _precompute(
+    recipe: Any,
+    grid: AbstractGrid,
+    s: Array,
+    p: Array,
+    normalized: bool,
+    layout: Layout,
+    mesh: Mesh | None,
+    store: bool,
+) -> tuple[Any, Phi]:
+    factor = jnp.ones_like(s) if normalized else 1 / integral_constant(grid.dim, s, p)
+    kernel = recipe(grid, layout, s, p, factor)
+    return build_strips(kernel, layout, mesh) if store else kernel, Phi(p)

@@ -1,0 +1,156 @@
+"""The pair sum (op u)_i = Σ_j S_ij Φ(u_i - u_j) / w_i, which every scheme shares."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from ..grids.base import AbstractGrid
+from .base import AbstractAssembled, check_dense_size, pairing
+from .kernels.base import AbstractKernel
+from .layout import Layout
+from .phi import Phi, SmoothedPhi, with_fastest_form
+from .sharding import map_over_strips, sum_over_strips
+
+
+class PairSum(AbstractAssembled):
+    """The assembled `FractionalPLaplacian`.
+
+    `kernel` is the array of packed strips (see `layout`) or, when that is over the memory
+    budget, the recipe that rebuilds them one at a time.
+    """
+
+    grid: AbstractGrid
+    kernel: Array | AbstractKernel
+    phi: Phi | SmoothedPhi
+    layout: Layout = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+
+    @property
+    def storage(self) -> str:
+        """How the kernel is held: `"stored"`, by its symmetries, or `"rebuilt"` in blocks."""
+        return "rebuilt" if isinstance(self.kernel, AbstractKernel) else "stored"
+
+    def __call__(self, u: Any) -> Array:
+        return _apply(self, self.grid._values("u", u, allow_complex=False))
+
+    def energy(self, u: Any) -> Array:
+        u = self.grid._values("u", u, allow_complex=False)
+        return pairing(self.grid, u, self(u)) / self.phi.p
+
+    def jacobian(self, u: Any) -> Array:
+        check_dense_size(self.grid)
+        return _jacobian(self, self.grid._values("u", u, allow_complex=False))
+
+    def _smoothed(self, smoothing: Array | float) -> Self:
+        return dataclasses.replace(self, phi=self.phi.smoothed(smoothing))
+
+
+def build_strip(kernel: AbstractKernel, layout: Layout, strip: Array) -> Array:
+    """One packed strip."""
+    return layout.pack(kernel.strip(layout, strip % layout.blocks), strip)
+
+
+def build_strips(kernel: AbstractKernel, layout: Layout, mesh: Mesh | None) -> Array:
+    """All packed strips. On a mesh, each device builds and keeps its own."""
+
+    def build(strips: Array, kernel: AbstractKernel) -> Array:
+        return lax.map(jax.checkpoint(lambda strip: build_strip(kernel, layout, strip)), strips)
+
+    return map_over_strips(build, mesh)(jnp.arange(layout.strips, dtype=jnp.int32), kernel)
+
+
+def _normalise(op: PairSum, u: Array) -> tuple[Array, Array, Array, Array]:
+    """Flat u over a power of two, its margins, that power, and the weights."""
+    weights = op.grid._unit_weights().ravel()
+    peak = jnp.max(jnp.abs(lax.stop_gradient(u)))
+    # With no mantissa bits left, dividing by the scale rounds nothing.
+    octave = lax.reduce_precision(peak, jnp.finfo(u.dtype).nexp, 0)
+    scale = jnp.where(octave > 0, octave, 1.0)
+    margins = op.phi.margins(op.grid, lax.stop_gradient(u) / scale)
+    return u.ravel() / scale, margins.ravel(), scale, weights
+
+
+@jax.jit
+def _apply(op: PairSum, u: Array) -> Array:
+    layout, stored = op.layout, op.storage == "stored"
+    flat, margins, scale, weights = _normalise(op, u)
+    # Two turns of the cycle of blocks, so that the partners of a block are always one slice.
+    nodes = np.tile(layout.nodes, (1, 2, 1))
+
+    def accumulate(strips: tuple, shared: tuple) -> Array:
+        recipe, phi, state = shared
+
+        # Recomputing each strip keeps the reverse pass from storing all pairs.
+        @jax.checkpoint
+        def sums(strip: Array, packed: Array | None) -> Array:
+            if packed is None:
+                packed = build_strip(recipe, layout, strip)
+            return _strip_sums(layout, phi, packed, state, strip % layout.blocks)
+
+        def add(total: Array, strip: tuple) -> tuple[Array, None]:
+            block = strip[0] % layout.blocks
+            window = lax.dynamic_slice_in_dim(total, block, layout.reach, 1) + sums(*strip)
+            return lax.dynamic_update_slice_in_dim(total, window, block, 1), None
+
+        return lax.scan(add, jnp.zeros(nodes.shape), strips)[0]
+
+    strips = jnp.arange(layout.strips, dtype=jnp.int32), op.kernel if stored else None
+    shared = None if stored else op.kernel, op.phi, (flat[nodes], margins[nodes])
+    first, second = jnp.split(sum_over_strips(accumulate, op.mesh)(strips, shared), 2, axis=1)
+    return (layout.unfold(first + second) / weights * scale ** (op.phi.p - 1)).reshape(u.shape)
+
+
+def _strip_sums(
+    layout: Layout, phi: Phi | SmoothedPhi, packed: Array, state: tuple, block: Array
+) -> Array:
+    """What one strip adds to the nodes of its blocks, as (image, partner, slot).
+
+    Each flux is added to one end of its pair and taken from the other, so mass is conserved to
+    rounding. All images go through the same operations, so symmetric data stays symmetric.
+    """
+    images, (_, height, width) = layout.images, layout.strip_shape
+    windows = [lax.dynamic_slice_in_dim(x, block, layout.reach, 1) for x in state]
+    u_rows, margin_rows = (layout.into_tiles(x[:, 0].T) for x in windows)
+    u_columns, margin_columns = (x[layout.image_table].reshape(1, images, width) for x in windows)
+
+    @jax.checkpoint
+    def tile_sums(weights: Array, u: Array, margin: Array) -> tuple[Array, Array]:
+        flux = with_fastest_form(
+            phi,
+            lambda value: (
+                weights[:, None, :]
+                * value(u[:, :, None] - u_columns, margin[:, :, None] + margin_columns)
+            ),
+        )
+        # XLA would pull a `sum` into a library kernel that cannot fuse the table look-up.
+        along_rows = flux.reshape(-1, width) @ np.ones(width)
+        return along_rows.reshape(height, images), np.ones(height) @ flux.reshape(height, -1)
+
+    def add(columns: Array, tile: tuple) -> tuple[Array, Array]:
+        along_rows, along_columns = tile_sums(*tile)
+        return columns + along_columns, along_rows
+
+    columns, rows = lax.scan(add, jnp.zeros(images * width), (packed, u_rows, margin_rows))
+    columns = columns.reshape(images, images, layout.reach, layout.block_size)
+    taken = sum(columns[layout.image_table[:, k], k] for k in range(images))
+    given = rows.reshape(-1, images)[: layout.block_size].T[:, None]
+    return jnp.pad(given, [(0, 0), (0, layout.reach - 1), (0, 0)]) - taken
+
+
+@jax.jit
+def _jacobian(op: PairSum, u: Array) -> Array:
+    """Off the diagonal -K_ij Φ'(u_i - u_j); the rows sum to zero."""
+    strips = op.kernel
+    if isinstance(strips, AbstractKernel):
+        strips = build_strips(strips, op.layout, op.mesh)
+    flat, margins, scale, weights = _normalise(op, u)
+    slope = op.phi.slope(flat[:, None] - flat[None, :], margins[:, None] + margins[None, :])
+    coupling = op.layout.unpack(strips) * slope * (scale ** (op.phi.p - 2) / weights)[:, None]
+    diagonal = coupling @ jnp.ones_like(flat)
+    return jnp.where(jnp.eye(len(flat), dtype=bool), diagonal[:, None], -coupling)

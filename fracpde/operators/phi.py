@@ -1,0 +1,119 @@
+"""The nonlinearity Φ(d) = |d|^(p-2) d, exact or smoothed, on values scaled to size one.
+
+Each pair comes with a `margin`: the difference below which its two values count as equal.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..grids.base import AbstractGrid
+from .power import Power, is_perturbed
+
+
+class _IntegerPower(eqx.Module):
+    """sign(z) |z|^exponent for exponent 1, 2, 3 or 4, by multiplication."""
+
+    exponent: Array
+
+    def __call__(self, z: Array) -> Array:
+        even = (self.exponent == 2) | (self.exponent == 4)
+        return z * jnp.where(even, jnp.abs(z), 1.0) * jnp.where(self.exponent >= 3, z * z, 1.0)
+
+
+class Phi(eqx.Module):
+    """The exact Φ.
+
+    For p < 2 its slope is infinite at 0, and ties are routine: mirror nodes, flat tails. There
+    the slope is taken as 1. Perturbations that keep the tie then get their exact derivative,
+    and explicit solvers' derivatives stay stable, which a huge slope would prevent.
+    """
+
+    p: Array
+    power: Power
+    power_of_square: Power
+
+    def __init__(self, p: Array):
+        self.p, self.power, self.power_of_square = p, Power(p - 1), Power(p / 2 - 1)
+
+    def smoothed(self, smoothing: Array | float) -> "SmoothedPhi":
+        return SmoothedPhi(self.p, self.power_of_square, jnp.asarray(smoothing, self.p.dtype))
+
+    def margins(self, grid: AbstractGrid, u: Array) -> Array:
+        return 4e-16 * grid._local_size(u, floor=1e-15) + _smallest_margin(u)
+
+    def value(self, d: Array, margin: Array) -> Array:
+        return _exact(d, margin, self.power)
+
+    def slope(self, d: Array, margin: Array) -> Array:
+        return _exact_slope(d, margin, self.power)
+
+
+class SmoothedPhi(eqx.Module):
+    """Φ(d) ≈ d (d² + ε²)^(p/2-1), with ε equal to `smoothing` times the local size of u."""
+
+    p: Array
+    power: Power
+    smoothing: Array
+
+    def smoothed(self, smoothing: Array | float) -> "SmoothedPhi":
+        return SmoothedPhi(self.p, self.power, jnp.asarray(smoothing, self.p.dtype))
+
+    def margins(self, grid: AbstractGrid, u: Array) -> Array:
+        return self.smoothing / 2 * grid._local_size(u) + _smallest_margin(u)
+
+    def value(self, d: Array, margin: Array) -> Array:
+        return d * self.power(d * d + margin * margin)
+
+    def slope(self, d: Array, margin: Array) -> Array:
+        z = d * d + margin * margin
+        return self.power(z) * (1 + (self.p - 2) * (d * d / z))
+
+
+def with_fastest_form(
+    phi: Phi | SmoothedPhi, use: Callable[[Callable[[Array, Array], Array]], Array]
+) -> Array:
+    """`use(phi.value)`, or the same by plain products if p is 2, 3, 4 or 5.
+
+    The choice is made at run time, so that changing p never recompiles.
+    """
+    is_integer = (phi.p == jnp.round(phi.p)) & (phi.p >= 2) & (phi.p <= 5)
+    return lax.cond(
+        is_integer,
+        lambda: use(lambda d, margin: _exact(d, margin, _IntegerPower(phi.p - 1))),
+        lambda: use(phi.value),
+    )
+
+
+def _smallest_margin(u: Array) -> float:
+    """Small, but with a cube that does not underflow, so second derivatives stay finite."""
+    return float(jnp.finfo(u.dtype).tiny) ** 0.32
+
+
+def _exact_slope(d: Array, margin: Array, power: Power | _IntegerPower) -> Array:
+    tied = jnp.abs(d) <= margin
+    size = jnp.where(tied, 1.0, jnp.abs(d))
+    at_tie = jnp.where(power.exponent <= 1, 1.0, 0.0)
+    return jnp.where(tied, at_tie, power.exponent * power(size) / size)
+
+
+@jax.custom_jvp
+def _exact(d: Array, margin: Array, power: Power | _IntegerPower) -> Array:
+    return power(d)
+
+
+def _exact_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (d, margin, power), (dd, _, dpower) = primals, tangents
+    value = _exact(d, margin, power)
+    change = jnp.zeros_like(value)
+    if is_perturbed(dd):
+        change += _exact_slope(d, margin, power) * dd
+    if is_perturbed(dpower.exponent):
+        change += value * jnp.log(jnp.where(d == 0, 1.0, jnp.abs(d))) * dpower.exponent
+    return value, change
+
+
+_exact.defjvp(_exact_jvp, symbolic_zeros=True)

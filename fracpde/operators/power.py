@@ -1,0 +1,80 @@
+"""sign(z) |z|^exponent by table look-up, the inner loop of the pair sum.
+
+A logarithm and an exponential cost several times all the rest of a pair. So z is split, by its
+bits, into a tabulated number c and a factor 1 + x with |x| < 2^-8, whose power is a short
+binomial series. The relative error is about 1e-15 for |exponent| < 6, and 1e-10 at 20.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_BITS = 7  # leading bits of the mantissa that index the table
+_DEGREE = 5
+_SHIFT = 52 - _BITS
+# Adding this keeps z = 0 from dividing 0 by 0, and lands it among the octaves tabulated as zero.
+_OFFSET = 1.2345e-306
+_ZERO_OCTAVES = 16
+
+TABLE_BYTES = 8 * 2 ** (12 + _BITS)
+
+
+class Power(eqx.Module):
+    """The odd function z ↦ sign(z) |z|^exponent."""
+
+    exponent: Array
+    table: Array
+    binomials: Array
+
+    def __init__(self, exponent: Array):
+        self.exponent = exponent
+        exponent = lax.stop_gradient(exponent)
+        k = np.arange(_DEGREE, dtype=float)
+        self.binomials = jnp.cumprod((exponent - k) / (k + 1))
+        if exponent.dtype != jnp.float64:
+            self.table = jnp.zeros(0)
+            return
+        octaves = np.ldexp(1.0, np.clip(np.arange(2048) - 1023, -1022, 1023)) ** exponent
+        octaves = jnp.where(np.arange(2048) < _ZERO_OCTAVES, 0.0, octaves)
+        mantissas = (1 + (np.arange(2**_BITS) + 0.5) / 2**_BITS) ** exponent
+        self.table = jnp.outer(jnp.concatenate([octaves, -octaves]), mantissas).ravel()
+
+    def __call__(self, z: Array) -> Array:
+        return _power(z, self)
+
+
+@jax.custom_jvp
+def _power(z: Array, power: Power) -> Array:
+    if z.dtype != jnp.float64:
+        return jnp.where(z == 0, 0.0, jnp.sign(z) * jnp.abs(z) ** power.exponent)
+    z += _OFFSET
+    cell = lax.bitcast_convert_type(z, jnp.uint64) >> _SHIFT
+    x = z / lax.bitcast_convert_type((cell << _SHIFT) | (1 << (_SHIFT - 1)), jnp.float64) - 1
+    series = power.binomials[-1]
+    for k in reversed(range(_DEGREE - 1)):
+        series = series * x + power.binomials[k]
+    index = cell.astype(jnp.int32)
+    entry = power.table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return entry * (1 + series * x)
+
+
+def _power_jvp(primals: tuple[Array, Power], tangents: tuple[Array, Power]) -> tuple[Array, Array]:
+    """For z > 0, which is all that is ever differentiated."""
+    (z, power), (dz, dpower) = primals, tangents
+    value = _power(z, power)
+    change = jnp.zeros_like(value)
+    if is_perturbed(dz):
+        change += power.exponent * value / z * dz
+    if is_perturbed(dpower.exponent):
+        change += value * jnp.log(z) * dpower.exponent
+    return value, change
+
+
+_power.defjvp(_power_jvp, symbolic_zeros=True)
+
+
+def is_perturbed(tangent: object) -> bool:
+    """Whether a tangent of a `custom_jvp` is more than a symbolic zero."""
+    return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)

@@ -1,0 +1,128 @@
+"""The schemes: which kernels each one blends, on which grid."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..grids.base import AbstractGrid
+from ..grids.cotangent import Grid
+from ..grids.eigenbasis import Eigenbasis
+from ..grids.log_radial import LogRadialGrid
+from .constants import spectral_constant
+from .kernels.base import AbstractKernel, Blend
+from .kernels.gaussian import GaussianKernel
+from .kernels.quadrature import QuadratureKernel, singularity_corrections, spectral_correction
+from .kernels.spectral import spectral_kernel
+from .kernels.split import corrected_symbol, monotone_symbol
+from .layout import Layout
+from .special import smooth_step, spectral_power
+
+Recipe = Callable[[AbstractGrid, Layout, Array, Array, Array], AbstractKernel]
+
+SCHEMES = ("corrected", "monotone", "collocation")
+
+
+def checked_scheme(grid: AbstractGrid, scheme: str | None) -> str:
+    """The name of the scheme, or the grid's default for `None`."""
+    allowed = ("monotone",) if isinstance(grid, LogRadialGrid) else SCHEMES
+    if scheme is not None and scheme not in allowed:
+        raise ValueError(
+            f"`scheme` must be one of {allowed} on a `{type(grid).__name__}`; received {scheme!r}."
+        )
+    return scheme or allowed[0]
+
+
+def kernel_recipe(grid: AbstractGrid, scheme: str) -> Recipe:
+    """The function `(grid, layout, s, p, factor)` that makes `factor` times a scheme's kernel.
+
+    The eigenbases are bound as leaves, so that they are not compiled in as constants.
+    """
+    if scheme == "collocation":
+        return eqx.Partial(_collocation, grid._eigenbasis())
+    if isinstance(grid, Grid) and grid.dim > 1:
+        if scheme == "monotone":
+            return eqx.Partial(_monotone_tensor, grid._three_point_eigenbasis())
+        return eqx.Partial(_corrected_tensor, grid._eigenbasis())
+    if scheme == "monotone":
+        return _monotone_axis
+    return eqx.Partial(_corrected_axis, grid._eigenbasis())
+
+
+def _collocation_symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array, p: Array) -> Array:
+    return spectral_constant(s, p) * spectral_power(basis.eigenvalues(grid._scales()), s * p / 2)
+
+
+def _collocation(
+    basis: Eigenbasis, grid: AbstractGrid, layout: Layout, s: Array, p: Array, factor: Array
+) -> AbstractKernel:
+    """K = C P diag(λ^(sp/2)) P⁻¹."""
+    return spectral_kernel(grid, layout, basis, factor * _collocation_symbol(basis, grid, s, p))
+
+
+def _near_linear(s: Array, p: Array, width: float) -> tuple[Array, Array]:
+    """The share of the spectral kernel, 1 at p = 2 and 0 for |p - 2| > width·(1-s).
+
+    That window ends short of the pole at sp = 2. The second result is p inside the window and 2
+    outside, so that the unused spectral kernel stays finite.
+    """
+    share = smooth_step(1 - jnp.abs(p - 2) / (width * (1 - s)))
+    return share, jnp.where(share > 0, p, 2.0)
+
+
+def _monotone_axis(
+    grid: AbstractGrid, layout: Layout, s: Array, p: Array, factor: Array
+) -> AbstractKernel:
+    """The defining integral by the grid's own rule, corrected at the singularity."""
+    return QuadratureKernel(grid, s, p, factor, factor * singularity_corrections(s, p))
+
+
+def _corrected_axis(
+    basis: Eigenbasis, grid: AbstractGrid, layout: Layout, s: Array, p: Array, factor: Array
+) -> AbstractKernel:
+    """The monotone kernel, giving way near p = 2 to collocation less its leading error."""
+    share, near_p = _near_linear(s, p, width=0.25)
+    local = (1 - share) * singularity_corrections(s, p) + share * spectral_correction(s, near_p)
+    direct = QuadratureKernel(grid, s, p, factor * (1 - share), factor * local)
+    spectral = _collocation(basis, grid, layout, s, near_p, factor * share)
+    return Blend((direct, spectral), (True, share > 0))
+
+
+def _monotone_tensor(
+    basis: Eigenbasis, grid: AbstractGrid, layout: Layout, s: Array, p: Array, factor: Array
+) -> AbstractKernel:
+    """Bochner's integral, split, over the heat flow of the three-point Laplacian."""
+    symbol = monotone_symbol(grid, basis, s, p)
+    return _tensor_blend(grid, layout, basis, s, p, factor, symbol, nonnegative=True)
+
+
+def _corrected_tensor(
+    basis: Eigenbasis,
+    grid: AbstractGrid,
+    layout: Layout,
+    s: Array,
+    p: Array,
+    factor: Array,
+) -> AbstractKernel:
+    """Bochner's integral, split, over the spectral heat flow; the exact symbol at p = 2."""
+    share, near_p = _near_linear(s, p, width=0.1)
+    symbol = (1 - share) * corrected_symbol(grid, basis, s, p)
+    symbol += share * _collocation_symbol(basis, grid, s, near_p)
+    return _tensor_blend(grid, layout, basis, s, p, factor, symbol, nonnegative=False)
+
+
+def _tensor_blend(
+    grid: AbstractGrid,
+    layout: Layout,
+    basis: Eigenbasis,
+    s: Array,
+    p: Array,
+    factor: Array,
+    symbol: Array,
+    nonnegative: bool,
+) -> AbstractKernel:
+    """The kernel of `symbol`, giving way to sampled Gaussians when p > 3 and sp > 1."""
+    share = smooth_step((p - 3) / 0.6) * smooth_step((s * p - 1) / 0.4)
+    spectral = spectral_kernel(grid, layout, basis, factor * (1 - share) * symbol, nonnegative)
+    return Blend((spectral, GaussianKernel(grid, s, p, factor * share)), (share < 1, share > 0))

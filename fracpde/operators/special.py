@@ -1,0 +1,49 @@
+"""Special functions that JAX lacks, differentiable in every argument."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+from jax.typing import ArrayLike
+
+_TERMS = 6
+_BERNOULLI = scipy.special.bernoulli(2 * _TERMS + 4)[2::2]
+_BERNOULLI /= [math.factorial(2 * k + 2) for k in range(len(_BERNOULLI))]
+
+
+def zeta(x: Array, a: ArrayLike = 1.0) -> Array:
+    """Hurwitz's ζ(x, a) for -5 < x < 10, x ≠ 1, by the Euler-Maclaurin formula."""
+    x, a = (v[..., None] for v in jnp.broadcast_arrays(x, a))
+    edge, j = a + _TERMS, np.arange(2.0 * len(_BERNOULLI))[None]
+    rising = jnp.cumprod((x.reshape(-1, 1) + j) / edge.reshape(-1, 1), axis=1)[:, ::2]
+    remainder = edge / (x - 1) + 1 / 2 + (rising @ _BERNOULLI).reshape(x.shape)
+    head = (a + np.arange(_TERMS, dtype=float).reshape((1,) * (a.ndim - 1) + (-1,))) ** -x
+    return head.sum(axis=-1) + (edge**-x * remainder)[..., 0]
+
+
+def spectral_power(eigenvalues: Array, exponent: Array) -> Array:
+    """λ^exponent, with value and derivatives zero at λ = 0."""
+    positive = eigenvalues > 0
+    return jnp.where(positive, jnp.where(positive, eigenvalues, 1.0) ** exponent, 0.0)
+
+
+def smooth_step(x: Array) -> Array:
+    """0 for x ≤ 0 and 1 for x ≥ 1, with three continuous derivatives."""
+    x = jnp.clip(x, 0.0, 1.0)
+    return x**4 * (35 + x * (-84 + x * (70 - 20 * x)))
+
+
+def upper_gamma_moment(a: Array, z: Array) -> Array:
+    """∫ (e^(-zt) - 1) t^(-1-a) dt over t > 1, which is z^a Γ(-a, z) - 1/a, for z ≥ 0.
+
+    One integration by parts makes the integrand decay exponentially, and the trapezoid rule in
+    v, with t = 1 + exp(v - e^-v), then converges geometrically for every a > 0.
+    """
+    step = 0.25
+    v = np.arange(-3.75, 48.0, step)
+    excess = np.exp(v - np.exp(-v))
+    weights = step * excess * (1 + np.exp(-v)) * (1 + excess) ** -a
+    decay = jnp.exp(-z.reshape(-1, 1) * (1 + excess)[None, :])
+    return (jnp.expm1(-z) - z * jnp.sum(decay * weights[None, :], axis=1).reshape(z.shape)) / a

@@ -1,0 +1,27 @@
+"""Independent answers to test against: closed forms, and the defining integral by quadrature.
+
+Nothing here shares code with the operators. Everything runs on the host, in float64.
+"""
+
+from .closed_forms import (
+    algebraic,
+    algebraic_p_at_origin,
+    arctan,
+    erf,
+    gaussian,
+    heat_kernel,
+    linear_profile_at_origin,
+)
+from .quadrature import line_integral, radial_integral
+
+__all__ = [
+    "algebraic",
+    "algebraic_p_at_origin",
+    "arctan",
+    "erf",
+    "gaussian",
+    "heat_kernel",
+    "line_integral",
+    "linear_profile_at_origin",
+    "radial_integral",
+]

@@ -1,0 +1,66 @@
+"""Exact values of the operators and of the evolution.
+
+The Gaussian and algebraic formulas are from Sheng, Shen, Tang, Wang and Yuan (2020), as quoted by
+Constantin, Cuesta and de la Hoz.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import beta, poch
+
+from .constants import normalisation
+from .hypergeometric import gauss, kummer
+
+
+def _floats(x: Any) -> np.ndarray:
+    return np.asarray(x, dtype=np.float64)
+
+
+def gaussian(r: Any, s: float, dim: int = 1, *, degree: int = 0) -> np.ndarray:
+    """(-Δ)^s exp(-r²) = 4^s Γ(s+b)/Γ(b) ₁F₁(s+b; b; -r²), with b = dim/2.
+
+    For H(x) exp(-r²), with H a harmonic polynomial homogeneous of `degree`, multiply the result
+    by H(x); then b = dim/2 + degree.
+    """
+    s, b = float(s), dim / 2 + degree
+    return 4**s * poch(b, s) * kummer(s + b, b, _floats(r) ** 2)
+
+
+def algebraic(r: Any, s: float, dim: int = 1, *, power: float = 1.0, degree: int = 0) -> np.ndarray:
+    """(-Δ)^s (1+r²)^-k = 4^s Γ(s+k)Γ(s+b)/(Γ(k)Γ(b)) ₂F₁(s+k, s+b; b; -r²), with k = `power`.
+
+    b and `degree` are as in `gaussian`.
+    """
+    s, b = float(s), dim / 2 + degree
+    return 4**s * poch(power, s) * poch(b, s) * gauss(s + power, s + b, b, _floats(r) ** 2)
+
+
+def arctan(x: Any, s: float) -> np.ndarray:
+    """(-Δ)^s arctan x = Γ(2s) sin(2s arctan x) / (1+x²)^s, on the line."""
+    x, s = _floats(x), float(s)
+    return math.gamma(2 * s) * np.sin(2 * s * np.arctan(x)) / np.hypot(1, x) ** (2 * s)
+
+
+def erf(x: Any, s: float) -> np.ndarray:
+    """(-Δ)^s erf x = 2^(1+2s) Γ(s+1/2)/π · x ₁F₁(s+1/2; 3/2; -x²), on the line."""
+    x, s = _floats(x), float(s)
+    return 2 ** (1 + 2 * s) * math.gamma(s + 0.5) / math.pi * x * kummer(s + 0.5, 1.5, x**2)
+
+
+def heat_kernel(r: Any, t: float, dim: int = 1) -> np.ndarray:
+    """The solution of unit mass for s = 1/2 and p = 2: Γ(c) π^-c t / (t²+r²)^c, c = (dim+1)/2."""
+    c = (dim + 1) / 2
+    return math.gamma(c) / math.pi**c * t * np.hypot(t, _floats(r)) ** (-2 * c)
+
+
+def linear_profile_at_origin(s: float, dim: int = 1) -> float:
+    """F(0) = Γ(n/2s) / (s (4π)^(n/2) Γ(n/2)) for the self-similar profile with p = 2."""
+    return math.gamma(dim / (2 * s)) / (s * (4 * math.pi) ** (dim / 2) * math.gamma(dim / 2))
+
+
+def algebraic_p_at_origin(s: float, p: float, dim: int = 1) -> float:
+    """(-Δ)_p^s (1+r²)^-1 at r = 0: C1 π^(n/2)/Γ(n/2) B(p-1-sp/2, sp/2), or inf if p ≤ 2/(2-s)."""
+    factor = normalisation(dim, s, p) * math.pi ** (dim / 2) / math.gamma(dim / 2)
+    return factor * beta(p - 1 - s * p / 2, s * p / 2) if p > 2 / (2 - s) else math.inf
