@@ -1,0 +1,1 @@
+"""The evolution problem, the integrators, `solve`, and its result."""

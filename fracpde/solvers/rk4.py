@@ -1,0 +1,49 @@
+"""The classical Runge-Kutta method."""
+
+from typing import Any
+
+import diffrax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .base import AbstractIntegrator, Step, flatten, hermite, signed_step
+
+
+class RK4(AbstractIntegrator):
+    """The classical explicit method of order 4, at four evaluations a step.
+
+    It is meant for fixed steps, which must be below 2.78 over the spectral radius. The slope at
+    the end of a step starts the next one. It also gives a cubic dense output, and an error
+    estimate of order 3, by which `solve` notices a step that is too large.
+    """
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> tuple[Array, Array]:
+        return jnp.zeros_like(flatten(terms, y0, args)[1]), jnp.array(True)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Step:
+        f, y, unravel = flatten(terms, y0, args)
+        h = signed_step(terms, t0, t1, y)
+        first, is_first_step = solver_state
+        nodes, weights = (
+            jnp.array([0.0, 0.5, 0.5, 1.0, 1.0]),
+            jnp.array([1.0, 2.0, 2.0, 1.0, 0.0]) / 6,
+        )
+
+        # One loop for all five slopes compiles the vector field once.
+        def stage(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
+            previous, mean = carry
+            point = y + h * jnp.where(i == 4, mean, nodes[i].astype(y.dtype) * previous)
+            needed = (i > 0) | is_first_step | made_jump
+            k = lax.cond(needed, lambda: f(t0 + nodes[i] * (t1 - t0), point), lambda: first)
+            return (k, mean + weights[i].astype(y.dtype) * k), k
+
+        (_, mean), k = lax.scan(stage, (jnp.zeros_like(y), jnp.zeros_like(y)), jnp.arange(5))
+        y1, error = y + h * mean, h / 6 * (k[3] - k[4])
+        dense = hermite(unravel, y, y1, h * k[0], h * k[4])
+        state = k[4], jnp.array(False)
+        return unravel(y1), unravel(error), dense, state, diffrax.RESULTS.successful

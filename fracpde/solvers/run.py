@@ -1,0 +1,92 @@
+"""One compiled call to Diffrax."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..operators.linear import SpectralMultiplier, multiply
+from .controllers import AdaptiveSteps, FixedSteps
+from .plan import Plan
+from .problem import operator_of
+
+COUNTS = ("num_steps", "num_accepted_steps", "num_rejected_steps")
+
+
+class Run(eqx.Module):
+    """The states at the requested times (inf where not reached), and where the run ended."""
+
+    ts: Array
+    us: Array
+    t: Array
+    u: Array
+    result: diffrax.RESULTS
+    counts: dict[str, Array]
+    step_error: Array  # the largest estimated error of a fixed step, relative to u
+    event_mask: Any
+    stopped_by_event: Array
+    success: Array
+
+
+def run(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Any, ts: Array) -> Run:
+    """Integrate from `u0` at `t0` to the times `ts`."""
+    t0 = jnp.asarray(t0, ts.dtype)
+    if plan.solver is None:
+        return _propagate(operator_of(term), u0, t0, ts)
+    try:
+        return _integrate(term, plan, u0, t0, ts)
+    except TypeError as error:
+        # The default adjoint is for reverse mode only, and JAX says so on meeting `jvp`.
+        if "forward-mode" not in str(error):
+            raise
+        options = plan.options | {"adjoint": diffrax.ForwardMode()}
+        return _integrate(term, dataclasses.replace(plan, options=options), u0, t0, ts)
+
+
+@eqx.filter_jit
+def _propagate(operator: SpectralMultiplier, u0: Array, t0: Array, ts: Array) -> Run:
+    us = jax.lax.map(
+        lambda t: multiply(operator.basis, jnp.exp((t0 - t) * operator.symbol), u0), ts
+    )
+    counts = dict.fromkeys(COUNTS, jnp.array(0))
+    result, no = diffrax.RESULTS.successful, jnp.array(False)
+    return Run(ts, us, ts[-1], us[-1], result, counts, jnp.zeros(()), None, no, ~no)
+
+
+@eqx.filter_jit
+def _integrate(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Array, ts: Array) -> Run:
+    dt0 = plan.dt0
+    if dt0 is None and isinstance(plan.controller, AdaptiveSteps):
+        dt0 = jax.lax.stop_gradient(1e-4 * (ts[-1] - t0))
+    subs = diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(t1=True)
+    assert plan.solver is not None
+    solution = diffrax.diffeqsolve(
+        term,
+        plan.solver,
+        t0,
+        ts[-1],
+        dt0,
+        u0,
+        saveat=diffrax.SaveAt(subs=subs, controller_state=True),
+        stepsize_controller=plan.controller,
+        throw=False,
+        **plan.options,
+    )
+    (times, last_time), (states, last_state) = solution.ts, solution.ys  # type: ignore[misc]
+    fixed = isinstance(plan.controller, FixedSteps)
+    return Run(
+        times,
+        states,
+        last_time[0],
+        last_state[0],
+        solution.result,
+        {name: solution.stats[name] for name in COUNTS},
+        solution.controller_state[1] if fixed else jnp.zeros(()),  # type: ignore[index]
+        solution.event_mask,
+        solution.result == diffrax.RESULTS.event_occurred,
+        diffrax.is_okay(solution.result) & jnp.all(jnp.isfinite(last_state)),
+    )
