@@ -1,0 +1,39 @@
+"""Tuning L without a reference, with the optimiser's path drawn over the true error."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import fracpde as fp
+from fracpde import plot, reference
+
+jax.config.update("jax_enable_x64", True)
+
+
+def gaussian(x):
+    return jnp.exp(-(x**2))
+
+
+def main(N=64, s=0.7, output=Path("output")):
+    grid = fp.Grid(N, L=0.1)
+
+    def true_error(L):
+        op = fp.FractionalLaplacian(grid.with_scale(L), s)
+        return np.abs(op(op.grid.sample(gaussian)) - reference.gaussian(op.grid.axes[0], s)).max()
+
+    tuned = fp.tune_scale(fp.FractionalLaplacian(grid, s), gaussian)
+    print(f"L = {tuned.L:.3f}: estimated error {tuned.error:.1e}, true {true_error(tuned.L):.1e}")
+
+    scales = np.geomspace(0.3, 30, 300)
+    figure, ax = plt.subplots(figsize=(5.5, 3.6), layout="constrained")
+    plot.error_against_scale(scales, [true_error(L) for L in scales], ax, label="true error")
+    plot.error_against_scale(tuned, ax=ax).set_title(f"Gaussian, N = {N}, s = {s}")
+    output.mkdir(exist_ok=True)
+    figure.savefig(output / "tune_scale.png")
+
+
+if __name__ == "__main__":
+    main()

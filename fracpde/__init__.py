@@ -1,0 +1,26 @@
+"""The fractional Laplacian and p-Laplacian on all of R^n, and their evolution, in JAX.
+
+The names here, with `fracpde.reference` and `fracpde.plot`, are the public interface.
+"""
+
+from . import reference
+from ._checks import AccuracyWarning
+from .grids.cotangent import Grid
+from .grids.differentiation import differentiation_matrices
+from .grids.log_radial import LogRadialGrid
+from .grids.radial import RadialGrid
+from .operators.linear import FractionalLaplacian
+from .operators.p_laplacian import FractionalPLaplacian
+from .self_similar import SelfSimilarity, barenblatt_profile
+from .solvers.diagnosis import SolverError
+from .solvers.etdrk4 import ETDRK4
+from .solvers.problem import EvolutionProblem
+from .solvers.rk4 import RK4
+from .solvers.rkc import RKC
+from .solvers.rosenbrock import Rosenbrock
+from .solvers.solution import Snapshot, Solution
+from .solvers.solve import solve
+from .storage import load
+from .tuning import TuningHistory, TuningResult, tune_scale
+
+__version__ = "0.1.0"

@@ -1,0 +1,113 @@
+"""Newton's method for the self-similar profile."""
+
+import math
+import warnings
+
+import numpy as np
+
+from ._checks import AccuracyWarning
+from .grids.base import sphere_area
+from .grids.log_radial import MAX_VOLUME_DECADES, LogRadialGrid
+from .operators.p_laplacian import FractionalPLaplacian
+from .solvers.diagnosis import SolverError
+
+# Fifth-order values at the edge after a node, from nodes -1 to 3: the drift blows inwards.
+_UPWIND = np.array([-3, 27, 47, -13, 2]) / 60
+_NODES = 320
+_MAX_ITERATIONS = 400
+_TOLERANCE = 1e-2
+
+
+def steady_profile(
+    dim: int, s: float, p: float, beta: float, tail: float
+) -> tuple[LogRadialGrid, np.ndarray]:
+    """A grid, and log F on it, for the F of unit mass with op(F) = β div(x F).
+
+    The width of F ranges over dozens of decades with s and p. So the equation is solved for a
+    profile of unit height and an unknown drift, and scaling then gives F.
+    """
+    # Far enough out to leave a negligible mass, within what floating point can hold.
+    decades = min(
+        max(8 / (tail - dim), 6.0) + 0.5 / s, 85 / tail, MAX_VOLUME_DECADES / max(dim, 2) - 8
+    )
+    core = 10 ** -(0.5 + min(3.0, 4 * max(p - 2, 0)))
+    results, guess = [], None
+    for N in (_NODES, 2 * _NODES):
+        grid = LogRadialGrid(N, core, dim, 10**decades)
+        r = np.asarray(grid.axes[0])
+        log_v = -tail * np.log(np.hypot(1, r)) if guess is None else np.asarray(guess(r))
+        log_v, drift = _newton(grid, s, p, log_v, 0.1 if guess is None else 10.0)
+        guess = lambda r, grid=grid, log_v=log_v: grid.interpolate(log_v, r)  # noqa: E731
+        mass = np.asarray(grid.weights) @ np.exp(log_v)
+        log_shrink = beta * math.log(beta * mass ** (p - 2) / drift)
+        results.append(log_v + dim * log_shrink - math.log(mass))
+    if max(abs(results[1][0]), abs(log_shrink) + dim * decades * math.log(10)) > 700:
+        raise ValueError(
+            f"`p` = {p} is so close to p_c, or `s` so small, that the profile leaves the range of "
+            f"floating point: F(0) is about 1e{results[1][0] / math.log(10):.0f}."
+        )
+    change = abs(math.expm1(results[1][0] - results[0][0]))
+    lost = dim * beta * 10 ** (-decades * (tail - dim))
+    if max(change, lost) > _TOLERANCE:
+        warnings.warn(
+            f"The profile for dim = {dim}, s = {s}, p = {p} is uncertain by about "
+            f"{max(change, lost):.0%} at the origin: its tail is too heavy for the grid.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return grid.with_scale(core * math.exp(-log_shrink)), results[1]
+
+
+def _divergence_matrix(grid: LogRadialGrid) -> np.ndarray:
+    """div(x v) as a difference of fluxes, so that it conserves mass as the operator does."""
+    N, r, w = grid.size, np.asarray(grid.axes[0]), np.asarray(grid.weights)
+    flux = sum(weight * np.eye(N - 1, N, k) for k, weight in enumerate(_UPWIND, start=-1))
+    flux[-4:] = 0.0
+    flux = flux * sphere_area(grid.dim) * r**grid.dim
+    # The upwind node takes up what makes a constant exact. That settles both ends of the grid.
+    flux += (grid.dim * np.cumsum(w)[:-1] - flux.sum(axis=1))[:, None] * np.eye(N - 1, N, 1)
+    return np.diff(flux, axis=0, prepend=0.0, append=0.0) / w[:, None]
+
+
+def _newton(
+    grid: LogRadialGrid, s: float, p: float, log_v: np.ndarray, pace: float
+) -> tuple[np.ndarray, float]:
+    """Solve op(v) = b div(x v) + c v for log v, b and c, with v held at the origin and near r = 1.
+
+    Conservation makes c vanish. Steps start as implicit Euler steps in time, which are safe far
+    from the solution, and lengthen into Newton's.
+    """
+    op = FractionalPLaplacian(grid, s, p).assemble()._smoothed(1e-8)
+    D, N, w = _divergence_matrix(grid), grid.size, np.asarray(grid.weights)
+    held = np.eye(N + 2)[[0, np.searchsorted(grid.axes[0], 1.0)]]
+    v = np.exp(log_v)
+    drift = (w * v) @ np.asarray(op(v)) / ((w * v) @ (D @ v))
+    damping, previous = 1.0, np.zeros(N + 2)
+    for _ in range(_MAX_ITERATIONS):
+        v = np.exp(log_v)
+        jacobian = (np.asarray(op.jacobian(v)) - drift * D) * v / v[:, None]
+        residual = (np.asarray(op(v)) - drift * (D @ v)) / v
+        jacobian[np.diag_indices(N)] += drift / pace - residual
+        system = np.block([[jacobian, -drift * np.c_[D @ v / v, np.ones(N)]], [held]])
+        rows = 1 / np.abs(system).max(axis=1)
+        step = np.linalg.solve(rows[:, None] * system, -rows * np.r_[residual, 0, 0])
+        size = np.abs(step[:-1]).max()
+        if not size < 1:
+            pace /= 4
+            continue
+        # For p < 2 Newton's method overshoots where v is flat, and then swings to and fro.
+        damping = (
+            damping / 2 if step @ previous < -0.3 * previous @ previous else min(1.0, 1.3 * damping)
+        )
+        log_v, drift, previous = (
+            log_v + damping * step[:N],
+            drift * math.exp(damping * step[N]),
+            step,
+        )
+        if size < 1e-6 and pace > 100:
+            return log_v, drift
+        pace = min(pace * min(max(0.4 / size, 0.7), 5.0), 1e8)
+    raise SolverError(
+        f"The profile for dim = {grid.dim}, s = {s}, p = {p} did not converge. Evolve on a "
+        "`LogRadialGrid` with `regrid=True` and use `SelfSimilarity.rescale` instead."
+    )

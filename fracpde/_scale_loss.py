@@ -1,0 +1,114 @@
+"""The error of an operator, or of an evolution, as a function of the scale L."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._functions import evaluate
+from .grids.base import AbstractGrid
+from .grids.cotangent import Grid
+from .operators.base import AbstractOperator
+from .operators.p_laplacian import FractionalPLaplacian
+from .solvers.plan import make_plan
+from .solvers.problem import EvolutionProblem
+from .solvers.run import run
+
+_SURVEY_POINTS = 250_000
+
+
+def widths(grid: AbstractGrid, f: Callable[..., Any]) -> np.ndarray:
+    """For each axis, the distance from the origin within which half of the variation of f lies.
+
+    It is found on geometric points, so it does not depend on the grid's present scale.
+    """
+    count, mirrored = len(grid.shape), isinstance(grid, Grid)
+    per_side = min(1000, max(3, int(_SURVEY_POINTS ** (1 / count)) // 2))
+    found = np.ones(count)
+    for decades in (12, 2):
+        side = np.logspace(-decades, decades, per_side)
+        axes = [width * (np.r_[-side[::-1], side] if mirrored else side) for width in found]
+        points = (jnp.asarray(x) for x in np.meshgrid(*axes, indexing="ij"))
+        values = np.nan_to_num(np.asarray(evaluate("f", f, *points)), posinf=0, neginf=0)
+        for k, x in enumerate(axes):
+            steps = np.abs(np.diff(np.moveaxis(values, k, 0), axis=0)).reshape(len(x) - 1, -1)
+            variation, distance = steps.max(axis=1), np.abs(x[1:] + x[:-1]) / 2
+            order = np.argsort(distance)
+            if (total := variation.sum()) > 0:
+                median = np.searchsorted(np.cumsum(variation[order]), total / 2)
+                found[k] = distance[order][median] or found[k]
+        if np.ptp(np.abs(values)) == 0 and np.ptp(values.real) == 0:
+            raise ValueError(
+                "`f` is constant on every point tried, so no scale is better than another."
+            )
+    return found
+
+
+def with_scales(op: AbstractOperator, scales: Array) -> AbstractOperator:
+    """`op` with one scale for each axis."""
+    return eqx.tree_at(lambda x: x.grid.L, op, jnp.reshape(scales, op.grid.L.shape))
+
+
+@eqx.filter_jit
+def outcome(op: AbstractOperator, f: Callable[..., Any], t: Array | None) -> Array:
+    """op(f), or f evolved to time t. An evolution that fails gives NaN."""
+    u = op.grid.sample(f)
+    if t is None:
+        return op(u)
+    problem = EvolutionProblem(op, u)
+    plan = make_plan(
+        problem, None, None, None, None, {"adjoint": diffrax.ForwardMode(), "max_steps": 2000}
+    )
+    result = run(problem.term, plan, problem.u0, 0.0, t[None])
+    return jnp.where(result.success, result.u, jnp.nan)
+
+
+class Interpolant(eqx.Module):
+    """Nodal values as a function of the coordinates."""
+
+    grid: AbstractGrid
+    values: Array
+
+    def __call__(self, *coords: Array) -> Array:
+        return self.grid.interpolate(self.values, *coords)
+
+
+class ScaleLoss(eqx.Module):
+    """log L ↦ the logarithm of the largest error at the nodes.
+
+    An error taken at the nodes alone also vanishes when they miss the function. So a term is
+    added for how badly they represent f on `probes`, points that stay where f lives.
+    """
+
+    op: AbstractOperator
+    f: Callable[..., Any]
+    t: Array | None
+    target: Callable[..., Any]
+    probes: AbstractGrid
+
+    def __call__(self, log_scales: Array) -> Array:
+        # A line search may try anything.
+        op = with_scales(self.op, jnp.exp(jnp.clip(jnp.nan_to_num(log_scales), -50, 50)))
+        grid, u = op.grid, op.grid.sample(self.f)
+        nodes, points = (jnp.meshgrid(*g.axes, indexing="ij") for g in (grid, self.probes))
+        difference = outcome(op, self.f, self.t) - evaluate("reference", self.target, *nodes)
+        error = jnp.max(jnp.abs(difference) * self._emphasis(op, u))
+
+        exact = self.probes.sample(self.f)
+        missed = jnp.max(jnp.abs(grid.interpolate(u, *points) - exact))
+        missed /= jnp.max(jnp.abs(exact - exact.ravel()[-1]))
+        size = jnp.max(jnp.abs(evaluate("reference", self.target, *points)))
+        loss = jnp.log(error + size * (0.1 * missed + 10 * missed**2 + 1e-17))
+        return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
+
+    def _emphasis(self, op: AbstractOperator, u: Array) -> Array | float:
+        """For p ≠ 2, op(f) is singular at extrema whatever L is, so nodes count by their slope."""
+        if self.t is not None or not isinstance(op, FractionalPLaplacian):
+            return 1.0
+        u, axes = lax.stop_gradient((u, op.grid.axes))
+        slope = jnp.sqrt(sum(jnp.gradient(u, x, axis=k) ** 2 for k, x in enumerate(axes)))  # type: ignore[operator]
+        return jnp.where(op.p == 2, 1.0, slope / jnp.maximum(jnp.max(slope), 1e-300))
