@@ -27,7 +27,7 @@ def seconds(f):
 
 
 def best_times(*functions, repeats=3):
-    """The best time of each function after one warm-up. They take turns, so noise hits all alike."""
+    """The best time of each function after a warm-up. They take turns, so noise hits all alike."""
     rounds = [[seconds(f) for f in functions] for _ in range(repeats + 1)]
     return [min(times) for times in zip(*rounds[1:], strict=True)]
 

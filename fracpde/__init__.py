@@ -3,6 +3,9 @@
 The names here, with `fracpde.reference` and `fracpde.plot`, are the public interface.
 """
 
+import importlib
+from types import ModuleType
+
 from . import reference
 from ._checks import AccuracyWarning
 from .grids.cotangent import Grid
@@ -24,3 +27,36 @@ from .storage import load
 from .tuning import TuningHistory, TuningResult, tune_scale
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ETDRK4",
+    "RK4",
+    "RKC",
+    "AccuracyWarning",
+    "EvolutionProblem",
+    "FractionalLaplacian",
+    "FractionalPLaplacian",
+    "Grid",
+    "LogRadialGrid",
+    "RadialGrid",
+    "Rosenbrock",
+    "SelfSimilarity",
+    "Snapshot",
+    "Solution",
+    "SolverError",
+    "TuningHistory",
+    "TuningResult",
+    "barenblatt_profile",
+    "differentiation_matrices",
+    "load",
+    "reference",
+    "solve",
+    "tune_scale",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`fracpde.plot` is imported on first use, because matplotlib is optional."""
+    if name != "plot":
+        raise AttributeError(f"module 'fracpde' has no attribute {name!r}")
+    return importlib.import_module(".plot", __name__)

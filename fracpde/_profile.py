@@ -31,13 +31,11 @@ def steady_profile(
         max(8 / (tail - dim), 6.0) + 0.5 / s, 85 / tail, MAX_VOLUME_DECADES / max(dim, 2) - 8
     )
     core = 10 ** -(0.5 + min(3.0, 4 * max(p - 2, 0)))
-    results, guess = [], None
-    for N in (_NODES, 2 * _NODES):
-        grid = LogRadialGrid(N, core, dim, 10**decades)
-        r = np.asarray(grid.axes[0])
-        log_v = -tail * np.log(np.hypot(1, r)) if guess is None else np.asarray(guess(r))
-        log_v, drift = _newton(grid, s, p, log_v, 0.1 if guess is None else 10.0)
-        guess = lambda r, grid=grid, log_v=log_v: grid.interpolate(log_v, r)  # noqa: E731
+    coarse, fine = (LogRadialGrid(N, core, dim, 10**decades) for N in (_NODES, 2 * _NODES))
+    first = _newton(coarse, s, p, -tail * np.log(np.hypot(1, np.asarray(coarse.axes[0]))), 0.1)
+    second = _newton(fine, s, p, np.asarray(coarse.interpolate(first[0], fine.axes[0])), 10.0)
+    results = []
+    for grid, (log_v, drift) in ((coarse, first), (fine, second)):
         mass = np.asarray(grid.weights) @ np.exp(log_v)
         log_shrink = beta * math.log(beta * mass ** (p - 2) / drift)
         results.append(log_v + dim * log_shrink - math.log(mass))
@@ -51,17 +49,17 @@ def steady_profile(
     if max(change, lost) > _TOLERANCE:
         warnings.warn(
             f"The profile for dim = {dim}, s = {s}, p = {p} is uncertain by about "
-            f"{max(change, lost):.0%} at the origin: its tail is too heavy for the grid.",
+            f"{max(change, lost):.0%} at the origin: the grid does not resolve it.",
             AccuracyWarning,
             stacklevel=4,
         )
-    return grid.with_scale(core * math.exp(-log_shrink)), results[1]
+    return fine.with_scale(core * math.exp(-log_shrink)), results[1]
 
 
 def _divergence_matrix(grid: LogRadialGrid) -> np.ndarray:
     """div(x v) as a difference of fluxes, so that it conserves mass as the operator does."""
     N, r, w = grid.size, np.asarray(grid.axes[0]), np.asarray(grid.weights)
-    flux = sum(weight * np.eye(N - 1, N, k) for k, weight in enumerate(_UPWIND, start=-1))
+    flux = np.sum([weight * np.eye(N - 1, N, k) for k, weight in enumerate(_UPWIND, -1)], axis=0)
     flux[-4:] = 0.0
     flux = flux * sphere_area(grid.dim) * r**grid.dim
     # The upwind node takes up what makes a constant exact. That settles both ends of the grid.
@@ -79,7 +77,7 @@ def _newton(
     """
     op = FractionalPLaplacian(grid, s, p).assemble()._smoothed(1e-8)
     D, N, w = _divergence_matrix(grid), grid.size, np.asarray(grid.weights)
-    held = np.eye(N + 2)[[0, np.searchsorted(grid.axes[0], 1.0)]]
+    held = np.eye(N + 2)[[0, int(np.searchsorted(grid.axes[0], 1.0))]]
     v = np.exp(log_v)
     drift = (w * v) @ np.asarray(op(v)) / ((w * v) @ (D @ v))
     damping, previous = 1.0, np.zeros(N + 2)
@@ -96,14 +94,9 @@ def _newton(
             pace /= 4
             continue
         # For p < 2 Newton's method overshoots where v is flat, and then swings to and fro.
-        damping = (
-            damping / 2 if step @ previous < -0.3 * previous @ previous else min(1.0, 1.3 * damping)
-        )
-        log_v, drift, previous = (
-            log_v + damping * step[:N],
-            drift * math.exp(damping * step[N]),
-            step,
-        )
+        swinging = step @ previous < -0.3 * previous @ previous
+        damping, previous = damping / 2 if swinging else min(1.0, 1.3 * damping), step
+        log_v, drift = log_v + damping * step[:N], drift * math.exp(damping * step[N])
         if size < 1e-6 and pace > 100:
             return log_v, drift
         pace = min(pace * min(max(0.4 / size, 0.7), 5.0), 1e8)

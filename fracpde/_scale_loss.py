@@ -110,5 +110,6 @@ class ScaleLoss(eqx.Module):
         if self.t is not None or not isinstance(op, FractionalPLaplacian):
             return 1.0
         u, axes = lax.stop_gradient((u, op.grid.axes))
-        slope = jnp.sqrt(sum(jnp.gradient(u, x, axis=k) ** 2 for k, x in enumerate(axes)))  # type: ignore[operator]
+        partials = jnp.array([jnp.gradient(u, x, axis=k) for k, x in enumerate(axes)])
+        slope = jnp.linalg.norm(partials, axis=0)
         return jnp.where(op.p == 2, 1.0, slope / jnp.maximum(jnp.max(slope), 1e-300))

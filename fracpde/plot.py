@@ -61,7 +61,7 @@ def plane(snapshot: Snapshot | Solution, ax: Axes | None = None, **pcolormesh_op
 
 
 def animate(solution: Solution, ax: Axes | None = None, interval: float = 80.0) -> FuncAnimation:
-    """The snapshots in turn, `interval` milliseconds apart. Write it out with `.save("run.gif")`."""
+    """The snapshots in turn, `interval` milliseconds apart. Write it with `.save("run.gif")`."""
     ax, shots = _axes(ax), _as_list(solution)
     if len(shots[0].grid.shape) == 1:
         before = len(ax.lines)

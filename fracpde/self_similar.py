@@ -1,4 +1,4 @@
-"""The self-similar solutions that every evolution of finite mass approaches (Vázquez, 2020-2022)."""
+"""The self-similar solutions that evolutions of finite mass approach (Vázquez, 2020-2022)."""
 
 import dataclasses
 import functools

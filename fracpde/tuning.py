@@ -89,8 +89,8 @@ def tune_scale(
     tuned = with_scales(op, jnp.exp(log_scales))
     if np.exp(value) > 0.3 * np.abs(outcome(tuned, f, t)).max():
         warnings.warn(
-            f"No scale resolves `f` on {op.grid.shape} nodes: the best error is {np.exp(value):.2g}. "
-            "Raise N, or centre f on the origin.",
+            f"No scale resolves `f` on {op.grid.shape} nodes: the best error is "
+            f"{np.exp(value):.2g}. Raise N, or centre f on the origin.",
             AccuracyWarning,
             stacklevel=2,
         )
@@ -142,8 +142,8 @@ def _scan_against_finer_grid(
         factor = min(factor, (MAX_NODES / op.grid.size) ** (1 / len(op.grid.shape)))
     if factor < 1.5:
         raise ValueError(
-            f"A grid of {op.grid.shape} nodes is too close to the size limits to be compared with a "
-            "finer one. Pass a `reference`, or tune on a smaller grid."
+            f"A grid of {op.grid.shape} nodes is too close to the size limits to be compared with "
+            "a finer one. Pass a `reference`, or tune on a smaller grid."
         )
     finer = eqx.tree_at(lambda x: x.grid, op, op.grid._refined(factor))
     scale, shifts = log_widths + np.log(4.0), _SCAN

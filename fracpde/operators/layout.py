@@ -13,12 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import os
-
-_BLOCK = int(os.environ.get("BL", 40))  # nodes in a block of a one-dimensional grid
-_TILE = 2 ** int(
-    os.environ.get("TI", 19)
-)  # pairs evaluated at once: enough to share between threads, few enough for the cache
+_BLOCK = 40  # nodes in a block of a one-dimensional grid
+_TILE = 2**19  # pairs evaluated at once: enough to share between threads, few enough for the cache
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,7 +130,7 @@ class Layout:
         return image, position, 1 / self.share.ravel()[position]
 
     def unfold(self, sums: Array) -> Array:
-        """Sums in the shape of `nodes` to sums for each node; images of one node hold equal parts."""
+        """Sums in the shape of `nodes` to sums for each node, whose images hold equal parts."""
         image, position, copies = self.home
         return sums.ravel()[image * self.nodes[0].size + position] * copies
 
@@ -152,7 +148,6 @@ class Layout:
         image, position, copies = (jnp.asarray(x) for x in self.home)
         if not self.mirrored:
             return whole[0, : len(position), : len(position)]
-        index = ((image[:, None] ^ image[None]) * folded + position[:, None]) * folded + position[
-            None
-        ]
+        relative_image = image[:, None] ^ image[None]
+        index = (relative_image * folded + position[:, None]) * folded + position[None]
         return whole.ravel()[index] * copies[:, None] * copies[None]

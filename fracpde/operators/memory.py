@@ -50,11 +50,12 @@ def working_bytes(layout: Layout) -> int:
 def fits_when_stored(layout: Layout, budget: int) -> bool:
     """Whether the kernel can be stored; refuse a job that cannot even rebuild it in blocks."""
     working = working_bytes(layout)
+    total = working + stored_bytes(layout)
     if working > budget:
         raise MemoryError(
             f"The pair sum on {layout.shape} nodes needs about {working / 1e9:.3g} GB even with "
-            f"its kernel rebuilt in blocks ({(working + stored_bytes(layout)) / 1e9:.3g} GB with it "
+            f"its kernel rebuilt in blocks ({total / 1e9:.3g} GB with it "
             f"stored), but `memory_budget` is {budget / 1e9:.3g} GB. Raise `memory_budget`, lower "
             "N, use a `RadialGrid` for radial data, or use `FractionalLaplacian` if p = 2."
         )
-    return working + stored_bytes(layout) <= budget
+    return total <= budget

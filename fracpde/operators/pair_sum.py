@@ -130,7 +130,9 @@ def _strip_sums(
         )
         # XLA would pull a `sum` into a library kernel that cannot fuse the table look-up.
         along_rows = flux.reshape(-1, width) @ np.ones(width)
-        return along_rows.reshape(height, images), np.ones(height) @ flux.reshape(height, -1)
+        return along_rows.reshape(height, images), jnp.dot(
+            np.ones(height), flux.reshape(height, -1)
+        )
 
     def add(columns: Array, tile: tuple) -> tuple[Array, Array]:
         along_rows, along_columns = tile_sums(*tile)

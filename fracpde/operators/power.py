@@ -36,8 +36,8 @@ class Power(eqx.Module):
         if exponent.dtype != jnp.float64:
             self.table = jnp.zeros(0)
             return
-        octaves = np.ldexp(1.0, np.clip(np.arange(2048) - 1023, -1022, 1023)) ** exponent
-        octaves = jnp.where(np.arange(2048) < _ZERO_OCTAVES, 0.0, octaves)
+        twos = np.ldexp(1.0, np.clip(np.arange(2048) - 1023, -1022, 1023))
+        octaves = jnp.where(np.arange(2048) < _ZERO_OCTAVES, 0.0, twos**exponent)
         mantissas = (1 + (np.arange(2**_BITS) + 0.5) / 2**_BITS) ** exponent
         self.table = jnp.outer(jnp.concatenate([octaves, -octaves]), mantissas).ravel()
 

@@ -86,7 +86,7 @@ def _corrected_axis(
     local = (1 - share) * singularity_corrections(s, p) + share * spectral_correction(s, near_p)
     direct = QuadratureKernel(grid, s, p, factor * (1 - share), factor * local)
     spectral = _collocation(basis, grid, layout, s, near_p, factor * share)
-    return Blend((direct, spectral), (True, share > 0))
+    return Blend((direct, spectral), (jnp.array(True), share > 0))
 
 
 def _monotone_tensor(

@@ -11,6 +11,9 @@ from jax.flatten_util import ravel_pytree
 
 from .problem import map_operator
 
+#: Diffrax's result codes. Their metaclass makes type checkers take them for strings.
+RESULTS: Any = diffrax.RESULTS
+
 #: The new state, its error estimate, the dense output, the solver's state and the result code.
 Step = tuple[Any, Any, dict[str, Any], Any, diffrax.RESULTS]
 

@@ -52,18 +52,21 @@ class AdaptiveSteps(diffrax.AbstractAdaptiveStepSizeController):
     """
 
     inner: Any
-    grid: AbstractGrid | None = None
-    floor: Array | None = None
+    grid: AbstractGrid | None
+    floor: Array | float
 
-    @property
+    def __init__(self, inner: Any, grid: AbstractGrid | None = None, floor: Array | float = 0.0):
+        self.inner, self.grid, self.floor = inner, grid, floor
+
+    @property  # type: ignore[misc]
     def rtol(self) -> Any:  # type: ignore[override]
         return self.inner.rtol
 
-    @property
+    @property  # type: ignore[misc]
     def atol(self) -> Any:  # type: ignore[override]
         return self.inner.atol
 
-    @property
+    @property  # type: ignore[misc]
     def norm(self) -> Any:  # type: ignore[override]
         return self.inner.norm
 

@@ -2,7 +2,6 @@
 
 import warnings
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array
 from .._checks import AccuracyWarning, is_traced
 from ..grids.base import AbstractGrid
 from ..grids.cotangent import Grid
+from .base import RESULTS
 from .controllers import FixedSteps
 from .plan import Plan
 from .problem import EvolutionProblem
@@ -42,7 +42,7 @@ def check_run(problem: EvolutionProblem, plan: Plan, run: Run) -> Run:
             run,
             ~run.success,
             "The solve failed. Likely causes: a fixed `dt` too large for an explicit solver, NaN "
-            "from the source, blow-up, or `max_steps`. Run it outside jit and vmap for a diagnosis.",
+            "from the source, blow-up, or `max_steps`. Run it un-jitted for a diagnosis.",
         )
     if not run.success:
         raise SolverError(
@@ -55,7 +55,7 @@ def _cause(problem: EvolutionProblem, plan: Plan, run: Run) -> str:
     fixed = isinstance(plan.controller, FixedSteps)
     peak, initial = (float(jnp.max(jnp.abs(u))) for u in (run.u, problem.u0))
     exploded = not peak < 1e6 * (initial or np.inf)
-    if run.result == diffrax.RESULTS.max_steps_reached:
+    if run.result == RESULTS.max_steps_reached:
         return (
             f"{plan.name} reached the step limit, `max_steps` = {plan.options['max_steps']}. Raise "
             "it, or, if the problem is stiff, leave `solver` out or use `Rosenbrock()` or `RKC()`."
@@ -67,17 +67,17 @@ def _cause(problem: EvolutionProblem, plan: Plan, run: Run) -> str:
         )
     if fixed:
         return (
-            f"The solution overflowed: the step `dt` = {float(plan.dt0):g} is too large for "  # type: ignore[arg-type]
-            f"{plan.name} on this grid, unless a source drives a true blow-up. Lower `dt`, or leave "
-            "out `dt` and `solver` to get adaptive stiff steps."
+            f"The solution overflowed: the step `dt` = {np.asarray(plan.dt0):g} is too large for "
+            f"{plan.name} on this grid, unless a source drives a true blow-up. Lower `dt`, or "
+            "leave out `dt` and `solver` to get adaptive stiff steps."
         )
-    if run.result == diffrax.RESULTS.dt_min_reached:
+    if run.result == RESULTS.dt_min_reached:
         likely = "The solution seems to blow up." if exploded else "Is the source singular there?"
         return (
             f"The steps of {plan.name} shrank to nothing, with max |u| = {peak:.3g}. {likely} "
             "Stop earlier, with `ts` or an `event`, or loosen `rtol`."
         )
-    return diffrax.RESULTS[run.result] or "The solution is not finite: try smaller steps."
+    return RESULTS[run.result] or "The solution is not finite: try smaller steps."
 
 
 def _source_fails(problem: EvolutionProblem, plan: Plan, run: Run) -> bool:
@@ -85,7 +85,7 @@ def _source_fails(problem: EvolutionProblem, plan: Plan, run: Run) -> bool:
     if problem.source is None:
         return False
     fixed = isinstance(plan.controller, FixedSteps)
-    ahead = plan.dt0 if fixed else 1e-9 * run.t + 1e-30
+    ahead = np.asarray(plan.dt0) if fixed else 1e-9 * run.t + 1e-30
     nudge = (1e-3 if fixed else 1e-9) * jnp.max(jnp.abs(run.u))
     probes = [(run.t + c * ahead, run.u) for c in (0.0, 0.5, 1.0)]
     probes += [(run.t, run.u + nudge), (run.t, run.u - nudge)]
@@ -100,7 +100,8 @@ def check_reach(problem: EvolutionProblem, ts: Array, us: Array, regridded: bool
     _warn_if(
         outrun,
         "The solution has outrun its grid by t = {:g}: {:.0%} of its range lies across the "
-        f"outermost nodes, so it is not resolved. {remedy}, or use a `LogRadialGrid` for radial data.",
+        f"outermost nodes, so it is not resolved. {remedy}, or use a `LogRadialGrid` for radial "
+        "data.",
         t,
         share,
     )

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..grids.base import AbstractGrid
 from ..operators.linear import SpectralMultiplier
-from .base import AbstractIntegrator, Step
+from .base import RESULTS, AbstractIntegrator, Step
 from .problem import map_operator, operator_of
 
 
@@ -40,8 +40,8 @@ def _increment(z: Array, forcing: Array, theta: Array | float) -> Array:
 class _ExponentialInterpolation(diffrax.AbstractLocalInterpolation):
     """The step's own formula, stopped part of the way."""
 
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     grid: AbstractGrid
     y0: Array
     z: Array
@@ -98,7 +98,7 @@ class ETDRK4(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
             change = _increment(z, forcing, 1.0)
             error = basis.synthesise(change - phi1 * slope - phi2 * c)
         dense = {"grid": operator.grid, "y0": y0, "z": z, "forcing": forcing}
-        return y0 + basis.synthesise(change), error, dense, None, diffrax.RESULTS.successful
+        return y0 + basis.synthesise(change), error, dense, None, RESULTS.successful
 
 
 def _linear_part(terms: Any) -> SpectralMultiplier:

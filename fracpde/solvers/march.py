@@ -78,13 +78,8 @@ class _Marcher:
         mesh: Mesh | None,
         regrid: bool,
     ):
-        self.problem, self.plan, self.now, self.counts, self.mesh = (
-            problem,
-            plan,
-            start,
-            counts,
-            mesh,
-        )
+        self.problem, self.plan, self.mesh = problem, plan, mesh
+        self.now, self.counts = start, counts
         self.term: diffrax.ODETerm | None = None
         self.has_spread = HasSpread(problem.op.grid, problem.u0) if regrid else None
         if self.has_spread is not None and plan.solver is not None:

@@ -32,7 +32,9 @@ _FLAGS = ("success", "stopped_by_event")
 def import_xarray() -> Any:
     """xarray, provided that the whole `io` extra is installed."""
     try:
-        return [importlib.import_module(name) for name in ("xarray", "h5netcdf", "h5py")][0]
+        for backend in ("h5netcdf", "h5py"):
+            importlib.import_module(backend)
+        return importlib.import_module("xarray")
     except ImportError as error:
         raise ImportError(
             f"Saving and loading need {error.name}: install fracpde with its `io` extra, or run "
@@ -198,10 +200,12 @@ def _operator(attributes: dict[Any, Any]) -> AbstractOperator:
         z_max = float(attributes["z_max"])
         grid = LogRadialGrid(shape[0], 1.0, dim, math.sinh(z_max * (1 - 1e-12))).with_scale(L[0])
         object.__setattr__(grid, "_z_max", z_max)
+    elif kind == "RadialGrid":
+        grid = RadialGrid(shape[0], L[0], dim)
+    elif kind == "Grid":
+        grid = Grid(shape, L, dim)
     else:
-        grid = {"Grid": Grid, "RadialGrid": RadialGrid}[kind](
-            *((shape, L) if kind == "Grid" else (shape[0], L[0])), dim
-        )
+        raise ValueError(f"there is no grid called {kind!r}")
     if attributes["operator"] == "FractionalLaplacian":
         return FractionalLaplacian(grid, attributes["s"])
     return FractionalPLaplacian(

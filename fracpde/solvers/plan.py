@@ -60,7 +60,7 @@ def make_plan(
 ) -> Plan:
     """Check the arguments of `solve`, and fill in what they leave open."""
     if unknown := sorted(options.keys() - _PASSED_ON):
-        hint = " `solve` sets that itself; for full control use `diffrax.diffeqsolve(problem.term, ...)`."
+        hint = " `solve` sets that itself: use `diffrax.diffeqsolve(problem.term, ...)` instead."
         raise TypeError(
             f"`solve` does not take `{unknown[0]}`. Beside its own arguments it passes on "
             f"{sorted(_PASSED_ON)}.{hint if unknown[0] in _SET_BY_SOLVE else ''}"
@@ -94,8 +94,10 @@ def make_plan(
         controller, rtol = AdaptiveSteps(controller), jnp.clip(controller.rtol, 1e-12, 1e-4)
     if isinstance(controller, FixedSteps) and first_step is None:
         raise ValueError("Constant steps need a size: pass `dt`.")
-    if isinstance(solver, AbstractStiffIntegrator) and solver.smoothing is None:
-        solver = dataclasses.replace(solver, smoothing=solver._smoothing_per_rtol * rtol)
+    if isinstance(solver, AbstractStiffIntegrator):
+        smoothing = solver.smoothing
+        smoothing = solver._smoothing_per_rtol * rtol if smoothing is None else smoothing
+        solver = dataclasses.replace(solver, smoothing=scalar("smoothing", smoothing, 0.0, 10.0))
 
     options.setdefault("adjoint", diffrax.RecursiveCheckpointAdjoint(checkpoints=64))
     if isinstance(options["adjoint"], diffrax.DirectAdjoint):

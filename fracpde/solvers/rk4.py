@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import diffrax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .base import AbstractIntegrator, Step, flatten, hermite, signed_step
+from .base import RESULTS, AbstractIntegrator, Step, flatten, hermite, signed_step
 
 
 class RK4(AbstractIntegrator):
@@ -46,4 +45,4 @@ class RK4(AbstractIntegrator):
         y1, error = y + h * mean, h / 6 * (k[3] - k[4])
         dense = hermite(unravel, y, y1, h * k[0], h * k[4])
         state = k[4], jnp.array(False)
-        return unravel(y1), unravel(error), dense, state, diffrax.RESULTS.successful
+        return unravel(y1), unravel(error), dense, state, RESULTS.successful

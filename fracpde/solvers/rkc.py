@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import diffrax
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .base import AbstractStiffIntegrator, Step, flatten, hermite, signed_step
+from .base import RESULTS, AbstractStiffIntegrator, Step, flatten, hermite, signed_step
 
 _MAX_STAGES = 256  # rounding errors grow like its square
 _DAMPING = 2 / 13
@@ -70,7 +69,7 @@ class RKC(AbstractStiffIntegrator):
         mode += 0.1 * _unit(lax.stop_gradient(error))
         dense = hermite(unravel, y, y1, y1 - y + bulge, y1 - y - bulge)
         state = _State(f1, jnp.array(False), radius, mode)
-        return unravel(y1), unravel(error), dense, state, diffrax.RESULTS.successful
+        return unravel(y1), unravel(error), dense, state, RESULTS.successful
 
 
 def _frozen(tree: Any) -> Any:
@@ -86,7 +85,7 @@ def _unit(v: Array) -> Array:
 def _spectral_radius(
     terms: Any, t: Any, y0: Any, args: Any, f0: Array, state: _State
 ) -> tuple[Array, Array]:
-    """The dominant eigenvalue's size and its mode, by power iteration from those of the last step."""
+    """The dominant eigenvalue's size and its mode, by power iteration from the last step's."""
     f, y, _ = flatten(terms, y0, args)
     size = jnp.max(jnp.abs(y))
     nudge = (jnp.where(size > 0, size, 1.0) * jnp.finfo(size.dtype).eps ** 0.55).astype(y.dtype)
@@ -95,7 +94,7 @@ def _spectral_radius(
         count, before, radius, _ = carry
         return (count == 0) | ((count < 30) & (jnp.abs(radius - before) > 0.01 * radius))
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(carry: Any) -> Any:
         count, _, radius, mode = carry
         image = (f(t, y + nudge * mode) - f0) / nudge
         # The nudge can leave the domain of a source such as √u.
@@ -132,7 +131,7 @@ def _chebyshev_step(
     middle = jnp.maximum(2, (7 * stages) // 10)
 
     # The loop carries the increments on y, which keeps rounding in proportion to them.
-    def stage(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def stage(carry: Any) -> Any:
         j, before, last, inner = carry
         slope = f(c[j - 1], y + last)
         forcing = 2 * w1 * b[j] / b[j - 1] * h * (slope - a[j - 1] * f0)

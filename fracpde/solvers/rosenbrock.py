@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from .base import AbstractStiffIntegrator, Step, flatten, hermite, signed_step
+from .base import RESULTS, AbstractStiffIntegrator, Step, flatten, hermite, signed_step
 from .problem import map_operator, operator_of
 
 
@@ -100,7 +99,7 @@ class Rosenbrock(AbstractStiffIntegrator):
         change = rows[1][-1] @ k + k[-1]
         first, second = _DENSE.astype(y.dtype) @ k
         dense = hermite(unravel, y, y + change, change + first, change - first - second)
-        return unravel(y + change), unravel(k[-1]), dense, None, diffrax.RESULTS.successful
+        return unravel(y + change), unravel(k[-1]), dense, None, RESULTS.successful
 
 
 def _factorise(matrix: Array) -> Callable[[Array], Array]:

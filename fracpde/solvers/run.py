@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..operators.linear import SpectralMultiplier, multiply
+from .base import RESULTS
 from .controllers import AdaptiveSteps, FixedSteps
 from .plan import Plan
 from .problem import operator_of
@@ -36,7 +37,9 @@ def run(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Any, ts: Array) -> Run
     """Integrate from `u0` at `t0` to the times `ts`."""
     t0 = jnp.asarray(t0, ts.dtype)
     if plan.solver is None:
-        return _propagate(operator_of(term), u0, t0, ts)
+        operator = operator_of(term)
+        assert isinstance(operator, SpectralMultiplier)
+        return _propagate(operator, u0, t0, ts)
     try:
         return _integrate(term, plan, u0, t0, ts)
     except TypeError as error:
@@ -53,7 +56,7 @@ def _propagate(operator: SpectralMultiplier, u0: Array, t0: Array, ts: Array) ->
         lambda t: multiply(operator.basis, jnp.exp((t0 - t) * operator.symbol), u0), ts
     )
     counts = dict.fromkeys(COUNTS, jnp.array(0))
-    result, no = diffrax.RESULTS.successful, jnp.array(False)
+    result, no = RESULTS.successful, jnp.array(False)
     return Run(ts, us, ts[-1], us[-1], result, counts, jnp.zeros(()), None, no, ~no)
 
 
@@ -76,7 +79,7 @@ def _integrate(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Array, ts: Arra
         throw=False,
         **plan.options,
     )
-    (times, last_time), (states, last_state) = solution.ts, solution.ys  # type: ignore[misc]
+    (times, last_time), (states, last_state) = solution.ts, solution.ys
     fixed = isinstance(plan.controller, FixedSteps)
     return Run(
         times,
@@ -85,8 +88,8 @@ def _integrate(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Array, ts: Arra
         last_state[0],
         solution.result,
         {name: solution.stats[name] for name in COUNTS},
-        solution.controller_state[1] if fixed else jnp.zeros(()),  # type: ignore[index]
+        solution.controller_state[1] if fixed else jnp.zeros(()),
         solution.event_mask,
-        solution.result == diffrax.RESULTS.event_occurred,
+        solution.result == RESULTS.event_occurred,
         diffrax.is_okay(solution.result) & jnp.all(jnp.isfinite(last_state)),
     )

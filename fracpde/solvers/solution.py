@@ -45,7 +45,7 @@ class Solution(eqx.Module):
 
     @property
     def stats(self) -> dict[str, Any]:
-        """The `solver`'s name, the counts of steps and regrids, `success` and `stopped_by_event`."""
+        """The `solver`'s name, counts of steps and regrids, `success` and `stopped_by_event`."""
         known = {
             name: value.item() if value.ndim == 0 and not is_traced(value) else value
             for name, value in self._counts.items()

@@ -74,12 +74,8 @@ def solve(
             )
         if regrid:
             _check_source_can_move(problem, times)
-        settings = {
-            "solver": plan.solver and type(plan.solver).__name__,
-            "dt": dt,
-            "regrid": regrid,
-        }
-        settings |= {"rtol": rtol, "atol": atol, **diffeqsolve_options}
+        settings = {"solver": plan.solver, "dt": dt, "regrid": regrid, "rtol": rtol, "atol": atol}
+        settings |= diffeqsolve_options
         file = None if checkpoint is None else Checkpoint(checkpoint, problem, settings)
         solution = march(
             problem, plan, times, mesh=mesh, regrid=regrid, checkpoint=file, progress=progress
@@ -94,7 +90,7 @@ def _checked_times(ts: Any) -> Array:
     times = numeric("ts", ts)
     if times.ndim > 1 or times.size == 0:
         raise ValueError(
-            f"`ts` must be a time or a flat, non-empty sequence of times; received shape {times.shape}."
+            f"`ts` must be a time or a flat, non-empty sequence; received shape {times.shape}."
         )
     times = finite("ts", times.reshape(-1))
     known = on_host(times)

@@ -21,7 +21,7 @@ class Blend(AbstractKernel):
     """A sum of kernels. One whose flag in `active` is off is zero, and is not computed."""
 
     terms: tuple[AbstractKernel, ...]
-    active: tuple[Array, ...] = eqx.field(converter=lambda flags: tuple(map(jnp.asarray, flags)))
+    active: tuple[Array, ...]
 
     def strip(self, layout: Layout, block: Array) -> Array:
         total = jnp.zeros((layout.block_size, layout.images, layout.reach, layout.block_size))

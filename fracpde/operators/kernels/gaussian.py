@@ -12,7 +12,7 @@ from ...grids.base import AbstractGrid
 from ..constants import semigroup_constant
 from ..layout import Layout
 from .base import AbstractKernel
-from .split import short_time_rule, split_time
+from .split import refinement, short_time_rule, split_time
 
 TIMES = 64
 
@@ -25,10 +25,7 @@ class GaussianKernel(AbstractKernel):
     coefficients: Array
 
     def __init__(self, grid: AbstractGrid, s: Array, p: Array, factor: Array):
-        a, delta = (
-            s * p / 2,
-            split_time(grid, 0.5 * max(1.0, grid.size ** (1 / grid.dim) / 128) ** 0.5),
-        )
+        a, delta = s * p / 2, split_time(grid, 0.5 * max(1.0, refinement(grid)) ** 0.5)
         weights, early = short_time_rule(s, p, [1.0, 2.0])
         # For s near 1 the second weight would turn the kernel negative. Trading it for the first
         # keeps the leading term of the series exact.

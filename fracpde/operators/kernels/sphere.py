@@ -28,7 +28,7 @@ class SphericalMean(eqx.Module):
         if dim == 1:
             squares, log_weights = np.c_[nearest, farthest] ** 2, np.zeros((1, 2))
         else:
-            # With tan(θ/2) = e^v the trapezoid rule converges geometrically, however close the radii.
+            # With tan(θ/2) = e^v the trapezoid rule converges geometrically for any two radii.
             v = np.arange(-48.0, 36.0, 0.1)[None, :]
             squares = (nearest**2 + (farthest * np.exp(v)) ** 2) / (1 + np.exp(2 * v))
             log_weights = -(dim - 1) * np.log(np.cosh(v))

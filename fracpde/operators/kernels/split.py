@@ -23,18 +23,20 @@ def corrected_symbol(grid: AbstractGrid, basis: Eigenbasis, s: Array, p: Array) 
     δ balances two errors: the kink of Φ, which is sharper for small p and wants δ ≫ h², and the
     truncated series. Its constants were fitted against the defining integral in the plane.
     """
-    refinement = _refinement(grid)
-    balanced = (0.7 + 4.6 / (1 + (p / 1.92) ** 6)) * min(refinement**1.3, refinement**0.5)
+    balanced = (0.7 + 4.6 / (1 + (p / 1.92) ** 6)) * min(
+        refinement(grid) ** 1.3, refinement(grid) ** 0.5
+    )
     cells = (balanced**6 + 0.4**6) ** (1 / 6)
     return _symbol(grid, basis, s, p, cells, short_time_rule(s, p, [1.0, 1.3, 1.6, 1.9]))
 
 
 def monotone_symbol(grid: AbstractGrid, basis: Eigenbasis, s: Array, p: Array) -> Array:
     """The symbol for the three-point Laplacian. With one term it mixes positive heat kernels."""
-    return _symbol(grid, basis, s, p, 0.6 * _refinement(grid) ** 0.75, short_time_rule(s, p, [1.0]))
+    return _symbol(grid, basis, s, p, 0.6 * refinement(grid) ** 0.75, short_time_rule(s, p, [1.0]))
 
 
-def _refinement(grid: AbstractGrid) -> float:
+def refinement(grid: AbstractGrid) -> float:
+    """The mean number of nodes on an axis, over the 128 at which δ was fitted."""
     return grid.size ** (1 / grid.dim) / 128
 
 
