@@ -14,6 +14,8 @@ from .._checks import float_dtype
 
 HostBasis = tuple[np.ndarray, np.ndarray, np.ndarray]
 
+_SHORT_AXIS = 128
+
 
 class AxisBasis(eqx.Module):
     """The eigenvectors of one axis at L = 1, orthonormal under its quadrature weights.
@@ -28,19 +30,31 @@ class AxisBasis(eqx.Module):
     N: int = eqx.field(static=True)
 
     def analyse(self, u: Array) -> Array:
-        """Nodal values (N, rest) to coefficients (rest, modes)."""
-        half = len(self.weights)
-        parts = [u]
-        if len(self.vectors) == 2:
-            left, right = u[:half], u[::-1][:half]
-            parts = [(left + right) / 2, (left - right) / 2]
-        weights = self.weights[:, None]
-        return jnp.concatenate(
-            [part.T @ (weights * P) for part, P in zip(parts, self.vectors, strict=True)], axis=1
-        )
+        """Nodal values (rest, N) to coefficients (modes, rest)."""
+        return self._cheapest(self._analyse_by_parity, u)
 
     def synthesise(self, coefficients: Array) -> Array:
         """Coefficients (rest, modes) to nodal values (N, rest)."""
+        return self._cheapest(self._synthesise_by_parity, coefficients)
+
+    def _cheapest(self, transform: Callable[[Array], Array], rows: Array) -> Array:
+        """Parity halves the arithmetic but adds passes over memory, which rule on short axes."""
+        if self.N <= _SHORT_AXIS and len(rows) > self.N:
+            return transform(jnp.eye(rows.shape[1], dtype=rows.dtype)) @ rows.T
+        return transform(rows)
+
+    def _analyse_by_parity(self, u: Array) -> Array:
+        half = len(self.weights)
+        parts = [u]
+        if len(self.vectors) == 2:
+            left, right = u[:, :half], u[:, ::-1][:, :half]
+            parts = [(left + right) / 2, (left - right) / 2]
+        weights = self.weights[None, :]
+        return jnp.concatenate(
+            [P.T @ (weights * part).T for part, P in zip(parts, self.vectors, strict=True)]
+        )
+
+    def _synthesise_by_parity(self, coefficients: Array) -> Array:
         parts = jnp.split(coefficients, len(self.vectors), axis=1)
         even, *odd = (P @ part.T for part, P in zip(parts, self.vectors, strict=True))
         if not odd:
@@ -64,8 +78,8 @@ class Eigenbasis(eqx.Module):
         """The coefficients of nodal values."""
         if jnp.iscomplexobj(u):
             return jax.lax.complex(self.analyse(u.real), self.analyse(u.imag))
-        for axis in self.axes:
-            u = axis.analyse(u.reshape(axis.N, -1))
+        for axis in reversed(self.axes):
+            u = axis.analyse(u.reshape(-1, axis.N))
         return u.reshape([axis.eigenvalues.size for axis in self.axes])
 
     def synthesise(self, c: Array) -> Array:

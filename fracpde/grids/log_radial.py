@@ -80,7 +80,7 @@ class LogRadialGrid(AbstractGrid):
         w = sphere_area(self.dim) * np.sinh(z) ** (self.dim - 1) * np.cosh(z) * self._step
         if self.dim == 2:
             # r u is odd in z, which leaves the midpoint rule an error of Δz² u(0)/24 to remove.
-            w[:2] *= 1 - np.array([291 / 2880, -17 / 8640])
+            w[:2] *= 1 - np.array([291, -17]) / 2880
         return ((np.sinh(z), w),)
 
     def _eigenbasis(self) -> Eigenbasis:

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -42,8 +43,15 @@ def upper_gamma_moment(a: Array, z: Array) -> Array:
     v, with t = 1 + exp(v - e^-v), then converges geometrically for every a > 0.
     """
     step = 0.25
-    v = np.arange(-3.75, 48.0, step)
+    v = np.arange(-4.0, 48.0, step).reshape(-1, 8)
     excess = np.exp(v - np.exp(-v))
     weights = step * excess * (1 + np.exp(-v)) * (1 + excess) ** -a
-    decay = jnp.exp(-z.reshape(-1, 1) * (1 + excess)[None, :])
-    return (jnp.expm1(-z) - z * jnp.sum(decay * weights[None, :], axis=1).reshape(z.shape)) / a
+
+    # A few nodes at a time, so that the workspace stays a small multiple of z.
+    @jax.checkpoint
+    def add(total: Array, nodes: tuple[Array, Array]) -> tuple[Array, None]:
+        t, weight = nodes
+        return total + jnp.exp(-jnp.tensordot(z, t, 0)) @ weight, None
+
+    integral, _ = jax.lax.scan(add, jnp.zeros_like(z), (jnp.asarray(1 + excess), weights))
+    return (jnp.expm1(-z) - z * integral) / a

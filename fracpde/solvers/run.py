@@ -1,21 +1,27 @@
 """One compiled call to Diffrax."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import threadpoolctl
 from jax import Array
 
+from .._checks import is_traced
 from ..operators.linear import SpectralMultiplier, multiply
 from .base import RESULTS
 from .controllers import AdaptiveSteps, FixedSteps
 from .plan import Plan
 from .problem import operator_of
+from .rosenbrock import Rosenbrock
 
 COUNTS = ("num_steps", "num_accepted_steps", "num_rejected_steps")
+
+_SMALL_MATRIX = 1000
 
 
 class Run(eqx.Module):
@@ -40,6 +46,11 @@ def run(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Any, ts: Array) -> Run
         operator = operator_of(term)
         assert isinstance(operator, SpectralMultiplier)
         return _propagate(operator, u0, t0, ts)
+    small_lu = isinstance(plan.solver, Rosenbrock) and u0.size <= _SMALL_MATRIX
+    if small_lu and not is_traced(term, plan, u0, ts):
+        # After each factorisation LAPACK's threads spin on the cores that XLA needs next.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return jax.block_until_ready(_integrate(term, plan, u0, t0, ts))
     try:
         return _integrate(term, plan, u0, t0, ts)
     except TypeError as error:
@@ -48,6 +59,11 @@ def run(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Any, ts: Array) -> Run
             raise
         options = plan.options | {"adjoint": diffrax.ForwardMode()}
         return _integrate(term, dataclasses.replace(plan, options=options), u0, t0, ts)
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
 
 
 @eqx.filter_jit

@@ -1,0 +1,108 @@
+"""The four integrators as plain Diffrax solvers: orders, dense output and stability."""
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+import scipy.integrate
+from helpers import LINE, error, line_problem, linear_problem, logistic, lopsided, orders
+
+import fracpde as fp
+from fracpde.solvers.etdrk4 import phi_functions
+
+TS = jnp.array([0.0713, 0.2291, 0.5])  # between steps, and at the end
+ORDERS = [(fp.RK4(), 4), (fp.Rosenbrock(), 4), (fp.RKC(), 2)]
+
+
+def name(value):
+    return value if isinstance(value, int) else type(value).__name__
+
+
+def bare(term, solver, y0, ts, dt=None, **options):
+    dt = None if dt is None else jnp.asarray(dt)
+    saveat = diffrax.SaveAt(ts=ts)
+    return diffrax.diffeqsolve(term, solver, 0, ts[-1], dt, y0, saveat=saveat, **options)
+
+
+def measured_order(term, solver, y0, exact, counts):
+    errors = [error(bare(term, solver, y0, TS, 0.5 / n).ys, exact) for n in counts]
+    return orders(errors).mean()
+
+
+def accurately(problem):
+    """By SciPy's Dopri8, which shares no time stepping with the package."""
+    field = eqx.filter_jit(problem.term.vf)
+    return scipy.integrate.solve_ivp(
+        lambda t, u: field(jnp.asarray(t), u, None),
+        (0, 0.5),
+        problem.u0,
+        "DOP853",
+        np.asarray(TS),
+        rtol=1e-13,
+        atol=1e-14,
+    ).y.T
+
+
+@pytest.mark.parametrize(("solver", "order"), ORDERS, ids=name)
+def test_order_on_the_p_laplacian_with_a_source(solver, order):
+    """With p = 4 the vector field is smooth, as the order conditions assume."""
+    problem = line_problem(0.4, 4.0, source=logistic, args=1.0)
+    measured = measured_order(problem.term, solver, problem.u0, accurately(problem), (20, 40, 80, 160))
+    assert measured == pytest.approx(order, abs=0.35)
+
+
+def test_order_of_etdrk4():
+    problem = linear_problem(source=logistic, args=1.0)
+    measured = measured_order(problem.term, fp.ETDRK4(), problem.u0, accurately(problem), (10, 20, 40, 80))
+    assert measured == pytest.approx(4, abs=0.35)
+
+
+def kaps(t, y, stiffness):
+    """Kaps' problem, whose solution is (exp(-2t), exp(-t)) for any stiffness."""
+    return jnp.array([-(stiffness + 2) * y[0] + stiffness * y[1] ** 2, y[0] - y[1] - y[1] ** 2])
+
+
+@pytest.mark.parametrize(
+    ("solver", "order", "stiffness", "counts"),
+    [
+        (fp.RK4(), 4, 10.0, (16, 32, 64)),
+        (fp.Rosenbrock(), 4, 1e8, (2, 4, 8)),
+        (fp.RKC(), 2, 1e4, (8, 16, 32)),
+    ],
+)
+def test_order_on_the_problem_of_kaps(solver, order, stiffness, counts):
+    term, end = diffrax.ODETerm(kaps), jnp.ones(1)
+    ends = [bare(term, solver, jnp.ones(2), end, 1 / n, args=stiffness).ys for n in counts]
+    assert orders([error(y, np.exp([-2, -1])) for y in ends]).min() > order - 0.3
+
+
+def test_order_of_etdrk4_on_a_stiff_problem():
+    """Prothero and Robinson's construction, with the exact solution cos(t) v and hλ up to 700."""
+    op = fp.FractionalLaplacian(LINE.with_scale(0.3), 1.0)
+    v = lopsided(LINE.axes[0] / 3)
+    problem = fp.EvolutionProblem(op, v, lambda t, u, Av: jnp.cos(t) * Av - jnp.sin(t) * v, op(v))
+    ends = [bare(problem.term, fp.ETDRK4(), v, jnp.ones(1), 1 / n).ys for n in (8, 16, 32)]
+    assert orders([error(y, np.cos(1) * v) for y in ends]).min() > 3.3
+
+
+def test_rosenbrock_is_l_stable_between_steps_too():
+    term = diffrax.ODETerm(lambda t, y, args: -1e9 * y)
+    ys = bare(term, fp.Rosenbrock(), jnp.ones(()), jnp.linspace(0.1, 1, 10), 1.0).ys
+    assert abs(ys[-1]) < 1e-7
+    assert jnp.abs(ys).max() <= 1
+
+
+@pytest.mark.parametrize("solver", [fp.RK4(), fp.Rosenbrock(), fp.RKC()], ids=name)
+def test_backwards_in_time_on_a_pytree(solver):
+    term = diffrax.ODETerm(lambda t, y, args: {"a": t * y["a"]})
+    end = diffrax.diffeqsolve(term, solver, 1.0, 0.0, -0.007, {"a": jnp.exp(0.5)}).ys["a"]
+    assert error(end, 1.0) < (1e-4 if isinstance(solver, fp.RKC) else 1e-9)
+
+
+def test_phi_functions_have_no_cancellation():
+    z = np.array([0.0, -1e-12, -1e-4, -0.99, -1.01, -30.0, -1e9])
+    for k, computed in enumerate(phi_functions(jnp.asarray(z)), start=1):
+        exact = [float(mpmath.hyp1f1(1, k + 1, x) / mpmath.factorial(k)) for x in z]
+        np.testing.assert_allclose(computed, exact, rtol=1e-14)

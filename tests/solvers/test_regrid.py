@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from helpers import error, gaussian, linear_problem
+
+import fracpde as fp
+from fracpde import reference
+
+
+@pytest.mark.parametrize(
+    ("grid", "limit"),
+    [(fp.Grid(400, L=5.0), 1e-3), (fp.RadialGrid(200, L=5.0, dim=3), 1e-3), (fp.Grid(128, 4.0, 2), 2e-2)],
+)
+def test_the_heat_kernel_is_followed_over_four_decades(grid, limit):
+    def kernel(grid, t):
+        return grid.sample(lambda *x: reference.heat_kernel(np.sqrt(sum(a**2 for a in x)), t, grid.dim))
+
+    sol = fp.solve(linear_problem(0.5, kernel(grid, 1), grid), [9, 9999], regrid=True)
+    assert np.all(sol[-1].grid.L > 1000 * grid.L)
+    assert max(error(shot.u, kernel(shot.grid, shot.t + 1)) for shot in sol) < limit
+    assert error(sol.mass, grid.integrate(kernel(grid, 1))) < 1e-11
+    with pytest.raises(ValueError, match=r"sol\[k\].grid"):
+        _ = sol.grid
+
+
+def test_the_hardest_run_of_the_paper():
+    """2.49e-33 is the converged u(0, 39), from an independent quadrature."""
+    grid = fp.LogRadialGrid(400, L=0.3, dim=2, r_max=1e24)
+    problem = fp.EvolutionProblem(fp.FractionalPLaplacian(grid, 0.2, 1.84), gaussian)
+    sol = fp.solve(problem, 39, regrid=True)
+    assert error(sol[-1].grid.interpolate(sol[-1].u, 0), 2.49e-33) < 2e-2
+    assert error(sol.mass, grid.integrate(problem.u0)) < 1e-10
+    assert sol.us.min() > 0
