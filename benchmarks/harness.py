@@ -1,8 +1,10 @@
 """Timing, peak memory and tables. Importing this switches on float64."""
 
+import multiprocessing
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -44,3 +46,13 @@ def print_table(columns, rows):
         print("| " + " | ".join(row) + " |", flush=True)
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def in_fresh_process(f, *args):
+    """`f(*args)` in a new interpreter, so that its caches and its peak memory are its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(f, *args).result()
+
+
+def duration(t):
+    return f"{t:.3g} s" if t >= 0.1 else f"{1e3 * t:.3g} ms"

@@ -31,8 +31,12 @@ class PaperOperator:
 
     def __init__(self, grid, s, p=2.0):
         scales = np.broadcast_to(grid.L, grid.dim)
-        matrices = (fp.differentiation_matrices(*axis)[1] for axis in zip(grid.shape, scales, strict=True))
-        eigenvalues, self.P, self.inverse = zip(*map(eigendecomposition, map(np.asarray, matrices)), strict=True)
+        matrices = (
+            fp.differentiation_matrices(*axis)[1] for axis in zip(grid.shape, scales, strict=True)
+        )
+        eigenvalues, self.P, self.inverse = zip(
+            *map(eigendecomposition, map(np.asarray, matrices)), strict=True
+        )
         self.p, self.symbol = p, functools.reduce(np.add.outer, eigenvalues) ** (s * p / 2)
         gammas = math.gamma(1 - s * p / 2) / (math.gamma((p + 1) / 2) * math.gamma(1 - s))
         self.constant = math.sqrt(math.pi) * 2 ** (2 * s - s * p - 1) * gammas

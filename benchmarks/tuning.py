@@ -35,8 +35,7 @@ def true_error(op, f, exact):
     return max(FLOOR, float(np.abs(op(op.grid.sample(f)) - op.grid.sample(exact)).max()))
 
 
-def main(orders):
-    rows = []
+def rows(orders):
     for (name, (f, formula)), dim, N in itertools.product(FUNCTIONS.items(), (1, 2), (32, 64)):
         exact, grid, worst, gains = Exact(formula), fp.Grid(N, dim=dim), [0, 0], []
         for exact.s in orders:
@@ -48,17 +47,11 @@ def main(orders):
                 tuned = fp.tune_scale(op, f, reference=given)
                 worst[k] = max(worst[k], true_error(tuned.operator, f, exact) / best)
                 gains.append(tuned.history.error[0] / tuned.error)
-        rows.append([name, dim, N, f"{worst[0]:.2f}", f"{worst[1]:.2f}", f"{np.median(gains):.2f}"])
-    columns = [
-        "f",
-        "n",
-        "N",
-        "worst error / scan's best, with reference",
-        "without",
-        "median gain of optax",
-    ]
-    print_table(columns, rows)
+        yield name, dim, N, f"{worst[0]:.2f}", f"{worst[1]:.2f}", f"{np.median(gains):.2f}"
 
 
 if __name__ == "__main__":
-    main([float(s) for s in sys.argv[1:]] or [0.2, 0.5, 0.8])
+    print_table(
+        ["f", "n", "N", "worst error / scan's best, with reference", "without", "gain of optax"],
+        rows([float(s) for s in sys.argv[1:]] or [0.2, 0.5, 0.8]),
+    )

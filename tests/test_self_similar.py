@@ -25,7 +25,9 @@ def test_linear_profiles_at_the_origin(s, limit):
 
 def test_the_whole_profile_for_s_one_half():
     r = np.array([0, 0.5, 3, 1e3, 1e20])
-    np.testing.assert_allclose(fp.barenblatt_profile(1, 0.5, 2)(r), reference.heat_kernel(r, 1), 1e-3)
+    np.testing.assert_allclose(
+        fp.barenblatt_profile(1, 0.5, 2)(r), reference.heat_kernel(r, 1), 1e-3
+    )
 
 
 def test_a_long_evolution_collapses_onto_the_profile():

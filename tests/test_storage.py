@@ -5,7 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
-from helpers import LINE, PLANE, RADIAL, ROOT, error, gaussian, linear_problem, logistic, lopsided, python
+from helpers import (
+    LINE,
+    PLANE,
+    RADIAL,
+    ROOT,
+    error,
+    gaussian,
+    linear_problem,
+    logistic,
+    lopsided,
+    python,
+)
 
 import fracpde as fp
 
@@ -23,7 +34,9 @@ RUNS = {
     "plane": lambda: fp.solve(linear_problem(grid=PLANE), 0.01),
     "4-D": lambda: fp.solve(linear_problem(u0=gaussian, grid=fp.Grid(12, 2.0, 4)), 0.01),
     "radial": lambda: fp.solve(linear_problem(grid=RADIAL), TS),
-    "regridded": lambda: fp.solve(linear_problem(grid=fp.Grid((40, 41), (3, 4))), [0.1, 30], regrid=True),
+    "regridded": lambda: fp.solve(
+        linear_problem(grid=fp.Grid((40, 41), (3, 4))), [0.1, 30], regrid=True
+    ),
     "log": log_run,
 }
 
@@ -65,7 +78,12 @@ def test_bad_files_get_a_clear_error(tmp_path):
     sol.save(path)
     whole, data = path.read_bytes(), sol.to_xarray()
     values = np.asarray(sol.us).tobytes()[:64]
-    for content in (whole[: len(whole) // 2], b"", b"t,u\n0,1\n", whole.replace(values, values[::-1])):
+    for content in (
+        whole[: len(whole) // 2],
+        b"",
+        b"t,u\n0,1\n",
+        whole.replace(values, values[::-1]),
+    ):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="truncated, corrupt"):
             fp.load(path)

@@ -44,15 +44,16 @@ RUNS = [
     Run(2, 0.2, 2.5, 90, 201, 3, 1),
     Run(2, 0.8, 2.2, 1.9, 101, 1, 5e-4),
 ]
+NODES = 480
 
 
 def times(run):
     return run.t * np.array([0.25, 0.5, 1.0])
 
 
-def resolved(run, N=400):
+def resolved(run, N=NODES, further=1.0):
     """On a log grid that grows with the solution, with adaptive stiff steps."""
-    grid = fp.LogRadialGrid(N, L=0.3, dim=run.dim, r_max=1e24 if run.s < 0.5 else 1e10)
+    grid = fp.LogRadialGrid(N, 0.3, run.dim, r_max=further * (1e30 if run.s < 0.5 else 1e12))
     problem = fp.EvolutionProblem(fp.FractionalPLaplacian(grid, run.s, run.p), gaussian)
     return fp.solve(problem, times(run), regrid=True)
 

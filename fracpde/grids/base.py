@@ -4,7 +4,7 @@ import abc
 import copy
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -123,6 +123,14 @@ class AbstractGrid(eqx.Module):
         """
         weights = self._unit_weights()
         return jnp.minimum(jnp.max(size), jnp.sum(weights * size) / weights)
+
+    def _outer_faces(self, u: Any) -> Iterator[tuple[Any, Any]]:
+        """For each end of each axis, `u` on the outermost nodes and on those a third as far out."""
+        for axis, (x, _) in enumerate(self._unit_rules()):
+            inner = min(int(np.argmin(np.abs(x - x[-1] / 3))), len(x) - 2)
+            yield u.take(-1, axis), u.take(inner, axis)
+            if x[0] < 0:
+                yield u.take(0, axis), u.take(len(x) - 1 - inner, axis)
 
     def _values(self, name: str, u: Any, *, allow_complex: bool = True) -> Array:
         """`u` as nodal values at working precision."""

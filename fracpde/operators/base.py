@@ -31,10 +31,6 @@ class AbstractAssembled(eqx.Module):
     def jacobian(self, u: Any) -> Array:
         """The (M, M) derivative of `op(u).ravel()` with respect to `u.ravel()`."""
 
-    def _smoothed(self, smoothing: Array | float) -> Self:
-        """A version with a bounded derivative, for stiff solvers."""
-        return self
-
 
 class AbstractOperator(eqx.Module):
     """An operator on a grid. Its leaves are its parameters, and it stores nothing derived."""

@@ -48,6 +48,7 @@ class PairSum(AbstractAssembled):
         return _jacobian(self, self.grid._values("u", u, allow_complex=False))
 
     def _smoothed(self, smoothing: Array | float) -> Self:
+        """A version with a bounded derivative, for stiff solvers."""
         return dataclasses.replace(self, phi=self.phi.smoothed(smoothing))
 
 

@@ -6,9 +6,11 @@ from typing import Any, ClassVar
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from ..operators.base import AbstractAssembled
+from ..operators.pair_sum import PairSum
 from .problem import map_operator
 
 #: Diffrax's result codes. Their metaclass makes type checkers take them for strings.
@@ -40,9 +42,24 @@ class AbstractStiffIntegrator(AbstractIntegrator, diffrax.AbstractAdaptiveSolver
     smoothing: eqx.AbstractVar[Array | float | None]
     _smoothing_per_rtol: eqx.AbstractClassVar[float]
 
+    def _smoothing_for(self, rtol: Array | float, p: Array | float) -> Array | float:
+        """`smoothing`, or its default.
+
+        Below p = 1.5 a linearised step overshoots a tie by more than it corrects. Unless errors
+        as large as `rtol` stay where Φ is linear, they then chatter and the steps collapse.
+        """
+        if self.smoothing is not None:
+            return self.smoothing
+        against_chatter = 10.0 ** (4 * (1.45 - lax.stop_gradient(p)))
+        return rtol * jnp.maximum(self._smoothing_per_rtol, against_chatter)
+
     def _smooth(self, terms: Any) -> Any:
-        smoothing = 1e-6 * self._smoothing_per_rtol if self.smoothing is None else self.smoothing
-        return map_operator(lambda operator: operator._smoothed(smoothing), terms)
+        def smooth(operator: AbstractAssembled) -> AbstractAssembled:
+            if not isinstance(operator, PairSum):
+                return operator
+            return operator._smoothed(self._smoothing_for(1e-6, operator.phi.p))
+
+        return map_operator(smooth, terms)
 
 
 def flatten(terms: Any, y: Any, args: Any) -> tuple[Callable[[Any, Array], Array], Array, Callable]:

@@ -10,15 +10,16 @@ from jax import Array
 
 from .._checks import AccuracyWarning, is_traced
 from ..grids.base import AbstractGrid
-from ..grids.cotangent import Grid
 from .base import RESULTS
-from .controllers import FixedSteps
+from .controllers import AdaptiveSteps, FixedSteps
 from .plan import Plan
 from .problem import EvolutionProblem
 from .run import Run
+from .solution import Solution
 
 _STEP_ERROR_LIMIT = 3e-2
 _EDGE_LIMIT = 1e-2
+_LUMPED_LIMIT = 2e-2
 
 
 class SolverError(RuntimeError):
@@ -26,7 +27,7 @@ class SolverError(RuntimeError):
 
 
 def check_run(problem: EvolutionProblem, plan: Plan, run: Run) -> Run:
-    """`run`, unless it failed; with a warning if its fixed steps were too large."""
+    """`run`, unless it failed; with a warning if its steps or its tolerance were too large."""
     if isinstance(plan.controller, FixedSteps):
         _warn_if(
             run.success & (run.step_error > _STEP_ERROR_LIMIT),
@@ -34,6 +35,15 @@ def check_run(problem: EvolutionProblem, plan: Plan, run: Run) -> Run:
             "the solution, so it is unstable or inaccurate. Lower `dt`, or leave out `dt` and "
             "`solver` to get adaptive stiff steps.",
             run.step_error,
+        )
+    if isinstance(plan.controller, AdaptiveSteps) and plan.controller.grid is None:
+        peak, atol = jax.lax.stop_gradient((jnp.max(jnp.abs(run.u)), jnp.max(plan.controller.atol)))
+        _warn_if(
+            run.success & (peak > 0) & (peak < 100 * atol),
+            "The solution has fallen to {:.1e}, where `atol` = {:.1e} no longer controls its error. "
+            "Lower `atol`, or leave it out so that it follows the solution.",
+            peak,
+            atol,
         )
     if not plan.throw:
         return run
@@ -107,6 +117,22 @@ def check_reach(problem: EvolutionProblem, ts: Array, us: Array, regridded: bool
     )
 
 
+def check_lumped_mass(solution: Solution) -> None:
+    """Warn if regridding has brought much mass in from the outermost nodes, where it was lumped."""
+    if solution.stats["num_regrids"] < 4:
+        return
+    last = solution[-1]
+    masses = np.asarray(last.grid.weights) * np.abs(last.u)
+    share = sum(outer.sum() for outer, _ in last.grid._outer_faces(masses)) / masses.sum()
+    _warn_if(
+        share > _LUMPED_LIMIT,
+        "The tail is too heavy for this grid: {:.0%} of the mass lies on the outermost nodes, and "
+        "after regridding u may be off by about as much. Raise N, or for radial data use a "
+        "`LogRadialGrid` with a large `r_max`.",
+        share,
+    )
+
+
 @eqx.filter_jit
 def _edge_share(
     grid: AbstractGrid, u0: Array, ts: Array, us: Array, unforced: bool
@@ -117,11 +143,7 @@ def _edge_share(
         return jnp.max(jnp.abs(u - u.ravel()[-1]))
 
     def share(u: Array) -> Array:
-        changes = []
-        for axis, (x, _) in enumerate(grid._unit_rules()):
-            inner = min(int(np.argmin(np.abs(x - x[-1] / 3))), len(x) - 2)
-            for v in (u, jnp.flip(u, axis))[: 2 if isinstance(grid, Grid) else 1]:
-                changes.append(jnp.max(jnp.abs(v.take(-1, axis) - v.take(inner, axis))))
+        changes = [jnp.max(jnp.abs(outer - inner)) for outer, inner in grid._outer_faces(u)]
         level = 1e-9 * jnp.max(jnp.abs(u))
         # Data that decayed at infinity and is now level has filled the whole grid.
         filled = unforced & (spread(u0) > jnp.max(jnp.abs(u0)) / 2) & (level > 0)

@@ -95,9 +95,8 @@ def make_plan(
     if isinstance(controller, FixedSteps) and first_step is None:
         raise ValueError("Constant steps need a size: pass `dt`.")
     if isinstance(solver, AbstractStiffIntegrator):
-        smoothing = solver.smoothing
-        smoothing = solver._smoothing_per_rtol * rtol if smoothing is None else smoothing
-        solver = dataclasses.replace(solver, smoothing=scalar("smoothing", smoothing, 0.0, 10.0))
+        smoothing = solver._smoothing_for(rtol, getattr(problem.op, "p", 2.0))
+        solver = dataclasses.replace(solver, smoothing=scalar("smoothing", smoothing, 0.0))
 
     options.setdefault("adjoint", diffrax.RecursiveCheckpointAdjoint(checkpoints=64))
     if isinstance(options["adjoint"], diffrax.DirectAdjoint):

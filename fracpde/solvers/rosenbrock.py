@@ -60,7 +60,8 @@ class Rosenbrock(AbstractStiffIntegrator):
     few thousand nodes. With `problem.term` the operator supplies its Jacobian in O(M²); any other
     vector field is differentiated automatically. The state must be real.
 
-    `smoothing` is ε/|u| in Φ(d) ≈ d (d² + ε²)^(p/2-1); by default, a tenth of `rtol`.
+    `smoothing` is ε/|u| in Φ(d) ≈ d (d² + ε²)^(p/2-1). By default it is a tenth of `rtol`,
+    and below p = 1.7 it grows tenfold with each fall of 0.25 in p.
     """
 
     smoothing: Array | float | None = None

@@ -14,11 +14,12 @@ from tqdm.auto import tqdm
 
 from .._checks import finite, is_traced, numeric, on_host, require
 from .checkpoint import Checkpoint
-from .diagnosis import check_reach, check_run
+from .diagnosis import check_lumped_mass, check_reach, check_run
 from .etdrk4 import ETDRK4
 from .march import march
 from .plan import Plan, as_linear, make_plan
 from .problem import EvolutionProblem, assemble_term
+from .regrid import check_regriddable
 from .run import run
 from .solution import Solution, make_solution
 
@@ -46,8 +47,8 @@ def solve(
     - `rtol`, `atol`: tolerances of adaptive steps. `rtol` defaults to 1e-6; `atol` to a value that
       follows the size of u as it evolves.
     - `progress`: show a bar.
-    - `regrid`: let L grow as the solution spreads, conserving mass. The source must then not
-      depend on the positions of the nodes.
+    - `regrid`: let L grow as the solution spreads, conserving mass. `u0` must then decay at
+      infinity, and a source must vanish with u and not depend on the positions of the nodes.
     - `checkpoint`: a file that is saved at each output time; the same call resumes from it.
     - `mesh`: spread the kernel and the pair sum over these devices.
     - `stepsize_controller`, `dt0`, `event`, `adjoint`, `max_steps`, `throw` and `progress_meter`
@@ -73,13 +74,14 @@ def solve(
                 "jit, vmap or grad. Leave them out, and choose L for the whole run."
             )
         if regrid:
-            _check_source_can_move(problem, times)
+            check_regriddable(problem, float(times[-1]))
         settings = {"solver": plan.solver, "dt": dt, "regrid": regrid, "rtol": rtol, "atol": atol}
         settings |= diffeqsolve_options
         file = None if checkpoint is None else Checkpoint(checkpoint, problem, settings)
         solution = march(
             problem, plan, times, mesh=mesh, regrid=regrid, checkpoint=file, progress=progress
         )
+        check_lumped_mass(solution)
     else:
         solution = _solve_at_once(problem, plan, times, mesh, progress)
     check_reach(problem, solution.ts, solution.us, regrid)
@@ -96,20 +98,6 @@ def _checked_times(ts: Any) -> Array:
     known = on_host(times)
     times = require(times, known >= 0, "`ts` must be at least 0, where `u0` is given")
     return jnp.asarray(require(times, known[1:] > known[:-1], "`ts` must be strictly increasing"))
-
-
-def _check_source_can_move(problem: EvolutionProblem, ts: Array) -> None:
-    """A source sees only nodal values, so one that singles out nodes would be stretched with L."""
-    if problem.source is None:
-        return
-    level = jnp.full_like(problem.u0, 0.618 * (jnp.max(jnp.abs(problem.u0)) or 1.0))
-    for t in np.linspace(0, float(ts[-1]), 17):
-        value = np.asarray(problem.source(jnp.asarray(t), level, problem.args)).ravel()
-        if np.abs(value - value[0]).max() > 1e-9 * np.abs(value).max():
-            raise ValueError(
-                "`regrid=True` moves the nodes, but this `source` depends on their positions and "
-                "would be stretched with them. Leave `regrid` out and choose a larger L."
-            )
 
 
 def _solve_at_once(

@@ -13,19 +13,62 @@ from fracpde import reference
 # Output of the loop-based program of Constantin, Cuesta and de la Hoz in GNU Octave 7.3, at four
 # flat indices of the ascending nodes.
 PAPER = [
-    (0.8, 1.8, (24,), 3.0, {1: -0.000621095249359, 9: -0.437467720904, 12: 1.44206382838, 16: -0.384344343708}),
-    (0.2, 2.5, (25,), 2.0, {1: -0.00822869373873, 9: -0.0107795091619, 12: 0.707583246684, 16: 0.220024850978}),
-    (0.8, 3.0, (16,), 2.0, {1: -0.000799227818588, 6: 0.0918234892558, 8: 0.371754953083, 10: -0.0195448758678}),
-    (0.8, 2.2, (10, 11), (2.0, 1.5), {1: -1.71178110258e-05, 37: -0.426209652982, 55: 9.89670309202e-05, 73: -0.910710415059}),
-    (0.3, 1.6, (9, 8), (2.0, 2.5), {1: -0.000646920048443, 25: -0.0100568923444, 36: 0.877814067413, 48: -0.000642939393309}),
-    (0.6, 2.4, (5, 6, 7), (1.5, 1.0, 2.0), {1: -7.65388586471e-05, 71: -0.0112995614027, 105: 0.000684469080895, 140: 0.000372730064145}),
+    (
+        0.8,
+        1.8,
+        (24,),
+        3.0,
+        {1: -0.000621095249359, 9: -0.437467720904, 12: 1.44206382838, 16: -0.384344343708},
+    ),
+    (
+        0.2,
+        2.5,
+        (25,),
+        2.0,
+        {1: -0.00822869373873, 9: -0.0107795091619, 12: 0.707583246684, 16: 0.220024850978},
+    ),
+    (
+        0.8,
+        3.0,
+        (16,),
+        2.0,
+        {1: -0.000799227818588, 6: 0.0918234892558, 8: 0.371754953083, 10: -0.0195448758678},
+    ),
+    (
+        0.8,
+        2.2,
+        (10, 11),
+        (2.0, 1.5),
+        {1: -1.71178110258e-05, 37: -0.426209652982, 55: 9.89670309202e-05, 73: -0.910710415059},
+    ),
+    (
+        0.3,
+        1.6,
+        (9, 8),
+        (2.0, 2.5),
+        {1: -0.000646920048443, 25: -0.0100568923444, 36: 0.877814067413, 48: -0.000642939393309},
+    ),
+    (
+        0.6,
+        2.4,
+        (5, 6, 7),
+        (1.5, 1.0, 2.0),
+        {
+            1: -7.65388586471e-05,
+            71: -0.0112995614027,
+            105: 0.000684469080895,
+            140: 0.000372730064145,
+        },
+    ),
 ]
 
 
 @pytest.mark.parametrize(("s", "p", "N", "L", "values"), PAPER)
 def test_collocation_is_the_formula_of_the_paper(s, p, N, L, values):
     grid = fp.Grid(N, L)
-    u = grid.sample(lambda x, y=0, z=-0.2: jnp.exp(-((x - 0.3) ** 2) - 2 * y**2 - (z + 0.2) ** 2 / 2))
+    u = grid.sample(
+        lambda x, y=0, z=-0.2: jnp.exp(-((x - 0.3) ** 2) - 2 * y**2 - (z + 0.2) ** 2 / 2)
+    )
     computed = np.ravel(fp.FractionalPLaplacian(grid, s, p, "collocation")(u))
     np.testing.assert_allclose(computed[list(values)], list(values.values()), rtol=0, atol=1e-9)
 
@@ -79,7 +122,9 @@ def test_plane(scheme, limit):
             i, j = np.abs(x - np.transpose(targets)[..., None]).argmin(axis=2)
             exact = reference.radial_integral(bell, np.hypot(x[i] - 0.3, x[j] + 0.2), s, p, 2)
             u = grid.sample(lambda x, y: gaussian(x - 0.3, y + 0.2))
-            errors.append(error(np.asarray(fp.FractionalPLaplacian(grid, s, p, scheme)(u))[i, j], exact))
+            errors.append(
+                error(np.asarray(fp.FractionalPLaplacian(grid, s, p, scheme)(u))[i, j], exact)
+            )
         assert errors[1] < min(limit, errors[0]), (s, p, errors)
 
 

@@ -26,7 +26,9 @@ def test_derivatives_in_s_p_L_and_u(grid, scheme):
 
     @jax.jit
     def f(x):
-        op = fp.FractionalPLaplacian(grid.with_scale(x[3:].reshape(grid.L.shape)), x[0], x[1], scheme)
+        op = fp.FractionalPLaplacian(
+            grid.with_scale(x[3:].reshape(grid.L.shape)), x[0], x[1], scheme
+        )
         op, v = op.assemble(), u * (1 + x[2] * u)
         return jnp.sum(weights * op(v)) + op.energy(v)
 

@@ -27,7 +27,8 @@ def test_a_rebuilt_kernel_gives_the_same_values_and_gradients():
 
 
 @pytest.mark.parametrize(
-    ("shape", "budget"), [((200, 201), 1e9), ((200, 201), 5e9), ((32, 32, 32), 2e9), ((9,) * 4, 2e8)]
+    ("shape", "budget"),
+    [((200, 201), 1e9), ((200, 201), 5e9), ((32, 32, 32), 2e9), ((9,) * 4, 2e8)],
 )
 def test_the_compiler_plans_within_the_budget(shape, budget):
     grid = fp.Grid(shape, L=4.0)

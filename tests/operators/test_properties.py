@@ -64,7 +64,9 @@ def test_corrected_is_continuous_in_p(grid):
     """Across p = 2, sp = 2, the integer shortcuts, and the edges of every blend."""
     u = grid.sample(lopsided)
     for p in (1.95, 1.98, 2.0, 2.02, 2.05, 2.5, 3.0, 3.6, 3.75, 4.0, 5.0):
-        at, *beside = (fp.FractionalPLaplacian(grid, 0.8, p + h).assemble()(u) for h in (0, -1e-8, 1e-8))
+        at, *beside = (
+            fp.FractionalPLaplacian(grid, 0.8, p + h).assemble()(u) for h in (0, -1e-8, 1e-8)
+        )
         assert max(error(values, at) for values in beside) < 1e-6
 
 

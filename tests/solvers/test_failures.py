@@ -1,6 +1,5 @@
 """A solve that fails, or should not be trusted, says why."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +50,14 @@ def test_the_step_limit():
 
 def test_a_failure_under_jit_is_not_silent():
     with pytest.raises(Exception, match="The solve failed"):
-        jax.jit(lambda: fp.solve(linear_problem(), 500, solver=fp.RK4(), dt=1).us)().block_until_ready()
+        jax.jit(
+            lambda: fp.solve(linear_problem(), 500, solver=fp.RK4(), dt=1).us
+        )().block_until_ready()
+
+
+def test_a_solution_below_atol():
+    with pytest.warns(fp.AccuracyWarning, match="`atol` = 1.0e-06 no longer controls"):
+        fp.solve(line_problem(u0=1e-8 * LINE.sample(gaussian)), 1e-3, atol=1e-6)
 
 
 def test_outrunning_the_grid():
@@ -68,7 +74,9 @@ def test_outrunning_the_grid():
         (lambda: line_problem(source=lambda u: u), r"source\(t, u, args\)"),
         (lambda: line_problem(source=lambda t, u, args: u[1:]), "source.*shape"),
         (
-            lambda: fp.EvolutionProblem(fp.FractionalPLaplacian(LINE, 0.8, 3, "collocation"), gaussian),
+            lambda: fp.EvolutionProblem(
+                fp.FractionalPLaplacian(LINE, 0.8, 3, "collocation"), gaussian
+            ),
             "below 2; received 2.4.*blow up.*corrected",
         ),
         (lambda: fp.solve(line_problem(), [1, 0.5]), r"`ts`.*increasing; received \[1.0, 0.5\]"),
@@ -84,6 +92,11 @@ def test_outrunning_the_grid():
         (
             lambda: fp.solve(line_problem(source=lambda *_: LINE.sample(gaussian)), 1, regrid=True),
             "moves the nodes",
+        ),
+        (lambda: fp.solve(line_problem(source=lambda *_: 1.0), 1, regrid=True), "must vanish"),
+        (
+            lambda: fp.solve(line_problem(u0=lambda x: 1e-5 + gaussian(x)), 1, regrid=True),
+            "must decay at infinity; it levels off at 1e-05",
         ),
     ],
 )

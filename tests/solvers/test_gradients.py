@@ -24,7 +24,9 @@ def objective(options, linear=False):
     return f
 
 
-@pytest.mark.parametrize("solver", [fp.RK4(), fp.Rosenbrock(), fp.RKC()], ids=lambda x: type(x).__name__)
+@pytest.mark.parametrize(
+    "solver", [fp.RK4(), fp.Rosenbrock(), fp.RKC()], ids=lambda x: type(x).__name__
+)
 def test_reverse_mode_with_fixed_steps(solver):
     f = objective({"solver": solver, "dt": 0.005})
     for s, p in [(0.6, 1.8), (0.6, 2.0), (0.8, 2.5)]:

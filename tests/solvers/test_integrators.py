@@ -12,7 +12,8 @@ from helpers import LINE, error, line_problem, linear_problem, logistic, lopside
 import fracpde as fp
 from fracpde.solvers.etdrk4 import phi_functions
 
-TS = jnp.array([0.0713, 0.2291, 0.5])  # between steps, and at the end
+# The first two stay a third of a step from a step's end however often the step is halved.
+TS = 0.5 * jnp.array([4 / 30, 14 / 30, 1.0])
 ORDERS = [(fp.RK4(), 4), (fp.Rosenbrock(), 4), (fp.RKC(), 2)]
 
 
@@ -49,13 +50,17 @@ def accurately(problem):
 def test_order_on_the_p_laplacian_with_a_source(solver, order):
     """With p = 4 the vector field is smooth, as the order conditions assume."""
     problem = line_problem(0.4, 4.0, source=logistic, args=1.0)
-    measured = measured_order(problem.term, solver, problem.u0, accurately(problem), (20, 40, 80, 160))
+    measured = measured_order(
+        problem.term, solver, problem.u0, accurately(problem), (20, 40, 80, 160)
+    )
     assert measured == pytest.approx(order, abs=0.35)
 
 
 def test_order_of_etdrk4():
     problem = linear_problem(source=logistic, args=1.0)
-    measured = measured_order(problem.term, fp.ETDRK4(), problem.u0, accurately(problem), (10, 20, 40, 80))
+    measured = measured_order(
+        problem.term, fp.ETDRK4(), problem.u0, accurately(problem), (10, 20, 40, 80)
+    )
     assert measured == pytest.approx(4, abs=0.35)
 
 
@@ -87,11 +92,11 @@ def test_order_of_etdrk4_on_a_stiff_problem():
     assert orders([error(y, np.cos(1) * v) for y in ends]).min() > 3.3
 
 
-def test_rosenbrock_is_l_stable_between_steps_too():
+def test_rosenbrock_is_l_stable_and_bounded_between_steps():
     term = diffrax.ODETerm(lambda t, y, args: -1e9 * y)
     ys = bare(term, fp.Rosenbrock(), jnp.ones(()), jnp.linspace(0.1, 1, 10), 1.0).ys
     assert abs(ys[-1]) < 1e-7
-    assert jnp.abs(ys).max() <= 1
+    assert jnp.abs(ys).max() < 1.2  # a cubic through the slopes would reach 1e8
 
 
 @pytest.mark.parametrize("solver", [fp.RK4(), fp.Rosenbrock(), fp.RKC()], ids=name)

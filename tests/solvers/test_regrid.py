@@ -8,11 +8,17 @@ from fracpde import reference
 
 @pytest.mark.parametrize(
     ("grid", "limit"),
-    [(fp.Grid(400, L=5.0), 1e-3), (fp.RadialGrid(200, L=5.0, dim=3), 1e-3), (fp.Grid(128, 4.0, 2), 2e-2)],
+    [
+        (fp.Grid(400, L=5.0), 1e-3),
+        (fp.RadialGrid(200, L=5.0, dim=3), 1e-3),
+        (fp.Grid(128, 4.0, 2), 2e-3),
+    ],
 )
 def test_the_heat_kernel_is_followed_over_four_decades(grid, limit):
     def kernel(grid, t):
-        return grid.sample(lambda *x: reference.heat_kernel(np.sqrt(sum(a**2 for a in x)), t, grid.dim))
+        return grid.sample(
+            lambda *x: reference.heat_kernel(np.sqrt(sum(a**2 for a in x)), t, grid.dim)
+        )
 
     sol = fp.solve(linear_problem(0.5, kernel(grid, 1), grid), [9, 9999], regrid=True)
     assert np.all(sol[-1].grid.L > 1000 * grid.L)
@@ -20,6 +26,18 @@ def test_the_heat_kernel_is_followed_over_four_decades(grid, limit):
     assert error(sol.mass, grid.integrate(kernel(grid, 1))) < 1e-11
     with pytest.raises(ValueError, match=r"sol\[k\].grid"):
         _ = sol.grid
+
+
+def test_one_long_interval_reaches_the_profile():
+    """In that time the solution would level out over the whole of the first grid."""
+    sol = fp.solve(linear_problem(0.8, gaussian, fp.Grid(400, L=4.0)), 1e8, regrid=True)
+    exact = np.sqrt(np.pi) * reference.linear_profile_at_origin(0.8) * 1e-5
+    assert error(sol[-1].grid.interpolate(sol[-1].u, 0), exact) < 1e-3
+
+
+def test_a_tail_too_heavy_to_regrid_is_warned_of():
+    with pytest.warns(fp.AccuracyWarning, match="too heavy.*LogRadialGrid"):
+        fp.solve(linear_problem(0.3, gaussian, fp.Grid(128, 4.0, 2)), 1e3, regrid=True)
 
 
 def test_the_hardest_run_of_the_paper():

@@ -56,7 +56,12 @@ def test_the_heat_kernel_is_followed():
 # Converged values of u(0, t) from exp(-r²), by an independent quadrature extrapolated in its step.
 @pytest.mark.parametrize(
     ("dim", "p", "t", "exact"),
-    [(1, 1.4, 4.9, 0.01537), (1, 1.8, 1.9, 0.2458), (2, 1.7, 4.9, 0.0029298), (2, 2.2, 1.9, 0.17063)],
+    [
+        (1, 1.4, 4.9, 0.01537),
+        (1, 1.8, 1.9, 0.2458),
+        (2, 1.7, 4.9, 0.0029298),
+        (2, 2.2, 1.9, 0.17063),
+    ],
 )
 def test_radial_evolutions(dim, p, t, exact):
     grid = fp.RadialGrid(200, L=4.0, dim=dim)
@@ -86,7 +91,8 @@ def test_a_box_keeps_its_bounds_and_loses_energy_under_monotone(s, p):
 def test_tiny_data_is_solved_as_well():
     """By homogeneity, scaling u by c scales time by c^(2-p)."""
     big, small = (
-        fp.solve(line_problem(u0=c * LINE.sample(lopsided)), c**0.2 * np.array(TS)) for c in (1, 1e-12)
+        fp.solve(line_problem(u0=c * LINE.sample(lopsided)), c**0.2 * np.array(TS))
+        for c in (1, 1e-12)
     )
     assert error(1e12 * small.us, big.us) < 1e-6
     assert abs(small.stats["num_steps"] - big.stats["num_steps"]) < 0.2 * big.stats["num_steps"]
@@ -142,10 +148,18 @@ def test_an_event_stops_at_extinction():
     assert 1e-8 < sol.us[-1].max() < 1e-6
 
 
+@pytest.mark.parametrize("p", [1.1, 1.2, 1.3])
+def test_steps_do_not_collapse_for_p_near_one(p):
+    op = fp.FractionalPLaplacian(fp.LogRadialGrid(100, dim=2, r_max=1e8), 0.5, p)
+    assert fp.solve(fp.EvolutionProblem(op, gaussian), 0.3).stats["num_steps"] < 1000
+
+
 def test_an_event_stops_at_a_steady_state():
     """(2/π) arctan x is the layer solution of (-Δ)^(1/2) u = sin(πu)/π."""
     grid = fp.Grid(200, L=5.0)
-    problem = linear_problem(0.5, jnp.tanh, grid, source=lambda t, u, _: jnp.sin(jnp.pi * u) / jnp.pi)
+    problem = linear_problem(
+        0.5, jnp.tanh, grid, source=lambda t, u, _: jnp.sin(jnp.pi * u) / jnp.pi
+    )
     sol = fp.solve(problem, 1e3, event=diffrax.Event(diffrax.steady_state_event(1e-6, 1e-6)))
     assert sol.ts[-1] < 100
     assert error(sol.us[-1], 2 / np.pi * np.arctan(grid.axes[0])) < 1e-3
