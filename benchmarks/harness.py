@@ -23,6 +23,7 @@ def lopsided(x, y=0.0, z=0.0):
 
 def seconds(f):
     """The wall time of one call."""
+    time.sleep(0.15)  # BLAS threads spin for a while after a call, and would slow the next one
     start = time.perf_counter()
     jax.block_until_ready(f())
     return time.perf_counter() - start

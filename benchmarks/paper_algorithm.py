@@ -48,14 +48,14 @@ class PaperOperator:
         return np.sign(d) * np.abs(d) ** (self.p - 1)
 
     def loopless(self, u):
-        """On the line, all nodes at once by matrix products: the faster of the paper's two forms."""
+        """On the line, all nodes at once by matrix products: the paper's faster form."""
         coefficients = self.inverse[0] @ self.phi(u[:, None] - u)
         return self.constant * np.diag(self.P[0] @ (self.symbol[:, None] * coefficients))
 
     def loop(self, u, nodes):
         """The values at `nodes`, one after another. Every node costs the same."""
         values = []
-        for node in nodes:
+        for node in map(tuple, nodes):
             coefficients = self.symbol * transform(self.inverse, self.phi(u - u[node]))
             rows = [P[i : i + 1] for P, i in zip(self.P, node, strict=True)]
             values.append(self.constant * transform(rows, coefficients).item())

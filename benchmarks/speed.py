@@ -2,9 +2,10 @@
 
 Each case runs in a fresh process. It returns fracpde's first call, which includes set-up and
 compilation, the peak memory of the process after it, and the best times of both contenders.
-An argument keeps only the cases whose name contains it.
+An argument keeps only the cases whose name it matches, as a regular expression.
 """
 
+import re
 import sys
 
 import jax
@@ -118,19 +119,13 @@ CASES = [
 
 def row(name, baseline, *case):
     first, peak, mine, theirs = in_fresh_process(*case)
-    return (
-        name,
-        baseline,
-        f"{theirs / mine:.1f}×",
-        duration(mine),
-        f"{first:.1f} s",
-        f"{peak:.2f} GB",
-    )
+    ratio = f"{theirs / mine:.1f}×"
+    return name, baseline, ratio, duration(mine), f"{first:.1f} s", f"{peak:.2f} GB"
 
 
 if __name__ == "__main__":
     wanted = sys.argv[1] if len(sys.argv) > 1 else ""
     print_table(
         ["case", "baseline", "speed-up", "time", "first call", "peak memory"],
-        (row(*case) for case in CASES if wanted in case[0]),
+        (row(*case) for case in CASES if re.search(wanted, case[0])),
     )

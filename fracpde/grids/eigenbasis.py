@@ -15,6 +15,7 @@ from .._checks import float_dtype
 HostBasis = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _SHORT_AXIS = 128
+_BEYOND_CACHE = 10**6  # nodes
 
 
 class AxisBasis(eqx.Module):
@@ -89,6 +90,34 @@ class Eigenbasis(eqx.Module):
         for axis in reversed(self.axes):
             c = axis.synthesise(c.reshape(-1, axis.eigenvalues.size))
         return c.reshape([axis.N for axis in self.axes])
+
+    def multiply(self, multiplier: Array, u: Array) -> Array:
+        """P diag(multiplier) P⁻¹ u."""
+        # Outer nodes carry huge weights, so a constant background would swamp the transform.
+        background = u.ravel()[-1]
+        short = all(axis.N <= _SHORT_AXIS for axis in self.axes)
+        with jax.numpy_dtype_promotion("standard"):
+            level = multiplier.ravel()[0] * background
+            if short and u.size > _BEYOND_CACHE and not jnp.iscomplexobj(level):
+                return self._multiply_in_slices(multiplier, u - background, level)
+            return self.synthesise(multiplier * self.analyse(u - background)) + level
+
+    def _multiply_in_slices(self, multiplier: Array, u: Array, level: Array) -> Array:
+        """One mode of the first axis at a time, in place, so that the other axes stay in cache."""
+        forward = [axis.analyse(jnp.eye(axis.N)) for axis in self.axes]
+        backward = [axis.synthesise(jnp.eye(axis.eigenvalues.size)) for axis in self.axes]
+
+        def transform(matrices: list[Array], v: Array) -> Array:
+            for matrix in matrices:
+                v = jnp.tensordot(v.reshape(matrix.shape[1], -1), matrix, (0, 1))
+            return v.ravel()
+
+        def visit(k: Array, c: Array) -> Array:
+            image = transform(backward[1:], multiplier[k].ravel() * transform(forward[1:], c[k]))
+            return c.at[k].set(image + jnp.where(k == 0, level / backward[0][0, 0], 0.0))
+
+        c = jax.lax.fori_loop(0, len(multiplier), visit, forward[0] @ u.reshape(len(u), -1))
+        return (backward[0] @ c).reshape(u.shape)
 
 
 def cached_basis(build: Callable[..., HostBasis], N: int, *key: Hashable) -> AxisBasis:

@@ -95,11 +95,4 @@ def _symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array) -> Array:
     return spectral_power(basis.eigenvalues(grid._scales()), s)
 
 
-@eqx.filter_jit
-def multiply(basis: Eigenbasis, multiplier: Array, u: Array) -> Array:
-    """P diag(multiplier) P⁻¹ u."""
-    # Outer nodes carry huge weights, so a constant background would swamp the transform.
-    background = u.ravel()[-1]
-    with jax.numpy_dtype_promotion("standard"):
-        varying = basis.synthesise(multiplier * basis.analyse(u - background))
-        return varying + multiplier.ravel()[0] * background
+multiply = eqx.filter_jit(Eigenbasis.multiply)

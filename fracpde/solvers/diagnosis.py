@@ -40,8 +40,8 @@ def check_run(problem: EvolutionProblem, plan: Plan, run: Run) -> Run:
         peak, atol = jax.lax.stop_gradient((jnp.max(jnp.abs(run.u)), jnp.max(plan.controller.atol)))
         _warn_if(
             run.success & (peak > 0) & (peak < 100 * atol),
-            "The solution has fallen to {:.1e}, where `atol` = {:.1e} no longer controls its error. "
-            "Lower `atol`, or leave it out so that it follows the solution.",
+            "The solution has fallen to {:.1e}, where `atol` = {:.1e} no longer controls its "
+            "error. Lower `atol`, or leave it out so that it follows the solution.",
             peak,
             atol,
         )
@@ -123,11 +123,12 @@ def check_lumped_mass(solution: Solution) -> None:
         return
     last = solution[-1]
     masses = np.asarray(last.grid.weights) * np.abs(last.u)
-    share = sum(outer.sum() for outer, _ in last.grid._outer_faces(masses)) / masses.sum()
+    inner = tuple(slice(int(x[0] < 0), -1) for x in last.grid.axes)
+    share = 1 - masses[inner].sum() / masses.sum()
     _warn_if(
         share > _LUMPED_LIMIT,
         "The tail is too heavy for this grid: {:.0%} of the mass lies on the outermost nodes, and "
-        "after regridding u may be off by about as much. Raise N, or for radial data use a "
+        "after regridding u may be off by up to as much. Raise N, or for radial data use a "
         "`LogRadialGrid` with a large `r_max`.",
         share,
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax.scipy.linalg import solve_triangular
 
 from .base import RESULTS, AbstractStiffIntegrator, Step, flatten, hermite, signed_step
 from .problem import map_operator, operator_of
@@ -107,10 +107,16 @@ def _factorise(matrix: Array) -> Callable[[Array], Array]:
     """b ↦ matrix⁻¹ b, differentiated implicitly so that derivatives reuse the factors."""
     # The matrix is close to diagonally dominant by rows, so its transpose needs few row swaps.
     # Swaps would mix values that lie many decades apart.
-    factors = lu_factor(lax.stop_gradient(matrix).T)
-    return lambda b: lax.custom_linear_solve(
-        lambda x: matrix @ x,
-        b,
-        solve=lambda _, x: lu_solve(factors, x, trans=1),
-        transpose_solve=lambda _, x: lu_solve(factors, x),
-    )
+    factors, _, order = lax.linalg.lu(lax.stop_gradient(matrix).T)
+    restore = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+
+    # `lu_solve` would work the permutation out again, in a loop, at every stage.
+    def solve(_: Any, b: Array) -> Array:
+        b = solve_triangular(factors, b, trans=1)
+        return solve_triangular(factors, b, trans=1, lower=True, unit_diagonal=True)[restore]
+
+    def transpose_solve(_: Any, b: Array) -> Array:
+        b = solve_triangular(factors, b[order], lower=True, unit_diagonal=True)
+        return solve_triangular(factors, b)
+
+    return lambda b: lax.custom_linear_solve(lambda x: matrix @ x, b, solve, transpose_solve)

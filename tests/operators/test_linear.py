@@ -64,6 +64,14 @@ def test_resolvent_finds_the_benjamin_ono_soliton():
     assert error(2j * u + op(u), Q) < 1e-10
 
 
+def test_a_background_passes_through_a_large_grid():
+    grid = fp.Grid((101, 100, 102), L=(5.0, 4.0, 6.0))
+    op, (x, _, _), r = fp.FractionalLaplacian(grid, 0.5), mesh_of(grid), radius_of(grid)
+    assert error(op(3 + x * np.exp(-(r**2))), x * reference.gaussian(r, 0.5, 3, degree=1)) < 1e-8
+    start, end = (3 + reference.heat_kernel(r, t, 3) for t in (2.0, 3.0))
+    assert error(op.propagate(start, 1), end) < 1e-9
+
+
 def test_energy_jacobian_and_transformations():
     op, u = fp.FractionalLaplacian(PLANE, 0.6), PLANE.sample(lopsided)
     assert error(jax.grad(op.energy)(u), PLANE.weights * op(u)) < 1e-11
