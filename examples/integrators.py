@@ -16,7 +16,7 @@ SOLVERS = (fp.Rosenbrock(), fp.RKC(), diffrax.Tsit5())
 
 
 def main(N=200, solvers=SOLVERS, tolerances=(1e-3, 1e-4, 1e-5, 1e-6, 1e-7), output=Path("output")):
-    op = fp.FractionalPLaplacian(fp.RadialGrid(N, L=4.0, dim=2), s=0.8, p=1.9)
+    op = fp.FractionalPLaplacian(fp.RadialGrid(N, L=4.0, dim=2), s=0.8, p=1.8)
     problem = fp.EvolutionProblem(op, lambda r: jnp.exp(-(r**2)))
     exact = fp.solve(problem, 1.0, solver=solvers[0], rtol=1e-11).us
 
@@ -27,10 +27,14 @@ def main(N=200, solvers=SOLVERS, tolerances=(1e-3, 1e-4, 1e-5, 1e-6, 1e-7), outp
         for rtol in tolerances:
             start = time.perf_counter()
             sol = fp.solve(problem, 1.0, solver=solver, rtol=rtol)
-            errors.append(jnp.abs(sol.us - exact).max() / exact.max())
             seconds.append(time.perf_counter() - start)
+            errors.append(jnp.abs(sol.us - exact).max() / exact.max())
         ax.loglog(errors, seconds, "o-", label=sol.stats["solver"])
-    ax.set(xlabel="relative error in time", ylabel="seconds", title=f"Radial, n = 2, N = {N}")
+    ax.set(
+        xlabel="relative error in time",
+        ylabel="seconds",
+        title=f"Radial: n = 2, N = {N}, s = 0.8, p = 1.8",
+    )
     ax.legend()
     output.mkdir(exist_ok=True)
     figure.savefig(output / "integrators.png")

@@ -18,7 +18,7 @@ def observe(op):
     return jax.vmap(lambda u: op.grid.interpolate(u, SENSORS))(sol.us)
 
 
-def main(N=48, steps=120, s=0.7, p=2.3, seed=0):
+def main(N=48, steps=100, s=0.7, p=2.3, seed=0):
     # The data come from another grid, so that the fit cannot profit from shared errors.
     clean = observe(fp.FractionalPLaplacian(fp.RadialGrid(4 * N, L=5.0), s, p))
     data = clean * (1 + 0.01 * np.random.default_rng(seed).standard_normal(clean.shape))
@@ -27,7 +27,7 @@ def main(N=48, steps=120, s=0.7, p=2.3, seed=0):
         return jnp.mean((observe(op) / data - 1) ** 2)
 
     op = fp.FractionalPLaplacian(fp.RadialGrid(N, L=3.0), s=0.5, p=2.0)
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.04, steps), b1=0.7)
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.03, steps), b1=0.8, b2=0.9)
     state = optimizer.init(op)
 
     @eqx.filter_jit

@@ -99,8 +99,10 @@ class ScaleLoss(eqx.Module):
         error = jnp.max(jnp.abs(difference) * self._emphasis(op, u))
 
         exact = self.probes.sample(self.f)
-        missed = jnp.max(jnp.abs(grid.interpolate(u, *points) - exact))
-        missed /= jnp.max(jnp.abs(exact - exact.ravel()[-1]))
+        height = jnp.abs(exact - exact.ravel()[-1])
+        # Far down a tail, probes lie beyond the last node at no cost to the operator.
+        presence = jnp.sqrt(height / jnp.max(height))
+        missed = jnp.max(presence * jnp.abs(grid.interpolate(u, *points) - exact)) / jnp.max(height)
         size = jnp.max(jnp.abs(evaluate("reference", self.target, *points)))
         loss = jnp.log(error + size * (0.1 * missed + 10 * missed**2 + 1e-17))
         return jnp.where(jnp.isfinite(loss), loss, jnp.inf)

@@ -86,6 +86,11 @@ class LogRadialGrid(AbstractGrid):
     def _eigenbasis(self) -> Eigenbasis:
         raise TypeError(NO_EIGENBASIS)
 
+    def _ceiling(self, size: Array) -> Array:
+        # Two more powers of r, since tails fall faster than r^-dim and are wanted to the end.
+        ceiling, peak = super()._ceiling(size), jnp.max(size)
+        return ceiling * (ceiling / jnp.where(peak > 0, peak, 1.0)) ** (2 / self.dim)
+
     def _interpolate(self, u: Array, *unit_coords: Array) -> Array:
         return _interpolate_locally(u, jnp.arcsinh(jnp.abs(unit_coords[0])) / self._step - 0.5)
 

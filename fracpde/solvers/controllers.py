@@ -48,15 +48,22 @@ class AdaptiveSteps(diffrax.AbstractAdaptiveStepSizeController):
 
     With a `grid`, the inner `atol` is replaced at each step by `rtol` times a thousandth of the
     present size of u. The accuracy then depends neither on units nor on how far u has decayed,
-    down to `floor`.
+    down to far below the level at which `mass` would be spread evenly over the whole grid.
     """
 
     inner: Any
     grid: AbstractGrid | None
-    floor: Array | float
+    mass: Array | float
 
-    def __init__(self, inner: Any, grid: AbstractGrid | None = None, floor: Array | float = 0.0):
-        self.inner, self.grid, self.floor = inner, grid, floor
+    def __init__(self, inner: Any, grid: AbstractGrid | None = None, mass: Array | float = 0.0):
+        self.inner, self.grid, self.mass = inner, grid, mass
+
+    @property
+    def least_atol(self) -> Array:
+        """The error that is accepted however small u is."""
+        if self.grid is None:
+            return jnp.max(self.atol)
+        return self.rtol * 1e-6 * self.mass / jnp.sum(self.grid.weights)
 
     @property  # type: ignore[misc]
     def rtol(self) -> Any:  # type: ignore[override]
@@ -71,7 +78,7 @@ class AdaptiveSteps(diffrax.AbstractAdaptiveStepSizeController):
         return self.inner.norm
 
     def wrap(self, direction: Any) -> "AdaptiveSteps":
-        return AdaptiveSteps(self.inner.wrap(direction), self.grid, self.floor)
+        return AdaptiveSteps(self.inner.wrap(direction), self.grid, self.mass)
 
     def init(self, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
         t1, state = self.inner.init(*args, **kwargs)
@@ -92,7 +99,7 @@ class AdaptiveSteps(diffrax.AbstractAdaptiveStepSizeController):
         inner = self.inner
         if self.grid is not None:
             size = jnp.fmax(jnp.abs(y0), jnp.abs(y1_candidate))
-            atol = self.rtol * (1e-3 * self.grid._ceiling(size) + self.floor)
+            atol = self.rtol * 1e-3 * self.grid._ceiling(size) + self.least_atol
             atol = lax.stop_gradient(atol) + jnp.finfo(size.dtype).tiny
             inner = eqx.tree_at(lambda controller: controller.atol, inner, atol)
         if y_error is not None:

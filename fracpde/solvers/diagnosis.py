@@ -36,12 +36,12 @@ def check_run(problem: EvolutionProblem, plan: Plan, run: Run) -> Run:
             "`solver` to get adaptive stiff steps.",
             run.step_error,
         )
-    if isinstance(plan.controller, AdaptiveSteps) and plan.controller.grid is None:
-        peak, atol = jax.lax.stop_gradient((jnp.max(jnp.abs(run.u)), jnp.max(plan.controller.atol)))
+    if isinstance(plan.controller, AdaptiveSteps):
+        peak, atol = jax.lax.stop_gradient((jnp.max(jnp.abs(run.u)), plan.controller.least_atol))
         _warn_if(
             run.success & (peak > 0) & (peak < 100 * atol),
             "The solution has fallen to {:.1e}, where `atol` = {:.1e} no longer controls its "
-            "error. Lower `atol`, or leave it out so that it follows the solution.",
+            "error. If values so small matter, pass a lower `atol`.",
             peak,
             atol,
         )

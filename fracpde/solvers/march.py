@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from .checkpoint import Checkpoint
 from .diagnosis import SolverError, check_run
-from .plan import Plan
+from .plan import Plan, on_grid
 from .problem import EvolutionProblem, assemble_term
 from .regrid import HasSpread, enlarge
 from .run import Run, run
@@ -93,6 +93,7 @@ class _Marcher:
         if self.term is None:
             problem = eqx.tree_at(lambda x: x.op.grid, self.problem, self.now.grid)
             self.term = assemble_term(problem, self.mesh)
+            self.plan = on_grid(self.plan, self.now.grid)
         result = check_run(self.problem, self.plan, self._run(target))
         self.counts.update({name: int(count) for name, count in result.counts.items()})
         self.counts["success"] = bool(result.success)

@@ -110,6 +110,13 @@ def make_plan(
     return Plan(solver, controller, first_step, options, throw)
 
 
+def on_grid(plan: Plan, grid: AbstractGrid) -> Plan:
+    """The plan for the same problem at another scale."""
+    if not isinstance(plan.controller, AdaptiveSteps) or plan.controller.grid is None:
+        return plan
+    return eqx.tree_at(lambda x: x.controller.grid, plan, grid)
+
+
 def as_linear(problem: EvolutionProblem) -> EvolutionProblem:
     """The problem with a `FractionalLaplacian` for a p-Laplacian that is known to equal one."""
     op = problem.op
@@ -161,8 +168,6 @@ def _default_controller(problem: EvolutionProblem, rtol: Array, atol: Any) -> Ad
 @eqx.filter_jit
 def _following_controller(grid: AbstractGrid, u0: Array, rtol: Array) -> AdaptiveSteps:
     grid, size, rtol = jax.lax.stop_gradient((grid, jnp.abs(u0), rtol))
-    # Far below the level at which the mass would be spread evenly over the whole grid.
-    floor = 1e-6 * grid.integrate(size) / jnp.sum(grid.weights)
     # This `atol` serves only the root finders of Diffrax's implicit solvers, and its events.
     atol = 1e-3 * rtol * jnp.where(jnp.any(size > 0), jnp.max(size), 1.0)
-    return AdaptiveSteps(diffrax.PIDController(rtol, atol), grid, floor)
+    return AdaptiveSteps(diffrax.PIDController(rtol, atol), grid, grid.integrate(size))

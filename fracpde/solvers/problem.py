@@ -1,6 +1,7 @@
 """The evolution problem and its vector field."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._checks import finite
+from .._checks import AccuracyWarning, finite, is_traced
 from .._functions import evaluate
+from ..grids.base import AbstractGrid
 from ..operators.base import AbstractAssembled, AbstractOperator
 from ..operators.linear import FractionalLaplacian
 from .source import Source, checked_source
@@ -56,7 +58,7 @@ class EvolutionProblem(eqx.Module):
             )
         self.op = op._for_evolution()
         if callable(u0):
-            u0 = evaluate("u0", u0, *jnp.meshgrid(*op.grid.axes, indexing="ij"))
+            u0 = _sample(op.grid, u0)
         self.u0 = finite(
             "u0",
             op.grid._values("u0", u0, allow_complex=isinstance(op, FractionalLaplacian)),
@@ -72,6 +74,25 @@ class EvolutionProblem(eqx.Module):
     def term(self) -> diffrax.ODETerm:
         """The right-hand side as a Diffrax term. Each access assembles the operator."""
         return assemble_term(self, None)
+
+
+def _sample(grid: AbstractGrid, f: Callable[..., Any]) -> Array:
+    """`f` at the nodes, with a warning if the points between them tell another story."""
+    u0 = evaluate("u0", f, *jnp.meshgrid(*grid.axes, indexing="ij"))
+    if is_traced(u0, grid):
+        return u0
+    midpoints = (np.r_[(x[1:] + x[:-1]) / 2, x[-1]] for x in map(np.asarray, grid.axes))
+    between = evaluate("u0", f, *map(jnp.asarray, np.meshgrid(*midpoints, indexing="ij")))
+    with np.errstate(invalid="ignore"):
+        low, high = sorted(np.abs(u - u.flat[-1]).sum() for u in map(np.asarray, (u0, between)))
+    if high > 3 * low:
+        warnings.warn(
+            "The grid does not resolve `u0`: it is quite different between the nodes. Centre it on "
+            "the origin and take L a few times its width (see `tune_scale`), or raise N.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return u0
 
 
 def assemble_term(problem: EvolutionProblem, mesh: Mesh | None) -> diffrax.ODETerm:

@@ -115,7 +115,7 @@ def test_plane(scheme, limit):
     """A bump that is radial about a point off the origin, so that the grid sees no symmetry."""
     for s, p in [(0.8, 1.7), (0.8, 2.5), (0.4, 2.6), (0.8, 4.0)]:
         errors = []
-        for N in (48, 128):
+        for N in (32, 128):
             grid = fp.Grid(N, L=4.0, dim=2)
             x = np.asarray(grid.axes[0])
             targets = [(0.8, -0.2), (1.0, 0.5), (-1.0, 0.4), (0.2, -1.3)]

@@ -60,6 +60,12 @@ def test_a_solution_below_atol():
         fp.solve(line_problem(u0=1e-8 * LINE.sample(gaussian)), 1e-3, atol=1e-6)
 
 
+@pytest.mark.parametrize(("L", "centre"), [(200.0, 0.0), (1.0, 12.0)])
+def test_a_grid_that_misses_the_data(L, centre):
+    with pytest.warns(fp.AccuracyWarning, match="does not resolve `u0`"):
+        line_problem(u0=lambda x: gaussian(x - centre), L=L)
+
+
 def test_outrunning_the_grid():
     with pytest.warns(fp.AccuracyWarning, match="outrun its grid by t = 100.*regrid=True"):
         fp.solve(linear_problem(0.5), [0.1, 100])
