@@ -13,7 +13,7 @@ from .solvers.diagnosis import SolverError
 
 # Fifth-order values at the edge after a node, from nodes -1 to 3: the drift blows inwards.
 _UPWIND = np.array([-3, 27, 47, -13, 2]) / 60
-_NODES = 320
+_SIZES = (320, 640, 1280)
 _MAX_ITERATIONS = 400
 _TOLERANCE = 1e-2
 
@@ -31,20 +31,24 @@ def steady_profile(
         max(8 / (tail - dim), 6.0) + 0.5 / s, 85 / tail, MAX_VOLUME_DECADES / max(dim, 2) - 8
     )
     core = 10 ** -(0.5 + min(3.0, 4 * max(p - 2, 0)))
-    coarse, fine = (LogRadialGrid(N, core, dim, 10**decades) for N in (_NODES, 2 * _NODES))
-    first = _newton(coarse, s, p, -tail * np.log(np.hypot(1, np.asarray(coarse.axes[0]))), 0.1)
-    second = _newton(fine, s, p, np.asarray(coarse.interpolate(first[0], fine.axes[0])), 10.0)
-    results = []
-    for grid, (log_v, drift) in ((coarse, first), (fine, second)):
+    grid = LogRadialGrid(_SIZES[0], core, dim, 10**decades)
+    log_v, log_F = -tail * np.log(np.hypot(1, np.asarray(grid.axes[0]))), None
+    for N in _SIZES:
+        coarse, grid = grid, LogRadialGrid(N, core, dim, 10**decades)
+        if log_F is not None:
+            log_v = np.asarray(coarse.interpolate(log_v, grid.axes[0]))
+        log_v, drift = _newton(grid, s, p, log_v, 0.1 if log_F is None else 10.0)
         mass = np.asarray(grid.weights) @ np.exp(log_v)
         log_shrink = beta * math.log(beta * mass ** (p - 2) / drift)
-        results.append(log_v + dim * log_shrink - math.log(mass))
-    if max(abs(results[1][0]), abs(log_shrink) + dim * decades * math.log(10)) > 700:
-        raise ValueError(
-            f"`p` = {p} is so close to p_c, or `s` so small, that the profile leaves the range of "
-            f"floating point: F(0) is about 1e{results[1][0] / math.log(10):.0f}."
-        )
-    change = abs(math.expm1(results[1][0] - results[0][0]))
+        previous, log_F = log_F, log_v + dim * log_shrink - math.log(mass)
+        if max(abs(log_F[0]), abs(log_shrink) + dim * decades * math.log(10)) > 700:
+            raise ValueError(
+                f"`p` = {p} is so close to p_c, or `s` so small, that the profile leaves the range "
+                f"of floating point: F(0) is about 1e{log_F[0] / math.log(10):.0f}."
+            )
+        change = math.inf if previous is None else abs(math.expm1(log_F[0] - previous[0]))
+        if change < _TOLERANCE:
+            break
     lost = dim * beta * 10 ** (-decades * (tail - dim))
     if max(change, lost) > _TOLERANCE:
         warnings.warn(
@@ -53,7 +57,8 @@ def steady_profile(
             AccuracyWarning,
             stacklevel=4,
         )
-    return fine.with_scale(core * math.exp(-log_shrink)), results[1]
+    assert log_F is not None
+    return grid.with_scale(core * math.exp(-log_shrink)), log_F
 
 
 def _divergence_matrix(grid: LogRadialGrid) -> np.ndarray:

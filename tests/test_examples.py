@@ -9,7 +9,7 @@ from helpers import ROOT
 import fracpde as fp
 
 SMALL = {
-    "accuracy": {"sizes": (33,)},
+    "accuracy": {"sizes": (90,)},
     "demo": {"N": 90, "dt": 2e-3},
     "fisher_kpp": {"N": 200, "L": 10.0, "t_end": 3.0},
     "integrators": {"N": 24, "solvers": (fp.Rosenbrock(),), "tolerances": (1e-3, 1e-4)},

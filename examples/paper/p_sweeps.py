@@ -1,6 +1,7 @@
 """The p-Laplacian of a Gaussian as p varies, with s = 0.8: collocation beside the default."""
 
 import itertools
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -57,7 +58,10 @@ def in_the_plane(N, output):
 
 def main(N=2000, count=180, N_plane=250, output=OUTPUT):
     on_the_line(N, count, output)
-    in_the_plane(N_plane, output)
+    with warnings.catch_warnings():
+        # The figure is there to show the errors that this warning is about.
+        warnings.filterwarnings("ignore", ".*converges slowly", fp.AccuracyWarning)
+        in_the_plane(N_plane, output)
 
 
 if __name__ == "__main__":

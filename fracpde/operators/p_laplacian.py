@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._checks import on_host, require, scalar
+from .._checks import is_traced, on_host, require, scalar
 from ..grids.base import AbstractGrid
 from ..grids.cotangent import Grid
 from .base import AbstractOperator, checked_grid
@@ -16,7 +16,7 @@ from .layout import Layout
 from .memory import DEFAULT_BUDGET, fits_when_stored, parse_budget
 from .pair_sum import PairSum, build_strips
 from .phi import Phi
-from .schemes import checked_scheme, kernel_recipe
+from .schemes import checked_scheme, kernel_recipe, warn_of_slow_convergence
 from .sharding import flatten_mesh
 
 MAX_P = 100.0
@@ -71,6 +71,8 @@ class FractionalPLaplacian(AbstractOperator):
                 f"{8e-9 * grid.size**2:.0f} GB; the limit is {MAX_NODES} nodes. Lower N, use a "
                 "`RadialGrid` for radial data, or use `FractionalLaplacian` if p = 2."
             )
+        if not is_traced(self.s, self.p):
+            warn_of_slow_convergence(grid, self.scheme, float(self.s), float(self.p))
 
     def assemble(
         self, *, mesh: Mesh | None = None, memory_budget: float | str | None = None

@@ -1,11 +1,13 @@
 """The schemes: which kernels each one blends, on which grid."""
 
+import warnings
 from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._checks import AccuracyWarning
 from ..grids.base import AbstractGrid
 from ..grids.cotangent import Grid
 from ..grids.eigenbasis import Eigenbasis
@@ -32,6 +34,18 @@ def checked_scheme(grid: AbstractGrid, scheme: str | None) -> str:
             f"`scheme` must be one of {allowed} on a `{type(grid).__name__}`; received {scheme!r}."
         )
     return scheme or allowed[0]
+
+
+def warn_of_slow_convergence(grid: AbstractGrid, scheme: str, s: float, p: float) -> None:
+    """Warn where a tensor grid of 128² still misses the integral by more than about 8%."""
+    if len(grid.shape) > 1 and scheme != "collocation" and p < 1 + s / 3:
+        warnings.warn(
+            f"With s = {s:g} and p = {p:g}, so close to 1, a tensor grid converges slowly: values "
+            "of op(u) can be off by 10% or more on 128² nodes. Compare two sizes, or use a "
+            "`RadialGrid` for radial data.",
+            AccuracyWarning,
+            stacklevel=5,
+        )
 
 
 def kernel_recipe(grid: AbstractGrid, scheme: str) -> Recipe:

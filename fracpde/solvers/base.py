@@ -50,7 +50,7 @@ class AbstractStiffIntegrator(AbstractIntegrator, diffrax.AbstractAdaptiveSolver
         """
         if self.smoothing is not None:
             return self.smoothing
-        against_chatter = 10.0 ** (4 * (1.45 - lax.stop_gradient(p)))
+        against_chatter = 10.0 ** (5 * (1.45 - lax.stop_gradient(p)))
         return rtol * jnp.maximum(self._smoothing_per_rtol, against_chatter)
 
     def _smooth(self, terms: Any) -> Any:

@@ -27,7 +27,7 @@ MAX_ADAPTIVE_STEPS = 2_000_000
 
 # The most nodes for which a factorisation pays. Tensor kernels are far less stiff.
 _FACTORISED_ON_AXIS = 4000
-_FACTORISED_ON_TENSOR = 400
+_FACTORISED_ON_TENSOR = 1000
 
 _SET_BY_SOLVE = {"t0", "t1", "y0", "args", "terms", "saveat"}
 _PASSED_ON = {

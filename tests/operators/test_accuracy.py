@@ -133,3 +133,9 @@ def test_without_the_constant():
     computed = fp.FractionalPLaplacian(grid, 0.6, 2.7, normalized=False)(grid.sample(gaussian))
     exact = reference.line_integral(bell, grid.axes[0][1040], 0.6, 2.7, normalized=False)
     assert computed[1040] == pytest.approx(exact, rel=1e-5)
+
+
+def test_p_near_one_on_a_tensor_grid_is_warned_of():
+    with pytest.warns(fp.AccuracyWarning, match="converges slowly.*RadialGrid") as caught:
+        fp.FractionalPLaplacian(fp.Grid(32, L=4.0, dim=2), 0.8, 1.1)
+    assert caught[0].filename == __file__

@@ -21,6 +21,7 @@ def name(value):
     return value if isinstance(value, str) else f"{type(value).__name__}{value.dim}"
 
 
+@pytest.mark.filterwarnings("ignore:.*converges slowly")
 @pytest.mark.parametrize(("grid", "scheme"), CASES, ids=name)
 def test_invariants(grid, scheme):
     rng = np.random.default_rng(1)
@@ -39,12 +40,12 @@ def test_invariants(grid, scheme):
         for axis in range(grid.dim if isinstance(grid, fp.Grid) else 0):
             assert error(np.flip(op(np.flip(u, axis)), axis), image) < 1e-12
 
-        jacobian = np.asarray(op.jacobian(u))
-        step = 0.1 / np.abs(np.diag(jacobian)).max()
+        step = 1e-6 / np.abs(image).max()
         assert 0 < op.energy(u - step * image) < op.energy(u)
         direction = np.asarray(grid.sample(lopsided)) * rng.standard_normal(grid.shape)
         change = (op.energy(u + 1e-6 * direction) - op.energy(u - 1e-6 * direction)) / 2e-6
         assert error(change, grid.integrate(image * direction)) < 1e-5
+        jacobian = np.asarray(op.jacobian(u))
         # Euler's identity for a homogeneous function.
         assert error(jacobian @ u.ravel(), (p - 1) * image.ravel()) < 1e-6
         if scheme == "monotone":

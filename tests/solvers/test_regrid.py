@@ -48,7 +48,8 @@ def test_a_very_fast_tail_is_right_to_the_end_and_for_all_time():
     assert sol.us[1, 0] < 1e-27
     assert error(late.u[0], early.u[0]) < 1e-2
     slopes = np.diff(np.log(late.u)) / np.diff(np.log(late.grid.axes[0]))
-    assert error(slopes[100:160], -0.8 * 1.4 / 0.6) < 1e-2
+    # The true slope nears its limit slowly: at 1e5 it is 1% short, on any number of nodes.
+    assert error(slopes[125:170], -0.8 * 1.4 / 0.6) < 1e-2
 
 
 def test_the_hardest_run_of_the_paper():
