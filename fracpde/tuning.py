@@ -13,6 +13,8 @@ import optax
 from jax import Array
 
 from ._checks import AccuracyWarning, integer, scalar
+from ._fingerprint import Fingerprinted
+from ._functions import evaluate
 from ._scale_loss import Interpolant, ScaleLoss, outcome, widths, with_scales
 from .operators.base import AbstractOperator
 from .operators.p_laplacian import MAX_NODES, FractionalPLaplacian
@@ -72,8 +74,9 @@ def tune_scale(
     log_widths = np.log(widths(op.grid, f))
     probes = with_scales(op, 2 * np.exp(log_widths)).grid._refined(2)
 
+    f = _current("f", f, op)
     if reference is not None:
-        loss = ScaleLoss(op, f, t, reference, probes)
+        loss = ScaleLoss(op, f, t, _current("reference", reference, op), probes)
         scan = _scan(loss, log_widths)
     else:
         loss, scan = _scan_against_finer_grid(op, f, t, probes, log_widths)
@@ -102,6 +105,11 @@ def tune_scale(
         for points in (path, scan)
     )
     return TuningResult(tuned.grid.L, tuned, float(np.exp(value)), history, scanned)
+
+
+def _current(name: str, f: Callable[..., Any], op: AbstractOperator) -> Fingerprinted:
+    nodes = jnp.meshgrid(*op.grid.axes, indexing="ij")
+    return Fingerprinted(eqx.Partial(evaluate, name, f), *nodes)
 
 
 Point = tuple[np.ndarray, float]  # log L, and the logarithm of the error

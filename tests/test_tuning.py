@@ -76,3 +76,14 @@ def test_hopeless_input_is_reported():
         fp.tune_scale(operator(1), lambda x: 1)
     with pytest.warns(fp.AccuracyWarning, match="No scale resolves"):
         fp.tune_scale(operator(1), lambda x: gaussian(x - 30), steps=0)
+
+
+def test_f_is_read_afresh_at_each_call():
+    settings, scales = {}, []
+
+    def f(x):
+        return gaussian(x / settings["width"])
+
+    for settings["width"] in (1.0, 30.0):
+        scales.append(fp.tune_scale(operator(1), f, steps=0).L)
+    assert scales[1] / scales[0] == pytest.approx(30, rel=0.05)

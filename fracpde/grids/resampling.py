@@ -32,6 +32,12 @@ def resample(nodes: list[np.ndarray], points: Any, values: Any, outside: Any) ->
         x, values = x[order], values.take(order, axis)
         if targets[0] > 0:
             x, values = _mirror_radii(x, values)
+            if x[0] > targets[0] and outside != "edge" and abs(values[0]) > _DECAYED * peak:
+                raise ValueError(
+                    f"The samples start at r = {x[0]:g} with a size of {abs(values[0]):.3g}, and "
+                    "leave a hole at the centre. Add samples there, or fill it with the nearest "
+                    'one by `outside="edge"`.'
+                )
         for end, missed in ((0, targets < x[0]), (-1, targets > x[-1])):
             edge = np.abs(values.take(end, axis)).max()
             if outside is None and missed.any() and edge > _DECAYED * peak:

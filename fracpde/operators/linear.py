@@ -62,11 +62,16 @@ class FractionalLaplacian(AbstractOperator):
         return SpectralMultiplier(grid, basis, _symbol(basis, grid, scalar("s", self.s, 0.0)))
 
     def propagate(self, u: Any, t: Any) -> Array:
-        """exp(-t op) u, the solution at time t ≥ 0 of u_t + op(u) = 0."""
-        t = _single("t", t)
-        t = require(t, on_host(t) >= 0, "`t` must be at least 0", "Diffusion is not reversible.")
+        """exp(-t op) u, the solution at time t ≥ 0 of u_t + op(u) = 0.
+
+        `t` may be complex: `1j * t` gives the Schrödinger flow i u_t = op(u).
+        """
+        t = _single("t", t, allow_complex=True)
+        hint = "Diffusion is not reversible."
+        t = require(t, on_host(t).real >= 0, "`t` must be at least 0 in its real part", hint)
         assembled = self.assemble()
-        return multiply(assembled.basis, jnp.exp(-t * assembled.symbol), self.grid._values("u", u))
+        multiplier = jnp.exp(-t * assembled.symbol.astype(t.dtype))
+        return multiply(assembled.basis, multiplier, self.grid._values("u", u))
 
     def resolvent(self, f: Any, shift: Any) -> Array:
         """The u with shift·u + op(u) = f. `shift` is positive, or complex off the real axis."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..grids.base import AbstractGrid
+from .survey import Survey
 
 _MAX_REJECTIONS = 100  # in a row; by then the step has shrunk by up to 70 decades
 
@@ -49,14 +50,22 @@ class AdaptiveSteps(diffrax.AbstractAdaptiveStepSizeController):
     With a `grid`, the inner `atol` is replaced at each step by `rtol` times a thousandth of the
     present size of u. The accuracy then depends neither on units nor on how far u has decayed,
     down to far below the level at which `mass` would be spread evenly over the whole grid.
+    With a `survey`, steps do not stride over the source's pulses.
     """
 
     inner: Any
     grid: AbstractGrid | None
     mass: Array | float
+    survey: Survey | None
 
-    def __init__(self, inner: Any, grid: AbstractGrid | None = None, mass: Array | float = 0.0):
-        self.inner, self.grid, self.mass = inner, grid, mass
+    def __init__(
+        self,
+        inner: Any,
+        grid: AbstractGrid | None = None,
+        mass: Array | float = 0.0,
+        survey: Survey | None = None,
+    ):
+        self.inner, self.grid, self.mass, self.survey = inner, grid, mass, survey
 
     @property
     def least_atol(self) -> Array:
@@ -78,7 +87,7 @@ class AdaptiveSteps(diffrax.AbstractAdaptiveStepSizeController):
         return self.inner.norm
 
     def wrap(self, direction: Any) -> "AdaptiveSteps":
-        return AdaptiveSteps(self.inner.wrap(direction), self.grid, self.mass)
+        return AdaptiveSteps(self.inner.wrap(direction), self.grid, self.mass, self.survey)
 
     def init(self, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
         t1, state = self.inner.init(*args, **kwargs)
@@ -100,6 +109,8 @@ class AdaptiveSteps(diffrax.AbstractAdaptiveStepSizeController):
         if self.grid is not None:
             size = jnp.fmax(jnp.abs(y0), jnp.abs(y1_candidate))
             atol = self.rtol * 1e-3 * self.grid._ceiling(size) + self.least_atol
+            if self.survey is not None:
+                atol += self.survey.atol(t0, self.rtol)
             atol = lax.stop_gradient(atol) + jnp.finfo(size.dtype).tiny
             inner = eqx.tree_at(lambda controller: controller.atol, inner, atol)
         if y_error is not None:
@@ -110,6 +121,8 @@ class AdaptiveSteps(diffrax.AbstractAdaptiveStepSizeController):
         keep, start, end, jump, state, result = inner.adapt_step_size(
             t0, t1, y0, y1_candidate, args, y_error, error_order, state
         )
+        if self.survey is not None:
+            end = self.survey.limit(start, end)
         rejections = jnp.where(keep, 0, rejections + 1)
         stalled = (rejections >= _MAX_REJECTIONS) | (
             ~keep & ~(end - start > 1e-15 * jnp.abs(start))

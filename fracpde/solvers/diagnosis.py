@@ -85,7 +85,7 @@ def _cause(problem: EvolutionProblem, plan: Plan, run: Run) -> str:
         likely = "The solution seems to blow up." if exploded else "Is the source singular there?"
         return (
             f"The steps of {plan.name} shrank to nothing, with max |u| = {peak:.3g}. {likely} "
-            "Stop earlier, with `ts` or an `event`, or loosen `rtol`."
+            "Stop earlier, with `ts` or an `event`, or loosen `rtol`. At a jump, pass an `atol`."
         )
     return RESULTS[run.result] or "The solution is not finite: try smaller steps."
 

@@ -65,6 +65,11 @@ def make_plan(
             f"`solve` does not take `{unknown[0]}`. Beside its own arguments it passes on "
             f"{sorted(_PASSED_ON)}.{hint if unknown[0] in _SET_BY_SOLVE else ''}"
         )
+    if not isinstance(options.get("event"), diffrax.Event | None):
+        raise TypeError(
+            "`event` must be a `diffrax.Event(lambda t, y, args, **kwargs: ...)`; "
+            f"received {options['event']!r}."
+        )
     options = dict(options)
     throw, controller = options.pop("throw", True), options.pop("stepsize_controller", None)
     dt0 = options.pop("dt0", None)

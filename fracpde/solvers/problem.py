@@ -14,6 +14,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._checks import AccuracyWarning, finite, is_traced
+from .._fingerprint import Fingerprinted
 from .._functions import evaluate
 from ..grids.base import AbstractGrid
 from ..operators.base import AbstractAssembled, AbstractOperator
@@ -98,7 +99,10 @@ def _sample(grid: AbstractGrid, f: Callable[..., Any]) -> Array:
 def assemble_term(problem: EvolutionProblem, mesh: Mesh | None) -> diffrax.ODETerm:
     """The problem's term, with its kernel spread over `mesh`."""
     operator = problem.op._for_evolution().assemble(mesh=mesh)
-    return diffrax.ODETerm(VectorField(operator, problem.source, problem.args))
+    source = problem.source
+    if source is not None:
+        source = Fingerprinted(source, jnp.zeros(()), problem.u0, problem.args)
+    return diffrax.ODETerm(VectorField(operator, source, problem.args))
 
 
 def _is_ode_term(x: Any) -> bool:

@@ -93,7 +93,7 @@ def _double_scale(
         line = grid if len(grid.shape) == 1 else Grid(len(x))
         rows = np.moveaxis(u, axis, -1)
         flat = rows.reshape(-1, len(x))
-        v = np.array(jax.vmap(line._interpolate, (0, None))(flat, jnp.asarray(2 * x)))
+        v = np.array(jax.vmap(line._interpolate, (0, None))(jnp.asarray(flat), jnp.asarray(2 * x)))
         wider, count = 2.0**line.dim * w, min(_UNTRUSTED_NODES, len(x) // 4)
         ends = [len(x) - 1 - np.arange(count), np.arange(count)][: 1 + isinstance(grid, Grid)]
         # The mass beyond x falls like x^-order, so these edges are evenly spaced in mass.

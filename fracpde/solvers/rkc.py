@@ -31,7 +31,8 @@ class RKC(AbstractStiffIntegrator):
     no matrix. It estimates the spectral radius ρ itself, by a power iteration. The spectrum must
     lie close to the negative real axis, as it does for diffusion.
 
-    `smoothing` is ε/|u| in Φ(d) ≈ d (d² + ε²)^(p/2-1); by default, about ten times `rtol`.
+    `smoothing` is ε/|u| in Φ(d) ≈ d (d² + ε²)^(p/2-1); by default, ten times `rtol`, and
+    more below p = 1.25.
     """
 
     smoothing: Array | float | None = None

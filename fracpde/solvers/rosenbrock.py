@@ -61,7 +61,7 @@ class Rosenbrock(AbstractStiffIntegrator):
     vector field is differentiated automatically. The state must be real.
 
     `smoothing` is ε/|u| in Φ(d) ≈ d (d² + ε²)^(p/2-1). By default it is a tenth of `rtol`,
-    and below p = 1.7 it grows tenfold with each fall of 0.25 in p.
+    and below p = 1.65 it grows tenfold with each fall of 0.2 in p.
     """
 
     smoothing: Array | float | None = None
@@ -84,7 +84,11 @@ class Rosenbrock(AbstractStiffIntegrator):
         rest, _, _ = flatten(map_operator(lambda _: None, terms), y0, args)
         jacobian = jax.jacfwd(lambda v: rest(t0, v))(y)
         if (operator := operator_of(terms)) is not None:
-            jacobian -= operator.jacobian(y0)
+            # At rest, for p < 2, the operator's Jacobian is so large that it would swallow the
+            # source and the error estimate alike. It is then taken where the source leads.
+            gain = h * (rest(t0, y) + rest(t1, y)) / 2
+            at_rest = jnp.max(jnp.abs(y)) < 1e-6 * jnp.max(jnp.abs(gain))
+            jacobian -= operator.jacobian(unravel(y + jnp.where(at_rest, gain, 0.0)))
         _, drift = jax.jvp(lambda t: rest(t, y), (t0,), (t1 - t0,))
         # A source like √t or √u has no derivative at 0. The error estimate covers for its absence.
         jacobian, drift = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (jacobian, drift))

@@ -12,12 +12,14 @@ import threadpoolctl
 from jax import Array
 
 from .._checks import is_traced
+from .._fingerprint import Fingerprinted
 from ..operators.linear import SpectralMultiplier, multiply
 from .base import RESULTS
 from .controllers import AdaptiveSteps, FixedSteps
 from .plan import Plan
-from .problem import operator_of
+from .problem import VectorField, operator_of
 from .rosenbrock import Rosenbrock
+from .survey import Survey, depends_on_time
 
 COUNTS = ("num_steps", "num_accepted_steps", "num_rejected_steps")
 
@@ -46,6 +48,7 @@ def run(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Any, ts: Array) -> Run
         operator = operator_of(term)
         assert isinstance(operator, SpectralMultiplier)
         return _propagate(operator, u0, t0, ts)
+    plan = _with_current_event(term, plan, u0, t0, ts)
     small_lu = isinstance(plan.solver, Rosenbrock) and u0.size <= _SMALL_MATRIX
     if small_lu and not is_traced(term, plan, u0, ts):
         # After each factorisation LAPACK's threads spin on the cores that XLA needs next.
@@ -59,6 +62,38 @@ def run(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Any, ts: Array) -> Run
             raise
         options = plan.options | {"adjoint": diffrax.ForwardMode()}
         return _integrate(term, dataclasses.replace(plan, options=options), u0, t0, ts)
+
+
+def _with_current_event(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Array, ts: Array) -> Plan:
+    if (event := plan.options.get("event")) is None:
+        return plan
+    context = {"terms": term, "solver": plan.solver, "stepsize_controller": plan.controller}
+    context |= {"t0": t0, "t1": ts[-1], "dt0": plan.dt0, "saveat": _saved_at(ts)}
+    context["max_steps"] = plan.options["max_steps"]
+    conditions = jax.tree.map(
+        lambda f: Fingerprinted(f, t0, u0, None, **context), event.cond_fn, is_leaf=callable
+    )
+    event = eqx.tree_at(lambda x: x.cond_fn, event, conditions)
+    return dataclasses.replace(plan, options=plan.options | {"event": event})
+
+
+def _saved_at(ts: Array) -> diffrax.SaveAt:
+    subs = diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(t1=True)
+    return diffrax.SaveAt(subs=subs, controller_state=True)
+
+
+def _surveyed(controller: Any, field: VectorField, u0: Array, t0: Array, ts: Array) -> Any:
+    """The controller, told of the source's pulses unless it places its steps itself."""
+    if field.source is None or type(getattr(controller, "inner", 0)) is not diffrax.PIDController:
+        return controller
+    alone = dataclasses.replace(field, operator=None)
+
+    def source(t: Array, u: Array) -> Array:
+        return alone(t, u, None)
+
+    if not depends_on_time(source, u0):
+        return controller
+    return dataclasses.replace(controller, survey=Survey(source, u0, t0, ts))
 
 
 @functools.cache
@@ -81,7 +116,7 @@ def _integrate(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Array, ts: Arra
     dt0 = plan.dt0
     if dt0 is None and isinstance(plan.controller, AdaptiveSteps):
         dt0 = jax.lax.stop_gradient(1e-4 * (ts[-1] - t0))
-    subs = diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(t1=True)
+    assert isinstance(term.vector_field, VectorField)
     assert plan.solver is not None
     solution = diffrax.diffeqsolve(
         term,
@@ -90,8 +125,8 @@ def _integrate(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Array, ts: Arra
         ts[-1],
         dt0,
         u0,
-        saveat=diffrax.SaveAt(subs=subs, controller_state=True),
-        stepsize_controller=plan.controller,
+        saveat=_saved_at(ts),
+        stepsize_controller=_surveyed(plan.controller, term.vector_field, u0, t0, ts),
         throw=False,
         **plan.options,
     )

@@ -132,6 +132,7 @@ def test_resampling_asks_what_lies_beyond_data_that_has_not_decayed():
         (lambda: PLANE.interpolate(np.ones((9, 12)), 0.0), "2 array"),
         (lambda: PLANE.sample(lambda x: x), "2 coordinate"),
         (lambda: LINE.resample([0, 1, 1], [0, 1, 0]), "twice"),
+        (lambda: RADIAL.resample([1, 1.1, 9], [1, 1, 0], outside=0.0), "hole at the centre"),
     ],
 )
 def test_bad_input_names_the_cause(call, message):

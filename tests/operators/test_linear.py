@@ -93,3 +93,10 @@ def test_energy_jacobian_and_transformations():
 def test_bad_input_names_the_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_imaginary_time_is_the_schroedinger_flow():
+    grid = fp.Grid(200, L=8.0)
+    x, spread = np.asarray(grid.axes[0]), 1 + 4j * 0.3
+    computed = fp.FractionalLaplacian(grid, 1.0).propagate(np.exp(-(x**2)), 0.3j)
+    assert error(computed, np.exp(-(x**2) / spread) / np.sqrt(spread)) < 1e-8

@@ -1,0 +1,60 @@
+"""Keeping compiled code in step with users' functions.
+
+JAX caches on the identity of a function. One that reads a global, a dictionary or an array would
+go on running with the values that those had when it was first compiled.
+"""
+
+import hashlib
+import re
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from ._checks import is_traced
+
+
+class Fingerprinted(eqx.Module):
+    """`function`, with a digest of what it now computes on such arguments as part of its identity.
+
+    The values of the arguments, and of the function's own leaves, are no part of the digest.
+    """
+
+    function: Callable[..., Any]
+    digest: str = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any):
+        # The lambda is new each time, so this trace is never taken from a cache.
+        trace = eqx.filter_make_jaxpr(lambda f, args, kwargs: f(*args, **kwargs))
+        program, _, static_result = trace(function, args, kwargs)
+        text = re.sub(r" at 0x[0-9a-f]+", "", f"{program} {static_result}")
+        digest = hashlib.sha256(text.encode())
+        for value in _constants(program):
+            digest.update(_as_bytes(value))
+        self.function, self.digest = function, digest.hexdigest()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+
+def _constants(program: Any) -> Iterator[Any]:
+    """The numbers in a program and in those that it calls, which its text abbreviates."""
+    yield from getattr(program, "consts", ())
+    for equation in program.eqns:
+        yield from (x.val for x in equation.invars if isinstance(x, Literal))
+        for parameter in equation.params.values():
+            for part in parameter if isinstance(parameter, tuple) else (parameter,):
+                if hasattr(part, "eqns"):
+                    yield from _constants(part)
+
+
+def _as_bytes(value: Any) -> bytes:
+    if is_traced(value):
+        return uuid.uuid4().bytes
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()
