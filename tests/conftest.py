@@ -6,9 +6,10 @@ import jax
 os.environ["MPLBACKEND"] = "agg"
 # Compiling takes most of the tests' time, and these flags halve it. Set XLA_FLAGS, even to
 # nothing, to test with the compiler's defaults.
-if version("jaxlib").startswith("0.10."):
-    QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", QUICK)
+QUICK = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # later releases abort on this flag
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
