@@ -111,8 +111,15 @@ def _factorise(matrix: Array) -> Callable[[Array], Array]:
     """b ↦ matrix⁻¹ b, differentiated implicitly so that derivatives reuse the factors."""
     # The matrix is close to diagonally dominant by rows, so its transpose needs few row swaps.
     # Swaps would mix values that lie many decades apart.
-    factors, _, order = lax.linalg.lu(lax.stop_gradient(matrix).T)
-    restore = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+    factors, pivots, _ = lax.linalg.lu(lax.stop_gradient(matrix).T)
+    unswapped = jnp.arange(len(pivots), dtype=pivots.dtype)
+    # Turning swaps into a permutation is a slow loop, and mostly there are none.
+    order = lax.cond(
+        jnp.all(pivots == unswapped),
+        lambda: unswapped,
+        lambda: lax.linalg.lu_pivots_to_permutation(pivots, len(pivots)),
+    )
+    restore = jnp.zeros_like(order).at[order].set(unswapped)
 
     # `lu_solve` would work the permutation out again, in a loop, at every stage.
     def solve(_: Any, b: Array) -> Array:

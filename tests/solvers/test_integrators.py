@@ -7,6 +7,7 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.linalg
 from helpers import LINE, error, line_problem, linear_problem, logistic, lopsided, orders
 
 import fracpde as fp
@@ -111,3 +112,10 @@ def test_phi_functions_have_no_cancellation():
     for k, computed in enumerate(phi_functions(jnp.asarray(z)), start=1):
         exact = [float(mpmath.hyp1f1(1, k + 1, x) / mpmath.factorial(k)) for x in z]
         np.testing.assert_allclose(computed, exact, rtol=1e-14)
+
+
+def test_rosenbrock_where_the_factorisation_must_swap_rows():
+    A = np.array([[-1.0, 300.0, 0.0], [0.0, -2.0, 200.0], [0.0, 0.0, -3.0]])
+    term = diffrax.ODETerm(lambda t, y, args: A @ y)
+    end = bare(term, fp.Rosenbrock(), jnp.ones(3), jnp.ones(1), 0.05).ys[0]
+    assert error(end, scipy.linalg.expm(A) @ np.ones(3)) < 1e-5
