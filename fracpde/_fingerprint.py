@@ -28,17 +28,26 @@ class Fingerprinted(eqx.Module):
     digest: str = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any):
-        # The lambda is new each time, so this trace is never taken from a cache.
-        trace = eqx.filter_make_jaxpr(lambda f, args, kwargs: f(*args, **kwargs))
-        program, _, static_result = trace(function, args, kwargs)
+        program, _, static_result = _trace(function, args, kwargs)
         text = re.sub(r" at 0x[0-9a-f]+", "", f"{program} {static_result}")
         digest = hashlib.sha256(text.encode())
         for value in _constants(program):
-            digest.update(_as_bytes(value))
+            digest.update(uuid.uuid4().bytes if is_traced(value) else as_numbers(value).tobytes())
         self.function, self.digest = function, digest.hexdigest()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
+
+
+def constants_of(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> list[Any]:
+    """The numbers and arrays that `function` now uses, beside its arguments and its own leaves."""
+    return list(_constants(_trace(function, args, kwargs)[0]))
+
+
+def _trace(function: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Any:
+    # The lambda is new each time, so this trace is never taken from a cache.
+    trace = eqx.filter_make_jaxpr(lambda f, args, kwargs: f(*args, **kwargs))
+    return trace(function, args, kwargs)
 
 
 def _constants(program: Any) -> Iterator[Any]:
@@ -52,9 +61,8 @@ def _constants(program: Any) -> Iterator[Any]:
                     yield from _constants(part)
 
 
-def _as_bytes(value: Any) -> bytes:
-    if is_traced(value):
-        return uuid.uuid4().bytes
+def as_numbers(value: Any) -> np.ndarray:
+    """A known array, or the data of a random key, on the host."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
-    return np.asarray(value).tobytes()
+    return np.asarray(value)

@@ -1,6 +1,8 @@
 import signal
 
+import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -169,3 +171,16 @@ def test_a_checkpoint_of_another_problem_is_refused(tmp_path):
         with pytest.raises(ValueError, match=f"different problem.*{cause}"):
             fp.solve(problem, ts, checkpoint=path, **options)
     assert path.read_bytes() == before
+
+
+def test_a_checkpoint_knows_its_event_and_its_random_key(tmp_path):
+    def run(stop, seed):
+        event = diffrax.Event(lambda t, y, args, **kwargs: t > stop)
+        problem = linear_problem(args=jax.random.key(seed))
+        return fp.solve(problem, 1, solver=fp.RK4(), dt=0.01, event=event, checkpoint=path)
+
+    path = tmp_path / "run.nc"
+    assert run(0.105, 0).ts[-1] == run(0.105, 0).ts[-1] == pytest.approx(0.11)
+    for stop, seed, name in [(0.305, 0, "`event`"), (0.105, 1, "`args`")]:
+        with pytest.raises(ValueError, match=name):
+            run(stop, seed)

@@ -63,7 +63,9 @@ class SmoothedPhi(eqx.Module):
         return SmoothedPhi(self.p, self.power, jnp.asarray(smoothing, self.p.dtype))
 
     def margins(self, grid: AbstractGrid, u: Array) -> Array:
-        return self.smoothing / 2 * grid._local_size(u) + _smallest_margin(u)
+        # If u is zero throughout it has no size, and the slope is taken as 1, as in `Phi`.
+        least = jnp.where(jnp.any(u != 0), _smallest_margin(u), 0.5)
+        return self.smoothing / 2 * grid._local_size(u) + least
 
     def value(self, d: Array, margin: Array) -> Array:
         return d * self.power(d * d + margin * margin)

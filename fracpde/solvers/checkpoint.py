@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._fingerprint import as_numbers
 from . import netcdf
+from .events import thresholds
 from .problem import EvolutionProblem
 from .solution import Solution
 
@@ -30,6 +32,8 @@ class Checkpoint:
             for name, value in (settings | {"args": problem.args}).items()
             if name not in _NO_EFFECT_ON_RESULTS
         }
+        if (event := settings.get("event")) is not None:
+            self.settings["event"] += thresholds(event, problem)
         self._responses: list[np.ndarray] = []
 
     def resume(self, ts: np.ndarray) -> Solution | None:
@@ -113,7 +117,7 @@ def _summary(value: Any) -> list[Any]:
         if isinstance(leaf, str):
             summary.append(leaf)
         elif eqx.is_array_like(leaf):
-            numbers = np.asarray(jnp.asarray(leaf), complex) + 0.0
+            numbers = as_numbers(jnp.asarray(leaf)).astype(complex) + 0.0
             summary.append(hashlib.sha256(numbers.tobytes()).hexdigest()[:16])
         else:
             summary.append(getattr(leaf, "__name__", type(leaf).__name__))

@@ -134,6 +134,21 @@ def check_lumped_mass(solution: Solution) -> None:
     )
 
 
+def check_cancellation(problem: EvolutionProblem, solution: Solution) -> None:
+    """Warn if the signs of u0 have cancelled so far that only regridding's errors may be left."""
+    if not solution.stats["num_regrids"]:
+        return
+    grid, last = problem.op.grid, solution[-1]
+    initial = grid.integrate(jnp.abs(problem.u0))
+    left = last.grid.integrate(jnp.abs(last.u)) / initial
+    _warn_if(
+        (jnp.abs(grid.integrate(problem.u0)) < 1e-3 * initial) & (left < 1e-4),
+        "The two signs of u have cancelled to {:.0e} of the initial ∫|u|, and the errors of "
+        "regridding may exceed what is left. Compare with a larger N, or use one large grid.",
+        left,
+    )
+
+
 @eqx.filter_jit
 def _edge_share(
     grid: AbstractGrid, u0: Array, ts: Array, us: Array, unforced: bool

@@ -17,6 +17,7 @@ from ..operators.p_laplacian import FractionalPLaplacian
 from .base import AbstractStiffIntegrator
 from .controllers import AdaptiveSteps, FixedSteps
 from .etdrk4 import ETDRK4
+from .events import check_event
 from .problem import EvolutionProblem
 from .rk4 import RK4
 from .rkc import RKC
@@ -65,11 +66,7 @@ def make_plan(
             f"`solve` does not take `{unknown[0]}`. Beside its own arguments it passes on "
             f"{sorted(_PASSED_ON)}.{hint if unknown[0] in _SET_BY_SOLVE else ''}"
         )
-    if not isinstance(options.get("event"), diffrax.Event | None):
-        raise TypeError(
-            "`event` must be a `diffrax.Event(lambda t, y, args, **kwargs: ...)`; "
-            f"received {options['event']!r}."
-        )
+    check_event(options.get("event"), problem)
     options = dict(options)
     throw, controller = options.pop("throw", True), options.pop("stepsize_controller", None)
     dt0 = options.pop("dt0", None)
@@ -83,6 +80,7 @@ def make_plan(
     if first_step is not None:
         first_step = scalar("dt0" if dt is None else "dt", first_step, 0.0)
     rtol = scalar("rtol", DEFAULT_RTOL if rtol is None else rtol, 0.0, 1.0)
+    rtol = _tightened_for_background(rtol, problem.u0)
 
     if solver is None:
         needs_steps = controller is not None or options.get("event") is not None
@@ -113,6 +111,15 @@ def make_plan(
     if options["adjoint"] == diffrax.RecursiveCheckpointAdjoint():
         options["adjoint"] = diffrax.RecursiveCheckpointAdjoint(checkpoints=64)
     return Plan(solver, controller, first_step, options, throw)
+
+
+@jax.jit
+def _tightened_for_background(rtol: Array, u0: Array) -> Array:
+    """The operator ignores constants, so a small bump on a large one is what must be accurate."""
+    u0 = jax.lax.stop_gradient(u0)
+    spread, size = jnp.max(jnp.abs(u0 - u0.ravel()[-1])), jnp.max(jnp.abs(u0))
+    share = jnp.where(spread > 1e-13 * size, 2 * spread / size, 1.0)
+    return jnp.minimum(rtol, jnp.maximum(rtol * share, 1e-12))
 
 
 def on_grid(plan: Plan, grid: AbstractGrid) -> Plan:

@@ -57,15 +57,19 @@ def check_regriddable(problem: EvolutionProblem, t_end: float) -> None:
         return
     # A source sees only nodal values, so one that singles out nodes would be stretched with L.
     level = jnp.full_like(problem.u0, 0.618 * (u0.max() or 1.0))
+    order = np.random.default_rng(0).permutation(u0.size)
+    uneven = level.ravel() * (0.5 + order / u0.size)
+    states = (level, 0 * level, uneven.reshape(u0.shape), uneven[order].reshape(u0.shape))
     for t in jnp.asarray(np.linspace(0, t_end, 17)):
-        on_level, on_zero = (
-            np.ravel(problem.source(t, u, problem.args)) for u in (level, 0 * level)
+        on_level, on_zero, on_uneven, on_shuffled = (
+            np.broadcast_to(problem.source(t, u, problem.args), u0.shape).ravel() for u in states
         )
-        size = np.abs(on_level).max()
-        if max(np.abs(on_level - on_level[0]).max(), np.abs(on_zero).max()) > 1e-9 * size:
+        faults = on_level - on_level[0], on_zero, on_shuffled - on_uneven[order]
+        if np.abs(faults).max() > 1e-9 * np.abs([on_level, on_uneven]).max():
             raise ValueError(
-                "`regrid=True` moves the nodes, so `source` must not depend on their positions, "
-                "and must vanish where u does. Leave `regrid` out and choose a larger L."
+                "`regrid=True` moves the nodes, so `source` must not depend on their positions or "
+                "weights, as `grid.integrate` does, and must vanish where u does. Leave `regrid` "
+                "out and choose a larger L."
             )
 
 

@@ -84,7 +84,7 @@ class Rosenbrock(AbstractStiffIntegrator):
         rest, _, _ = flatten(map_operator(lambda _: None, terms), y0, args)
         jacobian = jax.jacfwd(lambda v: rest(t0, v))(y)
         if (operator := operator_of(terms)) is not None:
-            # At rest, for p < 2, the operator's Jacobian is so large that it would swallow the
+            # Near rest, for p < 2, the operator's Jacobian is so large that it would swallow the
             # source and the error estimate alike. It is then taken where the source leads.
             gain = h * (rest(t0, y) + rest(t1, y)) / 2
             at_rest = jnp.max(jnp.abs(y)) < 1e-6 * jnp.max(jnp.abs(gain))

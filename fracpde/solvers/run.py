@@ -12,14 +12,14 @@ import threadpoolctl
 from jax import Array
 
 from .._checks import is_traced
-from .._fingerprint import Fingerprinted
 from ..operators.linear import SpectralMultiplier, multiply
+from . import events
 from .base import RESULTS
 from .controllers import AdaptiveSteps, FixedSteps
 from .plan import Plan
 from .problem import VectorField, operator_of
 from .rosenbrock import Rosenbrock
-from .survey import Survey, depends_on_time
+from .survey import Survey
 
 COUNTS = ("num_steps", "num_accepted_steps", "num_rejected_steps")
 
@@ -70,10 +70,8 @@ def _with_current_event(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Array,
     context = {"terms": term, "solver": plan.solver, "stepsize_controller": plan.controller}
     context |= {"t0": t0, "t1": ts[-1], "dt0": plan.dt0, "saveat": _saved_at(ts)}
     context["max_steps"] = plan.options["max_steps"]
-    conditions = jax.tree.map(
-        lambda f: Fingerprinted(f, t0, u0, None, **context), event.cond_fn, is_leaf=callable
-    )
-    event = eqx.tree_at(lambda x: x.cond_fn, event, conditions)
+    assert isinstance(term.vector_field, VectorField)
+    event = events.current(event, t0, u0, term.vector_field.args, context)
     return dataclasses.replace(plan, options=plan.options | {"event": event})
 
 
@@ -87,13 +85,7 @@ def _surveyed(controller: Any, field: VectorField, u0: Array, t0: Array, ts: Arr
     if field.source is None or type(getattr(controller, "inner", 0)) is not diffrax.PIDController:
         return controller
     alone = dataclasses.replace(field, operator=None)
-
-    def source(t: Array, u: Array) -> Array:
-        return alone(t, u, None)
-
-    if not depends_on_time(source, u0):
-        return controller
-    return dataclasses.replace(controller, survey=Survey(source, u0, t0, ts))
+    return dataclasses.replace(controller, survey=Survey(alone, field.args, u0, t0, ts))
 
 
 @functools.cache
@@ -125,6 +117,7 @@ def _integrate(term: diffrax.ODETerm, plan: Plan, u0: Array, t0: Array, ts: Arra
         ts[-1],
         dt0,
         u0,
+        term.vector_field.args,
         saveat=_saved_at(ts),
         stepsize_controller=_surveyed(plan.controller, term.vector_field, u0, t0, ts),
         throw=False,

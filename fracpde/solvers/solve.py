@@ -14,8 +14,9 @@ from tqdm.auto import tqdm
 
 from .._checks import finite, is_traced, numeric, on_host, require
 from .checkpoint import Checkpoint
-from .diagnosis import check_lumped_mass, check_reach, check_run
+from .diagnosis import check_cancellation, check_lumped_mass, check_reach, check_run
 from .etdrk4 import ETDRK4
+from .events import check_event_for_regrid
 from .march import march
 from .plan import Plan, as_linear, make_plan
 from .problem import EvolutionProblem, assemble_term
@@ -48,7 +49,7 @@ def solve(
       follows the size of u as it evolves.
     - `progress`: show a bar.
     - `regrid`: let L grow as the solution spreads, conserving mass. `u0` must then decay at
-      infinity, and a source must vanish with u and not depend on the positions of the nodes.
+      infinity, a source must vanish with u, and neither it nor an event may use the grid.
     - `checkpoint`: a file that is saved at each output time; the same call resumes from it.
     - `mesh`: spread the kernel and the pair sum over these devices.
     - `stepsize_controller`, `dt0`, `event`, `adjoint`, `max_steps`, `throw` and `progress_meter`
@@ -75,6 +76,7 @@ def solve(
             )
         if regrid:
             check_regriddable(problem, float(times[-1]))
+            check_event_for_regrid(plan.options.get("event"), problem)
         settings = {"solver": plan.solver, "dt": dt, "regrid": regrid, "rtol": rtol, "atol": atol}
         settings |= diffeqsolve_options
         file = None if checkpoint is None else Checkpoint(checkpoint, problem, settings)
@@ -82,6 +84,7 @@ def solve(
             problem, plan, times, mesh=mesh, regrid=regrid, checkpoint=file, progress=progress
         )
         check_lumped_mass(solution)
+        check_cancellation(problem, solution)
     else:
         solution = _solve_at_once(problem, plan, times, mesh, progress)
     check_reach(problem, solution.ts, solution.us, regrid)

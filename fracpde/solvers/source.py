@@ -31,14 +31,15 @@ def checked_source(source: Source, u0: Array, args: Any) -> Source:
 
     try:
         result = result_of(source)
-    except TRACING_ERRORS:
+    except (TypeError, *TRACING_ERRORS):
         source = _HostSource(source)
-        result = result_of(source) if is_traced(u0, args) else source.on_host(0.0, u0, args)
-    except TypeError as error:
-        raise TypeError(
-            f"`source` must work as `source(t, u, args)`, with u of shape {u0.shape}; "
-            f"calling it gave: {error}"
-        ) from error
+        try:
+            result = result_of(source) if is_traced(u0, args) else source.on_host(0.0, u0, args)
+        except TypeError as error:
+            raise TypeError(
+                f"`source` must work as `source(t, u, args)`, with u of shape {u0.shape}; "
+                f"calling it gave: {error}"
+            ) from error
     if result.shape != ():
         shaped("source(t, u, args)", result, u0.shape)
     if result.dtype.kind == "c" and not jnp.iscomplexobj(u0):

@@ -1,9 +1,11 @@
-"""A look along a time-dependent source before the solve.
+"""A look along the source before the solve.
 
 An error estimate sees the source only at a step's stages, so long steps would stride over a pulse.
+Nor does it see a term of zero amplitude, on which the derivative in that amplitude depends.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 _CELLS = 1024
+_BLIND_CELLS = 4  # the longest step when the source is zero throughout
 _SMOOTH = 1e-5  # of the source's range: about eight steps to the period of a sine
 
 
@@ -24,26 +27,21 @@ class Survey(eqx.Module):
     change: Array  # at each time, how far the source is from its first value
     initial_size: Array
 
-    def __init__(self, source: Callable[[Array, Array], Array], u0: Array, t0: Array, ts: Array):
+    def __init__(self, source: Callable[..., Array], args: Any, u0: Array, t0: Array, ts: Array):
         u0, t0, ts = lax.stop_gradient((u0, t0, ts))
         self.times, self.outputs = jnp.linspace(t0, ts[-1], _CELLS + 1), ts
         self.initial_size = jnp.max(jnp.abs(u0))
-        # Sources tend to vanish at such values as 0 and 1, and to have symmetries.
+        # Sources tend to vanish at such values as 0 and 1.
         probe = 0.7 * u0 + 0.1 * self.initial_size
-        pattern = 0.5 + (jnp.arange(u0.size, dtype=float).reshape(u0.shape) * 0.6180339887) % 1
-
-        def at(t: Array) -> Array:
-            return jnp.nan_to_num(lax.stop_gradient(source(t, probe)), posinf=0, neginf=0)
-
-        def look(t: Array) -> tuple[Array, Array]:
-            value = at(t)
-            signal = jnp.sum(pattern * (value.real + 0.7 * value.imag))
-            return signal, jnp.max(jnp.abs(value - first))
-
-        first = at(t0)
-        signal, self.change = lax.map(look, self.times)
-        ends = _ends_of_smooth_pieces(signal)[np.minimum(np.arange(1, _CELLS + 1), _CELLS - 1)]
-        self.reach = jnp.where(ends < _CELLS, self.times[ends], jnp.inf)
+        signal, self.change = _sample(lambda t: source(t, probe, args), self.times)
+        ends = _ends_of_smooth_pieces(signal)
+        ends = jnp.where(jnp.any(signal != 0), ends, np.arange(_CELLS) + _BLIND_CELLS - 1)
+        if any(map(eqx.is_inexact_array, jax.tree.leaves(args))):
+            others = jax.tree.map(_nonzero, args)
+            signal, _ = _sample(lambda t: source(t, probe, others), self.times)
+            ends = jnp.minimum(ends, _ends_of_smooth_pieces(signal))
+        ends = ends[np.minimum(np.arange(1, _CELLS + 1), _CELLS - 1)]
+        self.reach = jnp.where(ends < _CELLS, self.times[jnp.minimum(ends, _CELLS)], jnp.inf)
 
     def _cell(self, t: Array) -> Array:
         return jnp.clip(jnp.sum(self.times <= t) - 1, 0, _CELLS - 1)
@@ -66,11 +64,28 @@ class Survey(eqx.Module):
         return jnp.where(at_rest, jnp.maximum(1e-6 * rtol, 1e-13) * added, 0.0)
 
 
-def depends_on_time(source: Callable[[Array, Array], Array], u: Array) -> bool:
-    """Whether `source(t, u)` reads t at all."""
-    program = jax.make_jaxpr(source)(jnp.zeros(()), u).jaxpr
+def _nonzero(x: Any) -> Any:
+    return jnp.where(x == 0, 0.37, x) if eqx.is_inexact_array(x) else x
+
+
+def _sample(f: Callable[[Array], Array], times: Array) -> tuple[Array, Array]:
+    """At each time, a sum of f that no symmetry cancels, and f's distance from its first value."""
+
+    def at(t: Array) -> Array:
+        return jnp.nan_to_num(lax.stop_gradient(f(t)), posinf=0, neginf=0).ravel()
+
+    def look(t: Array) -> tuple[Array, Array]:
+        value = at(t)
+        signal = jnp.sum(pattern * (value.real + 0.7 * value.imag))
+        return signal, jnp.max(jnp.abs(value - first))
+
+    first = at(times[0])
+    pattern = 0.5 + (jnp.arange(first.size, dtype=float) * 0.6180339887) % 1
+    program = jax.make_jaxpr(f)(times[0]).jaxpr
     read = [*program.outvars, *(x for equation in program.eqns for x in equation.invars)]
-    return any(x is program.invars[0] for x in read)
+    if any(x is program.invars[0] for x in read):
+        return lax.map(look, times)
+    return jnp.full_like(times, look(times[0])[0]), jnp.zeros_like(times)
 
 
 def _ends_of_smooth_pieces(signal: Array) -> Array:

@@ -1,6 +1,7 @@
+import diffrax
 import numpy as np
 import pytest
-from helpers import error, gaussian, linear_problem
+from helpers import LINE, error, gaussian, linear_problem
 
 import fracpde as fp
 from fracpde import reference
@@ -60,3 +61,18 @@ def test_the_hardest_run_of_the_paper():
     assert error(sol[-1].grid.interpolate(sol[-1].u, 0), 2.49e-33) < 2e-2
     assert error(sol.mass, grid.integrate(problem.u0)) < 1e-10
     assert sol.us.min() > 0
+
+
+def test_what_would_keep_using_the_first_grid_is_refused():
+    problem = linear_problem(source=lambda t, u, args: u * (1 - LINE.integrate(u)))
+    with pytest.raises(ValueError, match="`source`.*weights"):
+        fp.solve(problem, 10.0, regrid=True)
+    event = diffrax.Event(lambda t, y, args, **kwargs: LINE.integrate(y) < 0.5)
+    with pytest.raises(ValueError, match="`event`.*weights"):
+        fp.solve(linear_problem(), 10.0, regrid=True, event=event)
+
+
+def test_cancelling_data_is_warned_of():
+    problem = linear_problem(0.5, lambda x: (1 - 2 * x**2) * gaussian(x), fp.Grid(400, L=4.0))
+    with pytest.warns(fp.AccuracyWarning, match="cancelled"):
+        fp.solve(problem, 1e4, regrid=True)

@@ -187,3 +187,9 @@ def test_under_jit_and_vmap():
 
     ps = jnp.array([1.8, 3.0])
     assert error(evolve(ps).us, [fp.solve(line_problem(p=p), TS).us for p in ps]) < 1e-6
+
+
+def test_a_constant_background_changes_nothing():
+    bump = LINE.sample(lopsided)
+    plain, raised = (fp.solve(line_problem(0.6, 1.3, c + bump), TS).us - c for c in (0, 1e4))
+    assert error(raised, plain) < 1e-3

@@ -87,3 +87,43 @@ def test_nothing_is_lost_from_rest_where_the_slope_of_phi_is_infinite(p):
         problem = line_problem(p=p, u0=0 * BUMP, source=pulse, args=(centre, 0.5, 1.0))
         mass = fp.solve(problem, 2.0, max_steps=2000).mass
         assert error(mass / MASS, 1.0 if centre else 0.5) < 1e-5
+
+
+def wave(t, u, args):
+    return args[0] * jnp.sin(5 * t) * BUMP + args[1] * u
+
+
+@pytest.mark.parametrize("growth", [0.0, 0.1])
+def test_the_response_to_a_term_of_zero_amplitude(growth):
+    def centre(amplitude):
+        return fp.solve(linear_problem(source=wave, args=(amplitude, growth)), 2.0).us[0, 16]
+
+    assert error(jax.grad(centre)(0.0), centre(1.0) - centre(0.0)) < 1e-4
+
+
+def test_the_derivative_in_u0_at_rest():
+    """For p < 2 the differences converge only like a small power of their step."""
+
+    def centre(height, rtol=1e-11):
+        problem = line_problem(u0=height * BUMP, source=wave, args=(1.0, 0.0))
+        return fp.solve(problem, 1.0, rtol=rtol).us[0, 16]
+
+    assert error(jax.jacfwd(centre)(0.0, 1e-6), (centre(1e-7) - centre(-1e-7)) / 2e-7) < 2e-3
+
+
+def test_a_numpy_source_may_assign_in_place():
+    def source(t, u, args):
+        rate = -0.5 * u
+        rate[u < -1] = 0
+        return rate
+
+    assert error(fp.solve(linear_problem(source=source), 1.0).mass / MASS, np.exp(-0.5)) < 1e-5
+
+
+def test_an_event_gets_args_and_must_be_traceable():
+    event = diffrax.Event(lambda t, y, args, **kwargs: t > args["stop"])
+    problem = linear_problem(args={"stop": 0.105})
+    sol = fp.solve(problem, 1.0, solver=fp.RK4(), dt=0.01, event=event)
+    assert sol.ts[-1] == pytest.approx(0.11)
+    with pytest.raises(TypeError, match="jax.numpy"):
+        fp.solve(problem, 1.0, event=diffrax.Event(lambda t, y, args, **_: np.linalg.norm(y) < 1))
