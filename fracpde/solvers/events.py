@@ -67,8 +67,9 @@ def current(
 def _constants(event: diffrax.Event, problem: EvolutionProblem) -> list[np.ndarray]:
     """The real constants of the conditions. A plain solver and term keep the operator's out."""
     t = jnp.zeros(())
-    context = {"terms": diffrax.ODETerm(lambda t, y, args: y), "solver": diffrax.Euler()}
-    context |= {"t0": t, "t1": t, "dt0": t, "saveat": diffrax.SaveAt(t1=True), "max_steps": 1}
+    context: dict[str, Any] = {"t0": t, "t1": t, "dt0": t, "max_steps": 1}
+    context["terms"], context["solver"] = diffrax.ODETerm(lambda t, y, args: y), diffrax.Euler()
+    context["saveat"] = diffrax.SaveAt(t1=True)
     context["stepsize_controller"] = diffrax.PIDController(t, t)
     return [
         np.asarray(x)
