@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -31,22 +32,18 @@ def steady_profile(
         max(8 / (tail - dim), 6.0) + 0.5 / s, 85 / tail, MAX_VOLUME_DECADES / max(dim, 2) - 8
     )
     core = 10 ** -(0.5 + min(3.0, 4 * max(p - 2, 0)))
-    grid = LogRadialGrid(_SIZES[0], core, dim, 10**decades)
-    log_v, log_F = -tail * np.log(np.hypot(1, np.asarray(grid.axes[0]))), None
-    for N in _SIZES:
-        coarse, grid = grid, LogRadialGrid(N, core, dim, 10**decades)
-        if log_F is not None:
-            log_v = np.asarray(coarse.interpolate(log_v, grid.axes[0]))
-        log_v, drift = _newton(grid, s, p, log_v, 0.1 if log_F is None else 10.0)
+    grids = (LogRadialGrid(N, core, dim, 10**decades) for N in _SIZES)
+    previous = -math.inf  # log F(0) on the grid before
+    for grid, log_v, drift in _solutions(grids, s, p, tail):
         mass = np.asarray(grid.weights) @ np.exp(log_v)
         log_shrink = beta * math.log(beta * mass ** (p - 2) / drift)
-        previous, log_F = log_F, log_v + dim * log_shrink - math.log(mass)
+        log_F = log_v + dim * log_shrink - math.log(mass)
         if max(abs(log_F[0]), abs(log_shrink) + dim * decades * math.log(10)) > 700:
             raise ValueError(
                 f"`p` = {p} is so close to p_c, or `s` so small, that the profile leaves the range "
                 f"of floating point: F(0) is about 1e{log_F[0] / math.log(10):.0f}."
             )
-        change = math.inf if previous is None else abs(math.expm1(log_F[0] - previous[0]))
+        change, previous = abs(math.expm1(log_F[0] - previous)), log_F[0]
         if change < _TOLERANCE:
             break
     lost = dim * beta * 10 ** (-decades * (tail - dim))
@@ -57,8 +54,20 @@ def steady_profile(
             AccuracyWarning,
             stacklevel=4,
         )
-    assert log_F is not None
     return grid.with_scale(core * math.exp(-log_shrink)), log_F
+
+
+def _solutions(
+    grids: Iterator[LogRadialGrid], s: float, p: float, tail: float
+) -> Iterator[tuple[LogRadialGrid, np.ndarray, float]]:
+    """Each grid with its log v and its drift. The solution on one is the guess on the next."""
+    grid = next(grids)
+    log_v, drift = _newton(grid, s, p, -tail * np.log(np.hypot(1, np.asarray(grid.axes[0]))), 0.1)
+    yield grid, log_v, drift
+    for finer in grids:
+        guess = np.asarray(grid.interpolate(log_v, finer.axes[0]))
+        grid, (log_v, drift) = finer, _newton(finer, s, p, guess, 10.0)
+        yield grid, log_v, drift
 
 
 def _divergence_matrix(grid: LogRadialGrid) -> np.ndarray:

@@ -48,9 +48,9 @@ def check_event_for_regrid(event: diffrax.Event | None, problem: EvolutionProble
         )
 
 
-def thresholds(event: diffrax.Event | None, problem: EvolutionProblem) -> list[str]:
+def thresholds(event: diffrax.Event, problem: EvolutionProblem) -> list[str]:
     """The numbers in an event's conditions, in a form that does not depend on the process."""
-    found = [] if event is None else _constants(event, problem)
+    found = _constants(event, problem)
     return sorted({f"{np.sum(x):.10g}" for x in found} - {"0", "inf", "-inf"})
 
 

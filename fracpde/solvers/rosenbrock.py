@@ -83,13 +83,13 @@ class Rosenbrock(AbstractStiffIntegrator):
 
         rest, _, _ = flatten(map_operator(lambda _: None, terms), y0, args)
         jacobian = jax.jacfwd(lambda v: rest(t0, v))(y)
+        forcing, drift = jax.jvp(lambda t: rest(t, y), (t0,), (t1 - t0,))
         if (operator := operator_of(terms)) is not None:
             # Near rest, for p < 2, the operator's Jacobian is so large that it would swallow the
             # source and the error estimate alike. It is then taken where the source leads.
-            gain = h * (rest(t0, y) + rest(t1, y)) / 2
+            gain = h * (forcing + rest(t1, y)) / 2
             at_rest = jnp.max(jnp.abs(y)) < 1e-6 * jnp.max(jnp.abs(gain))
             jacobian -= operator.jacobian(unravel(y + jnp.where(at_rest, gain, 0.0)))
-        _, drift = jax.jvp(lambda t: rest(t, y), (t0,), (t1 - t0,))
         # A source like √t or √u has no derivative at 0. The error estimate covers for its absence.
         jacobian, drift = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (jacobian, drift))
         solve = _factorise(jnp.eye(len(y), dtype=y.dtype) / _GAMMA - h * jacobian)
