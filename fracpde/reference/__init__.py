@@ -12,6 +12,7 @@ from .closed_forms import (
     heat_kernel,
     linear_profile_at_origin,
 )
+from .plane import plane_integral
 from .quadrature import line_integral, radial_integral
 
 __all__ = [
@@ -23,5 +24,6 @@ __all__ = [
     "heat_kernel",
     "line_integral",
     "linear_profile_at_origin",
+    "plane_integral",
     "radial_integral",
 ]
