@@ -80,7 +80,7 @@ def radial_run(dim, p, t):
     op = fp.FractionalPLaplacian(fp.RadialGrid(200, L=4.0, dim=dim), 0.8, p)
     problem, tolerances = fp.EvolutionProblem(op, gaussian), {"rtol": 1e-6, "atol": 1e-9}
     ours, cost = first_call(lambda: lambda: fp.solve(problem, t, **tolerances).us)
-    smooth = op.assemble()._smoothed(fp.Rosenbrock()._smoothing_for(1e-6, p))
+    smooth = problem.term.vector_field.smoothed(fp.Rosenbrock.smoothing_per_rtol).operators[0]
     rate, jacobian = jax.jit(lambda u: -smooth(u)), jax.jit(lambda u: -smooth.jacobian(u))
 
     def bdf():

@@ -7,24 +7,22 @@ import importlib
 from types import ModuleType
 
 from . import reference
-from ._checks import AccuracyWarning
+from ._checks import AccuracyWarning, SolverError
+from .evolution.problem import EvolutionProblem
+from .evolution.solution import Snapshot, Solution, load
+from .evolution.solve import solve
 from .grids.cotangent import Grid
 from .grids.differentiation import differentiation_matrices
 from .grids.log_radial import LogRadialGrid
 from .grids.radial import RadialGrid
 from .operators.linear import FractionalLaplacian
 from .operators.p_laplacian import FractionalPLaplacian
-from .self_similar import SelfSimilarity, barenblatt_profile
-from .solvers.diagnosis import SolverError
+from .resolution.tuning import TuningHistory, TuningResult, tune_scale
 from .solvers.etdrk4 import ETDRK4
-from .solvers.problem import EvolutionProblem
 from .solvers.rk4 import RK4
 from .solvers.rkc import RKC
 from .solvers.rosenbrock import Rosenbrock
-from .solvers.solution import Snapshot, Solution
-from .solvers.solve import solve
-from .storage import load
-from .tuning import TuningHistory, TuningResult, tune_scale
+from .steady.self_similar import SelfSimilarity, barenblatt_profile
 
 __version__ = "0.1.0"
 

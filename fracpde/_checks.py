@@ -1,38 +1,42 @@
 """Validation and coercion of what users pass in."""
 
 import functools
+import inspect
 import math
 import warnings
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from ._arrays import float_dtype, is_traced, on_device, on_host
+
+_OURS = ("fracpde.", "equinox.")
+
+
+class SolverError(RuntimeError):
+    """A computation could not be carried to its end."""
 
 
 class AccuracyWarning(UserWarning):
     """A result was computed, but there is reason to doubt its accuracy."""
 
 
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
-
-
-def float_dtype() -> np.dtype:
-    """float64, unless the user has left JAX in single precision."""
-    return jnp.result_type(float)
+def warn(message: str) -> None:
+    """Give an `AccuracyWarning`, at the user's line that led to it."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 @functools.cache
 def _warn_of_float32() -> None:
-    warnings.warn(
+    warn(
         "JAX is running in float32, which ruins this method. Put "
-        '`jax.config.update("jax_enable_x64", True)` at the top of your program.',
-        AccuracyWarning,
-        stacklevel=5,
+        '`jax.config.update("jax_enable_x64", True)` at the top of your program.'
     )
 
 
@@ -56,8 +60,8 @@ def integer(name: str, value: Any, low: int, high: int, hint: str = "") -> int:
 def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     """`value` as a floating array at working precision; host data stays on the host."""
     try:
-        on_device = isinstance(value, Array) or is_traced(value)
-        array = jnp.asarray(value) if on_device else np.asarray(value)
+        of_jax = isinstance(value, Array) or is_traced(value)
+        array = jnp.asarray(value) if of_jax else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be a regular array of numbers: {error}") from error
     if np.ma.is_masked(value):
@@ -65,10 +69,16 @@ def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     if array.dtype.kind == "c":
         if not allow_complex:
             raise TypeError(f"`{name}` must be real; received {array.dtype} values.")
-        return array.astype(jnp.result_type(complex))
+        return _as_type(array, jnp.result_type(complex))
     if array.dtype.kind not in "biuf":
         raise TypeError(f"`{name}` must be a number or an array of numbers; received {value!r}.")
-    return array.astype(float_dtype())
+    return _as_type(array, float_dtype())
+
+
+def _as_type(array: Any, dtype: Any) -> Any:
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
+        return array
+    return on_host(array).astype(dtype)
 
 
 def require(value: Any, holds: Any, demand: str, hint: str = "", shown: Any = None) -> Any:
@@ -84,11 +94,6 @@ def require(value: Any, holds: Any, demand: str, hint: str = "", shown: Any = No
     return value
 
 
-def on_host(value: Any) -> Any:
-    """`value` as a NumPy array when it is known, so that tests on it are not staged."""
-    return value if is_traced(value) else np.asarray(value)
-
-
 def within(name: str, value: Any, low: float, high: float = math.inf, hint: str = "") -> Array:
     """`value` as a real array with every entry strictly between `low` and `high`."""
     array = numeric(name, value)
@@ -97,7 +102,7 @@ def within(name: str, value: Any, low: float, high: float = math.inf, hint: str 
         allowed = f"in the open interval ({low:g}, {high:g})"
     known = on_host(array)
     holds = (known > low) & (known < high)
-    return jnp.asarray(require(array, holds, f"`{name}` must be {allowed}", hint))
+    return on_device(require(array, holds, f"`{name}` must be {allowed}", hint))
 
 
 def scalar(name: str, value: Any, low: float, high: float = math.inf, hint: str = "") -> Array:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._checks import float_dtype, is_traced, numeric, shaped
+from ._arrays import float_dtype, is_traced, namespace, on_device, on_host
+from ._checks import numeric, shaped
 
 #: What JAX raises when NumPy, `math` or an `if` meets a traced array.
 TRACING_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -31,8 +32,8 @@ def evaluate(name: str, f: Callable[..., Any], *coords: Array) -> Array:
         values = _evaluate_on_host(name, f, *coords)
     values = numeric(name, values, allow_complex=True)
     if values.ndim == 0:
-        return jnp.broadcast_to(values, shape)
-    return jnp.asarray(shaped(name, values, shape))
+        values = namespace(values).broadcast_to(on_host(values), shape)
+    return on_device(shaped(name, values, shape))
 
 
 def _evaluate_on_host(name: str, f: Callable[..., Any], *coords: Any) -> np.ndarray:

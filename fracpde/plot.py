@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from .evolution.solution import Snapshot, Solution
 from .grids.cotangent import Grid
 from .grids.log_radial import LogRadialGrid
-from .self_similar import SelfSimilarity
-from .solvers.solution import Snapshot, Solution
-from .tuning import TuningResult
+from .resolution.tuning import TuningResult
+from .steady.self_similar import SelfSimilarity
 
 try:
     import matplotlib.pyplot as plt

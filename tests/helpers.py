@@ -1,9 +1,11 @@
 """What the tests share. Compilation takes most of their time, so they reuse a few grid shapes."""
 
+import contextlib
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -58,6 +60,22 @@ def linear_problem(s=0.7, u0=lopsided, grid=LINE, **options):
 
 def logistic(t, u, rate):
     return rate * u * (1 - u) * (1 + jnp.sin(3 * t))
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the functions that are compiled meanwhile."""
+    names = []
+
+    def listener(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
 
 
 def python(code, *arguments):

@@ -1,25 +1,29 @@
-"""What every grid offers."""
+"""What every grid offers: to its users, and to the rest of the package."""
 
 import abc
 import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 
+from .._arrays import compiled, float_dtype, namespace, on_device, on_host
 from .._checks import numeric, scalar, shaped
 from .._functions import evaluate
+from .._special import smooth_step
 from .eigenbasis import Eigenbasis
 from .resampling import resample
 
 
 class AbstractGrid(eqx.Module):
-    """Nodes and quadrature weights on all of R^n, proportional to a scale `L`.
+    """Nodes and quadrature weights, proportional to a scale `L`.
 
     `L` is the only leaf. All else follows from the static fields and is cached on the host.
     """
@@ -28,45 +32,34 @@ class AbstractGrid(eqx.Module):
     dim: eqx.AbstractVar[int]
     L: eqx.AbstractVar[Array]
 
-    @abc.abstractmethod
-    def _unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
-        """The nodes and the weights of each axis at L = 1."""
-
-    @abc.abstractmethod
-    def _eigenbasis(self) -> Eigenbasis:
-        """The eigenbasis of -Δ at L = 1."""
-
-    @abc.abstractmethod
-    def _interpolate(self, u: Array, *unit_coords: Array) -> Array:
-        """Interpolate at flat arrays of coordinates divided by L."""
-
-    @abc.abstractmethod
-    def _max_refinement(self) -> float:
-        """The largest factor for `_refined` within the limits on size."""
-
     @property
     def size(self) -> int:
         """The number M of nodes."""
         return math.prod(self.shape)
 
     @property
+    def center(self) -> Any:
+        """The point about which the nodes lie, in the shape of `L`."""
+        return self.origin[0] if len(self.shape) == 1 else np.array(self.origin)
+
+    @property
     def axes(self) -> tuple[Array, ...]:
         """The ascending nodes of each axis; `(r,)` on a radial grid."""
-        return tuple(L * x for L, (x, _) in zip(self._scales(), self._unit_rules(), strict=True))
+        return tuple(map(on_device, self.nodes()))
 
     @property
     def weights(self) -> Array:
-        """Weights, in the grid's shape, such that Σ w u approximates ∫ u over R^n."""
-        return jnp.prod(self._scales()) ** (self.dim // len(self.shape)) * self._unit_weights()
+        """Weights, in the grid's shape, such that Σ w u approximates ∫ u."""
+        return on_device(self.volumes())
 
     def sample(self, f: Callable[..., Any]) -> Array:
         """The values at the nodes of `f(x, y, ...)`, or of `f(r)` on a radial grid."""
-        return evaluate("f", f, *jnp.meshgrid(*self.axes, indexing="ij"))
+        return evaluate("f", f, *self.mesh())
 
     def integrate(self, u: Any) -> Array:
         """The integral of `u` over R^n."""
-        u = self._values("u", u)
-        return jnp.sum(self.weights.astype(u.dtype) * u)
+        u = on_host(self.checked_values("u", u))
+        return on_device((self.volumes().astype(u.dtype) * u).sum())
 
     def interpolate(self, u: Any, *coords: Any) -> Array:
         """`u` at any points, given as one array for each axis, broadcast together."""
@@ -75,9 +68,10 @@ class AbstractGrid(eqx.Module):
                 f"`coords` must be {len(self.shape)} array(s), one for each axis of the grid; "
                 f"received {len(coords)}."
             )
-        points = jnp.broadcast_arrays(*(numeric("coords", x) for x in coords))
-        unit = (x.ravel() / L for x, L in zip(points, self._scales(), strict=True))
-        return self._interpolate(self._values("u", u), *unit).reshape(points[0].shape)
+        points = [
+            on_host(numeric("coords", x)) - c for x, c in zip(coords, self.origin, strict=True)
+        ]
+        return _interpolate(self.centred(), self.checked_values("u", u), points)
 
     def resample(
         self, points: Any, values: Any, *, outside: float | Literal["edge"] | None = None
@@ -89,54 +83,178 @@ class AbstractGrid(eqx.Module):
         `outside`, or the nearest sample for `"edge"`. With `None` they get zero, provided that
         the samples have decayed to a thousandth of their peak.
         """
-        return jnp.asarray(resample([np.asarray(x) for x in self.axes], points, values, outside))
+        return on_device(resample(self.nodes(), self.mirrored, points, values, outside))
 
     def with_scale(self, L: Any) -> Self:
         """The same grid at another scale. It shares the eigenbasis."""
-        return eqx.tree_at(lambda grid: grid.L, self, self._checked_scale(L))
+        return self.replace(L=self._checked_scale(L))
 
-    def _refined(self, factor: float) -> Self:
-        """The same kind of grid with `factor` times the nodes on each axis."""
-        grid = copy.copy(self)
-        object.__setattr__(grid, "shape", tuple(int(factor * N) for N in self.shape))
-        return grid
+    # The protocol: what the rest of the package asks of a grid. It is no public interface.
 
-    def _checked_scale(self, L: Any) -> Array:
-        return scalar("L", L, 0.0)
+    #: Whether the axes are Cartesian, with nodes symmetric about the centre. If not, it is radial.
+    mirrored: ClassVar[bool] = False
+    #: Whether u is zero outside the nodes' domain, which `L` then fixes. If not, it covers R^n.
+    bounded: ClassVar[bool] = False
+    #: Whether `eigenbasis` exists. If not, operators are taken by quadrature alone.
+    has_eigenbasis: ClassVar[bool] = True
+    #: The factor by which u may widen before `enlarged` is due, and the least width to count from.
+    growth_limits: ClassVar[tuple[float, float]] = (2.0, 0.1)
+    #: The centre's coordinates.
+    origin: ClassVar[tuple[float, ...]] = (0.0,)
 
-    def _scales(self) -> Array:
-        return jnp.broadcast_to(self.L, (len(self.shape),))
+    @abc.abstractmethod
+    def unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+        """The nodes and the weights of each axis, at L = 1 and about the origin."""
 
-    def _unit_weights(self) -> Array:
-        return functools.reduce(
-            lambda a, b: jnp.tensordot(a, b, 0), (jnp.asarray(w) for _, w in self._unit_rules())
+    @abc.abstractmethod
+    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
+        """Interpolate at flat arrays of coordinates in the frame of `unit_rules`."""
+
+    @abc.abstractmethod
+    def max_refinement(self) -> float:
+        """The largest factor for `refined` within the limits on size."""
+
+    @classmethod
+    @abc.abstractmethod
+    def restore(cls, attributes: dict[str, Any]) -> Self:
+        """The grid that `describe` wrote down, in this release or an earlier one."""
+
+    def describe(self) -> dict[str, Any]:
+        """The attributes that define this grid in a file."""
+        return {
+            "grid": type(self).__name__,
+            "dim": self.dim,
+            "shape": np.array(self.shape),
+            "initial_L": np.array(self.scales(), float),
+        }
+
+    def eigenbasis(self) -> Eigenbasis:
+        """The eigenbasis of -Δ at L = 1."""
+        raise TypeError(
+            f"A `{type(self).__name__}` has no eigenbasis. For the fractional Laplacian on it, use "
+            "`FractionalPLaplacian(grid, s, p=2)`."
         )
 
-    def _local_size(self, u: Array, floor: float = 1e-3) -> Array:
-        """|u| plus `floor` times `_ceiling`: the size against which a change at a node is small."""
-        return jnp.abs(u) + floor * self._ceiling(jnp.abs(u))
+    def enlarged(self, u: np.ndarray, order: float) -> tuple[Self, np.ndarray]:
+        """A grid of larger scale and `u` on it, for a tail that falls like r^(-n-order)."""
+        raise NotImplementedError
 
-    def _ceiling(self, size: Array) -> Array:
+    def refined(self, factor: float) -> Self:
+        """The same kind of grid with `factor` times the nodes on each axis."""
+        return self.replace(shape=tuple(int(factor * N) for N in self.shape))
+
+    def line(self, axis: int) -> Self:
+        """The grid of one axis alone."""
+        return self
+
+    def centred(self) -> Self:
+        """The same grid about the origin, so that compiled code serves every centre."""
+        return self.replace(origin=(0.0,) * len(self.shape)) if any(self.origin) else self
+
+    def replace(self, **fields: Any) -> Self:
+        """A copy with other values of some fields, unchecked."""
+        grid = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(grid, name, value)
+        return grid
+
+    def axis_names(self) -> list[str]:
+        """The names of the coordinates, in files and on plots."""
+        if not self.mirrored:
+            return ["r"]
+        return list("xyz"[: self.dim]) if self.dim <= 3 else [f"x{k + 1}" for k in range(self.dim)]
+
+    def scales(self) -> Any:
+        """`L` for each axis. Like the next four, it is on the host when it is known."""
+        return namespace(self.L).broadcast_to(on_host(self.L), (len(self.shape),))
+
+    def nodes(self) -> list[Any]:
+        """`axes`."""
+        scales, rules = self.scales(), self.unit_rules()
+        return [
+            (scales[k] * x + self.origin[k]).astype(float_dtype()) for k, (x, _) in enumerate(rules)
+        ]
+
+    def mesh(self) -> list[Array]:
+        """The coordinates of all nodes, each in the grid's shape."""
+        return list(map(on_device, namespace(self.L).meshgrid(*self.nodes(), indexing="ij")))
+
+    def volumes(self) -> Any:
+        """`weights`."""
+        return self.scales().prod() ** (self.dim // len(self.shape)) * self.unit_weights()
+
+    def unit_weights(self) -> Any:
+        """The weights at L = 1. In a trace they are a product, rather than one huge constant."""
+        xp = namespace(self.L)
+        factors = (xp.asarray(w, float_dtype()) for _, w in self.unit_rules())
+        return functools.reduce(lambda a, b: xp.tensordot(a, b, 0), factors)
+
+    def at_infinity(self, u: Any) -> Any:
+        """The value of `u` far away: a constant that the operators ignore."""
+        return 0 * u.ravel()[-1] if self.bounded else u.ravel()[-1]
+
+    def ceiling(self, size: Any) -> Any:
         """The most that could stand at each node, given the peak and the mass of `size`.
 
         Radial tails span many decades and carry huge weights, so the peak alone says too little.
         """
-        weights = self._unit_weights()
-        return jnp.minimum(jnp.max(size), jnp.sum(weights * size) / weights)
+        weights = self.unit_weights()
+        return namespace(size, weights).minimum(size.max(), (weights * size).sum() / weights)
 
-    def _outer_faces(self, u: Any) -> Iterator[tuple[Any, Any]]:
+    def outer_faces(self, u: Any) -> Iterator[tuple[Any, Any]]:
         """For each end of each axis, `u` on the outermost nodes and on those a third as far out."""
-        for axis, (x, _) in enumerate(self._unit_rules()):
+        for axis, (x, _) in enumerate(self.unit_rules()):
             inner = min(int(np.argmin(np.abs(x - x[-1] / 3))), len(x) - 2)
             yield u.take(-1, axis), u.take(inner, axis)
-            if x[0] < 0:
+            if self.mirrored:
                 yield u.take(0, axis), u.take(len(x) - 1 - inner, axis)
 
-    def _values(self, name: str, u: Any, *, allow_complex: bool = True) -> Array:
-        """`u` as nodal values at working precision."""
+    def barely_held(self, u: np.ndarray) -> float:
+        """The share of the range of `u` that lies in the finest third of the grid's modes."""
+        return 0.0
+
+    def separation(self, i: Array, j: Array) -> Array:
+        """|x_i - x_j| at L = 1, on a grid of one axis."""
+        x = jnp.asarray(self.unit_rules()[0][0])
+        return jnp.abs(x[i] - x[j])
+
+    def beyond_last_node(self, sigma: Array) -> Array:
+        """The weight, relative to their own, that the outermost nodes need to stand for infinity.
+
+        The kernel's tail r^(-n-σ) is barely integrable for small σ. The weight is chosen to
+        integrate (1+r²)^(-(n+σ)/2) exactly; it fades out for 2 < σ < 3, where it is negligible.
+        """
+        x, w = self.unit_rules()[0]
+        n, sigma = self.dim, jnp.minimum(sigma, 3.0)
+        terms = w * (1 + x**2) ** (-(n + sigma) / 2)
+        exact = jnp.pi ** (n / 2) * jnp.exp(gammaln(sigma / 2) - gammaln((n + sigma) / 2))
+        missing = (exact - terms.sum()) / terms[np.abs(x) == x[-1]].sum()
+        return smooth_step(3 - sigma) * jnp.maximum(missing, -0.1)
+
+    def checked_values(self, name: str, u: Any, *, allow_complex: bool = True) -> Array:
+        """A user's `u` as nodal values at working precision."""
         if callable(u):
             raise TypeError(f"`{name}` must be nodal values, not a function: use `grid.sample`.")
-        return jnp.asarray(shaped(name, numeric(name, u, allow_complex=allow_complex), self.shape))
+        return on_device(shaped(name, numeric(name, u, allow_complex=allow_complex), self.shape))
+
+    def _checked_scale(self, L: Any) -> Array:
+        return scalar("L", L, 0.0)
+
+
+@compiled
+def _interpolate(grid: AbstractGrid, u: Array, points: list[Array]) -> Array:
+    points, scales = jnp.broadcast_arrays(*points), grid.scales()
+    unit = (x.ravel() / scales[k] for k, x in enumerate(points))
+    return grid.interpolate_unit(u, *unit).reshape(points[0].shape)
+
+
+def map_grids(f: Callable[[Any], AbstractGrid], tree: Any) -> Any:
+    """`tree` with `f(grid)` in place of every grid in it."""
+
+    def is_grid(x: Any) -> bool:
+        return isinstance(x, AbstractGrid)
+
+    return jax.tree.map(lambda x: f(x) if is_grid(x) else x, tree, is_leaf=is_grid)
 
 
 def sphere_area(dim: int) -> float:

@@ -1,16 +1,20 @@
 """The tensor grid x = L cot ξ."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import check_precision, integer, numeric, within
+from .._arrays import is_traced, namespace, on_device, on_host
+from .._checks import check_precision, finite, integer, numeric, within
+from .._memory import require_memory
 from .base import AbstractGrid
 from .differentiation import MAX_NODES, MIN_NODES, cotangent_rule, left_rows
+from .doubling import doubled
 from .eigenbasis import Eigenbasis, HostBasis, cached_basis, split_by_parity
 from .interpolation import cosine_interpolate
 
@@ -19,22 +23,28 @@ MAX_SIZE = 10**8
 
 
 class Grid(AbstractGrid):
-    """A tensor grid on all of R^n, with nodes x_j = -L cot(π(j + 1/2)/N) on each axis.
+    """A tensor grid on all of R^n, with nodes x_j = center - L cot(π(j + 1/2)/N) on each axis.
 
-    Half of the nodes of an axis lie in (-L, L), and the outermost near ±2NL/π. `N` and `L` are
-    each one value for every axis or one for each; `dim` is needed only when both are single.
-    The attribute `L` is a scalar on the line and has shape `(dim,)` otherwise.
+    Half of the nodes of an axis lie within L of the centre, and the outermost about 2NL/π from it.
+    `N`, `L` and `center` are each one value for every axis or one for each; `dim` is needed only
+    when all are single. The attributes `L` and `center` are scalars on the line and have shape
+    `(dim,)` otherwise. Only `L` can be differentiated.
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
     L: Array
+    origin: tuple[float, ...] = eqx.field(static=True)
+    mirrored: ClassVar[bool] = True
 
-    def __init__(self, N: int | Sequence[int], L: Any = 1.0, dim: int | None = None):
+    def __init__(
+        self, N: int | Sequence[int], L: Any = 1.0, dim: int | None = None, center: Any = 0.0
+    ):
         check_precision()
         counts = np.atleast_1d(np.asarray(N, dtype=object)).tolist()
         if dim is None:
-            dim = len(counts) if np.ndim(N) else numeric("L", L).size
+            sizes = numeric("L", L).size, numeric("center", center).size
+            dim = len(counts) if np.ndim(N) else sizes[sizes[0] == 1]
         self.dim = integer("dim", dim, 1, MAX_DIM)
         if np.ndim(N) == 0:
             counts *= self.dim
@@ -46,35 +56,72 @@ class Grid(AbstractGrid):
                 f"`N` = {self.shape} makes {self.size:.3g} nodes; the limit is {MAX_SIZE:.0e}. "
                 "Lower N, or use a `RadialGrid` for radial functions."
             )
+        modes = math.prod(N + N % 2 for N in self.shape)
+        require_memory(
+            8 * (self.dim * self.size + 4 * modes),
+            f"A grid of {self.size:.3g} nodes and {modes:.3g} modes in {self.dim} dimensions",
+            "Lower N or `dim`, or use a `RadialGrid` for radial functions.",
+        )
         self.L = self._checked_scale(L)
+        self.origin = self._checked_center(center)
+
+    def with_center(self, center: Any) -> Self:
+        """The same grid about another point. It shares the eigenbasis."""
+        return self.replace(origin=self._checked_center(center))
+
+    def _per_axis(self, name: str, value: Any) -> Any:
+        if value.shape not in ((), (self.dim,)):
+            raise ValueError(
+                f"`{name}` must be one number or one for each of the {self.dim} axes; "
+                f"received shape {value.shape}."
+            )
+        return namespace(value).broadcast_to(on_host(value), (self.dim,))
 
     def _checked_scale(self, L: Any) -> Array:
-        scale = within("L", L, 0.0)
-        if scale.shape not in ((), (self.dim,)):
-            raise ValueError(
-                f"`L` must be one number or one for each of the {self.dim} axes; "
-                f"received shape {scale.shape}."
-            )
-        return scale.reshape(()) if self.dim == 1 else jnp.broadcast_to(scale, (self.dim,))
+        scales = self._per_axis("L", within("L", L, 0.0))
+        return on_device(scales.reshape(()) if self.dim == 1 else scales)
 
-    def _max_refinement(self) -> float:
+    def _checked_center(self, center: Any) -> tuple[float, ...]:
+        if is_traced(center):
+            raise TypeError(
+                "`center` cannot be traced by jit, vmap or grad. Pass a plain number; to "
+                "differentiate in a position, shift the function instead."
+            )
+        point = self._per_axis("center", finite("center", numeric("center", center)))
+        return tuple(point.tolist())
+
+    @classmethod
+    def restore(cls, attributes: dict[str, Any]) -> Self:
+        shape, L = (np.atleast_1d(attributes[name]).tolist() for name in ("shape", "initial_L"))
+        return cls(shape, L, attributes["dim"], attributes.get("center", 0.0))
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"center": np.array(self.origin)}
+
+    def line(self, axis: int) -> Self:
+        return type(self)(self.shape[axis], self.scales()[axis], center=self.origin[axis])
+
+    def enlarged(self, u: np.ndarray, order: float) -> tuple[Self, np.ndarray]:
+        return doubled(self, u, order)
+
+    def max_refinement(self) -> float:
         return min(MAX_NODES / max(self.shape), (MAX_SIZE / self.size) ** (1 / self.dim))
 
-    def _unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    def unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
         return tuple(cotangent_rule(N) for N in self.shape)
 
-    def _eigenbasis(self) -> Eigenbasis:
+    def eigenbasis(self) -> Eigenbasis:
         return Eigenbasis(tuple(cached_basis(_spectral_basis, N) for N in self.shape))
 
-    def _three_point_eigenbasis(self) -> Eigenbasis:
+    def three_point_eigenbasis(self) -> Eigenbasis:
         """The eigenbasis of the conservative three-point Laplacian, whose heat flow is positive."""
         return Eigenbasis(tuple(cached_basis(_three_point_basis, N) for N in self.shape))
 
-    def _ceiling(self, size: Array) -> Array:
+    def ceiling(self, size: Array) -> Array:
         # Cells far out along an axis stay thin. Following their tiny values would be very stiff.
-        return jnp.max(size)
+        return size.max()
 
-    def _interpolate(self, u: Array, *unit_coords: Array) -> Array:
+    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
         return cosine_interpolate(u, *(jnp.pi / 2 + jnp.arctan(x) for x in unit_coords))
 
 

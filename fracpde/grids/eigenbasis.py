@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from .._checks import float_dtype
+from .._arrays import float_dtype, on_device
 
 HostBasis = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -130,7 +130,7 @@ def _cached_basis(
     build: Callable[..., HostBasis], dtype: np.dtype, N: int, *key: Hashable
 ) -> AxisBasis:
     with jax.ensure_compile_time_eval():
-        eigenvalues, vectors, weights = (jnp.asarray(x, dtype) for x in build(N, *key))
+        eigenvalues, vectors, weights = (on_device(x.astype(dtype)) for x in build(N, *key))
     return AxisBasis(eigenvalues, vectors, weights, N)
 
 

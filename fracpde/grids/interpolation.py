@@ -1,14 +1,15 @@
-"""Evaluation of cosine series, which is spectral interpolation on the mapped grids."""
+"""Interpolation in a grid's uniform variable: by cosine series, or by local polynomials."""
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.fft
+import numpy as np
 from jax import Array
 
 _WORKSPACE = 2**22  # numbers held at once, however many points are asked for
+_STENCIL = 10
 
 
-@jax.jit
 def cosine_interpolate(u: Array, *angles: Array) -> Array:
     """Interpolate values given at the angles π(j + 1/2)/N of each axis, at other angles."""
     if jnp.iscomplexobj(u):
@@ -25,3 +26,20 @@ def cosine_interpolate(u: Array, *angles: Array) -> Array:
 
     batch = max(1, _WORKSPACE // (u.size // u.shape[0] + sum(u.shape)))
     return jax.lax.map(at, angles, batch_size=batch)
+
+
+def local_interpolate(u: Array, position: Array, *, even: bool) -> Array:
+    """Lagrange interpolation at fractional indices, constant past the last node.
+
+    Before the first node u is continued evenly if `even`, and else as a constant. A local stencil
+    keeps the error proportional to the local values, far down a tail.
+    """
+    position = jnp.clip(position, None if even else 0, len(u) - 1)
+    first = jnp.floor(position) - (_STENCIL // 2 - 1)
+    first = jnp.clip(first, None if even else 0, len(u) - _STENCIL)
+    offsets = np.arange(_STENCIL, dtype=float)
+    others = np.array([offsets[offsets != k] for k in offsets])
+    factors = ((position - first)[:, None, None] - others[None]) / (offsets[:, None] - others)[None]
+    index = (first[:, None] + offsets[None]).astype(int)
+    values = u[jnp.where(index < 0, -1 - index, index)]
+    return jnp.sum(jnp.prod(factors, axis=2).astype(u.dtype) * values, axis=1)

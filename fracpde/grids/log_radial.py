@@ -1,7 +1,7 @@
 """The grid r = L sinh z, for radial functions whose tails span many decades."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -9,20 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arrays import namespace
 from .._checks import check_precision, integer, numeric
 from .base import AbstractGrid, sphere_area
-from .eigenbasis import Eigenbasis
+from .doubling import UNTRUSTED_NODES
+from .interpolation import local_interpolate
 
+MIN_NODES = 20
 MAX_NODES = 20_000
 MAX_DIM = 16
 MAX_STEP = 1.0
 MAX_VOLUME_DECADES = 250
-_STENCIL = 10
-
-NO_EIGENBASIS = (
-    "A `LogRadialGrid` has no eigenbasis. For the fractional Laplacian on it, use "
-    "`FractionalPLaplacian(grid, s, p=2)`."
-)
 
 
 class LogRadialGrid(AbstractGrid):
@@ -37,10 +34,13 @@ class LogRadialGrid(AbstractGrid):
     dim: int = eqx.field(static=True)
     L: Array
     _z_max: float = eqx.field(static=True)
+    has_eigenbasis: ClassVar[bool] = False
+    # It resolves every scale above L, so it needs only to keep its reach.
+    growth_limits: ClassVar[tuple[float, float]] = (30.0, 1.0)
 
     def __init__(self, N: int, L: Any = 1.0, dim: int = 1, r_max: float = 1e30):
         check_precision()
-        self.shape = (integer("N", N, 2 * _STENCIL, MAX_NODES),)
+        self.shape = (integer("N", N, MIN_NODES, MAX_NODES),)
         self.dim = integer("dim", dim, 1, MAX_DIM)
         self.L = self._checked_scale(L)
         try:
@@ -72,10 +72,10 @@ class LogRadialGrid(AbstractGrid):
     def _step(self) -> float:
         return self._z_max / self.size
 
-    def _max_refinement(self) -> float:
+    def max_refinement(self) -> float:
         return MAX_NODES / self.size
 
-    def _unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    def unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
         z = (np.arange(self.size) + 0.5) * self._step
         w = sphere_area(self.dim) * np.sinh(z) ** (self.dim - 1) * np.cosh(z) * self._step
         if self.dim == 2:
@@ -83,31 +83,38 @@ class LogRadialGrid(AbstractGrid):
             w[:2] *= 1 - np.array([291, -17]) / 2880
         return ((np.sinh(z), w),)
 
-    def _eigenbasis(self) -> Eigenbasis:
-        raise TypeError(NO_EIGENBASIS)
-
-    def _ceiling(self, size: Array) -> Array:
+    def ceiling(self, size: Array) -> Array:
         # Two more powers of r, since tails fall faster than r^-dim and are wanted to the end.
-        ceiling, peak = super()._ceiling(size), jnp.max(size)
-        return ceiling * (ceiling / jnp.where(peak > 0, peak, 1.0)) ** (2 / self.dim)
+        ceiling, peak = super().ceiling(size), size.max()
+        return ceiling * (ceiling / namespace(peak).where(peak > 0, peak, 1.0)) ** (2 / self.dim)
 
-    def _interpolate(self, u: Array, *unit_coords: Array) -> Array:
-        return _interpolate_locally(u, jnp.arcsinh(jnp.abs(unit_coords[0])) / self._step - 0.5)
+    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
+        position = jnp.arcsinh(jnp.abs(unit_coords[0])) / self._step - 0.5
+        return local_interpolate(u, position, even=True)
 
+    def beyond_last_node(self, sigma: Array) -> Array:
+        return 1 / jnp.expm1(sigma * self._step)
 
-@jax.jit
-def _interpolate_locally(u: Array, position: Array) -> Array:
-    """Lagrange interpolation at fractional indices, even about r = 0 and constant past the end.
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"z_max": self._z_max}
 
-    A local stencil keeps the error proportional to the local values, far down the tail.
-    """
-    position = jnp.minimum(position, len(u) - 1)
-    first = jnp.minimum(jnp.floor(position) - (_STENCIL // 2 - 1), len(u) - _STENCIL)
-    offsets = np.arange(_STENCIL, dtype=float)
-    total = jnp.zeros(position.shape, u.dtype)
-    for k in offsets:
-        others = offsets[offsets != k][None, :]
-        lagrange = jnp.prod(((position - first)[:, None] - others) / (k - others), axis=1)
-        index = (first + k).astype(int)
-        total += lagrange.astype(u.dtype) * u[jnp.where(index < 0, -1 - index, index)]
-    return total
+    @classmethod
+    def restore(cls, attributes: dict[str, Any]) -> Self:
+        (N,), (L,) = (np.atleast_1d(attributes[name]) for name in ("shape", "initial_L"))
+        z_max = float(attributes["z_max"])
+        grid = cls(N, 1.0, attributes["dim"], math.sinh(z_max * (1 - 1e-12)))
+        return grid.with_scale(L).replace(_z_max=z_max)
+
+    def enlarged(self, u: np.ndarray, order: float) -> tuple[Self, np.ndarray]:
+        """About tenfold, by a whole number of steps so that the nodes of the tail coincide."""
+        moved = min(round(np.log(10) / self._step), self.size // 2)
+        larger = self.with_scale(np.asarray(self.L) * np.exp(moved * self._step))
+        r, w = np.asarray(larger.axes[0]), np.asarray(larger.weights)
+        masses = np.asarray(self.weights) * u
+        v = np.array(self.interpolate(u, r))
+        # The mass of the old end is spread over the new one, along the kernel's own tail.
+        end = slice(-UNTRUSTED_NODES - moved, None)
+        profile = (r[end] / r[end][0]) ** -order
+        profile[-1] /= -np.expm1(-order * self._step)
+        v[end] = masses[-UNTRUSTED_NODES:].sum() * profile / profile.sum() / w[end]
+        return larger, v

@@ -1,7 +1,7 @@
 """The Gauss-Jacobi grid for radial functions."""
 
 import functools
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 
 from .._checks import check_precision, integer
 from .base import AbstractGrid, sphere_area
+from .doubling import doubled
 from .eigenbasis import Eigenbasis, HostBasis, cached_basis, pin_constant_mode
 from .interpolation import cosine_interpolate
 
@@ -38,17 +39,25 @@ class RadialGrid(AbstractGrid):
         self.shape = (integer("N", N, 4, MAX_NODES[self.dim], hint),)
         self.L = self._checked_scale(L)
 
-    def _max_refinement(self) -> float:
+    @classmethod
+    def restore(cls, attributes: dict[str, Any]) -> Self:
+        (N,), (L,) = (np.atleast_1d(attributes[name]) for name in ("shape", "initial_L"))
+        return cls(N, L, attributes["dim"])
+
+    def enlarged(self, u: np.ndarray, order: float) -> tuple[Self, np.ndarray]:
+        return doubled(self, u, order)
+
+    def max_refinement(self) -> float:
         return MAX_NODES[self.dim] / self.size
 
-    def _unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    def unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
         t, w, _ = _jacobi_rule(self.size, self.dim)
         return ((np.sqrt((1 - t) / t), w),)
 
-    def _eigenbasis(self) -> Eigenbasis:
+    def eigenbasis(self) -> Eigenbasis:
         return Eigenbasis((cached_basis(_radial_basis, self.size, self.dim),))
 
-    def _interpolate(self, u: Array, *unit_coords: Array) -> Array:
+    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
         on_chebyshev_nodes = jnp.asarray(_to_chebyshev(self.size, self.dim), u.dtype) @ u
         return cosine_interpolate(on_chebyshev_nodes, 2 * jnp.arctan(unit_coords[0]))
 

@@ -10,7 +10,9 @@ from .._checks import finite, numeric, shaped
 _DECAYED = 1e-3
 
 
-def resample(nodes: list[np.ndarray], points: Any, values: Any, outside: Any) -> np.ndarray:
+def resample(
+    nodes: list[np.ndarray], cartesian: bool, points: Any, values: Any, outside: Any
+) -> np.ndarray:
     """See `AbstractGrid.resample`."""
     axes = _coordinate_arrays(points, len(nodes))
     values = np.asarray(finite("values", numeric("values", values, allow_complex=True)))
@@ -30,7 +32,7 @@ def resample(nodes: list[np.ndarray], points: Any, values: Any, outside: Any) ->
     for axis, (x, targets) in enumerate(zip(axes, nodes, strict=True)):
         order = np.argsort(x)
         x, values = x[order], values.take(order, axis)
-        if targets[0] > 0:
+        if not cartesian:
             x, values = _mirror_radii(x, values)
             if x[0] > targets[0] and outside != "edge" and abs(values[0]) > _DECAYED * peak:
                 raise ValueError(

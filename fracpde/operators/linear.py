@@ -1,6 +1,6 @@
 """The fractional Laplacian, as a multiplier on the eigenbasis of -Δ."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -8,15 +8,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._checks import numeric, on_host, require, scalar
+from .._arrays import compiled, on_host
+from .._checks import numeric, require, scalar
+from .._special import spectral_power
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis
-from ..grids.log_radial import NO_EIGENBASIS, LogRadialGrid
-from .base import AbstractAssembled, AbstractOperator, check_dense_size, checked_grid, pairing
-from .special import spectral_power
+from .base import AbstractDiagonal, AbstractOperator, check_dense_size, checked_grid, pairing
 
 
-class SpectralMultiplier(AbstractAssembled):
+class _GridModes(eqx.Module):
+    """A grid's eigenbasis, by reference."""
+
+    grid: AbstractGrid
+
+    def synthesise(self, coefficients: Array) -> Array:
+        return self.grid.eigenbasis().synthesise(coefficients)
+
+
+class SpectralMultiplier(AbstractDiagonal):
     """P diag(symbol) P⁻¹: the assembled `FractionalLaplacian`."""
 
     grid: AbstractGrid
@@ -24,17 +33,27 @@ class SpectralMultiplier(AbstractAssembled):
     symbol: Array
 
     def __call__(self, u: Any) -> Array:
-        return multiply(self.basis, self.symbol, self.grid._values("u", u))
+        return self.multiply(self.symbol, self.grid.checked_values("u", u))
 
     def energy(self, u: Any) -> Array:
-        u = self.grid._values("u", u)
+        u = self.grid.checked_values("u", u)
         return pairing(self.grid, u, self(u)) / 2
 
     def jacobian(self, u: Any) -> Array:
-        self.grid._values("u", u)
+        self.grid.checked_values("u", u)
         check_dense_size(self.grid)
         M = self.grid.size
         return jax.vmap(self)(jnp.eye(M).reshape(M, *self.grid.shape)).reshape(M, M).T
+
+    def coefficients(self, u: Array) -> Array:
+        # Constants are in the kernel, and would swamp the transform with the outer weights.
+        return self.basis.analyse(u - self.grid.at_infinity(u))
+
+    def multiply(self, multiplier: Array, u: Array) -> Array:
+        return _multiply(self.basis, multiplier, u)
+
+    def modes(self) -> _GridModes:
+        return _GridModes(self.grid)
 
 
 class FractionalLaplacian(AbstractOperator):
@@ -45,12 +64,14 @@ class FractionalLaplacian(AbstractOperator):
 
     grid: AbstractGrid
     s: Array
+    is_linear: ClassVar[bool] = True
+    is_diagonal: ClassVar[bool] = True
 
     def __init__(self, grid: AbstractGrid, s: Any):
         self.s = scalar("s", s, 0.0)
         self.grid = checked_grid(grid)
-        if isinstance(grid, LogRadialGrid):
-            raise TypeError(NO_EIGENBASIS)
+        if not grid.has_eigenbasis:
+            grid.eigenbasis()  # which says what to use instead
 
     def assemble(self, *, mesh: Mesh | None = None) -> SpectralMultiplier:
         """A callable module with λ^s precomputed.
@@ -58,8 +79,20 @@ class FractionalLaplacian(AbstractOperator):
         It holds no kernel to spread, so with a `mesh` every process keeps all of it.
         """
         grid = self.grid.with_scale(self.grid.L)
-        basis = grid._eigenbasis()
-        return SpectralMultiplier(grid, basis, _symbol(basis, grid, scalar("s", self.s, 0.0)))
+        basis = grid.eigenbasis()
+        return SpectralMultiplier(
+            grid, basis, _symbol(basis, grid.centred(), scalar("s", self.s, 0.0))
+        )
+
+    def describe(self) -> dict[str, Any]:
+        return {"s": float(self.s), "p": 2.0, "scheme": "spectral", "normalized": 1}
+
+    @classmethod
+    def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
+        return cls(grid, attributes["s"])
+
+    def tail_order(self) -> float:
+        return 2 * float(self.s)
 
     def propagate(self, u: Any, t: Any) -> Array:
         """exp(-t op) u, the solution at time t ≥ 0 of u_t + op(u) = 0.
@@ -71,7 +104,7 @@ class FractionalLaplacian(AbstractOperator):
         t = require(t, on_host(t).real >= 0, "`t` must be at least 0 in its real part", hint)
         assembled = self.assemble()
         multiplier = jnp.exp(-t * assembled.symbol.astype(t.dtype))
-        return multiply(assembled.basis, multiplier, self.grid._values("u", u))
+        return assembled.multiply(multiplier, self.grid.checked_values("u", u))
 
     def resolvent(self, f: Any, shift: Any) -> Array:
         """The u with shift·u + op(u) = f. `shift` is positive, or complex off the real axis."""
@@ -85,7 +118,7 @@ class FractionalLaplacian(AbstractOperator):
         )
         assembled = self.assemble()
         multiplier = 1 / (shift + assembled.symbol.astype(shift.dtype))
-        return multiply(assembled.basis, multiplier, self.grid._values("f", f))
+        return assembled.multiply(multiplier, self.grid.checked_values("f", f))
 
 
 def _single(name: str, value: Any, *, allow_complex: bool = False) -> Any:
@@ -95,9 +128,9 @@ def _single(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     return require(number, abs(on_host(number)) < jnp.inf, f"`{name}` must be finite")
 
 
-@jax.jit
+@compiled
 def _symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array) -> Array:
-    return spectral_power(basis.eigenvalues(grid._scales()), s)
+    return spectral_power(basis.eigenvalues(grid.scales()), s)
 
 
-multiply = eqx.filter_jit(Eigenbasis.multiply)
+_multiply = eqx.filter_jit(Eigenbasis.multiply)

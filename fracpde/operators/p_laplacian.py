@@ -7,17 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._checks import is_traced, on_host, require, scalar
+from .._arrays import compiled, is_traced, on_host
+from .._checks import require, scalar
 from ..grids.base import AbstractGrid
-from ..grids.cotangent import Grid
 from .base import AbstractOperator, checked_grid
 from .constants import integral_constant
 from .layout import Layout
+from .linear import FractionalLaplacian
 from .memory import DEFAULT_BUDGET, fits_when_stored, parse_budget
 from .pair_sum import PairSum, build_strips
 from .phi import Phi
 from .schemes import checked_scheme, kernel_recipe, warn_of_slow_convergence
-from .sharding import flatten_mesh
+from .sharding import devices_of, flatten_mesh
 
 MAX_P = 100.0
 MAX_NODES = 300_000
@@ -82,22 +83,56 @@ class FractionalPLaplacian(AbstractOperator):
         With a `mesh`, each device builds, holds and sums only its share of the kernel.
         """
         budget = self.memory_budget if memory_budget is None else parse_budget(memory_budget)
-        return self._pair_sum(flatten_mesh(mesh), budget, reused=True)
+        with devices_of(mesh):
+            return self._pair_sum(flatten_mesh(mesh), budget, reused=True)
 
-    def _for_one_use(self) -> PairSum:
+    def for_one_use(self) -> PairSum:
         return self._pair_sum(None, self.memory_budget, reused=False)
 
     def _pair_sum(self, mesh: Mesh | None, budget: int, *, reused: bool) -> PairSum:
         # An optimiser or `tree_at` changes the leaves without passing through `__init__`.
         s, p = checked_exponents(self.s, self.p, self.scheme)
         grid = self.grid.with_scale(self.grid.L)
-        layout = Layout(grid.shape, isinstance(grid, Grid), 1 if mesh is None else mesh.size)
+        layout = Layout(grid.shape, grid.mirrored, 1 if mesh is None else mesh.size)
         store = fits_when_stored(layout, budget) and reused
         recipe = kernel_recipe(grid, self.scheme)
-        kernel, phi = _precompute(recipe, grid, s, p, self.normalized, layout, mesh, store)
+        kernel, phi = _precompute(
+            recipe, grid.centred(), s, p, self.normalized, layout, mesh, store
+        )
         return PairSum(grid, kernel, phi, layout, mesh)
 
-    def _for_evolution(self) -> Self:
+    def describe(self) -> dict[str, Any]:
+        return {
+            "s": float(self.s),
+            "p": float(self.p),
+            "scheme": self.scheme,
+            "normalized": int(self.normalized),
+            "memory_budget": self.memory_budget,
+        }
+
+    @classmethod
+    def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
+        s, p, scheme, normalized = (attributes[x] for x in ("s", "p", "scheme", "normalized"))
+        return cls(grid, s, p, scheme, normalized, memory_budget=attributes["memory_budget"])
+
+    def tail_order(self) -> float:
+        return float(self.s) * float(self.p)
+
+    def has_cusps(self) -> Any:
+        return on_host(self.p) != 2
+
+    def as_linear(self) -> AbstractOperator:
+        if is_traced(self.p) or on_host(self.p) != 2:
+            return self
+        if self.scheme == "monotone" or not self.normalized:
+            return self
+        return FractionalLaplacian(self.grid, self.s)
+
+    def max_refinement(self) -> float:
+        allowed = (MAX_NODES / self.grid.size) ** (1 / len(self.grid.shape))
+        return min(super().max_refinement(), allowed)
+
+    def for_evolution(self) -> Self:
         if self.scheme != "collocation":
             return self
         sp = on_host(self.s) * on_host(self.p)
@@ -128,7 +163,7 @@ def checked_exponents(s: Any, p: Any, scheme: str | None = None) -> tuple[Array,
     return s, p
 
 
-@eqx.filter_jit
+@compiled
 def _precompute(
     recipe: Any,
     grid: AbstractGrid,

@@ -11,11 +11,12 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from ..grids.base import AbstractGrid
+from ..grids.size import Smoothing
 from .base import AbstractAssembled, check_dense_size, pairing
 from .kernels.base import AbstractKernel
 from .layout import Layout
-from .phi import Phi, SmoothedPhi, with_fastest_form
-from .sharding import map_over_strips, sum_over_strips
+from .phi import Phi, SmoothedPhi, normalise, with_fastest_form
+from .sharding import devices_of, map_over_strips, sum_over_strips
 
 
 class PairSum(AbstractAssembled):
@@ -37,18 +38,22 @@ class PairSum(AbstractAssembled):
         return "rebuilt" if isinstance(self.kernel, AbstractKernel) else "stored"
 
     def __call__(self, u: Any) -> Array:
-        return _apply(self, self.grid._values("u", u, allow_complex=False))
+        with devices_of(self.mesh):
+            return _apply(self._centred(), self.grid.checked_values("u", u, allow_complex=False))
 
     def energy(self, u: Any) -> Array:
-        u = self.grid._values("u", u, allow_complex=False)
+        u = self.grid.checked_values("u", u, allow_complex=False)
         return pairing(self.grid, u, self(u)) / self.phi.p
 
     def jacobian(self, u: Any) -> Array:
         check_dense_size(self.grid)
-        return _jacobian(self, self.grid._values("u", u, allow_complex=False))
+        with devices_of(self.mesh):
+            return _jacobian(self._centred(), self.grid.checked_values("u", u, allow_complex=False))
 
-    def _smoothed(self, smoothing: Array | float) -> Self:
-        """A version with a bounded derivative, for stiff solvers."""
+    def _centred(self) -> Self:
+        return dataclasses.replace(self, grid=self.grid.centred())
+
+    def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, phi=self.phi.smoothed(smoothing))
 
 
@@ -68,13 +73,8 @@ def build_strips(kernel: AbstractKernel, layout: Layout, mesh: Mesh | None) -> A
 
 def _normalise(op: PairSum, u: Array) -> tuple[Array, Array, Array, Array]:
     """Flat u over a power of two, its margins, that power, and the weights."""
-    weights = op.grid._unit_weights().ravel()
-    peak = jnp.max(jnp.abs(lax.stop_gradient(u)))
-    # With no mantissa bits left, dividing by the scale rounds nothing.
-    octave = lax.reduce_precision(peak, jnp.finfo(u.dtype).nexp, 0)
-    scale = jnp.where(octave > 0, octave, 1.0)
-    margins = op.phi.margins(op.grid, lax.stop_gradient(u) / scale)
-    return u.ravel() / scale, margins.ravel(), scale, weights
+    u, margins, scale = normalise(op.phi, op.grid, u)
+    return u.ravel(), margins.ravel(), scale, op.grid.unit_weights().ravel()
 
 
 @jax.jit

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..grids.base import AbstractGrid
+from ..grids.size import Size, Smoothing
 from .power import Power, is_perturbed
 
 
@@ -39,11 +40,11 @@ class Phi(eqx.Module):
     def __init__(self, p: Array):
         self.p, self.power, self.power_of_square = p, Power(p - 1), Power(p / 2 - 1)
 
-    def smoothed(self, smoothing: Array | float) -> "SmoothedPhi":
-        return SmoothedPhi(self.p, self.power_of_square, jnp.asarray(smoothing, self.p.dtype))
+    def smoothed(self, smoothing: Smoothing) -> "SmoothedPhi":
+        return SmoothedPhi(self.p, self.power_of_square, smoothing.amount(self.p), smoothing.size)
 
     def margins(self, grid: AbstractGrid, u: Array) -> Array:
-        return 4e-16 * grid._local_size(u, floor=1e-15) + _smallest_margin(u)
+        return 4e-16 * (jnp.abs(u) + 1e-15 * grid.ceiling(jnp.abs(u)))
 
     def value(self, d: Array, margin: Array) -> Array:
         return _exact(d, margin, self.power)
@@ -58,14 +59,15 @@ class SmoothedPhi(eqx.Module):
     p: Array
     power: Power
     smoothing: Array
+    size: Size
 
-    def smoothed(self, smoothing: Array | float) -> "SmoothedPhi":
-        return SmoothedPhi(self.p, self.power, jnp.asarray(smoothing, self.p.dtype))
+    def smoothed(self, smoothing: Smoothing) -> "SmoothedPhi":
+        return SmoothedPhi(self.p, self.power, smoothing.amount(self.p), smoothing.size)
 
     def margins(self, grid: AbstractGrid, u: Array) -> Array:
-        # If u is zero throughout it has no size, and the slope is taken as 1, as in `Phi`.
-        least = jnp.where(jnp.any(u != 0), _smallest_margin(u), 0.5)
-        return self.smoothing / 2 * grid._local_size(u) + least
+        size = self.size.local(u)
+        # If u has no size at all, the slope is taken as 1, as in `Phi`.
+        return jnp.where(jnp.any(size != 0), self.smoothing / 2 * size, 0.5)
 
     def value(self, d: Array, margin: Array) -> Array:
         return d * self.power(d * d + margin * margin)
@@ -73,6 +75,17 @@ class SmoothedPhi(eqx.Module):
     def slope(self, d: Array, margin: Array) -> Array:
         z = d * d + margin * margin
         return self.power(z) * (1 + (self.p - 2) * (d * d / z))
+
+
+def normalise(phi: Phi | SmoothedPhi, grid: AbstractGrid, u: Array) -> tuple[Array, Array, Array]:
+    """u and its margins, both over a power of two near their size, and that power."""
+    known = lax.stop_gradient(u)
+    margins = phi.margins(grid, known)
+    peak = jnp.max(jnp.maximum(jnp.abs(known), lax.stop_gradient(margins)))
+    # With no mantissa bits left, dividing by the scale rounds nothing.
+    octave = lax.reduce_precision(peak, jnp.finfo(u.dtype).nexp, 0)
+    scale = jnp.where(octave > 0, octave, 1.0)
+    return u / scale, margins / scale + _smallest_margin(u), scale
 
 
 def with_fastest_form(

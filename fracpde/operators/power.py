@@ -25,7 +25,7 @@ class Power(eqx.Module):
     """The odd function z ↦ sign(z) |z|^exponent."""
 
     exponent: Array
-    table: Array
+    table: Array  # as bits, so that no adjoint keeps a derivative for each entry
     binomials: Array
 
     def __init__(self, exponent: Array):
@@ -34,12 +34,13 @@ class Power(eqx.Module):
         k = np.arange(_DEGREE, dtype=float)
         self.binomials = jnp.cumprod((exponent - k) / (k + 1))
         if exponent.dtype != jnp.float64:
-            self.table = jnp.zeros(0)
+            self.table = jnp.zeros(0, int)
             return
         twos = np.ldexp(1.0, np.clip(np.arange(2048) - 1023, -1022, 1023))
         octaves = jnp.where(np.arange(2048) < _ZERO_OCTAVES, 0.0, twos**exponent)
         mantissas = (1 + (np.arange(2**_BITS) + 0.5) / 2**_BITS) ** exponent
-        self.table = jnp.outer(jnp.concatenate([octaves, -octaves]), mantissas).ravel()
+        table = jnp.outer(jnp.concatenate([octaves, -octaves]), mantissas).ravel()
+        self.table = lax.bitcast_convert_type(table, jnp.uint64)
 
     def __call__(self, z: Array) -> Array:
         return _power(z, self)
@@ -57,7 +58,7 @@ def _power(z: Array, power: Power) -> Array:
         series = series * x + power.binomials[k]
     index = cell.astype(jnp.int32)
     entry = power.table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return entry * (1 + series * x)
+    return lax.bitcast_convert_type(entry, jnp.float64) * (1 + series * x)
 
 
 def _power_jvp(primals: tuple[Array, Power], tangents: tuple[Array, Power]) -> tuple[Array, Array]:

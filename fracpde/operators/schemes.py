@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import AccuracyWarning
+from .._special import smooth_step, spectral_power
 from ..grids.base import AbstractGrid
-from ..grids.cotangent import Grid
 from ..grids.eigenbasis import Eigenbasis
-from ..grids.log_radial import LogRadialGrid
 from .constants import spectral_constant
 from .kernels.base import AbstractKernel, Blend
 from .kernels.gaussian import GaussianKernel
@@ -19,7 +18,6 @@ from .kernels.quadrature import QuadratureKernel, singularity_corrections, spect
 from .kernels.spectral import spectral_kernel
 from .kernels.split import corrected_symbol, monotone_symbol
 from .layout import Layout
-from .special import smooth_step, spectral_power
 
 Recipe = Callable[[AbstractGrid, Layout, Array, Array, Array], AbstractKernel]
 
@@ -28,7 +26,7 @@ SCHEMES = ("corrected", "monotone", "collocation")
 
 def checked_scheme(grid: AbstractGrid, scheme: str | None) -> str:
     """The name of the scheme, or the grid's default for `None`."""
-    allowed = ("monotone",) if isinstance(grid, LogRadialGrid) else SCHEMES
+    allowed = SCHEMES if grid.has_eigenbasis else ("monotone",)
     if scheme is not None and scheme not in allowed:
         raise ValueError(
             f"`scheme` must be one of {allowed} on a `{type(grid).__name__}`; received {scheme!r}."
@@ -54,18 +52,18 @@ def kernel_recipe(grid: AbstractGrid, scheme: str) -> Recipe:
     The eigenbases are bound as leaves, so that they are not compiled in as constants.
     """
     if scheme == "collocation":
-        return eqx.Partial(_collocation, grid._eigenbasis())
-    if isinstance(grid, Grid) and grid.dim > 1:
+        return eqx.Partial(_collocation, grid.eigenbasis())
+    if len(grid.shape) > 1:
         if scheme == "monotone":
-            return eqx.Partial(_monotone_tensor, grid._three_point_eigenbasis())
-        return eqx.Partial(_corrected_tensor, grid._eigenbasis())
+            return eqx.Partial(_monotone_tensor, grid.three_point_eigenbasis())
+        return eqx.Partial(_corrected_tensor, grid.eigenbasis())
     if scheme == "monotone":
         return _monotone_axis
-    return eqx.Partial(_corrected_axis, grid._eigenbasis())
+    return eqx.Partial(_corrected_axis, grid.eigenbasis())
 
 
 def _collocation_symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array, p: Array) -> Array:
-    return spectral_constant(s, p) * spectral_power(basis.eigenvalues(grid._scales()), s * p / 2)
+    return spectral_constant(s, p) * spectral_power(basis.eigenvalues(grid.scales()), s * p / 2)
 
 
 def _collocation(

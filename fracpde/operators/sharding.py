@@ -1,11 +1,14 @@
 """Spreading the strips of the pair sum over a device mesh."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+
+from .._arrays import is_staging
 
 _AXIS = "strips"
 
@@ -22,6 +25,19 @@ def flatten_mesh(mesh: Mesh | None) -> Mesh | None:
             'Try `jax.sharding.Mesh(jax.devices(), ("devices",))`.'
         )
     return Mesh(mesh.devices.reshape(-1), (_AXIS,))
+
+
+@contextlib.contextmanager
+def devices_of(mesh: Mesh | None) -> Iterator[None]:
+    """A context for work on `mesh`, in place of any that the user has set with `jax.set_mesh`."""
+    if mesh is None or jax.sharding.get_abstract_mesh().empty:
+        yield
+    elif is_staging():
+        with jax.sharding.use_abstract_mesh(flatten_mesh(mesh).abstract_mesh):  # type: ignore[union-attr]
+            yield
+    else:
+        with jax.set_mesh(None):
+            yield
 
 
 def map_over_strips(f: StripFunction, mesh: Mesh | None) -> StripFunction:

@@ -1,1 +1,1 @@
-"""The evolution problem, the integrators, `solve`, and its result."""
+"""The Diffrax plug-in: the term, four integrators and two step-size controllers."""

@@ -1,131 +1,76 @@
-"""Step-size controllers that scale with the solution and stop a hopeless solve at once."""
+"""The two step-size controllers that `solve` uses unless it is given another."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import diffrax
-import equinox as eqx
+import jax
 import jax.numpy as jnp
+import optimistix
 from jax import Array, lax
 
-from ..grids.base import AbstractGrid
-from .survey import Survey
+from ..grids.size import NEGLIGIBLE, Size
+from .base import RESULTS, State
 
-_MAX_REJECTIONS = 100  # in a row; by then the step has shrunk by up to 70 decades
-
-
-class FixedSteps(diffrax.ConstantStepSize):
-    """Constant steps. Stops at the first NaN, and keeps the worst error estimate as its state."""
-
-    def init(self, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
-        t1, state = super().init(*args, **kwargs)
-        return t1, (state, jnp.zeros(()))
-
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
-        state, worst = controller_state
-        _, start, end, jump, state, result = super().adapt_step_size(
-            t0, t1, y0, y1_candidate, args, y_error, error_order, state
-        )
-        size = jnp.maximum(jnp.max(jnp.abs(y0)), jnp.max(jnp.abs(y1_candidate)))
-        if y_error is not None:
-            relative = jnp.max(jnp.abs(y_error)) / jnp.where(size > 0, size, 1.0)
-            worst = jnp.maximum(worst, lax.stop_gradient(relative))
-        finite = jnp.all(jnp.isfinite(y1_candidate))
-        result = diffrax.RESULTS.where(finite, result, diffrax.RESULTS.nonfinite)
-        return finite, jnp.where(finite, start, t0), end, jump, (state, worst), result
+# It is handed errors that are already measured in tolerances.
+_INTEGRAL_CONTROL = diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs)
 
 
-class AdaptiveSteps(diffrax.AbstractAdaptiveStepSizeController):
-    """Another adaptive controller, stopped when its steps can no longer advance the time.
+class EvenSteps(diffrax.AbstractStepSizeController):
+    """Equal steps of at most `dt` from each of the `stops` to the next. The last is the end."""
 
-    With a `grid`, the inner `atol` is replaced at each step by `rtol` times a thousandth of the
-    present size of u. The accuracy then depends neither on units nor on how far u has decayed,
-    down to far below the level at which `mass` would be spread evenly over the whole grid.
-    With a `survey`, steps do not stride over the source's pulses.
+    dt: Array
+    stops: Array
+
+    def wrap(self, direction: Any) -> Self:
+        return self
+
+    def _end_of_step(self, t: Array) -> Array:
+        stop = jnp.min(jnp.where(self.stops > t, self.stops, self.stops[-1]))
+        # The slack keeps rounding from adding a step where `dt` divides the interval.
+        count = lax.stop_gradient(jnp.ceil((stop - t) / self.dt - 1e-6))
+        return jnp.where(count > 1, t + (stop - t) / jnp.maximum(count, 1), stop)
+
+    def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Array, None]:  # type: ignore[override]
+        return self._end_of_step(t0), None
+
+    def adapt_step_size(self, t0: Any, t1: Any, *_: Any) -> Any:  # type: ignore[override]
+        return True, t1, self._end_of_step(t1), False, None, RESULTS.successful
+
+
+class RelativeSteps(diffrax.AbstractAdaptiveStepSizeController):
+    """Adaptive steps that hold the error of each field to `rtol` times its own `Size`.
+
+    `given_atols` are the user's, one for each field, or `None`. `atol` serves only the root
+    finders of Diffrax's implicit solvers, and its events.
     """
 
-    inner: Any
-    grid: AbstractGrid | None
-    mass: Array | float
-    survey: Survey | None
+    rtol: Array  # type: ignore[misc]
+    atol: Array  # type: ignore[misc]
+    given_atols: tuple[Array | None, ...]
+    sizes: tuple[Size, ...]
+    norm: ClassVar[Callable[[Any], Array]] = staticmethod(optimistix.rms_norm)  # type: ignore[misc]
 
-    def __init__(
-        self,
-        inner: Any,
-        grid: AbstractGrid | None = None,
-        mass: Array | float = 0.0,
-        survey: Survey | None = None,
-    ):
-        self.inner, self.grid, self.mass, self.survey = inner, grid, mass, survey
+    def wrap(self, direction: Any) -> Self:
+        return self
 
-    @property
-    def least_atol(self) -> Array:
-        """The error that is accepted however small u is."""
-        if self.grid is None:
-            return jnp.max(self.atol)
-        return self.rtol * 1e-6 * self.mass / jnp.sum(self.grid.weights)
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, dt0: Any, *rest: Any) -> Any:  # type: ignore[override]
+        return _INTEGRAL_CONTROL.init(terms, t0, t1, t0, dt0, *rest)
 
-    @property  # type: ignore[misc]
-    def rtol(self) -> Any:  # type: ignore[override]
-        return self.inner.rtol
-
-    @property  # type: ignore[misc]
-    def atol(self) -> Any:  # type: ignore[override]
-        return self.inner.atol
-
-    @property  # type: ignore[misc]
-    def norm(self) -> Any:  # type: ignore[override]
-        return self.inner.norm
-
-    def wrap(self, direction: Any) -> "AdaptiveSteps":
-        return AdaptiveSteps(self.inner.wrap(direction), self.grid, self.mass, self.survey)
-
-    def init(self, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
-        t1, state = self.inner.init(*args, **kwargs)
-        return t1, (state, jnp.array(0))
-
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
+    def adapt_step_size(  # type: ignore[override]
+        self, t0: Any, t1: Any, y0: State, y1: State, args: Any, y_error: State, *rest: Any
     ) -> Any:
-        state, rejections = controller_state
-        inner = self.inner
-        if self.grid is not None:
-            size = jnp.fmax(jnp.abs(y0), jnp.abs(y1_candidate))
-            atol = self.rtol * 1e-3 * self.grid._ceiling(size) + self.least_atol
-            if self.survey is not None:
-                atol += self.survey.atol(t0, self.rtol)
-            atol = lax.stop_gradient(atol) + jnp.finfo(size.dtype).tiny
-            inner = eqx.tree_at(lambda controller: controller.atol, inner, atol)
-        if y_error is not None:
-            # An overflowed state would pass the test as inf/inf, or turn the next step into NaN.
-            finite = jnp.all(jnp.isfinite(y1_candidate))
-            y_error = jnp.where(finite, y_error, jnp.inf)
-            y1_candidate = jnp.where(finite, y1_candidate, y0)
-        keep, start, end, jump, state, result = inner.adapt_step_size(
-            t0, t1, y0, y1_candidate, args, y_error, error_order, state
-        )
-        if self.survey is not None:
-            end = self.survey.limit(start, end)
-        rejections = jnp.where(keep, 0, rejections + 1)
-        stalled = (rejections >= _MAX_REJECTIONS) | (
-            ~keep & ~(end - start > 1e-15 * jnp.abs(start))
-        )
-        result = diffrax.RESULTS.where(stalled, diffrax.RESULTS.dt_min_reached, result)
-        return keep, start, end, jump, (state, rejections), result
+        fields = list(zip(*map(jax.tree.leaves, (y0, y1, y_error)), strict=True))
+        largest = jnp.max(jnp.array([jnp.max(jnp.abs(before)) for before, _, _ in fields]))
+        errors = []
+        for size, atol, (before, after, error) in zip(
+            self.sizes, self.given_atols, fields, strict=True
+        ):
+            tolerance = size.tolerance(before, after, self.rtol, atol)
+            if len(fields) > 1:
+                # A field that the others are just setting off from zero borrows their size.
+                tolerance += jnp.where(jnp.any(before != 0), 0.0, NEGLIGIBLE * self.rtol * largest)
+            errors.append(jnp.sqrt(jnp.mean((jnp.abs(lax.stop_gradient(error)) / tolerance) ** 2)))
+        worst, zero = lax.stop_gradient(jnp.max(jnp.array(errors))), jnp.zeros(())
+        worst = jnp.where(jnp.isnan(worst), jnp.inf, worst)
+        return _INTEGRAL_CONTROL.adapt_step_size(t0, t1, zero, zero, args, worst, *rest)

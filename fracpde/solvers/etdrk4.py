@@ -1,5 +1,6 @@
 """Exponential time differencing of order 4, in Krogstad's (2005) form."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -9,10 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..grids.base import AbstractGrid
-from ..operators.linear import SpectralMultiplier
-from .base import RESULTS, AbstractIntegrator, Step
-from .problem import map_operator, operator_of
+from ..operators.base import AbstractDiagonal
+from .base import RESULTS, AbstractIntegrator, State, Step, Terms
+from .term import RightHandSide
 
 
 def phi_functions(z: Array) -> tuple[Array, Array, Array]:
@@ -33,79 +33,118 @@ def phi_functions(z: Array) -> tuple[Array, Array, Array]:
 def _increment(z: Array, forcing: Array, theta: Array | float) -> Array:
     """v(θ) for v' = z v + a + bθ + cθ²/2 and v(0) = 0, where `forcing` stacks a, b and c."""
     phi1, phi2, phi3 = phi_functions(theta * z)
-    with jax.numpy_dtype_promotion("standard"):
-        return theta * (phi1 * forcing[0] + theta * (phi2 * forcing[1] + theta * phi3 * forcing[2]))
+    return theta * (phi1 * forcing[0] + theta * (phi2 * forcing[1] + theta * phi3 * forcing[2]))
+
+
+def _analyse(modes: Any, u: Array) -> Array:
+    return u if modes is None else modes.analyse(u)
+
+
+def _synthesise(modes: Any, coefficients: Array) -> Array:
+    return coefficients if modes is None else modes.synthesise(coefficients)
 
 
 class _ExponentialInterpolation(diffrax.AbstractLocalInterpolation):
-    """The step's own formula, stopped part of the way."""
+    """The step's own formula, stopped part of the way. Each list has one entry for each field."""
 
     t0: Any  # type: ignore[misc]
     t1: Any  # type: ignore[misc]
-    grid: AbstractGrid
-    y0: Array
-    z: Array
-    forcing: Array
+    y0: State
+    modes: list[Any]
+    z: list[Array]
+    forcing: list[Array]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> State:
         if t1 is not None:
-            return self.evaluate(t1) - self.evaluate(t0)
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         theta = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
-        return self.y0 + self.grid._eigenbasis().synthesise(_increment(self.z, self.forcing, theta))
+        changes = (_increment(*pair, theta) for pair in zip(self.z, self.forcing, strict=True))
+        return _moved(self.y0, self.modes, changes)
+
+
+def _moved(y: State, modes: list[Any], changes: Any) -> State:
+    """`y` plus changes that are given as coefficients."""
+    fields, structure = jax.tree.flatten(y)
+    moved = [u + _synthesise(*pair) for u, *pair in zip(fields, modes, changes, strict=True)]
+    return jax.tree.unflatten(structure, moved)
 
 
 class ETDRK4(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
-    """An exponential method of order 4 for u_t + (-Δ)^s u = source, exact in the linear part.
+    """An exponential method of order 4 for u_t + op(u) = source, exact in the linear part of `op`.
 
-    A step takes four evaluations of the source and nine transforms, in any dimension. The source
-    is treated explicitly, so it must not be stiff. Steps may be fixed or adaptive; the error
-    estimate is of order 2, and so is cautious. The term must be the `problem.term` of a
-    `FractionalLaplacian`.
+    A step takes four evaluations of the rest and nine transforms, in any dimension. That rest is
+    treated explicitly, so it must not be stiff. Steps may be fixed or adaptive; the error estimate
+    is of order 2, and so is cautious. The term must hold the `problem.term` of a linear operator,
+    such as a `FractionalLaplacian`.
     """
 
     interpolation_cls: ClassVar[Callable[..., diffrax.AbstractLocalInterpolation]] = (
         _ExponentialInterpolation
     )
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: Terms) -> int:
         return 4
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: Terms) -> int:
         return 3
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        _linear_part(terms)
+    def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> None:
+        _split(RightHandSide.of(terms, args))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: Terms,
+        t0: Any,
+        t1: Any,
+        y0: State,
+        args: Any,
+        solver_state: Any,
+        made_jump: Any,
     ) -> Step:
-        operator, source = _linear_part(terms), map_operator(lambda _: None, terms)
-        basis, h = operator.basis, terms.contr(t0, t1)
-        z = -h * operator.symbol
+        linear, rest = _split(RightHandSide.of(terms, args))
+        h, fields = t1 - t0, jax.tree.leaves(y0)
+        modes = [None if op is None else op.basis for op in linear]
+        z = [0 * h if op is None else -h * rest.direction * op.symbol for op in linear]
 
-        def forcing_at(theta: float, y: Array) -> Array:
-            return h * basis.analyse(source.vf(t0 + theta * (t1 - t0), y, args))
+        def each(f: Callable[..., Array], *lists: Any) -> list[Array]:
+            return [f(*row) for row in zip(*lists, strict=True)]
 
-        with jax.numpy_dtype_promotion("standard"):
-            (half1, half2, _), (phi1, phi2, _) = phi_functions(z / 2), phi_functions(z)
-            start = forcing_at(0.0, y0)
-            # Constants are in the kernel, and would swamp the transform with the outer weights.
-            slope = z * basis.analyse(y0 - y0.ravel()[-1]) + start
-            a = forcing_at(0.5, y0 + basis.synthesise(half1 / 2 * slope)) - start
-            b = forcing_at(0.5, y0 + basis.synthesise(half1 / 2 * slope + half2 * a)) - start
-            c = forcing_at(1.0, y0 + basis.synthesise(phi1 * slope + 2 * phi2 * b)) - start
-            forcing = jnp.stack([slope, 2 * (a + b) - c, 4 * (c - a - b)])
-            change = _increment(z, forcing, 1.0)
-            error = basis.synthesise(change - phi1 * slope - phi2 * c)
-        dense = {"grid": operator.grid, "y0": y0, "z": z, "forcing": forcing}
-        return y0 + basis.synthesise(change), error, dense, None, RESULTS.successful
+        def forcing_at(theta: float, y: State) -> list[Array]:
+            rates = jax.tree.leaves(rest(t0 + theta * h, y))
+            return each(lambda basis, rate: h * _analyse(basis, rate), modes, rates)
 
+        def excess_at(theta: float, changes: list[Array]) -> list[Array]:
+            return each(jnp.subtract, forcing_at(theta, _moved(y0, modes, changes)), start)
 
-def _linear_part(terms: Any) -> SpectralMultiplier:
-    operator = operator_of(terms)
-    if not isinstance(operator, SpectralMultiplier):
-        raise TypeError(
-            "`ETDRK4` needs the `problem.term` of a `FractionalLaplacian` (p = 2), whose "
-            "exponential it knows. For any other operator or term, use `Rosenbrock()` or `RKC()`."
+        half, whole = [phi_functions(x / 2) for x in z], [phi_functions(x) for x in z]
+        start = forcing_at(0.0, y0)
+        slope = each(
+            lambda op, z, u, g: g if op is None else z * op.coefficients(u) + g,
+            *(linear, z, fields, start),
         )
-    return operator
+        a = excess_at(0.5, each(lambda phi, k: phi[0] / 2 * k, half, slope))
+        b = excess_at(0.5, each(lambda phi, k, a: phi[0] / 2 * k + phi[1] * a, half, slope, a))
+        c = excess_at(1.0, each(lambda phi, k, b: phi[0] * k + 2 * phi[1] * b, whole, slope, b))
+        forcing = each(
+            lambda k, a, b, c: jnp.stack([k, 2 * (a + b) - c, 4 * (c - a - b)]), slope, a, b, c
+        )
+        change = each(lambda z, forcing: _increment(z, forcing, 1.0), z, forcing)
+        excess = each(lambda d, phi, k, c: d - phi[0] * k - phi[1] * c, change, whole, slope, c)
+        error = jax.tree.unflatten(jax.tree.structure(y0), each(_synthesise, modes, excess))
+        stored = [None if op is None else op.modes() for op in linear]
+        dense = {"y0": y0, "modes": stored, "z": z, "forcing": forcing}
+        return _moved(y0, modes, change), error, dense, None, RESULTS.successful
+
+
+def _split(rate: RightHandSide) -> tuple[tuple[AbstractDiagonal | None, ...], RightHandSide]:
+    """The linear part of each field, and the rest."""
+    for k, equation in enumerate(rate.equations):
+        linear, rest = equation.split()
+        if any(op is not None for op in linear):
+            equations = (*rate.equations[:k], rest, *rate.equations[k + 1 :])
+            return linear, dataclasses.replace(rate, equations=equations)
+    raise TypeError(
+        "`ETDRK4` needs the `problem.term` of a linear operator such as `FractionalLaplacian`, "
+        "whose exponential it knows. For any other operator or term, and under "
+        "`BacksolveAdjoint`, use `Rosenbrock()` or `RKC()`."
+    )

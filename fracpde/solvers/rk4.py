@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .base import RESULTS, AbstractIntegrator, Step, flatten, hermite, signed_step
+from .base import RESULTS, AbstractIntegrator, State, Step, Terms, hermite
+from .term import RightHandSide, flatten, on_vectors, unflatten
 
 
 class RK4(AbstractIntegrator):
@@ -16,17 +17,24 @@ class RK4(AbstractIntegrator):
     estimate of order 3, by which `solve` notices a step that is too large.
     """
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: Terms) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> tuple[Array, Array]:
-        return jnp.zeros_like(flatten(terms, y0, args)[1]), jnp.array(True)
+    def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> tuple[Array, Array]:
+        return jnp.zeros_like(flatten(y0)), jnp.array(True)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: Terms,
+        t0: Any,
+        t1: Any,
+        y0: State,
+        args: Any,
+        solver_state: Any,
+        made_jump: Any,
     ) -> Step:
-        f, y, unravel = flatten(terms, y0, args)
-        h = signed_step(terms, t0, t1, y)
+        f, y = on_vectors(RightHandSide.of(terms, args), y0), flatten(y0)
+        h = jnp.asarray(t1 - t0, y.dtype)
         first, is_first_step = solver_state
         nodes, weights = (
             jnp.array([0.0, 0.5, 0.5, 1.0, 1.0]),
@@ -43,6 +51,6 @@ class RK4(AbstractIntegrator):
 
         (_, mean), k = lax.scan(stage, (jnp.zeros_like(y), jnp.zeros_like(y)), jnp.arange(5))
         y1, error = y + h * mean, h / 6 * (k[3] - k[4])
-        dense = hermite(unravel, y, y1, h * k[0], h * k[4])
+        dense = hermite(y0, y, y1, h * k[0], h * k[4])
         state = k[4], jnp.array(False)
-        return unravel(y1), unravel(error), dense, state, RESULTS.successful
+        return unflatten(y1, y0), unflatten(error, y0), dense, state, RESULTS.successful

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .base import RESULTS, AbstractStiffIntegrator, Step, flatten, hermite, signed_step
+from .._arrays import frozen
+from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
+from .term import RightHandSide, flatten, on_vectors, unflatten
 
 _MAX_STAGES = 256  # rounding errors grow like its square
 _DAMPING = 2 / 13
@@ -36,30 +36,37 @@ class RKC(AbstractStiffIntegrator):
     """
 
     smoothing: Array | float | None = None
-    _smoothing_per_rtol: ClassVar[float] = 10.0
+    smoothing_per_rtol: ClassVar[float] = 10.0
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: Terms) -> int:
         return 2
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: Terms) -> int:
         return 3
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> _State:
-        y = flatten(terms, y0, args)[1]
+    def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> _State:
+        y = flatten(y0)
         mode = jnp.asarray(np.random.default_rng(0).standard_normal(len(y)), y.dtype)
-        return _State(jnp.zeros_like(y), jnp.array(True), jnp.zeros((), y.real.dtype), mode)
+        return _State(jnp.zeros_like(y), jnp.array(True), jnp.zeros((), y.dtype), mode)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: Terms,
+        t0: Any,
+        t1: Any,
+        y0: State,
+        args: Any,
+        solver_state: Any,
+        made_jump: Any,
     ) -> Step:
-        terms = self._smooth(terms)
-        f, y, unravel = flatten(terms, y0, args)
-        h = signed_step(terms, t0, t1, y)
+        rate = self._smoothed(terms, args)
+        f, y = on_vectors(rate, y0), flatten(y0)
+        h = jnp.asarray(t1 - t0, y.dtype)
         stale = solver_state.is_first_step | made_jump
         f0 = lax.cond(stale, lambda: f(t0, y), lambda: solver_state.slope)
-        radius, mode = _spectral_radius(*_frozen((terms, t0, y0, args, f0, solver_state)))
+        radius, mode = _spectral_radius(*frozen((rate, t0, y0, f0, solver_state)))
 
-        needed = 1 + jnp.sqrt(1 + 1.54 * _SAFETY * radius * lax.stop_gradient(jnp.abs(h)))
+        needed = 1 + jnp.sqrt(1 + 1.54 * _SAFETY * radius * lax.stop_gradient(h))
         feasible = needed <= _MAX_STAGES
         stages = jnp.where(feasible, jnp.maximum(needed, 3), 3).astype(int)
         y1, f1, bulge = _chebyshev_step(lambda c, v: f(t0 + c * (t1 - t0), v), y, f0, h, stages)
@@ -68,13 +75,9 @@ class RKC(AbstractStiffIntegrator):
 
         # A mode that is turning unstable shows in the error first.
         mode += 0.1 * _unit(lax.stop_gradient(error))
-        dense = hermite(unravel, y, y1, y1 - y + bulge, y1 - y - bulge)
+        dense = hermite(y0, y, y1, y1 - y + bulge, y1 - y - bulge)
         state = _State(f1, jnp.array(False), radius, mode)
-        return unravel(y1), unravel(error), dense, state, RESULTS.successful
-
-
-def _frozen(tree: Any) -> Any:
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+        return unflatten(y1, y0), unflatten(error, y0), dense, state, RESULTS.successful
 
 
 def _unit(v: Array) -> Array:
@@ -84,10 +87,10 @@ def _unit(v: Array) -> Array:
 
 
 def _spectral_radius(
-    terms: Any, t: Any, y0: Any, args: Any, f0: Array, state: _State
+    rate: RightHandSide, t: Any, y0: State, f0: Array, state: _State
 ) -> tuple[Array, Array]:
     """The dominant eigenvalue's size and its mode, by power iteration from the last step's."""
-    f, y, _ = flatten(terms, y0, args)
+    f, y = on_vectors(rate, y0), flatten(y0)
     size = jnp.max(jnp.abs(y))
     nudge = (jnp.where(size > 0, size, 1.0) * jnp.finfo(size.dtype).eps ** 0.55).astype(y.dtype)
 

@@ -9,8 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .base import RESULTS, AbstractStiffIntegrator, Step, flatten, hermite, signed_step
-from .problem import map_operator, operator_of
+from .._memory import require_memory
+from .._tracing import depends_on
+from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
+from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
+
+#: The dense matrices that a step holds at once, as the compiler plans them.
+MATRICES = 6
 
 
 def _lower_triangle(*rows: list[float]) -> np.ndarray:
@@ -58,41 +63,35 @@ class Rosenbrock(AbstractStiffIntegrator):
 
     A step takes six evaluations, one Jacobian and one LU factorisation, so O(M³): use it up to a
     few thousand nodes. With `problem.term` the operator supplies its Jacobian in O(M²); any other
-    vector field is differentiated automatically. The state must be real.
+    vector field is differentiated automatically.
 
     `smoothing` is ε/|u| in Φ(d) ≈ d (d² + ε²)^(p/2-1). By default it is a tenth of `rtol`,
     and below p = 1.65 it grows tenfold with each fall of 0.2 in p.
     """
 
     smoothing: Array | float | None = None
-    _smoothing_per_rtol: ClassVar[float] = 0.1
+    smoothing_per_rtol: ClassVar[float] = 0.1
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: Terms) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(y0)):
-            raise TypeError("`Rosenbrock` needs a real state; for complex u use `ETDRK4()`.")
+    def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> None:
+        return None
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: Terms,
+        t0: Any,
+        t1: Any,
+        y0: State,
+        args: Any,
+        solver_state: Any,
+        made_jump: Any,
     ) -> Step:
-        terms = self._smooth(terms)
-        f, y, unravel = flatten(terms, y0, args)
-        h = signed_step(terms, t0, t1, y)
-
-        rest, _, _ = flatten(map_operator(lambda _: None, terms), y0, args)
-        jacobian = jax.jacfwd(lambda v: rest(t0, v))(y)
-        forcing, drift = jax.jvp(lambda t: rest(t, y), (t0,), (t1 - t0,))
-        if (operator := operator_of(terms)) is not None:
-            # Near rest, for p < 2, the operator's Jacobian is so large that it would swallow the
-            # source and the error estimate alike. It is then taken where the source leads.
-            gain = h * (forcing + rest(t1, y)) / 2
-            at_rest = jnp.max(jnp.abs(y)) < 1e-6 * jnp.max(jnp.abs(gain))
-            jacobian -= operator.jacobian(unravel(y + jnp.where(at_rest, gain, 0.0)))
-        # A source like √t or √u has no derivative at 0. The error estimate covers for its absence.
-        jacobian, drift = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (jacobian, drift))
-        solve = _factorise(jnp.eye(len(y), dtype=y.dtype) / _GAMMA - h * jacobian)
+        rate = self._smoothed(terms, args)
+        f, y = on_vectors(rate, y0), flatten(y0)
+        h = jnp.asarray(t1 - t0, y.dtype)
+        solve, drift = _linearise(rate, t0, t1, y0)
 
         def stage(k: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
             i, a, c, node, d = row
@@ -103,8 +102,63 @@ class Rosenbrock(AbstractStiffIntegrator):
         k, _ = lax.scan(stage, jnp.zeros((6, len(y)), y.dtype), rows)
         change = rows[1][-1] @ k + k[-1]
         first, second = _DENSE.astype(y.dtype) @ k
-        dense = hermite(unravel, y, y + change, change + first, change - first - second)
-        return unravel(y + change), unravel(k[-1]), dense, None, RESULTS.successful
+        dense = hermite(y0, y, y + change, change + first, change - first - second)
+        return unflatten(y + change, y0), unflatten(k[-1], y0), dense, None, RESULTS.successful
+
+
+def check_size(solver: str, unknowns: int) -> None:
+    """Refuse a state whose matrices would not fit."""
+    require_memory(
+        8 * MATRICES * unknowns**2,
+        f"`{solver}`, with {MATRICES} dense matrices for {unknowns} unknowns,",
+        "Leave `solver` out, or use the matrix-free solver `RKC()`.",
+    )
+
+
+def _linearise(
+    rate: RightHandSide, t0: Any, t1: Any, y0: State
+) -> tuple[Callable[[Array], Array], Array | float]:
+    """b ↦ (I/γ - hJ)⁻¹ b, and h f_t. Operators give their part of J; the rest is differentiated."""
+    y, rest = flatten(y0), rate.map(Equation.source_alone)
+    h, g = jnp.asarray(t1 - t0, y.dtype), on_vectors(rest, y0)
+    active = np.arange(len(y)) if rate.equations else _active_entries(rate, t0, y0)
+    check_size("Rosenbrock", len(active))
+    jacobian, drift, gain = 0.0, 0.0, None
+    if not rest.is_zero:
+        forcing, drift = jax.jvp(lambda t: g(t, y), (t0,), (t1 - t0,))
+        gain = unflatten(h * (forcing + g(t1, y)) / 2, y0)
+        if len(active) == len(y):
+            jacobian = jax.jacfwd(lambda v: g(t0, v))(y)
+        else:
+            jacobian = jax.jacfwd(lambda v: g(t0, y.at[active].set(v))[active])(y[active])
+    for equation in rate.equations:
+        jacobian -= rate.direction * equation.operator_jacobian(y0, gain)
+    # A source like √t or √u has no derivative at 0. The error estimate covers for its absence.
+    jacobian, drift = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (jacobian, drift))
+    solve = _factorise(jnp.eye(len(active), dtype=y.dtype) / _GAMMA - h * jacobian)
+    if len(active) == len(y):
+        return solve, drift
+
+    def solve_in_blocks(b: Array) -> Array:
+        k = jnp.zeros_like(b).at[active].set(solve(b[active]))
+        coupling = jax.jvp(lambda v: g(t0, v), (y,), (k,))[1]
+        return (_GAMMA * (b + h * coupling)).at[active].set(k[active])
+
+    return solve_in_blocks, drift
+
+
+def _active_entries(rate: RightHandSide, t: Any, y: State) -> np.ndarray:
+    """The flat entries of the leaves that the rate depends on.
+
+    The others are plain integrals, which need no place in the matrix. Under `BacksolveAdjoint`
+    those are the derivatives in all parameters, a kernel's entries among them.
+    """
+    program = jax.make_jaxpr(lambda y: rate(t, y))(y).jaxpr
+    flags = [
+        np.full(leaf.size * (1 + jnp.iscomplexobj(leaf)), depends_on(program, k))
+        for k, leaf in enumerate(jax.tree.leaves(y))
+    ]
+    return np.flatnonzero(np.concatenate(flags)) if any(map(np.any, flags)) else np.arange(1)
 
 
 def _factorise(matrix: Array) -> Callable[[Array], Array]:

@@ -46,7 +46,7 @@ def test_log_grid_interpolates_relative_to_a_tail():
 
 
 def test_a_new_scale_reuses_the_eigenbasis():
-    assert LINE.with_scale(7)._eigenbasis().axes[0] is fp.Grid(33)._eigenbasis().axes[0]
+    assert LINE.with_scale(7).eigenbasis().axes[0] is fp.Grid(33).eigenbasis().axes[0]
 
 
 @pytest.mark.parametrize("N", [200, 201])

@@ -2,6 +2,7 @@
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
@@ -119,3 +120,30 @@ def test_rosenbrock_where_the_factorisation_must_swap_rows():
     term = diffrax.ODETerm(lambda t, y, args: A @ y)
     end = bare(term, fp.Rosenbrock(), jnp.ones(3), jnp.ones(1), 0.05).ys[0]
     assert error(end, scipy.linalg.expm(A) @ np.ones(3)) < 1e-5
+
+
+@pytest.mark.parametrize("solver", [fp.RK4(), fp.Rosenbrock(), fp.RKC(), fp.ETDRK4()], ids=name)
+def test_a_multi_term_is_the_sum_of_its_terms(solver):
+    problem = linear_problem()
+    term = diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, args: 2 * t * y), problem.term)
+    end = bare(term, solver, problem.u0, TS[-1:], 0.005).ys[0]
+    assert error(end, np.exp(0.25) * problem.op.propagate(problem.u0, 0.5)) < 1e-5
+
+
+@pytest.mark.parametrize("solver", [fp.RK4(), fp.Rosenbrock(), fp.RKC()], ids=name)
+def test_the_backsolve_adjoint(solver):
+    """The mass grows like exp(rate·t), whatever the operator."""
+    problem = linear_problem(0.3, source=lambda t, u, rate: rate * u, args=0.5)
+    term, adjoint = problem.term, diffrax.BacksolveAdjoint()
+
+    def mass(rate):
+        sol = diffrax.diffeqsolve(term, solver, 0, 0.2, 0.01, problem.u0, rate, adjoint=adjoint)
+        return LINE.integrate(sol.ys[0]) / LINE.integrate(problem.u0)
+
+    assert error(jax.grad(mass)(jnp.array(0.5)), 0.2 * np.exp(0.1)) < 1e-5
+
+
+def test_a_controlled_equation_is_refused():
+    path = diffrax.LinearInterpolation(jnp.arange(2.0), jnp.arange(2.0))
+    with pytest.raises(TypeError, match="ordinary differential equations"):
+        bare(diffrax.ControlTerm(lambda t, y, args: y, path), fp.RK4(), 1.0, TS, 0.1)

@@ -61,8 +61,8 @@ class GaussianKernel(AbstractKernel):
 
         Where the Gaussian is narrower than a cell, the diagonal is capped at the cell's content.
         """
-        x, w = (jnp.asarray(a) for a in self.grid._unit_rules()[axis])
-        t = (self.times / self.grid._scales()[axis] ** 2)[:, None, None, None]
+        x, w = (jnp.asarray(a) for a in self.grid.unit_rules()[axis])
+        t = (self.times / self.grid.scales()[axis] ** 2)[:, None, None, None]
 
         def sampled(j: Array) -> Array:
             squares = (x[i][None, :, None] - x[j][:, None, :])[None] ** 2

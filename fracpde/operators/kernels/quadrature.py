@@ -5,11 +5,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from ..._special import smooth_step, zeta
 from ...grids.base import AbstractGrid
-from ...grids.log_radial import LogRadialGrid
 from ..constants import integral_constant, spectral_constant
 from ..layout import Layout
-from ..special import smooth_step, zeta
 from .base import AbstractKernel
 from .sphere import SphericalMean
 
@@ -25,20 +24,20 @@ class QuadratureKernel(AbstractKernel):
     weight: Array
     local: Array
     beyond: Array
-    mean: SphericalMean
+    mean: SphericalMean | None
 
     def __init__(self, grid: AbstractGrid, s: Array, p: Array, weight: Array, local: Array):
         self.grid, self.sigma = grid, s * p
-        constant = integral_constant(grid.dim, s, p) * grid._scales()[0] ** -self.sigma
+        constant = integral_constant(grid.dim, s, p) * grid.scales()[0] ** -self.sigma
         self.weight, self.local = constant * weight, constant * local
-        self.beyond = self.weight * _beyond_last_node(grid, self.sigma)
-        self.mean = SphericalMean(grid.dim, self.sigma)
+        self.beyond = self.weight * grid.beyond_last_node(self.sigma)
+        self.mean = None if grid.mirrored else SphericalMean(grid.dim, self.sigma)
 
     def strip(self, layout: Layout, block: Array) -> Array:
-        x, w = (jnp.asarray(a) for a in self.grid._unit_rules()[0])
+        x, w = (jnp.asarray(a) for a in self.grid.unit_rules()[0])
         i, j = layout.pair_indices(block)
-        distance = jnp.where(i == j, jnp.abs(x[i]) + 1, jnp.abs(x[i] - x[j]))
-        if layout.mirrored:
+        distance = jnp.where(i == j, jnp.abs(x[i]) + 1, self.grid.separation(i, j))
+        if self.mean is None:
             plain = w[i] * w[j] * distance ** (-1 - self.sigma)
         else:
             # Logarithms, because the weights and the kernel each span hundreds of decades.
@@ -88,19 +87,3 @@ def spectral_correction(s: Array, p: Array) -> Array:
     )
     Z = jnp.exp(gammaln(1 + p)) * jnp.sin(jnp.pi * (p - 2) / 2) / jnp.pi * bracket
     return jnp.stack([-spectral_constant(s, p) * Z / integral_constant(1, s, p), jnp.zeros_like(Z)])
-
-
-def _beyond_last_node(grid: AbstractGrid, sigma: Array) -> Array:
-    """The weight, relative to their own, that the outermost nodes need to stand for infinity.
-
-    The tail r^(-n-σ) is barely integrable for small σ. On the mapped grids the weight is chosen
-    to integrate (1+r²)^(-(n+σ)/2) exactly; it fades out for 2 < σ < 3, where it is negligible.
-    """
-    if isinstance(grid, LogRadialGrid):
-        return 1 / jnp.expm1(sigma * grid._step)
-    x, w = grid._unit_rules()[0]
-    n, sigma = grid.dim, jnp.minimum(sigma, 3.0)
-    terms = w * (1 + x**2) ** (-(n + sigma) / 2)
-    exact = jnp.pi ** (n / 2) * jnp.exp(gammaln(sigma / 2) - gammaln((n + sigma) / 2))
-    missing = (exact - terms.sum()) / terms[np.abs(x) == x[-1]].sum()
-    return smooth_step(3 - sigma) * jnp.maximum(missing, -0.1)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._special import upper_gamma_moment
 from ...grids.base import AbstractGrid
 from ...grids.eigenbasis import Eigenbasis
 from ..constants import semigroup_constant
-from ..special import upper_gamma_moment
 
 Rule = tuple[Array, np.ndarray]  # weights, and times in units of δ
 
@@ -42,7 +42,7 @@ def refinement(grid: AbstractGrid) -> float:
 
 def split_time(grid: AbstractGrid, cells: Array | float) -> Array:
     """δ = cells·h², where h is the geometric mean of the spacings at the origin."""
-    spacings = jnp.pi * grid._scales() / np.array(grid.shape, float)
+    spacings = jnp.pi * grid.scales() / np.array(grid.shape, float)
     return cells * jnp.exp(2 * jnp.mean(jnp.log(spacings)))
 
 
@@ -58,7 +58,7 @@ def _symbol(
 ) -> Array:
     """C2 δ^-a [z^a Γ(-a, z) - 1/a + Σ_k ω_k k^(-p/2) (e^(-kz) - 1)], with z = λδ."""
     delta = split_time(grid, cells)
-    a, z = s * p / 2, delta * basis.eigenvalues(grid._scales())
+    a, z = s * p / 2, delta * basis.eigenvalues(grid.scales())
     weights, times = rule
     short = jnp.expm1(-jnp.tensordot(z, times, 0)) @ weights
     return semigroup_constant(s, p) * delta**-a * (upper_gamma_moment(a, z) + short)

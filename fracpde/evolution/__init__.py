@@ -1,0 +1,1 @@
+"""Evolution problems, and the loop that solves them."""

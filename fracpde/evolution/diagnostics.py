@@ -1,0 +1,148 @@
+"""Watching a solve for the signs that its result should not be trusted."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._arrays import on_host
+from .._checks import warn
+from ..grids.base import AbstractGrid
+from ..grids.size import Size
+from ..io.run import Run
+from .stepping import Position, Status
+from .survey import Survey
+
+_STEP_ERROR_LIMIT = 3e-2
+_EDGE_LIMIT = 1e-2
+_LUMPED_LIMIT = 2e-2
+
+
+class Expectations(eqx.Module):
+    """What the checks need to know of a call of `solve`. It can pass through a callback."""
+
+    grid: AbstractGrid
+    u0: Any
+    rtol: Any
+    atols: tuple[Any, ...] | None  # for adaptive steps
+    dt: Any
+    solver: str
+    forced: bool
+    declared: bool  # whether the user has said where the source jumps
+    regrid: bool
+
+
+class Watch:
+    """It is shown the solution along the way, and warns at the end, once for each kind of doubt."""
+
+    def __init__(self, expected: Expectations):
+        self.expected = on_host(expected)
+        self.doubts: dict[str, str] = {}
+        self.saw_change: list[bool] = []
+
+    def begin(self, survey: Survey | None) -> None:
+        """Look at the source of a stretch of time."""
+        if survey is None or self.expected.declared or not np.ptp(on_host(survey.times)):
+            return
+        self.saw_change.append(survey.saw_change())
+        remedy = "Declare the times at which it switches or peaks as `breakpoints` of the problem."
+        if (t := survey.lone_pulse()) is not None:
+            self._doubt(
+                "pulse",
+                f"The source has a pulse near t = {t:.6g} so short that it was found only by "
+                f"chance, and others may have been missed. {remedy}",
+            )
+        elif self.expected.dt is not None and survey.missed_by(float(self.expected.dt)):
+            self._doubt("pulse", f"The source has a pulse that `dt` is too long to see. {remedy}")
+
+    def look(self, t: float, u: Any, grid: AbstractGrid) -> float:
+        """Look at the solution, and return the share of it that the grid barely holds."""
+        pairs = zip(jax.tree.leaves(self.expected.u0), jax.tree.leaves(u), strict=True)
+        share = max(_edge_share(grid, u0, field, self.expected.forced) for u0, field in pairs)
+        if share > _EDGE_LIMIT:
+            remedy = "Raise N or L" if self.expected.regrid else "Pass `regrid=True`, raise N or L"
+            self._doubt(
+                "grid",
+                f"The solution has outrun its grid by t = {t:g}: {share:.0%} of its range lies "
+                f"across the outermost nodes, so it is not resolved. {remedy}, or use a "
+                "`LogRadialGrid` for radial data.",
+            )
+        return share
+
+    def end(self, position: Position, grid: AbstractGrid) -> None:
+        """Look at the steps of a stretch of time."""
+        expected = self.expected
+        if position.status >= Status.STEP_LIMIT:
+            self.saw_change.append(True)
+            return
+        if position.step_error > _STEP_ERROR_LIMIT:
+            self._doubt(
+                "steps",
+                f"`dt` is too large for {expected.solver}: one step had an estimated error of "
+                f"{position.step_error:.1e} times the solution, so it is unstable or inaccurate. "
+                "Lower `dt`, or leave out `dt` and `solver` to get adaptive stiff steps.",
+            )
+        fields = jax.tree.leaves(expected.u0), jax.tree.leaves(position.u)
+        for atol, u0, u in zip(expected.atols or (), *fields, strict=False):
+            if atol is None:
+                atol = Size.of(expected.grid, u0).on_grid(grid).least_error(expected.rtol)
+            if 0 < (peak := np.abs(u).max()) < 100 * np.max(atol):
+                self._doubt(
+                    "tolerance",
+                    f"The solution has fallen to {peak:.1e}, where `atol` = {np.max(atol):.1e} no "
+                    "longer controls its error. If values so small matter, pass a lower `atol`.",
+                )
+
+    def after_regridding(self, run: Run) -> None:
+        """Look for the errors that transfers between grids leave behind."""
+        first = self.expected.grid
+        grid, regrids = first.with_scale(run.scales[-1]), run.counts["num_regrids"]
+        inner = tuple(slice(int(grid.mirrored), -1) for _ in grid.shape)
+        for u0, us in zip(jax.tree.leaves(self.expected.u0), jax.tree.leaves(run.us), strict=True):
+            masses, initial = grid.volumes() * np.abs(us[-1]), first.volumes() * u0
+            if not regrids or not masses.any():
+                continue
+            if regrids >= 4 and (share := 1 - masses[inner].sum() / masses.sum()) > _LUMPED_LIMIT:
+                self._doubt(
+                    "tail",
+                    f"The tail is too heavy for this grid: {share:.0%} of the mass lies on the "
+                    "outermost nodes, and after regridding u may be off by up to as much. Raise N, "
+                    "or for radial data use a `LogRadialGrid` with a large `r_max`.",
+                )
+            total = np.abs(initial).sum()
+            if abs(initial.sum()) < 1e-3 * total and masses.sum() < 1e-4 * total:
+                self._doubt(
+                    "signs",
+                    f"The two signs of u have cancelled to {masses.sum() / total:.0e} of the "
+                    "initial ∫|u|, and the errors of regridding may exceed what is left. Compare "
+                    "with a larger N, or use one large grid.",
+                )
+
+    def report(self) -> None:
+        """Warn of all that was seen."""
+        if self.saw_change and not any(self.saw_change):
+            self._doubt(
+                "pulse",
+                "The source depends on t, but was the same at every time at which it was sampled, "
+                "so it may act in pulses that were missed. Declare their times as `breakpoints` of "
+                "the problem, or pass `breakpoints=[]` if there are none.",
+            )
+        for message in self.doubts.values():
+            warn(message)
+
+    def _doubt(self, kind: str, message: str) -> None:
+        self.doubts.setdefault(kind, message)
+
+
+def _edge_share(grid: AbstractGrid, u0: np.ndarray, u: np.ndarray, forced: bool) -> float:
+    """How much of u's range lies in the outer two thirds of the grid's reach."""
+
+    def spread(u: np.ndarray) -> float:
+        return np.abs(u - grid.at_infinity(u)).max()
+
+    level = 1e-9 * np.abs(u).max()
+    if spread(u) > level:
+        return max(np.abs(outer - inner).max() for outer, inner in grid.outer_faces(u)) / spread(u)
+    # Data that decayed at infinity and is now level has filled the whole grid.
+    return float(not forced and level > 0 and spread(u0) > np.abs(u0).max() / 2)

@@ -1,0 +1,133 @@
+"""A function of unbounded loops that can be differentiated in both modes.
+
+`lax.while_loop` has no reverse mode, and a checkpointed loop has no forward mode. Which of them is
+wanted shows only when JAX evaluates the tangent map or transposes it, so that map is a primitive.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from ..operators.power import is_perturbed
+
+_SECOND_REVERSE = (
+    "`solve` cannot be differentiated twice with reverse mode outermost. Use `jax.hessian`, which "
+    "puts forward mode outermost, or pass `adjoint=diffrax.DirectAdjoint()`."
+)
+
+
+def in_both_modes(forward: Callable[[Any], Any], reverse: Callable[[Any], Any], x: Any) -> Any:
+    """`forward(x)`. Reverse mode goes through `reverse`, which must compute the same.
+
+    Neither function may close over a traced value, and both must return only arrays.
+    """
+    arrays, static = eqx.partition(x, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def on_leaves(f: Callable[[Any], Any], leaves: Any) -> Any:
+        return f(eqx.combine(jax.tree.unflatten(structure, leaves), static))
+
+    @jax.custom_jvp
+    def call(*leaves: Any) -> Any:
+        return on_leaves(forward, leaves)
+
+    def call_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        moved = [k for k, tangent in enumerate(tangents) if is_perturbed(tangent)]
+        result = call(*primals)
+        values, layout = jax.tree.flatten(result)
+        inexact = [eqx.is_inexact_array(y) for y in values]
+
+        def restricted(f: Callable[[Any], Any], point: list) -> Callable[..., list]:
+            def of_moved(*changed: Any) -> list:
+                replaced = dict(zip(moved, changed, strict=True))
+                found = on_leaves(f, [replaced.get(k, x) for k, x in enumerate(point)])
+                return [y for y, keep in zip(jax.tree.leaves(found), inexact, strict=True) if keep]
+
+            return of_moved
+
+        def push(point: list, changes: list) -> list:
+            return jax.jvp(restricted(forward, point), [point[k] for k in moved], changes)[1]
+
+        def pull(point: list, weights: list) -> list:
+            return list(jax.vjp(restricted(reverse, point), *(point[k] for k in moved))[1](weights))
+
+        changes = iter(
+            _tangent_map.bind(
+                *primals,
+                *(tangents[k] for k in moved),
+                count=len(primals),
+                push=push,
+                pull=pull,
+                shapes=tuple((y.shape, y.dtype) for y in values if eqx.is_inexact_array(y)),
+            )
+        )
+        found = [
+            next(changes) if keep else np.zeros(y.shape, jax.dtypes.float0)
+            for y, keep in zip(values, inexact, strict=True)
+        ]
+        return result, jax.tree.unflatten(layout, found)
+
+    call.defjvp(call_jvp, symbolic_zeros=True)
+    return call(*leaves)
+
+
+def _evaluate(*inputs: Any, count: int, push: Callable, **_: Any) -> list:
+    return push(list(inputs[:count]), list(inputs[count:]))
+
+
+def _shapes(*_: Any, shapes: tuple, **__: Any) -> list:
+    return [jax.core.ShapedArray(*shape) for shape in shapes]
+
+
+def _transpose(weights: list, *inputs: Any, count: int, pull: Callable, **_: Any) -> list:
+    found = pull(list(inputs[:count]), list(map(ad.instantiate_zeros, weights)))
+    found = eqxi.nondifferentiable_backward(found, msg=_SECOND_REVERSE)
+    wanted = map(ad.is_undefined_primal, inputs[count:])
+    return [None] * count + [x if keep else None for x, keep in zip(found, wanted, strict=True)]
+
+
+def _differentiate(primals: list, tangents: list, **parameters: Any) -> tuple[list, list]:
+    moved = [k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+
+    def of_moved(*changed: Any) -> list:
+        replaced = dict(zip(moved, changed, strict=True))
+        found = _evaluate(*(replaced.get(k, x) for k, x in enumerate(primals)), **parameters)
+        return eqxi.nondifferentiable_backward(found, msg=_SECOND_REVERSE)
+
+    return jax.jvp(of_moved, [primals[k] for k in moved], [tangents[k] for k in moved])
+
+
+def _batch(
+    inputs: list, axes: list, *, count: int, push: Callable, pull: Callable, shapes: tuple
+) -> tuple[list, list]:
+    size = next(x.shape[k] for x, k in zip(inputs, axes, strict=True) if k is not None)
+    changes = [
+        jnp.broadcast_to(x, (size, *x.shape)) if k is None else jnp.moveaxis(x, k, 0)
+        for x, k in zip(inputs[count:], axes[count:], strict=True)
+    ]
+    found = _tangent_map.bind(
+        *inputs[:count],
+        *changes,
+        count=count,
+        push=jax.vmap(push, (list(axes[:count]), 0)),
+        pull=jax.vmap(pull, (list(axes[:count]), 0)),
+        shapes=tuple(((size, *shape), dtype) for shape, dtype in shapes),
+    )
+    return found, [0] * len(found)
+
+
+_tangent_map = Primitive("fracpde_tangent_map")
+_tangent_map.multiple_results = True
+_tangent_map.def_impl(_evaluate)
+_tangent_map.def_abstract_eval(_shapes)
+mlir.register_lowering(_tangent_map, mlir.lower_fun(_evaluate))
+ad.primitive_transposes[_tangent_map] = _transpose
+ad.primitive_jvps[_tangent_map] = _differentiate
+batching.primitive_batchers[_tangent_map] = _batch

@@ -1,0 +1,72 @@
+"""Users' Diffrax events, with the meaning that `diffeqsolve` gives them."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jax import Array
+
+from .._tracing import Traced
+from .probe import conditions_of
+
+
+class Event(eqx.Module):
+    """The conditions of an event, as they compute now.
+
+    A boolean one holds when it is true, and a real one when it has changed its sign. `context`
+    is the keyword arguments that Diffrax promises to a condition.
+    """
+
+    conditions: tuple[Traced, ...]
+    directions: tuple[bool | None, ...] = eqx.field(static=True)
+    root_finder: Any
+
+    def __init__(self, event: diffrax.Event, t: Any, u: Any, args: Any, context: dict[str, Any]):
+        self.conditions = tuple(Traced(f, t, u, args, **context) for f in conditions_of(event))
+        self.directions = tuple(jax.tree.leaves(event.direction, is_leaf=lambda x: x is None))
+        self.root_finder = event.root_finder
+
+    def values(self, t: Array, u: Any, args: Any, context: dict[str, Any]) -> list[Array]:
+        """The value of each condition."""
+        values = [condition(t, u, args, **context) for condition in self.conditions]
+        for value in values:
+            if not eqx.is_array_like(value) or jnp.shape(value) != ():
+                raise ValueError(
+                    "A condition of `event` must return one boolean or one real number. Reduce "
+                    "over the nodes, with `.max()` or `.any()` for instance."
+                )
+        return [jnp.asarray(x, bool if jnp.result_type(x).kind == "b" else float) for x in values]
+
+    def first_to_hold(self, before: list[Array], after: list[Array]) -> Array:
+        """The index of the first condition that holds after a step, or -1."""
+        flags = []
+        for old, new, direction in zip(before, after, self.directions, strict=True):
+            if new.dtype == bool:
+                flags.append(new)
+            elif direction is None:
+                flags.append(jnp.sign(old) != jnp.sign(new))
+            else:
+                flags.append((old <= 0) & (new > 0) if direction else (old > 0) & (new <= 0))
+        return jnp.where(jnp.any(jnp.array(flags)), jnp.argmax(jnp.array(flags)), -1)
+
+    def locate(
+        self, index: Array, step: diffrax.AbstractLocalInterpolation, args: Any, context: Any
+    ) -> tuple[Array, Array]:
+        """When in `step` the condition `index` came to hold, and whether that was found."""
+        start = jnp.zeros_like(step.t0)
+        is_real = [x.dtype != bool for x in self.values(start, step.evaluate(start), args, context)]
+        wanted = (index >= 0) & jnp.array(is_real)[index] & (step.t1 > step.t0)
+        low, high = jnp.where(wanted, step.t0, -1.0), jnp.where(wanted, step.t1, 1.0)
+
+        def residual(t: Array, _: None) -> Array:
+            inside = jnp.where(wanted, t, step.t1)
+            values = jnp.array(self.values(inside, step.evaluate(inside), args, context), float)
+            return jnp.where(wanted, values[index], t)
+
+        options = {"lower": low, "upper": high}
+        root = optimistix.root_find(residual, self.root_finder, high, options=options, throw=False)
+        found = root.result == optimistix.RESULTS.successful
+        return jnp.where(wanted, root.value, step.t1), found | ~wanted

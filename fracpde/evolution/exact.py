@@ -1,0 +1,49 @@
+"""The exact propagator, behind the same three methods as a `Stepper`."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..solvers.term import EvolutionTerm
+from .stepping import Position, State, WhileLoop
+
+
+class Propagator(eqx.Module):
+    """exp(-t op) from `t0` to `t1`, for linear operators without a source."""
+
+    term: EvolutionTerm
+    t0: Array
+    t1: Array
+    survey: ClassVar[None] = None
+
+    def start(self, u: Any) -> State:
+        """The state at `t0`. Every output is taken from there, so it keeps `u` as its solver's."""
+        return State(Position.at(self.t0, u), solver=u)
+
+    def advance(
+        self, state: State, ts: Array, budget: Array, loop: WhileLoop = lax.while_loop
+    ) -> tuple[State, Any]:
+        """The values at `ts`. A time before `t0` only fills its place."""
+        fields, structure = jax.tree.flatten(state.solver)
+        linear, _ = self.term.vector_field.split()
+
+        def evolved(t: Array) -> Any:
+            values = [
+                u if op is None else op.multiply(jnp.exp((self.t0 - t) * op.symbol), u)
+                for op, u in zip(linear, fields, strict=True)
+            ]
+            return jax.tree.unflatten(structure, values)
+
+        def reach(now: Position, t: Array) -> tuple[Position, Any]:
+            now = lax.cond(t >= self.t0, lambda: now._replace(t=t, u=evolved(t)), lambda: now)
+            return now, now.u
+
+        position, values = lax.scan(reach, state.position, ts)
+        return state._replace(position=position), values
+
+    def finish(self, state: State) -> Position:
+        """Where the run ended."""
+        return state.position

@@ -1,0 +1,83 @@
+"""Saying why a solve failed."""
+
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import frozen, is_traced, on_host
+from .._checks import SolverError
+from ..solvers.base import RESULTS
+from .integration import Job
+from .probe import fails_near
+from .stepping import Position, Status
+
+_UNDER_JIT = {
+    Status.STEP_LIMIT: "It reached `max_steps`. Raise that, or leave `solver` out if it is stiff.",
+    Status.NOT_FINITE: "It overflowed: `dt` is too large for the solver, or the source gives NaN.",
+    Status.STALLED: "Its steps shrank to nothing: u blows up, or the source gives NaN.",
+    Status.REFUSED: "The solver, its controller or the event's root finder gave up.",
+}
+
+
+def checked_end(job: Job, end: Position, result: Any) -> Any:
+    """`result`, unless the run failed. Under `jit` or `vmap` the error comes when it runs."""
+    known = frozen((job._replace(settings=None), end))
+    if not is_traced(known):
+        if known[1].status >= Status.STEP_LIMIT:
+            raise_failure(known[0]._replace(settings=job.settings), on_host(known[1]))
+        return result
+    messages = [
+        f"The solve failed. {cause} Call `solve` outside jit and vmap for the time and a diagnosis."
+        for cause in _UNDER_JIT.values()
+    ]
+    index = jnp.maximum(end.status - Status.STEP_LIMIT, 0)
+    return eqx.branched_error_if(result, end.status >= Status.STEP_LIMIT, index, messages)
+
+
+def raise_failure(job: Job, end: Position, doubt: str = "") -> NoReturn:
+    """Raise a `SolverError` with the likely cause. `doubt` says if the grid had lost u before."""
+    raise SolverError(f"The solve failed at t = {float(end.t):.6g}. {doubt or _cause(job, end)}")
+
+
+def _peak(u: Any) -> float:
+    return max(float(np.abs(field).max()) for field in jax.tree.leaves(u))
+
+
+def _cause(job: Job, end: Position) -> str:
+    problem, settings, t = job.problem, job.settings, float(end.t)
+    peak = _peak(end.u)
+    exploded = not peak < 1e6 * (_peak(problem.u0) or np.inf)
+    if end.status == Status.STEP_LIMIT:
+        return (
+            f"{settings.name} reached the step limit, `max_steps` = {settings.max_steps}. Raise "
+            "it, or, if the problem is stiff, leave `solver` out or use `Rosenbrock()` or `RKC()`."
+        )
+    step = None if settings.dt is None else float(settings.dt)
+    ahead, nudge = (1e-9 * t + 1e-30, 1e-9) if step is None else (step, 1e-3)
+    if (
+        not exploded
+        and not is_traced(job.functions)
+        and fails_near(problem, t, end.u, ahead, nudge)
+    ):
+        return (
+            "The `source` returns NaN or inf there. Look for a division by zero, or a root or "
+            "logarithm of u, which can dip below zero in the tails: try `jnp.maximum(u, 0)`."
+        )
+    if end.status == Status.NOT_FINITE:
+        named = "the step" if step is None else f"the step `dt` = {step:g}"
+        return (
+            f"The solution overflowed: {named} is too large for {settings.name} on this grid, "
+            "unless a source drives a true blow-up. Lower `dt`, or leave out `dt` and `solver` to "
+            "get adaptive stiff steps."
+        )
+    if end.status == Status.STALLED:
+        likely = "The solution seems to blow up." if exploded else "Is the source singular there?"
+        return (
+            f"The steps of {settings.name} shrank to nothing, with max |u| = {peak:.3g}. {likely} "
+            "Stop earlier, with `ts` or an `event`, or loosen `rtol`. Declare a jump in "
+            "`breakpoints`."
+        )
+    return RESULTS[end.result]

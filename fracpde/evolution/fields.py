@@ -1,0 +1,81 @@
+"""Checking the operators and the initial values of a problem's fields."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from .._arrays import is_traced, on_device
+from .._checks import AccuracyWarning, finite
+from .._fields import (
+    common_grid,
+    field_keys,
+    field_label,
+    from_fields,
+    map_operators,
+    operator_list,
+)
+from .._functions import evaluate
+from ..grids.base import AbstractGrid
+from ..operators.base import AbstractOperator, same_grid
+
+
+def checked_operators(op: Any) -> Any:
+    """`op`, provided that it is an operator, or a tuple or dict of them on one grid."""
+    if isinstance(op, dict) and not all(isinstance(key, str) for key in op):
+        raise TypeError(f"The fields of a system must be named by strings; received {list(op)}.")
+    op = tuple(op) if isinstance(op, list) else dict(op) if isinstance(op, dict) else op
+    entries = {key: op if key is None else op[key] for key in field_keys(op)}
+    for key, entry in entries.items():
+        if not (isinstance(entry, AbstractOperator) or (entry is None and key is not None)):
+            raise TypeError(
+                f"`{field_label('op', key)}` must be an operator such as `FractionalLaplacian`, "
+                f"not yet assembled; received {type(entry)}. A system takes a flat tuple or dict "
+                "of operators, with `None` for a field that does not diffuse."
+            )
+    present = [entry for entry in entries.values() if entry is not None]
+    if not present:
+        raise ValueError("At least one field needs an operator, which gives the system its grid.")
+    same_grid("The fields of a system", [entry.grid for entry in present])
+    return map_operators(lambda entry: entry.for_evolution(), op)
+
+
+def initial_values(ops: Any, u0: Any) -> Any:
+    """`u0` as nodal values, in the structure of `ops`."""
+    keys, grid = field_keys(ops), common_grid(ops)
+    if keys != [None] and (field_keys(u0) != keys):
+        found = type(u0) if field_keys(u0) == [None] else field_keys(u0)
+        raise ValueError(
+            f"`u0` must be a {type(ops).__name__} with the same fields as `op`, {keys}; "
+            f"received {found}."
+        )
+    values = []
+    for key, op in zip(keys, operator_list(ops), strict=True):
+        name, given = field_label("u0", key), u0 if key is None else u0[key]
+        if callable(given):
+            given = _sample(grid, name, given)
+        u = grid.checked_values(name, given, allow_complex=op is None or op.is_linear)
+        hint = "The outer nodes lie very far out: look for inf/inf or 0·inf there, and 0/0 at 0."
+        values.append(finite(name, u, hint))
+    return from_fields(keys, values)
+
+
+def _sample(grid: AbstractGrid, name: str, f: Callable[..., Any]) -> Array:
+    """`f` at the nodes, with a warning if the points between them tell another story."""
+    u0 = evaluate(name, f, *grid.mesh())
+    if is_traced(u0, grid):
+        return u0
+    midpoints = (np.r_[(x[1:] + x[:-1]) / 2, x[-1]] for x in grid.nodes())
+    between = evaluate(name, f, *map(on_device, np.meshgrid(*midpoints, indexing="ij")))
+    with np.errstate(invalid="ignore"):
+        low, high = sorted(np.abs(u - u.flat[-1]).sum() for u in map(np.asarray, (u0, between)))
+    if high > 3 * low:
+        warnings.warn(
+            "The grid does not resolve `u0`: it is quite different between the nodes. Centre it on "
+            "the origin and take L a few times its width (see `tune_scale`), or raise N.",
+            AccuracyWarning,
+            stacklevel=5,
+        )
+    return u0

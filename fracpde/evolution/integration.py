@@ -1,0 +1,133 @@
+"""Putting together the integration of one stretch of time, and running it in a single call."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from .._arrays import compiled, float_dtype, frozen, is_traced, namespace, on_host
+from .._fields import operator_list
+from ..grids.base import AbstractGrid
+from ..solvers.controllers import EvenSteps, RelativeSteps
+from ..solvers.term import EvolutionTerm
+from .differentiation import in_both_modes
+from .events import Event
+from .exact import Propagator
+from .probe import Functions
+from .problem import EvolutionProblem, assemble_term
+from .regrid import HasSpread
+from .settings import Settings
+from .stepping import Position, Stepper, WhileLoop
+from .survey import survey
+
+_CHECKPOINTS = 64  # states that a reverse pass keeps, shared between the intervals
+
+Integration = Stepper | Propagator
+
+
+class Job(NamedTuple):
+    """A problem, with all that `solve` was told about it and has found out."""
+
+    problem: EvolutionProblem
+    functions: Functions
+    settings: Settings
+    mesh: Mesh | None
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether any of its values is being transformed, those inside its functions included."""
+        inner = [op.closed_over() for op in operator_list(self.problem.op) if op is not None]
+        return is_traced(self.problem, self.functions, vars(self.settings), inner)
+
+    def term(self, grid: AbstractGrid) -> EvolutionTerm:
+        """The problem's term on `grid`."""
+        return assemble_term(self.problem, grid, *self.functions[:2], self.settings.rtol, self.mesh)
+
+    def integration(
+        self, term: EvolutionTerm, u: Any, t0: Any, t1: Any, has_spread: HasSpread | None = None
+    ) -> Integration:
+        """The integration of `term` from `u` at `t0`, to `t1`."""
+        settings, (source, args, _) = self.settings, self.functions
+        t0, t1 = (namespace(t).asarray(t, float_dtype()) for t in on_host((t0, t1)))
+        if settings.solver is None:
+            return Propagator(term, t0, t1)
+        declared = self.problem.breakpoints
+        stops = _stops(declared, t0, t1)
+        controller, dt0 = settings.controller, settings.dt0
+        if settings.dt is not None:
+            controller = EvenSteps(settings.dt, stops)
+        elif controller is None:
+            sizes = term.vector_field.sizes
+            controller = RelativeSteps(settings.rtol, settings.root_atol, settings.atols, sizes)
+        if dt0 is None and settings.is_adaptive:
+            dt0 = frozen(1e-4 * (t1 - t0))
+        looked = survey(source, args, u, t0, t1, stops) if source and source.reads_time else None
+        if declared is not None:
+            # The end stays an ordinary time unless it was declared.
+            xp = namespace(declared, stops)
+            stops = xp.where((stops < t1) | xp.any(on_host(declared) == t1), stops, 2 * t1 + 1)
+        stepper = Stepper(
+            *(term, settings.solver, controller, t0, t1, dt0, np.asarray(settings.max_steps)),
+            *(None if declared is None else stops, looked, has_spread, settings.meter),
+        )
+        if settings.event is None:
+            return stepper
+        event = Event(settings.event, t0, u, args, stepper.event_context())
+        return dataclasses.replace(stepper, event=event)
+
+
+def _stops(breakpoints: Array | None, t0: Any, t1: Any) -> Any:
+    """The breakpoints from `t0` on and then `t1`, repeated to a length that seldom changes."""
+    xp = namespace(breakpoints, t0, t1)
+    if breakpoints is None:
+        return xp.reshape(t1, 1)
+    known = on_host(breakpoints)
+    length = max(32, 2 ** len(known).bit_length())
+    inside = xp.sort(xp.where((known >= t0) & (known < t1), known, t1))
+    return xp.concatenate([inside, xp.full(length - len(known), t1)])
+
+
+def in_one_call(integration: Integration, u: Any, ts: Array, settings: Settings) -> tuple[Any, Any]:
+    """The final `Position` and the values at `ts`, in a form that JAX can transform."""
+    bound = settings.max_steps if isinstance(settings.adjoint, diffrax.DirectAdjoint) else None
+    return _in_one_call(integration, u, ts, settings.adjoint, bound)
+
+
+@compiled
+def _in_one_call(
+    integration: Integration, u: Any, ts: Array, adjoint: Any, bound: int | None
+) -> tuple[Position, Any]:
+    if isinstance(integration, Propagator):
+        return _run(lax.while_loop, (integration, u, ts))
+    if isinstance(integration.solver, diffrax.AbstractRungeKutta):
+        # Their own default has no forward mode.
+        solver = eqx.tree_at(lambda x: x.scan_kind, integration.solver, "bounded", is_leaf=_is_none)
+        integration = dataclasses.replace(integration, solver=solver)
+    inputs = integration, u, ts
+    if isinstance(adjoint, diffrax.ForwardMode):
+        reason = "`adjoint=ForwardMode()` has no reverse mode. Leave `adjoint` out for `jax.grad`."
+        return eqxi.nondifferentiable_backward(_run(lax.while_loop, inputs), msg=reason)
+    if isinstance(adjoint, diffrax.DirectAdjoint):
+        if bound is not None and bound <= 16**8:
+            return _run(functools.partial(eqxi.while_loop, kind="bounded", max_steps=bound), inputs)
+        return _run(lax.while_loop, inputs)
+    count = adjoint.checkpoints or max(8, _CHECKPOINTS // len(ts))
+    checkpointed = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=count)
+    forward, reverse = (functools.partial(_run, loop) for loop in (lax.while_loop, checkpointed))
+    return in_both_modes(forward, reverse, inputs)
+
+
+def _is_none(x: Any) -> bool:
+    return x is None
+
+
+def _run(loop: WhileLoop, inputs: tuple[Integration, Any, Array]) -> tuple[Position, Any]:
+    integration, u, ts = inputs
+    state, values = integration.advance(integration.start(u), ts, np.iinfo(np.int32).max, loop)
+    return integration.finish(state), values

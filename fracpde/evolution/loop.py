@@ -1,0 +1,173 @@
+"""Running an integration on the host, in compiled pieces of one shape and bounded length.
+
+Outputs, progress, Ctrl-C, checks, regridding and checkpoints all happen between the pieces.
+"""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._arrays import compiled, on_host
+from .._threads import one_blas_thread
+from ..io.run import Run
+from .diagnostics import Watch
+from .exact import Propagator
+from .failures import raise_failure
+from .integration import Integration, Job
+from .progress import Progress
+from .record import Record
+from .regrid import HasSpread, enlarge
+from .stepping import Position, State, Status
+
+_PIECE_SECONDS = 0.3
+_WINDOW_VALUES = 2**17  # the outputs of one piece hold about so many numbers
+_MAX_WINDOW = 32
+_SMALL_MATRIX = 1000
+
+
+@compiled
+def _start(integration: Integration, u: Any) -> State:
+    return integration.start(u)
+
+
+@compiled
+def _advance(integration: Integration, state: State, ts: Array, budget: Array) -> tuple[State, Any]:
+    return integration.advance(state, ts, budget)
+
+
+@compiled
+def _finish(integration: Integration, state: State) -> Position:
+    return integration.finish(state)
+
+
+class Loop:
+    """A solve in progress, which fills a `Record` from wherever that stands."""
+
+    def __init__(self, job: Job, record: Record, watch: Watch, regrid: bool):
+        self.job, self.record, self.watch = job, record, watch
+        self.t, self.u, self.grid = record.last()
+        self.has_spread = HasSpread(job.problem.grid, job.problem.u0) if regrid else None
+        self.term = job.term(self.grid)
+        values = sum(u.size for u in jax.tree.leaves(self.u))
+        self.window = int(np.clip(_WINDOW_VALUES // values, 1, _MAX_WINDOW))
+        self.is_small = values <= _SMALL_MATRIX
+
+    def run(self, progress: Progress, save: Callable[[Run], None] | None) -> None:
+        """Integrate to the last time, or to an event or a failure.
+
+        To regrid or to `save`, it steps to each output and starts afresh from there, so that a
+        snapshot is all that a resumed run needs.
+        """
+        record, in_legs = self.record, self.has_spread is not None or save is not None
+        with one_blas_thread() if self.is_small else contextlib.nullcontext():
+            while not record.is_finished:
+                if self.has_spread is not None and self.has_spread(self.u):
+                    self._enlarge()
+                count = len(record)
+                self._integrate(record.remaining[:1] if in_legs else record.remaining, progress)
+                if save is not None and len(record) > count and record.counts["success"]:
+                    save(record.as_run())
+
+    def _integrate(self, ts: np.ndarray, progress: Progress) -> None:
+        """One stretch of time: to the last of `ts`, unless something stops it."""
+        integration = self.job.integration(self.term, self.u, self.t, ts[-1], self.has_spread)
+        self.watch.begin(integration.survey)
+        if isinstance(integration, Propagator) and self.has_spread is not None:
+            integration = self._until_spread(integration)
+        state, pace = _start(integration, self.u), _Pace()
+        while True:
+            window, budget = self._window(np.minimum(ts, integration.t1)), pace.budget()
+            state, values = _advance(integration, state, window, budget)
+            now, values = on_host((state.position, values))
+            if now.status == Status.EVENT:
+                now = on_host(_finish(integration, state))
+            # An event or a failure is itself the last snapshot, even at an output time.
+            ends = now.status not in (Status.RUNNING, Status.SPREAD)
+            count = int(np.searchsorted(ts[: self.window], now.t, "left" if ends else "right"))
+            for k in range(count):
+                self._keep(ts[k], jax.tree.map(lambda x, k=k: x[k], values))
+            ts = ts[count:]
+            if pace.passed_mark(int(now.steps)) and now.status == Status.RUNNING:
+                self.watch.look(float(now.t), now.u, self.grid)
+            progress.update(float(now.t))
+            # A full window may have left outputs that the last step has already passed.
+            stopped = now.status != Status.RUNNING or now.t >= integration.t1
+            if not len(ts) or (stopped and count < self.window):
+                break
+        if self.job.settings.meter is not None and now.status != Status.EVENT:
+            _finish(integration, state)
+        self._conclude(now)
+
+    def _window(self, ts: np.ndarray) -> np.ndarray:
+        """The next outputs, filled up with a time that asks for nothing."""
+        ts = ts[: self.window]
+        return np.concatenate([ts, np.full(self.window - len(ts), -1, ts.dtype)])
+
+    def _keep(self, t: float, u: Any) -> None:
+        self.record.append(t, u, self.grid, self.watch.look(float(t), u, self.grid))
+
+    def _conclude(self, now: Position) -> None:
+        failed = now.status >= Status.STEP_LIMIT
+        if failed and self.job.settings.throw:
+            raise_failure(self.job, now)
+        self.t, self.u = now.t, now.u
+        self.record.count_steps(int(now.steps), int(now.accepted))
+        self.watch.end(now, self.grid)
+        if failed or now.status == Status.EVENT:
+            self._keep(now.t, now.u)
+            self.record.counts |= {"success": not failed, "stopped_by_event": not failed}
+        elif now.status == Status.SPREAD:
+            self._enlarge()
+
+    def _enlarge(self) -> None:
+        self.grid, self.u = enlarge(self.job.problem, self.grid, float(self.t), self.u)
+        self.term = self.job.term(self.grid)
+        self.record.counts["num_regrids"] += 1
+
+    def _until_spread(self, propagator: Propagator) -> Propagator:
+        """The exact propagator has no steps to stop at, so its interval is halved instead."""
+
+        def has_spread_by(t: Any) -> bool:
+            assert self.has_spread is not None
+            state, window = _start(propagator, self.u), self._window(np.reshape(t, 1))
+            return self.has_spread(_advance(propagator, state, window, np.asarray(0))[0].position.u)
+
+        end = propagator.t1
+        if has_spread_by(end):
+            while (half := (propagator.t0 + end) / 2) < end and has_spread_by(half):
+                end = half
+        return dataclasses.replace(propagator, t1=np.asarray(end))
+
+
+class _Pace:
+    """How many steps the next piece may take.
+
+    A piece ends in time for Ctrl-C, and also at marks that do not depend on the clock. The solution
+    is checked at those, so that the same call always gives the same warnings.
+    """
+
+    def __init__(self) -> None:
+        self.mark, self.length, self.steps, self.began = 8, 1, 0, 0.0
+
+    def budget(self) -> np.ndarray:
+        """The count of steps at which to pause."""
+        self.began = time.perf_counter()
+        # Several processes must all pause alike, so they cannot go by their clocks.
+        length = self.length if jax.process_count() == 1 else 8
+        return np.asarray(min(self.steps + length, self.mark))
+
+    def passed_mark(self, steps: int) -> bool:
+        """Take note of a finished piece."""
+        rate = max(steps - self.steps, 1) / max(time.perf_counter() - self.began, 1e-6)
+        self.length = int(np.clip(_PIECE_SECONDS * rate, 1, 8 * self.length))
+        self.steps = steps
+        if steps < self.mark:
+            return False
+        self.mark += max(8, self.mark // 8)
+        return True

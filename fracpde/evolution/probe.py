@@ -1,0 +1,141 @@
+"""What has to be found out about a user's source and event, once for each solve."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import numpy as np
+
+from .._arrays import float_dtype, on_host
+from .._functions import TRACING_ERRORS
+from .._tracing import Traced
+from .problem import EvolutionProblem
+from .source import TracedSource, rates_of, trace_source
+
+_EVENT_FORM = "`diffrax.Event(lambda t, y, args, **kwargs: ...)`"
+
+
+class Functions(NamedTuple):
+    """A problem's source as it computes now, and `args` in the form that it was traced with."""
+
+    source: TracedSource | None
+    args: Any
+    conditions: tuple[Traced, ...]  # of the event, on a plain solver and term
+
+
+def read_functions(problem: EvolutionProblem, event: Any) -> Functions:
+    """Trace the source, and refuse an event that cannot run.
+
+    Integers in `args` become floating arrays, so that new values compile nothing. Where one
+    serves as a shape, an index or a count, all stay as they are.
+    """
+    if event is not None and not isinstance(event, diffrax.Event):
+        raise TypeError(f"`event` must be a {_EVENT_FORM}; received {event!r}.")
+
+    def read(args: Any) -> Functions:
+        conditions = () if event is None else _trace_conditions(event, problem.u0, args)
+        source = None if problem.source is None else trace_source(problem.source, problem.u0, args)
+        return Functions(source, args, conditions)
+
+    lifted = jax.tree.map(lambda x: _as_float(x) if _is_integer(x) else x, problem.args)
+    if any(map(_is_integer, jax.tree.leaves(problem.args))):
+        try:
+            found = read(lifted)
+        except Exception:  # the integers themselves are tried next, and report any true fault
+            return read(problem.args)
+        # A callback would be handed the floats only once the solve is running.
+        if found.source is None or not found.source.traced.calls_back:
+            return found
+    return read(problem.args)
+
+
+def _is_integer(x: Any) -> bool:
+    return type(x) is int and abs(x) < 2**24
+
+
+def _as_float(x: Any) -> np.ndarray:
+    return np.asarray(x, float_dtype())
+
+
+def conditions_of(event: diffrax.Event) -> list[Any]:
+    """The functions of an event."""
+    return jax.tree.leaves(event.cond_fn, is_leaf=callable)
+
+
+def event_numbers(event: diffrax.Event, u0: Any, args: Any) -> list[np.ndarray]:
+    """The real constants of the conditions. A plain solver and term keep the operator's out."""
+    return [x for condition in _trace_conditions(event, u0, args) for x in condition.numbers()]
+
+
+def _trace_conditions(event: diffrax.Event, u0: Any, args: Any) -> tuple[Traced, ...]:
+    t = _as_float(0)
+    context: dict[str, Any] = {"t0": t, "t1": t, "dt0": t, "max_steps": 1}
+    context["terms"], context["solver"] = diffrax.ODETerm(lambda t, y, args: y), diffrax.Euler()
+    context["saveat"] = diffrax.SaveAt(t1=True)
+    context["stepsize_controller"] = diffrax.PIDController(t, t)
+    try:
+        return tuple(Traced(f, t, u0, args, **context) for f in conditions_of(event))
+    except TRACING_ERRORS as error:
+        raise TypeError(
+            "`event` must be written with `jax.numpy`: without NumPy or `math`, and with `&` and "
+            "`|` for `and` and `or`."
+        ) from error
+    except TypeError as error:
+        raise TypeError(
+            f"`event` must work as a {_EVENT_FORM}; calling it gave: {error}"
+        ) from error
+
+
+def is_local_and_vanishes(problem: EvolutionProblem, t_end: float) -> bool:
+    """Whether the source treats all nodes alike, and is zero where u is."""
+    if (source := problem.source) is None:
+        return True
+    fields, structure = jax.tree.flatten(on_host(problem.u0))
+    shape, size = fields[0].shape, fields[0].size
+    order = np.random.default_rng(0).permutation(size)
+    uneven = 0.5 + order / size
+
+    def rates(t: float, pattern: np.ndarray) -> np.ndarray:
+        # The golden ratio avoids the round values at which sources tend to vanish.
+        state = [
+            (0.618 * (np.abs(u).max() or 1.0) * pattern).reshape(shape).astype(u.dtype)
+            for u in fields
+        ]
+        found = rates_of(source, t, jax.tree.unflatten(structure, state), problem.args)
+        return np.reshape(found, (len(fields), size))
+
+    for t in np.linspace(0, t_end, 17):
+        level, zero, plain, shuffled = (
+            rates(t, pattern) for pattern in (np.ones(size), np.zeros(size), uneven, uneven[order])
+        )
+        faults = level - level[:, :1], zero, shuffled - plain[:, order]
+        if np.abs(faults).max() > 1e-9 * np.abs([level, plain]).max():
+            return False
+    return True
+
+
+def fails_near(problem: EvolutionProblem, t: float, u: Any, ahead: float, nudge: float) -> bool:
+    """Whether the source is not finite at this state, a little later, or a relative nudge away."""
+    if problem.source is None:
+        return False
+    states = [(t + c * ahead, u) for c in (0.0, 0.5, 1.0)]
+    states += [
+        (t, jax.tree.map(lambda v, h=h: v + h * np.abs(v).max(), u)) for h in (nudge, -nudge)
+    ]
+    return not all(np.isfinite(rates_of(problem.source, *x, problem.args)).all() for x in states)
+
+
+def responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np.ndarray:
+    """Eight numbers that identify the source between two times, since functions have no `==`."""
+    row = np.zeros(8)
+    if problem.source is None:
+        return row
+    u0 = on_host(problem.u0)
+    shape = problem.grid.shape
+    pattern = (np.arange(problem.grid.size).reshape(shape) * 0.6180339887498949 + 0.5) % 1
+    other = jax.tree.map(lambda v: v * (0.5 + pattern / 2).astype(v.dtype), u0)
+    for i in range(len(row)):
+        t = start + (end - start) * (i + 1) / len(row)
+        for k, rate in enumerate(rates_of(problem.source, t, u if i % 2 else other, problem.args)):
+            row[i] += np.sum(np.nan_to_num(rate.real + 0.7 * rate.imag) * (1 + k + pattern))
+    return row

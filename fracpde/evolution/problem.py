@@ -1,0 +1,98 @@
+"""The evolution problem."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from .._arrays import float_dtype, namespace, on_device, on_host
+from .._checks import finite, numeric, require
+from .._fields import common_grid, operator_list
+from ..grids.base import AbstractGrid, map_grids
+from ..grids.size import Size
+from ..operators.base import AbstractOperator
+from ..solvers.term import Equation, EvolutionTerm
+from .fields import checked_operators, initial_values
+from .source import Source, checked_source, trace_source
+
+
+class EvolutionProblem(eqx.Module):
+    """u_t + op(u) = source(t, u, args) on R^n, with u = u0 at t = 0.
+
+    `u0` is an array of nodal values or a function of the coordinates. `source` takes and returns
+    nodal values; `args` is any pytree, and can be differentiated. `breakpoints` are the times at
+    which the source jumps or pulses: no step of `solve` crosses one.
+
+    `problem.term` and `problem.u0` go straight into `diffrax.diffeqsolve`.
+    """
+
+    op: Any
+    u0: Any
+    source: Source | None
+    args: Any
+    breakpoints: Array | None
+
+    def __init__(
+        self,
+        op: Any,
+        u0: Any,
+        source: Source | None = None,
+        args: Any = None,
+        breakpoints: Any = None,
+    ):
+        self.op = checked_operators(op)
+        self.u0 = initial_values(self.op, u0)
+        # As arrays, new values do not recompile.
+        self.args = jax.tree.map(_float_as_array, args)
+        self.source = None if source is None else checked_source(source, self.u0, self.args)
+        self.breakpoints = None if breakpoints is None else _checked_breakpoints(breakpoints)
+
+    @property
+    def grid(self) -> AbstractGrid:
+        """The grid of all fields."""
+        return common_grid(self.op)
+
+    @property
+    def term(self) -> EvolutionTerm:
+        """The right-hand side as a Diffrax term. Each access assembles the operator."""
+        source = (
+            None if self.source is None else trace_source(self.source, self.u0, self.args, True)
+        )
+        rtol = np.asarray(1e-6, float_dtype())
+        return assemble_term(self, self.grid, source, self.args, rtol, None)
+
+
+def _float_as_array(x: Any) -> Any:
+    return on_device(np.asarray(x, float_dtype())) if isinstance(x, float | np.floating) else x
+
+
+def _checked_breakpoints(breakpoints: Any) -> Array:
+    if isinstance(breakpoints, set | frozenset):
+        breakpoints = list(breakpoints)
+    times = on_host(finite("breakpoints", numeric("breakpoints", breakpoints))).ravel()
+    times = require(times, times >= 0, "`breakpoints` must be at least 0, where `u0` is given")
+    return on_device(namespace(times).sort(times))
+
+
+def assemble_term(
+    problem: EvolutionProblem,
+    grid: AbstractGrid,
+    source: Source | None,
+    args: Any,
+    rtol: Any,
+    mesh: Mesh | None,
+) -> EvolutionTerm:
+    """The problem's term on `grid`, which regridding may have enlarged, spread over `mesh`."""
+
+    def assemble(op: AbstractOperator | None) -> Any:
+        if op is None:
+            return None
+        assembled = op.on_grid(grid).for_evolution().assemble(mesh=mesh)
+        return map_grids(AbstractGrid.centred, assembled)
+
+    operators = tuple(map(assemble, operator_list(problem.op)))
+    sizes = tuple(Size.of(problem.grid, u).on_grid(grid) for u in jax.tree.leaves(problem.u0))
+    return EvolutionTerm(Equation(operators, source, args, sizes, rtol))

@@ -1,0 +1,48 @@
+"""Showing how far a solve has come, in t."""
+
+import sys
+import time
+from typing import Self
+
+from tqdm.auto import tqdm
+
+_LOG_INTERVAL = 60.0  # seconds between the lines of a captured log
+
+
+def has_display() -> bool:
+    """Whether a bar can redraw itself: in a terminal or a notebook, but not in a log."""
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+class Progress:
+    """A bar on a display. A captured log gets a plain line once a minute, and one at the end."""
+
+    def __init__(self, start: float, end: float, enabled: bool):
+        self.t, self.end, self.logs = start, end, enabled and not has_display()
+        self.began = self.logged = time.monotonic()
+        self.bar = None
+        if enabled and not self.logs:
+            shape = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
+            self.bar = tqdm(total=end or 1.0, initial=start, bar_format=shape)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def update(self, t: float) -> None:
+        """The solve has reached `t`."""
+        self.t = t
+        if self.bar is not None:
+            self.bar.update(min(t, self.end) - self.bar.n)
+        elif self.logs and time.monotonic() > self.logged + _LOG_INTERVAL:
+            self._log()
+
+    def __exit__(self, *_: object) -> None:
+        if self.bar is not None:
+            self.bar.close()
+        elif self.logs:
+            self._log()
+
+    def _log(self) -> None:
+        self.logged = time.monotonic()
+        share, elapsed = self.t / self.end if self.end else 1.0, self.logged - self.began
+        print(f"{share:.0%}: t = {self.t:.4g} of {self.end:.4g} [{elapsed:.0f} s]", file=sys.stderr)

@@ -1,0 +1,103 @@
+"""The snapshots of a solve, as they gather on the host."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._arrays import float_dtype, on_host
+from .._memory import require_memory
+from ..grids.base import AbstractGrid
+from ..io.run import COUNTS, Run
+from .problem import EvolutionProblem
+
+_ALIGNMENT = 64  # bytes. JAX takes over an array so aligned without a copy.
+
+
+def check_output_size(problem: EvolutionProblem, count: int) -> None:
+    """Refuse more snapshots than the machine can hold."""
+    each = sum(u.size * u.dtype.itemsize for u in jax.tree.leaves(problem.u0))
+    require_memory(
+        count * each,
+        f"A solution with {count} snapshots on {problem.grid.shape} nodes",
+        "Ask for fewer times in `ts`: the steps do not depend on them.",
+    )
+
+
+def _allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class Record:
+    """Room for a snapshot at each of `ts`, filled from the start."""
+
+    def __init__(self, problem: EvolutionProblem, ts: np.ndarray, solver: str):
+        self.problem, self.wanted, self.solver, self.length = problem, ts, solver, 0
+        fields, self.structure = jax.tree.flatten(problem.u0)
+        self.ts = np.empty_like(ts)
+        self.us = [_allocate((len(ts), *u.shape), u.dtype) for u in fields]
+        self.mass = [np.empty(len(ts), u.dtype) for u in fields]
+        self.scales = np.empty((len(ts), *problem.grid.L.shape), float_dtype())
+        self.resolution = np.empty(len(ts), float_dtype())
+        self.counts: dict[str, Any] = dict.fromkeys(COUNTS, 0)
+        self.counts |= {"success": True, "stopped_by_event": False}
+
+    def __len__(self) -> int:
+        return self.length
+
+    @property
+    def remaining(self) -> np.ndarray:
+        """The times that are still to be reached."""
+        return self.wanted[self.length :]
+
+    @property
+    def is_finished(self) -> bool:
+        ended = self.counts["stopped_by_event"] or not self.counts["success"]
+        return ended or not len(self.remaining)
+
+    def last(self) -> tuple[Any, Any, AbstractGrid]:
+        """The time, the state and the grid from which to go on."""
+        if not self.length:
+            return 0.0, on_host(self.problem.u0), self.problem.grid
+        return self.snapshot(self.length - 1)
+
+    def snapshot(self, k: int) -> tuple[Any, Any, AbstractGrid]:
+        """The time, the state and the grid of one that has been kept."""
+        u = jax.tree.unflatten(self.structure, [us[k] for us in self.us])
+        return self.ts[k], u, self.problem.grid.with_scale(self.scales[k])
+
+    def append(self, t: float, u: Any, grid: AbstractGrid, resolution: float) -> None:
+        """Keep one more snapshot."""
+        k, weights = self.length, grid.volumes()
+        self.ts[k], self.scales[k], self.resolution[k] = t, grid.L, resolution
+        for us, mass, field in zip(self.us, self.mass, jax.tree.leaves(u), strict=True):
+            with np.errstate(over="ignore", invalid="ignore"):
+                us[k], mass[k] = field, np.sum(weights * field)
+        self.length += 1
+
+    def count_steps(self, steps: int, accepted: int) -> None:
+        """Add the steps of one stretch of time."""
+        self.counts["num_steps"] += steps
+        self.counts["num_accepted_steps"] += accepted
+        self.counts["num_rejected_steps"] += steps - accepted
+
+    def resume(self, run: Run) -> None:
+        """Take over what a checkpoint holds."""
+        self.length, self.counts, self.solver = len(run.ts), dict(run.counts), run.solver
+        columns = zip(self._columns(), jax.tree.leaves(run[:5]), strict=True)
+        for column, saved in columns:
+            column[: self.length] = saved
+
+    def as_run(self) -> Run:
+        """What has been kept so far, without a copy."""
+        us, mass = (jax.tree.unflatten(self.structure, x) for x in (self.us, self.mass))
+        columns = self.ts, us, mass, self.scales, self.resolution
+        kept = jax.tree.map(lambda x: x[: self.length], columns)
+        return Run(*kept, self.problem.op, dict(self.counts), self.solver)
+
+    def _columns(self) -> list[np.ndarray]:
+        return [self.ts, *self.us, *self.mass, self.scales, self.resolution]

@@ -1,0 +1,98 @@
+"""Letting the scale L grow as a solution spreads."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._arrays import namespace, on_host
+from .._checks import SolverError
+from .._fields import operator_list
+from ..grids.base import AbstractGrid
+from ..grids.doubling import UNTRUSTED_NODES
+from .probe import event_numbers, is_local_and_vanishes
+from .problem import EvolutionProblem
+
+_MAX_VOLUME = 1e290
+
+
+def _half_width(grid: AbstractGrid, u: Any) -> Any:
+    """The side, over L, of a cube as large as the set where a field is above half its height."""
+    weights, xp = grid.unit_weights(), namespace(grid, u)
+    heights = map(abs, jax.tree.leaves(on_host(u)))
+    volumes = [xp.where(height > height.max() / 2, weights, 0.0).sum() for height in heights]
+    return xp.max(xp.array(volumes)) ** (1 / grid.dim)
+
+
+class HasSpread(eqx.Module):
+    """The test that calls for a larger grid."""
+
+    grid: AbstractGrid
+    limit: Array
+
+    def __init__(self, grid: AbstractGrid, u0: Any):
+        growth, least = grid.growth_limits
+        self.grid, self.limit = grid.centred(), growth * np.maximum(_half_width(grid, u0), least)
+
+    def __call__(self, u: Any) -> Any:
+        return _half_width(self.grid, u) > self.limit
+
+
+def obstacle(problem: EvolutionProblem, t_end: float, event: Any = None) -> str | None:
+    """Why a transfer to a larger grid would change the problem, if it would."""
+    grid = problem.grid
+    if grid.bounded:
+        return "changes L, which on this grid is the size of the domain. Leave `regrid` out."
+    if min(grid.shape) < UNTRUSTED_NODES:
+        return f"needs {UNTRUSTED_NODES} nodes or more on each axis; received {grid.shape}."
+    for op in operator_list(problem.op):
+        if op is not None and (reason := op.obstacle_to_regridding()):
+            return f"{reason} Leave `regrid` out and choose a larger L."
+    for u0 in map(np.abs, jax.tree.leaves(problem.u0)):
+        for outermost, inner in grid.outer_faces(u0):
+            if outermost.max() > max(0.9 * inner.max(), 1e-14 * u0.max()):
+                return (
+                    "conserves mass, so `u0` must decay at infinity; it levels off at "
+                    f"{outermost.max():.3g}. Subtract that constant, which the operator ignores, "
+                    "or leave `regrid` out and choose a larger L."
+                )
+    # A source sees only nodal values, so one that singles out nodes would be stretched with L.
+    if not is_local_and_vanishes(problem, t_end):
+        return (
+            "moves the nodes, so `source` must not depend on their positions or weights, as "
+            "`grid.integrate` does, and must vanish where u does. Leave `regrid` out and choose a "
+            "larger L."
+        )
+    numbers = [] if event is None else event_numbers(event, problem.u0, problem.args)
+    if any(x.size >= min(grid.shape) for x in numbers):
+        return (
+            "moves the nodes, so `event` must not use their positions or weights, as "
+            "`grid.integrate` does. Test values of u, or leave `regrid` out."
+        )
+    return None
+
+
+def enlarge(
+    problem: EvolutionProblem, grid: AbstractGrid, t: float, u: Any
+) -> tuple[AbstractGrid, Any]:
+    """A grid of larger scale, and each field on it with the same mass."""
+    if not grid.volumes().max() * 20.0**grid.dim < _MAX_VOLUME:
+        raise SolverError(
+            f"By t = {t:.6g} the solution has spread to L = {grid.L}, where volumes overflow. "
+            "Stop earlier, or lower `r_max`."
+        )
+    operators = operator_list(problem.op)
+    heaviest = min(op.tail_order() for op in operators if op is not None)
+    fields, structure = jax.tree.flatten(on_host(u))
+    moved = []
+    for op, old in zip(operators, fields, strict=True):
+        larger, new = grid.enlarged(old, heaviest if op is None else op.tail_order())
+        if not np.iscomplexobj(new) and old.min() >= 0:
+            new = np.maximum(new, 0)
+        w = larger.volumes()
+        defect = np.sum(grid.volumes() * old) - np.sum(w * new)
+        new = new + defect * np.abs(new) / (np.sum(w * np.abs(new)) or 1.0)
+        moved.append(new.astype(old.dtype))
+    return larger, jax.tree.unflatten(structure, moved)

@@ -1,0 +1,268 @@
+"""From the arguments of `solve` to a solver and a controller, or to a refusal with its reason."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import numpy as np
+import optimistix
+from jax import Array
+
+from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
+from .._checks import integer, numeric, require, scalar, shaped
+from .._fields import field_keys, operator_list
+from ..solvers import rosenbrock
+from ..solvers.base import AbstractStiffIntegrator
+from ..solvers.etdrk4 import ETDRK4
+from ..solvers.rk4 import RK4
+from ..solvers.rkc import RKC
+from ..solvers.rosenbrock import Rosenbrock
+from .problem import EvolutionProblem
+from .stepping import splits_terms
+
+MAX_ADAPTIVE_STEPS = 2_000_000
+_MAX_FIXED_STEPS = 10**9
+
+# The most unknowns for which a factorisation pays. Tensor kernels are far less stiff.
+_FACTORISED_ON_AXIS = 4000
+_FACTORISED_ON_TENSOR = 1000
+
+_SET_BY_SOLVE = {"t0", "t1", "y0", "args", "terms", "saveat"}
+_PASSED_ON = {
+    "stepsize_controller",
+    "dt0",
+    "adjoint",
+    "event",
+    "max_steps",
+    "throw",
+    "progress_meter",
+}
+_ADJOINTS = diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode, diffrax.DirectAdjoint
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """How to integrate. Without a `solver`, the exact propagator is used.
+
+    The steps are even if there is a `dt`, the user's if there is a `controller`, and otherwise
+    relative to the size of u.
+    """
+
+    solver: diffrax.AbstractSolver | None
+    is_default_solver: bool
+    controller: diffrax.AbstractStepSizeController | None
+    dt: Array | None
+    dt0: Array | None
+    rtol: Any
+    atols: tuple[Any, ...]
+    root_atol: Any  # for the root finders of implicit solvers, and for events
+    max_steps: int
+    adjoint: diffrax.AbstractAdjoint
+    event: diffrax.Event | None
+    meter: diffrax.AbstractProgressMeter | None
+    throw: bool
+
+    @property
+    def name(self) -> str:
+        return "exact" if self.solver is None else type(self.solver).__name__
+
+    @property
+    def places_steps(self) -> bool:
+        """Whether the user's controller has been told of times at which to end a step."""
+        return isinstance(self.controller, diffrax.ClipStepSizeController | diffrax.StepTo)
+
+    @property
+    def is_adaptive(self) -> bool:
+        if self.controller is None:
+            return self.solver is not None and self.dt is None
+        return isinstance(self.controller, diffrax.AbstractAdaptiveStepSizeController)
+
+
+def make_settings(
+    problem: EvolutionProblem, solver: Any, dt: Any, rtol: Any, atol: Any, options: dict[str, Any]
+) -> Settings:
+    """Check the arguments of `solve`, and fill in what they leave open."""
+    if unknown := sorted(options.keys() - _PASSED_ON):
+        hint = " `solve` sets that itself: use `diffrax.diffeqsolve(problem.term, ...)` instead."
+        raise TypeError(
+            f"`solve` does not take `{unknown[0]}`. Beside its own arguments it passes on "
+            f"{sorted(_PASSED_ON)}.{hint if unknown[0] in _SET_BY_SOLVE else ''}"
+        )
+    given, event = options.get("stepsize_controller"), options.get("event")
+    if given is not None and (rtol is not None or atol is not None):
+        raise ValueError(
+            "Give tolerances in `stepsize_controller` or as `rtol` and `atol`, not both."
+        )
+    controller, dt, dt0 = _checked_steps(given, dt, options.get("dt0"))
+    adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+    if adaptive:
+        rtol = on_host(frozen(numeric("rtol", given.rtol)))
+        rtol = namespace(rtol).clip(rtol.max(), 1e-12, 1e-4)
+    elif rtol is None:
+        rtol = min(op.default_rtol() for op in operator_list(problem.op) if op is not None)
+    rtol = on_host(frozen(scalar("rtol", rtol, 0.0, 1.0)))
+    atols = _checked_atols(problem, atol)
+    root_atol = _root_atol(problem, rtol, atols)
+
+    is_default = solver is None
+    if is_default:
+        solver = _default_solver(problem, needs_steps=given is not None or event is not None)
+    adjoint = options.get("adjoint") or diffrax.RecursiveCheckpointAdjoint()
+    if solver is not None:
+        _check_solver(problem, solver, adaptive or (controller is None and dt is None), adaptive)
+        _check_adjoint(adjoint)
+        tolerances = (given.rtol, given.atol, given.norm) if adaptive else (rtol, root_atol)
+        solver = _with_tolerances(solver, *tolerances)
+
+    max_steps = MAX_ADAPTIVE_STEPS if dt is None else _MAX_FIXED_STEPS
+    if isinstance(adjoint, diffrax.DirectAdjoint):
+        max_steps = 16**4  # it compiles one nested loop for each power of 16
+    max_steps = options.get("max_steps", max_steps)
+    most = int(np.iinfo(jax.dtypes.canonicalize_dtype(int)).max) // 2
+    max_steps = most if max_steps is None else integer("max_steps", max_steps, 0, 2 * most)
+    return Settings(
+        *(solver, is_default, controller, dt, dt0, rtol, atols, root_atol, max_steps, adjoint),
+        *(event, options.get("progress_meter"), options.get("throw", True)),
+    )
+
+
+def stiff_solver(problem: EvolutionProblem) -> AbstractStiffIntegrator:
+    """`Rosenbrock` where a factorisation pays, and `RKC` on larger grids."""
+    limit = _FACTORISED_ON_AXIS if len(problem.grid.shape) == 1 else _FACTORISED_ON_TENSOR
+    return Rosenbrock() if _unknowns(problem) <= limit else RKC()
+
+
+def _unknowns(problem: EvolutionProblem) -> int:
+    return sum(u.size * (1 + (u.dtype.kind == "c")) for u in jax.tree.leaves(problem.u0))
+
+
+def _default_solver(problem: EvolutionProblem, needs_steps: bool) -> diffrax.AbstractSolver | None:
+    """The choice never depends on the value of s or p, so that changing them does not recompile."""
+    if all(op is None or op.is_diagonal for op in operator_list(problem.op)):
+        if problem.source is None and not needs_steps:
+            return None
+        # Without a source ETDRK4 has no error to control, and would stride past any event.
+        is_complex = any(u.dtype.kind == "c" for u in jax.tree.leaves(problem.u0))
+        if problem.source is not None or is_complex:
+            return ETDRK4()
+    return stiff_solver(problem)
+
+
+def _checked_steps(controller: Any, dt: Any, dt0: Any) -> tuple[Any, Array | None, Array | None]:
+    """The user's controller, the length of even steps, and that of the controller's first."""
+    if dt is not None and dt0 is not None:
+        raise ValueError("Give `dt`, for fixed steps, or `dt0`, the first adaptive step, not both.")
+    name, length = ("dt0", dt0) if dt is None else ("dt", dt)
+    length = None if length is None else scalar(name, length, 0.0)
+    if controller is None:
+        return (None, None, length) if dt is None else (None, length, None)
+    if not isinstance(controller, diffrax.AbstractStepSizeController):
+        raise TypeError(
+            "`stepsize_controller` must be an instance of a Diffrax controller, such as "
+            f"`diffrax.PIDController(1e-6, 1e-9)`; received {controller!r}."
+        )
+    if not isinstance(controller, diffrax.ConstantStepSize):
+        return controller, None, length
+    if length is None:
+        raise ValueError("Constant steps need a size: pass `dt`.")
+    return None, length, None
+
+
+def _checked_atols(problem: EvolutionProblem, atol: Any) -> tuple[Any, ...]:
+    """One `atol` for each field, from one for all or from a tuple or dict like u."""
+    keys = field_keys(problem.u0)
+    if keys == [None] or field_keys(atol) == [None]:
+        given = [atol] * len(keys)
+    elif field_keys(atol) == keys:
+        given = [atol[key] for key in keys]
+    else:
+        raise ValueError(f"`atol` must be one number or one for each field, {keys}; got {atol}.")
+
+    def checked(value: Any) -> Any:
+        value = on_host(frozen(numeric("atol", value)))
+        if value.ndim:
+            shaped("atol", value, problem.grid.shape)
+        return require(value, value >= 0, "`atol` must be at least 0")
+
+    return tuple(None if value is None else checked(value) for value in given)
+
+
+def _root_atol(problem: EvolutionProblem, rtol: Any, atols: tuple[Any, ...]) -> Any:
+    fields = jax.tree.leaves(on_host(frozen(problem.u0)))
+    xp = namespace(fields, rtol, atols)
+    peaks = [abs(u).max() for u in fields]
+    found = [
+        1e-3 * rtol * xp.where(peak > 0, peak, 1.0) if atol is None else atol.max()
+        for peak, atol in zip(peaks, atols, strict=True)
+    ]
+    return xp.array(found, float_dtype()).min() + np.finfo(float_dtype()).tiny
+
+
+def _check_solver(problem: EvolutionProblem, solver: Any, adaptive: bool, given: bool) -> None:
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise TypeError(
+            "`solver` must be an instance of a Diffrax solver, such as `fracpde.RK4()` or "
+            f"`diffrax.Tsit5()`; received {solver!r}."
+        )
+    name, structure = type(solver).__name__, solver.term_structure
+    if not splits_terms(solver) and (
+        isinstance(structure, tuple | list | dict)
+        or getattr(structure, "__origin__", None) is diffrax.MultiTerm
+    ):
+        raise TypeError(
+            f"`{name}` is for stochastic or Hamiltonian equations, and wants terms that this "
+            "problem does not have. Use a solver for ordinary differential equations."
+        )
+    # RK4's estimate is meant for warnings, but a user's own controller may steer by it.
+    estimates = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    if adaptive and not (estimates or (given and isinstance(solver, RK4))):
+        raise ValueError(
+            f"`{name}` takes fixed steps: pass `dt`, or leave `solver` out to get an adaptive one."
+        )
+    if isinstance(solver, AbstractStiffIntegrator) and solver.smoothing is not None:
+        scalar("smoothing", solver.smoothing, 0.0)
+    if isinstance(solver, Rosenbrock | diffrax.AbstractImplicitSolver):
+        rosenbrock.check_size(name, _unknowns(problem))
+
+
+def _check_adjoint(adjoint: Any) -> None:
+    if isinstance(adjoint, _ADJOINTS):
+        return
+    reason = f"`adjoint` must be an instance of one of Diffrax's adjoints; received {adjoint!r}."
+    if isinstance(adjoint, diffrax.BacksolveAdjoint):
+        reason = "`BacksolveAdjoint` runs diffusion backwards, which is unstable."
+    elif isinstance(adjoint, diffrax.ImplicitAdjoint):
+        reason = "`ImplicitAdjoint` is right only at a steady state, as `steady_state` finds it."
+    raise ValueError(
+        f"{reason} Leave `adjoint` out, which serves both modes, or pass "
+        "`RecursiveCheckpointAdjoint()`, `ForwardMode()` or `DirectAdjoint()`."
+    )
+
+
+def _with_tolerances(solver: Any, rtol: Any, atol: Any, norm: Any = optimistix.rms_norm) -> Any:
+    """An implicit solver, with the tolerances that its root finder left open filled in."""
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    left_open = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().rtol
+    for name, value in {"rtol": rtol, "atol": atol, "norm": norm}.items():
+        if getattr(solver.root_finder, name) is left_open:
+            solver = eqx.tree_at(lambda x, name=name: getattr(x.root_finder, name), solver, value)
+    return solver
+
+
+def check_fixed_times(settings: Settings, ts: Any, in_legs: bool) -> None:
+    """Refuse a `StepTo` whose times do not span the run."""
+    if not isinstance(settings.controller, diffrax.StepTo):
+        return
+    steps = on_host(settings.controller.ts)
+    if in_legs:
+        raise ValueError(
+            "`regrid` and `checkpoint` start the steps afresh as they go, which `StepTo` cannot "
+            "follow. Pass `dt`, or leave `stepsize_controller` out."
+        )
+    if settings.dt0 is not None or (
+        not is_traced(steps, ts) and (steps[0] != 0 or steps[-1] != ts[-1])
+    ):
+        raise ValueError("The times of `StepTo` must run from 0 to the last of `ts`, with no `dt`.")

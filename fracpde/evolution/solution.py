@@ -1,0 +1,103 @@
+"""The result of `solve`."""
+
+import operator
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._arrays import is_traced, on_device, on_host
+from .._fields import common_grid
+from ..grids.base import AbstractGrid
+from ..io import files, format
+from ..io.run import Run
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Snapshot(eqx.Module):
+    """The solution `u` at the time `t`, on the nodes of `grid`."""
+
+    t: Array
+    u: Any
+    grid: AbstractGrid
+
+
+class Solution(eqx.Module):
+    """The states `us`, time first, at the times `ts`, with the `mass` of each.
+
+    `op` is the problem's operator. `sol[k]` is a `Snapshot` with its own grid, which differs from
+    one to the next after `regrid=True`. `resolution` is, for each snapshot, the share of u that
+    the grid barely holds. For a system, `us`, `mass` and `op` are tuples or dicts like `u0`.
+    """
+
+    ts: Array
+    us: Any
+    mass: Any
+    op: Any
+    _scales: Array
+    _counts: dict[str, Array]
+    _solver: str = eqx.field(static=True)
+    resolution: Array
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """The `solver`'s name, counts of steps and regrids, `success` and `stopped_by_event`."""
+        known = {
+            name: value.item() if value.ndim == 0 and not is_traced(value) else value
+            for name, value in self._counts.items()
+        }
+        return {"solver": self._solver, **known}
+
+    @property
+    def grid(self) -> AbstractGrid:
+        """The grid of all snapshots."""
+        if not is_traced(self._scales, self._counts) and np.any(self.stats["num_regrids"]):
+            raise ValueError(
+                "This run was regridded, so each time has its own grid: use `sol[k].grid`."
+            )
+        return common_grid(self.op)
+
+    def __len__(self) -> int:
+        return len(self.ts)
+
+    def __getitem__(self, index: int) -> Snapshot:
+        k = operator.index(index)
+        if not -len(self) <= k < len(self):
+            raise IndexError(f"Snapshot {k} is out of range: this solution has {len(self)}.")
+        columns = on_host((self.ts, self.us, self._scales))
+        t, u, L = jax.tree.map(lambda x: on_device(x[k]), columns)
+        return Snapshot(t, u, common_grid(self.op).replace(L=L))
+
+    def __iter__(self) -> Iterator[Snapshot]:
+        return (self[k] for k in range(len(self)))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The run as a dataset with named coordinates. Needs the `io` extra."""
+        if is_traced(self) or self.ts.ndim != 1:
+            raise ValueError(
+                "Only a single, finished solution can be saved: not under jit or vmap."
+            )
+        columns = on_host((self.ts, self.us, self.mass, self._scales, self.resolution))
+        return format.to_dataset(Run(*columns, self.op, self.stats, self._solver))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_xarray()` to a NetCDF file, atomically. `fracpde.load` reads it back."""
+        files.write(self.to_xarray(), path)
+
+
+def from_run(run: Run) -> Solution:
+    """A run as a `Solution`, which takes over its arrays."""
+    counts = {name: on_device(value) for name, value in run.counts.items()}
+    ts, us, mass, scales, resolution = jax.tree.map(jax.device_put, run[:5])
+    return Solution(ts, us, mass, run.op, scales, counts, run.solver, resolution)
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """The run that `Solution.save` or a checkpoint wrote to `path`. Nothing is unpickled."""
+    return from_run(format.from_dataset(files.read(path), path))

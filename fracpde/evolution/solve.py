@@ -1,0 +1,216 @@
+"""The entry point for evolutions."""
+
+import contextlib
+import dataclasses
+import os
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from .._arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
+from .._checks import finite, numeric, require
+from .._fields import map_operators
+from ..io.checkpoint import Checkpoint
+from ..io.run import Run
+from ..operators.sharding import devices_of
+from ..solvers.etdrk4 import ETDRK4
+from .diagnostics import Expectations, Watch
+from .failures import checked_end
+from .identity import identity_of
+from .integration import Job, in_one_call
+from .loop import Loop
+from .probe import read_functions
+from .problem import EvolutionProblem
+from .progress import Progress, has_display
+from .record import Record, check_output_size
+from .regrid import obstacle
+from .settings import check_fixed_times, make_settings
+from .solution import Solution, from_run
+from .stepping import Position, Status
+
+
+def solve(
+    problem: EvolutionProblem,
+    ts: Any,
+    *,
+    solver: diffrax.AbstractSolver | None = None,
+    dt: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
+    progress: bool = False,
+    regrid: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    mesh: Mesh | None = None,
+    **diffeqsolve_options: Any,
+) -> Solution:
+    """Evolve `problem` from t = 0 and return it at `ts`, a time or increasing times.
+
+    - `solver`: a Diffrax solver for ordinary differential equations. By default it is the exact
+      propagator for a linear operator without a source, `ETDRK4` with one, and otherwise
+      `Rosenbrock` or, on large grids, `RKC`. `sol.stats["solver"]` says which.
+    - `dt`: take fixed steps, shortened evenly if `dt` does not divide the final time, or the time
+      between two breakpoints.
+    - `rtol`, `atol`: tolerances of adaptive steps. `rtol` defaults to 1e-6; `atol` to a value that
+      follows the size of u as it evolves.
+    - `progress`: show a bar that counts in t.
+    - `regrid`: let L grow as the solution spreads, conserving mass. `u0` must then decay at
+      infinity, a source must vanish with u, and neither it nor an event may use the grid.
+    - `checkpoint`: a file that is saved at each output time; the same call resumes from it.
+    - `mesh`: spread the operator's work over these devices.
+    - `stepsize_controller`, `dt0`, `event`, `adjoint`, `max_steps`, `throw` and `progress_meter`
+      are as in `diffrax.diffeqsolve`. After an event, the last snapshot is at the event's time.
+
+    It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`, except with `regrid` or
+    `checkpoint`. A failure raises `SolverError`; a result that should not be trusted comes with an
+    `AccuracyWarning`.
+    """
+    if not isinstance(problem, EvolutionProblem):
+        raise TypeError(
+            f"`problem` must be an `EvolutionProblem(op, u0)`; received {type(problem)}."
+        )
+    with devices_of(mesh):
+        times = _checked_times(ts)
+        check_output_size(problem, len(times))
+        if isinstance(solver, ETDRK4):
+            linear = map_operators(lambda op: op.as_linear(), problem.op)
+            problem = eqx.tree_at(lambda x: x.op, problem, linear)
+        settings = make_settings(problem, solver, dt, rtol, atol, diffeqsolve_options)
+        job = Job(problem, read_functions(problem, settings.event), settings, mesh)
+        in_legs = bool(regrid) or checkpoint is not None
+        check_fixed_times(settings, times, in_legs)
+        traced = is_staging() or job.is_traced or is_traced(times)
+        if traced and in_legs:
+            raise ValueError(
+                "`regrid` and `checkpoint` act between compiled runs, so they cannot be used under "
+                "jit, vmap or grad. Leave them out, and choose L for the whole run."
+            )
+        if traced:
+            return _solve_in_one_call(job, on_device(times), progress)
+        if regrid and (reason := obstacle(problem, float(times[-1]), settings.event)):
+            raise ValueError(f"`regrid=True` {reason}")
+        file = None
+        if checkpoint is not None:
+            given = {"dt": dt, "regrid": regrid, "rtol": rtol, "atol": atol} | diffeqsolve_options
+            file = Checkpoint(checkpoint, identity_of(problem, settings, given))
+        run = _solve_in_pieces(job, times, bool(regrid), file, progress)
+    return from_run(run)
+
+
+def _checked_times(ts: Any) -> Any:
+    times = on_host(numeric("ts", ts))
+    if times.ndim > 1 or times.size == 0:
+        raise ValueError(
+            f"`ts` must be a time or a flat, non-empty sequence; received shape {times.shape}."
+        )
+    times = finite("ts", times.reshape(-1))
+    times = require(times, times >= 0, "`ts` must be at least 0, where `u0` is given")
+    if not is_traced(times) and (late := np.flatnonzero(times[1:] <= times[:-1])).size:
+        k = late[0]
+        raise ValueError(
+            f"`ts` must be strictly increasing; received {times[k : k + 2].tolist()} at indices "
+            f"{k} and {k + 1}. Sort the times and drop repeats, with `np.unique`."
+        )
+    return require(times, times[1:] > times[:-1], "`ts` must be strictly increasing")
+
+
+def _expectations(job: Job, regrid: bool) -> Expectations:
+    problem, settings = job.problem, job.settings
+    atols = settings.atols if settings.is_adaptive else None
+    if atols is not None and settings.controller is not None:
+        atols = (np.asarray(0.0) + settings.controller.atol,) * len(atols)
+    declared = problem.breakpoints is not None or settings.places_steps
+    return frozen(
+        Expectations(
+            *(problem.grid, problem.u0, settings.rtol, atols, settings.dt, settings.name),
+            *(problem.source is not None, declared, regrid),
+        )
+    )
+
+
+def _solve_in_pieces(
+    job: Job, ts: np.ndarray, regrid: bool, file: Checkpoint | None, progress: bool
+) -> Run:
+    record, watch = Record(job.problem, ts, job.settings.name), Watch(_expectations(job, regrid))
+    with file or contextlib.nullcontext():
+        if file is not None and (saved := file.resume(ts)) is not None:
+            record.resume(saved)
+            for k in range(len(record)):
+                watch.look(*record.snapshot(k))
+        with Progress(float(record.last()[0]), float(ts[-1]), progress) as bar:
+            if not record.is_finished:
+                Loop(job, record, watch, regrid).run(bar, file.save if file else None)
+    run = record.as_run()
+    watch.after_regridding(run)
+    watch.report()
+    return run
+
+
+def _solve_in_one_call(job: Job, ts: Array, progress: bool) -> Solution:
+    problem, grid = job.problem, job.problem.grid
+    if progress and job.settings.meter is None and has_display():
+        meter = diffrax.TqdmProgressMeter()
+        job = job._replace(settings=dataclasses.replace(job.settings, meter=meter))
+    integration = job.integration(job.term(grid), problem.u0, 0.0, ts[-1])
+    end, us = in_one_call(integration, problem.u0, ts, job.settings)
+    if job.settings.throw:
+        end, us = checked_end(job, end, (end, us))
+    times, us, mass = _snapshots(grid, ts, us, end, job.settings.solver is not None)
+    seen = _expectations(job, False), integration.survey, times, us, end
+    counts = {"num_steps": end.steps, "num_accepted_steps": end.accepted}
+    counts |= {"num_rejected_steps": end.steps - end.accepted, "num_regrids": 0}
+    counts |= {"success": end.status < Status.STEP_LIMIT}
+    counts |= {"stopped_by_event": end.status == Status.EVENT}
+    scales = jnp.broadcast_to(grid.L, (len(times), *jnp.shape(grid.L)))
+    columns = times, us, mass, scales, _review(frozen(seen))
+    return from_run(Run(*columns, problem.op, counts, job.settings.name))
+
+
+@eqx.filter_jit
+def _snapshots(grid: Any, ts: Array, us: Any, end: Position, may_stop: bool) -> tuple[Any, ...]:
+    """The times, values and masses. The first time not reached takes the end, and the rest inf."""
+    if may_stop:
+        stopped, before = end.status != Status.RUNNING, ts < end.t
+        slot, missed = stopped & (jnp.arange(len(ts)) == jnp.sum(before)), stopped & ~before
+
+        def filled(values: Array, last: Array) -> Array:
+            shape = (-1, *[1] * last.ndim)
+            values = jnp.where(missed.reshape(shape), jnp.inf, values)
+            return jnp.where(slot.reshape(shape), last[None], values)
+
+        ts, us = jax.tree.map(filled, (ts, us), (end.t, end.u))
+
+    def masses(values: Array) -> Array:
+        # An infinite value must not turn the derivative in the weights into NaN.
+        reached = jnp.isfinite(ts).reshape(-1, *[1] * len(grid.shape))
+        found = jax.vmap(grid.integrate)(jnp.where(reached, values, 0.0))
+        return jnp.where(jnp.isfinite(ts), found, jnp.inf)
+
+    return ts, us, jax.tree.map(masses, us)
+
+
+def _review(seen: tuple[Any, ...]) -> Any:
+    """Warn of what is wrong with a finished run, and return the resolution of its snapshots."""
+    arrays, static = eqx.partition(seen, eqx.is_array)
+
+    def review(arrays: Any, report: bool) -> np.ndarray:
+        expected, survey, ts, us, end = on_host(eqx.combine(arrays, static))
+        watch, shares = Watch(expected), np.full(len(ts), np.inf, float_dtype())
+        watch.begin(survey)
+        for k in np.flatnonzero(np.isfinite(ts)):
+            shares[k] = watch.look(ts[k], jax.tree.map(lambda u, k=k: u[k], us), expected.grid)
+        watch.end(end, expected.grid)
+        if report:
+            watch.report()
+        return shares
+
+    if not is_traced(arrays):
+        return review(arrays, True)
+    jax.debug.callback(lambda arrays: review(arrays, True), arrays)
+    shape = jax.ShapeDtypeStruct(seen[2].shape, float_dtype())
+    return jax.pure_callback(lambda x: review(x, False), shape, arrays, vmap_method="sequential")

@@ -1,0 +1,291 @@
+"""The one loop: a Diffrax solver and controller, stepped from each output time to the next."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..solvers.base import RESULTS
+from ..solvers.controllers import RelativeSteps
+from ..solvers.term import Equation, EvolutionTerm
+from .events import Event
+from .regrid import HasSpread
+from .survey import Survey
+
+_MAX_REJECTIONS = 100  # in a row; by then the step has shrunk by up to 70 decades
+_GAP = 4  # rounding errors on either side of a breakpoint, which no stage enters
+
+WhileLoop = Callable[[Callable, Callable, Any], Any]
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped short of its last time. From `STEP_LIMIT` on, it failed."""
+
+    RUNNING = 0
+    EVENT = 1
+    SPREAD = 2
+    STEP_LIMIT = 3
+    NOT_FINITE = 4
+    STALLED = 5
+    REFUSED = 6  # by the solver, the controller or the event's root finder
+
+
+class Position(NamedTuple):
+    """Where a run stands."""
+
+    t: Array
+    u: Any
+    status: Array
+    steps: Array
+    accepted: Array
+    step_error: Array  # the largest estimated error of a fixed step, relative to u
+    result: Any  # Diffrax's code, which explains `Status.REFUSED`
+
+    @classmethod
+    def at(cls, t: Array, u: Any) -> "Position":
+        """The start of a run."""
+        zero = jnp.zeros((), int)
+        return cls(t, u, zero, zero, zero, jnp.zeros_like(t), RESULTS.successful)
+
+
+class State(NamedTuple):
+    """All that is needed to go on exactly as if there had been no pause."""
+
+    position: Position
+    proposal: Any = None  # where the controller wants the next step to end
+    solver: Any = None
+    controller: Any = None
+    made_jump: Any = None
+    rejections: Any = None
+    last_step: Any = None  # the arguments of its dense output
+    event_values: Any = None
+    event_index: Any = None
+    meter: Any = None
+
+
+class Stepper(eqx.Module):
+    """An integration from `t0` to `t1`. `stops` are its breakpoints, filled up with `t1`."""
+
+    term: EvolutionTerm
+    solver: diffrax.AbstractSolver
+    controller: diffrax.AbstractStepSizeController
+    t0: Array
+    t1: Array
+    dt0: Array | None
+    max_steps: Array
+    stops: Array | None
+    survey: Survey | None
+    has_spread: HasSpread | None
+    meter: diffrax.AbstractProgressMeter | None
+    event: Event | None = None
+
+    @property
+    def is_adaptive(self) -> bool:
+        return isinstance(self.controller, diffrax.AbstractAdaptiveStepSizeController)
+
+    @property
+    def args(self) -> Any:
+        return self.term.vector_field.args
+
+    def event_context(self) -> dict[str, Any]:
+        """The keyword arguments of an event's conditions."""
+        return {
+            "terms": self.term,
+            "solver": diffrax.Euler() if splits_terms(self.solver) else self.solver,
+            "stepsize_controller": self.controller,
+            "saveat": diffrax.SaveAt(t1=True),
+            **{name: getattr(self, name) for name in ("t0", "t1", "dt0", "max_steps")},
+        }
+
+    def start(self, u: Any) -> State:
+        """The state at `t0`."""
+        t, terms = self.t0, self._terms(self.term.vector_field)
+        if self.stops is not None:
+            t = jnp.where(jnp.any(self.stops == t), jnp.minimum(t + _gap(t), self.t1), t)
+        order = self.solver.error_order(terms)
+        proposal, controller = self.controller.init(
+            terms, self.t0, self.t1, u, self.dt0, self.args, self.solver.func, order
+        )
+        solver = _strongly_typed(self.solver.init(terms, t, proposal, u, self.args))
+        no = jnp.array(False)
+        shapes = eqx.filter_eval_shape(_step, self.solver, terms, t, t, u, self.args, solver, no)
+        dense = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes[2])
+        position, values, index = Position.at(t, u), None, None
+        if self.event is not None:
+            values = self.event.values(t, u, self.args, self.event_context())
+            index = self.event.first_to_hold(values, values)
+            position = position._replace(status=jnp.where(index >= 0, Status.EVENT, 0))
+        meter = None if self.meter is None else self.meter.init()
+        state = State(
+            *(position, proposal, solver, controller, no, position.steps),
+            *({"t0": t, "t1": t, **dense}, values, index, meter),
+        )
+        return _strongly_typed(state)
+
+    def advance(
+        self, state: State, ts: Array, budget: Array, loop: WhileLoop = lax.while_loop
+    ) -> tuple[State, Any]:
+        """Step towards each of `ts` until the count of steps is `budget`.
+
+        It returns the values at `ts`, which are infinite where they were not reached.
+        """
+
+        def reach(state: State, output: Array) -> tuple[State, Any]:
+            def going(state: State) -> Array:
+                now = state.position
+                return (now.t < output) & (now.status == Status.RUNNING) & (now.steps < budget)
+
+            state = loop(going, functools.partial(self._attempt, output), state)
+            now = state.position
+            value = lax.cond(
+                (output >= self.t0) & (output <= now.t),
+                lambda: self._value_at(state, output),
+                lambda: jax.tree.map(lambda u: jnp.full_like(u, jnp.inf), now.u),
+            )
+            return state, value
+
+        return lax.scan(reach, state, ts)
+
+    def finish(self, state: State) -> Position:
+        """Where the run ended: at the root of its event, if that has a root finder."""
+        now = state.position
+        if self.meter is not None:
+            self.meter.close(state.meter)
+        if self.event is None or self.event.root_finder is None:
+            return now
+        step = self.solver.interpolation_cls(**state.last_step)
+        t, found = self.event.locate(state.event_index, step, self.args, self.event_context())
+        moved = (now.status == Status.EVENT) & (now.accepted > 0)
+        return now._replace(
+            t=jnp.where(moved, t, now.t),
+            u=_select(moved, step.evaluate(t), now.u),
+            status=jnp.where(found, now.status, Status.REFUSED),
+            result=RESULTS.where(found, now.result, RESULTS.nonlinear_divergence),
+        )
+
+    def _terms(self, equation: Equation) -> diffrax.AbstractTerm:
+        if splits_terms(self.solver):
+            explicit, implicit = equation.source_alone(), equation.operators_alone()
+            return diffrax.MultiTerm(EvolutionTerm(explicit), EvolutionTerm(implicit))
+        return EvolutionTerm(equation)
+
+    def _value_at(self, state: State, t: Array) -> Any:
+        between = self.solver.interpolation_cls(**state.last_step).evaluate(t)
+        now = state.position
+        return _select((now.accepted == 0) | (t >= self.t1), now.u, between)
+
+    def _end_of_step(self, t: Array, proposal: Array) -> tuple[Array, Array]:
+        """Where the next step ends, and where the one after it starts: past any breakpoint."""
+        end = jnp.minimum(proposal, self.t1)
+        if self.survey is not None and self.is_adaptive:
+            end = self.survey.limit(t, end)
+        if self.stops is None:
+            return end, end
+        ahead = self.stops - _gap(self.stops) > t
+        stop = jnp.min(jnp.where(ahead, self.stops, 2 * self.t1))
+        arrives = end >= stop - _gap(stop)
+        beyond = jnp.where(stop + _gap(stop) < self.t1, stop + _gap(stop), self.t1)
+        return jnp.where(arrives, stop - _gap(stop), end), jnp.where(arrives, beyond, end)
+
+    def _attempt(self, output: Array, state: State) -> State:
+        """One step, accepted or rejected."""
+        now, equation, controller = state.position, self.term.vector_field, self.controller
+        if self.survey is not None:
+            equation = equation.with_gains(self.survey.gains(now.t, output))
+        if isinstance(controller, RelativeSteps):
+            controller = dataclasses.replace(controller, sizes=equation.sizes)
+        terms = self._terms(equation)
+        end, following = self._end_of_step(now.t, state.proposal)
+        u, error, dense, solver, solver_result = _step(
+            self.solver, terms, now.t, end, now.u, self.args, state.solver, state.made_jump
+        )
+
+        # An overflowed state would pass the test as inf/inf, or turn the next step into NaN.
+        finite = _all(jax.tree.map(jnp.isfinite, u))
+        u = _select(finite, u, now.u)
+        error = jax.tree.map(lambda e: jnp.where(finite & ~jnp.isnan(e), e, jnp.inf), error)
+        order = self.solver.error_order(terms)
+        keep, t, proposal, jump, memory, result = controller.adapt_step_size(
+            now.t, following, now.u, u, self.args, error, order, state.controller
+        )
+        step_error, status = now.step_error, Status.RUNNING
+        if self.is_adaptive:
+            rejections = jnp.where(keep, 0, state.rejections + 1)
+            stuck = (rejections >= _MAX_REJECTIONS) | ~(proposal - t > 1e-15 * jnp.abs(t))
+            status = jnp.where(~keep & stuck, Status.STALLED, status)
+        else:
+            # A breakpoint has cut this step short, so the controller's own step is yet to end.
+            cut = following < jnp.minimum(state.proposal, self.t1)
+            proposal, memory = _select(cut, (state.proposal, state.controller), (proposal, memory))
+            keep, t, rejections = finite, jnp.where(finite, following, now.t), state.rejections
+            status = jnp.where(finite, status, Status.NOT_FINITE)
+            if error is not None:
+                step_error = jnp.maximum(step_error, _relative(error, now.u, u))
+
+        t, u = jnp.where(t > self.t1, self.t1, t), _select(keep, u, now.u)
+        result = RESULTS.where(keep & (solver_result != RESULTS.successful), solver_result, result)
+        status = jnp.where(result != RESULTS.successful, Status.REFUSED, status)
+        exhausted = (now.steps + 1 >= self.max_steps) & (t < self.t1)
+        status = jnp.where((status == Status.RUNNING) & exhausted, Status.STEP_LIMIT, status)
+        values, index, meter = None, None, None
+        if self.has_spread is not None:
+            spread = keep & (status == Status.RUNNING) & (t < self.t1) & self.has_spread(u)
+            status = jnp.where(spread, Status.SPREAD, status)
+        if self.event is not None:
+            values = self.event.values(t, u, self.args, self.event_context())
+            index = jnp.where(keep, self.event.first_to_hold(state.event_values, values), -1)
+            status = jnp.where(index >= 0, Status.EVENT, status)
+        if self.meter is not None:
+            meter = self.meter.step(state.meter, (t - self.t0) / (self.t1 - self.t0))
+        position = Position(t, u, status, now.steps + 1, now.accepted + keep, step_error, result)
+        new = State(
+            *(position, proposal, _select(keep, solver, state.solver), memory),
+            jnp.where(keep, jump | (following > end), state.made_jump),
+            *(rejections, {"t0": now.t, "t1": end, **dense}, values, index, meter),
+        )
+        return jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, state)
+
+
+def splits_terms(solver: diffrax.AbstractSolver) -> bool:
+    """Whether a solver wants an explicit and an implicit term, as Diffrax's IMEX solvers do."""
+    return isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau)
+
+
+# Under `jit`, the trace that finds the shapes of the dense output serves the loop too.
+@eqx.filter_jit
+def _step(solver: diffrax.AbstractSolver, *arguments: Any) -> Any:
+    return solver.step(*arguments)
+
+
+def _gap(t: Array) -> Array:
+    info = jnp.finfo(t.dtype)
+    return lax.stop_gradient(_GAP * info.eps * jnp.abs(t) + info.tiny / info.eps)
+
+
+def _select(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _all(flags: Any) -> Array:
+    return functools.reduce(jnp.logical_and, map(jnp.all, jax.tree.leaves(flags)))
+
+
+def _strongly_typed(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
+
+
+def _relative(error: Any, before: Any, after: Any) -> Array:
+    """The largest error of a field, over the largest value of any."""
+
+    def peak(tree: Any) -> Array:
+        return jnp.max(jnp.array([jnp.max(jnp.abs(x)) for x in jax.tree.leaves(tree)]))
+
+    size = peak((before, after))
+    return lax.stop_gradient(peak(error) / jnp.where(size > 0, size, 1.0))

@@ -1,0 +1,133 @@
+"""A look along a source that depends on t, before the solve.
+
+An error estimate sees the source only at a step's stages, so long steps would stride over a pulse.
+Nor does it see a term of zero amplitude, on which the derivative in that amplitude depends.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._arrays import compiled, frozen, on_host
+
+CELLS = 1024
+_BLIND_CELLS = 4  # the longest step when the source is zero throughout
+_SMOOTH = 1e-5  # of the source's range: about eight steps to the period of a sine
+#: Stands in for a parameter that is zero. Sources tend to vanish at round values, and not at this.
+_NONZERO = 1 / np.e
+
+
+class Survey(eqx.Module):
+    """The source at equally spaced times, as limits on the steps and as a gain for each field."""
+
+    times: Array
+    signals: Array  # (probe, time): sums of the source that no symmetry cancels
+    reach: Array  # for each cell, the time that a step which starts in it must not pass
+    moments: Array  # `times`, and then a time after each breakpoint
+    shares: Array  # (moment, field): what the source's change adds about each
+
+    def limit(self, start: Array, end: Array) -> Array:
+        """The end of a step, brought forward so that it spans no hidden feature."""
+        cell = jnp.clip(jnp.sum(self.times <= start) - 1, 0, CELLS - 1)
+        return jnp.minimum(end, self.reach[cell])
+
+    def gains(self, t: Array, output: Array) -> Array:
+        """What the source may add to each field from `t` to the next output."""
+        margin = self.times[1] - self.times[0]
+        ahead = (self.moments >= t - margin) & (self.moments <= output + margin)
+        return jnp.sum(jnp.where(ahead[:, None], self.shares, 0.0), axis=0)
+
+    def saw_change(self) -> bool:
+        """Whether the source differed at all from one time to another."""
+        signals = on_host(self.signals)
+        return bool(np.any(np.ptp(signals, axis=1) > 1e-13 * np.abs(signals).max(axis=1)))
+
+    def lone_pulse(self) -> float | None:
+        """The time of a pulse that only one sample met. Others like it may have been missed."""
+        signal = np.pad(on_host(self.signals)[0], 2, mode="reflect")
+        far_left, left, middle, right, far_right = (signal[k : k + CELLS + 1] for k in range(5))
+        height = np.abs(middle - (left + right) / 2)
+        around = np.abs(left - far_left) + np.abs(right - left) + np.abs(far_right - right)
+        # Rounding or an open interval can put a switch at either end on the wrong side.
+        lone = ((height > 30 * around) & (height > 1e-9 * np.abs(signal).max()))[1:-1]
+        return float(on_host(self.times)[1 + lone.argmax()]) if lone.any() else None
+
+    def missed_by(self, dt: float) -> bool:
+        """Whether samples every half `dt` would misjudge how much the source adds."""
+        times, signal = on_host(self.times), on_host(self.signals)[0]
+        count = 2 * int(np.ceil((times[-1] - times[0]) / dt - 1e-6))
+        if not 0 < count < CELLS:
+            return False
+        change = np.abs(signal - np.median(signal))
+        coarse = np.interp(np.linspace(times[0], times[-1], count + 1), times, change)
+        return not 0.7 * change.mean() <= np.trapezoid(coarse) / count <= change.mean() / 0.7
+
+
+def survey(source: Callable[..., Any], args: Any, u: Any, t0: Any, t1: Any, stops: Any) -> Survey:
+    """Sample `source` from `t0` to `t1`. `stops` are the breakpoints, filled up with `t1`."""
+    return _survey(*frozen((source, args, u, t0, t1, stops)))
+
+
+@compiled
+def _survey(
+    source: Callable[..., Any], args: Any, u: Any, t0: Array, t1: Array, stops: Array
+) -> Survey:
+    times, cell = jnp.linspace(t0, t1, CELLS + 1), (t1 - t0) / CELLS
+    widths = jnp.minimum(jnp.diff(stops, append=t1), cell)
+    moments = jnp.concatenate([times, stops + widths / 2])
+    # Sources tend to vanish at such values as 0 and 1.
+    probe = jax.tree.map(lambda v: 0.7 * v + 0.1 * jnp.max(jnp.abs(v)), u)
+
+    def rates(t: Array, state: Any, args: Any) -> Array:
+        found = jnp.stack([x.ravel() for x in jax.tree.leaves(source(t, state, args))])
+        return jnp.nan_to_num(lax.stop_gradient(found), posinf=0, neginf=0)
+
+    first = rates(t0, probe, args)
+    pattern = 0.5 + (jnp.arange(first.size, dtype=float) * 0.6180339887) % 1
+    others = jax.tree.map(_nonzero, args)
+    has_parameters = any(map(eqx.is_inexact_array, jax.tree.leaves(args)))
+
+    def look(t: Array) -> tuple[Array, Array]:
+        found = [rates(t, probe, x) for x in (args, others)[: 1 + has_parameters]]
+        signals = [pattern @ (x.real + 0.7 * x.imag).ravel() for x in found]
+        return jnp.stack(signals), jnp.max(jnp.abs(found[0] - first), axis=1)
+
+    signals, change = lax.map(look, moments)
+    signals = signals[: CELLS + 1].T
+    ends = jnp.min(jax.vmap(_ends_of_smooth_pieces)(signals), axis=0)
+    blind = jnp.minimum(ends, np.arange(CELLS) + _BLIND_CELLS - 1)
+    ends = jnp.where(jnp.any(signals[0] != 0), ends, blind)
+    ends = ends[np.minimum(np.arange(1, CELLS + 1), CELLS - 1)]
+    reach = jnp.where(ends < CELLS, times[jnp.minimum(ends, CELLS)], jnp.inf)
+
+    # A source that relaxes u at a rate k can move it by no more than its own change over k.
+    nudge = 1e-3 * jnp.max(jnp.array([jnp.max(jnp.abs(v)) for v in jax.tree.leaves(probe)]))
+    nudge = jnp.where(nudge > 0, nudge, 1e-3)
+    nudged = rates(t0, jax.tree.map(lambda v: v + nudge, probe), args)
+    memory = jnp.maximum(1.0, (t1 - t0) * jnp.max(jnp.abs(nudged - first), axis=1) / nudge)
+    spans = jnp.concatenate([jnp.full(CELLS + 1, cell), widths])
+    return Survey(times, signals, reach, moments, spans[:, None] * change / memory[None])
+
+
+def _nonzero(x: Any) -> Any:
+    return jnp.where(x == 0, _NONZERO, x).astype(x.dtype) if eqx.is_inexact_array(x) else x
+
+
+def _ends_of_smooth_pieces(signal: Array) -> Array:
+    """For each cell, the end of the longest dyadic interval about it on which a quartic fits."""
+    tolerance = _SMOOTH * jnp.ptp(signal) + 1e-13 * jnp.max(jnp.abs(signal))
+    cells, widths = np.arange(CELLS), 2 ** np.arange(3, CELLS.bit_length())[:, None]
+    # For each width and cell: the five samples that fix the quartic, and its Lagrange weights.
+    start, x = cells // widths * widths, 4 * (cells % widths) / widths
+    weights = np.vander(x.ravel(), 5) @ np.linalg.inv(np.vander(np.arange(5.0)))
+    knots = signal[start[..., None] + widths[..., None] // 4 * np.arange(5)]
+    fitted = jnp.sum(knots * weights.reshape(knots.shape), axis=2)
+    misfits = jnp.cumsum(jnp.abs(fitted - signal[None, :-1]) > tolerance, axis=1)
+    misfits, rows = jnp.pad(misfits, [(0, 0), (1, 0)]), np.arange(len(widths))[:, None]
+    smooth = misfits[rows, start + widths] == misfits[rows, start]
+    return jnp.max(jnp.where(smooth, start + widths, cells[None] + 1), axis=0)

@@ -1,0 +1,40 @@
+"""Moving values to a grid of twice the scale, for the grids that map infinity to a point."""
+
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from .base import AbstractGrid
+
+UNTRUSTED_NODES = 8  # at the end of an axis, where the last node stands for all beyond
+
+AnyGrid = TypeVar("AnyGrid", bound=AbstractGrid)
+
+
+def doubled(grid: AnyGrid, u: np.ndarray, order: float) -> tuple[AnyGrid, np.ndarray]:
+    """Interpolate one axis at a time, but move the outer cells' mass by their overlaps.
+
+    Out there the interpolant is level, so it would make up mass at every doubling.
+    """
+    for axis, (x, w) in enumerate(grid.unit_rules()):
+        line, rows = grid.line(axis).centred(), np.moveaxis(u, axis, -1)
+        flat = rows.reshape(-1, len(x))
+        v = np.array(_interpolate_rows(line, flat, 2 * x))
+        wider, count = 2.0**line.dim * w, min(UNTRUSTED_NODES, len(x) // 4)
+        ends = [len(x) - 1 - np.arange(count), np.arange(count)][: 1 + grid.mirrored]
+        # The mass beyond x falls like x^-order, so these edges are evenly spaced in mass.
+        edges = np.r_[0, np.convolve(1 / x[::-1][: count + 1], [0.5, 0.5], "valid") ** order]
+        beyond = np.clip((edges / 2**order - edges[:-1, None]) / np.diff(edges)[:, None], 0, 1)
+        for end in ends:
+            v[:, end] = (flat * w)[:, end] @ np.diff(beyond, axis=1) / wider[end]
+        defect = (flat @ w - v @ wider) / len(ends)
+        for end in ends:
+            v[:, end] += np.outer(defect, np.diff(edges) / edges[-1] / wider[end])
+        u = np.moveaxis(v.reshape(rows.shape), -1, axis)
+    return grid.with_scale(2 * np.asarray(grid.L)), u
+
+
+@jax.jit
+def _interpolate_rows(line: AbstractGrid, rows: jax.Array, points: jax.Array) -> jax.Array:
+    return jax.vmap(line.interpolate_unit, (0, None))(rows, points)

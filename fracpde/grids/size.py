@@ -1,0 +1,104 @@
+"""What counts as small: the one notion that tolerances, smoothing and the start from rest read."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arrays import frozen, namespace, on_host
+from .base import AbstractGrid
+
+#: A tail is followed down to this share of the most that could stand there.
+TAIL = 1e-3
+#: A field counts as at rest while it is below this share of what it is about to gain, and as gone
+#: when it is below this share of its mass spread evenly over the grid.
+NEGLIGIBLE = 1e-6
+#: No error is asked to be below this share of the value itself, which rounding would prevent.
+ROUNDING = 1e-12
+
+
+class Size(eqx.Module):
+    """The size of one field at each node, against which a change is large or small.
+
+        size = min(|u| + TAIL·ceiling(|u|), 2·variation) + max(0, NEGLIGIBLE·gain - max|u|)
+
+    - The first term follows u, so accuracy depends neither on units nor on how far u has decayed.
+    - `variation` is the largest distance of u from its value at infinity, at the start or now.
+      Operators ignore constants, so a small bump on a large one is what must be accurate.
+    - `gain` is what a source is about to add. A field at rest has no size of its own: it would
+      follow the foot of a pulse through hundreds of decades, and could never pass a jump.
+    - `mass`, the initial ∫|u|, ends the pursuit of a field that dies out.
+    """
+
+    grid: AbstractGrid
+    variation: Array
+    mass: Array
+    gain: Array
+
+    @classmethod
+    def of(cls, grid: AbstractGrid, u0: Any) -> Self:
+        """The size of a field that starts as `u0`, with no source in view."""
+        grid, u0 = frozen(grid), on_host(frozen(u0))
+        variation = abs(u0 - grid.at_infinity(u0)).max()
+        # A constant has no variation to go by.
+        variation = namespace(u0).where(variation > 1e-13 * abs(u0).max(), variation, jnp.inf)
+        mass = (grid.volumes() * abs(u0)).sum()
+        return cls(grid.centred(), variation, mass, 0 * mass)
+
+    def on_grid(self, grid: AbstractGrid) -> Self:
+        """The same field after regridding."""
+        return dataclasses.replace(self, grid=frozen(grid).centred())
+
+    def with_gain(self, gain: Array) -> Self:
+        """The same, with a source about to add `gain`."""
+        return dataclasses.replace(self, gain=lax.stop_gradient(gain))
+
+    def local(self, u: Array, tail: float = TAIL) -> Array:
+        """The size at each node."""
+        u = lax.stop_gradient(u)
+        height = jnp.abs(u)
+        variation = jnp.maximum(self.variation, jnp.max(jnp.abs(u - self.grid.at_infinity(u))))
+        own = jnp.minimum(height + tail * self.grid.ceiling(height), 2 * variation)
+        return own + jnp.maximum(NEGLIGIBLE * self.gain - jnp.max(height), 0.0)
+
+    def is_at_rest(self, u: Array) -> Array:
+        """Whether `u` is negligible beside what it is about to gain."""
+        return jnp.max(jnp.abs(u)) < NEGLIGIBLE * self.gain
+
+    def least_error(self, rtol: Any) -> Any:
+        """The error that is accepted however small u is."""
+        return rtol * NEGLIGIBLE * on_host(self.mass) / self.grid.volumes().sum()
+
+    def tolerance(self, before: Array, after: Array, rtol: Array, atol: Array | None) -> Array:
+        """The error allowed at each node in a step. A user's `atol` replaces the floors."""
+        u = lax.stop_gradient(jnp.where(jnp.abs(after) > jnp.abs(before), after, before))
+        if atol is None:
+            # The steps that pass a jump from rest must still be long enough to advance the time.
+            passable = jnp.where(self.is_at_rest(before), 1e-13 * self.gain, 0.0)
+            allowed = rtol * self.local(u) + self.least_error(rtol) + passable
+        else:
+            allowed = rtol * self.with_gain(0 * self.gain).local(u, tail=0.0) + atol
+        least = jnp.minimum(rtol, ROUNDING) * jnp.abs(u) + jnp.finfo(allowed.dtype).tiny
+        return lax.stop_gradient(jnp.maximum(allowed, least))
+
+
+class Smoothing(eqx.Module):
+    """How far a stiff solver rounds off a nonlinearity: ε = `amount(p)` times the local `size`."""
+
+    size: Size
+    rtol: Array
+    per_rtol: float
+    given: Array | float | None = None
+
+    def amount(self, p: Array | float = 2.0) -> Array:
+        """The user's value, or one that follows `rtol`.
+
+        Below p = 1.5 a linearised step overshoots a tie by more than it corrects. Unless errors
+        as large as `rtol` stay where Φ is linear, they then chatter and the steps collapse.
+        """
+        if self.given is not None:
+            return jnp.asarray(self.given, float)
+        against_chatter = 10.0 ** (5 * (1.45 - lax.stop_gradient(p)))
+        return self.rtol * jnp.maximum(self.per_rtol, against_chatter)

@@ -1,0 +1,1 @@
+"""Choosing a grid: its scale, and its size for a tolerance."""

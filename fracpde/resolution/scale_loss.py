@@ -1,0 +1,119 @@
+"""The error of an operator, or of an evolution, as a function of the scale L."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._arrays import on_device
+from .._functions import evaluate
+from ..evolution.integration import Job, in_one_call
+from ..evolution.probe import read_functions
+from ..evolution.problem import EvolutionProblem
+from ..evolution.settings import make_settings
+from ..evolution.stepping import Status
+from ..grids.base import AbstractGrid
+from ..operators.base import AbstractOperator
+
+_SURVEY_POINTS = 250_000
+
+
+def widths(grid: AbstractGrid, f: Callable[..., Any]) -> np.ndarray:
+    """For each axis, the distance from the centre within which half of the variation of f lies.
+
+    It is found on geometric points, so it does not depend on the grid's present scale.
+    """
+    count, mirrored = len(grid.shape), grid.mirrored
+    per_side = min(1000, max(3, int(_SURVEY_POINTS ** (1 / count)) // 2))
+    found = np.ones(count)
+    for decades in (12, 2):
+        side = np.logspace(-decades, decades, per_side)
+        axes = [width * (np.r_[-side[::-1], side] if mirrored else side) for width in found]
+        shifted = (x + c for x, c in zip(axes, grid.origin, strict=True))
+        points = map(on_device, np.meshgrid(*shifted, indexing="ij"))
+        values = np.nan_to_num(np.asarray(evaluate("f", f, *points)), posinf=0, neginf=0)
+        for k, x in enumerate(axes):
+            steps = np.abs(np.diff(np.moveaxis(values, k, 0), axis=0)).reshape(len(x) - 1, -1)
+            variation, distance = steps.max(axis=1), np.abs(x[1:] + x[:-1]) / 2
+            order = np.argsort(distance)
+            if (total := variation.sum()) > 0:
+                median = np.searchsorted(np.cumsum(variation[order]), total / 2)
+                found[k] = distance[order][median] or found[k]
+        if np.ptp(np.abs(values)) == 0 and np.ptp(values.real) == 0:
+            raise ValueError(
+                "`f` is constant on every point tried, so no scale is better than another."
+            )
+    return found
+
+
+def with_scales(op: AbstractOperator, scales: Array) -> AbstractOperator:
+    """`op` with one scale for each axis."""
+    return op.on_grid(op.grid.replace(L=on_device(scales.reshape(op.grid.L.shape))))
+
+
+@eqx.filter_jit
+def outcome(op: AbstractOperator, f: Callable[..., Any], t: Array | None) -> Array:
+    """op(f), or f evolved to time t. An evolution that fails gives NaN."""
+    u = op.grid.sample(f)
+    if t is None:
+        return op(u)
+    problem = EvolutionProblem(op, u)
+    options = {"adjoint": diffrax.ForwardMode(), "max_steps": 2000}
+    settings = make_settings(problem, None, None, None, None, options)
+    job = Job(problem, read_functions(problem, None), settings, None)
+    end, _ = in_one_call(job.integration(job.term(op.grid), u, 0.0, t), u, t[None], settings)
+    return jnp.where(end.status == Status.RUNNING, end.u, jnp.nan)
+
+
+class Interpolant(eqx.Module):
+    """Nodal values as a function of the coordinates."""
+
+    grid: AbstractGrid
+    values: Array
+
+    def __call__(self, *coords: Array) -> Array:
+        return self.grid.interpolate(self.values, *coords)
+
+
+class ScaleLoss(eqx.Module):
+    """log L ↦ the logarithm of the largest error at the nodes.
+
+    An error taken at the nodes alone also vanishes when they miss the function. So a term is
+    added for how badly they represent f on `probes`, points that stay where f lives.
+    """
+
+    op: AbstractOperator
+    f: Callable[..., Any]
+    t: Array | None
+    target: Callable[..., Any]
+    probes: AbstractGrid
+
+    def __call__(self, log_scales: Array) -> Array:
+        # A line search may try anything.
+        op = with_scales(self.op, jnp.exp(jnp.clip(jnp.nan_to_num(log_scales), -50, 50)))
+        grid, u = op.grid, op.grid.sample(self.f)
+        nodes, points = (jnp.meshgrid(*g.axes, indexing="ij") for g in (grid, self.probes))
+        difference = outcome(op, self.f, self.t) - evaluate("reference", self.target, *nodes)
+        error = jnp.max(jnp.abs(difference) * self._emphasis(op, u))
+
+        exact = self.probes.sample(self.f)
+        height = jnp.abs(exact - grid.at_infinity(exact))
+        # Far down a tail, probes lie beyond the last node at no cost to the operator.
+        presence = jnp.sqrt(height / jnp.max(height))
+        missed = jnp.max(presence * jnp.abs(grid.interpolate(u, *points) - exact)) / jnp.max(height)
+        size = jnp.max(jnp.abs(evaluate("reference", self.target, *points)))
+        loss = jnp.log(error + size * (0.1 * missed + 10 * missed**2 + 1e-17))
+        return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
+
+    def _emphasis(self, op: AbstractOperator, u: Array) -> Array | float:
+        """For p ≠ 2, op(f) is singular at extrema whatever L is, so nodes count by their slope."""
+        if self.t is not None:
+            return 1.0
+        u, axes = lax.stop_gradient((u, op.grid.axes))
+        partials = jnp.array([jnp.gradient(u, x, axis=k) for k, x in enumerate(axes)])
+        slope = jnp.linalg.norm(partials, axis=0)
+        return jnp.where(op.has_cusps(), slope / jnp.maximum(jnp.max(slope), 1e-300), 1.0)

@@ -1,0 +1,174 @@
+"""The Diffrax term of u_t + op(u) = source, and how an integrator questions any term."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+
+from ..grids.size import Size, Smoothing
+from ..operators.base import AbstractAssembled, AbstractDiagonal
+
+
+class Equation(eqx.Module):
+    """(t, u, args) ↦ source(t, u, args) - op(u), where u is one field or a pytree of fields.
+
+    `operators` and `sizes` have one entry for each leaf of u. An operator may be `None`, and so
+    may the source. `args` stands in when the caller passes none.
+    """
+
+    operators: tuple[AbstractAssembled | None, ...]
+    source: Callable[..., Any] | None
+    args: Any
+    sizes: tuple[Size, ...]
+    rtol: Array
+
+    def __call__(self, t: Any, u: Any, args: Any) -> Any:
+        fields, structure = jax.tree.flatten(u)
+        rates = [
+            jnp.zeros_like(v) if op is None else -op(v)
+            for op, v in zip(self.operators, fields, strict=True)
+        ]
+        if self.source is not None:
+            added = self.source(jnp.asarray(t, float), u, self.args if args is None else args)
+            rates = [a + b for a, b in zip(rates, jax.tree.leaves(added), strict=True)]
+        return jax.tree.unflatten(structure, rates)
+
+    def source_alone(self) -> Self:
+        """The equation without its operators."""
+        return dataclasses.replace(self, operators=(None,) * len(self.operators))
+
+    def operators_alone(self) -> Self:
+        """The equation without its source."""
+        return dataclasses.replace(self, source=None)
+
+    def with_gains(self, gains: Any) -> Self:
+        """The same, knowing what the source is about to add to each field."""
+        sizes = tuple(size.with_gain(gains[k]) for k, size in enumerate(self.sizes))
+        return dataclasses.replace(self, sizes=sizes)
+
+    def smoothed(self, per_rtol: float, given: Any = None) -> Self:
+        """The equation with bounded derivatives; see `Smoothing` for the arguments."""
+        operators = tuple(
+            None if op is None else op.smoothed(Smoothing(size, self.rtol, per_rtol, given))
+            for op, size in zip(self.operators, self.sizes, strict=True)
+        )
+        return dataclasses.replace(self, operators=operators)
+
+    def split(self) -> tuple[tuple[AbstractDiagonal | None, ...], Self]:
+        """For each field the part whose exponential is known, and the equation without those."""
+        parts = [(None, None) if op is None else op.split() for op in self.operators]
+        rest = dataclasses.replace(self, operators=tuple(part[1] for part in parts))
+        return tuple(part[0] for part in parts), rest
+
+    def operator_jacobian(self, u: Any, gain: Any = None) -> Array:
+        """The derivative of op(u), in the coordinates of `flatten`.
+
+        Near rest, for p < 2, it is so large that it would swallow a step's source and its error
+        estimate alike. So a field that is at rest beside its `gain` is first moved by it.
+        """
+        fields, blocks = jax.tree.leaves(u), []
+        gains = [None] * len(fields) if gain is None else jax.tree.leaves(gain)
+        for op, size, v, added in zip(self.operators, self.sizes, fields, gains, strict=True):
+            if added is not None:
+                v += jnp.where(size.with_gain(jnp.max(jnp.abs(added))).is_at_rest(v), added, 0)
+            J = jnp.zeros((v.size, v.size), v.dtype) if op is None else op.jacobian(v)
+            if jnp.iscomplexobj(v):
+                J = jnp.block([[J.real, -J.imag], [J.imag, J.real]])
+            blocks.append(J)
+        return blocks[0] if len(blocks) == 1 else jax.scipy.linalg.block_diag(*blocks)
+
+
+class EvolutionTerm(diffrax.ODETerm):
+    """An `ODETerm` whose vector field is an `Equation`, which integrators may question."""
+
+    vector_field: Equation
+
+
+class RightHandSide(eqx.Module):
+    """Any ordinary terms, as Diffrax hands them to a solver, as one equation y' = f(t, y).
+
+    Backwards in time Diffrax flips the sign of t, so here t always increases. `equations` are
+    those of the `EvolutionTerm`s, and `others` the remaining terms, which can only be evaluated.
+    """
+
+    equations: tuple[Equation, ...]
+    others: tuple[diffrax.AbstractTerm, ...]
+    direction: Any
+    args: Any
+
+    @classmethod
+    def of(cls, terms: diffrax.AbstractTerm, args: Any) -> Self:
+        """The right-hand side of one term or of a `MultiTerm`."""
+        equations, others = [], []
+        for part in _summands(terms):
+            # `diffeqsolve` wraps each term once, to set the direction of time.
+            inner = getattr(part, "term", part)
+            direction = part.contr(0.0, 1.0)
+            if isinstance(inner, diffrax.ControlTerm) or jnp.shape(direction) != ():
+                raise TypeError(
+                    "The integrators of fracpde are for ordinary differential equations, and a "
+                    f"`{type(inner).__name__}` is not one. Use a solver of Diffrax's for it."
+                )
+            if isinstance(inner, EvolutionTerm):
+                equations.append(inner.vector_field)
+            else:
+                others.append(part)
+        return cls(tuple(equations), tuple(others), direction, args)
+
+    def __call__(self, t: Any, y: Any) -> Any:
+        rates = [term.vf_prod(t, y, self.args, self.direction) for term in self.others]
+        for equation in self.equations:
+            rate = equation(self.direction * t, y, self.args)
+            rates.append(jax.tree.map(lambda x: self.direction * x, rate))
+        if not rates:
+            return jax.tree.map(jnp.zeros_like, y)
+        return functools.reduce(lambda a, b: jax.tree.map(jnp.add, a, b), rates)
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether nothing is left in it."""
+        parts = [x for equation in self.equations for x in (equation.source, *equation.operators)]
+        return not self.others and all(x is None for x in parts)
+
+    def map(self, f: Callable[[Equation], Equation]) -> Self:
+        """The same with `f(equation)` in place of each equation."""
+        return dataclasses.replace(self, equations=tuple(map(f, self.equations)))
+
+
+def _summands(terms: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
+    if isinstance(terms, diffrax.MultiTerm):
+        return [part for term in terms.terms for part in _summands(term)]
+    return [terms]
+
+
+def flatten(y: Any) -> Array:
+    """A pytree as one real vector: leaf after leaf, each real part before its imaginary part."""
+    parts = []
+    for leaf in map(jnp.ravel, jax.tree.leaves(y)):
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    return jnp.concatenate(parts)
+
+
+def unflatten(flat: Array, like: Any) -> Any:
+    """The inverse of `flatten`, for a pytree `like` this one."""
+    leaves, structure = jax.tree.flatten(like)
+    start, found = 0, []
+    for leaf in leaves:
+        size = jnp.size(leaf)
+        value, start = flat[start : start + size], start + size
+        if jnp.iscomplexobj(leaf):
+            value, start = jax.lax.complex(value, flat[start : start + size]), start + size
+        found.append(value.reshape(jnp.shape(leaf)).astype(jnp.result_type(leaf)))
+    return jax.tree.unflatten(structure, found)
+
+
+def on_vectors(f: Callable[[Any, Any], Any], like: Any) -> Callable[[Any, Array], Array]:
+    """f(t, y), in the coordinates of `flatten`."""
+    return lambda t, v: flatten(f(t, unflatten(v, like)))

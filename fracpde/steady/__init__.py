@@ -1,0 +1,1 @@
+"""Steady states, eigenpairs and self-similar profiles."""
