@@ -27,3 +27,5 @@ paper: setup
 
 bench: setup
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/levels.py speed
+	$(BIN)/python benchmarks/driver.py

@@ -41,7 +41,7 @@ def first_call(make):
 def application(shape, L, p=2.2, budget="4 GB"):
     grid = fp.Grid(shape, L)
     u = grid.sample(lopsided)
-    op = fp.FractionalPLaplacian(grid, 0.8, p, memory_budget=budget)
+    op = fp.FractionalPLaplacian(grid, 0.8, p, "corrected", memory_budget=budget)
     ours, cost = first_call(lambda: jax.tree_util.Partial(op.assemble(), u))
     paper, v = PaperOperator(grid, 0.8, p), np.asarray(u)
     if grid.dim == 1:

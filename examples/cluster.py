@@ -1,4 +1,4 @@
-"""One solve spread over several processes, each holding its share of the kernel.
+"""One solve spread over several processes, each summing its share of the levels or of the pairs.
 
 Start the same command once for each rank. On one machine:
 
@@ -27,6 +27,7 @@ def main():
     parser.add_argument("--processes", type=int, required=True)
     parser.add_argument("--rank", type=int, required=True)
     parser.add_argument("--nodes", type=int, default=64, help="on each axis")
+    parser.add_argument("--scheme", help="corrected or monotone to sum over pairs")
     parser.add_argument("--save", help="a NetCDF file for the result")
     options = parser.parse_args()
 
@@ -39,7 +40,8 @@ def main():
     )
     mesh = jax.sharding.Mesh(jax.devices(), ("devices",))
 
-    op = fp.FractionalPLaplacian(fp.Grid(options.nodes, L=2.5, dim=2), s=0.8, p=2.2)
+    grid = fp.Grid(options.nodes, L=2.5, dim=2)
+    op = fp.FractionalPLaplacian(grid, s=0.8, p=2.2, scheme=options.scheme)
     kernel = op.assemble(mesh=mesh).kernel
     held = sum(shard.data.size for shard in kernel.addressable_shards)
     print(f"Rank {options.rank} holds {held / kernel.size:.0%} of the kernel.")

@@ -14,6 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+#: An array that is on the host when it is known, and JAX's when it is traced.
+Numbers = Any
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # XLA's older code generator compiles in two thirds of the time, and its code is as fast.
@@ -61,7 +64,8 @@ def compiled(function: Function) -> Function:
 
     @functools.cache
     def outermost() -> Any:
-        return eqx.filter_jit(function, compiler_options=_compiler_options())
+        jit: Any = eqx.filter_jit  # it passes options on to JAX, though its signature omits them
+        return jit(function, compiler_options=_compiler_options())
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

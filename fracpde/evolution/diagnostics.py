@@ -43,7 +43,15 @@ class Watch:
 
     def begin(self, survey: Survey | None) -> None:
         """Look at the source of a stretch of time."""
-        if survey is None or self.expected.declared or not np.ptp(on_host(survey.times)):
+        if survey is None or not np.ptp(on_host(survey.times)):
+            return
+        if survey.sharp_beside_breakpoints():
+            self._doubt(
+                "pulse",
+                "Beside a breakpoint the source changes faster than steps of `dt` can follow. "
+                "Declare both ends of each pulse in `breakpoints`, lower `dt`, or leave it out.",
+            )
+        if self.expected.declared:
             return
         self.saw_change.append(survey.saw_change())
         remedy = "Declare the times at which it switches or peaks as `breakpoints` of the problem."

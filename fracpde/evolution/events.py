@@ -56,9 +56,12 @@ class Event(eqx.Module):
         self, index: Array, step: diffrax.AbstractLocalInterpolation, args: Any, context: Any
     ) -> tuple[Array, Array]:
         """When in `step` the condition `index` came to hold, and whether that was found."""
-        start = jnp.zeros_like(step.t0)
-        is_real = [x.dtype != bool for x in self.values(start, step.evaluate(start), args, context)]
-        wanted = (index >= 0) & jnp.array(is_real)[index] & (step.t1 > step.t0)
+        first, last = (self.values(t, step.evaluate(t), args, context) for t in (step.t0, step.t1))
+        # A condition may also have changed its sign by a jump at a breakpoint, just after the step.
+        crosses = [
+            a.dtype != bool and jnp.sign(a) != jnp.sign(b) for a, b in zip(first, last, strict=True)
+        ]
+        wanted = (index >= 0) & jnp.array(crosses)[index]
         low, high = jnp.where(wanted, step.t0, -1.0), jnp.where(wanted, step.t1, 1.0)
 
         def residual(t: Array, _: None) -> Array:
@@ -67,6 +70,8 @@ class Event(eqx.Module):
             return jnp.where(wanted, values[index], t)
 
         options = {"lower": low, "upper": high}
-        root = optimistix.root_find(residual, self.root_finder, high, options=options, throw=False)
+        root: Any = optimistix.root_find(
+            residual, self.root_finder, high, options=options, throw=False
+        )
         found = root.result == optimistix.RESULTS.successful
         return jnp.where(wanted, root.value, step.t1), found | ~wanted

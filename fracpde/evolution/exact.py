@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._arrays import Numbers
 from ..solvers.term import EvolutionTerm
 from .stepping import Position, State, WhileLoop
 
@@ -15,8 +16,8 @@ class Propagator(eqx.Module):
     """exp(-t op) from `t0` to `t1`, for linear operators without a source."""
 
     term: EvolutionTerm
-    t0: Array
-    t1: Array
+    t0: Numbers
+    t1: Numbers
     survey: ClassVar[None] = None
 
     def start(self, u: Any) -> State:
@@ -24,7 +25,7 @@ class Propagator(eqx.Module):
         return State(Position.at(self.t0, u), solver=u)
 
     def advance(
-        self, state: State, ts: Array, budget: Array, loop: WhileLoop = lax.while_loop
+        self, state: State, ts: Numbers, budget: Numbers, loop: WhileLoop = lax.while_loop
     ) -> tuple[State, Any]:
         """The values at `ts`. A time before `t0` only fills its place."""
         fields, structure = jax.tree.flatten(state.solver)

@@ -24,10 +24,10 @@ _UNDER_JIT = {
 
 def checked_end(job: Job, end: Position, result: Any) -> Any:
     """`result`, unless the run failed. Under `jit` or `vmap` the error comes when it runs."""
-    known = frozen((job._replace(settings=None), end))
+    known = frozen((job, end))
     if not is_traced(known):
         if known[1].status >= Status.STEP_LIMIT:
-            raise_failure(known[0]._replace(settings=job.settings), on_host(known[1]))
+            raise_failure(known[0], on_host(known[1]))
         return result
     messages = [
         f"The solve failed. {cause} Call `solve` outside jit and vmap for the time and a diagnosis."

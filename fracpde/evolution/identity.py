@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._fields import field_keys
 from .._tracing import as_numbers
 from ..io.checkpoint import Identity
 from .probe import event_numbers, responses
@@ -29,6 +30,13 @@ def identity_of(problem: EvolutionProblem, settings: Settings, given: dict[str, 
         numbers = event_numbers(settings.event, problem.u0, problem.args)
         summaries["event"] += sorted({f"{np.sum(x):.10g}" for x in numbers} - {"0", "inf", "-inf"})
     return Identity(problem.op, problem.u0, summaries, functools.partial(responses, problem))
+
+
+def resuming(problem: EvolutionProblem, saved: Any) -> EvolutionProblem:
+    """`problem` with the defaults that it had when the operator `saved` was written down."""
+    if field_keys(problem.op) != [None] or field_keys(saved) != [None]:
+        return problem
+    return eqx.tree_at(lambda x: x.op, problem, problem.op.resuming(saved))
 
 
 def _summary(value: Any) -> list[Any]:

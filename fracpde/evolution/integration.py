@@ -8,6 +8,7 @@ import diffrax
 import equinox as eqx
 import equinox.internal as eqxi
 import numpy as np
+import optimistix
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -43,7 +44,7 @@ class Job(NamedTuple):
     def is_traced(self) -> bool:
         """Whether any of its values is being transformed, those inside its functions included."""
         inner = [op.closed_over() for op in operator_list(self.problem.op) if op is not None]
-        return is_traced(self.problem, self.functions, vars(self.settings), inner)
+        return is_traced(self.problem, self.functions, self.settings, inner)
 
     def term(self, grid: AbstractGrid) -> EvolutionTerm:
         """The problem's term on `grid`."""
@@ -63,11 +64,13 @@ class Job(NamedTuple):
         if settings.dt is not None:
             controller = EvenSteps(settings.dt, stops)
         elif controller is None:
-            sizes = term.vector_field.sizes
-            controller = RelativeSteps(settings.rtol, settings.root_atol, settings.atols, sizes)
+            tolerances = settings.rtol, settings.root_atol, optimistix.rms_norm, settings.atols
+            controller = RelativeSteps(*tolerances, term.vector_field.sizes)
         if dt0 is None and settings.is_adaptive:
             dt0 = frozen(1e-4 * (t1 - t0))
-        looked = survey(source, args, u, t0, t1, stops) if source and source.reads_time else None
+        looked = None
+        if source is not None and source.reads_time:
+            looked = survey(source, args, u, t0, t1, stops, settings.dt)
         if declared is not None:
             # The end stays an ordinary time unless it was declared.
             xp = namespace(declared, stops)

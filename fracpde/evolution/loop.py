@@ -11,9 +11,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
-from .._arrays import compiled, on_host
+from .._arrays import Numbers, compiled, on_host
 from .._threads import one_blas_thread
 from ..io.run import Run
 from .diagnostics import Watch
@@ -23,7 +22,7 @@ from .integration import Integration, Job
 from .progress import Progress
 from .record import Record
 from .regrid import HasSpread, enlarge
-from .stepping import Position, State, Status
+from .stepping import Position, State, Status, earlier_than
 
 _PIECE_SECONDS = 0.3
 _WINDOW_VALUES = 2**17  # the outputs of one piece hold about so many numbers
@@ -37,7 +36,9 @@ def _start(integration: Integration, u: Any) -> State:
 
 
 @compiled
-def _advance(integration: Integration, state: State, ts: Array, budget: Array) -> tuple[State, Any]:
+def _advance(
+    integration: Integration, state: State, ts: Numbers, budget: Numbers
+) -> tuple[State, Any]:
     return integration.advance(state, ts, budget)
 
 
@@ -89,7 +90,11 @@ class Loop:
                 now = on_host(_finish(integration, state))
             # An event or a failure is itself the last snapshot, even at an output time.
             ends = now.status not in (Status.RUNNING, Status.SPREAD)
-            count = int(np.searchsorted(ts[: self.window], now.t, "left" if ends else "right"))
+            count = int(
+                np.sum(
+                    ts[: self.window] < earlier_than(now.t) if ends else ts[: self.window] <= now.t
+                )
+            )
             for k in range(count):
                 self._keep(ts[k], jax.tree.map(lambda x, k=k: x[k], values))
             ts = ts[count:]
@@ -109,7 +114,7 @@ class Loop:
         ts = ts[: self.window]
         return np.concatenate([ts, np.full(self.window - len(ts), -1, ts.dtype)])
 
-    def _keep(self, t: float, u: Any) -> None:
+    def _keep(self, t: Numbers, u: Any) -> None:
         self.record.append(t, u, self.grid, self.watch.look(float(t), u, self.grid))
 
     def _conclude(self, now: Position) -> None:

@@ -3,15 +3,17 @@
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import float_dtype, on_host
+from .._arrays import float_dtype, is_staging, is_traced, on_device, on_host
 from .._functions import TRACING_ERRORS
 from .._tracing import Traced
 from .problem import EvolutionProblem
 from .source import TracedSource, rates_of, trace_source
 
+_TAKE_FLOATS_ALIKE: dict[tuple[str, ...], bool] = {}
 _EVENT_FORM = "`diffrax.Event(lambda t, y, args, **kwargs: ...)`"
 
 
@@ -27,7 +29,7 @@ def read_functions(problem: EvolutionProblem, event: Any) -> Functions:
     """Trace the source, and refuse an event that cannot run.
 
     Integers in `args` become floating arrays, so that new values compile nothing. Where one
-    serves as a shape, an index or a count, all stay as they are.
+    serves as a shape, an index or a count, or gives another result, all stay as they are.
     """
     if event is not None and not isinstance(event, diffrax.Event):
         raise TypeError(f"`event` must be a {_EVENT_FORM}; received {event!r}.")
@@ -43,10 +45,32 @@ def read_functions(problem: EvolutionProblem, event: Any) -> Functions:
             found = read(lifted)
         except Exception:  # the integers themselves are tried next, and report any true fault
             return read(problem.args)
-        # A callback would be handed the floats only once the solve is running.
-        if found.source is None or not found.source.traced.calls_back:
+        if _takes_floats_alike(problem, event, found):
             return found
     return read(problem.args)
+
+
+def _takes_floats_alike(problem: EvolutionProblem, event: Any, lifted: Functions) -> bool:
+    """Whether the functions give the same for floats as for integers. Each is tried only once."""
+    traces = [*lifted.conditions, *([lifted.source.traced] if lifted.source else [])]
+    key = tuple(trace.program.digest for trace in traces)
+    if key not in _TAKE_FLOATS_ALIKE:
+        # A callback would be handed the floats only once the solve is running.
+        if is_staging() or is_traced(problem, lifted) or any(x.calls_back for x in traces):
+            return False
+        u = jax.tree.map(lambda u: on_device(0.7 * u + 0.13), on_host(problem.u0))
+        times = [0.37, 7.3, *_declared_times(problem, 0, 1e300)[:8]]
+
+        def outcomes(args: Any) -> list[Any]:
+            args = jax.tree.map(lambda x: on_device(x) if eqx.is_array(x) else x, args)
+            found = [rates_of(problem.source, t, u, args) for t in times if problem.source]
+            conditions = [] if event is None else conditions_of(event)
+            found += [f(on_device(times[0]), u, args, **_plain_context()) for f in conditions]
+            return jax.tree.leaves(found)
+
+        pairs = zip(outcomes(problem.args), outcomes(lifted.args), strict=True)
+        _TAKE_FLOATS_ALIKE[key] = all(np.allclose(*x, 1e-10, 0, equal_nan=True) for x in pairs)
+    return _TAKE_FLOATS_ALIKE[key]
 
 
 def _is_integer(x: Any) -> bool:
@@ -67,12 +91,17 @@ def event_numbers(event: diffrax.Event, u0: Any, args: Any) -> list[np.ndarray]:
     return [x for condition in _trace_conditions(event, u0, args) for x in condition.numbers()]
 
 
-def _trace_conditions(event: diffrax.Event, u0: Any, args: Any) -> tuple[Traced, ...]:
+def _plain_context() -> dict[str, Any]:
     t = _as_float(0)
     context: dict[str, Any] = {"t0": t, "t1": t, "dt0": t, "max_steps": 1}
     context["terms"], context["solver"] = diffrax.ODETerm(lambda t, y, args: y), diffrax.Euler()
     context["saveat"] = diffrax.SaveAt(t1=True)
     context["stepsize_controller"] = diffrax.PIDController(t, t)
+    return context
+
+
+def _trace_conditions(event: diffrax.Event, u0: Any, args: Any) -> tuple[Traced, ...]:
+    t, context = _as_float(0), _plain_context()
     try:
         return tuple(Traced(f, t, u0, args, **context) for f in conditions_of(event))
     except TRACING_ERRORS as error:
@@ -84,6 +113,15 @@ def _trace_conditions(event: diffrax.Event, u0: Any, args: Any) -> tuple[Traced,
         raise TypeError(
             f"`event` must work as a {_EVENT_FORM}; calling it gave: {error}"
         ) from error
+
+
+def _declared_times(problem: EvolutionProblem, start: float, end: float) -> np.ndarray:
+    """A time just after each breakpoint, and one halfway to the next: where doses act."""
+    if problem.breakpoints is None:
+        return np.zeros(0)
+    declared = on_host(problem.breakpoints)
+    edges = np.unique(np.r_[start, declared[(declared > start) & (declared < end)], end])
+    return np.r_[edges[:-1] + 1e-9 * np.diff(edges), edges[:-1] + np.diff(edges) / 2]
 
 
 def is_local_and_vanishes(problem: EvolutionProblem, t_end: float) -> bool:
@@ -104,7 +142,7 @@ def is_local_and_vanishes(problem: EvolutionProblem, t_end: float) -> bool:
         found = rates_of(source, t, jax.tree.unflatten(structure, state), problem.args)
         return np.reshape(found, (len(fields), size))
 
-    for t in np.linspace(0, t_end, 17):
+    for t in np.r_[(np.arange(17) + 0.5) / 17 * t_end, _declared_times(problem, 0, t_end)]:
         level, zero, plain, shuffled = (
             rates(t, pattern) for pattern in (np.ones(size), np.zeros(size), uneven, uneven[order])
         )
@@ -134,8 +172,12 @@ def responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np
     shape = problem.grid.shape
     pattern = (np.arange(problem.grid.size).reshape(shape) * 0.6180339887498949 + 0.5) % 1
     other = jax.tree.map(lambda v: v * (0.5 + pattern / 2).astype(v.dtype), u0)
-    for i in range(len(row)):
-        t = start + (end - start) * (i + 1) / len(row)
+    even = [start + (end - start) * (i + 1) / len(row) for i in range(len(row))]
+    if problem.breakpoints is not None:  # the source need not be defined at the very end
+        even = [t - (end - start) / 16 for t in even]
+    for i, t in enumerate([*even, *_declared_times(problem, start, end)]):
         for k, rate in enumerate(rates_of(problem.source, t, u if i % 2 else other, problem.args)):
-            row[i] += np.sum(np.nan_to_num(rate.real + 0.7 * rate.imag) * (1 + k + pattern))
+            row[i % len(row)] += np.sum(
+                np.nan_to_num(rate.real + 0.7 * rate.imag) * (1 + k + pattern)
+            )
     return row

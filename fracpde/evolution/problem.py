@@ -26,7 +26,8 @@ class EvolutionProblem(eqx.Module):
     nodal values; `args` is any pytree, and can be differentiated. `breakpoints` are the times at
     which the source jumps or pulses: no step of `solve` crosses one.
 
-    `problem.term` and `problem.u0` go straight into `diffrax.diffeqsolve`.
+    `problem.term` and `problem.u0` go straight into `diffrax.diffeqsolve`. There the controller
+    must be told of the breakpoints: `PIDController(..., jump_ts=problem.breakpoints)`.
     """
 
     op: Any

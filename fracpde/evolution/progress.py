@@ -18,12 +18,12 @@ class Progress:
     """A bar on a display. A captured log gets a plain line once a minute, and one at the end."""
 
     def __init__(self, start: float, end: float, enabled: bool):
-        self.t, self.end, self.logs = start, end, enabled and not has_display()
+        self.t, self.end, self.logs = float(start), float(end), enabled and not has_display()
         self.began = self.logged = time.monotonic()
         self.bar = None
         if enabled and not self.logs:
             shape = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
-            self.bar = tqdm(total=end or 1.0, initial=start, bar_format=shape)
+            self.bar = tqdm(total=self.end or 1.0, initial=self.t, bar_format=shape)
 
     def __enter__(self) -> Self:
         return self

@@ -85,8 +85,10 @@ class Record:
         self.counts["num_accepted_steps"] += accepted
         self.counts["num_rejected_steps"] += steps - accepted
 
-    def resume(self, run: Run) -> None:
+    def resume(self, run: Run | None) -> None:
         """Take over what a checkpoint holds."""
+        if run is None:
+            return
         self.length, self.counts, self.solver = len(run.ts), dict(run.counts), run.solver
         columns = zip(self._columns(), jax.tree.leaves(run[:5]), strict=True)
         for column, saved in columns:
@@ -96,8 +98,8 @@ class Record:
         """What has been kept so far, without a copy."""
         us, mass = (jax.tree.unflatten(self.structure, x) for x in (self.us, self.mass))
         columns = self.ts, us, mass, self.scales, self.resolution
-        kept = jax.tree.map(lambda x: x[: self.length], columns)
-        return Run(*kept, self.problem.op, dict(self.counts), self.solver)
+        run = Run(*columns, self.problem.op, dict(self.counts), self.solver)
+        return run.part(slice(self.length))
 
     def _columns(self) -> list[np.ndarray]:
         return [self.ts, *self.us, *self.mass, self.scales, self.resolution]

@@ -1,6 +1,6 @@
 """From the arguments of `solve` to a solver and a controller, or to a refusal with its reason."""
 
-import dataclasses
+import operator
 from typing import Any
 
 import diffrax
@@ -42,8 +42,7 @@ _PASSED_ON = {
 _ADJOINTS = diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode, diffrax.DirectAdjoint
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
+class Settings(eqx.Module):
     """How to integrate. Without a `solver`, the exact propagator is used.
 
     The steps are even if there is a `dt`, the user's if there is a `controller`, and otherwise
@@ -52,7 +51,7 @@ class Settings:
 
     solver: diffrax.AbstractSolver | None
     is_default_solver: bool
-    controller: diffrax.AbstractStepSizeController | None
+    controller: Any
     dt: Array | None
     dt0: Array | None
     rtol: Any
@@ -90,7 +89,8 @@ def make_settings(
             f"`solve` does not take `{unknown[0]}`. Beside its own arguments it passes on "
             f"{sorted(_PASSED_ON)}.{hint if unknown[0] in _SET_BY_SOLVE else ''}"
         )
-    given, event = options.get("stepsize_controller"), options.get("event")
+    given: Any = options.get("stepsize_controller")
+    event = options.get("event")
     if given is not None and (rtol is not None or atol is not None):
         raise ValueError(
             "Give tolerances in `stepsize_controller` or as `rtol` and `atol`, not both."
@@ -248,7 +248,7 @@ def _with_tolerances(solver: Any, rtol: Any, atol: Any, norm: Any = optimistix.r
     left_open = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().rtol
     for name, value in {"rtol": rtol, "atol": atol, "norm": norm}.items():
         if getattr(solver.root_finder, name) is left_open:
-            solver = eqx.tree_at(lambda x, name=name: getattr(x.root_finder, name), solver, value)
+            solver = eqx.tree_at(operator.attrgetter(f"root_finder.{name}"), solver, value)
     return solver
 
 

@@ -83,8 +83,8 @@ class Solution(eqx.Module):
             raise ValueError(
                 "Only a single, finished solution can be saved: not under jit or vmap."
             )
-        columns = on_host((self.ts, self.us, self.mass, self._scales, self.resolution))
-        return format.to_dataset(Run(*columns, self.op, self.stats, self._solver))
+        columns = self.ts, self.us, self.mass, self._scales, self.resolution
+        return format.to_dataset(on_host(Run(*columns, self.op, self.stats, self._solver)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_xarray()` to a NetCDF file, atomically. `fracpde.load` reads it back."""

@@ -22,7 +22,7 @@ from ..operators.sharding import devices_of
 from ..solvers.etdrk4 import ETDRK4
 from .diagnostics import Expectations, Watch
 from .failures import checked_end
-from .identity import identity_of
+from .identity import identity_of, resuming
 from .integration import Job, in_one_call
 from .loop import Loop
 from .probe import read_functions
@@ -32,7 +32,7 @@ from .record import Record, check_output_size
 from .regrid import obstacle
 from .settings import check_fixed_times, make_settings
 from .solution import Solution, from_run
-from .stepping import Position, Status
+from .stepping import Position, Status, earlier_than
 
 
 def solve(
@@ -77,6 +77,9 @@ def solve(
     with devices_of(mesh):
         times = _checked_times(ts)
         check_output_size(problem, len(times))
+        file = None if checkpoint is None else Checkpoint(checkpoint)
+        if file is not None and file.saved is not None:
+            problem = resuming(problem, file.saved.op)
         if isinstance(solver, ETDRK4):
             linear = map_operators(lambda op: op.as_linear(), problem.op)
             problem = eqx.tree_at(lambda x: x.op, problem, linear)
@@ -94,11 +97,11 @@ def solve(
             return _solve_in_one_call(job, on_device(times), progress)
         if regrid and (reason := obstacle(problem, float(times[-1]), settings.event)):
             raise ValueError(f"`regrid=True` {reason}")
-        file = None
-        if checkpoint is not None:
+        record = Record(problem, times, settings.name)
+        if file is not None:
             given = {"dt": dt, "regrid": regrid, "rtol": rtol, "atol": atol} | diffeqsolve_options
-            file = Checkpoint(checkpoint, identity_of(problem, settings, given))
-        run = _solve_in_pieces(job, times, bool(regrid), file, progress)
+            record.resume(file.resume(identity_of(problem, settings, given), times))
+        run = _solve_in_pieces(job, record, bool(regrid), file, progress)
     return from_run(run)
 
 
@@ -134,17 +137,14 @@ def _expectations(job: Job, regrid: bool) -> Expectations:
 
 
 def _solve_in_pieces(
-    job: Job, ts: np.ndarray, regrid: bool, file: Checkpoint | None, progress: bool
+    job: Job, record: Record, regrid: bool, file: Checkpoint | None, progress: bool
 ) -> Run:
-    record, watch = Record(job.problem, ts, job.settings.name), Watch(_expectations(job, regrid))
-    with file or contextlib.nullcontext():
-        if file is not None and (saved := file.resume(ts)) is not None:
-            record.resume(saved)
-            for k in range(len(record)):
-                watch.look(*record.snapshot(k))
-        with Progress(float(record.last()[0]), float(ts[-1]), progress) as bar:
-            if not record.is_finished:
-                Loop(job, record, watch, regrid).run(bar, file.save if file else None)
+    watch, span = Watch(_expectations(job, regrid)), (record.last()[0], record.wanted[-1])
+    for k in range(len(record)):
+        watch.look(*record.snapshot(k))
+    with file or contextlib.nullcontext(), Progress(*span, progress) as bar:
+        if not record.is_finished:
+            Loop(job, record, watch, regrid).run(bar, file.save if file else None)
     run = record.as_run()
     watch.after_regridding(run)
     watch.report()
@@ -175,7 +175,7 @@ def _solve_in_one_call(job: Job, ts: Array, progress: bool) -> Solution:
 def _snapshots(grid: Any, ts: Array, us: Any, end: Position, may_stop: bool) -> tuple[Any, ...]:
     """The times, values and masses. The first time not reached takes the end, and the rest inf."""
     if may_stop:
-        stopped, before = end.status != Status.RUNNING, ts < end.t
+        stopped, before = end.status != Status.RUNNING, ts < earlier_than(end.t)
         slot, missed = stopped & (jnp.arange(len(ts)) == jnp.sum(before)), stopped & ~before
 
         def filled(values: Array, last: Array) -> Array:
@@ -211,6 +211,10 @@ def _review(seen: tuple[Any, ...]) -> Any:
 
     if not is_traced(arrays):
         return review(arrays, True)
-    jax.debug.callback(lambda arrays: review(arrays, True), arrays)
+
+    def report(arrays: Any) -> None:
+        review(arrays, True)
+
+    jax.debug.callback(report, arrays)
     shape = jax.ShapeDtypeStruct(seen[2].shape, float_dtype())
     return jax.pure_callback(lambda x: review(x, False), shape, arrays, vmap_method="sequential")

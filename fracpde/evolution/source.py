@@ -37,6 +37,11 @@ def checked_source(source: Source, u0: Any, args: Any) -> Source:
                 source.on_host(0.0, u0, args)
         except _MisfitError:
             raise
+        except TRACING_ERRORS as error:
+            raise TypeError(
+                "`source` is written with NumPy or `math`, so it cannot close over a value that "
+                "jit, vmap or grad is tracing. Pass that in `args`, or use `jax.numpy`."
+            ) from error
         except TypeError as error:
             shapes = jax.tree.map(jnp.shape, u0)
             raise TypeError(

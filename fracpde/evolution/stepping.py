@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._arrays import Numbers
 from ..solvers.base import RESULTS
 from ..solvers.controllers import RelativeSteps
 from ..solvers.term import Equation, EvolutionTerm
@@ -79,7 +80,7 @@ class Stepper(eqx.Module):
     t0: Array
     t1: Array
     dt0: Array | None
-    max_steps: Array
+    max_steps: Numbers
     stops: Array | None
     survey: Survey | None
     has_spread: HasSpread | None
@@ -130,7 +131,7 @@ class Stepper(eqx.Module):
         return _strongly_typed(state)
 
     def advance(
-        self, state: State, ts: Array, budget: Array, loop: WhileLoop = lax.while_loop
+        self, state: State, ts: Numbers, budget: Numbers, loop: WhileLoop = lax.while_loop
     ) -> tuple[State, Any]:
         """Step towards each of `ts` until the count of steps is `budget`.
 
@@ -140,7 +141,10 @@ class Stepper(eqx.Module):
         def reach(state: State, output: Array) -> tuple[State, Any]:
             def going(state: State) -> Array:
                 now = state.position
-                return (now.t < output) & (now.status == Status.RUNNING) & (now.steps < budget)
+                # Even an output at the start needs a step, for its derivative in time.
+                first = (now.accepted == 0) & (output >= self.t0) & (now.t < self.t1)
+                due = (now.t < output) | first
+                return due & (now.status == Status.RUNNING) & (now.steps < budget)
 
             state = loop(going, functools.partial(self._attempt, output), state)
             now = state.position
@@ -211,11 +215,11 @@ class Stepper(eqx.Module):
         finite = _all(jax.tree.map(jnp.isfinite, u))
         u = _select(finite, u, now.u)
         error = jax.tree.map(lambda e: jnp.where(finite & ~jnp.isnan(e), e, jnp.inf), error)
-        order = self.solver.error_order(terms)
+        order: Any = self.solver.error_order(terms)
         keep, t, proposal, jump, memory, result = controller.adapt_step_size(
             now.t, following, now.u, u, self.args, error, order, state.controller
         )
-        step_error, status = now.step_error, Status.RUNNING
+        step_error, status = now.step_error, jnp.array(int(Status.RUNNING))
         if self.is_adaptive:
             rejections = jnp.where(keep, 0, state.rejections + 1)
             stuck = (rejections >= _MAX_REJECTIONS) | ~(proposal - t > 1e-15 * jnp.abs(t))
@@ -253,6 +257,11 @@ class Stepper(eqx.Module):
         return jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, state)
 
 
+def earlier_than(t: Numbers) -> Numbers:
+    """Outputs from this time on are the same moment as an event at `t`, but for rounding."""
+    return t * (1 - 4 * _GAP * jnp.finfo(t.dtype).eps)
+
+
 def splits_terms(solver: diffrax.AbstractSolver) -> bool:
     """Whether a solver wants an explicit and an implicit term, as Diffrax's IMEX solvers do."""
     return isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau)
@@ -269,7 +278,7 @@ def _gap(t: Array) -> Array:
     return lax.stop_gradient(_GAP * info.eps * jnp.abs(t) + info.tiny / info.eps)
 
 
-def _select(condition: Array, chosen: Any, other: Any) -> Any:
+def _select(condition: Any, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 

@@ -28,6 +28,7 @@ class Survey(eqx.Module):
     times: Array
     signals: Array  # (probe, time): sums of the source that no symmetry cancels
     reach: Array  # for each cell, the time that a step which starts in it must not pass
+    beside: Array  # (breakpoint and side, 5): the first signal across a fixed step beside each
     moments: Array  # `times`, and then a time after each breakpoint
     shares: Array  # (moment, field): what the source's change adds about each
 
@@ -57,6 +58,12 @@ class Survey(eqx.Module):
         lone = ((height > 30 * around) & (height > 1e-9 * np.abs(signal).max()))[1:-1]
         return float(on_host(self.times)[1 + lone.argmax()]) if lone.any() else None
 
+    def sharp_beside_breakpoints(self) -> bool:
+        """Whether the source changes, beside a breakpoint, faster than a fixed step can follow."""
+        beside, signal = on_host(self.beside), on_host(self.signals)[0]
+        extent = np.ptp(np.r_[beside.ravel(), signal]) + 1e-10 * np.abs(signal).max()
+        return bool(np.any(np.abs(np.diff(beside, 4)) > 0.2 * extent))
+
     def missed_by(self, dt: float) -> bool:
         """Whether samples every half `dt` would misjudge how much the source adds."""
         times, signal = on_host(self.times), on_host(self.signals)[0]
@@ -68,36 +75,56 @@ class Survey(eqx.Module):
         return not 0.7 * change.mean() <= np.trapezoid(coarse) / count <= change.mean() / 0.7
 
 
-def survey(source: Callable[..., Any], args: Any, u: Any, t0: Any, t1: Any, stops: Any) -> Survey:
+def survey(
+    source: Callable[..., Any], args: Any, u: Any, t0: Any, t1: Any, stops: Any, dt: Any
+) -> Survey:
     """Sample `source` from `t0` to `t1`. `stops` are the breakpoints, filled up with `t1`."""
-    return _survey(*frozen((source, args, u, t0, t1, stops)))
+    return _survey(*frozen((source, args, u, t0, t1, stops, dt)))
 
 
 @compiled
 def _survey(
-    source: Callable[..., Any], args: Any, u: Any, t0: Array, t1: Array, stops: Array
+    source: Callable[..., Any],
+    args: Any,
+    u: Any,
+    t0: Array,
+    t1: Array,
+    stops: Array,
+    dt: Array | None,
 ) -> Survey:
     times, cell = jnp.linspace(t0, t1, CELLS + 1), (t1 - t0) / CELLS
     widths = jnp.minimum(jnp.diff(stops, append=t1), cell)
     moments = jnp.concatenate([times, stops + widths / 2])
+    across = jnp.zeros((0, 5))
+    if dt is not None and len(stops) > 1:
+        gaps = jnp.concatenate([jnp.diff(stops, append=t1), -jnp.diff(stops, prepend=t0)])
+        fractions = np.array([[1e-4, 0.25, 0.5, 0.75, 1 - 1e-4]])
+        across = jnp.tile(stops, 2)[:, None] + jnp.clip(gaps, -dt, dt)[:, None] * fractions
     # Sources tend to vanish at such values as 0 and 1.
     probe = jax.tree.map(lambda v: 0.7 * v + 0.1 * jnp.max(jnp.abs(v)), u)
 
-    def rates(t: Array, state: Any, args: Any) -> Array:
-        found = jnp.stack([x.ravel() for x in jax.tree.leaves(source(t, state, args))])
+    def rates(t: Array, state: Any, f: Callable[..., Any] = source, args: Any = args) -> Array:
+        # Steps never evaluate it at a breakpoint, so at the end it need not be defined.
+        t = jnp.minimum(t, t1 * (1 - 8 * jnp.finfo(t.dtype).eps))
+        found = jnp.stack([x.ravel() for x in jax.tree.leaves(f(t, state, args))])
         return jnp.nan_to_num(lax.stop_gradient(found), posinf=0, neginf=0)
 
-    first = rates(t0, probe, args)
+    first = rates(t0, probe)
     pattern = 0.5 + (jnp.arange(first.size, dtype=float) * 0.6180339887) % 1
-    others = jax.tree.map(_nonzero, args)
-    has_parameters = any(map(eqx.is_inexact_array, jax.tree.leaves(args)))
+    # An array that the source closes over is rather a shape than an amplitude, unless it is zero.
+    others = (
+        jax.tree.map(lambda x: _nonzero(x, lambda x: ~x.any()), source),
+        jax.tree.map(lambda x: _nonzero(x, lambda x: x == 0), args),
+    )
+    has_parameters = any(map(eqx.is_inexact_array, jax.tree.leaves((source, args))))
 
     def look(t: Array) -> tuple[Array, Array]:
-        found = [rates(t, probe, x) for x in (args, others)[: 1 + has_parameters]]
+        found = [rates(t, probe, *x) for x in ((source, args), others)[: 1 + has_parameters]]
         signals = [pattern @ (x.real + 0.7 * x.imag).ravel() for x in found]
         return jnp.stack(signals), jnp.max(jnp.abs(found[0] - first), axis=1)
 
-    signals, change = lax.map(look, moments)
+    signals, change = lax.map(look, jnp.concatenate([moments, across.ravel()]))
+    beside, change = signals[len(moments) :, 0].reshape(-1, 5), change[: len(moments)]
     signals = signals[: CELLS + 1].T
     ends = jnp.min(jax.vmap(_ends_of_smooth_pieces)(signals), axis=0)
     blind = jnp.minimum(ends, np.arange(CELLS) + _BLIND_CELLS - 1)
@@ -108,14 +135,14 @@ def _survey(
     # A source that relaxes u at a rate k can move it by no more than its own change over k.
     nudge = 1e-3 * jnp.max(jnp.array([jnp.max(jnp.abs(v)) for v in jax.tree.leaves(probe)]))
     nudge = jnp.where(nudge > 0, nudge, 1e-3)
-    nudged = rates(t0, jax.tree.map(lambda v: v + nudge, probe), args)
+    nudged = rates(t0, jax.tree.map(lambda v: v + nudge, probe))
     memory = jnp.maximum(1.0, (t1 - t0) * jnp.max(jnp.abs(nudged - first), axis=1) / nudge)
     spans = jnp.concatenate([jnp.full(CELLS + 1, cell), widths])
-    return Survey(times, signals, reach, moments, spans[:, None] * change / memory[None])
+    return Survey(times, signals, reach, beside, moments, spans[:, None] * change / memory[None])
 
 
-def _nonzero(x: Any) -> Any:
-    return jnp.where(x == 0, _NONZERO, x).astype(x.dtype) if eqx.is_inexact_array(x) else x
+def _nonzero(x: Any, is_zero: Callable[[Array], Array]) -> Any:
+    return jnp.where(is_zero(x), _NONZERO, x).astype(x.dtype) if eqx.is_inexact_array(x) else x
 
 
 def _ends_of_smooth_pieces(signal: Array) -> Array:

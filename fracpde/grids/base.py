@@ -135,6 +135,10 @@ class AbstractGrid(eqx.Module):
             "`FractionalPLaplacian(grid, s, p=2)`."
         )
 
+    def three_point_eigenbasis(self) -> Eigenbasis:
+        """On a tensor grid, that of the three-point Laplacian, whose heat flow is positive."""
+        raise NotImplementedError
+
     def enlarged(self, u: np.ndarray, order: float) -> tuple[Self, np.ndarray]:
         """A grid of larger scale and `u` on it, for a tail that falls like r^(-n-order)."""
         raise NotImplementedError

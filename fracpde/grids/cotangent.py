@@ -34,7 +34,7 @@ class Grid(AbstractGrid):
     shape: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
     L: Array
-    origin: tuple[float, ...] = eqx.field(static=True)
+    origin: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
     mirrored: ClassVar[bool] = True
 
     def __init__(
@@ -114,7 +114,6 @@ class Grid(AbstractGrid):
         return Eigenbasis(tuple(cached_basis(_spectral_basis, N) for N in self.shape))
 
     def three_point_eigenbasis(self) -> Eigenbasis:
-        """The eigenbasis of the conservative three-point Laplacian, whose heat flow is positive."""
         return Eigenbasis(tuple(cached_basis(_three_point_basis, N) for N in self.shape))
 
     def ceiling(self, size: Array) -> Array:

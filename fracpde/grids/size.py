@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import frozen, namespace, on_host
+from .._arrays import Numbers, frozen, namespace, on_host
 from .base import AbstractGrid
 
 #: A tail is followed down to this share of the most that could stand there.
@@ -61,7 +61,11 @@ class Size(eqx.Module):
         height = jnp.abs(u)
         variation = jnp.maximum(self.variation, jnp.max(jnp.abs(u - self.grid.at_infinity(u))))
         own = jnp.minimum(height + tail * self.grid.ceiling(height), 2 * variation)
-        return own + jnp.maximum(NEGLIGIBLE * self.gain - jnp.max(height), 0.0)
+        return own + self.at_rest(u)
+
+    def at_rest(self, u: Array) -> Array:
+        """The size that `u` takes from what it is about to gain."""
+        return jnp.maximum(NEGLIGIBLE * self.gain - jnp.max(jnp.abs(u)), 0.0)
 
     def is_at_rest(self, u: Array) -> Array:
         """Whether `u` is negligible beside what it is about to gain."""
@@ -88,7 +92,7 @@ class Smoothing(eqx.Module):
     """How far a stiff solver rounds off a nonlinearity: ε = `amount(p)` times the local `size`."""
 
     size: Size
-    rtol: Array
+    rtol: Numbers
     per_rtol: float
     given: Array | float | None = None
 

@@ -39,9 +39,15 @@ class Identity(NamedTuple):
 class Checkpoint:
     """A saved run, with the identity of its call. As a context, it clears up after itself."""
 
-    def __init__(self, path: Any, identity: Identity):
+    identity: Identity
+
+    def __init__(self, path: Any):
         files.import_xarray()
-        self.path, self.identity = files.as_path(path), identity
+        self.path = files.as_path(path)
+        self._dataset = files.read(self.path) if self.path.exists() else None
+        self.saved = (
+            None if self._dataset is None else format.from_dataset(self._dataset, self.path)
+        )
         self._responses: list[np.ndarray] = []
         # Of several processes, the first one writes.
         self._writes = jax.process_index() == 0
@@ -55,17 +61,16 @@ class Checkpoint:
         if self._writes:
             files.clear_scratch(self.path)
 
-    def resume(self, ts: np.ndarray) -> Run | None:
-        """What an earlier attempt saved, if there was one. Any other file is refused."""
+    def resume(self, identity: Identity, ts: np.ndarray) -> Run | None:
+        """Hand over what an earlier attempt saved, if any. Another call's file is refused."""
+        dataset, saved = self._dataset, self.saved
+        self.identity, self._dataset, self.saved = identity, None, None
         # Fail now if it cannot be written, rather than after the first interval.
-        if not self.path.exists():
+        if saved is None:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.path.parent).close()
             return None
-        dataset = files.read(self.path)
-        saved = format.from_dataset(dataset, self.path)
         if difference := self._difference(dataset, saved, ts):
-            self._writes = False
             raise ValueError(
                 f"The checkpoint {self.path} belongs to a different problem: {difference}. It was "
                 "left as it is. Choose another path, or delete it to start afresh."
@@ -115,7 +120,7 @@ class Checkpoint:
             copy = Path(shutil.copyfile(self.path, files.scratch_path(self.path)))
         with importlib.import_module("h5py").File(copy, "r+") as file:
             known = len(file["t"])
-            new = Run(*jax.tree.map(lambda x: x[known:], run[:5]), *run[5:])
+            new = run.part(slice(known, None))
             columns = {name: values for name, (_, values, _) in format.timed_variables(new).items()}
             columns["checkpoint_source"] = np.array(self._responses_to(run)[known:])
             for name, values in columns.items():
@@ -160,7 +165,7 @@ class Checkpoint:
 def _operator_difference(saved: Any, wanted: Any) -> str | None:
     (there, old), (here, new) = describe(saved), describe(wanted)
     for name, value in here.items():
-        if name in _NO_EFFECT_ON_RESULTS or np.array_equal(there.get(name), value):
+        if name in _NO_EFFECT_ON_RESULTS or np.array_equal(there.get(name, ""), value):
             continue
         return f"its `{name}` is {there.get(name)}, not {value}"
     same = all(

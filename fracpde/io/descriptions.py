@@ -2,15 +2,13 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from .._fields import common_grid, field_keys, from_fields, operator_list
 from ..grids.base import AbstractGrid
 from ..operators.base import AbstractOperator
-
-Kind = TypeVar("Kind")
 
 
 def describe(ops: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -55,10 +53,10 @@ def restore(attributes: dict[Any, Any], arrays: Any) -> Any:
     return from_fields(list(keys), map(decode, entries))
 
 
-def _named(base: type[Kind], name: str) -> type[Kind]:
+def _named(base: Any, name: str) -> Any:
     """The class of that name. A new grid or operator is found once it has been imported."""
 
-    def family(cls: type[Kind]) -> Iterator[type[Kind]]:
+    def family(cls: Any) -> Iterator[Any]:
         for child in cls.__subclasses__():
             yield child
             yield from family(child)

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax
+
 COUNTS = ("num_steps", "num_accepted_steps", "num_rejected_steps", "num_regrids")
 FLAGS = ("success", "stopped_by_event")
 
@@ -17,3 +19,8 @@ class Run(NamedTuple):
     op: Any
     counts: dict[str, Any]
     solver: str
+
+    def part(self, times: slice) -> "Run":
+        """The same run with only some of its snapshots."""
+        columns = jax.tree.map(lambda x: x[times], self[:5])
+        return self._replace(**dict(zip(self._fields, columns, strict=False)))

@@ -42,6 +42,10 @@ class AbstractAssembled(eqx.Module):
         """A version with a bounded derivative, for stiff solvers."""
         return self
 
+    def doubt(self, u: Any) -> str | None:
+        """Why its value on a known `u` should not be trusted, even if the grid resolves that."""
+        return None
+
     def split(self) -> tuple["AbstractDiagonal | None", "AbstractAssembled | None"]:
         """The part whose exponential is known, and the rest."""
         return None, self
@@ -135,6 +139,10 @@ class AbstractOperator(eqx.Module):
         """A linear operator that is known to equal this one, or else this one."""
         return self
 
+    def resuming(self, saved: "AbstractOperator") -> "AbstractOperator":
+        """This operator, with the defaults that it had when a checkpoint of it was `saved`."""
+        return self
+
     def has_cusps(self) -> Any:
         """Whether op(u) is singular at the extrema of a smooth u."""
         return False
@@ -165,7 +173,7 @@ def same_grid(owners: str, grids: list[AbstractGrid]) -> None:
     """Refuse grids that are known to differ."""
     first, *rest = frozen(grids)
     for other in rest:
-        alike = jax.tree.structure(other) == jax.tree.structure(first)
+        alike = len({jax.tree.structure(other), jax.tree.structure(first)}) == 1
         if not alike or not (is_traced(first, other) or np.array_equal(first.L, other.L)):
             raise ValueError(
                 f"{owners} must share one grid; received {_summary(first)} and {_summary(other)}. "

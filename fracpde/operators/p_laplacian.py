@@ -8,16 +8,18 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._arrays import compiled, is_traced, on_host
-from .._checks import require, scalar
+from .._checks import integer, require, scalar
 from ..grids.base import AbstractGrid
-from .base import AbstractOperator, checked_grid
+from .base import AbstractAssembled, AbstractOperator, checked_grid
 from .constants import integral_constant
 from .layout import Layout
+from .levels import cost
+from .levels.sum import assemble_levels
 from .linear import FractionalLaplacian
 from .memory import DEFAULT_BUDGET, fits_when_stored, parse_budget
 from .pair_sum import PairSum, build_strips
 from .phi import Phi
-from .schemes import checked_scheme, kernel_recipe, warn_of_slow_convergence
+from .schemes import DefaultScheme, checked_scheme, kernel_recipe, warn_of_slow_convergence
 from .sharding import devices_of, flatten_mesh
 
 MAX_P = 100.0
@@ -27,12 +29,15 @@ MAX_NODES = 300_000
 class FractionalPLaplacian(AbstractOperator):
     """(-Δ)_p^s u(x) = C1 PV ∫ |u(x)-u(y)|^(p-2) (u(x)-u(y)) |x-y|^(-n-sp) dy over all of R^n.
 
-    Here 0 < s < 1 and 1 < p < 100. C1 makes it (-Δ)^s at p = 2; `normalized=False` drops C1. One
-    application costs O(M²) for M nodes.
+    Here 0 < s < 1, 1 < p < 100 and Φ(d) = |d|^(p-2) d. C1 makes it (-Δ)^s at p = 2;
+    `normalized=False` drops C1.
 
     `scheme` is one of
-    - `"corrected"`, the default: converges to the integral for all s and p, and equals
-      `FractionalLaplacian` at p = 2;
+    - `"levels"`, the default on a `Grid` of two or more dimensions: a transform for each of a few
+      dozen `levels` of u, and a local p-Laplacian for the nearest pairs. The other three sum over
+      all pairs of the M nodes, at a cost of O(M²);
+    - `"corrected"`, the default on the line and on a `RadialGrid`. Like `"levels"`, it converges to
+      the integral for all s and p, and equals `FractionalLaplacian` at p = 2;
     - `"monotone"`: no negative weight, so evolutions keep their sign and bounds. It is the only
       scheme on a `LogRadialGrid`;
     - `"collocation"`: the formula of Constantin, Cuesta and de la Hoz. It is spectrally accurate
@@ -48,6 +53,7 @@ class FractionalPLaplacian(AbstractOperator):
     scheme: str = eqx.field(static=True)
     normalized: bool = eqx.field(static=True)
     memory_budget: int = eqx.field(static=True)
+    _levels: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -58,6 +64,7 @@ class FractionalPLaplacian(AbstractOperator):
         normalized: bool = True,
         *,
         memory_budget: float | str = DEFAULT_BUDGET,
+        levels: int | None = None,
     ):
         self.grid = checked_grid(grid)
         self.scheme = checked_scheme(grid, scheme)
@@ -66,54 +73,108 @@ class FractionalPLaplacian(AbstractOperator):
             raise TypeError(f"`normalized` must be True or False; received {normalized!r}.")
         self.normalized = bool(normalized)
         self.memory_budget = parse_budget(memory_budget)
-        if grid.size > MAX_NODES:
+        if levels is not None and self.scheme != "levels":
             raise ValueError(
-                f"`grid` has {grid.size} nodes, so {grid.size**2:.2g} pairs and a dense kernel of "
-                f"{8e-9 * grid.size**2:.0f} GB; the limit is {MAX_NODES} nodes. Lower N, use a "
-                "`RadialGrid` for radial data, or use `FractionalLaplacian` if p = 2."
+                f'`levels` belongs to scheme="levels", and this is "{self.scheme}". Leave it out.'
             )
+        self._levels = levels if levels is None else integer("levels", levels, *cost.LEVELS)
+        self._check_cost()
         if not is_traced(self.s, self.p):
             warn_of_slow_convergence(grid, self.scheme, float(self.s), float(self.p))
 
+    @property
+    def levels(self) -> int | None:
+        """The number of levels of the scheme "levels". By default it grows with N."""
+        if self.scheme != "levels":
+            return None
+        return self._levels or cost.default_levels(self.grid)
+
+    def _check_cost(self) -> None:
+        grid, remedy = (
+            self.grid,
+            "use a `RadialGrid` for radial data, or `FractionalLaplacian` if p = 2",
+        )
+        if self.levels is None and grid.size > MAX_NODES:
+            raise ValueError(
+                f"`grid` has {grid.size} nodes, so {grid.size**2:.2g} pairs; with the scheme "
+                f'"{self.scheme}" the limit is {MAX_NODES} nodes. Lower N, leave `scheme` out, '
+                f"{remedy}."
+            )
+        if self.levels and (work := cost.operations(grid, self.levels)) > cost.MAX_OPERATIONS:
+            raise ValueError(
+                f"One application on {grid.shape} nodes with {self.levels} levels takes "
+                f"{work:.2g} operations; the limit is {cost.MAX_OPERATIONS:.0e}, about a minute "
+                f"on two cores. Lower N or `levels`, {remedy}."
+            )
+
     def assemble(
         self, *, mesh: Mesh | None = None, memory_budget: float | str | None = None
-    ) -> PairSum:
+    ) -> Any:
         """A callable module with the kernel precomputed, as far as the memory budget allows.
 
-        With a `mesh`, each device builds, holds and sums only its share of the kernel.
+        With a `mesh`, each device sums only its share of the levels, or builds, holds and sums
+        only its share of the pairs.
         """
         budget = self.memory_budget if memory_budget is None else parse_budget(memory_budget)
         with devices_of(mesh):
-            return self._pair_sum(flatten_mesh(mesh), budget, reused=True)
+            return self._assembled(flatten_mesh(mesh), budget, reused=True)
 
-    def for_one_use(self) -> PairSum:
-        return self._pair_sum(None, self.memory_budget, reused=False)
+    def for_one_use(self) -> AbstractAssembled:
+        return self._assembled(None, self.memory_budget, reused=False)
 
-    def _pair_sum(self, mesh: Mesh | None, budget: int, *, reused: bool) -> PairSum:
+    def _assembled(self, mesh: Mesh | None, budget: int, *, reused: bool) -> AbstractAssembled:
         # An optimiser or `tree_at` changes the leaves without passing through `__init__`.
         s, p = checked_exponents(self.s, self.p, self.scheme)
         grid = self.grid.with_scale(self.grid.L)
-        layout = Layout(grid.shape, grid.mirrored, 1 if mesh is None else mesh.size)
+        devices = 1 if mesh is None else mesh.size
+        weight = eqx.Partial(_weight, grid.dim, self.normalized)
+        if self.levels is not None:
+            plan = cost.plan(grid, self.levels, budget, devices, reused)
+            return assemble_levels(grid, s, p, weight, self.levels, plan, mesh)
+        layout = Layout(grid.shape, grid.mirrored, devices)
         store = fits_when_stored(layout, budget) and reused
         recipe = kernel_recipe(grid, self.scheme)
-        kernel, phi = _precompute(
-            recipe, grid.centred(), s, p, self.normalized, layout, mesh, store
-        )
+        kernel, phi = _precompute(recipe, grid.centred(), s, p, weight, layout, mesh, store)
         return PairSum(grid, kernel, phi, layout, mesh)
 
     def describe(self) -> dict[str, Any]:
         return {
             "s": float(self.s),
             "p": float(self.p),
-            "scheme": self.scheme,
+            "scheme": str(self.scheme),
             "normalized": int(self.normalized),
             "memory_budget": self.memory_budget,
+            # A later release may have another default, so the number itself is kept too.
+            **(
+                {"levels": self.levels, "levels_given": int(bool(self._levels))}
+                if self.levels
+                else {}
+            ),
         }
 
     @classmethod
     def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
         s, p, scheme, normalized = (attributes[x] for x in ("s", "p", "scheme", "normalized"))
-        return cls(grid, s, p, scheme, normalized, memory_budget=attributes["memory_budget"])
+        levels = attributes.get("levels")
+        if levels and not attributes["levels_given"] and levels == cost.default_levels(grid):
+            levels = None
+        budget = attributes["memory_budget"]
+        return cls(grid, s, p, scheme, normalized, memory_budget=budget, levels=levels)
+
+    def resuming(self, saved: AbstractOperator) -> AbstractOperator:
+        if (
+            not isinstance(self.scheme, DefaultScheme)
+            or self._levels
+            or not isinstance(saved, FractionalPLaplacian)
+        ):
+            return self
+        # Only what was once the default can have come from this same call.
+        if saved.scheme != "corrected" or self.scheme != "levels":
+            return self
+        return self.restore(self.grid, self.describe() | {"scheme": "corrected", "levels": None})
+
+    def default_rtol(self) -> float:
+        return super().default_rtol() if self.levels is None else cost.default_rtol(self.grid)
 
     def tail_order(self) -> float:
         return float(self.s) * float(self.p)
@@ -130,6 +191,10 @@ class FractionalPLaplacian(AbstractOperator):
 
     def max_refinement(self) -> float:
         allowed = (MAX_NODES / self.grid.size) ** (1 / len(self.grid.shape))
+        if self.levels is not None:
+            # The work grows like N^(n+1), and the levels more slowly than N.
+            spare = cost.MAX_OPERATIONS / cost.operations(self.grid, self.levels)
+            allowed = spare ** (1 / (self.grid.dim + 2))
         return min(super().max_refinement(), allowed)
 
     def for_evolution(self) -> Self:
@@ -141,7 +206,7 @@ class FractionalPLaplacian(AbstractOperator):
             sp < 2,
             'Evolving with scheme="collocation" needs `s * p` below 2',
             "Past its pole at sp = 2 the weights of neighbouring nodes change sign, and solutions "
-            'blow up. Use the default, scheme="corrected".',
+            'blow up. Leave `scheme` out, for "corrected" or "levels".',
             shown=sp,
         )
         return eqx.tree_at(lambda op: op.p, self, p)
@@ -157,10 +222,14 @@ def checked_exponents(s: Any, p: Any, scheme: str | None = None) -> tuple[Array,
             p,
             (abs(sp - 2 * (sp / 2).round()) > 1e-9) | (sp < 1),
             '`s * p` must not be 2, 4, 6, ... with scheme="collocation", which has a pole there',
-            'The operator itself has none: use the default, scheme="corrected".',
+            'The operator itself has none: leave `scheme` out, for "corrected" or "levels".',
             shown=sp,
         )
     return s, p
+
+
+def _weight(dim: int, normalized: bool, s: Array, p: Array) -> Array:
+    return jnp.ones_like(s) if normalized else 1 / integral_constant(dim, s, p)
 
 
 @compiled
@@ -169,11 +238,10 @@ def _precompute(
     grid: AbstractGrid,
     s: Array,
     p: Array,
-    normalized: bool,
+    weight: Any,
     layout: Layout,
     mesh: Mesh | None,
     store: bool,
 ) -> tuple[Any, Phi]:
-    factor = jnp.ones_like(s) if normalized else 1 / integral_constant(grid.dim, s, p)
-    kernel = recipe(grid, layout, s, p, factor)
+    kernel = recipe(grid, layout, s, p, weight(s, p))
     return build_strips(kernel, layout, mesh) if store else kernel, Phi(p)

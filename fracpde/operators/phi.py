@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
-from .power import Power, is_perturbed
+from .power import Power, is_perturbed, octave
 
 
 class _IntegerPower(eqx.Module):
@@ -82,9 +82,7 @@ def normalise(phi: Phi | SmoothedPhi, grid: AbstractGrid, u: Array) -> tuple[Arr
     known = lax.stop_gradient(u)
     margins = phi.margins(grid, known)
     peak = jnp.max(jnp.maximum(jnp.abs(known), lax.stop_gradient(margins)))
-    # With no mantissa bits left, dividing by the scale rounds nothing.
-    octave = lax.reduce_precision(peak, jnp.finfo(u.dtype).nexp, 0)
-    scale = jnp.where(octave > 0, octave, 1.0)
+    scale = octave(peak)
     return u / scale, margins / scale + _smallest_margin(u), scale
 
 

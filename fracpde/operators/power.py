@@ -76,6 +76,12 @@ def _power_jvp(primals: tuple[Array, Power], tangents: tuple[Array, Power]) -> t
 _power.defjvp(_power_jvp, symbolic_zeros=True)
 
 
+def octave(size: Array) -> Array:
+    """A power of two near `size`, or 1 for 0. Dividing by it rounds nothing."""
+    rounded = lax.reduce_precision(size, jnp.finfo(size.dtype).nexp, 0)
+    return jnp.where(rounded > 0, rounded, 1.0)
+
+
 def is_perturbed(tangent: object) -> bool:
     """Whether a tangent of a `custom_jvp` is more than a symbolic zero."""
     return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)

@@ -1,13 +1,12 @@
 """The schemes: which kernels each one blends, on which grid."""
 
-import warnings
 from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import AccuracyWarning
+from .._checks import warn
 from .._special import smooth_step, spectral_power
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis
@@ -21,28 +20,33 @@ from .layout import Layout
 
 Recipe = Callable[[AbstractGrid, Layout, Array, Array, Array], AbstractKernel]
 
-SCHEMES = ("corrected", "monotone", "collocation")
+SCHEMES: tuple[str, ...] = ("corrected", "monotone", "collocation")
+
+
+class DefaultScheme(str):
+    """A scheme that the user left to the grid. A checkpoint may overrule it with its own."""
 
 
 def checked_scheme(grid: AbstractGrid, scheme: str | None) -> str:
     """The name of the scheme, or the grid's default for `None`."""
     allowed = SCHEMES if grid.has_eigenbasis else ("monotone",)
+    if len(grid.shape) > 1:
+        allowed = ("levels", *allowed)
     if scheme is not None and scheme not in allowed:
         raise ValueError(
-            f"`scheme` must be one of {allowed} on a `{type(grid).__name__}`; received {scheme!r}."
+            f"`scheme` must be one of {allowed} on a `{type(grid).__name__}` of shape "
+            f"{grid.shape}; received {scheme!r}."
         )
-    return scheme or allowed[0]
+    return DefaultScheme(allowed[0]) if scheme is None else scheme
 
 
 def warn_of_slow_convergence(grid: AbstractGrid, scheme: str, s: float, p: float) -> None:
     """Warn where a tensor grid of 128² still misses the integral by more than about 8%."""
-    if len(grid.shape) > 1 and scheme != "collocation" and p < 1 + s / 3:
-        warnings.warn(
-            f"With s = {s:g} and p = {p:g}, so close to 1, a tensor grid converges slowly: values "
-            "of op(u) can be off by 10% or more on 128² nodes. Compare two sizes, or use a "
-            "`RadialGrid` for radial data.",
-            AccuracyWarning,
-            stacklevel=5,
+    if len(grid.shape) > 1 and scheme in ("corrected", "monotone") and p < 1 + s / 3:
+        warn(
+            f"With s = {s:g} and p = {p:g}, so close to 1, this scheme converges slowly: values "
+            "of op(u) can be off by 10% or more on 128² nodes. Use the default, "
+            'scheme="levels", or a `RadialGrid` for radial data.'
         )
 
 

@@ -1,12 +1,11 @@
 """The two step-size controllers that `solve` uses unless it is given another."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import diffrax
 import jax
 import jax.numpy as jnp
-import optimistix
 from jax import Array, lax
 
 from ..grids.size import NEGLIGIBLE, Size
@@ -28,36 +27,37 @@ class EvenSteps(diffrax.AbstractStepSizeController):
     def _end_of_step(self, t: Array) -> Array:
         stop = jnp.min(jnp.where(self.stops > t, self.stops, self.stops[-1]))
         # The slack keeps rounding from adding a step where `dt` divides the interval.
-        count = lax.stop_gradient(jnp.ceil((stop - t) / self.dt - 1e-6))
+        slack = 1e-6 + 4 * jnp.finfo(stop.dtype).eps * stop / self.dt
+        count = lax.stop_gradient(jnp.ceil((stop - t) / self.dt - jnp.minimum(slack, 0.1)))
         return jnp.where(count > 1, t + (stop - t) / jnp.maximum(count, 1), stop)
 
-    def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Array, None]:  # type: ignore[override]
+    def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Array, None]:
         return self._end_of_step(t0), None
 
-    def adapt_step_size(self, t0: Any, t1: Any, *_: Any) -> Any:  # type: ignore[override]
+    def adapt_step_size(self, t0: Any, t1: Any, *_: Any) -> Any:
         return True, t1, self._end_of_step(t1), False, None, RESULTS.successful
 
 
 class RelativeSteps(diffrax.AbstractAdaptiveStepSizeController):
     """Adaptive steps that hold the error of each field to `rtol` times its own `Size`.
 
-    `given_atols` are the user's, one for each field, or `None`. `atol` serves only the root
-    finders of Diffrax's implicit solvers, and its events.
+    `given_atols` are the user's, one for each field, or `None`. `atol` and `norm` serve only
+    Diffrax's events.
     """
 
-    rtol: Array  # type: ignore[misc]
-    atol: Array  # type: ignore[misc]
+    rtol: Array
+    atol: Array
+    norm: Callable[[Any], Array]
     given_atols: tuple[Array | None, ...]
     sizes: tuple[Size, ...]
-    norm: ClassVar[Callable[[Any], Array]] = staticmethod(optimistix.rms_norm)  # type: ignore[misc]
 
     def wrap(self, direction: Any) -> Self:
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, dt0: Any, *rest: Any) -> Any:  # type: ignore[override]
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, dt0: Any, *rest: Any) -> Any:
         return _INTEGRAL_CONTROL.init(terms, t0, t1, t0, dt0, *rest)
 
-    def adapt_step_size(  # type: ignore[override]
+    def adapt_step_size(
         self, t0: Any, t1: Any, y0: State, y1: State, args: Any, y_error: State, *rest: Any
     ) -> Any:
         fields = list(zip(*map(jax.tree.leaves, (y0, y1, y_error)), strict=True))

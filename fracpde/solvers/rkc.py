@@ -63,13 +63,14 @@ class RKC(AbstractStiffIntegrator):
         f, y = on_vectors(rate, y0), flatten(y0)
         h = jnp.asarray(t1 - t0, y.dtype)
         stale = solver_state.is_first_step | made_jump
-        f0 = lax.cond(stale, lambda: f(t0, y), lambda: solver_state.slope)
-        radius, mode = _spectral_radius(*frozen((rate, t0, y0, f0, solver_state)))
+        radius, mode = _spectral_radius(*frozen((rate, t0, y0, stale, solver_state)))
 
         needed = 1 + jnp.sqrt(1 + 1.54 * _SAFETY * radius * lax.stop_gradient(h))
         feasible = needed <= _MAX_STAGES
         stages = jnp.where(feasible, jnp.maximum(needed, 3), 3).astype(int)
-        y1, f1, bulge = _chebyshev_step(lambda c, v: f(t0 + c * (t1 - t0), v), y, f0, h, stages)
+        y1, f0, f1, bulge = _chebyshev_step(
+            lambda c, v: f(t0 + c * (t1 - t0), v), y, solver_state.slope, stale, h, stages
+        )
         y1 = jnp.where(feasible, y1, jnp.nan)
         error = 0.8 * (y - y1) + 0.4 * h * (f0 + f1)
 
@@ -87,27 +88,30 @@ def _unit(v: Array) -> Array:
 
 
 def _spectral_radius(
-    rate: RightHandSide, t: Any, y0: State, f0: Array, state: _State
+    rate: RightHandSide, t: Any, y0: State, stale: Array, state: _State
 ) -> tuple[Array, Array]:
     """The dominant eigenvalue's size and its mode, by power iteration from the last step's."""
     f, y = on_vectors(rate, y0), flatten(y0)
-    size = jnp.max(jnp.abs(y))
+    # On a large background the variation sets the scale, as far as rounding allows.
+    size = jnp.maximum(jnp.ptp(y), 1e-4 * jnp.max(jnp.abs(y))) if len(y) > 1 else jnp.abs(y[0])
     nudge = (jnp.where(size > 0, size, 1.0) * jnp.finfo(size.dtype).eps ** 0.55).astype(y.dtype)
 
     def unsettled(carry: tuple[Array, ...]) -> Array:
-        count, before, radius, _ = carry
-        return (count == 0) | ((count < 30) & (jnp.abs(radius - before) > 0.01 * radius))
+        count, before, radius, _, _ = carry
+        return (count <= 0) | ((count < 30) & (jnp.abs(radius - before) > 0.01 * radius))
 
     def iterate(carry: Any) -> Any:
-        count, _, radius, mode = carry
-        image = (f(t, y + nudge * mode) - f0) / nudge
+        count, _, radius, mode, f0 = carry
+        # After a jump, a first turn finds the slope at y itself.
+        slope = f(t, y + jnp.where(count < 0, 0.0, nudge) * mode)
+        f0 = jnp.where(count < 0, slope, f0)
         # The nudge can leave the domain of a source such as √u.
-        image = jnp.where(jnp.isfinite(image), image, 0.0)
+        image = jnp.nan_to_num((slope - f0) / nudge, posinf=0.0, neginf=0.0)
         norm = jnp.linalg.norm(image)
-        return count + 1, radius, norm, jnp.where(norm > 0, _unit(image), mode)
+        return count + 1, radius, norm, jnp.where(norm > 0, _unit(image), mode), f0
 
-    start = jnp.array(0), state.radius, state.radius, _unit(state.mode)
-    return lax.while_loop(unsettled, iterate, start)[2:]
+    start = jnp.where(stale, -1, 0), state.radius, state.radius, _unit(state.mode), state.slope
+    return lax.while_loop(unsettled, iterate, start)[2:4]
 
 
 def _coefficients(stages: Array) -> tuple[Array, ...]:
@@ -119,14 +123,14 @@ def _coefficients(stages: Array) -> tuple[Array, ...]:
     first = k * jnp.sinh(k * theta) / jnp.sinh(theta)
     second = (k**2 * jnp.cosh(k * theta) - w0 * first) / (w0**2 - 1)
     w1, b = first[stages] / second[stages], second / first**2
-    c = jnp.where(j == 1, w1 * b, w1 * second / first)
+    c = jnp.where(j <= 1, j * w1 * b, w1 * second / first)
     return w0, w1, b, 1 - b * jnp.cosh(j * theta), c
 
 
 def _chebyshev_step(
-    f: Callable[[Array, Array], Array], y: Array, f0: Array, h: Array, stages: Array
-) -> tuple[Array, Array, Array]:
-    """The new state, its slope, and the bulge of a parabola through a stage near mid-step.
+    f: Callable[[Array, Array], Array], y: Array, f0: Array, stale: Array, h: Array, stages: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The new state, the slopes at both ends, and the bulge of a parabola through a middle stage.
 
     Stages are bounded on stiff modes, unlike slopes, so that parabola is a safe dense output.
     """
@@ -134,22 +138,27 @@ def _chebyshev_step(
     w0, w1, b, a = (x.astype(y.dtype) for x in coefficients)
     middle = jnp.maximum(2, (7 * stages) // 10)
 
-    # The loop carries the increments on y, which keeps rounding in proportion to them.
-    def stage(carry: Any) -> Any:
-        j, before, last, inner = carry
-        slope = f(c[j - 1], y + last)
-        forcing = 2 * w1 * b[j] / b[j - 1] * h * (slope - a[j - 1] * f0)
-        new = 2 * w0 * b[j] / b[j - 1] * last - b[j] / b[j - 2] * before + forcing
-        return j + 1, last, new, jnp.where(j == middle, new, inner)
+    # Turn j finds the slope at stage j, and then stage j + 1. So one loop, and one copy of the
+    # vector field, serves both ends too. It carries increments on y, to keep rounding small.
+    def turn(carry: Any) -> Any:
+        j, before, last, inner, f0, _ = carry
+        slope = f(c[j], y + last)
+        f0, k = jnp.where(j == 0, slope, f0), jnp.clip(j + 1, 2, stages)
+        forcing = 2 * w1 * b[k] / b[k - 1] * h * (slope - a[k - 1] * f0)
+        new = 2 * w0 * b[k] / b[k - 1] * last - b[k] / b[k - 2] * before + forcing
+        new = jnp.where(j == 0, b[1] * w1 * h * f0, jnp.where(j == stages, last, new))
+        return j + 1, last, new, jnp.where(j + 1 == middle, new, inner), f0, slope
 
     zero = jnp.zeros_like(y)
+    start = jnp.where(stale, 0, 1), zero, jnp.where(stale, 0.0, b[1] * w1 * h * f0), zero, f0, f0
     # A bounded loop, unlike `lax.while_loop`, can be differentiated in both modes.
-    _, _, change, inner = eqxi.while_loop(
+    _, _, change, inner, f0, f1 = eqxi.while_loop(
         lambda carry: carry[0] <= stages,
-        stage,
-        (jnp.array(2), zero, b[1] * w1 * h * f0, zero),
-        max_steps=_MAX_STAGES,
+        turn,
+        start,
+        max_steps=_MAX_STAGES + 1,
         kind="bounded",
+        base=17,
     )
     theta = c[middle].astype(y.dtype)
-    return y + change, f(c[stages], y + change), (inner - theta * change) / (theta * (1 - theta))
+    return y + change, f0, f1, (inner - theta * change) / (theta * (1 - theta))

@@ -117,13 +117,13 @@ def check_size(solver: str, unknowns: int) -> None:
 
 def _linearise(
     rate: RightHandSide, t0: Any, t1: Any, y0: State
-) -> tuple[Callable[[Array], Array], Array | float]:
+) -> tuple[Callable[[Array], Array], Array]:
     """b ↦ (I/γ - hJ)⁻¹ b, and h f_t. Operators give their part of J; the rest is differentiated."""
     y, rest = flatten(y0), rate.map(Equation.source_alone)
     h, g = jnp.asarray(t1 - t0, y.dtype), on_vectors(rest, y0)
     active = np.arange(len(y)) if rate.equations else _active_entries(rate, t0, y0)
     check_size("Rosenbrock", len(active))
-    jacobian, drift, gain = 0.0, 0.0, None
+    jacobian, drift, gain = jnp.zeros((), y.dtype), jnp.zeros((), y.dtype), None
     if not rest.is_zero:
         forcing, drift = jax.jvp(lambda t: g(t, y), (t0,), (t1 - t0,))
         gain = unflatten(h * (forcing + g(t1, y)) / 2, y0)

@@ -4,6 +4,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 from helpers import LINE, error, linear_problem, lopsided
 
@@ -80,3 +81,32 @@ def test_a_controller_with_times_of_its_own_still_sees_other_pulses(times):
 def test_bad_breakpoints(breakpoints):
     with pytest.raises((ValueError, TypeError), match="`breakpoints` must"):
         linear_problem(breakpoints=breakpoints)
+
+
+def dose(height):
+    return lambda t, u, _: height * BUMP * ((t >= 0.71) & (t < 0.72))
+
+
+def test_regrid_and_checkpoints_see_a_declared_dose(tmp_path):
+    first, second = (linear_problem(source=dose(x), breakpoints=[0.71, 0.72]) for x in (10, 50))
+    with pytest.raises(ValueError, match="moves the nodes"):
+        fp.solve(first, 10.0, regrid=True)
+    fp.solve(first, 1.0, checkpoint=tmp_path / "run.nc")
+    with pytest.raises(ValueError, match="`source`.*differs"):
+        fp.solve(second, 1.0, checkpoint=tmp_path / "run.nc")
+
+
+def test_fixed_steps_that_cannot_follow_a_declared_pulse_are_warned_of():
+    with pytest.warns(fp.AccuracyWarning, match="both ends"):
+        fp.solve(linear_problem(source=dose(10), breakpoints=[0.71]), 1.0, dt=0.1)
+
+
+def test_an_event_at_a_breakpoint():
+    event = diffrax.Event(lambda t, y, args, **_: t - 0.71, optimistix.Bisection(1e-9, 1e-9))
+    problem = linear_problem(source=dose(10), breakpoints=[0.71, 0.72])
+    np.testing.assert_allclose(fp.solve(problem, [0.5, 0.71, 1], event=event).ts, [0.5, 0.71])
+
+
+def test_a_table_in_time_need_not_hold_the_last_time():
+    problem = linear_problem(source=lambda t, u, _: [1, 2][int(t)] * BUMP, breakpoints=[1, 2])
+    assert error(fp.solve(problem, 2.0).mass, 4 * LINE.integrate(BUMP)) < 1e-9

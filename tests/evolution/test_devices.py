@@ -13,7 +13,7 @@ import fracpde as fp
 @pytest.fixture(scope="module")
 def alone():
     """The problem of examples/cluster.py, and its solution on one device."""
-    op = fp.FractionalPLaplacian(fp.Grid(16, L=2.5, dim=2), s=0.8, p=2.2)
+    op = fp.FractionalPLaplacian(fp.Grid(16, L=2.5, dim=2), s=0.8, p=2.2, scheme="corrected")
     problem = fp.EvolutionProblem(op, lambda x, y: jnp.exp(-((x - 0.3) ** 2) - 2 * y**2))
     return problem, fp.solve(problem, [0.1, 0.5], solver=fp.RK4(), dt=0.01).us
 
@@ -37,7 +37,17 @@ def test_two_processes(alone, tmp_path):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     command = [sys.executable, ROOT / "examples/cluster.py", "--coordinator", address]
-    command += ["--processes", "2", "--nodes", "16", "--save", tmp_path / "run.nc", "--rank"]
+    command += [
+        "--scheme",
+        "corrected",
+        "--processes",
+        "2",
+        "--nodes",
+        "16",
+        "--save",
+        tmp_path / "run.nc",
+        "--rank",
+    ]
     ranks = [subprocess.Popen([*command, k], stdout=subprocess.PIPE, text=True) for k in "01"]
     try:
         outputs = [rank.communicate(timeout=400)[0] for rank in ranks]

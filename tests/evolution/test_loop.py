@@ -182,3 +182,20 @@ def test_a_start_from_rest_close_to_p_1(p, centre):
     assert error(sol.mass / LINE.integrate(bump), 0.35 if centre is None else 3.0) < 1e-5
     almost = fp.solve(line_problem(p=p, u0=1e-6 * bump, source=source, args=centre), 0.35)
     assert error(sol.us, almost.us) < 1e-3
+
+
+def test_integer_args_keep_their_meaning():
+    for rate in (lambda n: 1.0 * isinstance(n, int), lambda n: (n * 6364136223846793005 + 1) % 7):
+        sol = fp.solve(linear_problem(source=lambda t, u, n, f=rate: f(n) * u, args=7), [0.0, 1.0])
+        assert error(sol.mass[1] / sol.mass[0], np.e) < 1e-5
+
+
+def test_derivatives_in_the_first_time_and_in_a_closed_over_zero():
+    def mass(t, height):
+        def source(t, u, args):
+            return 0.01 * t * u + height * u * jnp.exp(-(((t - 0.6) / 0.02) ** 2)) - u
+
+        return fp.solve(linear_problem(source=source), jnp.array([t, 1.0])).mass
+
+    masses, slopes = jax.jvp(mass, (0.0, 0.0), (1.0, 1.0))
+    assert error(slopes / masses, [-1, 0.02 * np.sqrt(np.pi)]) < 1e-5

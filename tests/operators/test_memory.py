@@ -18,7 +18,7 @@ def test_a_rebuilt_kernel_gives_the_same_values_and_gradients():
         assert assembled.storage == storage
         return jnp.sum(assembled(u) * u**2)
 
-    op, both = fp.FractionalPLaplacian(grid, 0.7, 2.2), jax.value_and_grad(f, (0, 1))
+    op, both = fp.FractionalPLaplacian(grid, 0.7, 2.2, "corrected"), jax.value_and_grad(f, (0, 1))
     stored, rebuilt = (
         jax.tree.leaves(jax.jit(both, static_argnums=(2, 3))(op, u, *how))
         for how in (("1 GB", "stored"), (tight, "rebuilt"))
@@ -30,15 +30,16 @@ def test_a_rebuilt_kernel_gives_the_same_values_and_gradients():
     ("shape", "budget"),
     [((200, 201), 1e9), ((200, 201), 5e9), ((32, 32, 32), 2e9), ((9,) * 4, 2e8)],
 )
-def test_the_compiler_plans_within_the_budget(shape, budget):
+@pytest.mark.parametrize("scheme", ["corrected", "levels"])
+def test_the_compiler_plans_within_the_budget(shape, budget, scheme):
     grid = fp.Grid(shape, L=4.0)
-    op = fp.FractionalPLaplacian(grid, 0.8, 2.2, memory_budget=budget)
+    op = fp.FractionalPLaplacian(grid, 0.8, 2.2, scheme, memory_budget=budget)
     compiled = jax.jit(lambda op, u: op.assemble()(u)).lower(op, np.zeros(shape)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < budget
 
 
 def test_a_job_that_cannot_fit_is_refused_before_any_work():
-    op = fp.FractionalPLaplacian(fp.Grid(500, dim=2), 0.5, 3, memory_budget="100 MB")
+    op = fp.FractionalPLaplacian(fp.Grid(500, dim=2), 0.5, 3, "corrected", memory_budget="100 MB")
     with pytest.raises(MemoryError, match=r"needs about [\d.]+ GB.*is 0.1 GB.*RadialGrid"):
         op.assemble()
     with pytest.raises(ValueError, match="limit is 20000 nodes.*RKC"):

@@ -74,7 +74,9 @@ def test_corrected_is_continuous_in_p(grid):
 def test_symmetric_data_stays_exactly_symmetric():
     """For p < 2 an asymmetry of one rounding error would grow to its power p - 1."""
     for grid in (LINE, PLANE):
-        image = fp.FractionalPLaplacian(grid, 0.8, 1.4).assemble()(grid.sample(gaussian))
+        image = fp.FractionalPLaplacian(grid, 0.8, 1.4, "corrected").assemble()(
+            grid.sample(gaussian)
+        )
         np.testing.assert_array_equal(image, image[::-1])
 
 
@@ -112,7 +114,7 @@ def test_loose_input_gives_the_same_result():
         ((LINE, 0.8, 2.5, "collocation"), "pole there; received 2.0.*corrected"),
         ((LINE, 0.5, 2, "spectral"), "`scheme`.*'spectral'"),
         ((fp.LogRadialGrid(99), 0.5, 2, "corrected"), "monotone.*LogRadialGrid"),
-        ((fp.Grid(600, dim=2), 0.5, 3), "limit is 300000"),
+        ((fp.Grid(600, dim=2), 0.5, 3, "corrected"), "limit is 300000"),
     ],
 )
 def test_bad_input_names_the_cause(arguments, message):

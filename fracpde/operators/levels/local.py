@@ -1,0 +1,87 @@
+"""The local p-Laplacian, which stands for the nearest pairs.
+
+It is in flux form, with the whole gradient at each face by fourth-order differences in the grid's
+uniform variable. The divergence is the exact transpose of the normal difference, so mass is kept.
+Each stencil pairs its points from the middle outwards, so mirror images round alike.
+"""
+
+import numpy as np
+from jax import Array, lax
+
+from ..power import Power
+
+#: The share of the curvature that stands in for a vanishing gradient. More costs digits at peaks.
+CURVATURE = 0.05
+_GHOSTS = 3
+
+
+def extended(u: Array) -> Array:
+    """`u` continued evenly past the ends of every axis. Fluxes then continue oddly."""
+    for axis, N in enumerate(u.shape):
+        mirrored = np.pad(np.arange(N, dtype=np.int32), _GHOSTS, "symmetric")
+        u = u.take(mirrored, axis, mode="clip")
+    return _kept(u)
+
+
+def _kept(x: Array) -> Array:
+    """Fused into each of the stencils that read it, `x` would be compiled and computed often."""
+    return lax.optimization_barrier(x)
+
+
+def _window(x: Array, axis: int, width: int) -> list[Array]:
+    count = x.shape[axis] - width + 1
+    return [lax.slice_in_dim(x, k, k + count, axis=axis) for k in range(width)]
+
+
+def _middle(x: Array, shape: list[int]) -> Array:
+    start = [(have - want) // 2 for have, want in zip(x.shape, shape, strict=True)]
+    return lax.slice(x, start, np.add(start, shape).tolist())
+
+
+def _staggered(x: Array, axis: int) -> Array:
+    a, b, c, d = _window(x, axis, 4)
+    return (27 * (c - b) - (d - a)) / 24
+
+
+def _centred(x: Array, axis: int) -> Array:
+    a, b, _, c, d = _window(x, axis, 5)
+    return (8 * (c - b) - (d - a)) / 12
+
+
+def _halfway(x: Array, axis: int) -> Array:
+    a, b, c, d = _window(x, axis, 4)
+    return (9 * (b + c) - (a + d)) / 16
+
+
+def p_laplacian(u: Array, cells: Array, floor: Array, power: Power, less: Array) -> Array:
+    """div((g^(p-2) - less) ∇u), with lengths in units of √δ and `power` for z^((p-2)/4).
+
+    `cells` is the number of cells to that unit at the centre of each axis. Near a critical point
+    the nearest pairs feel the curvature rather than the gradient, so
+
+        g⁴ = |∇u|⁴ + (CURVATURE · Σ_k u_kk²)² + floor⁴.
+    """
+    axes, wide = range(u.ndim), extended(u)
+
+    def per_length(change: Array, k: int, order: int = 1) -> Array:
+        """A difference along axis k, on points about its middle, as a derivative."""
+        offsets = np.arange(change.shape[k]) - (change.shape[k] - 1) / 2
+        density = np.cos(np.pi * np.abs(offsets) / u.shape[k]) ** 2
+        return (cells[k] * density.reshape([-1 if j == k else 1 for j in axes])) ** order * change
+
+    def bending(k: int) -> Array:
+        a, b, c = _window(wide, k, 3)
+        return _middle(per_length(a + c - 2 * b, k, 2), [N + 4 for N in u.shape]) ** 2
+
+    partial = [_kept(per_length(_centred(wide, k), k)) for k in axes]
+    rounding = _kept((CURVATURE * sum(map(bending, axes[1:]), bending(0))) ** 2 + floor**4)
+
+    def outflow(k: int) -> Array:
+        faces = [N + 3 * (j == k) for j, N in enumerate(u.shape)]
+        normal = _middle(per_length(_staggered(wide, k), k), faces)
+        across = sum(_middle(_halfway(partial[j], k), faces) ** 2 for j in axes if j != k)
+        before, after = _window(rounding, k, 2)
+        fourth = _kept((normal**2 + across) ** 2 + _middle(before + after, faces) / 2)
+        return per_length(_staggered(_kept(normal * (power(fourth) - less)), k), k)
+
+    return sum(map(outflow, axes[1:]), outflow(0))

@@ -1,0 +1,116 @@
+"""Levels that follow u, and Φ(u_i - u_j) as a cubic spline in both nodes' positions among them.
+
+With increasing control values c_a, the spline v(η) = Σ c_a B_a(η) maps 0 ≤ η ≤ Q - 3 onto the
+range of u. Node i stands at the η with v(η) = u_i, and has the weights ψ_a = B_a(η), four of which
+are not zero. Then Φ(u_i - u_j) ≈ Σ_ab ψ_a(i) Φ̃_ab ψ_b(j), with no error if Φ is linear.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..power import Power
+
+#: How fast the wanted spacing may grow, in proportion, over each cell of distance from a node.
+GROWTH = 0.7
+_SAMPLES = 2046  # nodes that place the levels, beside the two extremes
+_INDEX_BITS = 11
+_MARGIN = 0.3  # levels that lie beyond either end of the range
+
+
+class Levels(NamedTuple):
+    """The control values, and how many cells there are from one to the next."""
+
+    values: Array
+    cells: Array
+
+
+def choose_levels(u: Array, count: int, floor: Array, least_cells: Array) -> Levels:
+    """`count` levels, at equal steps of ∫ dv/σ(v), with σ(v) = min_i (ε_i + GROWTH·|v - u_i|).
+
+    ε_i is the jump from node i to its neighbours, plus `floor`. So a level stands every cell or
+    two, in the core, at each extremum and in the tails alike, and moves continuously with u.
+    Levels closer than `least_cells` would bring back the streaks of the kink in Φ.
+    """
+    flat = u.ravel()
+    chosen = np.sort(np.random.default_rng(0).permutation(u.size)[:_SAMPLES])
+    nodes = jnp.concatenate([chosen, jnp.stack([flat.argmin(), flat.argmax()])])
+    nodes = nodes[_argsort(flat[nodes])][:, None]
+    strides = np.tile(u.size // np.cumprod(u.shape), 2)[None]
+    signs, lengths = np.repeat([[-1, 1]], u.ndim, 1), np.tile(u.shape, 2)[None]
+    position = lax.rem(lax.div(nodes, strides), lengths) + signs
+    neighbours = jnp.where((position >= 0) & (position < lengths), nodes + signs * strides, nodes)
+    v = flat[nodes[:, 0]]
+    jump = jnp.sqrt(jnp.sum((flat[neighbours] - v[:, None]) ** 2, axis=1) / 2) + floor
+    rising, falling = lax.cummin(jump - GROWTH * v), lax.cummin(jump + GROWTH * v, reverse=True)
+    spacing = jnp.minimum(rising + GROWTH * v, falling - GROWTH * v)
+    # Between two samples σ rises to a ridge, and falls again.
+    ridge = (spacing[1:] + spacing[:-1] + GROWTH * jnp.diff(v)) / 2
+    up, down = (jnp.log(ridge / side) / GROWTH for side in (spacing[:-1], spacing[1:]))
+    reached = jnp.concatenate([jnp.zeros(1), jnp.cumsum(up + down)])
+
+    cells = jnp.maximum(reached[-1] / (count - 3 - 2 * _MARGIN), least_cells)
+    targets = (np.arange(-1, count + 1) - 1 - _MARGIN) * cells
+    k = jnp.clip(jnp.searchsorted(reached, targets, method="compare_all") - 1, 0, len(up) - 1)
+    k = jnp.where(targets - reached[k] > up[k], k + 1, k)
+    distance = targets - reached[k]
+    # Beyond the range, the spacing stays as it is at the end.
+    beyond = (targets < 0) | (targets > reached[-1])
+    grown = jnp.sign(distance) * jnp.expm1(GROWTH * jnp.abs(distance)) / GROWTH
+    c = v[k] + spacing[k] * jnp.where(beyond, distance, grown)
+    return Levels((c[:-2] + 4 * c[1:-1] + c[2:]) / 6, cells)
+
+
+def _argsort(v: Array) -> Array:
+    """XLA sorts one array of integers ten times as fast as anything else, so pack the index in."""
+    bits = jnp.iinfo(jnp.result_type(int)).bits - 2 - _INDEX_BITS
+    low, extent = jnp.min(v), jnp.ptp(v)
+    keys = ((v - low) / jnp.where(extent > 0, extent, 1.0) * 2.0**bits).astype(int)
+    packed = (keys << _INDEX_BITS) | jnp.arange(len(v))
+    return lax.sort(packed, is_stable=False) & (2**_INDEX_BITS - 1)
+
+
+def basis(t: Array) -> list[Array]:
+    """The four B-splines that are not zero at the fraction `t` of an interval."""
+    r = 1 - t
+    return [r**3 / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - r * r * (1 - r / 2), t**3 / 6]
+
+
+def locate(u: Array, c: Array) -> tuple[Array, Array]:
+    """The interval and the fraction of it at which v(η) = u. Only the second has derivatives."""
+    knots, known = (c[:-2] + 4 * c[1:-1] + c[2:]) / 6, lax.stop_gradient(u)
+    index = jnp.searchsorted(knots[1:-1], known, method="scan")
+    bend = c[:-2] - 2 * c[1:-1] + c[2:]
+    cubics = knots, (c[2:] - c[:-2]) / 2, bend / 2, jnp.diff(bend) / 6
+    c0, c1, c2, c3 = (x[index] for x in cubics)
+    t = jnp.clip((known - c0) / (c1 + c2 + c3), 0, 1)
+    # The last two of Newton's steps carry the first and the second derivatives.
+    for target in (known, known, known, u, u):
+        t -= (c0 - target + t * (c1 + t * (c2 + t * c3))) / (c1 + t * (2 * c2 + 3 * t * c3))
+    return index, t
+
+
+@functools.cache
+def _collocation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The knots and the middle of each end interval: B there, B⁻¹, and which are a knot apart."""
+    points = np.r_[0, 0.5, np.arange(1, count - 3), count - 3.5, count - 3]
+    first, B = np.minimum(points.astype(int), count - 4), np.zeros((count, count))
+    for k, values in enumerate(basis(points - first)):
+        B[np.arange(count), first + k] = values
+    return B, np.linalg.inv(B), np.abs(points[:, None] - points) == 1
+
+
+def coefficients(c: Array, margins: Array, power: Power, kink: Array) -> Array:
+    """The antisymmetric Φ̃ = B⁻¹ Φ(v_a - v_b) B⁻ᵀ, with Φ(d) = d (d² + margins²)^(p/2-1).
+
+    Samples of Φ misjudge its integral against a smooth function by 2ζ(-p) times that function's
+    slope. Weighting neighbouring levels by 1 + `kink` cancels that.
+    """
+    B, inverse, beside = _collocation(len(c))
+    d = (B @ c)[:, None] - (B @ c)[None, :]
+    values = d * power(d * d + margins * margins) * (1 + kink * beside)
+    found = inverse @ values @ inverse.T
+    return (found - found.T) / 2
