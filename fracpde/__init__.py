@@ -7,7 +7,8 @@ import importlib
 from types import ModuleType
 
 from . import reference
-from ._checks import AccuracyWarning, SolverError
+from ._checks import SolverError
+from ._doubts import AccuracyWarning, unchecked
 from .evolution.problem import EvolutionProblem
 from .evolution.solution import Snapshot, Solution, load
 from .evolution.solve import solve
@@ -17,6 +18,7 @@ from .grids.log_radial import LogRadialGrid
 from .grids.radial import RadialGrid
 from .operators.linear import FractionalLaplacian
 from .operators.p_laplacian import FractionalPLaplacian
+from .resolution.converge import Attempt, Converged, converge
 from .resolution.tuning import TuningHistory, TuningResult, tune_scale
 from .solvers.etdrk4 import ETDRK4
 from .solvers.rk4 import RK4
@@ -31,6 +33,8 @@ __all__ = [
     "RK4",
     "RKC",
     "AccuracyWarning",
+    "Attempt",
+    "Converged",
     "EvolutionProblem",
     "FractionalLaplacian",
     "FractionalPLaplacian",
@@ -45,11 +49,13 @@ __all__ = [
     "TuningHistory",
     "TuningResult",
     "barenblatt_profile",
+    "converge",
     "differentiation_matrices",
     "load",
     "reference",
     "solve",
     "tune_scale",
+    "unchecked",
 ]
 
 

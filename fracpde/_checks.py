@@ -1,9 +1,8 @@
 """Validation and coercion of what users pass in."""
 
 import functools
-import inspect
 import math
-import warnings
+import reprlib
 from typing import Any
 
 import equinox as eqx
@@ -12,24 +11,13 @@ import numpy as np
 from jax import Array
 
 from ._arrays import float_dtype, is_traced, on_device, on_host
+from ._doubts import warn
 
-_OURS = ("fracpde.", "equinox.")
+_MOST_SHOWN = 8  # values in a message
 
 
 class SolverError(RuntimeError):
     """A computation could not be carried to its end."""
-
-
-class AccuracyWarning(UserWarning):
-    """A result was computed, but there is reason to doubt its accuracy."""
-
-
-def warn(message: str) -> None:
-    """Give an `AccuracyWarning`, at the user's line that led to it."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 @functools.cache
@@ -71,7 +59,9 @@ def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
             raise TypeError(f"`{name}` must be real; received {array.dtype} values.")
         return _as_type(array, jnp.result_type(complex))
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"`{name}` must be a number or an array of numbers; received {value!r}.")
+        raise TypeError(
+            f"`{name}` must be a number or an array of numbers; received {reprlib.repr(value)}."
+        )
     return _as_type(array, float_dtype())
 
 
@@ -89,7 +79,11 @@ def require(value: Any, holds: Any, demand: str, hint: str = "", shown: Any = No
     if is_traced(holds):
         return eqx.error_if(value, ~jnp.all(holds), f"{demand}. {hint}".strip())
     if not np.all(holds):
-        received = np.asarray(value if shown is None else shown).tolist()
+        array = np.asarray(value if shown is None else shown)
+        received = array.tolist()
+        if array.size > _MOST_SHOWN and array.shape == np.shape(holds):
+            index = np.argwhere(~np.asarray(holds))[0]
+            received = f"{array[tuple(index)]} at index {', '.join(map(str, index))}"
         raise ValueError(f"{demand}; received {received}. {hint}".strip())
     return value
 

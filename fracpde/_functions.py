@@ -10,6 +10,7 @@ from jax import Array
 
 from ._arrays import float_dtype, is_traced, namespace, on_device, on_host
 from ._checks import numeric, shaped
+from ._doubts import warn
 
 #: What JAX raises when NumPy, `math` or an `if` meets a traced array.
 TRACING_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -17,15 +18,32 @@ TRACING_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.Concretizati
 #: Balances truncation against rounding in a central difference.
 DIFFERENCE_STEP = 1e-6
 
+_POINTS_TRIED = 48
+
 
 def evaluate(name: str, f: Callable[..., Any], *coords: Array) -> Array:
-    """`f(*coords)` for coordinate arrays of one shape, as an array of that shape."""
+    """`f` at each point of coordinate arrays of one shape, as an array of that shape."""
     if not callable(f):
         raise TypeError(f"`{name}` must be a function of the coordinates; received {f!r}.")
+    values = evaluate_plainly(name, f, *coords)
+    if isinstance(values, np.ndarray) and values.ndim and not is_traced(coords):
+        values = _confirmed(name, f, values, on_host(coords))
+    return on_device(values)
+
+
+def evaluate_plainly(name: str, f: Callable[..., Any], *coords: Any) -> Any:
+    """`evaluate`, taking on trust a result of the right shape."""
     shape = coords[0].shape
+    if isinstance(f, np.vectorize) and f.otypes is None and f.signature is None:
+        f = f.pyfunc  # it would take the type of all results from the first
     try:
         with np.errstate(over="ignore", under="ignore"):
             values = f(*coords)
+        if np.ndim(values) == 0 and shape and not ignores(f, len(coords)):
+            # It has reduced over its arguments, as a norm of [x, y] does.
+            if not isinstance(values, Array):
+                raise TypeError
+            values = jnp.vectorize(f)(*coords)
     except (TypeError, ValueError, *TRACING_ERRORS):
         if is_traced(coords):
             return _evaluate_traced_on_host(name, f, coords)
@@ -33,34 +51,87 @@ def evaluate(name: str, f: Callable[..., Any], *coords: Array) -> Array:
     values = numeric(name, values, allow_complex=True)
     if values.ndim == 0:
         values = namespace(values).broadcast_to(on_host(values), shape)
-    return on_device(shaped(name, values, shape))
+    return shaped(name, values, shape)
+
+
+class Untouchable:
+    """An argument with which nothing can be done, to see whether a function uses it."""
+
+    def __eq__(self, other: object) -> bool:
+        raise TypeError
+
+    def __bool__(self) -> bool:
+        raise TypeError
+
+
+def ignores(f: Callable[..., Any], count: int, *rest: Any) -> bool:
+    """Whether `f` does nothing with its first `count` arguments."""
+    try:
+        f(*[Untouchable()] * count, *rest)
+    except Exception:  # whatever it tried, it tried with one of them
+        return False
+    return True
+
+
+def _confirmed(name: str, f: Callable[..., Any], values: np.ndarray, coords: Any) -> np.ndarray:
+    """`values` from NumPy, provided that `f` gives the same for a few points one at a time."""
+    flat = [np.ravel(x) for x in coords]
+    tried = np.random.default_rng(0).permutation(values.size)[:_POINTS_TRIED]
+    tried = np.r_[tried, np.ravel_multi_index([n // 2 for n in values.shape], values.shape)]
+
+    def agree(a: Any, b: Any) -> np.ndarray:
+        return np.isclose(a, b, 1e-5, 1e-9 * np.abs(alone).max(), equal_nan=True)
+
+    try:
+        with np.errstate(all="ignore"):
+            alone = _point_by_point(name, f, [x[tried] for x in flat])
+            if (same := agree(alone, values.flat[tried])).all() or agree(alone, alone[0]).all():
+                return values  # one that is scaled by its own maximum or sum is constant alone
+            tried, alone = tried[~same], alone[~same]
+            together = np.asarray(f(*(x[tried] for x in flat)))
+            if not agree(alone, _point_by_point(name, f, [x[tried] for x in flat])).all():
+                return values  # it is random
+    except Exception:  # it works only on whole arrays
+        return values
+    if agree(alone, together).all() and len(tried) > 1:
+        # Its first result was an integer, and `np.vectorize` has cut the others down to match.
+        return numeric(name, _point_by_point(name, f, coords), allow_complex=True)
+    warn(
+        f"`{name}` gives other values on whole arrays than on single points, so it mixes the "
+        "nodes. If it takes a norm, a sum or a maximum over its coordinates, pass `axis=0`."
+    )
+    return values
 
 
 def _evaluate_on_host(name: str, f: Callable[..., Any], *coords: Any) -> np.ndarray:
     arrays = [np.array(x) for x in coords]
     with np.errstate(over="ignore", under="ignore"):
         try:
-            return np.asarray(f(*arrays))
+            values = np.asarray(f(*arrays))
+            if values.ndim or ignores(f, len(arrays)):
+                return values
         except (TypeError, ValueError):
             pass
-        try:
-            values = [
-                f(*point) for point in zip(*(x.ravel().tolist() for x in arrays), strict=True)
-            ]
-        except OverflowError as error:
-            raise ValueError(
-                f"`{name}` overflowed on coordinates that reach {np.abs(arrays).max():.3g}. "
-                "Write it with NumPy or jax.numpy, which overflow to inf, instead of `math`."
-            ) from error
-        except TypeError as error:
-            raise TypeError(
-                f"`{name}` must take {len(coords)} coordinate(s), one argument each, and return "
-                f"a number; calling it gave: {error}"
-            ) from error
+        return _point_by_point(name, f, arrays)
+
+
+def _point_by_point(name: str, f: Callable[..., Any], arrays: Any) -> np.ndarray:
+    try:
+        values = [f(*point) for point in zip(*(x.ravel().tolist() for x in arrays), strict=True)]
+    except OverflowError as error:
+        raise ValueError(
+            f"`{name}` overflowed on coordinates that reach {np.abs(arrays).max():.3g}. "
+            "Write it with NumPy or jax.numpy, which overflow to inf, instead of `math`."
+        ) from error
+    except TypeError as error:
+        raise TypeError(
+            f"`{name}` must take {len(arrays)} coordinate(s), one argument each, and return "
+            f"a number; calling it gave: {error}"
+        ) from error
     return np.reshape(values, arrays[0].shape)
 
 
-def _evaluate_traced_on_host(name: str, f: Callable[..., Any], coords: tuple[Array, ...]) -> Array:
+def _evaluate_traced_on_host(name: str, f: Callable[..., Any], coords: tuple[Any, ...]) -> Array:
     """Call back to Python for values, and take derivatives by central differences."""
     result = jax.ShapeDtypeStruct(coords[0].shape, float_dtype())
 

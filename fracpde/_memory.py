@@ -12,7 +12,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 class TooLargeError(MemoryError, ValueError):
-    """A job needs more memory than there is. It is a bad argument too, and is caught as either."""
+    """A job is past a limit on its size. That is a bad argument too, so it is caught as either."""
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Watching a solve for the signs that its result should not be trusted."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,15 +8,17 @@ import jax
 import numpy as np
 
 from .._arrays import on_host
-from .._checks import warn
+from .._doubts import current_trial, note_share, warn
 from ..grids.base import AbstractGrid
+from ..grids.roughness import Loss
 from ..grids.size import Size
+from ..grids.verdicts import OR_CONVERGE
 from ..io.run import Run
+from .holding import FieldWatch, Traits
 from .stepping import Position, Status
 from .survey import Survey
 
 _STEP_ERROR_LIMIT = 3e-2
-_EDGE_LIMIT = 1e-2
 _LUMPED_LIMIT = 2e-2
 
 
@@ -28,16 +31,18 @@ class Expectations(eqx.Module):
     atols: tuple[Any, ...] | None  # for adaptive steps
     dt: Any
     solver: str
-    forced: bool
+    traits: tuple[Traits, ...]  # none if the check of resolution is off
+    missed: float
     declared: bool  # whether the user has said where the source jumps
-    regrid: bool
 
 
 class Watch:
     """It is shown the solution along the way, and warns at the end, once for each kind of doubt."""
 
-    def __init__(self, expected: Expectations):
-        self.expected = on_host(expected)
+    def __init__(self, expected: Expectations, can_regrid: Callable[[], bool] = bool):
+        self.expected, self.can_regrid = on_host(expected), can_regrid
+        pairs = zip(jax.tree.leaves(self.expected.u0), self.expected.traits, strict=False)
+        self.fields = [FieldWatch(self.expected.grid, *pair) for pair in pairs]
         self.doubts: dict[str, str] = {}
         self.saw_change: list[bool] = []
 
@@ -64,19 +69,34 @@ class Watch:
         elif self.expected.dt is not None and survey.missed_by(float(self.expected.dt)):
             self._doubt("pulse", f"The source has a pulse that `dt` is too long to see. {remedy}")
 
-    def look(self, t: float, u: Any, grid: AbstractGrid) -> float:
+    def look(self, t: float, u: Any, grid: AbstractGrid, is_output: bool = True) -> float:
         """Look at the solution, and return the share of it that the grid barely holds."""
-        pairs = zip(jax.tree.leaves(self.expected.u0), jax.tree.leaves(u), strict=True)
-        share = max(_edge_share(grid, u0, field, self.expected.forced) for u0, field in pairs)
-        if share > _EDGE_LIMIT:
-            remedy = "Raise N or L" if self.expected.regrid else "Pass `regrid=True`, raise N or L"
-            self._doubt(
-                "grid",
-                f"The solution has outrun its grid by t = {t:g}: {share:.0%} of its range lies "
-                f"across the outermost nodes, so it is not resolved. {remedy}, or use a "
-                "`LogRadialGrid` for radial data.",
-            )
-        return share
+        if not self.fields:
+            return np.nan
+        pairs = zip(self.fields, jax.tree.leaves(u), strict=True)
+        return max(self.expected.missed, *(x.look(float(t), v, grid, is_output) for x, v in pairs))
+
+    def ask(self, operators: tuple[Any, ...], t: float, u: Any) -> None:
+        """Let the assembled operators say whether they can do justice to the solution."""
+        for op, field in zip(operators, jax.tree.leaves(u), strict=True):
+            if self.fields and op is not None and (doubt := op.doubt(field)):
+                self._doubt("operator", f"At t = {t:g}, {doubt}")
+
+    def doubt_source(self, t: float, found: Loss) -> None:
+        """The source is too sharp for the grid."""
+        grid = self.expected.grid
+        note_share(found.share)
+        self._doubt(
+            "grid",
+            f"The grid does not resolve the source at t = {t:g}: {found.sentence(grid)}. "
+            f"{found.remedy(grid)}, {OR_CONVERGE}",
+        )
+
+    def cause_of_failure(self) -> str:
+        """What to say of a failure, if the solution had left its grid before."""
+        if (found := next(filter(None, (x.outrun() for x in self.fields)), None)) is None:
+            return ""
+        return f"It had gone wrong before that. {found.message(self.can_regrid)}"
 
     def end(self, position: Position, grid: AbstractGrid) -> None:
         """Look at the steps of a stretch of time."""
@@ -84,6 +104,8 @@ class Watch:
         if position.status >= Status.STEP_LIMIT:
             self.saw_change.append(True)
             return
+        if (trial := current_trial()) is not None:
+            trial.time_error = max(trial.time_error, float(position.step_error))
         if position.step_error > _STEP_ERROR_LIMIT:
             self._doubt(
                 "steps",
@@ -136,21 +158,13 @@ class Watch:
                 "so it may act in pulses that were missed. Declare their times as `breakpoints` of "
                 "the problem, or pass `breakpoints=[]` if there are none.",
             )
-        for message in self.doubts.values():
-            warn(message)
+        if findings := [x.first for x in self.fields if x.first is not None]:
+            self._doubt("grid", min(findings, key=lambda x: x.t).message(self.can_regrid))
+        # Unstable steps look like a loss of resolution, and a missed `u0` has been warned of.
+        if self.expected.missed or self.doubts.keys() & {"steps", "tail", "signs"}:
+            self.doubts.pop("grid", None)
+        for kind, message in self.doubts.items():
+            warn(message, of_grid=kind in ("grid", "tail", "signs", "operator"))
 
     def _doubt(self, kind: str, message: str) -> None:
         self.doubts.setdefault(kind, message)
-
-
-def _edge_share(grid: AbstractGrid, u0: np.ndarray, u: np.ndarray, forced: bool) -> float:
-    """How much of u's range lies in the outer two thirds of the grid's reach."""
-
-    def spread(u: np.ndarray) -> float:
-        return np.abs(u - grid.at_infinity(u)).max()
-
-    level = 1e-9 * np.abs(u).max()
-    if spread(u) > level:
-        return max(np.abs(outer - inner).max() for outer, inner in grid.outer_faces(u)) / spread(u)
-    # Data that decayed at infinity and is now level has filled the whole grid.
-    return float(not forced and level > 0 and spread(u0) > np.abs(u0).max() / 2)

@@ -20,6 +20,11 @@ class Propagator(eqx.Module):
     t1: Numbers
     survey: ClassVar[None] = None
 
+    def has_waves(self) -> bool:
+        """Whether any symbol is complex."""
+        linear, _ = self.term.vector_field.split()
+        return any(op is not None and jnp.iscomplexobj(op.symbol) for op in linear)
+
     def start(self, u: Any) -> State:
         """The state at `t0`. Every output is taken from there, so it keeps `u` as its solver's."""
         return State(Position.at(self.t0, u), solver=u)

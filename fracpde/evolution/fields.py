@@ -1,14 +1,8 @@
 """Checking the operators and the initial values of a problem's fields."""
 
-import warnings
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-from jax import Array
-
-from .._arrays import is_traced, on_device
-from .._checks import AccuracyWarning, finite
+from .._checks import finite
 from .._fields import (
     common_grid,
     field_keys,
@@ -18,7 +12,7 @@ from .._fields import (
     operator_list,
 )
 from .._functions import evaluate
-from ..grids.base import AbstractGrid
+from ..grids.verdicts import check_data
 from ..operators.base import AbstractOperator, same_grid
 
 
@@ -42,8 +36,8 @@ def checked_operators(op: Any) -> Any:
     return map_operators(lambda entry: entry.for_evolution(), op)
 
 
-def initial_values(ops: Any, u0: Any) -> Any:
-    """`u0` as nodal values, in the structure of `ops`."""
+def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
+    """`u0` as nodal values in the structure of `ops`, and the share of it that was warned of."""
     keys, grid = field_keys(ops), common_grid(ops)
     if keys != [None] and (field_keys(u0) != keys):
         found = type(u0) if field_keys(u0) == [None] else field_keys(u0)
@@ -51,31 +45,14 @@ def initial_values(ops: Any, u0: Any) -> Any:
             f"`u0` must be a {type(ops).__name__} with the same fields as `op`, {keys}; "
             f"received {found}."
         )
-    values = []
+    values, missed = [], 0.0
     for key, op in zip(keys, operator_list(ops), strict=True):
         name, given = field_label("u0", key), u0 if key is None else u0[key]
-        if callable(given):
-            given = _sample(grid, name, given)
+        f = given if callable(given) else None
+        if f is not None:
+            given = evaluate(name, f, *grid.mesh())
         u = grid.checked_values(name, given, allow_complex=op is None or op.is_linear)
         hint = "The outer nodes lie very far out: look for inf/inf or 0·inf there, and 0/0 at 0."
         values.append(finite(name, u, hint))
-    return from_fields(keys, values)
-
-
-def _sample(grid: AbstractGrid, name: str, f: Callable[..., Any]) -> Array:
-    """`f` at the nodes, with a warning if the points between them tell another story."""
-    u0 = evaluate(name, f, *grid.mesh())
-    if is_traced(u0, grid):
-        return u0
-    midpoints = (np.r_[(x[1:] + x[:-1]) / 2, x[-1]] for x in grid.nodes())
-    between = evaluate(name, f, *map(on_device, np.meshgrid(*midpoints, indexing="ij")))
-    with np.errstate(invalid="ignore"):
-        low, high = sorted(np.abs(u - u.flat[-1]).sum() for u in map(np.asarray, (u0, between)))
-    if high > 3 * low:
-        warnings.warn(
-            "The grid does not resolve `u0`: it is quite different between the nodes. Centre it on "
-            "the origin and take L a few times its width (see `tune_scale`), or raise N.",
-            AccuracyWarning,
-            stacklevel=5,
-        )
-    return u0
+        missed = missed or check_data(grid, name, f, u, op is None or op.may_be_rough())
+    return from_fields(keys, values), missed

@@ -12,14 +12,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import Numbers, compiled, on_host
+from .._arrays import Numbers, compiled, float_dtype, on_host
+from .._progress import Progress
 from .._threads import one_blas_thread
+from ..grids.roughness import ALONG_THE_WAY
 from ..io.run import Run
 from .diagnostics import Watch
 from .exact import Propagator
 from .failures import raise_failure
 from .integration import Integration, Job
-from .progress import Progress
+from .probe import sharpest_source
 from .record import Record
 from .regrid import HasSpread, enlarge
 from .stepping import Position, State, Status, earlier_than
@@ -78,10 +80,11 @@ class Loop:
     def _integrate(self, ts: np.ndarray, progress: Progress) -> None:
         """One stretch of time: to the last of `ts`, unless something stops it."""
         integration = self.job.integration(self.term, self.u, self.t, ts[-1], self.has_spread)
-        self.watch.begin(integration.survey)
+        self._look_ahead(integration)
         if isinstance(integration, Propagator) and self.has_spread is not None:
             integration = self._until_spread(integration)
         state, pace = _start(integration, self.u), _Pace()
+        between = self._times_between(integration)
         while True:
             window, budget = self._window(np.minimum(ts, integration.t1)), pace.budget()
             state, values = _advance(integration, state, window, budget)
@@ -96,10 +99,11 @@ class Loop:
                 )
             )
             for k in range(count):
+                between = self._look_between(integration, state, between, ts[k])
                 self._keep(ts[k], jax.tree.map(lambda x, k=k: x[k], values))
             ts = ts[count:]
             if pace.passed_mark(int(now.steps)) and now.status == Status.RUNNING:
-                self.watch.look(float(now.t), now.u, self.grid)
+                self.watch.look(float(now.t), now.u, self.grid, is_output=False)
             progress.update(float(now.t))
             # A full window may have left outputs that the last step has already passed.
             stopped = now.status != Status.RUNNING or now.t >= integration.t1
@@ -108,6 +112,38 @@ class Loop:
         if self.job.settings.meter is not None and now.status != Status.EVENT:
             _finish(integration, state)
         self._conclude(now)
+
+    def _look_ahead(self, integration: Integration) -> None:
+        """Look at the source of a stretch of time and, in the first, at what the operators think."""
+        survey, watch = integration.survey, self.watch
+        watch.begin(survey)
+        times = [] if survey is None else [survey.strongest()]
+        if self.t == 0:
+            watch.ask(self.term.vector_field.operators, 0.0, self.u)
+            times.insert(0, 0.0)
+        if watch.fields and self.has_spread is None and self.record.wanted[-1] > 0:
+            end = float(self.record.wanted[-1])
+            times = [min(t, (1 - 1e-6) * end) for t in times]
+            if found := sharpest_source(self.job.problem, self.job.functions, times, end):
+                watch.doubt_source(*found)
+
+    def _times_between(self, integration: Integration) -> np.ndarray:
+        """The exact propagator has no steps to look between, and a wave can be lost and return."""
+        waves = isinstance(integration, Propagator) and integration.has_waves()
+        if not (waves and self.watch.fields):
+            return np.zeros(0)
+        return (integration.t0 + (integration.t1 - integration.t0) * ALONG_THE_WAY).astype(
+            float_dtype()
+        )
+
+    def _look_between(
+        self, integration: Integration, state: State, times: np.ndarray, until: float
+    ) -> np.ndarray:
+        """Look at those of `times` that come before an output, and return the others."""
+        for t in times[times < until]:
+            later = _advance(integration, state, self._window(t[None]), np.asarray(0))[0]
+            self.watch.look(t, on_host(later.position.u), self.grid, is_output=False)
+        return times[times >= until]
 
     def _window(self, ts: np.ndarray) -> np.ndarray:
         """The next outputs, filled up with a time that asks for nothing."""
@@ -120,10 +156,11 @@ class Loop:
     def _conclude(self, now: Position) -> None:
         failed = now.status >= Status.STEP_LIMIT
         if failed and self.job.settings.throw:
-            raise_failure(self.job, now)
+            raise_failure(self.job, now, self.watch.cause_of_failure())
         self.t, self.u = now.t, now.u
         self.record.count_steps(int(now.steps), int(now.accepted))
         self.watch.end(now, self.grid)
+        self.watch.ask(self.term.vector_field.operators, float(now.t), now.u)
         if failed or now.status == Status.EVENT:
             self._keep(now.t, now.u)
             self.record.counts |= {"success": not failed, "stopped_by_event": not failed}

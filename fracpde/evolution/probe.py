@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from .._arrays import float_dtype, is_staging, is_traced, on_device, on_host
+from .._fields import operator_list
 from .._functions import TRACING_ERRORS
 from .._tracing import Traced
+from ..grids.roughness import DATA_LIMIT, LIMIT, Loss, roughness, spread_of
 from .problem import EvolutionProblem
 from .source import TracedSource, rates_of, trace_source
 
@@ -181,3 +183,53 @@ def responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np
                 np.nan_to_num(rate.real + 0.7 * rate.imag) * (1 + k + pattern)
             )
     return row
+
+
+def _depends_on_position(problem: EvolutionProblem, functions: Functions) -> bool:
+    """Whether the source may hold values at the nodes. If not, it is as smooth as u is."""
+    if functions.source is None:
+        return False
+    traced = functions.source.traced
+    arrays = [x for x in jax.tree.leaves((traced, functions.args)) if eqx.is_array(x)]
+    sizes = (x.size for x in (*arrays, *traced.numbers()))
+    return any(size >= min(problem.grid.shape) for size in sizes) or traced.calls_back
+
+
+def sharpest_source(
+    problem: EvolutionProblem, functions: Functions, times: list[float], duration: float
+) -> tuple[float, Loss] | None:
+    """The first of `times` at which the source is too sharp for the grid, and strong enough."""
+    if not _depends_on_position(problem, functions):
+        return None
+    assert problem.source is not None
+    grid, fields = problem.grid, jax.tree.leaves(on_host(problem.u0))
+    rough = [op is None or op.may_be_rough() for op in operator_list(problem.op)]
+    limits = [(1.5 if flag else 1.0) * DATA_LIMIT for flag in rough]
+    if any(roughness(grid, u).share > LIMIT for u in fields):
+        return None
+    for t in times:
+        rates = rates_of(problem.source, t, problem.u0, problem.args)
+        for rate, u, limit in zip(rates, fields, limits, strict=True):
+            matters = duration * spread_of(grid, rate) > LIMIT * spread_of(grid, u)
+            if matters and (found := roughness(grid, rate)).share > limit:
+                return t, found
+    return None
+
+
+def carries(problem: EvolutionProblem, functions: Functions) -> bool:
+    """Whether the source couples the outer nodes to their neighbours, as a derivative does."""
+    if problem.source is None or not _depends_on_position(problem, functions):
+        return False
+    u0, node = on_host(problem.u0), tuple(N // 2 for N in problem.grid.shape[1:])
+
+    def nudged(u: np.ndarray) -> np.ndarray:
+        u = u.copy()
+        u[-2, *node] += 1e-6 * (np.abs(u).max() or 1.0)
+        return u
+
+    plain, moved = (
+        np.nan_to_num(rates_of(problem.source, 0.0, u, problem.args))
+        for u in (u0, jax.tree.map(nudged, u0))
+    )
+    response = np.abs(moved - plain)
+    return bool(response[:, -1, *node].max() > 0.05 * response.max())

@@ -35,6 +35,7 @@ class EvolutionProblem(eqx.Module):
     source: Source | None
     args: Any
     breakpoints: Array | None
+    _missed: float = eqx.field(static=True)  # the share of `u0` that the grid is known to miss
 
     def __init__(
         self,
@@ -45,7 +46,7 @@ class EvolutionProblem(eqx.Module):
         breakpoints: Any = None,
     ):
         self.op = checked_operators(op)
-        self.u0 = initial_values(self.op, u0)
+        self.u0, self._missed = initial_values(self.op, u0)
         # As arrays, new values do not recompile.
         self.args = jax.tree.map(_float_as_array, args)
         self.source = None if source is None else checked_source(source, self.u0, self.args)
@@ -55,6 +56,10 @@ class EvolutionProblem(eqx.Module):
     def grid(self) -> AbstractGrid:
         """The grid of all fields."""
         return common_grid(self.op)
+
+    def missed(self) -> float:
+        """The share of `u0` that the grid does not resolve, if that was worth a warning, or 0."""
+        return self._missed
 
     @property
     def term(self) -> EvolutionTerm:

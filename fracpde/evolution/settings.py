@@ -12,6 +12,7 @@ from jax import Array
 
 from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
 from .._checks import integer, numeric, require, scalar, shaped
+from .._doubts import current_trial
 from .._fields import field_keys, operator_list
 from ..solvers import rosenbrock
 from ..solvers.base import AbstractStiffIntegrator
@@ -97,12 +98,16 @@ def make_settings(
         )
     controller, dt, dt0 = _checked_steps(given, dt, options.get("dt0"))
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+    trial, fixed = current_trial(), adaptive or rtol is not None
     if adaptive:
         rtol = on_host(frozen(numeric("rtol", given.rtol)))
         rtol = namespace(rtol).clip(rtol.max(), 1e-12, 1e-4)
     elif rtol is None:
         rtol = min(op.default_rtol() for op in operator_list(problem.op) if op is not None)
+        rtol = rtol if trial is None else min(rtol, trial.rtol)
     rtol = on_host(frozen(scalar("rtol", rtol, 0.0, 1.0)))
+    if trial is not None and fixed and not is_traced(rtol):
+        trial.time_error = max(trial.time_error, float(rtol))
     atols = _checked_atols(problem, atol)
     root_atol = _root_atol(problem, rtol, atols)
 

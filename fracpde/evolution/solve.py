@@ -15,19 +15,21 @@ from jax.sharding import Mesh
 
 from .._arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
 from .._checks import finite, numeric, require
-from .._fields import map_operators
+from .._doubts import is_checking
+from .._fields import field_keys, map_operators, operator_list
+from .._progress import Progress, has_display
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
 from ..operators.sharding import devices_of
 from ..solvers.etdrk4 import ETDRK4
 from .diagnostics import Expectations, Watch
 from .failures import checked_end
+from .holding import Traits
 from .identity import identity_of, resuming
 from .integration import Job, in_one_call
 from .loop import Loop
-from .probe import read_functions
+from .probe import carries, read_functions
 from .problem import EvolutionProblem
-from .progress import Progress, has_display
 from .record import Record, check_output_size
 from .regrid import obstacle
 from .settings import check_fixed_times, make_settings
@@ -122,7 +124,24 @@ def _checked_times(ts: Any) -> Any:
     return require(times, times[1:] > times[:-1], "`ts` must be strictly increasing")
 
 
-def _expectations(job: Job, regrid: bool) -> Expectations:
+def _traits(job: Job) -> tuple[Traits, ...]:
+    problem = job.problem
+    if not is_checking():
+        return ()
+    carried = not (job.is_traced or is_staging()) and carries(problem, job.functions)
+    return tuple(
+        Traits(
+            "the solution" if key is None else f"the field {key!r}",
+            op is None or op.may_be_rough(),
+            op is not None and op.has_cusps(),
+            carried or (op is not None and op.carries),
+            problem.source is None and not (op is not None and op.carries),
+        )
+        for key, op in zip(field_keys(problem.op), operator_list(problem.op), strict=True)
+    )
+
+
+def _expectations(job: Job) -> Expectations:
     problem, settings = job.problem, job.settings
     atols = settings.atols if settings.is_adaptive else None
     if atols is not None and settings.controller is not None:
@@ -131,7 +150,7 @@ def _expectations(job: Job, regrid: bool) -> Expectations:
     return frozen(
         Expectations(
             *(problem.grid, problem.u0, settings.rtol, atols, settings.dt, settings.name),
-            *(problem.source is not None, declared, regrid),
+            *(_traits(job), problem.missed(), declared),
         )
     )
 
@@ -139,7 +158,10 @@ def _expectations(job: Job, regrid: bool) -> Expectations:
 def _solve_in_pieces(
     job: Job, record: Record, regrid: bool, file: Checkpoint | None, progress: bool
 ) -> Run:
-    watch, span = Watch(_expectations(job, regrid)), (record.last()[0], record.wanted[-1])
+    def can_regrid() -> bool:
+        return not regrid and not obstacle(job.problem, record.wanted[-1], job.settings.event)
+
+    watch, span = Watch(_expectations(job), can_regrid), (record.last()[0], record.wanted[-1])
     for k in range(len(record)):
         watch.look(*record.snapshot(k))
     with file or contextlib.nullcontext(), Progress(*span, progress) as bar:
@@ -161,7 +183,7 @@ def _solve_in_one_call(job: Job, ts: Array, progress: bool) -> Solution:
     if job.settings.throw:
         end, us = checked_end(job, end, (end, us))
     times, us, mass = _snapshots(grid, ts, us, end, job.settings.solver is not None)
-    seen = _expectations(job, False), integration.survey, times, us, end
+    seen = _expectations(job), integration.survey, times, us, end
     counts = {"num_steps": end.steps, "num_accepted_steps": end.accepted}
     counts |= {"num_rejected_steps": end.steps - end.accepted, "num_regrids": 0}
     counts |= {"success": end.status < Status.STEP_LIMIT}

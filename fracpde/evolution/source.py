@@ -12,7 +12,7 @@ from jax import Array
 from .._arrays import float_dtype, is_traced
 from .._checks import shaped
 from .._fields import field_keys, field_label
-from .._functions import DIFFERENCE_STEP, TRACING_ERRORS
+from .._functions import DIFFERENCE_STEP, TRACING_ERRORS, ignores
 from .._tracing import Traced
 from ..operators.power import is_perturbed
 
@@ -130,12 +130,8 @@ class _HostSource(eqx.Module):
         return _conformed(self.function(float(t), u, args), u, np)
 
     def reads_time(self, u: Any, args: Any) -> bool:
-        """Whether it does anything with t. An object that allows nothing stands in for t."""
-        try:
-            self.function(_Untouchable(), *_copied((u, args)))
-        except Exception:  # whatever it tried, it tried with t
-            return True
-        return False
+        """Whether it does anything with t."""
+        return not ignores(self.function, 1, *_copied((u, args)))
 
     def __call__(self, t: Any, u: Any, args: Any) -> Any:
         arrays, rest = eqx.partition((jnp.asarray(t, float), u, args), eqx.is_array)
@@ -168,14 +164,6 @@ class _HostSource(eqx.Module):
 
         call.defjvp(call_jvp, symbolic_zeros=True)
         return jax.tree.unflatten(jax.tree.structure(u), call(*leaves))
-
-
-class _Untouchable:
-    def __eq__(self, other: object) -> bool:
-        raise TypeError
-
-    def __bool__(self) -> bool:
-        raise TypeError
 
 
 def _copied(tree: Any) -> Any:

@@ -43,6 +43,10 @@ class Survey(eqx.Module):
         ahead = (self.moments >= t - margin) & (self.moments <= output + margin)
         return jnp.sum(jnp.where(ahead[:, None], self.shares, 0.0), axis=0)
 
+    def strongest(self) -> float:
+        """The time at which the source is furthest from its first value."""
+        return float(on_host(self.moments)[on_host(self.shares).max(axis=1).argmax()])
+
     def saw_change(self) -> bool:
         """Whether the source differed at all from one time to another."""
         signals = on_host(self.signals)

@@ -19,7 +19,9 @@ from .._checks import numeric, scalar, shaped
 from .._functions import evaluate
 from .._special import smooth_step
 from .eigenbasis import Eigenbasis
+from .labels import by_labels, is_labelled
 from .resampling import resample
+from .verdicts import check_sample
 
 
 class AbstractGrid(eqx.Module):
@@ -53,8 +55,13 @@ class AbstractGrid(eqx.Module):
         return on_device(self.volumes())
 
     def sample(self, f: Callable[..., Any]) -> Array:
-        """The values at the nodes of `f(x, y, ...)`, or of `f(r)` on a radial grid."""
-        return evaluate("f", f, *self.mesh())
+        """The values at the nodes of `f(x, y, ...)`, or of `f(r)` on a radial grid.
+
+        It warns of a bump that lies wholly between the nodes.
+        """
+        u = evaluate("f", f, *self.mesh())
+        check_sample(self, f, u)
+        return u
 
     def integrate(self, u: Any) -> Array:
         """The integral of `u` over R^n."""
@@ -83,7 +90,7 @@ class AbstractGrid(eqx.Module):
         `outside`, or the nearest sample for `"edge"`. With `None` they get zero, provided that
         the samples have decayed to a thousandth of their peak.
         """
-        return on_device(resample(self.nodes(), self.mirrored, points, values, outside))
+        return on_device(resample(self.nodes(), self.axis_names(), points, values, outside))
 
     def with_scale(self, L: Any) -> Self:
         """The same grid at another scale. It shares the eigenbasis."""
@@ -109,6 +116,10 @@ class AbstractGrid(eqx.Module):
     @abc.abstractmethod
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
         """Interpolate at flat arrays of coordinates in the frame of `unit_rules`."""
+
+    @abc.abstractmethod
+    def unit_points(self, fractions: np.ndarray) -> np.ndarray:
+        """The coordinates, in that frame, at fractions of the range of the uniform variable."""
 
     @abc.abstractmethod
     def max_refinement(self) -> float:
@@ -213,9 +224,16 @@ class AbstractGrid(eqx.Module):
             if self.mirrored:
                 yield u.take(0, axis), u.take(len(x) - 1 - inner, axis)
 
-    def barely_held(self, u: np.ndarray) -> float:
-        """The share of the range of `u` that lies in the finest third of the grid's modes."""
-        return 0.0
+    def on_uniform_points(self, u: np.ndarray) -> np.ndarray:
+        """`u` at the `unit_points` of N equally spaced midpoints, which mostly are the nodes."""
+        return u
+
+    def interpolate_along(self, u: np.ndarray, axis: int, points: np.ndarray) -> np.ndarray:
+        """`u` at other coordinates along one axis."""
+        line, rows = self.line(axis).centred(), np.moveaxis(u, axis, -1)
+        unit = (points - self.origin[axis]) / self.scales()[axis]
+        found = np.array(_interpolate_rows(line, rows.reshape(-1, rows.shape[-1]), unit))
+        return np.moveaxis(found.reshape(*rows.shape[:-1], -1), -1, axis)
 
     def separation(self, i: Array, j: Array) -> Array:
         """|x_i - x_j| at L = 1, on a grid of one axis."""
@@ -239,6 +257,9 @@ class AbstractGrid(eqx.Module):
         """A user's `u` as nodal values at working precision."""
         if callable(u):
             raise TypeError(f"`{name}` must be nodal values, not a function: use `grid.sample`.")
+        if is_labelled(u):
+            remedy = "Bring it onto the grid's nodes with `grid.resample`."
+            u = by_labels(name, u, self.axis_names(), self.nodes(), remedy)
         return on_device(shaped(name, numeric(name, u, allow_complex=allow_complex), self.shape))
 
     def _checked_scale(self, L: Any) -> Array:
@@ -250,6 +271,11 @@ def _interpolate(grid: AbstractGrid, u: Array, points: list[Array]) -> Array:
     points, scales = jnp.broadcast_arrays(*points), grid.scales()
     unit = (x.ravel() / scales[k] for k, x in enumerate(points))
     return grid.interpolate_unit(u, *unit).reshape(points[0].shape)
+
+
+@compiled
+def _interpolate_rows(line: AbstractGrid, rows: Array, points: Array) -> Array:
+    return jax.vmap(line.interpolate_unit, (0, None))(rows, points)
 
 
 def map_grids(f: Callable[[Any], AbstractGrid], tree: Any) -> Any:

@@ -120,6 +120,9 @@ class Grid(AbstractGrid):
         # Cells far out along an axis stay thin. Following their tiny values would be very stiff.
         return size.max()
 
+    def unit_points(self, fractions: np.ndarray) -> np.ndarray:
+        return -1 / np.tan(np.pi * fractions)
+
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
         return cosine_interpolate(u, *(jnp.pi / 2 + jnp.arctan(x) for x in unit_coords))
 

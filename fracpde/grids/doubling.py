@@ -2,7 +2,6 @@
 
 from typing import TypeVar
 
-import jax
 import numpy as np
 
 from .base import AbstractGrid
@@ -18,9 +17,9 @@ def doubled(grid: AnyGrid, u: np.ndarray, order: float) -> tuple[AnyGrid, np.nda
     Out there the interpolant is level, so it would make up mass at every doubling.
     """
     for axis, (x, w) in enumerate(grid.unit_rules()):
-        line, rows = grid.line(axis).centred(), np.moveaxis(u, axis, -1)
+        line, rows = grid.line(axis), np.moveaxis(u, axis, -1)
         flat = rows.reshape(-1, len(x))
-        v = np.array(_interpolate_rows(line, flat, 2 * x))
+        v = line.interpolate_along(flat.T, 0, line.origin[0] + 2 * line.scales()[0] * x).T
         wider, count = 2.0**line.dim * w, min(UNTRUSTED_NODES, len(x) // 4)
         ends = [len(x) - 1 - np.arange(count), np.arange(count)][: 1 + grid.mirrored]
         # The mass beyond x falls like x^-order, so these edges are evenly spaced in mass.
@@ -33,8 +32,3 @@ def doubled(grid: AnyGrid, u: np.ndarray, order: float) -> tuple[AnyGrid, np.nda
             v[:, end] += np.outer(defect, np.diff(edges) / edges[-1] / wider[end])
         u = np.moveaxis(v.reshape(rows.shape), -1, axis)
     return grid.with_scale(2 * np.asarray(grid.L)), u
-
-
-@jax.jit
-def _interpolate_rows(line: AbstractGrid, rows: jax.Array, points: jax.Array) -> jax.Array:
-    return jax.vmap(line.interpolate_unit, (0, None))(rows, points)

@@ -88,6 +88,9 @@ class LogRadialGrid(AbstractGrid):
         ceiling, peak = super().ceiling(size), size.max()
         return ceiling * (ceiling / namespace(peak).where(peak > 0, peak, 1.0)) ** (2 / self.dim)
 
+    def unit_points(self, fractions: np.ndarray) -> np.ndarray:
+        return np.sinh(self._z_max * fractions)
+
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
         position = jnp.arcsinh(jnp.abs(unit_coords[0])) / self._step - 0.5
         return local_interpolate(u, position, even=True)

@@ -57,6 +57,12 @@ class RadialGrid(AbstractGrid):
     def eigenbasis(self) -> Eigenbasis:
         return Eigenbasis((cached_basis(_radial_basis, self.size, self.dim),))
 
+    def unit_points(self, fractions: np.ndarray) -> np.ndarray:
+        return np.tan(np.pi / 2 * fractions)
+
+    def on_uniform_points(self, u: np.ndarray) -> np.ndarray:
+        return _to_chebyshev(self.size, self.dim) @ u
+
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
         on_chebyshev_nodes = jnp.asarray(_to_chebyshev(self.size, self.dim), u.dtype) @ u
         return cosine_interpolate(on_chebyshev_nodes, 2 * jnp.arctan(unit_coords[0]))

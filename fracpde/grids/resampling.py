@@ -6,15 +6,21 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from .._checks import finite, numeric, shaped
+from .labels import by_labels, is_labelled
 
+_SAME_POINT = 1e-4  # of the gaps on either side
 _DECAYED = 1e-3
 
 
 def resample(
-    nodes: list[np.ndarray], cartesian: bool, points: Any, values: Any, outside: Any
+    nodes: list[np.ndarray], names: list[str], points: Any, values: Any, outside: Any
 ) -> np.ndarray:
     """See `AbstractGrid.resample`."""
-    axes = _coordinate_arrays(points, len(nodes))
+    axes = _coordinate_arrays(points, names)
+    radial = names == ["r"]
+    if is_labelled(values):
+        remedy = "Pass its own coordinates as `points`, in the order of the grid's axes."
+        values = by_labels("values", values, names, axes, remedy)
     values = np.asarray(finite("values", numeric("values", values, allow_complex=True)))
     lengths = tuple(len(x) for x in axes)
     try:
@@ -31,8 +37,8 @@ def resample(
     beyond = np.zeros([len(x) for x in nodes], bool)
     for axis, (x, targets) in enumerate(zip(axes, nodes, strict=True)):
         order = np.argsort(x)
-        x, values = x[order], values.take(order, axis)
-        if not cartesian:
+        x, values = _merge_repeats(x[order], values.take(order, axis), axis)
+        if radial:
             x, values = _mirror_radii(x, values)
             if x[0] > targets[0] and outside != "edge" and abs(values[0]) > _DECAYED * peak:
                 raise ValueError(
@@ -40,7 +46,8 @@ def resample(
                     "leave a hole at the centre. Add samples there, or fill it with the nearest "
                     'one by `outside="edge"`.'
                 )
-        for end, missed in ((0, targets < x[0]), (-1, targets > x[-1])):
+        # A hole at the centre is not outside: it takes the nearest sample.
+        for end, missed in ((0, targets < x[0]), (-1, targets > x[-1]))[radial:]:
             edge = np.abs(values.take(end, axis)).max()
             if outside is None and missed.any() and edge > _DECAYED * peak:
                 raise ValueError(
@@ -55,9 +62,13 @@ def resample(
     return np.where(beyond, fill, values)
 
 
-def _coordinate_arrays(points: Any, count: int) -> list[np.ndarray]:
+def _coordinate_arrays(points: Any, names: list[str]) -> list[np.ndarray]:
+    count = len(names)
     if count == 1 and not (isinstance(points, tuple | list) and len(points) == 1):
         points = [points]
+    if len(points) == count and all(map(is_labelled, points)):
+        by_name = {str(x.name).lower(): x for x in points}
+        points = [by_name[name] for name in names] if by_name.keys() == set(names) else points
     axes = [np.asarray(finite("points", numeric("points", x))) for x in points]
     if len(axes) != count or any(x.ndim != 1 or len(x) < 2 for x in axes):
         raise ValueError(
@@ -70,10 +81,29 @@ def _coordinate_arrays(points: Any, count: int) -> list[np.ndarray]:
     return axes
 
 
+def _merge_repeats(x: np.ndarray, values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Average the samples at points that differ only by rounding, where a spline would shoot off."""
+    gaps = np.diff(x)
+    beside = np.maximum(np.r_[0, gaps[:-1]], np.r_[gaps[1:], 0])
+    repeats = (gaps < _SAME_POINT * beside) | (gaps < 1e-14 * np.abs(x[1:]))
+    for k in np.flatnonzero(repeats):
+        step = np.abs(values.take(k + 1, axis) - values.take(k, axis)).max()
+        if step > 1e-2 * np.abs(values).max():
+            raise ValueError(
+                f"`points` holds {x[k]:g} twice on axis {axis}, to within {gaps[k]:.1g}, with "
+                f"values {step:.3g} apart. A spline cannot jump: average or drop the repeats."
+            )
+    starts = np.flatnonzero(np.r_[True, ~repeats])
+    counts = np.diff(starts, append=len(x))
+    shape = [-1 if k == axis else 1 for k in range(values.ndim)]
+    return x[starts], np.add.reduceat(values, starts, axis) / counts.reshape(shape)
+
+
 def _mirror_radii(r: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Continue a radial profile evenly through the origin, if its samples come that close."""
     if r[0] < 0:
         raise ValueError(f"`points` must be radii r ≥ 0 on a radial grid; received {r[0]:g}.")
     if r[0] > 2 * (r[1] - r[0]):
         return r, values
-    return np.r_[-r[r > 0][::-1], r], np.r_[values[r > 0][::-1], values]
+    apart = r > _SAME_POINT * r[1]
+    return np.r_[-r[apart][::-1], r], np.r_[values[apart][::-1], values]

@@ -10,10 +10,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import frozen, is_traced
+from .._arrays import frozen, is_traced, on_host
+from .._doubts import warn
+from .._memory import TooLargeError
 from ..grids.base import AbstractGrid, map_grids
 from ..grids.eigenbasis import Eigenbasis
+from ..grids.roughness import DATA_LIMIT, LIMIT, spread_of
 from ..grids.size import Smoothing
+from ..grids.verdicts import can_check, check_values
 
 #: A dense Jacobian of this many nodes takes 3.2 GB.
 MAX_DENSE_NODES = 20_000
@@ -83,8 +87,24 @@ class AbstractOperator(eqx.Module):
         """A callable module with the kernel precomputed, for repeated use."""
 
     def __call__(self, u: Any) -> Array:
-        """The operator on nodal values."""
-        return self.for_one_use()(u)
+        """The operator on nodal values. It warns if the grid does not resolve them or the result."""
+        assembled, u = self.for_one_use(), self.grid.checked_values("u", u)
+        image = assembled(u)
+        if can_check(self.grid, image):
+            self._check_resolution(assembled, u, image)
+        return image
+
+    def _check_resolution(self, assembled: AbstractAssembled, u: Array, image: Array) -> None:
+        grid, limit = self.grid, DATA_LIMIT if self.may_be_rough() else LIMIT
+        if not check_values(grid, "`u`", u, limit):
+            return
+        if doubt := assembled.doubt(u):
+            warn(doubt)
+        # Cusps, and the boundary of a domain, make op(u) rough on any grid.
+        elif not (self.has_cusps() or self.may_be_rough() or grid.bounded) and spread_of(
+            grid, on_host(u)
+        ):
+            check_values(grid, "op(u)", image)
 
     def energy(self, u: Any) -> Array:
         """The Gagliardo energy (C1/2p) ∬ |u(x)-u(y)|^p |x-y|^(-n-sp).
@@ -105,6 +125,8 @@ class AbstractOperator(eqx.Module):
     is_linear: ClassVar[bool] = False
     #: Whether all of it is diagonal, so that its exponential is known.
     is_diagonal: ClassVar[bool] = False
+    #: Whether it carries u along, and so can bring back what has gone far out.
+    carries: ClassVar[bool] = False
 
     @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -145,6 +167,10 @@ class AbstractOperator(eqx.Module):
 
     def has_cusps(self) -> Any:
         """Whether op(u) is singular at the extrema of a smooth u."""
+        return False
+
+    def may_be_rough(self) -> bool:
+        """Whether its scheme is made for data with jumps."""
         return False
 
     def default_rtol(self) -> float:
@@ -189,7 +215,7 @@ def _summary(grid: AbstractGrid) -> str:
 def check_dense_size(grid: AbstractGrid) -> None:
     """Refuse a dense Jacobian that is too large."""
     if grid.size > MAX_DENSE_NODES:
-        raise ValueError(
+        raise TooLargeError(
             f"A dense Jacobian of {grid.size} nodes takes {8e-9 * grid.size**2:.3g} GB; the limit "
             f"is {MAX_DENSE_NODES} nodes. Use `jax.jvp`, or the matrix-free solver `RKC()`."
         )

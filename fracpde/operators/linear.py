@@ -5,14 +5,18 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from .._arrays import compiled, on_host
 from .._checks import numeric, require, scalar
+from .._doubts import note_share
 from .._special import spectral_power
-from ..grids.base import AbstractGrid
+from ..grids.base import AbstractGrid, map_grids
 from ..grids.eigenbasis import Eigenbasis
+from ..grids.roughness import ALONG_THE_WAY, DATA_LIMIT, LIMIT, loss, roughness, spread_of
+from ..grids.verdicts import can_check, check_values, complain
 from .base import AbstractDiagonal, AbstractOperator, check_dense_size, checked_grid, pairing
 
 
@@ -102,9 +106,14 @@ class FractionalLaplacian(AbstractOperator):
         t = _single("t", t, allow_complex=True)
         hint = "Diffusion is not reversible."
         t = require(t, on_host(t).real >= 0, "`t` must be at least 0 in its real part", hint)
-        assembled = self.assemble()
-        multiplier = jnp.exp(-t * assembled.symbol.astype(t.dtype))
-        return assembled.multiply(multiplier, self.grid.checked_values("u", u))
+        grid, u = self.grid, self.grid.checked_values("u", u)
+        linear, rest = self.assemble().split()
+        assert linear is not None
+        assert rest is None
+        result = _propagate(map_grids(AbstractGrid.centred, linear), t, u)
+        if can_check(grid, result):
+            _check_propagation(linear, t, *on_host((u, result)))
+        return result
 
     def resolvent(self, f: Any, shift: Any) -> Array:
         """The u with shift·u + op(u) = f. `shift` is positive, or complex off the real axis."""
@@ -119,6 +128,30 @@ class FractionalLaplacian(AbstractOperator):
         assembled = self.assemble()
         multiplier = 1 / (shift + assembled.symbol.astype(shift.dtype))
         return assembled.multiply(multiplier, self.grid.checked_values("f", f))
+
+
+@compiled
+def _propagate(linear: AbstractDiagonal, t: Array, u: Array) -> Array:
+    return linear.multiply(jnp.exp(-t * linear.symbol), u)
+
+
+def _check_propagation(linear: AbstractDiagonal, t: Any, u: np.ndarray, result: np.ndarray) -> None:
+    """Look at the result and, if a wave has moved far, along its way: it can be lost and return."""
+    grid, t, symbol = linear.grid, on_host(t), on_host(linear.symbol)
+    waves = np.any((t * symbol.flat[-1]).imag) or np.iscomplexobj(symbol)
+    if not waves and (found := roughness(grid, u)).share > DATA_LIMIT:
+        complain(grid, "`u`", found)
+        return
+    if waves and np.abs(result - u).max() > 0.3 * spread_of(grid, u):
+        least, centred = roughness(grid, u).share, map_grids(AbstractGrid.centred, linear)
+        for time in t * ALONG_THE_WAY.astype(t.real.dtype):
+            found = loss(grid, on_host(_propagate(centred, time, u)))
+            if found.share > max(2 * LIMIT, 3 * least):
+                note_share(found.share)
+                complain(grid, f"the solution by t = {time:.3g}", found)
+                return
+    level = None if grid.bounded else np.exp(-t * symbol.flat[0]) * grid.at_infinity(u)
+    check_values(grid, f"the solution at t = {t:.3g}", result, at_infinity=level)
 
 
 def _single(name: str, value: Any, *, allow_complex: bool = False) -> Any:

@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from .._arrays import compiled, is_traced, on_host
 from .._checks import integer, require, scalar
+from .._memory import TooLargeError
 from ..grids.base import AbstractGrid
 from .base import AbstractAssembled, AbstractOperator, checked_grid
 from .constants import integral_constant
@@ -95,13 +96,13 @@ class FractionalPLaplacian(AbstractOperator):
             "use a `RadialGrid` for radial data, or `FractionalLaplacian` if p = 2",
         )
         if self.levels is None and grid.size > MAX_NODES:
-            raise ValueError(
+            raise TooLargeError(
                 f"`grid` has {grid.size} nodes, so {grid.size**2:.2g} pairs; with the scheme "
                 f'"{self.scheme}" the limit is {MAX_NODES} nodes. Lower N, leave `scheme` out, '
                 f"{remedy}."
             )
         if self.levels and (work := cost.operations(grid, self.levels)) > cost.MAX_OPERATIONS:
-            raise ValueError(
+            raise TooLargeError(
                 f"One application on {grid.shape} nodes with {self.levels} levels takes "
                 f"{work:.2g} operations; the limit is {cost.MAX_OPERATIONS:.0e}, about a minute "
                 f"on two cores. Lower N or `levels`, {remedy}."
@@ -181,6 +182,9 @@ class FractionalPLaplacian(AbstractOperator):
 
     def has_cusps(self) -> Any:
         return on_host(self.p) != 2
+
+    def may_be_rough(self) -> bool:
+        return self.scheme == "monotone"
 
     def as_linear(self) -> AbstractOperator:
         if is_traced(self.p) or on_host(self.p) != 2:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import warn
+from .._doubts import warn
 from .._special import smooth_step, spectral_power
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis

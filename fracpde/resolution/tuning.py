@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +12,10 @@ import numpy as np
 import optax
 from jax import Array
 
-from .._checks import AccuracyWarning, integer, scalar
+from .._checks import integer, scalar
+from .._doubts import unchecked, warn
 from .._functions import evaluate
+from .._progress import Ticker
 from .._tracing import Traced
 from ..operators.base import AbstractOperator
 from .scale_loss import Interpolant, ScaleLoss, outcome, widths, with_scales
@@ -56,6 +57,7 @@ def tune_scale(
     t: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 40,
+    progress: bool = True,
 ) -> TuningResult:
     """The best L, one for each axis, for `op` on the function `f`, or for evolving `f` to time `t`.
 
@@ -63,10 +65,24 @@ def tune_scale(
     gives the exact op(f), or the exact solution at `t`. Without one, a grid with three times the
     nodes on each axis stands in. The error has cusps and several minima, so a coarse scan picks
     the start, wherever `op.grid.L` is. Then `optimizer`, any of optax's and by default Adam, takes
-    `steps` steps in log L, and the best point met is returned.
+    `steps` steps in log L, and the best point met is returned. If it takes more than a few seconds
+    it says how far it has come, unless `progress` is false.
     """
     if not isinstance(op, AbstractOperator):
         raise TypeError(f"`op` must be an operator, not yet assembled; received {type(op)}.")
+    with unchecked():  # it tries bad grids on purpose
+        return _tune(op, f, reference, t, optimizer, steps, Ticker("tune_scale", progress))
+
+
+def _tune(
+    op: AbstractOperator,
+    f: Callable[..., Any],
+    reference: Callable[..., Any] | None,
+    t: Any,
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    ticker: Ticker,
+) -> TuningResult:
     steps = integer("steps", steps, 0, 100_000)
     t = None if t is None else scalar("t", t, 0.0)
     if t is not None:
@@ -77,12 +93,12 @@ def tune_scale(
     f = _Current("f", f, op)
     if reference is not None:
         loss = ScaleLoss(op, f, t, _Current("reference", reference, op), probes)
-        scan = _scan(loss, log_widths)
+        scan = _scan(loss, log_widths, ticker)
     else:
-        loss, scan = _scan_against_finer_grid(op, f, t, probes, log_widths)
+        loss, scan = _scan_against_finer_grid(op, f, t, probes, log_widths, ticker)
     if optimizer is None:
         optimizer = _default_optimizer(steps)
-    path = _descend(loss, _best(scan)[0], optimizer, steps)
+    path = _descend(loss, _best(scan)[0], optimizer, steps, ticker)
 
     log_scales, value = _best(path)
     if not np.isfinite(value):
@@ -91,11 +107,9 @@ def tune_scale(
         )
     tuned = with_scales(op, jnp.exp(log_scales))
     if np.exp(value) > 0.3 * np.abs(outcome(tuned, f, t)).max():
-        warnings.warn(
+        warn(
             f"No scale resolves `f` on {op.grid.shape} nodes: the best error is "
-            f"{np.exp(value):.2g}. Raise N, or centre f on the origin.",
-            AccuracyWarning,
-            stacklevel=2,
+            f"{np.exp(value):.2g}. Raise N, or move the grid's `center` to f."
         )
     shape = op.grid.L.shape
     history, scanned = (
@@ -134,10 +148,13 @@ def _value(loss: ScaleLoss, log_scales: Array) -> Array:
     return loss(log_scales)
 
 
-def _scan(loss: ScaleLoss, log_widths: np.ndarray, shifts: np.ndarray = _SCAN) -> list[Point]:
+def _scan(
+    loss: ScaleLoss, log_widths: np.ndarray, ticker: Ticker, shifts: np.ndarray = _SCAN
+) -> list[Point]:
     """All axes together, in proportion to the widths of f, and then each axis alone."""
 
     def visit(x: np.ndarray) -> Point:
+        ticker.tick(f"scanning, at L = {np.exp(x).round(3).tolist()}")
         return x, float(_value(loss, jnp.asarray(x)))
 
     points = [visit(log_widths + shift) for shift in shifts]
@@ -153,6 +170,7 @@ def _scan_against_finer_grid(
     t: Array | None,
     probes: Any,
     log_widths: np.ndarray,
+    ticker: Ticker,
 ) -> tuple[ScaleLoss, list[Point]]:
     """The finer grid needs a good scale too, so it follows the best one until that settles."""
     factor = min(3.0, op.max_refinement())
@@ -164,9 +182,10 @@ def _scan_against_finer_grid(
     finer = op.on_grid(op.grid.refined(factor))
     scale, shifts = log_widths + np.log(4.0), _SCAN
     for _ in range(_MAX_ROUNDS):
+        ticker.tick(f"computing a reference on {finer.grid.shape} nodes")
         finer = with_scales(finer, jnp.exp(scale))
         loss = ScaleLoss(op, f, t, Interpolant(finer.grid, outcome(finer, f, t)), probes)
-        scan = _scan(loss, log_widths, shifts)
+        scan = _scan(loss, log_widths, ticker, shifts)
         best = _best(scan)[0]
         if np.abs(best - scale).max() < 0.36:
             break
@@ -180,13 +199,16 @@ def _default_optimizer(steps: int) -> optax.GradientTransformation:
     return optax.adam(optax.exponential_decay(0.12, max(steps, 1), 0.02), b1=0.5, b2=0.9)
 
 
-def _descend(loss: ScaleLoss, start: np.ndarray, optimizer: Any, steps: int) -> list[Point]:
+def _descend(
+    loss: ScaleLoss, start: np.ndarray, optimizer: Any, steps: int, ticker: Ticker
+) -> list[Point]:
     optimizer = optax.with_extra_args_support(optimizer)
     x = jnp.asarray(start)
     # Strong types from the start, or the first step would compile apart from the rest.
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(x))
     path = []
-    for _ in range(steps + 1):
+    for k in range(steps + 1):
+        ticker.tick(f"step {k} of {steps}")
         value, following, state = _step(loss, optimizer, x, state, jnp.asarray(start))
         path.append((np.asarray(x), float(value)))
         x = following

@@ -1,12 +1,12 @@
 """Newton's method for the self-similar profile."""
 
 import math
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._checks import AccuracyWarning, SolverError
+from .._checks import SolverError
+from .._doubts import warn
 from ..grids.base import sphere_area
 from ..grids.log_radial import MAX_VOLUME_DECADES, LogRadialGrid
 from ..grids.size import Size, Smoothing
@@ -48,11 +48,9 @@ def steady_profile(
             break
     lost = dim * beta * 10 ** (-decades * (tail - dim))
     if max(change, lost) > _TOLERANCE:
-        warnings.warn(
+        warn(
             f"The profile for dim = {dim}, s = {s}, p = {p} is uncertain by about "
-            f"{max(change, lost):.0%} at the origin: the grid does not resolve it.",
-            AccuracyWarning,
-            stacklevel=4,
+            f"{max(change, lost):.0%} at the origin: the grid does not resolve it."
         )
     return grid.with_scale(core * math.exp(-log_shrink)), log_F
 

@@ -1,4 +1,4 @@
-"""Showing how far a solve has come, in t."""
+"""Showing how far a long computation has come."""
 
 import sys
 import time
@@ -46,3 +46,18 @@ class Progress:
         self.logged = time.monotonic()
         share, elapsed = self.t / self.end if self.end else 1.0, self.logged - self.began
         print(f"{share:.0%}: t = {self.t:.4g} of {self.end:.4g} [{elapsed:.0f} s]", file=sys.stderr)
+
+
+class Ticker:
+    """Plain lines that say what a long computation is doing. A short one stays silent."""
+
+    def __init__(self, name: str, enabled: bool, first: float = 3.0, then: float = 10.0):
+        self.name, self.enabled, self.then = name, enabled, then
+        self.began = time.monotonic()
+        self.due = self.began + first
+
+    def tick(self, doing: str) -> None:
+        """Say what comes next, if it is time to."""
+        if self.enabled and (now := time.monotonic()) >= self.due:
+            self.due = now + self.then
+            print(f"{self.name}: {doing} [{now - self.began:.0f} s]", file=sys.stderr, flush=True)

@@ -1,0 +1,86 @@
+"""Where doubts about a result go: to a warning, to `converge`, or nowhere."""
+
+import contextlib
+import contextvars
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_OURS = ("fracpde.", "equinox.", "contextlib")
+
+
+class AccuracyWarning(UserWarning):
+    """A result was computed, but there is reason to doubt its accuracy."""
+
+
+@dataclasses.dataclass
+class Trial:
+    """What `converge` and a computation that it runs tell each other."""
+
+    #: The largest default tolerance for time steps.
+    rtol: float
+    #: It is shown each function that is sampled, and may abandon the trial by raising.
+    on_sample: Callable[[Any, Callable[..., Any]], None] | None = None
+    #: The largest share of anything that the grid barely held.
+    share: float = 0.0
+    #: The error of time steps that the user has fixed, which no grid lowers.
+    time_error: float = 0.0
+    #: The warnings that were held back, and whether another grid might remove each.
+    doubts: list[tuple[str, bool]] = dataclasses.field(default_factory=list)
+
+
+_CHECKING = contextvars.ContextVar("checking", default=True)
+_TRIAL: contextvars.ContextVar[Trial | None] = contextvars.ContextVar("trial", default=None)
+
+
+@contextlib.contextmanager
+def _setting(variable: contextvars.ContextVar, value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def unchecked() -> contextlib.AbstractContextManager[None]:
+    """A context in which nothing checks that the grid resolves a function or a result.
+
+    Other warnings stay, and `sol.resolution` is NaN.
+    """
+    return _setting(_CHECKING, False)
+
+
+def is_checking() -> bool:
+    """Whether the check of resolution is on."""
+    return _CHECKING.get()
+
+
+@contextlib.contextmanager
+def during(trial: Trial) -> Iterator[None]:
+    """A context in which doubts go to `trial`."""
+    with _setting(_TRIAL, trial), _setting(_CHECKING, True):
+        yield
+
+
+def current_trial() -> Trial | None:
+    """The trial that is running, if any."""
+    return _TRIAL.get()
+
+
+def note_share(share: float) -> None:
+    """Tell a trial how well the grid held something, even if that was well enough."""
+    if (trial := _TRIAL.get()) is not None:
+        trial.share = max(trial.share, share)
+
+
+def warn(message: str, *, of_grid: bool = False) -> None:
+    """Give an `AccuracyWarning`, at the user's line that led to it."""
+    if (trial := _TRIAL.get()) is not None:
+        trial.doubts.append((message, of_grid))
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

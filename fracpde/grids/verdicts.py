@@ -1,0 +1,88 @@
+"""The check of resolution, for what goes into a computation and for what comes out of one."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._arrays import is_traced, on_host
+from .._doubts import current_trial, is_checking, note_share, warn
+from .oversampling import Oversampled
+from .roughness import DATA_LIMIT, LIMIT, Loss, loss, roughness
+
+if TYPE_CHECKING:
+    from .base import AbstractGrid
+
+OR_CONVERGE = "or let `converge` choose the grid."
+
+_ALIASED_LIMIT = 1.5e-2
+_ALIASED_LIMIT_IF_ROUGH = 0.3
+
+
+def can_check(*trees: Any) -> bool:
+    """Whether the check is on, and these values are known. Under `jit` it costs nothing."""
+    return is_checking() and not is_traced(trees)
+
+
+def complain(grid: "AbstractGrid", subject: str, found: Loss, how: str = "") -> None:
+    """Warn that the grid does not resolve `subject`."""
+    warn(
+        f"The grid does not resolve {subject}: {found.sentence(grid)}{how}. {found.remedy(grid)}, "
+        f"{OR_CONVERGE}",
+        of_grid=True,
+    )
+
+
+def check_values(
+    grid: "AbstractGrid", subject: str, u: Any, limit: float = LIMIT, at_infinity: Any = None
+) -> bool:
+    """Whether the grid resolves the nodal values `u`. If not, it warns."""
+    found = loss(grid, on_host(u), on_host(at_infinity))
+    note_share(found.share)
+    if found.share > limit:
+        complain(grid, subject, found)
+    return found.share <= limit
+
+
+def check_sample(grid: "AbstractGrid", f: Callable[..., Any], u: Any) -> None:
+    """Warn of a bump that the nodes miss. More cannot be said, not knowing what `f` is for."""
+    if can_check(grid, u):
+        _show_to_trial(grid, f)
+        fine = Oversampled.of(grid, f, on_host(u), thorough=False)
+        if fine is not None and fine.levels_off and (found := fine.unseen()).share:
+            note_share(found.share)
+            complain(grid, "`f`", found, ", where it is quite different between the nodes")
+
+
+def check_data(
+    grid: "AbstractGrid", name: str, f: Callable[..., Any] | None, u: Any, may_be_rough: bool
+) -> float:
+    """The share of initial data that is lost for good, if that is worth a warning, and else 0.
+
+    `f` is the function that `u` was sampled from, if any. Mere roughness is no loss, since
+    diffusion removes it.
+    """
+    if not can_check(grid, u):
+        return 0.0
+    u, fine = on_host(u), None
+    if f is not None:
+        _show_to_trial(grid, f)
+        fine = Oversampled.of(grid, f, u, thorough=True)
+    if fine is None:
+        found, limit = roughness(grid, u), np.inf if may_be_rough else DATA_LIMIT
+    elif not (found := fine.unseen()).share:
+        found, limit = fine.aliased(), _ALIASED_LIMIT_IF_ROUGH if may_be_rough else _ALIASED_LIMIT
+    else:
+        limit = 0.0
+    if fine is not None or found.share > limit:
+        note_share(found.share)
+    if found.share <= limit:
+        return 0.0
+    how = "" if fine is None else ", where it is quite different between the nodes"
+    complain(grid, f"`{name}` at t = 0", found, how)
+    return found.share
+
+
+def _show_to_trial(grid: "AbstractGrid", f: Callable[..., Any]) -> None:
+    if (trial := current_trial()) is not None and trial.on_sample is not None:
+        trial.on_sample(grid, f)

@@ -1,0 +1,293 @@
+"""A tolerance in place of N and L."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import is_staging, is_traced
+from .._checks import SolverError, scalar
+from .._doubts import Trial, during, warn
+from .._progress import Ticker
+from ..grids.base import AbstractGrid
+from ..grids.roughness import loss
+from ..operators.base import checked_grid
+from . import locating
+from .results import Piece, distance, pieces_of
+
+_MOVES = 6  # of the centre and the scale, at one size
+_RESOLVED = 0.03  # the share below which differences between grids start to mean something
+_SLOWEST_RATE = 0.85  # by which a difference is taken to fall from one grid to the next
+_ROUNDING = 1e-13
+
+
+@dataclasses.dataclass(frozen=True)
+class Attempt:
+    """One call of `compute`: its `grid`, the share that this barely held, and its `seconds`.
+
+    `error` is the estimate for its result, or NaN if it served only to place the grid.
+    """
+
+    grid: AbstractGrid
+    resolution: float
+    error: float
+    seconds: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Converged:
+    """The `value` of the computation on `grid`, with an estimate of its `error` over its peak.
+
+    `history` lists every `Attempt`. `limit` is `None` if the tolerance was met, and otherwise says
+    what stood in the way.
+    """
+
+    value: Any
+    grid: AbstractGrid
+    error: float
+    history: tuple[Attempt, ...]
+    limit: str | None
+
+
+def converge(
+    compute: Callable[[Any], Any],
+    grid: AbstractGrid,
+    tol: float = 1e-4,
+    *,
+    progress: bool = True,
+    seconds: float = 600.0,
+) -> Converged:
+    """Run `compute(grid)` on better grids of the same kind, until its results agree to `tol`.
+
+    `compute` must build all that it needs on the grid that it is given. It returns nodal values,
+    a `Solution`, a steady state, eigenpairs or plain numbers. First the centre and L are moved to
+    where the functions vary, and then N grows. The default `rtol` of `solve` falls as N grows, so
+    that the estimate covers the time steps too.
+
+    The error is the largest difference between the last two grids, over the peak of each
+    snapshot, and more if those differences fall slowly. If `tol` is out of reach, or the next grid
+    would end after `seconds`, it warns and returns the best that it has.
+    """
+    if not callable(compute):
+        raise TypeError(f"`compute` must be a function of a grid; received {type(compute)}.")
+    if is_traced(checked_grid(grid), tol) or is_staging():
+        raise ValueError(
+            "`converge` chooses the shapes of arrays, so it cannot run under jit, vmap or grad. "
+            "Call it first, and then transform the computation on the grid that it found."
+        )
+    tol, seconds = (
+        float(scalar("tol", tol, 0.0, 1.0)),
+        float(scalar("seconds", min(seconds, 1e300), 0.0)),
+    )
+    search = _Search(compute, tol, Ticker("converge", progress, 0.0, 0.0), seconds)
+    best, error, limit = search.run(grid)
+    if best.failure is not None:
+        raise best.failure
+    for message, of_grid in dict.fromkeys(best.trial.doubts):
+        if not of_grid:
+            warn(message)
+    if limit is not None:
+        warn(
+            f"`converge` reached an error of about {error:.1e}, not `tol` = {tol:g}, on "
+            f"{_named(best.grid)}. {limit}"
+        )
+    return Converged(best.value, best.grid, error, tuple(search.history), limit)
+
+
+class _Outcome(NamedTuple):
+    grid: AbstractGrid
+    value: Any
+    pieces: list[Piece]
+    trial: Trial
+    failure: SolverError | None
+    seconds: float
+
+    @property
+    def share(self) -> float:
+        """How badly the grid held anything. It is 1 if it saw nothing at all."""
+        if self.failure is not None:
+            return np.inf
+        functions = [x for x in self.pieces if x.grid is not None]
+        if not all(np.isfinite(x.values).all() for x in self.pieces):
+            return np.inf
+        if functions and not self.boxes():
+            return 1.0
+        return max([self.trial.share, *(loss(*x).share for x in functions)])  # type: ignore[arg-type]
+
+    def boxes(self) -> list[locating.Box]:
+        found = (locating.box_of(x.grid.nodes(), x.values) for x in self.pieces if x.grid)
+        return [box for box in found if box is not None]
+
+    @property
+    def doubt(self) -> str | None:
+        return next((message for message, of_grid in self.trial.doubts if of_grid), None)
+
+
+class _MisplacedError(BaseException):
+    """It ends a trial whose data lies elsewhere, past any `except Exception` of the user's."""
+
+
+class _Search:
+    def __init__(self, compute: Callable[[Any], Any], tol: float, ticker: Ticker, seconds: float):
+        self.compute, self.tol, self.ticker = compute, tol, ticker
+        self.deadline, self.rtol = time.monotonic() + seconds, tol / 3
+        self.history: list[Attempt] = []
+        self.sampled: list[locating.Box] = []
+        self.scaling = 1.0  # of L in the next refinement, as the last two grids suggest
+
+    def run(self, grid: AbstractGrid) -> tuple[_Outcome, float, str | None]:
+        """The last outcome, its error, and what kept that above the tolerance."""
+        best, differences, error = self._placed(self._first(grid)), [], np.inf
+        while True:
+            finer, limit = self._refined(best, bool(differences))
+            if finer is None:
+                break
+            if not differences and min(best.share, finer.share) > _RESOLVED:
+                finer = self._placed(finer)
+            if best.failure or finer.failure:
+                best, stuck = finer, best.failure and finer.failure
+                if stuck and len(self.history) > 2 * _MOVES:
+                    break
+                continue
+            change, place = distance(best.pieces, finer.pieces)
+            differences.append(change)
+            error = max(_estimate(differences), finer.trial.time_error)
+            self.history[-1] = dataclasses.replace(self.history[-1], error=error)
+            self.ticker.tick(f"estimated error {error:.1e}")
+            coarse, best = best, finer
+            is_sure = len(differences) > 1 or change < self.tol / 30
+            if is_sure and error <= self.tol and best.doubt is None:
+                return best, error, None
+            if limit := self._stagnation(best, differences, place):
+                break
+            self.scaling = self._better_scaling(coarse, best, change)
+        if best.doubt is not None:
+            error, limit = max(error, best.trial.share), f"{limit} {best.doubt.split('. ')[0]}."
+        return best, error, None if error <= self.tol and best.doubt is None else limit
+
+    def _try(self, grid: AbstractGrid, on_sample: Any = None) -> _Outcome:
+        self.ticker.tick(f"trying {_named(grid)}")
+        trial, began = Trial(max(self.rtol, 1e-11), on_sample), time.monotonic()
+        value, pieces, failure = None, [], None
+        try:
+            with during(trial):
+                value = self.compute(grid)
+            pieces = pieces_of(value, grid)
+        except SolverError as error:
+            failure = error
+        if any(x.grid is not None and x.grid.shape != grid.shape for x in pieces):
+            raise ValueError("`compute` must work on the grid that it is given, not on its own.")
+        outcome = _Outcome(grid, value, pieces, trial, failure, time.monotonic() - began)
+        self.history.append(Attempt(grid, outcome.share, np.nan, outcome.seconds))
+        return outcome
+
+    def _first(self, grid: AbstractGrid) -> _Outcome:
+        """A badly placed grid is slow as well as wrong, so it is left as soon as the data shows it."""
+
+        def on_sample(sampled_on: AbstractGrid, f: Callable[..., Any]) -> None:
+            if sampled_on.shape == grid.shape and (box := locating.search(grid, f)) is not None:
+                self.sampled.append(box)
+                if len(self.sampled) == 1 and not locating.is_near(
+                    grid, locating.fitted(grid, [box]), 4
+                ):
+                    raise _MisplacedError
+
+        try:
+            return self._try(grid, None if grid.bounded else on_sample)
+        except _MisplacedError:
+            return self._try(locating.fitted(grid, self.sampled), on_sample)
+
+    def _placed(self, best: _Outcome) -> _Outcome:
+        """The outcome on the best grid of this size: first by where it varies, then by trial."""
+        if best.grid.bounded:
+            return best
+        latest = best
+        for _ in range(_MOVES):
+            boxes = latest.boxes() + self.sampled
+            if not boxes or self._is_late(best):
+                break
+            grid = locating.fitted(latest.grid, boxes)
+            if locating.is_near(grid, latest.grid, 1.5):
+                break
+            latest = self._try(grid)
+            best = min(latest, best, key=lambda outcome: outcome.share)
+        # With nothing to go by, only a long stride can find it.
+        for factor in (2.0, 0.5) if best.share < 1 else (8.0, 1 / 8, 2.0, 0.5):
+            start = best
+            for _ in range(_MOVES):
+                if best.share < 1e-2 * self.tol or self._is_late(best):
+                    return best
+                other = self._try(locating.placed(best.grid, factor * best.grid.scales()))
+                if not other.share < 0.8 * best.share:
+                    break
+                best = other
+            if best is not start and factor == 2:
+                break
+        return best
+
+    def _is_late(self, outcome: _Outcome, factor: float = 1.0) -> bool:
+        return time.monotonic() + factor * outcome.seconds > self.deadline
+
+    def _refined(self, best: _Outcome, may_stop: bool) -> tuple[_Outcome | None, str]:
+        """The outcome on the next size of grid, or why there is none."""
+        grid = best.grid
+        factor = min({1: 2.0, 2: 1.5}.get(len(grid.shape), 4 / 3), grid.max_refinement())
+        if factor < 1.25:
+            return None, "That is as many nodes as this kind of grid allows."
+        if self._is_late(best, 4.0 if may_stop else 0.0):
+            return None, "The next grid would take too long: raise `seconds`."
+        self.rtol /= factor**3
+        try:
+            finer = grid.refined(factor)
+            if not grid.bounded:
+                # Both the spacing at the centre and the reach must improve.
+                finer = locating.placed(finer, grid.scales() * self.scaling * factor**0.35)
+            return self._try(finer), ""
+        except MemoryError as error:
+            return None, f"The next grid was refused: {error}"
+
+    def _better_scaling(self, coarse: _Outcome, fine: _Outcome, change: float) -> float:
+        """With the finer result to judge by, see whether the coarser grid wanted another L."""
+        if coarse.grid.bounded or change < 3 * self.tol or self._is_late(coarse, 8.0):
+            return 1.0
+        for factor in (1.6, 1 / 1.6)[:: -1 if self.scaling < 1 else 1]:
+            other = self._try(locating.placed(coarse.grid, factor * coarse.grid.scales()))
+            if not other.failure and distance(other.pieces, fine.pieces)[0] < 0.8 * change:
+                return factor ** (0.75 if factor > 1 else 0.4)
+        return 1.0
+
+    def _stagnation(self, best: _Outcome, differences: list[float], place: str) -> str | None:
+        """Why more nodes will not help, if they will not."""
+        if differences[-1] <= best.trial.time_error > self.tol:
+            return (
+                "The time steps limit it: lower the `rtol` or `dt` that you pass, or leave it out."
+            )
+        if len(differences) < 4 or differences[-1] < 0.7 * min(differences[-3:-1]):
+            return None
+        if differences[-1] < 1e-8:
+            return "Rounding limits it: the differences between grids have stopped falling."
+        if differences[-1] < _SLOWEST_RATE * differences[-3] or differences[-1] <= self.tol:
+            return None
+        where = f" They are largest near {place}: is the result singular there?" if place else ""
+        return f"The differences between grids have stopped falling.{where}"
+
+
+def _estimate(differences: list[float]) -> float:
+    """The last difference or, if they fall slowly, the sum of all that would follow."""
+    last = differences[-1]
+    if len(differences) == 1 or last < 1e3 * _ROUNDING:
+        return max(last, _ROUNDING)
+    rate = min(last / max(differences[-2], _ROUNDING), _SLOWEST_RATE)
+    return last * max(1.0, rate / (1 - rate))
+
+
+def _named(grid: AbstractGrid) -> str:
+    def listed(values: Any) -> str:
+        return ", ".join(f"{x:.6g}" for x in values)
+
+    named = f"N = {listed(grid.shape)}" + ("" if grid.bounded else f"; L = {listed(grid.scales())}")
+    return named + (
+        f"; center = {listed(grid.origin)}" if any(grid.origin) and not grid.bounded else ""
+    )
