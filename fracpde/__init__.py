@@ -12,11 +12,16 @@ from ._doubts import AccuracyWarning, unchecked
 from .evolution.problem import EvolutionProblem
 from .evolution.solution import Snapshot, Solution, load
 from .evolution.solve import solve
+from .grids.bounded import BallGrid, IntervalGrid
 from .grids.cotangent import Grid
 from .grids.differentiation import differentiation_matrices
 from .grids.log_radial import LogRadialGrid
 from .grids.radial import RadialGrid
+from .operators import algebra as _algebra  # noqa: F401  (saved sums are found by their class)
+from .operators.drift import Drift
 from .operators.linear import FractionalLaplacian
+from .operators.multiplier import Multiplier
+from .operators.nonlinear_diffusion import NonlinearDiffusion
 from .operators.p_laplacian import FractionalPLaplacian
 from .resolution.converge import Attempt, Converged, converge
 from .resolution.tuning import TuningHistory, TuningResult, tune_scale
@@ -24,7 +29,9 @@ from .solvers.etdrk4 import ETDRK4
 from .solvers.rk4 import RK4
 from .solvers.rkc import RKC
 from .solvers.rosenbrock import Rosenbrock
+from .steady.eigenpairs import Eigenpairs, eigenpairs
 from .steady.self_similar import SelfSimilarity, barenblatt_profile
+from .steady.steady_state import SteadyState, steady_state
 
 __version__ = "0.1.0"
 
@@ -34,26 +41,35 @@ __all__ = [
     "RKC",
     "AccuracyWarning",
     "Attempt",
+    "BallGrid",
     "Converged",
+    "Drift",
+    "Eigenpairs",
     "EvolutionProblem",
     "FractionalLaplacian",
     "FractionalPLaplacian",
     "Grid",
+    "IntervalGrid",
     "LogRadialGrid",
+    "Multiplier",
+    "NonlinearDiffusion",
     "RadialGrid",
     "Rosenbrock",
     "SelfSimilarity",
     "Snapshot",
     "Solution",
     "SolverError",
+    "SteadyState",
     "TuningHistory",
     "TuningResult",
     "barenblatt_profile",
     "converge",
     "differentiation_matrices",
+    "eigenpairs",
     "load",
     "reference",
     "solve",
+    "steady_state",
     "tune_scale",
     "unchecked",
 ]

@@ -7,16 +7,17 @@ from collections.abc import Iterator
 
 import threadpoolctl
 
+_SMALL_MATRIX = 1000
 _OWNER = threading.RLock()
 
 
 @contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread(unknowns: int) -> Iterator[None]:
     """After each small factorisation, the idle threads would spin.
 
     The setting belongs to the whole process, so one thread at a time makes it and undoes it.
     """
-    if not _OWNER.acquire(blocking=False):
+    if unknowns > _SMALL_MATRIX or not _OWNER.acquire(blocking=False):
         yield
         return
     try:

@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
 
 import fracpde as fp
 
@@ -38,6 +39,17 @@ def error(computed, exact):
     """The largest difference, over the largest exact value."""
     exact = np.asarray(exact)
     return np.abs(np.asarray(computed) - exact).max() / np.abs(exact).max()
+
+
+def fourier(multiplier, x):
+    """A Fourier multiplier on exp(-x²), at points of the line, by quadrature."""
+
+    def integrand(k, a):
+        return multiplier(k) * np.exp(-k * k / 4) * np.cos(k * a) / np.sqrt(np.pi)
+
+    return np.array(
+        [scipy.integrate.quad(integrand, 0, 14, (a,), epsabs=1e-12, limit=200)[0] for a in x]
+    )
 
 
 def orders(errors):

@@ -115,6 +115,8 @@ class Watch:
             )
         fields = jax.tree.leaves(expected.u0), jax.tree.leaves(position.u)
         for atol, u0, u in zip(expected.atols or (), *fields, strict=False):
+            if atol is None and grid.bounded:  # there it dies out by right
+                continue
             if atol is None:
                 atol = Size.of(expected.grid, u0).on_grid(grid).least_error(expected.rtol)
             if 0 < (peak := np.abs(u).max()) < 100 * np.max(atol):

@@ -8,11 +8,12 @@ import numpy as np
 from .._doubts import note_share
 from ..grids.base import AbstractGrid
 from ..grids.roughness import HEAP_LIMIT, LIMIT, Loss, edge, heaped, roughness, spread_of
-from ..grids.verdicts import OR_CONVERGE
+from ..grids.verdicts import OR_CONVERGE, heavy_tail
 
 #: Roughness between two outputs is a loss if it is so many times the least so far. Otherwise it is
 #: that of the data, on its way out.
 _GROWTH = 3.0
+_DIED_OUT = 1e-8  # of the initial range. What is left on a bounded grid is the error of the steps.
 _BETWEEN_OUTPUTS = 2 * LIMIT
 _CUSP_LIMIT = 2 * LIMIT
 
@@ -41,11 +42,7 @@ class Finding(NamedTuple):
         """The warning, with a remedy that the problem allows."""
         grid, found = self.grid, self.loss
         if self.is_heap:
-            return (
-                f"By t = {self.t:g} the tail of {self.label} is too heavy for this grid: "
-                f"{found.share:.1%} of its mass is heaped on the outermost nodes, and what is "
-                f"carried back from there is wrong by more than that. Raise L and N, {OR_CONVERGE}"
-            )
+            return heavy_tail(f"{self.label} at t = {self.t:g}", found.share)
         subject, remedy = self.label[0].upper() + self.label[1:], found.remedy(grid)
         if not found.is_far_out(grid):
             return (
@@ -74,6 +71,8 @@ class FieldWatch:
     def look(self, t: float, u: np.ndarray, grid: AbstractGrid, is_output: bool) -> float:
         """The share that the grid barely holds now, or has failed to hold before."""
         traits, spread = self.traits, spread_of(grid, u)
+        if grid.bounded and spread < _DIED_OUT * self.initial_spread:
+            return self.worst
         rough, outer = roughness(grid, u), edge(grid, u, self.level)
         limit = _CUSP_LIMIT if traits.has_cusps else LIMIT
         if traits.may_be_rough:

@@ -16,6 +16,8 @@ from .._arrays import compiled, float_dtype, frozen, is_traced, namespace, on_ho
 from .._fields import operator_list
 from ..grids.base import AbstractGrid
 from ..solvers.controllers import EvenSteps, RelativeSteps
+from ..solvers.etdrk4 import ETDRK4
+from ..solvers.rosenbrock import Rosenbrock
 from ..solvers.term import EvolutionTerm
 from .differentiation import in_both_modes
 from .events import Event
@@ -28,6 +30,7 @@ from .stepping import Position, Stepper, WhileLoop
 from .survey import survey
 
 _CHECKPOINTS = 64  # states that a reverse pass keeps, shared between the intervals
+_STEPS_FOR_AN_EVENT = 500
 
 Integration = Stepper | Propagator
 
@@ -48,7 +51,9 @@ class Job(NamedTuple):
 
     def term(self, grid: AbstractGrid) -> EvolutionTerm:
         """The problem's term on `grid`."""
-        return assemble_term(self.problem, grid, *self.functions[:2], self.settings.rtol, self.mesh)
+        settings, (source, args, _) = self.settings, self.functions
+        dense = isinstance(settings.solver, Rosenbrock)
+        return assemble_term(self.problem, grid, source, args, settings.rtol, self.mesh, dense)
 
     def integration(
         self, term: EvolutionTerm, u: Any, t0: Any, t1: Any, has_spread: HasSpread | None = None
@@ -81,6 +86,9 @@ class Job(NamedTuple):
         )
         if settings.event is None:
             return stepper
+        if source is None and isinstance(settings.solver, ETDRK4):
+            # It makes no error, so its steps would stride past the event.
+            stepper = dataclasses.replace(stepper, longest=(t1 - t0) / _STEPS_FOR_AN_EVENT)
         event = Event(settings.event, t0, u, args, stepper.event_context())
         return dataclasses.replace(stepper, event=event)
 

@@ -3,7 +3,6 @@
 Outputs, progress, Ctrl-C, checks, regridding and checkpoints all happen between the pieces.
 """
 
-import contextlib
 import dataclasses
 import time
 from collections.abc import Callable
@@ -24,12 +23,13 @@ from .integration import Integration, Job
 from .probe import sharpest_source
 from .record import Record
 from .regrid import HasSpread, enlarge
+from .settings import unknowns
 from .stepping import Position, State, Status, earlier_than
+from .stiffness import StiffnessWatch
 
 _PIECE_SECONDS = 0.3
 _WINDOW_VALUES = 2**17  # the outputs of one piece hold about so many numbers
 _MAX_WINDOW = 32
-_SMALL_MATRIX = 1000
 
 
 @compiled
@@ -59,7 +59,7 @@ class Loop:
         self.term = job.term(self.grid)
         values = sum(u.size for u in jax.tree.leaves(self.u))
         self.window = int(np.clip(_WINDOW_VALUES // values, 1, _MAX_WINDOW))
-        self.is_small = values <= _SMALL_MATRIX
+        self.stiffness = StiffnessWatch(job, float(self.t), float(record.wanted[-1]))
 
     def run(self, progress: Progress, save: Callable[[Run], None] | None) -> None:
         """Integrate to the last time, or to an event or a failure.
@@ -68,7 +68,7 @@ class Loop:
         snapshot is all that a resumed run needs.
         """
         record, in_legs = self.record, self.has_spread is not None or save is not None
-        with one_blas_thread() if self.is_small else contextlib.nullcontext():
+        with one_blas_thread(unknowns(self.job.problem)):
             while not record.is_finished:
                 if self.has_spread is not None and self.has_spread(self.u):
                     self._enlarge()
@@ -84,7 +84,7 @@ class Loop:
         if isinstance(integration, Propagator) and self.has_spread is not None:
             integration = self._until_spread(integration)
         state, pace = _start(integration, self.u), _Pace()
-        between = self._times_between(integration)
+        between, better = self._times_between(integration), None
         while True:
             window, budget = self._window(np.minimum(ts, integration.t1)), pace.budget()
             state, values = _advance(integration, state, window, budget)
@@ -102,19 +102,26 @@ class Loop:
                 between = self._look_between(integration, state, between, ts[k])
                 self._keep(ts[k], jax.tree.map(lambda x, k=k: x[k], values))
             ts = ts[count:]
-            if pace.passed_mark(int(now.steps)) and now.status == Status.RUNNING:
+            at_mark = pace.passed_mark(int(now.steps)) and now.status == Status.RUNNING
+            if at_mark:
                 self.watch.look(float(now.t), now.u, self.grid, is_output=False)
             progress.update(float(now.t))
             # A full window may have left outputs that the last step has already passed.
             stopped = now.status != Status.RUNNING or now.t >= integration.t1
-            if not len(ts) or (stopped and count < self.window):
+            if (count < self.window and at_mark) or not len(ts):
+                steps = self.record.counts["num_steps"] + int(now.steps)
+                better = self.stiffness.better_job(float(now.t), now.u, steps)
+            if not len(ts) or better or (stopped and count < self.window):
                 break
         if self.job.settings.meter is not None and now.status != Status.EVENT:
             _finish(integration, state)
         self._conclude(now)
+        if better is not None:
+            self.job, self.record.solver = better, better.settings.name
+            self.term = better.term(self.grid)
 
     def _look_ahead(self, integration: Integration) -> None:
-        """Look at the source of a stretch of time and, in the first, at what the operators think."""
+        """Look at the source of a stretch of time and, in the first, ask the operators."""
         survey, watch = integration.survey, self.watch
         watch.begin(survey)
         times = [] if survey is None else [survey.strongest()]

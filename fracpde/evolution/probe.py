@@ -185,7 +185,7 @@ def responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np
     return row
 
 
-def _depends_on_position(problem: EvolutionProblem, functions: Functions) -> bool:
+def depends_on_position(problem: EvolutionProblem, functions: Functions) -> bool:
     """Whether the source may hold values at the nodes. If not, it is as smooth as u is."""
     if functions.source is None:
         return False
@@ -199,7 +199,7 @@ def sharpest_source(
     problem: EvolutionProblem, functions: Functions, times: list[float], duration: float
 ) -> tuple[float, Loss] | None:
     """The first of `times` at which the source is too sharp for the grid, and strong enough."""
-    if not _depends_on_position(problem, functions):
+    if not depends_on_position(problem, functions):
         return None
     assert problem.source is not None
     grid, fields = problem.grid, jax.tree.leaves(on_host(problem.u0))
@@ -218,7 +218,7 @@ def sharpest_source(
 
 def carries(problem: EvolutionProblem, functions: Functions) -> bool:
     """Whether the source couples the outer nodes to their neighbours, as a derivative does."""
-    if problem.source is None or not _depends_on_position(problem, functions):
+    if problem.source is None or not depends_on_position(problem, functions):
         return False
     u0, node = on_host(problem.u0), tuple(N // 2 for N in problem.grid.shape[1:])
 
@@ -233,3 +233,30 @@ def carries(problem: EvolutionProblem, functions: Functions) -> bool:
     )
     response = np.abs(moved - plain)
     return bool(response[:, -1, *node].max() > 0.05 * response.max())
+
+
+def source_rate(problem: EvolutionProblem, t: float, u: Any) -> float:
+    """The real part of the source's dominant eigenvalue, roughly, by power iteration."""
+    assert problem.source is not None
+    fields, structure = jax.tree.flatten(u)
+    sizes = np.reshape([np.abs(v).max() or 1.0 for v in fields], (-1, *[1] * fields[0].ndim))
+
+    def rates(change: Any) -> np.ndarray:
+        moved = [
+            v + (d if np.iscomplexobj(v) else d.real)
+            for v, d in zip(fields, change * sizes, strict=True)
+        ]
+        state = jax.tree.unflatten(
+            structure, [a.astype(b.dtype) for a, b in zip(moved, fields, strict=True)]
+        )
+        return np.nan_to_num(rates_of(problem.source, t, state, problem.args)) / sizes  # type: ignore[arg-type]
+
+    mode = np.random.default_rng(0).uniform(0.5, 1.0, np.shape(fields))
+    at_rest, rate = rates(0 * mode), 0.0
+    for _ in range(8):
+        image = (rates(1e-7 * mode) - at_rest) / 1e-7
+        rate = float(np.vdot(mode, image).real / np.vdot(mode, mode).real)
+        if not image.any():
+            break
+        mode = image / np.abs(image).max()
+    return rate

@@ -26,6 +26,9 @@ class EvolutionProblem(eqx.Module):
     nodal values; `args` is any pytree, and can be differentiated. `breakpoints` are the times at
     which the source jumps or pulses: no step of `solve` crosses one.
 
+    For a system, `op` and `u0` are matching tuples or dicts, on one grid, with `None` in `op` for a
+    field that does not diffuse. `source` then takes and returns that structure.
+
     `problem.term` and `problem.u0` go straight into `diffrax.diffeqsolve`. There the controller
     must be told of the breakpoints: `PIDController(..., jump_ts=problem.breakpoints)`.
     """
@@ -90,13 +93,17 @@ def assemble_term(
     args: Any,
     rtol: Any,
     mesh: Mesh | None,
+    dense: bool = False,
 ) -> EvolutionTerm:
-    """The problem's term on `grid`, which regridding may have enlarged, spread over `mesh`."""
+    """The problem's term on `grid`, which regridding may have enlarged, spread over `mesh`.
+
+    If `dense`, every step will ask it for its Jacobian.
+    """
 
     def assemble(op: AbstractOperator | None) -> Any:
         if op is None:
             return None
-        assembled = op.on_grid(grid).for_evolution().assemble(mesh=mesh)
+        assembled = op.on_grid(grid).for_evolution().assemble(mesh=mesh).for_steps(dense)
         return map_grids(AbstractGrid.centred, assembled)
 
     operators = tuple(map(assemble, operator_list(problem.op)))

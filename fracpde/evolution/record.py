@@ -89,7 +89,8 @@ class Record:
         """Take over what a checkpoint holds."""
         if run is None:
             return
-        self.length, self.counts, self.solver = len(run.ts), dict(run.counts), run.solver
+        self.length, self.counts = len(run.ts), dict(run.counts)
+        self.solver = run.solver if self.is_finished else self.solver
         columns = zip(self._columns(), jax.tree.leaves(run[:5]), strict=True)
         for column, saved in columns:
             column[: self.length] = saved

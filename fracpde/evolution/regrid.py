@@ -84,11 +84,11 @@ def enlarge(
             "Stop earlier, or lower `r_max`."
         )
     operators = operator_list(problem.op)
-    heaviest = min(op.tail_order() for op in operators if op is not None)
+    heaviest = min(float(op.tail_order()) for op in operators if op is not None)
     fields, structure = jax.tree.flatten(on_host(u))
     moved = []
     for op, old in zip(operators, fields, strict=True):
-        larger, new = grid.enlarged(old, heaviest if op is None else op.tail_order())
+        larger, new = grid.enlarged(old, heaviest if op is None else float(op.tail_order()))
         if not np.iscomplexobj(new) and old.min() >= 0:
             new = np.maximum(new, 0)
         w = larger.volumes()

@@ -103,7 +103,7 @@ def make_settings(
         rtol = on_host(frozen(numeric("rtol", given.rtol)))
         rtol = namespace(rtol).clip(rtol.max(), 1e-12, 1e-4)
     elif rtol is None:
-        rtol = min(op.default_rtol() for op in operator_list(problem.op) if op is not None)
+        rtol = max(op.default_rtol() for op in operator_list(problem.op) if op is not None)
         rtol = rtol if trial is None else min(rtol, trial.rtol)
     rtol = on_host(frozen(scalar("rtol", rtol, 0.0, 1.0)))
     if trial is not None and fixed and not is_traced(rtol):
@@ -136,23 +136,33 @@ def make_settings(
 def stiff_solver(problem: EvolutionProblem) -> AbstractStiffIntegrator:
     """`Rosenbrock` where a factorisation pays, and `RKC` on larger grids."""
     limit = _FACTORISED_ON_AXIS if len(problem.grid.shape) == 1 else _FACTORISED_ON_TENSOR
-    return Rosenbrock() if _unknowns(problem) <= limit else RKC()
+    return Rosenbrock() if unknowns(problem) <= limit else RKC()
 
 
-def _unknowns(problem: EvolutionProblem) -> int:
+def unknowns(problem: EvolutionProblem) -> int:
+    """The real numbers in a state."""
     return sum(u.size * (1 + (u.dtype.kind == "c")) for u in jax.tree.leaves(problem.u0))
 
 
 def _default_solver(problem: EvolutionProblem, needs_steps: bool) -> diffrax.AbstractSolver | None:
     """The choice never depends on the value of s or p, so that changing them does not recompile."""
-    if all(op is None or op.is_diagonal for op in operator_list(problem.op)):
+    operators = [op for op in operator_list(problem.op) if op is not None]
+    is_complex = any(u.dtype.kind == "c" for u in jax.tree.leaves(problem.u0))
+    if all(op.is_diagonal() for op in operators):
         if problem.source is None and not needs_steps:
             return None
-        # Without a source ETDRK4 has no error to control, and would stride past any event.
-        is_complex = any(u.dtype.kind == "c" for u in jax.tree.leaves(problem.u0))
+        # Without a source ETDRK4 has no error to control, and so cannot fit its steps to an event.
         if problem.source is not None or is_complex:
             return ETDRK4()
-    return stiff_solver(problem)
+    if isinstance(stiff := stiff_solver(problem), Rosenbrock):
+        return stiff
+    # RKC is stable only near the real axis, and drifts and waves lie along the imaginary one.
+    terms = [term for op in operators for _, term in op.terms()]
+    only_drifts_left = all(term.is_diagonal() or not term.diffuses() for term in terms)
+    if any(term.is_diagonal() for term in terms):
+        carried = only_drifts_left and any(term.carries() for term in terms)
+        return ETDRK4() if carried or is_complex else stiff
+    return diffrax.Tsit5() if only_drifts_left else stiff
 
 
 def _checked_steps(controller: Any, dt: Any, dt0: Any) -> tuple[Any, Array | None, Array | None]:
@@ -229,7 +239,7 @@ def _check_solver(problem: EvolutionProblem, solver: Any, adaptive: bool, given:
     if isinstance(solver, AbstractStiffIntegrator) and solver.smoothing is not None:
         scalar("smoothing", solver.smoothing, 0.0)
     if isinstance(solver, Rosenbrock | diffrax.AbstractImplicitSolver):
-        rosenbrock.check_size(name, _unknowns(problem))
+        rosenbrock.check_size(name, unknowns(problem))
 
 
 def _check_adjoint(adjoint: Any) -> None:

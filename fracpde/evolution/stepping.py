@@ -86,6 +86,7 @@ class Stepper(eqx.Module):
     has_spread: HasSpread | None
     meter: diffrax.AbstractProgressMeter | None
     event: Event | None = None
+    longest: Numbers | None = None  # of adaptive steps
 
     @property
     def is_adaptive(self) -> bool:
@@ -190,6 +191,8 @@ class Stepper(eqx.Module):
         end = jnp.minimum(proposal, self.t1)
         if self.survey is not None and self.is_adaptive:
             end = self.survey.limit(t, end)
+        if self.longest is not None and self.is_adaptive:
+            end = jnp.minimum(end, t + self.longest)
         if self.stops is None:
             return end, end
         ahead = self.stops - _gap(self.stops) > t

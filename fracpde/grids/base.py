@@ -16,12 +16,14 @@ from jax.scipy.special import gammaln
 
 from .._arrays import compiled, float_dtype, namespace, on_device, on_host
 from .._checks import numeric, scalar, shaped
+from .._doubts import warn
 from .._functions import evaluate
 from .._special import smooth_step
+from .derivatives import Derivatives, decays
 from .eigenbasis import Eigenbasis
 from .labels import by_labels, is_labelled
 from .resampling import resample
-from .verdicts import check_sample
+from .verdicts import can_check, check_sample
 
 
 class AbstractGrid(eqx.Module):
@@ -92,6 +94,29 @@ class AbstractGrid(eqx.Module):
         """
         return on_device(resample(self.nodes(), self.axis_names(), points, values, outside))
 
+    def gradient(self, u: Any) -> Any:
+        """∇u: a tuple of components, or one array on the line and on a radial grid."""
+        parts = _gradient(self.derivatives(), self.checked_values("u", u))
+        return parts[0] if len(parts) == 1 else tuple(parts)
+
+    def divergence(self, F: Any) -> Array:
+        """div F, for a flux in the form that `gradient` returns, which must decay at infinity.
+
+        It is the negative adjoint of `gradient` under `weights`, so its integral is zero.
+        """
+        count = len(self.shape)
+        parts = [F] if count == 1 and np.ndim(F) == 1 else F
+        if not hasattr(parts, "__len__") or len(parts) != count:
+            raise ValueError(f"`F` must have {count} component(s), each in the grid's shape.")
+        parts = [self.checked_values("F", part) for part in parts]
+        result = _divergence(self.derivatives(), parts)
+        if can_check(result) and not all(decays(self, on_host(part)) for part in parts):
+            warn(
+                "`F` does not decay at infinity, but `divergence` lets no flux out, so its result "
+                "is wrong. Subtract what `F` tends to, or add up components of `gradient`."
+            )
+        return result
+
     def with_scale(self, L: Any) -> Self:
         """The same grid at another scale. It shares the eigenbasis."""
         return self.replace(L=self._checked_scale(L))
@@ -145,6 +170,26 @@ class AbstractGrid(eqx.Module):
             f"A `{type(self).__name__}` has no eigenbasis. For the fractional Laplacian on it, use "
             "`FractionalPLaplacian(grid, s, p=2)`."
         )
+
+    def derivatives(self) -> Derivatives:
+        """The matrices of the first derivatives."""
+        raise TypeError(
+            f"A `{type(self).__name__}` has no gradient, divergence or drift. Use a `Grid` or a "
+            "`RadialGrid`."
+        )
+
+    def ways_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """If bounded: at L = 1, the distance from each node to the boundary in many directions,
+        and the solid angle that each direction stands for."""
+        raise NotImplementedError
+
+    def shell_weights(self, r: np.ndarray, dr: np.ndarray) -> np.ndarray:
+        """The midpoint rule's weights over R^dim, for radii that are odd in its variable."""
+        w = sphere_area(self.dim) * r ** (self.dim - 1) * dr
+        if self.dim == 2:
+            # r u is odd, which leaves the rule an error of Δ² u(0)/24 to remove.
+            w[:2] *= 1 - np.array([291, -17]) / 2880
+        return w
 
     def three_point_eigenbasis(self) -> Eigenbasis:
         """On a tensor grid, that of the three-point Laplacian, whose heat flow is positive."""
@@ -264,6 +309,9 @@ class AbstractGrid(eqx.Module):
 
     def _checked_scale(self, L: Any) -> Array:
         return scalar("L", L, 0.0)
+
+
+_gradient, _divergence = compiled(Derivatives.gradient), compiled(Derivatives.divergence)
 
 
 @compiled

@@ -13,6 +13,7 @@ from .._arrays import is_traced, namespace, on_device, on_host
 from .._checks import check_precision, finite, integer, numeric, within
 from .._memory import require_memory
 from .base import AbstractGrid
+from .derivatives import Derivatives, derivatives_of
 from .differentiation import MAX_NODES, MIN_NODES, cotangent_rule, left_rows
 from .doubling import doubled
 from .eigenbasis import Eigenbasis, HostBasis, cached_basis, split_by_parity
@@ -120,11 +121,19 @@ class Grid(AbstractGrid):
         # Cells far out along an axis stay thin. Following their tiny values would be very stiff.
         return size.max()
 
+    def derivatives(self) -> Derivatives:
+        return derivatives_of(self, _first_derivative)
+
     def unit_points(self, fractions: np.ndarray) -> np.ndarray:
         return -1 / np.tan(np.pi * fractions)
 
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
         return cosine_interpolate(u, *(jnp.pi / 2 + jnp.arctan(x) for x in unit_coords))
+
+
+def _first_derivative(N: int) -> np.ndarray:
+    rows = left_rows(N, "even")[0]
+    return np.r_[rows, -rows[N // 2 - 1 :: -1, ::-1]]
 
 
 def _spectral_basis(N: int) -> HostBasis:

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._arrays import namespace
 from .._checks import check_precision, integer, numeric
-from .base import AbstractGrid, sphere_area
+from .base import AbstractGrid
 from .doubling import UNTRUSTED_NODES
 from .interpolation import local_interpolate
 
@@ -77,11 +77,7 @@ class LogRadialGrid(AbstractGrid):
 
     def unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
         z = (np.arange(self.size) + 0.5) * self._step
-        w = sphere_area(self.dim) * np.sinh(z) ** (self.dim - 1) * np.cosh(z) * self._step
-        if self.dim == 2:
-            # r u is odd in z, which leaves the midpoint rule an error of Δz² u(0)/24 to remove.
-            w[:2] *= 1 - np.array([291, -17]) / 2880
-        return ((np.sinh(z), w),)
+        return ((np.sinh(z), self.shell_weights(np.sinh(z), np.cosh(z) * self._step)),)
 
     def ceiling(self, size: Array) -> Array:
         # Two more powers of r, since tails fall faster than r^-dim and are wanted to the end.

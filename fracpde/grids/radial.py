@@ -12,6 +12,7 @@ from jax import Array
 
 from .._checks import check_precision, integer
 from .base import AbstractGrid, sphere_area
+from .derivatives import Derivatives, derivatives_of
 from .doubling import doubled
 from .eigenbasis import Eigenbasis, HostBasis, cached_basis, pin_constant_mode
 from .interpolation import cosine_interpolate
@@ -57,6 +58,9 @@ class RadialGrid(AbstractGrid):
     def eigenbasis(self) -> Eigenbasis:
         return Eigenbasis((cached_basis(_radial_basis, self.size, self.dim),))
 
+    def derivatives(self) -> Derivatives:
+        return derivatives_of(self, _first_derivative, self.dim)
+
     def unit_points(self, fractions: np.ndarray) -> np.ndarray:
         return np.tan(np.pi / 2 * fractions)
 
@@ -81,6 +85,13 @@ def _jacobi_rule(N: int, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     q = barycentric**2 / (t * (1 - t))
     q *= scipy.special.beta(a + 1, b + 1) / q.sum()
     return t, sphere_area(dim) * q * t ** (-dim / 2 - 1 - b) / 2, barycentric
+
+
+def _first_derivative(N: int, dim: int) -> np.ndarray:
+    """d/dr of the interpolating polynomial in t, off the diagonal; dt/dr = -2 r t²."""
+    t, _, barycentric = _jacobi_rule(N, dim)
+    in_t = barycentric / barycentric[:, None] / (t[:, None] - t + np.eye(N))
+    return -2 * np.sqrt((1 - t) * t**3)[:, None] * in_t
 
 
 def _radial_basis(N: int, dim: int) -> HostBasis:

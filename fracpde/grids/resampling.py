@@ -82,7 +82,7 @@ def _coordinate_arrays(points: Any, names: list[str]) -> list[np.ndarray]:
 
 
 def _merge_repeats(x: np.ndarray, values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """Average the samples at points that differ only by rounding, where a spline would shoot off."""
+    """Average samples at points that differ only by rounding, where a spline would shoot off."""
     gaps = np.diff(x)
     beside = np.maximum(np.r_[0, gaps[:-1]], np.r_[gaps[1:], 0])
     repeats = (gaps < _SAME_POINT * beside) | (gaps < 1e-14 * np.abs(x[1:]))

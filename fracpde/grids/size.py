@@ -51,6 +51,11 @@ class Size(eqx.Module):
         """The same field after regridding."""
         return dataclasses.replace(self, grid=frozen(grid).centred())
 
+    def unrelated(self) -> Self:
+        """The size of another quantity on the same grid, of which nothing is known."""
+        zero = 0 * self.mass
+        return dataclasses.replace(self, variation=zero + jnp.inf, mass=zero, gain=zero)
+
     def with_gain(self, gain: Array) -> Self:
         """The same, with a source about to add `gain`."""
         return dataclasses.replace(self, gain=lax.stop_gradient(gain))

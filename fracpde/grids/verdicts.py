@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import is_traced, on_host
 from .._doubts import current_trial, is_checking, note_share, warn
 from .oversampling import Oversampled
-from .roughness import DATA_LIMIT, LIMIT, Loss, loss, roughness
+from .roughness import DATA_LIMIT, HEAP_LIMIT, LIMIT, Loss, heaped, loss, roughness
 
 if TYPE_CHECKING:
     from .base import AbstractGrid
@@ -34,14 +34,36 @@ def complain(grid: "AbstractGrid", subject: str, found: Loss, how: str = "") -> 
 
 
 def check_values(
-    grid: "AbstractGrid", subject: str, u: Any, limit: float = LIMIT, at_infinity: Any = None
+    grid: "AbstractGrid",
+    subject: str,
+    u: Any,
+    limit: float = LIMIT,
+    at_infinity: Any = None,
+    edges: Any = True,
 ) -> bool:
     """Whether the grid resolves the nodal values `u`. If not, it warns."""
-    found = loss(grid, on_host(u), on_host(at_infinity))
+    found = loss(grid, on_host(u), on_host(at_infinity)) if edges else roughness(grid, on_host(u))
     note_share(found.share)
     if found.share > limit:
         complain(grid, subject, found)
     return found.share <= limit
+
+
+def check_tail(grid: "AbstractGrid", subject: str, u: np.ndarray) -> bool:
+    """Whether the grid holds enough of the tail of `u` for a drift. If not, it warns."""
+    if (heap := heaped(grid, u)) > HEAP_LIMIT:
+        note_share(heap)
+        warn(heavy_tail(subject, heap), of_grid=True)
+    return heap <= HEAP_LIMIT
+
+
+def heavy_tail(subject: str, heap: float) -> str:
+    """The warning of mass that is heaped on the outermost nodes."""
+    return (
+        f"The tail of {subject} is too heavy for this grid: {heap:.1%} of its mass is heaped on the "
+        "outermost nodes, and what a drift brings back from there is wrong by more than that. "
+        f"Raise L and N, {OR_CONVERGE}"
+    )
 
 
 def check_sample(grid: "AbstractGrid", f: Callable[..., Any], u: Any) -> None:

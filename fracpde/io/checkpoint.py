@@ -167,9 +167,12 @@ def _operator_difference(saved: Any, wanted: Any) -> str | None:
     for name, value in here.items():
         if name in _NO_EFFECT_ON_RESULTS or np.array_equal(there.get(name, ""), value):
             continue
+        if name == "operators":
+            return "its `op` has other terms or parameters"
         return f"its `{name}` is {there.get(name)}, not {value}"
     same = all(
-        a.shape == b.shape and _close(a, b) for a, b in zip(old.values(), new.values(), strict=True)
+        a.shape == b.shape and np.allclose(a, b, 1e-10, 0, equal_nan=True)
+        for a, b in zip(old.values(), new.values(), strict=True)
     )
     return None if same else "a function in its `op` differs"
 

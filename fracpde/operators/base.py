@@ -1,80 +1,22 @@
 """What every operator offers: to its users, and to the rest of the package."""
 
 import abc
-from typing import Any, ClassVar, Self
+import importlib
+from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import frozen, is_traced, on_host
+from .._arrays import Numbers, frozen, is_traced, on_host
 from .._doubts import warn
-from .._memory import TooLargeError
 from ..grids.base import AbstractGrid, map_grids
-from ..grids.eigenbasis import Eigenbasis
 from ..grids.roughness import DATA_LIMIT, LIMIT, spread_of
-from ..grids.size import Smoothing
 from ..grids.verdicts import can_check, check_values
-
-#: A dense Jacobian of this many nodes takes 3.2 GB.
-MAX_DENSE_NODES = 20_000
-
-
-class AbstractAssembled(eqx.Module):
-    """An operator with all that depends on its parameters precomputed, for repeated use."""
-
-    grid: eqx.AbstractVar[AbstractGrid]
-
-    @abc.abstractmethod
-    def __call__(self, u: Any) -> Array:
-        """The operator on nodal values."""
-
-    @abc.abstractmethod
-    def energy(self, u: Any) -> Array:
-        """The Gagliardo energy, whose gradient is `grid.weights * op(u)`."""
-
-    @abc.abstractmethod
-    def jacobian(self, u: Any) -> Array:
-        """The (M, M) derivative of `op(u).ravel()` with respect to `u.ravel()`."""
-
-    # The protocol: what integrators ask, through the term.
-
-    def smoothed(self, smoothing: Smoothing) -> "AbstractAssembled":
-        """A version with a bounded derivative, for stiff solvers."""
-        return self
-
-    def doubt(self, u: Any) -> str | None:
-        """Why its value on a known `u` should not be trusted, even if the grid resolves that."""
-        return None
-
-    def split(self) -> tuple["AbstractDiagonal | None", "AbstractAssembled | None"]:
-        """The part whose exponential is known, and the rest."""
-        return None, self
-
-
-class AbstractDiagonal(AbstractAssembled):
-    """A linear operator that multiplies the coefficients in a `basis` by a `symbol`."""
-
-    basis: eqx.AbstractVar[Eigenbasis]
-    symbol: eqx.AbstractVar[Array]
-
-    @abc.abstractmethod
-    def coefficients(self, u: Array) -> Array:
-        """The coefficients of `u`, right wherever the symbol is not zero."""
-
-    @abc.abstractmethod
-    def multiply(self, multiplier: Array, u: Array) -> Array:
-        """`u` with its coefficients multiplied by another symbol."""
-
-    @abc.abstractmethod
-    def modes(self) -> Any:
-        """A pytree that can `synthesise` as the basis does, and is cheap to store for each step."""
-
-    def split(self) -> tuple["AbstractDiagonal | None", "AbstractAssembled | None"]:
-        return self, None
+from .assembled import AbstractAssembled, check_dense_size
+from .linear_functions import propagate, resolvent
 
 
 class AbstractOperator(eqx.Module):
@@ -87,7 +29,7 @@ class AbstractOperator(eqx.Module):
         """A callable module with the kernel precomputed, for repeated use."""
 
     def __call__(self, u: Any) -> Array:
-        """The operator on nodal values. It warns if the grid does not resolve them or the result."""
+        """The operator on nodal values. It warns if the grid resolves them or the result badly."""
         assembled, u = self.for_one_use(), self.grid.checked_values("u", u)
         image = assembled(u)
         if can_check(self.grid, image):
@@ -118,15 +60,46 @@ class AbstractOperator(eqx.Module):
         check_dense_size(self.grid)
         return self.assemble().jacobian(u)
 
-    # The protocol: what the rest of the package asks of an operator. It is not for users, and may
-    # change.
+    def propagate(self, u: Any, t: Any) -> Array:
+        """exp(-t op) u, the solution at time t ≥ 0 of u_t + op(u) = 0, for a linear operator.
 
-    #: Whether it is linear, and so acts on complex values too.
-    is_linear: ClassVar[bool] = False
-    #: Whether all of it is diagonal, so that its exponential is known.
-    is_diagonal: ClassVar[bool] = False
-    #: Whether it carries u along, and so can bring back what has gone far out.
-    carries: ClassVar[bool] = False
+        `t` may be complex: `1j * t` gives the Schrödinger flow i u_t = op(u).
+        """
+        return propagate(self, u, t)
+
+    def resolvent(self, f: Any, shift: Any) -> Array:
+        """The u with shift·u + op(u) = f, for a linear operator.
+
+        `shift` is at least 0, or complex off the real axis. With 0 it is the Riesz potential,
+        which on the whole space exists only for 2s < n.
+        """
+        return resolvent(self, f, shift)
+
+    # With this, a NumPy number on the left leaves the product to `__rmul__`.
+    __array_ufunc__ = None
+
+    def __mul__(self, c: Any) -> "AbstractOperator":
+        return _algebra().scaled(c, self)
+
+    def __rmul__(self, c: Any) -> "AbstractOperator":
+        return self * c
+
+    def __truediv__(self, c: Any) -> "AbstractOperator":
+        return self * (1 / c)
+
+    def __neg__(self) -> "AbstractOperator":
+        return self * -1.0
+
+    def __add__(self, other: Any) -> "AbstractOperator":
+        return _algebra().added(self, other)
+
+    def __radd__(self, other: Any) -> "AbstractOperator":
+        return self + other
+
+    def __sub__(self, other: Any) -> "AbstractOperator":
+        return self + -other
+
+    # The protocol: what the rest of the package asks of an operator. It is no public interface.
 
     @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -138,8 +111,43 @@ class AbstractOperator(eqx.Module):
         """The operator that `describe` wrote down, in this release or an earlier one."""
 
     @abc.abstractmethod
-    def tail_order(self) -> float:
-        """The σ with which it spreads a bump into a tail r^(-n-σ). Regridding needs that."""
+    def tail_order(self) -> Numbers:
+        """The σ with which it spreads a bump into a tail r^(-n-σ)."""
+
+    def is_linear(self) -> bool:
+        """Whether it is linear, and so acts on complex values too."""
+        return False
+
+    def is_diagonal(self) -> bool:
+        """Whether all of it is linear with a known exponential."""
+        return False
+
+    def is_complex(self) -> bool:
+        """Whether it makes real values complex."""
+        return False
+
+    def diffuses(self) -> bool:
+        """Whether it has a part that is not a drift."""
+        return True
+
+    def carries(self) -> bool:
+        """Whether it has a drift, which ties it to a place and brings back what went far out."""
+        return False
+
+    def degree(self) -> Numbers | None:
+        """The d in op(cu) = c^d op(u), if it has one and is the gradient of an energy."""
+        return None
+
+    def symbol_off_axis(self, eigenvalues: Array) -> Array | None:
+        """Its symbol at complex eigenvalues of -Δ, if that is a sum of their powers."""
+        return None
+
+    def terms(self) -> list[tuple[Array | None, "AbstractOperator"]]:
+        """Its summands, each with its coefficient, or `None` for 1."""
+        return [(None, self)]
+
+    def check_data(self, name: str, u: np.ndarray) -> None:
+        """Refuse known initial values that it cannot evolve."""
 
     def obstacle_to_regridding(self) -> str | None:
         """Why `regrid=True` cannot be used with it, if it cannot."""
@@ -186,6 +194,11 @@ class AbstractOperator(eqx.Module):
         return map_grids(lambda _: grid, self)
 
 
+def _algebra() -> Any:
+    # Sums are operators themselves, so their module can be imported only after this one.
+    return importlib.import_module(".algebra", __package__)
+
+
 def checked_grid(grid: Any) -> AbstractGrid:
     """`grid`, provided that it is one."""
     if not isinstance(grid, AbstractGrid):
@@ -210,18 +223,3 @@ def same_grid(owners: str, grids: list[AbstractGrid]) -> None:
 def _summary(grid: AbstractGrid) -> str:
     scale = "" if is_traced(grid) else f", L = {np.asarray(grid.L).tolist()}"
     return f"a `{type(grid).__name__}` of shape {grid.shape}{scale} about {grid.origin}"
-
-
-def check_dense_size(grid: AbstractGrid) -> None:
-    """Refuse a dense Jacobian that is too large."""
-    if grid.size > MAX_DENSE_NODES:
-        raise TooLargeError(
-            f"A dense Jacobian of {grid.size} nodes takes {8e-9 * grid.size**2:.3g} GB; the limit "
-            f"is {MAX_DENSE_NODES} nodes. Use `jax.jvp`, or the matrix-free solver `RKC()`."
-        )
-
-
-def pairing(grid: AbstractGrid, u: Array, image: Array) -> Array:
-    """∫ ū op(u), which is p times the energy, since that is homogeneous of degree p."""
-    # op(u) has no mass, so removing the value at infinity changes only the rounding error.
-    return jnp.real(grid.integrate(jnp.conj(u - grid.at_infinity(u)) * image))

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import compiled, is_traced, on_host
+from .._arrays import Numbers, compiled, is_traced, on_host
 from .._checks import integer, require, scalar
 from .._memory import TooLargeError
 from ..grids.base import AbstractGrid
-from .base import AbstractAssembled, AbstractOperator, checked_grid
+from .assembled import AbstractAssembled
+from .base import AbstractOperator, checked_grid
 from .constants import integral_constant
+from .kernels.quadrature import exterior_weights
 from .layout import Layout
 from .levels import cost
 from .levels.sum import assemble_levels
@@ -40,7 +42,8 @@ class FractionalPLaplacian(AbstractOperator):
     - `"corrected"`, the default on the line and on a `RadialGrid`. Like `"levels"`, it converges to
       the integral for all s and p, and equals `FractionalLaplacian` at p = 2;
     - `"monotone"`: no negative weight, so evolutions keep their sign and bounds. It is the only
-      scheme on a `LogRadialGrid`;
+      scheme on a `LogRadialGrid`, an `IntervalGrid` and a `BallGrid`. On the last two, u is zero
+      outside, and the integral still runs over all of R^n: the operator is the restricted one;
     - `"collocation"`: the formula of Constantin, Cuesta and de la Hoz. It is spectrally accurate
       for even integer p, and otherwise converges only like N^(-p(1-s)).
 
@@ -135,8 +138,10 @@ class FractionalPLaplacian(AbstractOperator):
         layout = Layout(grid.shape, grid.mirrored, devices)
         store = fits_when_stored(layout, budget) and reused
         recipe = kernel_recipe(grid, self.scheme)
-        kernel, phi = _precompute(recipe, grid.centred(), s, p, weight, layout, mesh, store)
-        return PairSum(grid, kernel, phi, layout, mesh)
+        kernel, phi, exterior = _precompute(
+            recipe, grid.centred(), s, p, weight, layout, mesh, store
+        )
+        return PairSum(grid, kernel, phi, exterior, layout, mesh)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -177,8 +182,11 @@ class FractionalPLaplacian(AbstractOperator):
     def default_rtol(self) -> float:
         return super().default_rtol() if self.levels is None else cost.default_rtol(self.grid)
 
-    def tail_order(self) -> float:
-        return float(self.s) * float(self.p)
+    def tail_order(self) -> Numbers:
+        return on_host(self.s) * on_host(self.p)
+
+    def degree(self) -> Numbers:
+        return on_host(self.p) - 1
 
     def has_cusps(self) -> Any:
         return on_host(self.p) != 2
@@ -189,7 +197,7 @@ class FractionalPLaplacian(AbstractOperator):
     def as_linear(self) -> AbstractOperator:
         if is_traced(self.p) or on_host(self.p) != 2:
             return self
-        if self.scheme == "monotone" or not self.normalized:
+        if (self.scheme == "monotone" and not self.grid.bounded) or not self.normalized:
             return self
         return FractionalLaplacian(self.grid, self.s)
 
@@ -246,6 +254,7 @@ def _precompute(
     layout: Layout,
     mesh: Mesh | None,
     store: bool,
-) -> tuple[Any, Phi]:
+) -> tuple[Any, Phi, Array | None]:
     kernel = recipe(grid, layout, s, p, weight(s, p))
-    return build_strips(kernel, layout, mesh) if store else kernel, Phi(p)
+    exterior = weight(s, p) * exterior_weights(grid, s, p) if grid.bounded else None
+    return build_strips(kernel, layout, mesh) if store else kernel, Phi(p), exterior

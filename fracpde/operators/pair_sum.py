@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
-from .base import AbstractAssembled, check_dense_size, pairing
+from .assembled import AbstractAssembled, check_dense_size, pairing
 from .kernels.base import AbstractKernel
 from .layout import Layout
 from .phi import Phi, SmoothedPhi, normalise, with_fastest_form
@@ -29,6 +29,7 @@ class PairSum(AbstractAssembled):
     grid: AbstractGrid
     kernel: Array | AbstractKernel
     phi: Phi | SmoothedPhi
+    exterior: Array | None  # on a bounded grid, the weight of Φ(u_i - 0)
     layout: Layout = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
@@ -104,7 +105,10 @@ def _apply(op: PairSum, u: Array) -> Array:
     strips = jnp.arange(layout.strips, dtype=jnp.int32), op.kernel if stored else None
     shared = None if stored else op.kernel, op.phi, (flat[nodes], margins[nodes])
     first, second = jnp.split(sum_over_strips(accumulate, op.mesh)(strips, shared), 2, axis=1)
-    return (layout.unfold(first + second) / weights * scale ** (op.phi.p - 1)).reshape(u.shape)
+    total = layout.unfold(first + second) / weights
+    if op.exterior is not None:
+        total += op.exterior * op.phi.value(flat, margins)
+    return (total * scale ** (op.phi.p - 1)).reshape(u.shape)
 
 
 def _strip_sums(
@@ -148,7 +152,7 @@ def _strip_sums(
 
 @jax.jit
 def _jacobian(op: PairSum, u: Array) -> Array:
-    """Off the diagonal -K_ij Φ'(u_i - u_j); the rows sum to zero."""
+    """Off the diagonal -K_ij Φ'(u_i - u_j); on the whole space the rows sum to zero."""
     strips = op.kernel
     if isinstance(strips, AbstractKernel):
         strips = build_strips(strips, op.layout, op.mesh)
@@ -156,4 +160,6 @@ def _jacobian(op: PairSum, u: Array) -> Array:
     slope = op.phi.slope(flat[:, None] - flat[None, :], margins[:, None] + margins[None, :])
     coupling = op.layout.unpack(strips) * slope * (scale ** (op.phi.p - 2) / weights)[:, None]
     diagonal = coupling @ jnp.ones_like(flat)
+    if op.exterior is not None:
+        diagonal += op.exterior * op.phi.slope(flat, margins) * scale ** (op.phi.p - 2)
     return jnp.where(jnp.eye(len(flat), dtype=bool), diagonal[:, None], -coupling)

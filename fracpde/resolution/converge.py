@@ -184,7 +184,7 @@ class _Search:
         return outcome
 
     def _first(self, grid: AbstractGrid) -> _Outcome:
-        """A badly placed grid is slow as well as wrong, so it is left as soon as the data shows it."""
+        """A badly placed grid is slow as well as wrong, so it is left once the data shows it."""
 
         def on_sample(sampled_on: AbstractGrid, f: Callable[..., Any]) -> None:
             if sampled_on.shape == grid.shape and (box := locating.search(grid, f)) is not None:

@@ -13,7 +13,7 @@ import jax.scipy.linalg
 from jax import Array
 
 from ..grids.size import Size, Smoothing
-from ..operators.base import AbstractAssembled, AbstractDiagonal
+from ..operators.assembled import AbstractAssembled, AbstractDiagonal
 
 
 class Equation(eqx.Module):

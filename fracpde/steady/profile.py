@@ -1,21 +1,26 @@
-"""Newton's method for the self-similar profile."""
+"""The self-similar profile, as a steady state in self-similar variables."""
 
 import math
 from collections.abc import Iterator
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from .._arrays import on_device, on_host
 from .._checks import SolverError
 from .._doubts import warn
 from ..grids.base import sphere_area
 from ..grids.log_radial import MAX_VOLUME_DECADES, LogRadialGrid
 from ..grids.size import Size, Smoothing
+from ..operators.assembled import AbstractAssembled
 from ..operators.p_laplacian import FractionalPLaplacian
+from .newton import AbstractEquations, find_root
 
 # Fifth-order values at the edge after a node, from nodes -1 to 3: the drift blows inwards.
 _UPWIND = np.array([-3, 27, 47, -13, 2]) / 60
 _SIZES = (320, 640, 1280)
-_MAX_ITERATIONS = 400
 _TOLERANCE = 1e-2
 
 
@@ -79,41 +84,58 @@ def _divergence_matrix(grid: LogRadialGrid) -> np.ndarray:
     return np.diff(flux, axis=0, prepend=0.0, append=0.0) / w[:, None]
 
 
+class _Profile(AbstractEquations):
+    """op(v) = b div(x v) + c v for log v, log b and c, with v held at the origin and near r = 1.
+
+    Each equation is divided by its v, and conservation makes c vanish.
+    """
+
+    op: AbstractAssembled
+    divergence: Array
+    held: Array  # two nodes
+    held_values: Array
+    tolerance: float = 1e-8
+
+    def _smoothed(self, smoothing: Array) -> AbstractAssembled:
+        zero = jnp.zeros(())
+        return self.op.smoothed(
+            Smoothing(Size(self.op.grid, zero + jnp.inf, zero, zero), smoothing, 1.0, smoothing)
+        )
+
+    def residual(self, x: Array, smoothing: Array) -> Array:
+        v, drift = jnp.exp(x[:-2]), jnp.exp(x[-2])
+        balance = (self._smoothed(smoothing)(v) - drift * self.divergence @ v) / v - drift * x[-1]
+        return jnp.concatenate([balance, x[self.held] - self.held_values])
+
+    def jacobian(self, x: Array, smoothing: Array) -> Array:
+        op, v, drift = self._smoothed(smoothing), jnp.exp(x[:-2]), jnp.exp(x[-2])
+        J = (op.jacobian(v) - drift * self.divergence) * v[None, :] / v[:, None]
+        J -= jnp.diag((op(v) - drift * self.divergence @ v) / v)
+        columns = -drift * jnp.stack([self.divergence @ v / v + x[-1], jnp.ones_like(v)], axis=1)
+        return jnp.block([[J, columns], [jax.nn.one_hot(self.held, len(x))]])
+
+    def inertia(self, x: Array, smoothing: Array) -> Array:
+        return jnp.where(jnp.arange(len(x)) < len(x) - 2, jnp.exp(x[-2]), 0.0)
+
+    def size(self, change: Array, x: Array) -> Array:
+        return jnp.max(jnp.abs(change[:-1]))
+
+    def longest_step(self) -> float:
+        return 1.0
+
+
 def _newton(
     grid: LogRadialGrid, s: float, p: float, log_v: np.ndarray, pace: float
 ) -> tuple[np.ndarray, float]:
-    """Solve op(v) = b div(x v) + c v for log v, b and c, with v held at the origin and near r = 1.
-
-    Conservation makes c vanish. Steps start as implicit Euler steps in time, which are safe far
-    from the solution, and lengthen into Newton's.
-    """
-    smoothing = Smoothing(Size.of(grid, np.exp(log_v)), np.asarray(1e-8), 1.0, 1e-8)
-    op = FractionalPLaplacian(grid, s, p).assemble().smoothed(smoothing)
-    D, N, w = _divergence_matrix(grid), grid.size, np.asarray(grid.weights)
-    held = np.eye(N + 2)[[0, int(np.searchsorted(grid.axes[0], 1.0))]]
-    v = np.exp(log_v)
+    """log v and b. The first step is one of `pace` in time, which is safe far from the solution."""
+    op, D, w = FractionalPLaplacian(grid, s, p).assemble(), _divergence_matrix(grid), grid.volumes()
+    held, v = np.array([0, np.searchsorted(grid.nodes()[0], 1.0)]), np.exp(log_v)
     drift = (w * v) @ np.asarray(op(v)) / ((w * v) @ (D @ v))
-    damping, previous = 1.0, np.zeros(N + 2)
-    for _ in range(_MAX_ITERATIONS):
-        v = np.exp(log_v)
-        jacobian = (np.asarray(op.jacobian(v)) - drift * D) * v / v[:, None]
-        residual = (np.asarray(op(v)) - drift * (D @ v)) / v
-        jacobian[np.diag_indices(N)] += drift / pace - residual
-        system = np.block([[jacobian, -drift * np.c_[D @ v / v, np.ones(N)]], [held]])
-        rows = 1 / np.abs(system).max(axis=1)
-        step = np.linalg.solve(rows[:, None] * system, -rows * np.r_[residual, 0, 0])
-        size = np.abs(step[:-1]).max()
-        if not size < 1:
-            pace /= 4
-            continue
-        # For p < 2 Newton's method overshoots where v is flat, and then swings to and fro.
-        swinging = step @ previous < -0.3 * previous @ previous
-        damping, previous = damping / 2 if swinging else min(1.0, 1.3 * damping), step
-        log_v, drift = log_v + damping * step[:N], drift * math.exp(damping * step[N])
-        if size < 1e-6 and pace > 100:
-            return log_v, drift
-        pace = min(pace * min(max(0.4 / size, 0.7), 5.0), 1e8)
-    raise SolverError(
-        f"The profile for dim = {grid.dim}, s = {s}, p = {p} did not converge. Evolve on a "
-        "`LogRadialGrid` with `regrid=True` and use `SelfSimilarity.rescale` instead."
-    )
+    equations = _Profile(op, *map(on_device, (D, held, log_v[held])))
+    root = on_host(find_root(equations, np.r_[log_v, np.log(drift), 0.0], np.asarray(1 / pace)))
+    if not root.converged:
+        raise SolverError(
+            f"The profile for dim = {grid.dim}, s = {s}, p = {p} did not converge. Evolve on a "
+            "`LogRadialGrid` with `regrid=True` and use `SelfSimilarity.rescale` instead."
+        )
+    return root.x[:-2], math.exp(root.x[-2])

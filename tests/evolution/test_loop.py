@@ -117,13 +117,13 @@ def test_overlapping_threads_restore_blas():
     entered, release = threading.Event(), threading.Event()
 
     def outlast():
-        with one_blas_thread():
+        with one_blas_thread(10):
             entered.set()
             release.wait(60)
 
     with threadpoolctl.threadpool_limits(2, "blas"):
         before, thread = counts(), threading.Thread(target=outlast)
-        with one_blas_thread():
+        with one_blas_thread(10):
             thread.start()
             entered.wait(60)
             assert counts() != before

@@ -38,3 +38,8 @@ def test_a_long_evolution_collapses_onto_the_profile():
     early, late = map(fp.SelfSimilarity(1, 0.8, 1.8).rescale, sol)
     assert error(late.u, F(late.grid.axes[0])) < 1e-3 < error(early.u, F(early.grid.axes[0]))
     assert error(late.grid.integrate(late.u), 1) < 1e-12
+
+
+def test_a_profile_close_to_p_1_has_unit_mass():
+    F, log_r = fp.barenblatt_profile(1, 0.9, 1.15), np.arange(-30, 150, 0.05)
+    assert error(2 * 0.05 * np.sum(np.exp(log_r) * F(np.exp(log_r))), 1) < 1e-2

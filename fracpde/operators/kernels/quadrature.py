@@ -51,6 +51,19 @@ class QuadratureKernel(AbstractKernel):
         return plain * factor
 
 
+def exterior_weights(grid: AbstractGrid, s: Array, p: Array) -> Array:
+    """C1 ∫ |x - y|^(-n-σ) dy outside a bounded grid's domain, for each node x.
+
+    That is C1/σ times the integral, over all directions, of the distance to the boundary to the
+    power -σ.
+    """
+    distances, solid_angles = grid.ways_out()
+    log_distances = np.log(distances) + jnp.log(grid.scales()[0])
+    return (
+        integral_constant(grid.dim, s, p) / (s * p) * jnp.exp(-s * p * log_distances) @ solid_angles
+    )
+
+
 def singularity_corrections(s: Array, p: Array) -> Array:
     """The c_1, c_2 that cancel the two leading errors of skipping the singular point.
 

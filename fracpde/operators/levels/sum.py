@@ -15,7 +15,7 @@ from ..._arrays import compiled
 from ...grids.base import AbstractGrid
 from ...grids.eigenbasis import Eigenbasis
 from ...grids.size import Smoothing
-from ..base import AbstractAssembled, check_dense_size, pairing
+from ..assembled import AbstractAssembled, check_dense_size, pairing
 from ..power import Power, octave
 from ..sharding import devices_of, sum_over_strips
 from . import cost, spline

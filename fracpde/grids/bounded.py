@@ -1,0 +1,168 @@
+"""Grids on an interval and in a ball, for functions that are zero outside."""
+
+import functools
+import math
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import is_traced, on_host
+from .._checks import check_precision, finite, integer, numeric, scalar
+from .base import AbstractGrid, sphere_area
+from .interpolation import local_interpolate
+
+MIN_NODES, MAX_NODES = 10, 6000
+MAX_DIM = 16
+#: The nodes are cosh of this times as close in z at the centre as at the boundary.
+STRETCH = 2.5
+
+
+class AbstractBoundedGrid(AbstractGrid):
+    """Nodes x = L tanh z, which crowd the boundary, where u behaves like the distance to the power s.
+
+    z = Z sinh(κζ)/sinh κ, with ζ at equally spaced midpoints up to 1 and κ = `STRETCH`. The domain
+    ends at tanh Z, which falls short of the boundary by 2 exp(-2Z), or 2/N³.
+    """
+
+    bounded: ClassVar[bool] = True
+    has_eigenbasis: ClassVar[bool] = False
+
+    @property
+    def _z_max(self) -> float:
+        return 1.5 * math.log(self.size)
+
+    def _z(self, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """z, and its derivative in the fraction of the way along the grid."""
+        span = 1 + self.mirrored
+        angle, factor = (
+            STRETCH * (span * fractions - self.mirrored),
+            self._z_max / math.sinh(STRETCH),
+        )
+        return factor * np.sinh(angle), factor * span * STRETCH * np.cosh(angle)
+
+    def _nodal_z(self) -> tuple[np.ndarray, np.ndarray]:
+        z, slope = self._z((np.arange(self.size) + 0.5) / self.size)
+        return ((z - z[::-1]) / 2, (slope + slope[::-1]) / 2) if self.mirrored else (z, slope)
+
+    def max_refinement(self) -> float:
+        return MAX_NODES / self.size
+
+    def unit_points(self, fractions: np.ndarray) -> np.ndarray:
+        return np.tanh(self._z(fractions)[0])
+
+    def unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+        z, slope = self._nodal_z()
+        x, w = np.tanh(z), slope / self.size / np.cosh(z) ** 2
+        return ((x, w if self.mirrored else self.shell_weights(x, w)),)
+
+    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
+        x = unit_coords[0] if self.mirrored else jnp.abs(unit_coords[0])
+        outside = jnp.abs(x) >= 1
+        z = jnp.arctanh(jnp.where(outside, 0.0, x))
+        zeta = jnp.arcsinh(z * math.sinh(STRETCH) / self._z_max) / STRETCH
+        position = (zeta + self.mirrored) / (1 + self.mirrored) * self.size - 0.5
+        return jnp.where(outside, 0, local_interpolate(u, position, even=not self.mirrored))
+
+    def separation(self, i: Array, j: Array) -> Array:
+        # From z, since x cannot tell the outer nodes apart.
+        z = jnp.asarray(self._nodal_z()[0])
+        return jnp.abs(jnp.sinh(z[i] - z[j])) / (jnp.cosh(z[i]) * jnp.cosh(z[j]))
+
+    def beyond_last_node(self, sigma: Array) -> Array:
+        return jnp.zeros_like(sigma)
+
+    def ways_out(self) -> tuple[np.ndarray, np.ndarray]:
+        z, Z = np.abs(self._nodal_z()[0])[:, None], self._z_max
+        r, room = np.tanh(z), np.sinh(Z - z) * np.sinh(Z + z) / (np.cosh(z) * np.cosh(Z)) ** 2
+        cosines, weights = _directions(self.dim)
+        inwards = r * cosines + np.sqrt(room + (r * cosines) ** 2)
+        return np.c_[room / inwards, inwards], np.r_[weights, weights]
+
+
+@functools.cache
+def _directions(dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """A tanh-sinh rule on half of the unit sphere: cosines of the angle from its pole, and weights."""
+    if dim == 1:
+        return np.ones(1), np.ones(1)
+    t = np.arange(-3.2, 3.2, 0.05)
+    stretched = np.pi / 2 * np.sinh(t)
+    latitude = np.pi / 2 / (1 + np.exp(-2 * stretched))
+    weights = np.cosh(t) / np.cosh(stretched) ** 2 * np.cos(latitude) ** (dim - 2)
+    return np.sin(latitude), weights / weights.sum() * sphere_area(dim) / 2
+
+
+class IntervalGrid(AbstractBoundedGrid):
+    """Functions on the line that are zero outside (a, b).
+
+    The operators on it are those of the whole line, often called restricted: their integral runs
+    over the exterior too, through which mass leaves. They are not the spectral ones, the powers of
+    the Dirichlet Laplacian. `L` is (b - a)/2.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    dim: int = eqx.field(static=True)
+    L: Array
+    origin: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
+    mirrored: ClassVar[bool] = True
+
+    def __init__(self, N: int, a: Any = -1.0, b: Any = 1.0):
+        check_precision()
+        self.shape, self.dim = (integer("N", N, MIN_NODES, MAX_NODES),), 1
+        if is_traced(a, b):
+            raise TypeError(
+                "`a` and `b` cannot be traced by jit, vmap or grad. Build the grid outside, and "
+                "call `grid.with_scale(half_length)` inside."
+            )
+        a, b = (on_host(finite(name, numeric(name, x))) for name, x in (("a", a), ("b", b)))
+        if a.ndim or b.ndim or not a < b:
+            raise ValueError(
+                f"`a` and `b` must be single numbers with a < b; received {a} and {b}."
+            )
+        self.L, self.origin = self._checked_scale((b - a) / 2), (float(a + b) / 2,)
+
+    @property
+    def a(self) -> Array:
+        """The left end."""
+        return self.origin[0] - self.L
+
+    @property
+    def b(self) -> Array:
+        """The right end."""
+        return self.origin[0] + self.L
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"center": np.array(self.origin)}
+
+    @classmethod
+    def restore(cls, attributes: dict[str, Any]) -> Self:
+        N, L, centre = (np.ravel(attributes[name])[0] for name in ("shape", "initial_L", "center"))
+        return cls(N).with_scale(L).replace(origin=(float(centre),))
+
+
+class BallGrid(AbstractBoundedGrid):
+    """Radial functions on R^dim that are zero outside a ball, whose radius is `L`.
+
+    As on an `IntervalGrid`, the operators are the restricted ones, and not the spectral ones.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    dim: int = eqx.field(static=True)
+    L: Array
+
+    def __init__(self, N: int, radius: Any = 1.0, dim: int = 2):
+        check_precision()
+        self.shape = (integer("N", N, MIN_NODES, MAX_NODES),)
+        self.dim, self.L = integer("dim", dim, 1, MAX_DIM), scalar("radius", radius, 0.0)
+
+    @property
+    def radius(self) -> Array:
+        """`L`."""
+        return self.L
+
+    @classmethod
+    def restore(cls, attributes: dict[str, Any]) -> Self:
+        N, L = (np.ravel(attributes[name])[0] for name in ("shape", "initial_L"))
+        return cls(N, L, attributes["dim"])

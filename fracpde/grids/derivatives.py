@@ -1,0 +1,80 @@
+"""The gradient, and the divergence as its negative adjoint.
+
+Differentiating a flux directly has a spurious growing mode, and loses mass. The adjoint form
+div F = -Dᵀ(w F)/w keeps mass to rounding, because D annihilates constants.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import float_dtype, on_device
+
+if TYPE_CHECKING:
+    from .base import AbstractGrid
+
+
+class Derivatives(eqx.Module):
+    """For each axis: the matrix D of the derivative at L = 1, and the weights; and the scales."""
+
+    matrices: list[Array]
+    weights: list[Array]
+    scales: Array
+
+    def gradient(self, u: Array) -> list[Array]:
+        """The components of ∇u."""
+        u -= u.ravel()[-1]  # so that a constant gives exactly 0
+        return [_along(D, u, k) / self.scales[k] for k, D in enumerate(self.matrices)]
+
+    def divergence(self, flux: list[Array]) -> Array:
+        """div F, from the components of F."""
+        total = jnp.zeros(())
+        for k, (D, w, F) in enumerate(zip(self.matrices, self.weights, flux, strict=True)):
+            w = w.reshape([-1 if j == k else 1 for j in range(F.ndim)])
+            total -= _along(D.T, w * F, k) / (w * self.scales[k])
+        return total
+
+    def dense_divergence(self) -> list[Array]:
+        """For each component of F, the (M, M) matrix of its part in div F."""
+        found, units = [], [jnp.eye(len(w)) for w in self.weights]
+        for k, (D, w) in enumerate(zip(self.matrices, self.weights, strict=True)):
+            adjoint = -D.T * w[None, :] / (w[:, None] * self.scales[k])
+            found.append(functools.reduce(jnp.kron, [*units[:k], adjoint, *units[k + 1 :]]))
+        return found
+
+
+def _along(matrix: Array, u: Array, axis: int) -> Array:
+    return jnp.moveaxis(jnp.tensordot(matrix, u, (1, axis)), 0, axis)
+
+
+def derivatives_of(
+    grid: "AbstractGrid", build: Callable[..., np.ndarray], *key: Any
+) -> Derivatives:
+    """The derivatives of a grid on whose axes of N nodes D is `build(N, *key)`."""
+    matrices = [_cached(build, float_dtype(), N, *key) for N in grid.shape]
+    weights = [on_device(w.astype(float_dtype())) for _, w in grid.unit_rules()]
+    return Derivatives(matrices, weights, on_device(grid.scales()))
+
+
+@functools.lru_cache(maxsize=8)
+def _cached(build: Callable[..., np.ndarray], dtype: np.dtype, *key: Any) -> Array:
+    D = build(*key)
+    np.fill_diagonal(D, 0.0)
+    np.fill_diagonal(D, -D.sum(axis=1))
+    with jax.ensure_compile_time_eval():
+        return on_device(D.astype(dtype))
+
+
+def decays(grid: "AbstractGrid", u: np.ndarray) -> bool:
+    """Whether `u` is on its way to 0 at every end of every axis."""
+    size = np.abs(u)
+    return all(
+        outer.max() <= max(0.9 * inner.max(), 1e-6 * size.max())
+        for outer, inner in grid.outer_faces(size)
+    )

@@ -1,0 +1,152 @@
+"""The exponential and the resolvent of a linear operator."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import compiled, is_traced, on_host
+from .._checks import numeric, require
+from .._doubts import note_share
+from ..grids.base import AbstractGrid, map_grids
+from ..grids.roughness import ALONG_THE_WAY, DATA_LIMIT, LIMIT, loss, roughness, spread_of
+from ..grids.verdicts import can_check, check_values, complain
+from .assembled import AbstractDiagonal
+from .far_field import background, far_field_share, with_far_field
+
+if TYPE_CHECKING:
+    from .base import AbstractOperator
+
+
+def propagate(op: "AbstractOperator", u: Any, t: Any) -> Array:
+    """See `AbstractOperator.propagate`."""
+    t, u = _single("t", t), op.grid.checked_values("u", u)
+    hint = "Diffusion is not reversible."
+    t = require(t, on_host(t).real >= 0, "`t` must be at least 0 in its real part", hint)
+    linear = _diagonal("propagate", op, "`solve`")
+    result = _propagate(_centred(linear), t, u)
+    if not is_traced(result):
+        check_well_posed(on_host(t) * on_host(linear.symbol), "`t` times the operator")
+    if can_check(op.grid, result):
+        _check_propagation(linear, *on_host((t, u, result)))
+    return result
+
+
+def resolvent(op: "AbstractOperator", f: Any, shift: Any) -> Array:
+    """See `AbstractOperator.resolvent`."""
+    grid, shift = op.grid, _single("shift", shift)
+    f, linear = grid.checked_values("f", f), _diagonal("resolvent", op, "`steady_state`")
+    known, symbol = on_host((shift, linear.symbol))
+    has_far_field = not (grid.bounded or op.is_complex() or np.iscomplexobj(known))
+    has_far_field = has_far_field and op.symbol_off_axis(np.ones((), complex)) is not None  # type: ignore[arg-type]
+    shifted = known + symbol
+    regular = (shifted.real > 0).all() | (shifted.imag != 0).all() | (shifted.real < 0).all()
+    if has_far_field:
+        regular |= (known == 0) & (symbol.ravel()[-1] > 0) & (symbol >= 0).all()
+    shift = require(
+        shift,
+        regular,
+        "`shift` must be positive, or complex off the real axis",
+        "Its negative must miss the spectrum, which for (-Δ)^s fills [0, ∞). Only for sums of "
+        "such powers can it be 0.",
+    )
+    share: Any = 0.0
+    if has_far_field:
+        shift, share = _checked_riesz(op, f, shift), far_field_share(op, shift, symbol)
+    if is_traced(share) or share > 0:
+        result = with_far_field(_centred(op), _centred(linear), shift, share, f)
+    else:
+        result = _resolve(_centred(linear), shift, f)
+    if can_check(grid, result) and check_values(grid, "`f`", f, DATA_LIMIT, edges=not share):
+        level = None if share or grid.bounded else background(grid, on_host(f)) / shifted.flat[0]
+        # A far field that is put in by hand need not have levelled off.
+        check_values(grid, "the resolvent", result, at_infinity=level, edges=share < 1)
+    return result
+
+
+def check_well_posed(symbol: np.ndarray, subject: str) -> None:
+    """Refuse a symbol under which ever finer ripples grow ever faster."""
+    rates = symbol.real
+    if (
+        rates.min() < -1e-12 * np.abs(symbol).max()
+        and rates[_finest(symbol)] < 0.999 * rates.min() < rates.flat[0] + 0.01 * rates.min()
+    ):
+        raise ValueError(
+            f"{subject[0].upper()}{subject[1:]} has a negative diffusivity, so the finest ripples "
+            "would grow fastest and the evolution is ill-posed. The equation is u_t + op(u) = "
+            "source: give the operator a positive coefficient."
+        )
+
+
+def _finest(symbol: np.ndarray) -> tuple[int, ...]:
+    """The index of a mode that is nearly the finest, whatever the parities and their padding."""
+    return tuple(n - 2 for n in symbol.shape)
+
+
+def _checked_riesz(op: "AbstractOperator", f: Array, shift: Any) -> Any:
+    order, n, at_zero = op.tail_order(), op.grid.dim, on_host(shift) == 0
+    shift = require(
+        shift,
+        ~at_zero | (order < n),
+        f"With `shift` = 0 there is no Riesz potential unless 2s is below the dimension, {n}",
+        "The kernel |x|^(2s-n) would not decay, and so no solution does. Take a positive `shift`, "
+        "or an `IntervalGrid` or a `BallGrid`.",
+        shown=order,
+    )
+    level = background(op.grid, on_host(f))
+    hint = "A constant has an infinite potential."
+    return require(
+        shift, ~at_zero | (level == 0), "With `shift` = 0, `f` must decay at infinity", hint, level
+    )
+
+
+def _diagonal(name: str, op: "AbstractOperator", instead: str) -> AbstractDiagonal:
+    if not (op := op.as_linear()).is_diagonal():
+        raise TypeError(
+            f"`{name}` is for a `FractionalLaplacian`, a `Multiplier`, and their sums and "
+            f"multiples. For any other operator, use {instead}."
+        )
+    linear, _ = op.assemble().for_steps(dense=False).split()
+    assert linear is not None
+    return linear
+
+
+def _centred(tree: Any) -> Any:
+    return map_grids(AbstractGrid.centred, tree)
+
+
+def _single(name: str, value: Any) -> Any:
+    number = numeric(name, value, allow_complex=True)
+    if number.ndim:
+        raise ValueError(f"`{name}` must be a single number; received shape {number.shape}.")
+    return require(number, abs(on_host(number)) < np.inf, f"`{name}` must be finite")
+
+
+@compiled
+def _propagate(linear: AbstractDiagonal, t: Array, u: Array) -> Array:
+    return linear.multiply(jnp.exp(-t * linear.symbol), u)
+
+
+@compiled
+def _resolve(linear: AbstractDiagonal, shift: Array, f: Array) -> Array:
+    return linear.multiply(1 / (shift + linear.symbol), f)
+
+
+def _check_propagation(linear: AbstractDiagonal, t: Any, u: np.ndarray, result: np.ndarray) -> None:
+    """Look at the result and, if a wave has moved far, along its way: it can be lost and return."""
+    grid, symbol = linear.grid, on_host(linear.symbol)
+    waves = np.any((t * symbol[_finest(symbol)]).imag)
+    if not waves and (found := roughness(grid, u)).share > DATA_LIMIT:
+        complain(grid, "`u`", found)
+        return
+    if waves and np.abs(result - u).max() > 0.3 * spread_of(grid, u):
+        least, centred = roughness(grid, u).share, _centred(linear)
+        for time in t * ALONG_THE_WAY.astype(t.real.dtype):
+            found = loss(grid, on_host(_propagate(centred, time, u)))  # type: ignore[arg-type]
+            if found.share > max(2 * LIMIT, 3 * least):
+                note_share(found.share)
+                complain(grid, f"the solution by t = {time:.3g}", found)
+                return
+    level = None if grid.bounded else np.exp(-t * symbol.flat[0]) * grid.at_infinity(u)
+    check_values(grid, f"the solution at t = {t:.3g}", result, at_infinity=level)

@@ -1,0 +1,49 @@
+"""A user's function as a field of an operator, and what stands for it in a loaded run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._arrays import is_traced, on_device
+from ..grids.base import AbstractGrid
+
+
+def as_field(name: str, f: Any, form: str) -> Callable[..., Any]:
+    """`f` as a pytree, so that the operator passes through `jax.jit` and `jax.grad`.
+
+    A function that is a pytree already, such as an Equinox module, keeps its parameters as leaves.
+    """
+    if not callable(f):
+        raise TypeError(f"`{name}` must be a function, `{form}`; received {type(f)}.")
+    return jax.tree_util.Partial(f) if jax.tree_util.all_leaves([f]) else f
+
+
+class Table(eqx.Module):
+    """The values that a function had when its run was saved. A file holds no code."""
+
+    values: Array
+    name: str = eqx.field(static=True)
+    place: Any = eqx.field(static=True)
+
+    def __init__(self, name: str, values: np.ndarray, grid: AbstractGrid):
+        self.values, self.name, self.place = on_device(values), name, _place(grid)
+
+    def on(self, grid: AbstractGrid) -> Array:
+        """The values, provided that this is the grid that they were taken on."""
+        if grid.shape != self.place[0] or not (is_traced(grid) or _place(grid) == self.place):
+            self()
+        return self.values
+
+    def __call__(self, *_: Any) -> Any:
+        raise ValueError(
+            f"This operator was loaded from a file, which holds a table of `{self.name}` but not "
+            "the function. Build the operator again from your own function."
+        )
+
+
+def _place(grid: AbstractGrid) -> Any:
+    return grid.shape, tuple(grid.scales().tolist()), grid.origin

@@ -1,0 +1,181 @@
+"""op(u) = source(0, u, args) as equations for Newton's method, with its neutral modes pinned.
+
+A steady state that can be moved, raised or given more mass is not isolated, and the derivative is
+singular. Each such freedom gets a condition that keeps it as it was in u0, and an unknown multiple
+of a pattern is added to the equations to balance the count. At a true solution that is zero.
+"""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import frozen
+from ..grids.base import AbstractGrid
+from ..grids.derivatives import Derivatives
+from ..grids.eigenbasis import Eigenbasis
+from ..solvers.term import Equation, flatten, unflatten
+from .newton import AbstractEquations, LinearMap
+from .preconditioning import rough_inverse
+
+_NEUTRAL = 1e-9  # what is left, after cancellation, along a neutral direction
+
+
+class Balance(AbstractEquations):
+    """The unknowns are the flat fields and then the multiples of the `patterns`.
+
+    The conditions are `conditions @ (u - u0) = 0`. Where a freedom is not there after all, its
+    row of both is zero, and the multiple is held at zero instead.
+    """
+
+    equation: Equation
+    u0: Any
+    orders: list[Any]
+    basis: Eigenbasis | None  # for the preconditioner, if the derivative is not dense
+    patterns: Array
+    conditions: Array
+    tolerance: float = 1e-10
+
+    @classmethod
+    def pinned(
+        cls, equation: Equation, u0: Any, orders: list[Any], basis: Any, slides: Derivatives | None
+    ) -> Self:
+        """The equations with their freedoms found. `slides` is given if nothing fixes a place."""
+        count = len(flatten(u0))
+        free = cls(equation, u0, orders, basis, jnp.zeros((0, count)), jnp.zeros((0, count)))
+        pairs = frozen(free)._freedoms(frozen(slides))
+        patterns, conditions = (
+            jnp.stack([x / jnp.maximum(jnp.max(jnp.abs(x)), 1e-30) for x in column])
+            for column in zip(*pairs, strict=True)
+        )
+        return dataclasses.replace(free, patterns=patterns, conditions=conditions)
+
+    @property
+    def grid(self) -> AbstractGrid:
+        return self.equation.sizes[0].grid
+
+    def _freedoms(self, slides: Derivatives | None) -> list[tuple[Array, Array]]:
+        """A pattern and a condition for the mass of each field, for that of all, and for each axis."""
+        fields, grid = jax.tree.leaves(self.u0), self.grid
+        weights, count = jnp.tile(grid.unit_weights().ravel(), len(fields)), grid.size
+        unit = jnp.meshgrid(*(x for x, _ in grid.unit_rules()), indexing="ij")
+        bump = jnp.tile(jnp.exp(-sum((2 * x - 0.3) ** 2 for x in unit)).ravel(), len(fields))
+        index = jnp.arange(len(weights))
+        # A state with no special values, and a change with no symmetry between the fields.
+        probe = flatten(self.u0) + 0.1 * bump * jnp.maximum(
+            jnp.max(jnp.abs(flatten(self.u0))), 1e-3
+        )
+        derivative = jax.linearize(lambda v: self._imbalance(v, jnp.array(1e-2)), probe)[1]
+        owners = [index // count == k for k in range(len(fields))]
+        change, *raised = jax.vmap(derivative)(
+            jnp.stack([bump * jnp.sqrt(1.0 + index // count), *(1.0 * x for x in owners)])
+        )
+
+        def keeps_mass(owned: Array) -> Array:
+            flows = jnp.where(owned, weights * change, 0.0)
+            return jnp.abs(flows.sum()) <= _NEUTRAL * jnp.abs(flows).sum()
+
+        pairs = []
+        for owned, response in zip(owners, raised, strict=True):
+            # If a constant changes nothing, then it is the value at infinity that stays.
+            floats = jnp.max(jnp.abs(response)) <= _NEUTRAL * jnp.max(jnp.abs(change))
+            last = index == jnp.max(jnp.where(owned, index, 0))
+            pattern, condition = jnp.where(floats, 1.0, bump), jnp.where(floats, last, weights)
+            pairs.append(
+                tuple(jnp.where(owned & keeps_mass(owned), x, 0.0) for x in (pattern, condition))
+            )
+        together = keeps_mass(index >= 0) & ~jnp.any(jnp.array([keeps_mass(x) for x in owners]))
+        pairs.append((together * bump, together * weights))
+        if slides is not None:
+            slopes = [
+                jnp.concatenate([x.ravel() for x in parts])
+                for parts in zip(*map(slides.gradient, fields), strict=True)
+            ]
+            steepest = jnp.max(jnp.abs(jnp.array(slopes)))
+            for slope in slopes:
+                slope = jnp.where(jnp.max(jnp.abs(slope)) > 1e-8 * steepest, slope, 0.0)
+                pairs.append((slope, slope))
+        return pairs  # type: ignore[return-value]
+
+    def start(self) -> Array:
+        """u0, with no multiples."""
+        return jnp.concatenate([flatten(self.u0), jnp.zeros(len(self.patterns))])
+
+    def fields(self, x: Array) -> Any:
+        """The state in `x`."""
+        return unflatten(x, self.u0)
+
+    def _smoothed(self, smoothing: Array) -> Equation:
+        return self.equation.smoothed(1.0, smoothing)
+
+    def _imbalance(self, v: Array, smoothing: Array) -> Array:
+        return -flatten(self._smoothed(smoothing)(0.0, self.fields(v), None))
+
+    def _idle(self) -> Array:
+        return 1.0 * ~jnp.any(self.conditions != 0, axis=1)
+
+    def residual(self, x: Array, smoothing: Array) -> Array:
+        v, multiples = jnp.split(x, [self.patterns.shape[1]])
+        held = self.conditions @ (v - flatten(self.u0)) + self._idle() * multiples
+        return jnp.concatenate([self._imbalance(v, smoothing) + multiples @ self.patterns, held])
+
+    def jacobian(self, x: Array, smoothing: Array) -> Array | None:
+        if self.basis is not None:
+            return None
+        equation, v = self._smoothed(smoothing), x[: self.patterns.shape[1]]
+        J = equation.operator_jacobian(self.fields(v))
+        if equation.source is not None:
+            J -= jnp.nan_to_num(jax.jacfwd(self._source)(v), posinf=0.0, neginf=0.0)
+        return jnp.block([[J, self.patterns.T], [self.conditions, jnp.diag(self._idle())]])
+
+    def _source(self, v: Array) -> Array:
+        return flatten(self.equation.source_alone()(0.0, self.fields(v), None))
+
+    def inertia(self, x: Array, smoothing: Array) -> Array:
+        """The rate at which u would now change, over its size."""
+        v, weights = x[: self.patterns.shape[1]], jnp.minimum(self.grid.unit_weights(), 1.0).ravel()
+        rate, size = (
+            jnp.sum(weights[None] * jnp.abs(y).reshape(-1, len(weights)))
+            for y in (self._imbalance(v, smoothing), v)
+        )
+        return jnp.where(jnp.arange(len(x)) < len(v), jnp.where(size > 0, rate / size, 1.0), 0.0)
+
+    def size(self, change: Array, x: Array) -> Array:
+        """The largest change of a field over its size, or over a little of the size it had."""
+
+        def peaks(y: Array) -> Array:
+            return jnp.max(jnp.abs(y[: self.patterns.shape[1]]).reshape(-1, self.grid.size), axis=1)
+
+        sizes = jnp.maximum(peaks(x), 1e-2 * peaks(self.start()))
+        sizes = jnp.maximum(sizes, 1e-4 * jnp.max(sizes))
+        # From zero, any change is as large as the result.
+        return jnp.max(peaks(change) / jnp.where(sizes > 0, sizes, 1.0))
+
+    def preconditioner(self, x: Array, smoothing: Array) -> LinearMap:
+        assert self.basis is not None
+        v, operators = x[: self.patterns.shape[1]], self._smoothed(smoothing).operators
+        owners, inverses = jnp.arange(len(v)) // self.grid.size, []
+        for k, (op, u) in enumerate(zip(operators, jax.tree.leaves(self.fields(v)), strict=True)):
+            slopes = jax.jvp(self._source, (v,), (1.0 * (owners == k),))[1]
+            damping = jnp.nan_to_num(
+                jax.tree.leaves(self.fields(slopes))[k], posinf=0.0, neginf=0.0
+            )
+            inverses.append(rough_inverse(self.basis, op, self.orders[k], u, damping))
+
+        def on_fields(r: Array) -> Array:
+            return flatten(
+                [f(y) for f, y in zip(inverses, jax.tree.leaves(self.fields(r)), strict=True)]
+            )
+
+        # The border is eliminated exactly.
+        answers = jax.vmap(on_fields)(self.patterns)
+        schur = jnp.linalg.inv(self.conditions @ answers.T - jnp.diag(self._idle()))
+
+        def inverse(r: Array) -> Array:
+            y = on_fields(r)
+            multiples = schur @ (self.conditions @ y - r[len(v) :])
+            return jnp.concatenate([y - multiples @ answers, multiples])
+
+        return inverse

@@ -1,0 +1,266 @@
+"""The lowest eigenvalues of an operator with a potential, and their functions."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse.linalg
+from jax import Array
+
+from .._arrays import (
+    compiled,
+    float_dtype,
+    frozen,
+    is_staging,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+)
+from .._checks import SolverError, integer, require
+from .._doubts import warn
+from .._special import lowest_first
+from .._threads import one_blas_thread
+from ..grids.base import AbstractGrid, map_grids
+from ..grids.roughness import LIMIT
+from ..grids.verdicts import can_check, check_values
+from ..operators.assembled import AbstractAssembled, check_dense_size
+from ..operators.base import AbstractOperator
+from .first_eigenpair import FirstEigenpair
+from .newton import find_root
+from .preconditioning import is_small, rough_inverse
+
+_HIGHEST_WALL = 1e12  # times the operator's own scale: a higher potential is no different
+
+
+class Eigenpairs(eqx.Module):
+    """Ascending `values`, and `functions` on `grid` with the index first.
+
+    Each function has ∫|u|^p = 1, and is positive where it is largest.
+    """
+
+    values: Array
+    functions: Array
+    grid: AbstractGrid
+
+
+def eigenpairs(op: AbstractOperator, k: int = 1, potential: Any = None) -> Eigenpairs:
+    """The lowest `k` solutions of op(u) + V u = λ u, or for p ≠ 2 the first of
+    op(u) + V Φ(u) = λ Φ(u), where Φ(u) = |u|^(p-2) u.
+
+    `potential` gives V, as a function of the coordinates or as nodal values. On a radial grid
+    only the radial eigenfunctions are found. On the whole space, only values below V at infinity
+    are eigenvalues: it warns of any other, which belongs to the continuous spectrum. The results
+    can be differentiated.
+    """
+    if not isinstance(op, AbstractOperator):
+        raise TypeError(f"`op` must be an operator, not yet assembled; received {type(op)}.")
+    grid, k = op.grid, integer("k", k, 1, max(1, op.grid.size // 5), "Raise N for more.")
+    if (degree := op.degree()) is None:
+        raise TypeError(
+            "`eigenpairs` needs a real, symmetric operator of one degree: no drift, imaginary "
+            "factor or `NonlinearDiffusion`, and no sum with different p."
+        )
+    is_linear = not is_traced(degree) and degree == 1
+    if k > 1 and not is_linear:
+        raise ValueError(f"For p ≠ 2 only the first eigenpair can be found; received `k` = {k}.")
+    if potential is None and not grid.bounded:
+        raise ValueError(
+            "On the whole space this operator has a continuous spectrum and no eigenvalues. Give a "
+            "`potential` with a well, or use an `IntervalGrid` or a `BallGrid`."
+        )
+    V, op = _checked_potential(grid, potential), op.for_evolution()
+    assembled = map_grids(AbstractGrid.centred, op.as_linear().assemble())
+    with one_blas_thread(grid.size):
+        if not is_linear:
+            values, functions = _nonlinear(op, assembled, V, degree + 1)
+        elif is_small(grid):
+            check_dense_size(grid)
+            values, functions = _dense(assembled, V, k)
+        else:
+            values, functions = _iterative(assembled, op.tail_order(), V, k)
+        known = on_host(frozen((grid, assembled, V, values, functions, op.has_cusps())))
+    if is_traced(known):
+        arrays, static = eqx.partition(known, eqx.is_array)
+        jax.debug.callback(lambda arrays: _review(*on_host(eqx.combine(arrays, static))), arrays)
+    else:
+        _review(*known)
+    return Eigenpairs(values, functions, grid)
+
+
+def _checked_potential(grid: AbstractGrid, potential: Any) -> Array:
+    if potential is None or (not callable(potential) and np.ndim(potential) == 0):
+        potential = (0.0 if potential is None else potential) + np.zeros(grid.shape)
+    given = grid.sample(potential) if callable(potential) else potential
+    V = on_host(grid.checked_values("potential", given, allow_complex=False))
+    hint = "It may be +inf, but not NaN or -inf: look for 0/0, and for a node at a singularity."
+    return on_device(require(V, V > -np.inf, "`potential` must be bounded below", hint))
+
+
+def _bump(grid: AbstractGrid, V: Array, power: Any) -> Array:
+    """A positive function about the bottom of the well."""
+    unit = jnp.meshgrid(*(x for x, _ in grid.unit_rules()), indexing="ij")
+    if grid.bounded:
+        return (1 - unit[0] ** 2) ** power
+    lowest = jnp.argmin(V.ravel()) if grid.mirrored else 0
+    return (1 + 9 * sum((x - grid.mirrored * x.ravel()[lowest]) ** 2 for x in unit)) ** -power
+
+
+def _walled(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
+    """The potential with its walls cut to a finite height, and the operator's own scale."""
+    bump = _bump(op.grid, V, 1.0 + op.grid.dim)
+    scale = frozen(jnp.abs(op.grid.integrate(bump * op(bump))) / op.grid.integrate(bump**2))
+    return jnp.minimum(V, frozen(jnp.min(V)) + _HIGHEST_WALL * scale), scale
+
+
+def _signed(functions: Array) -> Array:
+    """With the sign that makes the first of the largest values positive."""
+    flat = functions.reshape(len(functions), -1)
+    first = jnp.argmax(
+        jnp.abs(flat) > 0.999 * jnp.max(jnp.abs(flat), axis=1, keepdims=True), axis=1
+    )
+    return (flat * jnp.sign(flat[jnp.arange(len(flat)), first])[:, None]).reshape(functions.shape)
+
+
+def _least_symbol(op: AbstractAssembled) -> Any:
+    """The bottom of the operator's own spectrum on the whole space."""
+    linear, _ = op.split()
+    return 0.0 if linear is None else linear.symbol.min()
+
+
+@compiled
+def _dense(op: AbstractAssembled, V: Array, k: int) -> tuple[Array, Array]:
+    (V, scale), root = _walled(op, V), jnp.sqrt(op.grid.weights).ravel()
+    below = frozen(jnp.min(V) + _least_symbol(op) - scale)
+    matrix = root[:, None] * op.jacobian(_bump(op.grid, V, 1.0)) / root[None, :]
+    values, vectors = lowest_first(matrix + jnp.diag(V.ravel() - below))
+    return values[:k] + below, _signed((vectors[:, :k].T / root[None]).reshape(k, *V.shape))
+
+
+def _iterative(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Array, Array]:
+    """By SciPy's LOBPCG, on the host. Rayleigh quotients then carry the derivatives."""
+    known, order, walled = frozen((op, order, _walled(op, V)[0]))
+    if is_traced(known, order, walled) or is_staging():
+        raise ValueError(
+            f"On {V.size} nodes `eigenpairs` iterates on the host, so it cannot run under jit or "
+            "vmap. Call it outside them, where `jax.grad` of its values works, or lower N."
+        )
+    root, basis = np.sqrt(known.grid.volumes()), known.grid.eigenbasis()
+
+    def on_columns(f: Any, *fixed: Any) -> Any:
+        def apply(X: np.ndarray) -> np.ndarray:
+            images = (f(*fixed, x.reshape(V.shape) / root) for x in X.reshape(V.size, -1).T)
+            return np.stack([(root * np.asarray(y)).ravel() for y in images], axis=1)
+
+        return apply
+
+    A, M = (
+        on_columns(_with_potential, known, walled),
+        on_columns(_rough, known, basis, np.asarray(order), walled),
+    )
+    noise = np.random.default_rng(0).standard_normal((V.size, k + 2))
+    start = M(
+        M((root * np.asarray(_bump(known.grid, walled, 2.0 + V.ndim))).reshape(-1, 1) * noise)
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # its result is judged here
+        vectors = scipy.sparse.linalg.lobpcg(
+            A, np.linalg.qr(start)[0], M=M, largest=False, tol=1e-8, maxiter=400
+        )[1]
+    functions = _signed(on_device(vectors[:, :k].T.reshape(k, *V.shape) / root))
+    values = jax.vmap(lambda u: _quotient(op, _walled(op, V)[0], u))(functions)
+    found = vectors[:, :k]
+    left = np.linalg.norm(M(A(found) - found * np.asarray(frozen(values))), axis=0)
+    if left.max() > 1e-4:
+        warn(f"`eigenpairs` did not converge: its functions are off by about {left.max():.0e}.")
+    return values, _without_derivative(functions, values)
+
+
+@jax.custom_jvp
+def _without_derivative(functions: Array, values: Array) -> Array:
+    return functions
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    """NaN in forward mode and an error in reverse, rather than a zero that would be wrong."""
+    reason = "On so large a grid, only the `values` of `eigenpairs` can be differentiated."
+    change = eqxi.nondifferentiable_backward(jnp.sum(tangents[1]), msg=reason)
+    return primals[0], change * jnp.full_like(primals[0], jnp.nan)
+
+
+@compiled
+def _with_potential(op: AbstractAssembled, V: Array, u: Array) -> Array:
+    return op(u) + V * u
+
+
+@compiled
+def _rough(op: AbstractAssembled, basis: Any, order: Array, V: Array, r: Array) -> Array:
+    return rough_inverse(
+        basis, op, order, _bump(op.grid, V, 1.0), V - jnp.min(V) + _walled(op, V)[1]
+    )(r)
+
+
+def _quotient(op: AbstractAssembled, V: Array, u: Array) -> Array:
+    return op.grid.integrate(u * _with_potential(op, V, u)) / op.grid.integrate(u * u)
+
+
+def _nonlinear(
+    op: AbstractOperator, assembled: AbstractAssembled, V: Array, p: Any
+) -> tuple[Array, Array]:
+    basis = None if is_small(op.grid) else op.grid.eigenbasis()
+    p, order = (namespace(x).asarray(x, float_dtype()) for x in (p, op.tail_order()))
+    equations, start = _posed(assembled, p, V, order, basis)
+    root = find_root(equations, start, np.ones((), float_dtype()))
+    values, functions, positive = _read(root.x, V)
+    found = on_host(frozen(root.converged & positive))
+    message = "`eigenpairs` did not find the first eigenpair. Does the potential bind one?"
+    if is_traced(found):
+        return eqx.error_if((values, functions), ~found, message)
+    if not found:
+        raise SolverError(f"{message} If so, try another L or N, or a p further from 1.")
+    return values, functions
+
+
+@compiled
+def _posed(
+    op: AbstractAssembled, p: Array, V: Array, order: Array, basis: Any
+) -> tuple[Any, Array]:
+    equations, grid = FirstEigenpair(op, p, _walled(op, V)[0], order, basis), op.grid
+    # At a boundary u falls like the distance to the power s, and in a well like a power of r.
+    power = order / p if grid.bounded else (grid.dim + order + 2) / jnp.minimum(2 * (p - 1), p)
+    return equations, frozen(equations).start(frozen(_bump(grid, V, power)))
+
+
+@compiled
+def _read(x: Array, like: Array) -> tuple[Array, Array, Array]:
+    functions = _signed(x[:-1].reshape(1, *like.shape))
+    return x[-1:], functions, jnp.min(functions) > -1e-2 * jnp.max(functions)
+
+
+def _review(
+    grid: AbstractGrid, op: Any, V: Any, values: Any, functions: Any, has_cusps: Any
+) -> None:
+    """Warn of values that belong only to the grid, and of functions that it does not resolve."""
+    if not np.isfinite(values).all():
+        raise SolverError(
+            "`eigenpairs` needs an operator that is positive: check its coefficients."
+        )
+    for j, (value, u) in enumerate(zip(values, functions, strict=True)):
+        if not grid.bounded:
+            edge = min(face.min() for face, _ in grid.outer_faces(V)) + _least_symbol(op)
+            density = grid.volumes() * u * u
+            outer = sum(face.sum() for face, _ in grid.outer_faces(density))
+            if value >= edge or outer > 1e-3 * density.sum():
+                warn(
+                    f"Only {j} of these {len(values)} values are eigenvalues. From {value:.3g} on "
+                    f"they belong to the continuous spectrum, which starts at {edge:.3g}, and so "
+                    "only to the grid. If a weakly bound state is expected, raise L."
+                )
+                return
+        if can_check() and not check_values(grid, f"eigenfunction {j}", u, LIMIT * (1 + has_cusps)):
+            return

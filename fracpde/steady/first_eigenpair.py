@@ -1,0 +1,79 @@
+"""op(u) + V Φ(u) = λ Φ(u), with ∫|u|^p = 1, as equations for Newton's method."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..grids.eigenbasis import Eigenbasis
+from ..grids.size import Size, Smoothing
+from ..operators.assembled import AbstractAssembled
+from .newton import AbstractEquations, LinearMap
+from .preconditioning import rough_inverse
+
+
+class FirstEigenpair(AbstractEquations):
+    """The unknowns are the nodal values and then λ.
+
+    With all of its inertia the iteration is the inverse power method, which finds the first
+    eigenpair from any positive start.
+    """
+
+    op: AbstractAssembled
+    p: Array
+    potential: Array
+    order: Array
+    basis: Eigenbasis | None  # for the preconditioner, if the derivative is not dense
+    tolerance: float = 1e-10
+
+    def start(self, u: Array) -> Array:
+        """A positive `u`, normalised, and its Rayleigh quotient."""
+        grid = self.op.grid
+        u /= grid.integrate(u**self.p) ** (1 / self.p)
+        return jnp.append(u.ravel(), grid.integrate(u * self.op(u) + self.potential * u**self.p))
+
+    def _parts(self, x: Array, smoothing: Array) -> tuple[AbstractAssembled, Array, Array, Array]:
+        """The smoothed operator, u, Φ(u) and Φ'(u)."""
+        grid, zero = self.op.grid, jnp.zeros(())
+        u, size = x[:-1].reshape(grid.shape), Size(grid, zero + jnp.inf, zero, zero)
+        squares = u * u + (smoothing * size.local(u, tail=1e-9)) ** 2
+        power = squares ** (self.p / 2 - 1)
+        op = self.op.smoothed(Smoothing(size, smoothing, 1.0, smoothing))
+        return op, u, u * power, power * (1 + (self.p - 2) * u * u / squares)
+
+    def residual(self, x: Array, smoothing: Array) -> Array:
+        op, u, phi, _ = self._parts(x, smoothing)
+        return jnp.append(
+            (op(u) + (self.potential - x[-1]) * phi).ravel(), op.grid.integrate(u * phi) - 1
+        )
+
+    def jacobian(self, x: Array, smoothing: Array) -> Array | None:
+        if self.basis is not None:
+            return None
+        op, u, phi, slope = self._parts(x, smoothing)
+        J = op.jacobian(u) + jnp.diag(((self.potential - x[-1]) * slope).ravel())
+        row = (op.grid.weights * (phi + u * slope)).reshape(1, -1)
+        return jnp.block([[J, -phi.reshape(-1, 1)], [row, jnp.zeros((1, 1))]])
+
+    def inertia(self, x: Array, smoothing: Array) -> Array:
+        slope = self._parts(x, smoothing)[3]
+        return jnp.append(jnp.abs(x[-1] - jnp.min(self.potential)) * slope.ravel(), 0.0)
+
+    def size(self, change: Array, x: Array) -> Array:
+        in_value = jnp.abs(change[-1] / (x[-1] - jnp.min(self.potential)))
+        return jnp.maximum(jnp.max(jnp.abs(change[:-1])) / jnp.max(jnp.abs(x[:-1])), 0.1 * in_value)
+
+    def longest_step(self) -> float:
+        return 0.5
+
+    def preconditioner(self, x: Array, smoothing: Array) -> LinearMap:
+        assert self.basis is not None
+        op, u, phi, slope = self._parts(x, smoothing)
+        damping = (self.potential - jnp.min(self.potential)) * slope
+        rough = rough_inverse(self.basis, op, self.order, u, damping)
+        row, answer = op.grid.weights * (phi + u * slope), rough(phi)
+
+        def inverse(r: Array) -> Array:
+            y = rough(r[:-1].reshape(u.shape))
+            value = (r[-1] - jnp.sum(row * y)) / jnp.sum(row * answer)
+            return jnp.append((y + value * answer).ravel(), value)
+
+        return inverse

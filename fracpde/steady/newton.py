@@ -1,0 +1,182 @@
+"""The Newton iteration that steady states, nonlinear eigenpairs and profiles share.
+
+Three safeguards make it converge from far away, and all fade out near the root.
+
+- Damping, by the test that the next correction be smaller than this one (Deuflhard's natural
+  monotonicity). Unlike the residual, that does not depend on how the equations are scaled.
+- Inertia. Where damping is not enough, steps become those of the implicit Euler method in time.
+- Smoothing. Φ is rounded off over a width that follows the size of the corrections.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from .._arrays import compiled, frozen
+
+MAX_ITERATIONS = 300
+_HALVINGS = 40
+_FIRST_SMOOTHING = 3e-2
+
+LinearMap = Callable[[Array], Array]
+
+
+class AbstractEquations(eqx.Module):
+    """residual(x) = 0, for a real vector x. `smoothing` is ε over the local size of u."""
+
+    #: The size of a correction at which to stop, which is also the last smoothing.
+    tolerance: eqx.AbstractVar[float]
+
+    @abc.abstractmethod
+    def residual(self, x: Array, smoothing: Array) -> Array:
+        """What must vanish."""
+
+    @abc.abstractmethod
+    def jacobian(self, x: Array, smoothing: Array) -> Array | None:
+        """Its dense derivative, or `None` if that is too large."""
+
+    @abc.abstractmethod
+    def inertia(self, x: Array, smoothing: Array) -> Array:
+        """The diagonal M of a flow M x' = -residual, scaled so that its natural time is 1."""
+
+    @abc.abstractmethod
+    def size(self, change: Array, x: Array) -> Array:
+        """How large a change of x is, where 1 is as large as x."""
+
+    def preconditioner(self, x: Array, smoothing: Array) -> LinearMap:
+        """Without a dense derivative, a rough inverse of it."""
+        return lambda r: r
+
+    def longest_step(self) -> float:
+        """The `size` beyond which a step is cut short."""
+        return jnp.inf
+
+
+class Root(NamedTuple):
+    """Where the iteration ended, and the size of its last correction."""
+
+    x: Array
+    converged: Array
+    iterations: Array
+    correction: Array
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    drag: Array  # the inverse of the step in time; 0 is Newton's method
+    smoothing: Array
+    correction: Array
+    converged: Array
+    count: Array
+
+
+@compiled
+def find_root(equations: AbstractEquations, start: Array, drag: Array) -> Root:
+    """The root near `start`, with derivatives by the implicit function theorem."""
+    known, start = frozen((equations, start))
+    tolerance = max(equations.tolerance, 1e3 * float(jnp.finfo(start.dtype).eps))
+
+    def going(now: _Iterate) -> Array:
+        return ~now.converged & (now.count < MAX_ITERATIONS) & (now.drag < 1e30)
+
+    first = _Iterate(
+        start, drag, jnp.array(_FIRST_SMOOTHING), jnp.array(1.0), jnp.array(False), jnp.array(0)
+    )
+    end = lax.while_loop(going, lambda now: _iterate(known, now, tolerance), first)
+    x = _implicit(equations, end.x, jnp.array(tolerance))
+    return Root(x, end.converged, end.count, end.correction)
+
+
+def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _Iterate:
+    x, smoothing = now.x, now.smoothing
+    shift = now.drag * equations.inertia(x, smoothing)
+    solve, gauge = _linearise(equations, x, smoothing, shift)
+    residual = equations.residual(x, smoothing)
+    step = -solve(residual)
+    size, before = equations.size(step, x), equations.size(gauge(residual), x)
+
+    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        damping, _, count = carry
+        damping = jnp.where(count > 0, damping / 2, damping)
+        left = equations.residual(x + damping * step, smoothing) + shift * damping * step
+        return damping, equations.size(gauge(left), x) <= (1 - damping / 4) * before, count + 1
+
+    longest = jnp.minimum(1.0, equations.longest_step() / size)
+    damping, passed, _ = lax.while_loop(
+        lambda carry: ~carry[1] & (carry[2] < _HALVINGS), halve, (longest, size < tolerance, 0)
+    )
+    # Close to the root, rounding fails the test.
+    stuck = (size < 1e3 * tolerance) & (damping < 0.2)
+    crawling = ~passed | ((damping < 0.03) & (damping * size < 0.03))
+    drag = jnp.where(damping > 0.4, jnp.where(now.drag > 1e-6, now.drag / 4, 0.0), now.drag)
+    drag = jnp.where(crawling & ~stuck, jnp.maximum(4 * now.drag, 0.1), drag)
+    sharper = jnp.clip(0.1 * size, smoothing / 1e3, smoothing)
+    sharper = jnp.where((damping > 0.4) & (size < 0.1), sharper, smoothing)
+    sharper = jnp.maximum(jnp.where(stuck, smoothing / 1e3, sharper), tolerance)
+    converged = ((size < tolerance) | stuck) & (smoothing <= tolerance) & (now.drag < 1e-3)
+    drag = jnp.where(stuck, now.drag / 100, drag)
+    x = jnp.where(passed, x + damping * step, x)
+    return _Iterate(x, drag, sharper, size, converged, now.count + 1)
+
+
+def _linearise(
+    equations: AbstractEquations, x: Array, smoothing: Array, shift: Array
+) -> tuple[LinearMap, LinearMap]:
+    """The inverse of the derivative plus `shift`, and a cheap map that is close to that."""
+    if (matrix := equations.jacobian(x, smoothing)) is not None:
+        solve = _factorised(matrix + jnp.diag(shift))
+        return solve, solve
+    derivative = jax.linearize(lambda x: equations.residual(x, smoothing), x)[1]
+    gauge = equations.preconditioner(x, smoothing)
+    return lambda r: _by_gmres(lambda v: derivative(v) + shift * v, gauge, r, 1e-4), gauge
+
+
+def _factorised(matrix: Array) -> Callable[..., Array]:
+    matrix = jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+    largest = jnp.max(jnp.abs(matrix), axis=1)
+    rows = 1 / jnp.where(largest > 0, largest, 1.0)
+    factors = lu_factor(rows[:, None] * matrix)
+
+    def solve(b: Array, transposed: bool = False) -> Array:
+        return rows * lu_solve(factors, b, trans=1) if transposed else lu_solve(factors, rows * b)
+
+    return solve
+
+
+def _by_gmres(apply: LinearMap, gauge: LinearMap, b: Array, rtol: float) -> Array:
+    solve = functools.partial(_gmres, rtol=rtol)
+    return lax.custom_linear_solve(lambda v: gauge(apply(v)), gauge(b), solve, solve)
+
+
+def _gmres(apply: LinearMap, b: Array, rtol: float) -> Array:
+    # Lineax asks each entry for a relative tolerance, which a tail cannot meet.
+    size = jnp.max(jnp.abs(b))
+    operator = lineax.FunctionLinearOperator(apply, jax.eval_shape(lambda: b))
+    solver = lineax.GMRES(rtol=0.0, atol=rtol, max_steps=12, restart=40)
+    unit = b / jnp.where(size > 0, size, 1.0)
+    return size * lineax.linear_solve(operator, unit, solver, throw=False).value
+
+
+def _implicit(equations: AbstractEquations, root: Array, smoothing: Array) -> Array:
+    """`root`, as a function of the parameters in `equations`."""
+
+    def tangent_solve(derivative: LinearMap, b: Array) -> Any:
+        known = frozen(equations)
+        if (matrix := known.jacobian(root, smoothing)) is None:
+            return _by_gmres(derivative, known.preconditioner(root, smoothing), b, 1e-9)
+        solve = _factorised(matrix)
+        return lax.custom_linear_solve(
+            derivative, b, lambda _, b: solve(b), lambda _, b: solve(b, True)
+        )
+
+    return lax.custom_root(
+        lambda x: equations.residual(x, smoothing), root, lambda _, x: x, tangent_solve
+    )
