@@ -85,7 +85,7 @@ class FieldWatch:
             self.pending.append(Finding(t, max(lost), grid, spread or np.inf, traits.label))
         if not is_output:
             return 0.0
-        if traits.is_carried and (heap := heaped(grid, u)) > HEAP_LIMIT:
+        if traits.is_carried and t > 0 and (heap := heaped(grid, u)) > HEAP_LIMIT:
             self.pending.append(
                 Finding(t, outer._replace(share=heap), grid, np.inf, traits.label, True)
             )

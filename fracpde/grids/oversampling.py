@@ -97,10 +97,10 @@ class Oversampled:
                     np.maximum.reduceat(high, starts, axis),
                     np.minimum.reduceat(low, starts, axis),
                 )
-            top, bottom = scipy.ndimage.maximum_filter(u, 3), scipy.ndimage.minimum_filter(u, 3)
+            top, bottom = scipy.ndimage.maximum_filter(u, 5), scipy.ndimage.minimum_filter(u, 5)
             beyond = np.maximum(high - top, bottom - low)
             beyond = np.where(
-                (beyond > 2 * (top - bottom)) & (beyond > _UNSEEN * self.extent), beyond, 0
+                (beyond > top - bottom) & (beyond > _UNSEEN * self.extent), beyond, 0
             )
             worst = max(worst, self._loss(beyond, self.extent))
         return worst

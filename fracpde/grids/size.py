@@ -66,7 +66,8 @@ class Size(eqx.Module):
         height = jnp.abs(u)
         variation = jnp.maximum(self.variation, jnp.max(jnp.abs(u - self.grid.at_infinity(u))))
         own = jnp.minimum(height + tail * self.grid.ceiling(height), 2 * variation)
-        return own + self.at_rest(u)
+        # In a bounded domain a field can die out altogether, and for p < 2 in finite time.
+        return own + self.at_rest(u) + (self.least_error(1.0) if self.grid.bounded else 0.0)
 
     def at_rest(self, u: Array) -> Array:
         """The size that `u` takes from what it is about to gain."""

@@ -68,10 +68,8 @@ def resolvent(op: "AbstractOperator", f: Any, shift: Any) -> Array:
 def check_well_posed(symbol: np.ndarray, subject: str) -> None:
     """Refuse a symbol under which ever finer ripples grow ever faster."""
     rates = symbol.real
-    if (
-        rates.min() < -1e-12 * np.abs(symbol).max()
-        and rates[_finest(symbol)] < 0.999 * rates.min() < rates.flat[0] + 0.01 * rates.min()
-    ):
+    finest, rounding = rates[_finest(symbol)], 1e-12 * np.abs(symbol).max()
+    if finest < min(0.5 * rates.min(), rates.flat[0] - rounding, -rounding):
         raise ValueError(
             f"{subject[0].upper()}{subject[1:]} has a negative diffusivity, so the finest ripples "
             "would grow fastest and the evolution is ill-posed. The equation is u_t + op(u) = "
