@@ -21,8 +21,9 @@ def gaussian(x):
 
 def main(sizes=(125, 250, 500, 1000, 2000), s=0.8, output=Path("output")):
     figure, axes = plt.subplots(1, 4, figsize=(11, 3), sharey=True, layout="constrained")
+    found = {}
     for ax, p in zip(axes, (1.6, 2.0, 2.4, 4.0), strict=True):
-        errors = {scheme: [] for scheme in STYLES}
+        found[p] = errors = {scheme: [] for scheme in STYLES}
         for N in sizes:
             grid = fp.Grid(N, L=10.0)
             x, u = np.asarray(grid.axes[0]), grid.sample(gaussian)
@@ -33,6 +34,7 @@ def main(sizes=(125, 250, 500, 1000, 2000), s=0.8, output=Path("output")):
                 values.append(np.abs(computed - exact).max() / np.abs(exact).max())
         for scheme, values in errors.items():
             ax.loglog(sizes, values, STYLES[scheme], label=scheme)
+            print(f"p = {p}, {scheme:>11}: error {values[-1]:.1e} with N = {sizes[-1]}")
         ax.set(xlabel="$N$", title=f"$s = {s}$, $p = {p:g}$")
         ax.set_xticks(sizes, labels=sizes)
         ax.minorticks_off()
@@ -40,6 +42,7 @@ def main(sizes=(125, 250, 500, 1000, 2000), s=0.8, output=Path("output")):
     axes[0].legend()
     output.mkdir(exist_ok=True)
     figure.savefig(output / "accuracy.png")
+    return found
 
 
 if __name__ == "__main__":

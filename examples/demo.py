@@ -19,18 +19,22 @@ def main(N=501, dt=1e-3, output=Path("output")):
     problem = fp.EvolutionProblem(op, lambda x: jnp.exp(-(x**2)))
     ts = [0.0, 0.1, 0.4, 1.0, 1.9]
 
-    solutions = []
+    solutions, centres, drifts = [], [], []
     for options in ({"solver": fp.RK4(), "dt": dt, "progress": True}, {}):
         start = time.perf_counter()
         sol = fp.solve(problem, ts, **options)
+        seconds = time.perf_counter() - start
+        centres.append(grid.interpolate(sol.us[-1], 0.0))
+        drifts.append(jnp.abs(sol.mass / sol.mass[0] - 1).max())
         print(
             f"{sol.stats['solver']:>10}: {sol.stats['num_steps']:4} steps in "
-            f"{time.perf_counter() - start:4.1f} s with compilation, "
-            f"u(0, 1.9) = {grid.interpolate(sol.us[-1], 0.0):.6f}, "
-            f"mass drift {jnp.abs(sol.mass / sol.mass[0] - 1).max():.1e}"
+            f"{seconds:4.1f} s with compilation, "
+            f"u(0, 1.9) = {centres[-1]:.6f}, "
+            f"mass drift {drifts[-1]:.1e}"
         )
         solutions.append(sol)
-    print(f"The two agree to {jnp.abs(solutions[0].us - solutions[1].us).max():.1e}.")
+    difference = jnp.abs(solutions[0].us - solutions[1].us).max()
+    print(f"The two agree to {difference:.1e}.")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     plot.snapshots(sol, left).set_title("$s = 0.8$, $p = 1.8$")
@@ -38,6 +42,7 @@ def main(N=501, dt=1e-3, output=Path("output")):
     output.mkdir(exist_ok=True)
     figure.savefig(output / "demo.png")
     print(f"Wrote {output / 'demo.png'}.")
+    return {"centres": centres, "mass drifts": drifts, "difference": difference}
 
 
 if __name__ == "__main__":

@@ -25,6 +25,9 @@ def main(N=1024, L=40.0, t_end=12.0, output=Path("output")):
 
     x = np.asarray(grid.axes[0])
     fronts = np.array([np.interp(-0.25, -u[x > 0], x[x > 0]) for u in np.asarray(sol.us)])
+    rate = np.log(fronts[-1] / fronts[-2]) / (sol.ts[-1] - sol.ts[-2])
+    print(f"The front grows at the rate {rate:.4f}; the theory's limit is {1 / (1 + 2 * s):.4f}.")
+
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     plot.snapshots(sol, left).set_title(f"Solved by {sol.stats['solver']}")
     right.semilogy(sol.ts, fronts, "o", label="where $u = 1/4$")
@@ -35,6 +38,7 @@ def main(N=1024, L=40.0, t_end=12.0, output=Path("output")):
     right.legend()
     output.mkdir(exist_ok=True)
     figure.savefig(output / "fisher_kpp.png")
+    return {"rate": rate}
 
 
 if __name__ == "__main__":

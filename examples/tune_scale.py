@@ -22,17 +22,22 @@ def main(N=64, s=0.7, output=Path("output")):
 
     def true_error(L):
         op = fp.FractionalLaplacian(grid.with_scale(L), s)
-        return np.abs(op(op.grid.sample(gaussian)) - reference.gaussian(op.grid.axes[0], s)).max()
+        with fp.unchecked():  # most of these scales are bad on purpose
+            computed = op(op.grid.sample(gaussian))
+        return np.abs(computed - reference.gaussian(op.grid.axes[0], s)).max()
 
     tuned = fp.tune_scale(fp.FractionalLaplacian(grid, s), gaussian)
-    print(f"L = {tuned.L:.3f}: estimated error {tuned.error:.1e}, true {true_error(tuned.L):.1e}")
-
     scales = np.geomspace(0.3, 30, 300)
+    error, errors = true_error(tuned.L), [true_error(L) for L in scales]
+    print(f"L = {tuned.L:.3f}: estimated error {tuned.error:.1e}, true {error:.1e}")
+    print(f"The least true error of any L is {min(errors):.1e}.")
+
     figure, ax = plt.subplots(figsize=(5.5, 3.6), layout="constrained")
-    plot.error_against_scale(scales, [true_error(L) for L in scales], ax, label="true error")
+    plot.error_against_scale(scales, errors, ax, label="true error")
     plot.error_against_scale(tuned, ax=ax).set_title(f"Gaussian, N = {N}, s = {s}")
     output.mkdir(exist_ok=True)
     figure.savefig(output / "tune_scale.png")
+    return {"estimated error": tuned.error, "true error": error, "least error": min(errors)}
 
 
 if __name__ == "__main__":

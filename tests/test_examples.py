@@ -1,28 +1,16 @@
-"""Every example, at a small size. examples/cluster.py is run by the tests of devices."""
+"""Every example shows what it claims, at a small size. The tests of devices run cluster.py."""
 
 import importlib
+import itertools
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
-from helpers import ROOT
+import scipy.interpolate
+from helpers import ROOT, error, fourier
+from matplotlib.figure import Figure
 
 import fracpde as fp
-
-SMALL = {
-    "accuracy": {"sizes": (90,)},
-    "demo": {"N": 90, "dt": 2e-3},
-    "fisher_kpp": {"N": 200, "L": 10.0, "t_end": 3.0},
-    "integrators": {"N": 24, "solvers": (fp.Rosenbrock(),), "tolerances": (1e-3, 1e-4)},
-    "sweep_p": {"N": 24},
-    "tune_scale": {"N": 32},
-    "two_bumps": {"shape": (22, 20), "frames": 3},
-    "conditioning": {"sizes": (20, 40)},
-    "evolutions": {"numbers": [4]},
-    "mass": {"sizes": (32, 33), "count": 3},
-    "p_sweeps": {"N": 33, "count": 3, "N_plane": 16},
-    "scale_errors": {"sizes": (32,), "orders": (0.5,), "count": 2, "dims": (1, 2)},
-    "spreading": {"N": 200, "ts": (1.0, 2.0), "s": 0.8, "p": 1.9},
-}
 
 
 @pytest.fixture
@@ -33,20 +21,159 @@ def example(monkeypatch):
     plt.close("all")
 
 
+@pytest.fixture
+def figures(monkeypatch):
+    """The figures that have been saved, by the name of their file."""
+    saved, savefig = {}, Figure.savefig
+
+    def recording(figure, path, **options):
+        saved[getattr(path, "stem", None)] = figure
+        savefig(figure, path, **options)
+
+    monkeypatch.setattr(Figure, "savefig", recording)
+    return saved
+
+
+@pytest.fixture
+def run(request, example, tmp_path):
+    """The `main` of the example that the test is named after, which must end in a figure."""
+    name = request.node.name.removeprefix("test_")
+
+    def main(**sizes):
+        found = example(name).main(**sizes, output=tmp_path)
+        assert plt.imread(tmp_path / f"{name}.png").std() > 0
+        return found
+
+    return main
+
+
 def test_no_example_is_left_out():
     names = {path.stem for path in (ROOT / "examples").rglob("*.py")}
-    assert names - SMALL.keys() == {"all", "cluster", "common", "inverse_problem"}
+    assert {name for name in names if f"test_{name}" not in globals()} == {
+        "all",
+        "cluster",
+        "common",
+    }
 
 
-@pytest.mark.parametrize("name", SMALL)
-def test_an_example_ends_in_a_figure(name, example, tmp_path):
-    example(name).main(**SMALL[name], output=tmp_path)
-    assert (tmp_path / f"{name}.png").stat().st_size > 5000
+def test_accuracy(run):
+    found = run(sizes=(200,))
+    for p in (1.6, 2.4):
+        assert found[p]["corrected"][0] < 1e-2 < found[p]["collocation"][0]
+        assert found[p]["monotone"][0] < found[p]["collocation"][0] / 5
+    for p in (2.0, 4.0):
+        assert found[p]["collocation"][0] < 1e-6
 
 
-def test_the_inverse_problem_recovers_s_and_p(example):
+def test_choose_grid(run):
+    found = run(tol=1e-2)
+    assert found["true error"] < found["estimated error"] < 1e-2
+    assert 28 < found["center"] < 33
+
+
+def test_demo(run):
+    found = run(N=150, dt=2e-3)
+    assert found["centres"] == pytest.approx([0.245805] * 2, rel=1e-2)
+    assert found["difference"] < 1e-5
+    assert max(found["mass drifts"]) < 1e-12
+
+
+def test_extinction(run):
+    found = run(N=60)
+    assert found["slope"] == pytest.approx(found["predicted slope"], rel=1e-3)
+    assert found["time"] == pytest.approx(1.1194, rel=1e-2)
+    assert found["remainder"] < 1e-9
+
+
+def test_first_eigenvalue(run):
+    """Kwaśnicki's value, and one from independent discretisations."""
+    found = run(ps=(2.0, 3.0))["eigenvalues"]
+    assert found[2] == pytest.approx(1.1577738837, abs=1e-6)
+    assert found[3] == pytest.approx(0.994894, abs=2e-5)
+
+
+def test_fisher_kpp(run):
+    assert run(N=400, L=30.0, t_end=9.0)["rate"] == pytest.approx(1 / 2, rel=0.05)
+
+
+def test_gray_scott(run):
+    spots = run(N=80, L=20.0, t_end=800.0)["spots"]
+    assert [count for count, _ in itertools.groupby(spots)] == [1, 2, 4]
+
+
+def test_ground_states(run):
+    found = run(N=200, orders=(1.0, 0.7, 0.5))
+    assert max(found["errors"][1.0], found["errors"][0.5]) < 1e-6
+    assert max(found["Pohozaev defects"].values()) < 1e-5
+
+
+def test_integrators(run):
+    tolerances = np.array([1e-4, 1e-6])
+    errors = np.array(run(N=48, solvers=(fp.Rosenbrock(),), tolerances=tolerances)["Rosenbrock"])
+    assert np.all(errors < 10 * tolerances)
+    assert errors[1] < errors[0] / 10
+
+
+def test_inverse_problem(example):
     op = example("inverse_problem").main(N=32, steps=80)
     assert (float(op.s), float(op.p)) == pytest.approx((0.7, 2.3), rel=0.01)
+
+
+def test_levy_flights(run):
+    found = run()
+    assert found["error"] < 1e-4
+    assert found["mass drift"] < 1e-10
+
+
+def test_nls_soliton(run):
+    found = run(N=200, L=10.0, t_end=1.0)
+    assert found["error"] < 1e-5
+    assert found["mass drift"] < 1e-6
+    assert found["energy drift"] < 1e-5
+
+
+def test_porous_medium(run):
+    found = run(N=120)
+    assert found["error"] < 1e-5
+    assert found["mass drift"] < 1e-12
+
+
+def test_sweep_p(run):
+    centres = run(N=48)
+    assert error(centres[2.0], fourier(lambda k: np.exp(-(k**1.6)), [0.0])) < 1e-3
+    # Differences of u are below 1, so a larger p moves less.
+    assert np.all(np.diff(list(centres.values())) > 0)
+
+
+def test_tune_scale(run):
+    found = run()
+    assert found["true error"] < 1.8 * found["least error"]
+    assert 1 / 3 < found["estimated error"] / found["true error"] < 3
+
+
+def test_two_bumps(run, tmp_path):
+    found = run(shape=(36, 32), frames=3)
+    assert found["peaks"] == [2, 1]
+    assert found["mass drift"] < 1e-10
+    assert (tmp_path / "two_bumps.gif").read_bytes().startswith(b"GIF")
+
+
+def test_conditioning(run, figures):
+    run(sizes=(100, 200))
+    measured, published = figures["conditioning"].axes[0].lines
+    np.testing.assert_allclose(measured.get_ydata(), published.get_ydata(), rtol=0.05)
+
+
+def test_evolutions(run, figures):
+    run(numbers=[4])
+    *_, last, guide = figures["evolutions"].axes[0].lines
+    assert slope(last, *guide.get_xdata()) == pytest.approx(-(1 + 0.8 * 1.8), rel=0.01)
+
+
+def slope(line, *ends):
+    """On logarithmic axes, between two abscissae."""
+    x, y = np.log(np.abs(line.get_data()))
+    return (np.diff(np.interp(np.log(ends), x, y)) / np.diff(np.log(ends))).item()
 
 
 def test_a_run_with_the_settings_of_the_paper(example):
@@ -55,3 +182,47 @@ def test_a_run_with_the_settings_of_the_paper(example):
     centre, drift, _ = evolutions.measure(run, evolutions.as_in_paper(run))
     assert centre == pytest.approx(0.2458, rel=0.1)
     assert drift < 1e-12
+
+
+def test_mass(run, figures):
+    run(sizes=(50, 51), count=12)
+    for line in figures["mass"].axes[0].lines:
+        errors = line.get_ydata()
+        assert errors.min() < 1e-9 < 1e-2 < min(errors[0], errors[-1])
+
+
+def test_p_sweeps(run, figures):
+    """For p = 1.1, the levels lie closer to the radial grid's picture than the sums over pairs."""
+    run(N=200, count=3, N_plane=48)
+    *tensor, radial = (on_ring(ax) for ax in figures["p_plane"].axes[:4])
+    collocation, corrected, levels = (error(values, radial) for values in tensor)
+    assert levels < 0.1 < min(collocation, corrected)
+
+
+def on_ring(ax):
+    """The values of a colour map on the unit circle."""
+    mesh, angles = ax.collections[0], np.linspace(0, 2 * np.pi, 97)
+    corners = np.asarray(mesh.get_coordinates())
+    x, y = (
+        (corners[0, :-1, 0] + corners[0, 1:, 0]) / 2,
+        (corners[:-1, 0, 1] + corners[1:, 0, 1]) / 2,
+    )
+    return scipy.interpolate.interpn(
+        (y, x), np.asarray(mesh.get_array()), np.c_[np.sin(angles), np.cos(angles)]
+    )
+
+
+def test_scale_errors(run, figures):
+    run(sizes=(16, 64), orders=(0.5,), count=6, dims=(1,))
+    for ax in figures["scale_errors"].axes:
+        coarse, fine = (line.get_ydata().min() for line in ax.lines)
+        assert fine < 1e-7
+        assert fine < max(coarse / 1e3, 1e-12)
+
+
+def test_spreading(run, figures):
+    run(N=240, ts=(1.0, 300.0), s=0.8, p=1.9)
+    early, late, profile, _ = figures["spreading"].axes[1].lines
+    r, F = profile.get_data()
+    misses = [error(np.interp(r, *line.get_data()), F) for line in (early, late)]
+    assert misses[1] < 1e-2 < misses[0]

@@ -15,9 +15,9 @@ def main(sizes=(50, 1000), count=150, output=OUTPUT):
         scales = np.geomspace(0.01, N, count)
         for dim in (1, 2):
             grids = (fp.Grid(N, L, dim) for L in scales)
-            errors = [
-                abs(grid.integrate(grid.sample(gaussian)) - np.pi ** (dim / 2)) for grid in grids
-            ]
+            with fp.unchecked():  # most of these scales are bad on purpose
+                masses = np.array([grid.integrate(grid.sample(gaussian)) for grid in grids])
+            errors = np.abs(masses - np.pi ** (dim / 2))
             plot.error_against_scale(scales, np.maximum(errors, 1e-16), ax, label=f"$n = {dim}$")
         ax.set(title=f"$N = {N}$", xscale="log")
     save(figure, output, "mass")

@@ -1,4 +1,4 @@
-"""The p-Laplacian of a Gaussian as p varies, with s = 0.8: collocation beside the default."""
+"""The p-Laplacian of a Gaussian as p varies, with s = 0.8: collocation beside the other schemes."""
 
 import itertools
 import warnings
@@ -40,10 +40,10 @@ def on_the_line(N, count, output):
 
 
 def in_the_plane(N, output):
-    """The tensor grid's two schemes, and the radial grid, which is by far the most accurate."""
+    """The tensor grid's three schemes, and the radial grid, which is by far the most accurate."""
     tensor, radial = fp.Grid(N, L=4.0, dim=2), fp.RadialGrid(2 * N, L=4.0, dim=2)
-    cases = [(tensor, "collocation"), (tensor, "corrected"), (radial, "corrected")]
-    figure, axes = plt.subplots(2, 3, figsize=(10, 5.2), layout="constrained")
+    cases = [(tensor, scheme) for scheme in (*SCHEMES, "levels")] + [(radial, "corrected")]
+    figure, axes = plt.subplots(2, 4, figsize=(13.6, 5.2), layout="constrained")
     panels = itertools.product((1.1, 2.4), cases)
     for ax, (p, (grid, scheme)) in zip(tqdm(axes.flat, "the plane"), panels, strict=True):
         # For p = 1.1 the operator is infinite at the origin, which must not set the view.
@@ -56,7 +56,7 @@ def in_the_plane(N, output):
     save(figure, output, "p_plane")
 
 
-def main(N=2000, count=180, N_plane=250, output=OUTPUT):
+def main(N=2000, count=180, N_plane=128, output=OUTPUT):
     on_the_line(N, count, output)
     with warnings.catch_warnings():
         # The figure is there to show the errors that this warning is about.

@@ -30,7 +30,8 @@ def errors(f, exact, dim, N, s, scales):
     squares = functools.reduce(np.add.outer, [np.asarray(grid.axes[0]) ** 2] * dim)
     radii, where = np.unique(np.sqrt(squares), return_inverse=True)
     for L in scales:
-        computed = fp.FractionalLaplacian(grid.with_scale(L), s)(f(L * radii)[where])
+        with fp.unchecked():  # most of these scales are bad on purpose
+            computed = fp.FractionalLaplacian(grid.with_scale(L), s)(f(L * radii)[where])
         yield np.abs(np.asarray(computed) - exact(L * radii, s, dim)[where]).max()
 
 
