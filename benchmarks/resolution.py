@@ -1,9 +1,9 @@
 """The check of resolution and `converge`, on problems with known answers.
 
-python benchmarks/resolution.py [sweep] [converge]
+python benchmarks/resolution.py [sweep] [unseen] [cost] [converge]
 
-An error is the largest difference between the interpolated result and the truth, on points that
-cover the solution, over the truth's peak.
+An error is the largest difference between the result and the truth, at the nodes and, interpolated,
+on points that cover the solution, over the truth's peak.
 """
 
 import collections
@@ -14,20 +14,25 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from harness import print_table
+from harness import best_times, duration, lopsided, print_table
 
 import fracpde as fp
 from fracpde import reference
 
 WRONG, RIGHT = 3e-2, 1e-3
+#: A good L is about three widths, so the last is off centre by thirty.
+BAD_STARTS = [{"scale": 30.0}, {"scale": 1 / 30}, {"shift": 10.0}]
 
 
 class Case(NamedTuple):
-    """A computation on a grid, and its truth at `points`. `width` is a good L, about `centre`."""
+    """A computation on a grid, its truth, and `points` that cover it.
+
+    `width` is a good L, about `centre`.
+    """
 
     compute: Callable
+    truth: Callable
     points: list
-    truth: np.ndarray
     width: float
     centre: float = 0.0
     dim: int = 1
@@ -51,52 +56,57 @@ def evolved(s, u0, t, source=None, args=None, c=1.0):
 
 
 def fourier_gaussian(multiplier, x):
-    """A multiplier on exp(-x²), by the trapezoid rule in √k."""
-    root = np.linspace(0, 3.6, 6001)
-    weights = multiplier(root**2) * np.exp(-(root**4) / 4) * 2 * root * root[1] / np.sqrt(np.pi)
-    return np.cos(np.outer(x, root**2)) @ weights
+    """A multiplier on exp(-x²), by the trapezoid rule in log k, on a ray where exp(ikx) decays."""
+    k = np.exp(np.arange(-32, 3, 0.05) + 1j * np.pi / 8)
+    weights = multiplier(k) * np.exp(-k * k / 4) * k * 0.05 / np.sqrt(np.pi)
+    return (np.exp(1j * np.outer(np.abs(x), k)) @ weights).real
+
+
+def diffused(s, t, x):
+    return fourier_gaussian(lambda k: np.exp(-t * k ** (2 * s)), x)
 
 
 def translated(rng):
     """Two bumps, anywhere from together to far apart."""
     s, t, apart = rng.uniform(0.3, 1), between(rng, 0.1, 3), between(rng, 1, 150)
-    x = np.r_[window(0, 8), window(apart, 8)]
-    near = [np.clip(x - c, -60, 60) for c in (0, apart)]
-    truth = sum(fourier_gaussian(lambda k: np.exp(-t * k ** (2 * s)), y) for y in near)
-    u0 = lambda x: np.exp(-(x**2)) + np.exp(-((x - apart) ** 2))  # noqa: E731
-    return Case(evolved(s, u0, t), [x], truth, 3 + apart / 2, apart / 2)
+    return Case(
+        evolved(s, lambda x: np.exp(-(x**2)) + np.exp(-((x - apart) ** 2)), t),
+        lambda x: diffused(s, t, x) + diffused(s, t, x - apart),
+        *([np.r_[window(0, 8), window(apart, 8)]], 3 + apart / 2, apart / 2),
+    )
 
 
 def widened(rng):
     """A Gaussian that spreads, by a little or by a great deal."""
     s, width = rng.uniform(0.25, 1), between(rng, 0.3, 100)
-    t = width ** (2 * s)
-    x = window(0, 5 * (1 + width))
-    truth = fourier_gaussian(lambda k: np.exp(-t * k ** (2 * s)), x)
-    return Case(evolved(s, lambda x: np.exp(-(x**2)), t), [x], truth, 3 * np.sqrt(1 + width))
+    t, x = width ** (2 * s), window(0, 5 * (1 + width))
+    compute = evolved(s, lambda x: np.exp(-(x**2)), t)
+    return Case(compute, lambda x: diffused(s, t, x), [x], 3 * np.sqrt(1 + width))
 
 
 def heavy_tailed(rng):
     """The kernel for s = 1/2, in one to three dimensions."""
-    dim, t, radial = int(rng.integers(1, 4)), between(rng, 0.1, 100), True
-    r = np.abs(window(0, 6 * (1 + t)))
-    compute = evolved(0.5, lambda r: reference.heat_kernel(r, 1.0, dim), t)
-    return Case(compute, [r], reference.heat_kernel(r, 1 + t, dim), 2 * np.sqrt(1 + t), 0, dim, radial)
+    dim, t = int(rng.integers(1, 4)), between(rng, 0.1, 100)
+    return Case(
+        evolved(0.5, lambda r: reference.heat_kernel(r, 1.0, dim), t),
+        lambda r: reference.heat_kernel(r, 1 + t, dim),
+        *([np.abs(window(0, 6 * (1 + t)))], 2 * np.sqrt(1 + t), 0, dim, True),
+    )
 
 
 def oscillating(rng):
     """A wave packet under Schrödinger's equation, by `propagate` or by `solve`."""
     k, t, by_solve = between(rng, 0.5, 10), between(rng, 0.05, 5), rng.random() < 0.5
+
+    def packet(x, t=0.0):
+        return np.exp((-(x**2) + 1j * k * x - 1j * k * k * t) / (1 + 4j * t)) / np.sqrt(1 + 4j * t)
+
+    def propagated(grid):
+        return fp.FractionalLaplacian(grid, 1.0).propagate(grid.sample(packet), 1j * t)
+
+    compute = evolved(1.0, packet, t, c=1j) if by_solve else propagated
     x = window(2 * k * t, 4 * np.hypot(1, 4 * t))
-    truth = np.exp((-(x**2) + 1j * k * x - 1j * k * k * t) / (1 + 4j * t)) / np.sqrt(1 + 4j * t)
-
-    def u0(x):
-        return np.exp(-(x**2) + 1j * k * x)
-
-    def compute(grid):
-        return fp.FractionalLaplacian(grid, 1.0).propagate(grid.sample(u0), 1j * t)
-
-    return Case(evolved(1.0, u0, t, c=1j) if by_solve else compute, [x], truth, 3 + (k + 6) * t, k * t)
+    return Case(compute, lambda x: packet(x, t), [x], 3 + (k + 6) * t, k * t)
 
 
 def nagumo(t, u, a):
@@ -110,45 +120,52 @@ def front(x):
 def travelling(rng):
     """The front of Nagumo's equation."""
     a, t = rng.uniform(0.1, 0.4), between(rng, 1, 100)
-    moved = (1 - 2 * a) / np.sqrt(2) * t
-    x = window(moved, 15)
-    return Case(evolved(1.0, front, t, nagumo, a), [x], front(x - moved), 8 + moved / 2, moved / 2)
+    moved, compute = (1 - 2 * a) / np.sqrt(2) * t, evolved(1.0, front, t, nagumo, a)
+    return Case(compute, lambda x: front(x - moved), [window(moved, 15)], 8 + moved / 2, moved / 2)
 
 
 def applied(rng):
     """op(u), for a Gaussian or an algebraic bump."""
     s, kind = rng.uniform(0.1, 1), rng.integers(2)
     f = [lambda x: np.exp(-(x**2)), lambda x: 1 / (1 + x**2)][kind]
-    x = window(0, 6)
-    truth = [reference.gaussian, reference.algebraic][kind](x, s)
-    return Case(lambda grid: fp.FractionalLaplacian(grid, s)(grid.sample(f)), [x], truth, 3)
+    return Case(
+        lambda grid: fp.FractionalLaplacian(grid, s)(grid.sample(f)),
+        lambda x: [reference.gaussian, reference.algebraic][kind](x, s),
+        *([window(0, 6)], 3),
+    )
 
 
 def inverted(rng):
     """The resolvent of a Gaussian."""
-    s, shift, x = rng.uniform(0.3, 1), between(rng, 1e-3, 10), window(0, 10)
+    s, shift = rng.uniform(0.3, 1), between(rng, 1e-3, 10)
 
     def compute(grid):
-        return fp.FractionalLaplacian(grid, s).resolvent(grid.sample(lambda x: np.exp(-(x**2))), shift)
+        f = grid.sample(lambda x: np.exp(-(x**2)))
+        return fp.FractionalLaplacian(grid, s).resolvent(f, shift)
 
-    return Case(compute, [x], fourier_gaussian(lambda k: 1 / (shift + k ** (2 * s)), x), 4)
+    def truth(x):
+        return fourier_gaussian(lambda k: 1 / (shift + k ** (2 * s)), x)
+
+    return Case(compute, truth, [window(0, 10)], 4)
 
 
 def in_the_plane(rng):
     """The kernel for s = 1/2 on a tensor grid."""
     t = between(rng, 0.1, 20)
     x = window(0, 5 * (1 + t))[::4]
-    compute = evolved(0.5, lambda x, y: reference.heat_kernel(np.hypot(x, y), 1.0, 2), t)
-    truth = reference.heat_kernel(np.hypot(x[:, None], x), 1 + t, 2)
-    return Case(compute, [x[:, None], x], truth, 2 * np.sqrt(1 + t), 0, 2)
+    return Case(
+        evolved(0.5, lambda x, y: reference.heat_kernel(np.hypot(x, y), 1.0, 2), t),
+        lambda x, y: reference.heat_kernel(np.hypot(x, y), 1 + t, 2),
+        *([x[:, None], x[None]], 2 * np.sqrt(1 + t), 0, 2),
+    )
 
 
 def nonlinear(rng, dim=1, radial=False):
     """The self-similar solution for p ≠ 2."""
-    s, p = [(0.8, 1.8), (0.7, 2.6)][rng.integers(2)]
-    F, law, t = fp.barenblatt_profile(dim, s, p), fp.SelfSimilarity(dim, s, p), between(rng, 0.2, 30)
+    (s, p), t = [(0.8, 1.8), (0.7, 2.6)][rng.integers(2)], between(rng, 0.2, 30)
     radii = np.r_[0, np.geomspace(1e-3, 1e7, 4000)]
-    table = np.log(F(radii))
+    table = np.log(fp.barenblatt_profile(dim, s, p)(radii))
+    stretch = (1 + t) ** fp.SelfSimilarity(dim, s, p).beta
 
     def profile(*x):
         return np.exp(np.interp(np.sqrt(sum(np.square(a) for a in x)), radii, table))
@@ -156,14 +173,25 @@ def nonlinear(rng, dim=1, radial=False):
     def compute(grid):
         return fp.solve(fp.EvolutionProblem(fp.FractionalPLaplacian(grid, s, p), profile), t).us[0]
 
-    stretch = (1 + t) ** law.beta
+    def truth(*x):
+        return profile(*(a / stretch for a in x)) / stretch**dim
+
     x = window(0, 6 * stretch)
-    points = [np.abs(x)] if radial else [x] if dim == 1 else [x[::4, None], x[::4]]
-    truth = profile(*(a / stretch for a in points)) / stretch**dim
-    return Case(compute, points, truth, 2.5 * np.sqrt(stretch), 0, dim, radial)
+    points = [np.abs(x)] if radial else [x] if dim == 1 else [x[::4, None], x[None, ::4]]
+    return Case(compute, truth, points, 2.5 * np.sqrt(stretch), 0, dim, radial)
 
 
-FAMILIES = [translated, widened, heavy_tailed, oscillating, travelling, applied, inverted, in_the_plane, nonlinear]
+FAMILIES = [
+    translated,
+    widened,
+    heavy_tailed,
+    oscillating,
+    travelling,
+    applied,
+    inverted,
+    in_the_plane,
+    nonlinear,
+]
 
 
 def grid_for(case, N, scale=1.0, shift=0.0):
@@ -173,13 +201,16 @@ def grid_for(case, N, scale=1.0, shift=0.0):
 
 
 def error(case, grid, u):
-    return np.abs(np.asarray(grid.interpolate(u, *case.points)) - case.truth).max() / np.abs(case.truth).max()
+    truth, nodes = case.truth(*case.points), np.meshgrid(*grid.axes, indexing="ij")
+    between = np.asarray(grid.interpolate(u, *case.points)) - truth
+    at_nodes = np.asarray(u) - case.truth(*nodes)
+    return max(np.abs(between).max(), np.abs(at_nodes).max()) / np.abs(truth).max()
 
 
-def trials(count, families=FAMILIES, sizes=(64, 200)):
+def trials(count, families=FAMILIES, sizes=(64, 200), seed=0):
     """For `count` cases of each family: its name, the grid, the error, and the warnings."""
     for family in families:
-        rng = np.random.default_rng(FAMILIES.index(family))
+        rng = np.random.default_rng(seed + FAMILIES.index(family))
         for _ in range(count):
             case = family(rng)
             scale = between(rng, 1 / 40, 40) if rng.random() < 0.6 else between(rng, 0.5, 2)
@@ -192,25 +223,75 @@ def trials(count, families=FAMILIES, sizes=(64, 200)):
                 except fp.SolverError as failure:
                     found = np.inf
                     warnings.warn(str(failure), fp.AccuracyWarning, stacklevel=1)
-            yield family.__name__, grid, found, [str(x.message) for x in caught if x.category is fp.AccuracyWarning]
+            yield (
+                family.__name__,
+                grid,
+                found,
+                [str(x.message) for x in caught if x.category is fp.AccuracyWarning],
+            )
 
 
-def sweep():
+def sweep(seed=0):
     counts = collections.defaultdict(lambda: np.zeros(5, int))
-    for name, grid, found, messages in trials(80):
+    for name, grid, found, messages in trials(80, seed=seed):
         wrong, right = not found <= WRONG, found <= RIGHT
         row = [1, wrong, wrong and not messages, right, right and bool(messages)]
         counts[name.replace("_", " ")] += row
         if row[2] or row[4]:
             print(name, grid.shape, grid.L, grid.center, f"{found:.1e}", messages, file=sys.stderr)
     counts["all"] = sum(counts.values())
-    columns = ["problems", "cases", "off by over 3%", "of those, silent", "within 1e-3", "of those, warned"]
+    columns = [
+        "problems",
+        "cases",
+        "off by over 3%",
+        "of those, silent",
+        "within 1e-3",
+        "of those, warned",
+    ]
     print_table(columns, ([name, *row] for name, row in counts.items()))
+
+
+def unseen():
+    """The sweep with other seeds, to which the limits of the check were not fitted."""
+    sweep(1000)
+
+
+def cost():
+    """The check beside the work, once all is compiled."""
+
+    def row(name, work):
+        def plain():
+            with fp.unchecked():
+                return work()
+
+        checked, unchecked = best_times(work, plain, repeats=15)
+        return name, duration(unchecked), f"{checked / unchecked - 1:+.0%}"
+
+    def solving(op, source=None):
+        return lambda: fp.solve(fp.EvolutionProblem(op, lopsided, source, 0.2), [0.5, 1, 2]).us
+
+    line, plane, wide = fp.Grid(256, 10.0), fp.Grid(64, 3.0, 2), fp.Grid(256, 5.0, 2)
+    linear, nonlinear = fp.FractionalLaplacian(wide, 0.7), fp.FractionalPLaplacian(plane, 0.7, 2.4)
+    short, u, v, w = (
+        fp.FractionalLaplacian(line, 0.7),
+        *(g.sample(lopsided) for g in (wide, plane, line)),
+    )
+    cases = {
+        "solve, p = 1.8, N = 256": solving(fp.FractionalPLaplacian(line, 0.8, 1.8)),
+        "solve, p = 2.4, 64²": solving(nonlinear),
+        "solve, a reaction, N = 256": solving(short, nagumo),
+        "solve, exact, N = 256": solving(short),
+        "solve, exact, 256²": solving(linear),
+        "op(u), p = 2.4, 64²": lambda: nonlinear(v),
+        "op(u), linear, 256²": lambda: linear(u),
+        "op(u), linear, N = 256": lambda: short(w),
+    }
+    print_table(["call", "unchecked", "the check adds"], (row(*case) for case in cases.items()))
 
 
 def converged(name, case, tol, N=64):
     """The worst of three bad starts."""
-    starts = [{"scale": 30.0}, {"scale": 1 / 30}, {"shift": 10.0}][: 3 - case.radial]
+    starts = BAD_STARTS[: 3 - case.radial]
     began, errors, ratios, nodes = time.perf_counter(), [], [], []
     for start in starts:
         found = fp.converge(case.compute, grid_for(case, N, **start), tol, progress=False)
@@ -218,7 +299,14 @@ def converged(name, case, tol, N=64):
         ratios.append(errors[-1] / found.error if found.limit is None else np.inf)
         nodes.append(found.grid.shape[0])
     seconds = (time.perf_counter() - began) / len(starts)
-    return name, f"{tol:.0e}", f"{max(errors):.1e}", f"{max(ratios):.2f}", max(nodes), f"{seconds:.0f} s"
+    return (
+        name,
+        f"{tol:.0e}",
+        f"{max(errors):.1e}",
+        f"{max(ratios):.2f}",
+        max(nodes),
+        f"{seconds:.0f} s",
+    )
 
 
 def converge():
@@ -236,6 +324,6 @@ def converge():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (sweep, converge)}
+    parts = {f.__name__: f for f in (sweep, unseen, cost, converge)}
     for part in sys.argv[1:] or parts:
         parts[part]()

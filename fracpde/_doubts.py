@@ -19,12 +19,14 @@ class AccuracyWarning(UserWarning):
 class Trial:
     """What `converge` and a computation that it runs tell each other."""
 
-    #: The largest default tolerance for time steps.
+    #: The largest default tolerance for time steps. It falls to any lower default that is used.
     rtol: float
     #: It is shown each function that is sampled, and may abandon the trial by raising.
     on_sample: Callable[[Any, Callable[..., Any]], None] | None = None
     #: The largest share of anything that the grid barely held.
     share: float = 0.0
+    #: Whether the first thing that it failed to hold lay far out, so that L was too small.
+    outrun: bool | None = None
     #: The error of time steps that the user has fixed, which no grid lowers.
     time_error: float = 0.0
     #: The warnings that were held back, and whether another grid might remove each.
@@ -75,10 +77,11 @@ def note_share(share: float) -> None:
         trial.share = max(trial.share, share)
 
 
-def warn(message: str, *, of_grid: bool = False) -> None:
+def warn(message: str, *, of_grid: bool = False, outrun: bool | None = None) -> None:
     """Give an `AccuracyWarning`, at the user's line that led to it."""
     if (trial := _TRIAL.get()) is not None:
         trial.doubts.append((message, of_grid))
+        trial.outrun = outrun if trial.outrun is None else trial.outrun
         return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):

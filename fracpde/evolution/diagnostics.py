@@ -19,6 +19,7 @@ from .stepping import Position, Status
 from .survey import Survey
 
 _STEP_ERROR_LIMIT = 3e-2
+_LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
 _LUMPED_LIMIT = 2e-2
 
 
@@ -160,13 +161,18 @@ class Watch:
                 "so it may act in pulses that were missed. Declare their times as `breakpoints` of "
                 "the problem, or pass `breakpoints=[]` if there are none.",
             )
+        outrun = None
         if findings := [x.first for x in self.fields if x.first is not None]:
-            self._doubt("grid", min(findings, key=lambda x: x.t).message(self.can_regrid))
+            first = min(findings, key=lambda x: x.t)
+            message, outrun = first.message(self.can_regrid), first.loss.is_far_out(first.grid)
+            if self.expected.rtol >= _LOOSE and not (first.is_heap or first.loss.at_edge):
+                message += " It may also be noise from the steps in time: try a lower `rtol`."
+            self._doubt("grid", message)
         # Unstable steps look like a loss of resolution, and a missed `u0` has been warned of.
         if self.expected.missed or self.doubts.keys() & {"steps", "tail", "signs"}:
             self.doubts.pop("grid", None)
         for kind, message in self.doubts.items():
-            warn(message, of_grid=kind in ("grid", "tail", "signs", "operator"))
+            warn(message, of_grid=kind in ("grid", "tail", "signs", "operator"), outrun=outrun)
 
     def _doubt(self, kind: str, message: str) -> None:
         self.doubts.setdefault(kind, message)

@@ -29,7 +29,7 @@ class Event(eqx.Module):
         self.directions = tuple(jax.tree.leaves(event.direction, is_leaf=lambda x: x is None))
         self.root_finder = event.root_finder
 
-    def values(self, t: Array, u: Any, args: Any, context: dict[str, Any]) -> list[Array]:
+    def values(self, t: Any, u: Any, args: Any, context: dict[str, Any]) -> list[Array]:
         """The value of each condition."""
         values = [condition(t, u, args, **context) for condition in self.conditions]
         for value in values:

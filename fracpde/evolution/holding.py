@@ -1,13 +1,22 @@
 """Whether the grid goes on holding a solution, from the start to the last output."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._doubts import note_share
 from ..grids.base import AbstractGrid
-from ..grids.roughness import HEAP_LIMIT, LIMIT, Loss, edge, heaped, roughness, spread_of
+from ..grids.roughness import (
+    HEAP_LIMIT,
+    LIMIT,
+    Loss,
+    background,
+    edge,
+    heaped,
+    roughness,
+    spread_of,
+)
 from ..grids.verdicts import OR_CONVERGE, heavy_tail
 
 #: Roughness between two outputs is a loss if it is so many times the least so far. Otherwise it is
@@ -15,7 +24,6 @@ from ..grids.verdicts import OR_CONVERGE, heavy_tail
 _GROWTH = 3.0
 _DIED_OUT = 1e-8  # of the initial range. What is left on a bounded grid is the error of the steps.
 _BETWEEN_OUTPUTS = 2 * LIMIT
-_CUSP_LIMIT = 2 * LIMIT
 
 
 class Traits(NamedTuple):
@@ -23,7 +31,6 @@ class Traits(NamedTuple):
 
     label: str
     may_be_rough: bool  # its scheme is made for jumps
-    has_cusps: Any
     is_carried: bool  # a drift brings back what has gone far out
     keeps_level: bool  # its value at infinity stays as it is
 
@@ -62,7 +69,7 @@ class FieldWatch:
 
     def __init__(self, grid: AbstractGrid, u0: np.ndarray, traits: Traits):
         self.traits, self.least = traits, roughness(grid, u0).share
-        self.level = grid.at_infinity(u0) if traits.keeps_level else None
+        self.level = background(grid, u0) if traits.keeps_level and not grid.bounded else None
         self.initial_spread = spread_of(grid, u0)
         self.first: Finding | None = None
         self.pending: list[Finding] = []
@@ -73,10 +80,8 @@ class FieldWatch:
         traits, spread = self.traits, spread_of(grid, u)
         if grid.bounded and spread < _DIED_OUT * self.initial_spread:
             return self.worst
-        rough, outer = roughness(grid, u), edge(grid, u, self.level)
-        limit = _CUSP_LIMIT if traits.has_cusps else LIMIT
-        if traits.may_be_rough:
-            limit = max(limit, 1.5 * self.least)
+        rough, outer = roughness(grid, u), edge(grid, u, self.level, not traits.keeps_level)
+        limit = max(LIMIT, 1.5 * self.least * traits.may_be_rough)
         if not is_output:
             limit = max(_BETWEEN_OUTPUTS, _GROWTH * self.least)
         self.least = min(self.least, rough.share) if spread else self.least

@@ -139,9 +139,8 @@ class Loop:
         waves = isinstance(integration, Propagator) and integration.has_waves()
         if not (waves and self.watch.fields):
             return np.zeros(0)
-        return (integration.t0 + (integration.t1 - integration.t0) * ALONG_THE_WAY).astype(
-            float_dtype()
-        )
+        span = integration.t1 - integration.t0
+        return np.asarray(integration.t0 + span * ALONG_THE_WAY, float_dtype())
 
     def _look_between(
         self, integration: Integration, state: State, times: np.ndarray, until: float

@@ -104,7 +104,8 @@ def make_settings(
         rtol = namespace(rtol).clip(rtol.max(), 1e-12, 1e-4)
     elif rtol is None:
         rtol = max(op.default_rtol() for op in operator_list(problem.op) if op is not None)
-        rtol = rtol if trial is None else min(rtol, trial.rtol)
+        if trial is not None:
+            rtol = trial.rtol = min(rtol, trial.rtol)
     rtol = on_host(frozen(scalar("rtol", rtol, 0.0, 1.0)))
     if trial is not None and fixed and not is_traced(rtol):
         trial.time_error = max(trial.time_error, float(rtol))

@@ -74,7 +74,7 @@ class TracedSource(eqx.Module):
     original: Source | None
     reads_time: bool = eqx.field(static=True)
 
-    def __call__(self, t: Array, u: Any, args: Any) -> Any:
+    def __call__(self, t: Any, u: Any, args: Any) -> Any:
         if self.original is not None and not self.traced.accepts(t, u, args):
             return self.original(t, u, args)
         return self.traced(t, u, args)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._arrays import compiled, float_dtype, namespace, on_device, on_host
+from .._arrays import Numbers, compiled, float_dtype, is_traced, namespace, on_device, on_host
 from .._checks import numeric, scalar, shaped
 from .._doubts import warn
 from .._functions import evaluate
@@ -35,6 +35,16 @@ class AbstractGrid(eqx.Module):
     shape: eqx.AbstractVar[tuple[int, ...]]
     dim: eqx.AbstractVar[int]
     L: eqx.AbstractVar[Array]
+
+    def __repr__(self) -> str:
+        def shown(values: Any) -> str:
+            listed = ", ".join(f"{x:.12g}" for x in values)
+            return listed if len(values) == 1 else f"({listed})"
+
+        if not eqx.is_array(self.L) or is_traced(self.L) or self.L.size != len(self.shape):
+            return super().__repr__()
+        arguments = (f"{name}={shown(np.ravel(x))}" for name, x in self.arguments().items())
+        return f"{type(self).__name__}({shown(self.shape)}, {', '.join(arguments)})"
 
     @property
     def size(self) -> int:
@@ -154,6 +164,10 @@ class AbstractGrid(eqx.Module):
     @abc.abstractmethod
     def restore(cls, attributes: dict[str, Any]) -> Self:
         """The grid that `describe` wrote down, in this release or an earlier one."""
+
+    def arguments(self) -> dict[str, Any]:
+        """What its constructor takes beside N."""
+        return {"L": self.scales(), "dim": self.dim}
 
     def describe(self) -> dict[str, Any]:
         """The attributes that define this grid in a file."""
@@ -322,7 +336,7 @@ def _interpolate(grid: AbstractGrid, u: Array, points: list[Array]) -> Array:
 
 
 @compiled
-def _interpolate_rows(line: AbstractGrid, rows: Array, points: Array) -> Array:
+def _interpolate_rows(line: AbstractGrid, rows: Numbers, points: Numbers) -> Array:
     return jax.vmap(line.interpolate_unit, (0, None))(rows, points)
 
 

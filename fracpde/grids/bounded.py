@@ -21,7 +21,7 @@ STRETCH = 2.5
 
 
 class AbstractBoundedGrid(AbstractGrid):
-    """Nodes x = L tanh z, which crowd the boundary, where u behaves like the distance to the power s.
+    """Nodes x = L tanh z, which crowd the boundary, where u goes like the distance to the power s.
 
     z = Z sinh(κζ)/sinh κ, with ζ at equally spaced midpoints up to 1 and κ = `STRETCH`. The domain
     ends at tanh Z, which falls short of the boundary by 2 exp(-2Z), or 2/N³.
@@ -84,7 +84,7 @@ class AbstractBoundedGrid(AbstractGrid):
 
 @functools.cache
 def _directions(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """A tanh-sinh rule on half of the unit sphere: cosines of the angle from its pole, and weights."""
+    """A tanh-sinh rule on half of the unit sphere: cosines of the polar angle, and weights."""
     if dim == 1:
         return np.ones(1), np.ones(1)
     t = np.arange(-3.2, 3.2, 0.05)
@@ -133,6 +133,9 @@ class IntervalGrid(AbstractBoundedGrid):
         """The right end."""
         return self.origin[0] + self.L
 
+    def arguments(self) -> dict[str, Any]:
+        return {"a": self.origin[0] - self.scales(), "b": self.origin[0] + self.scales()}
+
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"center": np.array(self.origin)}
 
@@ -161,6 +164,9 @@ class BallGrid(AbstractBoundedGrid):
     def radius(self) -> Array:
         """`L`."""
         return self.L
+
+    def arguments(self) -> dict[str, Any]:
+        return {"radius": self.scales(), "dim": self.dim}
 
     @classmethod
     def restore(cls, attributes: dict[str, Any]) -> Self:

@@ -96,6 +96,9 @@ class Grid(AbstractGrid):
         shape, L = (np.atleast_1d(attributes[name]).tolist() for name in ("shape", "initial_L"))
         return cls(shape, L, attributes["dim"], attributes.get("center", 0.0))
 
+    def arguments(self) -> dict[str, Any]:
+        return {"L": self.scales()} | ({"center": self.origin} if any(self.origin) else {})
+
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"center": np.array(self.origin)}
 

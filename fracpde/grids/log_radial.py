@@ -94,6 +94,9 @@ class LogRadialGrid(AbstractGrid):
     def beyond_last_node(self, sigma: Array) -> Array:
         return 1 / jnp.expm1(sigma * self._step)
 
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"r_max": self.r_max}
+
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"z_max": self._z_max}
 

@@ -3,16 +3,17 @@
 Nodal values cannot show a bump that lies wholly between them, or a wave that they alias.
 """
 
+import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 
 from .._functions import evaluate_plainly
-from .roughness import Loss
+from .roughness import Loss, background
 
 if TYPE_CHECKING:
     from .base import AbstractGrid
@@ -20,7 +21,8 @@ if TYPE_CHECKING:
 _POINTS_ON_AXIS = 2**15
 _POINTS = 2**18
 _MOST_POINTS = 2**22
-_BROAD_MODES = 24  # those that outlast the first moments of diffusion
+_BEYOND = 300  # times the grid's reach
+_BROAD_MODES = 16  # those that outlast the first moments of diffusion
 _UNSEEN = 0.03  # of the range: a lower feature does no harm
 
 
@@ -40,12 +42,28 @@ def on_product(f: Callable[..., Any], axes: list[np.ndarray]) -> np.ndarray | No
     return np.where(np.isfinite(values), values, np.nan)
 
 
-class Oversampled:
-    """A function on `factor` evenly spaced points in each cell, beside its nodal values `u`."""
+def _far_points(grid: "AbstractGrid", axis: int, count: int) -> np.ndarray:
+    """Points at equal ratios, from where the nodes thin out to far beyond the last."""
+    if grid.bounded:
+        return np.zeros(0)
+    reach = _BEYOND * grid.unit_rules()[axis][0][-1]
+    unit = np.geomspace(4.0, reach, count // (1 + grid.mirrored))
+    return grid.origin[axis] + grid.scales()[axis] * np.r_[-unit[: len(unit) * grid.mirrored], unit]
 
-    def __init__(self, grid: "AbstractGrid", u: np.ndarray, values: np.ndarray):
-        self.grid, self.u, self.values = grid, u, values
-        self.extent = np.abs(values - grid.at_infinity(u)).max()
+
+@dataclasses.dataclass
+class Oversampled:
+    """A function beside its nodal values `u`.
+
+    `values` are on evenly spaced points in each cell. `everywhere` holds those and others far out,
+    in ascending order, with the index at which each cell `starts` on each axis.
+    """
+
+    grid: "AbstractGrid"
+    u: np.ndarray
+    values: np.ndarray
+    everywhere: np.ndarray
+    starts: list[np.ndarray]
 
     @classmethod
     def of(
@@ -57,68 +75,108 @@ class Oversampled:
             factors = [max(2, factor) for factor in factors]
         if min(factors) < 2 or not np.isfinite(u).all():
             return None
-        axes, shown = [], []
+        even, far, shown = [], [], [np.linspace(0, N - 1, 9).round().astype(int) for N in u.shape]
         for k, (x, factor) in enumerate(zip(grid.nodes(), factors, strict=True)):
             fractions = (np.arange(factor * len(x)) + 0.5) / (factor * len(x))
             points = grid.origin[k] + grid.scales()[k] * grid.unit_points(fractions)
-            shown.append(np.linspace(0, len(x) - 1, 9).round().astype(int))
-            # A few nodes come along, to see that it gives the same values there again.
-            axes.append(np.r_[x[shown[-1]], points.clip(x[0] * grid.mirrored, x[-1])])
-        if (values := on_product(f, axes)) is None:
+            even.append(points.clip(x[0] * grid.mirrored, x[-1]))
+            far.append(_far_points(grid, k, points_per_axis(u.ndim) // 3))
+        # A few nodes come along, to see that it gives the same values there again.
+        first = [x[i] for x, i in zip(grid.nodes(), shown, strict=True)]
+        found = on_product(f, list(map(np.concatenate, zip(first, even, far, strict=True))))
+        if found is None:  # it may be defined only as far as the nodes reach
+            far = [x[:0] for x in far]
+            found = on_product(f, list(map(np.concatenate, zip(first, even, strict=True))))
+        if found is None or not np.allclose(
+            found[(slice(9),) * u.ndim], u[np.ix_(*shown)], 1e-5, 1e-9 * np.abs(u).max()
+        ):
             return None
-        again, values = values[(slice(9),) * u.ndim], values[(slice(9, None),) * u.ndim]
-        if not np.allclose(again, u[np.ix_(*shown)], 1e-5, 1e-9 * np.abs(u).max()):
-            return None
+        values, cells = found[(slice(9, None),) * u.ndim], []
+        for x, beyond, factor in zip(even, far, factors, strict=True):
+            cells.append(np.r_[: len(x), np.searchsorted(x, beyond).clip(0, len(x) - 1)] // factor)
         if np.isnan(values).any():
-            nearest = u[
-                np.ix_(*(np.arange(n * k) // k for n, k in zip(u.shape, factors, strict=True)))
-            ]
-            values = np.where(np.isnan(values), nearest, values)
-        return cls(grid, u, values)
+            values = np.where(np.isnan(values), u[np.ix_(*cells)], values)
+        everywhere, starts = values, []
+        for axis, cell in enumerate(cells):
+            everywhere = everywhere.take(np.lexsort((np.r_[even[axis], far[axis]], cell)), axis)
+            starts.append(np.searchsorted(np.sort(cell), np.arange(u.shape[axis])))
+        return cls(grid, u, values[tuple(slice(len(x)) for x in even)], everywhere, starts)
+
+    @functools.cached_property
+    def extent(self) -> float:
+        """Its largest distance from its value on the last node."""
+        return np.abs(self.everywhere - self.grid.at_infinity(self.u)).max()
 
     @property
     def levels_off(self) -> bool:
         """Whether it is a bump or a front, rather than a coordinate or a wave without end."""
-        for axis, N in enumerate(self.u.shape):
-            lines, cell = np.moveaxis(self.values, axis, 0), self.values.shape[axis] // N
-            ends = [lines[-2 * cell :], lines[: 2 * cell]][: 1 + self.grid.mirrored]
+        for axis, count in enumerate(self.everywhere.shape):
+            lines, few = np.moveaxis(self.everywhere, axis, 0), max(3, count // 40)
+            ends = [lines[-few:], lines[:few]][: 1 + self.grid.mirrored]
             if any(np.abs(end - end[0]).max() > 0.01 * self.extent for end in ends):
                 return False
         return True
 
     def unseen(self) -> Loss:
         """The highest feature that the nodes about it give no sign of."""
-        worst = Loss(0.0, (0,) * self.u.ndim)
-        for part in (np.real, np.imag)[: 1 + np.iscomplexobj(self.values)]:
-            u, high, low = part(self.u), part(self.values), part(self.values)
-            for axis, N in enumerate(u.shape):
-                starts = np.arange(N) * (high.shape[axis] // N)
-                high, low = (
-                    np.maximum.reduceat(high, starts, axis),
-                    np.minimum.reduceat(low, starts, axis),
-                )
+        worst, values, extent = Loss(0.0, (0,) * self.u.ndim), self.everywhere, self.extent
+        if not extent > 1e-10 * np.abs(self.u).max():
+            return worst
+        for part in (np.real, np.imag)[: 1 + np.iscomplexobj(values)]:
+            u, high, low = part(self.u), part(values), part(values)
+            for axis, starts in enumerate(self.starts):
+                high = np.maximum.reduceat(high, starts, axis)
+                low = np.minimum.reduceat(low, starts, axis)
             top, bottom = scipy.ndimage.maximum_filter(u, 5), scipy.ndimage.minimum_filter(u, 5)
             beyond = np.maximum(high - top, bottom - low)
-            beyond = np.where(
-                (beyond > top - bottom) & (beyond > _UNSEEN * self.extent), beyond, 0
-            )
-            worst = max(worst, self._loss(beyond, self.extent))
+            beyond = np.where((beyond > top - bottom) & (beyond > _UNSEEN * extent), beyond, 0)
+            worst = max(worst, _largest(beyond, extent))
         return worst
 
     def aliased(self) -> Loss:
-        """The error of the nodal values in the broad modes, which diffusion does not damp."""
-        counts = [min(_BROAD_MODES, max(2, N // 3)) for N in self.u.shape]
+        """The error of the nodal values in the broad moments, which diffusion does not damp."""
+        grid, worst = self.grid, Loss(0.0, (0,) * self.u.ndim)
+        level = background(grid, self.u) if not grid.bounded else 0.0
+        if not np.abs(self.values - level).max() > 1e-10 * np.abs(self.u).max():
+            return worst
+        for far_out in (False, True):
+            true, held = self.values - level, self.u - level
+            mass = np.abs(true)
+            for axis, count in enumerate(self.values.shape):
+                line = grid.line(axis).centred().replace(L=None)
+                fine, nodal, back = _moments(line, count, far_out)
+                # Each axis goes to the end, so that all come back in their order.
+                true, mass = (np.tensordot(v, fine, (0, 0)) @ back for v in (true, mass))
+                held = np.tensordot(held, nodal, (0, 0)) @ back
+            worst = max(worst, _largest(np.abs(true - held), mass.max()))
+        return worst
 
-        def broad(v: np.ndarray) -> np.ndarray:
-            v = v - self.grid.at_infinity(self.u)
-            for axis, count in enumerate(counts):
-                v = scipy.fft.dct(v, axis=axis, norm="forward").take(range(count), axis)
-            return scipy.fft.idctn(v, s=self.u.shape, norm="forward")
 
-        true, held = broad(self.values), broad(self.grid.on_uniform_points(self.u))
-        return self._loss(np.abs(true - held), max(np.abs(true).max(), 1e-2 * self.extent))
+@functools.lru_cache(maxsize=16)
+def _moments(line: "AbstractGrid", count: int, far_out: bool) -> tuple[np.ndarray, ...]:
+    """Matrices from `count` even points to moments, from the nodes to them, and back to the nodes.
 
-    def _loss(self, errors: np.ndarray, size: float) -> Loss:
-        node = tuple(map(int, np.unravel_index(errors.argmax(), errors.shape)))
-        is_real = self.extent > 1e-10 * np.abs(self.u).max()
-        return Loss(float(errors.max() / size) if is_real else 0.0, node)
+    The moments are those of the mass, against cosines in the uniform variable. So that a front has
+    them too, the weight fades out: from L on or, if `far_out`, only near the last nodes.
+    """
+    ((x, w),) = line.unit_rules()
+    fractions, step = (np.arange(count) + 0.5) / count, 1e-3 / count
+    points = line.unit_points(fractions)
+    lengths = (line.unit_points(fractions + step) - line.unit_points(fractions - step)) / 2e-3
+    weights = lengths if line.mirrored else line.shell_weights(points, lengths)
+    table = (np.arange(2**14) + 0.5) / 2**14
+    at_nodes = np.interp(x, line.unit_points(table), table)
+    modes = np.pi * np.arange(min(_BROAD_MODES, max(2, len(x) // 5)))
+
+    def weighted(x: np.ndarray, w: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+        fading = np.hypot(1, x / scale) ** (-line.dim - 1.0)
+        return (w * fading)[:, None] * np.cos(np.outer(fractions, modes))
+
+    scale = max(1.0, far_out * x[-1] / 8)
+    back = np.where(modes, 2, 1)[:, None] * np.cos(np.outer(modes, at_nodes))
+    return weighted(points, weights, fractions), weighted(x, w, at_nodes), back
+
+
+def _largest(errors: np.ndarray, size: float) -> Loss:
+    node = tuple(map(int, np.unravel_index(errors.argmax(), errors.shape)))
+    return Loss(float(errors.max() / size) if size > 0 else 0.0, node)

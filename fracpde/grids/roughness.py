@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import scipy.fft
 
+from .._arrays import Numbers, namespace
+
 if TYPE_CHECKING:
     from .base import AbstractGrid
 
@@ -22,6 +24,9 @@ HEAP_LIMIT = 2e-3
 #: The fractions of its time at which a wave is looked at, unevenly so that no period fits them.
 ALONG_THE_WAY = (np.arange(1, 13) / 13) ** 1.3
 
+# Fitted to the errors of the problems in benchmarks/resolution.py.
+_PER_CHANGE = {False: 0.06, True: 0.4}
+_PER_RISE = 0.45
 _LINES = 24  # along each axis of a large grid, so that the check costs little beside a transform
 _BY_MATRIX = 128
 
@@ -65,13 +70,24 @@ def spread_of(grid: "AbstractGrid", u: np.ndarray) -> float:
     return float(spread) if spread > np.finfo(u.dtype).eps ** 0.6 * np.abs(u).max() else 0.0
 
 
+def background(grid: "AbstractGrid", f: Numbers) -> Numbers:
+    """The constant at which `f` levels off, or 0 if its last value is only a tail."""
+    outer, inner = (abs(face).max() for face in next(grid.outer_faces(f)))
+    levels_off = (outer > 0.9 * inner) & (outer > 1e-12 * abs(f).max())
+    return namespace(f).where(levels_off, grid.at_infinity(f), 0)
+
+
 def loss(grid: "AbstractGrid", u: np.ndarray, at_infinity: Any = None) -> Loss:
     """The larger of `roughness` and `edge`."""
     return max(roughness(grid, u), edge(grid, u, at_infinity))
 
 
 def roughness(grid: "AbstractGrid", u: np.ndarray) -> Loss:
-    """The largest value of the finest third of the modes along any axis, over the range of `u`."""
+    """The largest value of the finest third of the modes along any axis, over the range of `u`.
+
+    The error lies in the modes beyond those. So where the finest sixth is less than a third of the
+    finest third, and the series is dying out fast, the share falls with the square of that ratio.
+    """
     worst = Loss(0.0, (0,) * u.ndim)
     peak = np.unravel_index(np.abs(u - grid.at_infinity(u)).argmax(), u.shape)
     if not (spread := spread_of(grid, u)) or not np.isfinite(spread):
@@ -81,43 +97,47 @@ def roughness(grid: "AbstractGrid", u: np.ndarray) -> Loss:
         # Lines of nodes along this axis, evenly spread, with one through the peak.
         strides = [1 if k == axis else -(-n // each) for k, n in enumerate(u.shape)]
         lines = tuple(slice(i % step, None, step) for i, step in zip(peak, strides, strict=True))
-        fine = np.abs(_finest_third(np.moveaxis(u[lines], axis, -1), N))
+        fine, finest = map(np.abs, _finest_modes(np.moveaxis(u[lines], axis, -1), N))
+        size = min(fine.max(), 9 * finest.max() * (finest.max() / (fine.max() or 1.0)))
         *others, along = np.unravel_index(fine.argmax(), fine.shape)
         found = [*others[:axis], along, *others[axis:]]
         node = tuple(int(line.start + line.step * i) for line, i in zip(lines, found, strict=True))
-        worst = max(worst, Loss(float(fine.max()) / spread, node))
+        worst = max(worst, Loss(float(size) / spread, node))
     return worst
 
 
-def _finest_third(lines: np.ndarray, N: int) -> np.ndarray:
+def _finest_modes(lines: np.ndarray, N: int) -> Any:
+    """The finest third of the modes of each line, and the finest sixth."""
     if N <= _BY_MATRIX:
-        return lines @ _filter(N)
+        return np.split(lines @ _filters(N), 2, axis=-1)
     modes = scipy.fft.dct(lines)
-    modes[..., : 2 * N // 3] = 0
-    return scipy.fft.idct(modes, overwrite_x=True)
+    return [scipy.fft.idct(modes * (np.arange(N) >= k * N // 6)) for k in (4, 5)]
 
 
 @functools.cache
-def _filter(N: int) -> np.ndarray:
-    modes = scipy.fft.dct(np.eye(N), norm="ortho")[:, 2 * N // 3 :]
-    return modes @ modes.T
+def _filters(N: int) -> np.ndarray:
+    modes = scipy.fft.dct(np.eye(N), norm="ortho")
+    return np.hstack([modes[:, k * N // 6 :] @ modes[:, k * N // 6 :].T for k in (4, 5)])
 
 
-def edge(grid: "AbstractGrid", u: np.ndarray, at_infinity: Any = None) -> Loss:
-    """How much of the range of `u` lies in the outer two thirds of the grid's reach.
+def edge(
+    grid: "AbstractGrid", u: np.ndarray, at_infinity: Any = None, feeds_back: bool = False
+) -> Loss:
+    """The doubt that comes of `u` not having levelled off by the outermost nodes.
 
-    If the true value `at_infinity` is known, its distance from that on the last node counts too.
+    It is a share of the change of `u` over the outer two thirds of the grid's reach, which is
+    larger if a source or a drift `feeds_back` what happens there; or a share of the distance of
+    `u` on the last node from its true value `at_infinity`, by default its `background`.
     """
     node = (0,) * u.ndim
     if grid.bounded:
         return Loss(0.0, node)
     spread = spread_of(grid, u)
     change = max(np.abs(outer - inner).max() for outer, inner in grid.outer_faces(u))
-    share = change / spread if spread else 0.0
-    if at_infinity is not None:
-        risen = abs(grid.at_infinity(u) - at_infinity)
-        if risen > 1e-9 * abs(at_infinity):
-            share = max(share, risen / (spread + risen))
+    share = _PER_CHANGE[feeds_back] * change / spread if spread else 0.0
+    level = background(grid, u) if at_infinity is None else at_infinity
+    if (risen := abs(grid.at_infinity(u) - level)) > 1e-9 * abs(level):
+        share = max(share, _PER_RISE * risen / (spread + risen))
     return Loss(float(share) if np.isfinite(share) else 0.0, node, True)
 
 

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 OR_CONVERGE = "or let `converge` choose the grid."
 
-_ALIASED_LIMIT = 1.5e-2
+_OFF_THE_NODES = ", where it is quite different between the nodes or beyond them"
+_ALIASED_LIMIT = 4e-3
 _ALIASED_LIMIT_IF_ROUGH = 0.3
 
 
@@ -30,6 +31,7 @@ def complain(grid: "AbstractGrid", subject: str, found: Loss, how: str = "") -> 
         f"The grid does not resolve {subject}: {found.sentence(grid)}{how}. {found.remedy(grid)}, "
         f"{OR_CONVERGE}",
         of_grid=True,
+        outrun=found.is_far_out(grid),
     )
 
 
@@ -60,8 +62,8 @@ def check_tail(grid: "AbstractGrid", subject: str, u: np.ndarray) -> bool:
 def heavy_tail(subject: str, heap: float) -> str:
     """The warning of mass that is heaped on the outermost nodes."""
     return (
-        f"The tail of {subject} is too heavy for this grid: {heap:.1%} of its mass is heaped on the "
-        "outermost nodes, and what a drift brings back from there is wrong by more than that. "
+        f"The tail of {subject} is too heavy for this grid: {heap:.1%} of its mass is heaped on "
+        "the outermost nodes, and what a drift brings back from there is wrong by more than that. "
         f"Raise L and N, {OR_CONVERGE}"
     )
 
@@ -73,7 +75,7 @@ def check_sample(grid: "AbstractGrid", f: Callable[..., Any], u: Any) -> None:
         fine = Oversampled.of(grid, f, on_host(u), thorough=False)
         if fine is not None and fine.levels_off and (found := fine.unseen()).share:
             note_share(found.share)
-            complain(grid, "`f`", found, ", where it is quite different between the nodes")
+            complain(grid, "`f`", found, _OFF_THE_NODES)
 
 
 def check_data(
@@ -100,7 +102,7 @@ def check_data(
         note_share(found.share)
     if found.share <= limit:
         return 0.0
-    how = "" if fine is None else ", where it is quite different between the nodes"
+    how = "" if fine is None else _OFF_THE_NODES
     complain(grid, f"`{name}` at t = 0", found, how)
     return found.share
 

@@ -35,7 +35,9 @@ def scaled(c: Any, op: AbstractOperator) -> AbstractOperator:
         )
     if c.dtype.kind == "c" and not op.is_linear():
         raise TypeError("Only a linear operator can have a complex coefficient.")
-    terms = [(on_device(c if d is None else on_host(c) * on_host(d)), x) for d, x in op.terms()]
+    terms: list[Term] = [
+        (on_device(c if d is None else on_host(c) * on_host(d)), x) for d, x in op.terms()
+    ]
     return Sum(op.grid, terms)
 
 
@@ -45,8 +47,8 @@ def added(op: AbstractOperator, other: Any) -> AbstractOperator:
         return op
     if not isinstance(other, AbstractOperator):
         raise TypeError(
-            f"Only another operator, not yet assembled, can be added to one; received {type(other)}. "
-            "For c·u add `Multiplier(grid, lambda k: c)`, or put it into the source."
+            f"Only another operator, not yet assembled, can be added to one; received "
+            f"{type(other)}. For c·u add `Multiplier(grid, lambda k: c)`, or put it in the source."
         )
     same_grid("The terms of a sum", [op.grid, other.grid])
     total = Sum(op.grid, op.terms() + other.terms())

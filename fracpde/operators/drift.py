@@ -73,8 +73,9 @@ class Drift(AbstractOperator):
             and not all(decays(self.grid, x * u) for x in b)
         ):
             raise ValueError(
-                f"A `Drift` conserves mass, so the flux of `{name}` must decay at infinity. Subtract "
-                "its constant background or, for a front, put -b·`grid.gradient(u)` in the source."
+                f"A `Drift` conserves mass, so the flux of `{name}` must decay at infinity. "
+                "Subtract its constant background or, for a front, put -b·`grid.gradient(u)` in "
+                "the source."
             )
 
     def describe(self) -> dict[str, Any]:

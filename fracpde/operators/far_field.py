@@ -9,7 +9,7 @@ f is left to the grid. With m the inverse Laplace transform of 1/(shift + symbol
 and the heat flow of a Gaussian is a Gaussian.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from jax import Array
 
 from .._arrays import Numbers, compiled, namespace, on_host
 from ..grids.base import AbstractGrid
+from ..grids.roughness import background
 from .assembled import AbstractDiagonal
 
 if TYPE_CHECKING:
@@ -27,18 +28,11 @@ _STEP = 0.45  # in log t; the trapezoid rule's error is exp(-π²/step)
 _CONTOUR_NODES = 24
 
 
-def background(grid: AbstractGrid, f: Numbers) -> Numbers:
-    """The constant at which `f` levels off, or 0 if its last value is only a tail."""
-    outer, inner = (abs(face).max() for face in next(grid.outer_faces(f)))
-    levels_off = (outer > 0.9 * inner) & (outer > 1e-12 * abs(f).max())
-    return namespace(f).where(levels_off, grid.at_infinity(f), 0)
-
-
 def far_field_share(op: "AbstractOperator", shift: Numbers, symbol: Numbers) -> Numbers:
     """1 where u decays over a length far above L, falling smoothly to 0 where it does within L."""
     shift, xp = on_host(shift), namespace(op, shift, symbol)
     eigenvalue = 1 / op.grid.scales().max() ** 2 + 0j
-    at_scale, steeper = (on_host(op.symbol_off_axis(k * eigenvalue)).real for k in (1.0, 1e30))  # type: ignore[union-attr]
+    at_scale, steeper = (on_host(op.symbol_off_axis(k * eigenvalue)).real for k in (1.0, 1e30))
     x = xp.clip(
         xp.log10(0.3 * abs(at_scale) / xp.maximum(abs(shift), 1e-30 * abs(at_scale)) + 1e-30), 0, 1
     )
@@ -70,7 +64,11 @@ def _gaussian(op: "AbstractOperator", shift: Array, grid: AbstractGrid) -> tuple
     decades = min(60, jnp.finfo(shift.dtype).maxexp // 10)
     widths = _WIDTH * grid.scales()
     times = jnp.max(widths) ** 2 * np.exp(np.arange(-0.6 * decades, 2.3 * decades, _STEP))
-    weights = _STEP * times * _inverse_laplace(lambda z: 1 / (shift + op.symbol_off_axis(z)), times)
+    weights = (
+        _STEP
+        * times
+        * _inverse_laplace(lambda z: 1 / (shift + cast(Array, op.symbol_off_axis(z))), times)
+    )
     spreads = 1 + 4 * jnp.append(times, 0.0)[:, None] / widths[None] ** 2
     # Past both ends the terms fall geometrically, but for small s or 2s near n only slowly.
     heights = jnp.prod(spreads ** (-grid.dim / len(grid.shape) / 2), axis=1)

@@ -10,10 +10,19 @@ from .._arrays import compiled, is_traced, on_host
 from .._checks import numeric, require
 from .._doubts import note_share
 from ..grids.base import AbstractGrid, map_grids
-from ..grids.roughness import ALONG_THE_WAY, DATA_LIMIT, LIMIT, loss, roughness, spread_of
+from ..grids.roughness import (
+    ALONG_THE_WAY,
+    DATA_LIMIT,
+    LIMIT,
+    background,
+    edge,
+    loss,
+    roughness,
+    spread_of,
+)
 from ..grids.verdicts import can_check, check_values, complain
 from .assembled import AbstractDiagonal
-from .far_field import background, far_field_share, with_far_field
+from .far_field import far_field_share, with_far_field
 
 if TYPE_CHECKING:
     from .base import AbstractOperator
@@ -58,11 +67,25 @@ def resolvent(op: "AbstractOperator", f: Any, shift: Any) -> Array:
         result = with_far_field(_centred(op), _centred(linear), shift, share, f)
     else:
         result = _resolve(_centred(linear), shift, f)
-    if can_check(grid, result) and check_values(grid, "`f`", f, DATA_LIMIT, edges=not share):
-        level = None if share or grid.bounded else background(grid, on_host(f)) / shifted.flat[0]
-        # A far field that is put in by hand need not have levelled off.
-        check_values(grid, "the resolvent", result, at_infinity=level, edges=share < 1)
+    if can_check(grid, result):
+        _check_resolvent(grid, *on_host((f, shifted.ravel()[0], share, result)))
     return result
+
+
+def _check_resolvent(grid: AbstractGrid, f: Any, least: Any, share: Any, u: np.ndarray) -> None:
+    """`least` is the shift plus the symbol at 0, and `share` that of the far field."""
+    if not check_values(grid, "`f`", f, DATA_LIMIT / 2, edges=False):
+        return
+    if (found := edge(grid, f, feeds_back=True)).share > LIMIT / 2:
+        complain(grid, "`f`", found)
+        return
+    level = 0.0 if grid.bounded or least == 0 else background(grid, f) / least
+    # A far field that is put in by hand need not have levelled off.
+    beyond = share * abs(grid.at_infinity(u) - level)
+    limit = LIMIT * (1 + beyond / (spread_of(grid, u) or 1.0))
+    check_values(
+        grid, "the resolvent", u, limit, grid.at_infinity(u) if share else level, share < 1
+    )
 
 
 def check_well_posed(symbol: np.ndarray, subject: str) -> None:
@@ -146,5 +169,5 @@ def _check_propagation(linear: AbstractDiagonal, t: Any, u: np.ndarray, result: 
                 note_share(found.share)
                 complain(grid, f"the solution by t = {time:.3g}", found)
                 return
-    level = None if grid.bounded else np.exp(-t * symbol.flat[0]) * grid.at_infinity(u)
+    level = None if grid.bounded else np.exp(-t * symbol.flat[0]) * background(grid, u)
     check_values(grid, f"the solution at t = {t:.3g}", result, at_infinity=level)

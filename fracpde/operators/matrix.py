@@ -41,7 +41,7 @@ class Matrix(AbstractAssembled):
         if dense:
             return self
         basis, symbol = _diagonalise(self.grid.centred(), self.factor, self.matrix)
-        return _Diagonalised(self.grid, self, basis, symbol)
+        return _Diagonalised(self.grid, basis, symbol, self)
 
     def times(self, factor: Array) -> Self:
         return dataclasses.replace(self, factor=on_device(on_host(factor) * on_host(self.factor)))
@@ -57,9 +57,9 @@ class Matrix(AbstractAssembled):
 
 class _Diagonalised(AbstractDiagonal):
     grid: AbstractGrid
-    plain: Matrix
     basis: Eigenbasis
     symbol: Array
+    plain: Matrix
 
     def __call__(self, u: Any) -> Array:
         return self.plain(u)

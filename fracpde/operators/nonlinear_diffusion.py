@@ -44,7 +44,7 @@ class NonlinearDiffusion(AbstractOperator):
             raise TypeError("`op` must be real, since `phi` is a function of real values.")
         self.op, self.phi = op, as_field("phi", phi, "phi(u)")
 
-    @property
+    @property  # type: ignore[misc]
     def grid(self) -> AbstractGrid:  # type: ignore[override]
         """The grid of `op`."""
         return self.op.grid
@@ -165,8 +165,8 @@ class Composition(AbstractAssembled):
             plain, continued = (_pointwise((self.phi, odd, None), u) for odd in (False, True))
             if not np.allclose(plain, continued, 1e-9, 0):
                 return (
-                    f"u has fallen to {known.min():.3g}, where `phi` is undefined or decreasing, and "
-                    "it was continued as an odd function. If that is meant, write it so."
+                    f"u has fallen to {known.min():.3g}, where `phi` is undefined or decreasing, "
+                    "and it was continued as an odd function. If that is meant, write it so."
                 )
         return self.inner.doubt(_pointwise(self._outer(), u))
 

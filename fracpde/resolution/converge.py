@@ -19,7 +19,9 @@ from .results import Piece, distance, pieces_of
 
 _MOVES = 6  # of the centre and the scale, at one size
 _RESOLVED = 0.03  # the share below which differences between grids start to mean something
+_LOST = 0.15  # above this, neither a share nor a difference says how far off a grid is
 _SLOWEST_RATE = 0.85  # by which a difference is taken to fall from one grid to the next
+_SPECTRAL_RATE = 0.05
 _ROUNDING = 1e-13
 
 
@@ -91,7 +93,7 @@ def converge(
     if limit is not None:
         warn(
             f"`converge` reached an error of about {error:.1e}, not `tol` = {tol:g}, on "
-            f"{_named(best.grid)}. {limit}"
+            f"{best.grid!r}. {limit}"
         )
     return Converged(best.value, best.grid, error, tuple(search.history), limit)
 
@@ -116,6 +118,17 @@ class _Outcome(NamedTuple):
             return 1.0
         return max([self.trial.share, *(loss(*x).share for x in functions)])  # type: ignore[arg-type]
 
+    @property
+    def is_outrun(self) -> bool:
+        """Whether the result left the grid so far behind that `share` says nothing more."""
+        return bool(self.trial.outrun) and self.share > _LOST
+
+    def beats(self, other: "_Outcome", margin: float = 1.0) -> bool:
+        """Whether its grid is the better one."""
+        if self.is_outrun and other.is_outrun:
+            return bool(self.grid.scales().prod() > other.grid.scales().prod())
+        return self.share < margin * other.share
+
     def boxes(self) -> list[locating.Box]:
         found = (locating.box_of(x.grid.nodes(), x.values) for x in self.pieces if x.grid)
         return [box for box in found if box is not None]
@@ -135,16 +148,20 @@ class _Search:
         self.deadline, self.rtol = time.monotonic() + seconds, tol / 3
         self.history: list[Attempt] = []
         self.sampled: list[locating.Box] = []
+        self.factor = 2.0  # of N in the last refinement
         self.scaling = 1.0  # of L in the next refinement, as the last two grids suggest
 
     def run(self, grid: AbstractGrid) -> tuple[_Outcome, float, str | None]:
         """The last outcome, its error, and what kept that above the tolerance."""
-        best, differences, error = self._placed(self._first(grid)), [], np.inf
+        best, error, place = self._placed(self._first(grid)), np.inf, ""
+        differences: list[float] = []
+        limit: str | None
         while True:
             finer, limit = self._refined(best, bool(differences))
             if finer is None:
+                limit = f"{limit} The last two grids differ most near {place}." if place else limit
                 break
-            if not differences and min(best.share, finer.share) > _RESOLVED:
+            if min(best.share, finer.share) > (_LOST if differences else _RESOLVED):
                 finer = self._placed(finer)
             if best.failure or finer.failure:
                 best, stuck = finer, best.failure and finer.failure
@@ -153,7 +170,7 @@ class _Search:
                 continue
             change, place = distance(best.pieces, finer.pieces)
             differences.append(change)
-            error = max(_estimate(differences), finer.trial.time_error)
+            error = max(_estimate(differences, self.factor), finer.trial.time_error)
             self.history[-1] = dataclasses.replace(self.history[-1], error=error)
             self.ticker.tick(f"estimated error {error:.1e}")
             coarse, best = best, finer
@@ -168,7 +185,7 @@ class _Search:
         return best, error, None if error <= self.tol and best.doubt is None else limit
 
     def _try(self, grid: AbstractGrid, on_sample: Any = None) -> _Outcome:
-        self.ticker.tick(f"trying {_named(grid)}")
+        self.ticker.tick(f"trying {grid!r}")
         trial, began = Trial(max(self.rtol, 1e-11), on_sample), time.monotonic()
         value, pieces, failure = None, [], None
         try:
@@ -212,7 +229,7 @@ class _Search:
             if locating.is_near(grid, latest.grid, 1.5):
                 break
             latest = self._try(grid)
-            best = min(latest, best, key=lambda outcome: outcome.share)
+            best = latest if latest.beats(best) else best
         # With nothing to go by, only a long stride can find it.
         for factor in (2.0, 0.5) if best.share < 1 else (8.0, 1 / 8, 2.0, 0.5):
             start = best
@@ -220,10 +237,10 @@ class _Search:
                 if best.share < 1e-2 * self.tol or self._is_late(best):
                     return best
                 other = self._try(locating.placed(best.grid, factor * best.grid.scales()))
-                if not other.share < 0.8 * best.share:
+                if not other.beats(best, 0.8):
                     break
                 best = other
-            if best is not start and factor == 2:
+            if factor == 2 and (best is not start or best.is_outrun):
                 break
         return best
 
@@ -238,19 +255,20 @@ class _Search:
             return None, "That is as many nodes as this kind of grid allows."
         if self._is_late(best, 4.0 if may_stop else 0.0):
             return None, "The next grid would take too long: raise `seconds`."
-        self.rtol /= factor**3
+        self.rtol, self.factor = best.trial.rtol / factor**3, factor
         try:
             finer = grid.refined(factor)
             if not grid.bounded:
                 # Both the spacing at the centre and the reach must improve.
-                finer = locating.placed(finer, grid.scales() * self.scaling * factor**0.35)
+                widening = factor if best.is_outrun else self.scaling * factor**0.35
+                finer = locating.placed(finer, grid.scales() * widening)
             return self._try(finer), ""
         except MemoryError as error:
             return None, f"The next grid was refused: {error}"
 
     def _better_scaling(self, coarse: _Outcome, fine: _Outcome, change: float) -> float:
         """With the finer result to judge by, see whether the coarser grid wanted another L."""
-        if coarse.grid.bounded or change < 3 * self.tol or self._is_late(coarse, 8.0):
+        if coarse.grid.bounded or not 3 * self.tol < change < _LOST or self._is_late(coarse, 8.0):
             return 1.0
         for factor in (1.6, 1 / 1.6)[:: -1 if self.scaling < 1 else 1]:
             other = self._try(locating.placed(coarse.grid, factor * coarse.grid.scales()))
@@ -274,20 +292,12 @@ class _Search:
         return f"The differences between grids have stopped falling.{where}"
 
 
-def _estimate(differences: list[float]) -> float:
+def _estimate(differences: list[float], factor: float) -> float:
     """The last difference or, if they fall slowly, the sum of all that would follow."""
     last = differences[-1]
     if len(differences) == 1 or last < 1e3 * _ROUNDING:
         return max(last, _ROUNDING)
     rate = min(last / max(differences[-2], _ROUNDING), _SLOWEST_RATE)
+    # Short of spectral convergence one ratio is no guide, so first order is the most assumed.
+    rate = rate if rate < _SPECTRAL_RATE else max(rate, 1 / factor)
     return last * max(1.0, rate / (1 - rate))
-
-
-def _named(grid: AbstractGrid) -> str:
-    def listed(values: Any) -> str:
-        return ", ".join(f"{x:.6g}" for x in values)
-
-    named = f"N = {listed(grid.shape)}" + ("" if grid.bounded else f"; L = {listed(grid.scales())}")
-    return named + (
-        f"; center = {listed(grid.origin)}" if any(grid.origin) and not grid.bounded else ""
-    )

@@ -36,7 +36,6 @@ class Balance(AbstractEquations):
     basis: Eigenbasis | None  # for the preconditioner, if the derivative is not dense
     patterns: Array
     conditions: Array
-    tolerance: float = 1e-10
 
     @classmethod
     def pinned(
@@ -57,7 +56,7 @@ class Balance(AbstractEquations):
         return self.equation.sizes[0].grid
 
     def _freedoms(self, slides: Derivatives | None) -> list[tuple[Array, Array]]:
-        """A pattern and a condition for the mass of each field, for that of all, and for each axis."""
+        """A pattern and a condition for the mass of each field, that of all, and each axis."""
         fields, grid = jax.tree.leaves(self.u0), self.grid
         weights, count = jnp.tile(grid.unit_weights().ravel(), len(fields)), grid.size
         unit = jnp.meshgrid(*(x for x, _ in grid.unit_rules()), indexing="ij")

@@ -26,7 +26,6 @@ from .._doubts import warn
 from .._special import lowest_first
 from .._threads import one_blas_thread
 from ..grids.base import AbstractGrid, map_grids
-from ..grids.roughness import LIMIT
 from ..grids.verdicts import can_check, check_values
 from ..operators.assembled import AbstractAssembled, check_dense_size
 from ..operators.base import AbstractOperator
@@ -83,7 +82,7 @@ def eigenpairs(op: AbstractOperator, k: int = 1, potential: Any = None) -> Eigen
             values, functions = _dense(assembled, V, k)
         else:
             values, functions = _iterative(assembled, op.tail_order(), V, k)
-        known = on_host(frozen((grid, assembled, V, values, functions, op.has_cusps())))
+        known = on_host(frozen((grid, assembled, V, values, functions)))
     if is_traced(known):
         arrays, static = eqx.partition(known, eqx.is_array)
         jax.debug.callback(lambda arrays: _review(*on_host(eqx.combine(arrays, static))), arrays)
@@ -98,7 +97,7 @@ def _checked_potential(grid: AbstractGrid, potential: Any) -> Array:
     given = grid.sample(potential) if callable(potential) else potential
     V = on_host(grid.checked_values("potential", given, allow_complex=False))
     hint = "It may be +inf, but not NaN or -inf: look for 0/0, and for a node at a singularity."
-    return on_device(require(V, V > -np.inf, "`potential` must be bounded below", hint))
+    return on_device(require(V, -np.inf < V, "`potential` must be bounded below", hint))
 
 
 def _bump(grid: AbstractGrid, V: Array, power: Any) -> Array:
@@ -242,9 +241,7 @@ def _read(x: Array, like: Array) -> tuple[Array, Array, Array]:
     return x[-1:], functions, jnp.min(functions) > -1e-2 * jnp.max(functions)
 
 
-def _review(
-    grid: AbstractGrid, op: Any, V: Any, values: Any, functions: Any, has_cusps: Any
-) -> None:
+def _review(grid: AbstractGrid, op: Any, V: Any, values: Any, functions: Any) -> None:
     """Warn of values that belong only to the grid, and of functions that it does not resolve."""
     if not np.isfinite(values).all():
         raise SolverError(
@@ -262,5 +259,5 @@ def _review(
                     "only to the grid. If a weakly bound state is expected, raise L."
                 )
                 return
-        if can_check() and not check_values(grid, f"eigenfunction {j}", u, LIMIT * (1 + has_cusps)):
+        if can_check() and not check_values(grid, f"eigenfunction {j}", u):
             return

@@ -22,7 +22,6 @@ class FirstEigenpair(AbstractEquations):
     potential: Array
     order: Array
     basis: Eigenbasis | None  # for the preconditioner, if the derivative is not dense
-    tolerance: float = 1e-10
 
     def start(self, u: Array) -> Array:
         """A positive `u`, normalised, and its Rayleigh quotient."""

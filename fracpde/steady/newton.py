@@ -11,7 +11,7 @@ Three safeguards make it converge from far away, and all fade out near the root.
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ import lineax
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from .._arrays import compiled, frozen
+from .._arrays import Numbers, compiled, frozen
 
 MAX_ITERATIONS = 300
 _HALVINGS = 40
@@ -33,7 +33,7 @@ class AbstractEquations(eqx.Module):
     """residual(x) = 0, for a real vector x. `smoothing` is ε over the local size of u."""
 
     #: The size of a correction at which to stop, which is also the last smoothing.
-    tolerance: eqx.AbstractVar[float]
+    tolerance: ClassVar[float] = 1e-10
 
     @abc.abstractmethod
     def residual(self, x: Array, smoothing: Array) -> Array:
@@ -75,24 +75,24 @@ class _Iterate(NamedTuple):
     smoothing: Array
     correction: Array
     converged: Array
-    count: Array
+    number: Array
 
 
 @compiled
-def find_root(equations: AbstractEquations, start: Array, drag: Array) -> Root:
+def find_root(equations: AbstractEquations, start: Numbers, drag: Numbers) -> Root:
     """The root near `start`, with derivatives by the implicit function theorem."""
     known, start = frozen((equations, start))
     tolerance = max(equations.tolerance, 1e3 * float(jnp.finfo(start.dtype).eps))
 
     def going(now: _Iterate) -> Array:
-        return ~now.converged & (now.count < MAX_ITERATIONS) & (now.drag < 1e30)
+        return ~now.converged & (now.number < MAX_ITERATIONS) & (now.drag < 1e30)
 
     first = _Iterate(
         start, drag, jnp.array(_FIRST_SMOOTHING), jnp.array(1.0), jnp.array(False), jnp.array(0)
     )
     end = lax.while_loop(going, lambda now: _iterate(known, now, tolerance), first)
     x = _implicit(equations, end.x, jnp.array(tolerance))
-    return Root(x, end.converged, end.count, end.correction)
+    return Root(x, end.converged, end.number, end.correction)
 
 
 def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _Iterate:
@@ -103,7 +103,7 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _
     step = -solve(residual)
     size, before = equations.size(step, x), equations.size(gauge(residual), x)
 
-    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def halve(carry: Any) -> Any:
         damping, _, count = carry
         damping = jnp.where(count > 0, damping / 2, damping)
         left = equations.residual(x + damping * step, smoothing) + shift * damping * step
@@ -124,7 +124,7 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _
     converged = ((size < tolerance) | stuck) & (smoothing <= tolerance) & (now.drag < 1e-3)
     drag = jnp.where(stuck, now.drag / 100, drag)
     x = jnp.where(passed, x + damping * step, x)
-    return _Iterate(x, drag, sharper, size, converged, now.count + 1)
+    return _Iterate(x, drag, sharper, size, converged, now.number + 1)
 
 
 def _linearise(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -94,7 +95,7 @@ class _Profile(AbstractEquations):
     divergence: Array
     held: Array  # two nodes
     held_values: Array
-    tolerance: float = 1e-8
+    tolerance: ClassVar[float] = 1e-8
 
     def _smoothed(self, smoothing: Array) -> AbstractAssembled:
         zero = jnp.zeros(())

@@ -18,9 +18,8 @@ from .._threads import one_blas_thread
 from ..evolution.probe import Functions, depends_on_position, read_functions
 from ..evolution.problem import EvolutionProblem, assemble_term
 from ..grids.base import AbstractGrid
-from ..grids.roughness import LIMIT
+from ..grids.roughness import background
 from ..grids.verdicts import can_check, check_tail, check_values
-from ..operators.far_field import background
 from .balance import Balance
 from .newton import Root, find_root
 from .preconditioning import is_small
@@ -50,8 +49,8 @@ def steady_state(problem: EvolutionProblem) -> SteadyState:
     fields, grid = jax.tree.leaves(problem.u0), problem.grid
     if any(map(jnp.iscomplexobj, fields)):
         raise TypeError(
-            "`steady_state` needs a real problem. For a standing wave exp(iωt) Q, solve for Q, with "
-            "-ωQ in the source."
+            "`steady_state` needs a real problem. For a standing wave exp(iωt) Q, solve for Q, "
+            "with -ωQ in the source."
         )
     functions = read_functions(problem, None)
     if (potential := _as_potential(problem, functions)) is not None:
@@ -159,9 +158,8 @@ def _judged(
         for key, op, field in zip(
             field_keys(problem.op), operators, jax.tree.leaves(known[1]), strict=True
         ):
-            limit = 2 * LIMIT if op is not None and op.has_cusps() else LIMIT
             subject = f"the steady state {field_label('u', key)}"
-            if not check_values(known[0], subject, field, limit):
+            if not check_values(known[0], subject, field):
                 break
             if op is not None and op.carries() and not check_tail(known[0], subject, field):
                 break

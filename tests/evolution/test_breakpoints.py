@@ -97,8 +97,9 @@ def test_regrid_and_checkpoints_see_a_declared_dose(tmp_path):
 
 
 def test_fixed_steps_that_cannot_follow_a_declared_pulse_are_warned_of():
-    with pytest.warns(fp.AccuracyWarning, match="both ends"):
+    with pytest.warns(fp.AccuracyWarning) as caught:
         fp.solve(linear_problem(source=dose(10), breakpoints=[0.71]), 1.0, dt=0.1)
+    assert "both ends" in str(caught[0].message)
 
 
 def test_an_event_at_a_breakpoint():

@@ -14,10 +14,12 @@ import fracpde as fp
 def alone():
     """The problem of examples/cluster.py, and its solution on one device."""
     op = fp.FractionalPLaplacian(fp.Grid(16, L=2.5, dim=2), s=0.8, p=2.2, scheme="corrected")
-    problem = fp.EvolutionProblem(op, lambda x, y: jnp.exp(-((x - 0.3) ** 2) - 2 * y**2))
-    return problem, fp.solve(problem, [0.1, 0.5], solver=fp.RK4(), dt=0.01).us
+    with fp.unchecked():
+        problem = fp.EvolutionProblem(op, lambda x, y: jnp.exp(-((x - 0.3) ** 2) - 2 * y**2))
+        return problem, fp.solve(problem, [0.1, 0.5], solver=fp.RK4(), dt=0.01).us
 
 
+@pytest.mark.usefixtures("coarse")
 def test_two_devices(alone):
     (problem, expected), mesh = alone, jax.make_mesh((2,), ("x",))
     shards = problem.op.assemble(mesh=mesh).kernel.addressable_shards
@@ -59,6 +61,7 @@ def test_two_processes(alone, tmp_path):
     assert error(fp.load(tmp_path / "run.nc").us, alone[1]) < 1e-12
 
 
+@pytest.mark.usefixtures("coarse")
 def test_a_mesh_inside_set_mesh(alone):
     (problem, expected), mesh = alone, jax.make_mesh((2,), ("x",))
     image = problem.op(problem.u0)

@@ -45,6 +45,7 @@ def test_solvers_agree_with_dopri8_between_steps(forced, options):
     np.testing.assert_array_equal(sol.us[0], problem.u0)
 
 
+@pytest.mark.usefixtures("coarse")
 def test_etdrk4_is_chosen_for_a_linear_operator_with_a_source():
     problem = linear_problem(grid=PLANE.with_scale(4), source=logistic, args=1.0)
     sol = fp.solve(problem, TS)
@@ -138,6 +139,7 @@ def test_a_long_run_passes_4096_steps_and_shows_progress(capsys):
     assert "100" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("coarse")
 def test_an_event_stops_at_extinction():
     """Below p_c the mass escapes to infinity in finite time."""
     grid = fp.LogRadialGrid(100, dim=2, r_max=1e8)

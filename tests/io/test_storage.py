@@ -10,7 +10,6 @@ import pytest
 import xarray
 from helpers import (
     LINE,
-    PLANE,
     RADIAL,
     ROOT,
     error,
@@ -36,7 +35,7 @@ def log_run():
 RUNS = {
     "line": lambda: fp.solve(linear_problem(), TS),
     "complex": lambda: fp.solve(linear_problem(u0=lambda x: (1 - 2j) * lopsided(x)), TS),
-    "plane": lambda: fp.solve(linear_problem(grid=PLANE), 0.01),
+    "plane": lambda: fp.solve(linear_problem(grid=fp.Grid((40, 41), (3, 4))), 0.01),
     "4-D": lambda: fp.solve(linear_problem(u0=gaussian, grid=fp.Grid(12, 2.0, 4)), 0.01),
     "radial": lambda: fp.solve(linear_problem(grid=RADIAL), TS),
     "regridded": lambda: fp.solve(
@@ -62,7 +61,7 @@ def test_plain_xarray_opens_it(tmp_path):
     sol.save(tmp_path / "run.nc")
     data = xarray.load_dataset(tmp_path / "run.nc")
     assert data.u.dims == ("t", "x", "y")
-    np.testing.assert_array_equal(data.y, PLANE.axes[1])
+    np.testing.assert_array_equal(data.y, sol.grid.axes[1])
     expected = {"s": 0.7, "p": 2, "solver": "exact", "grid": "Grid", "format_version": 2}
     assert {name: data.attrs[name] for name in expected} == expected
 
@@ -241,6 +240,7 @@ def test_saving_keeps_the_permissions(tmp_path):
     assert path.stat().st_mode & 0o777 == 0o640
 
 
+@pytest.mark.usefixtures("coarse")
 def test_a_checkpoint_of_format_1_resumes(tmp_path, starts):
     """This file must never be rewritten. It was made by this very call, with two times."""
     path = shutil.copy(ROOT / "tests/data/format1_checkpoint.nc", tmp_path)
@@ -251,3 +251,15 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, starts):
     assert sol.op.scheme == "corrected"
     np.testing.assert_array_equal(sol.us[:2], before.us)
     assert eqx.tree_equal(fp.load(path), sol)
+
+
+def test_an_edited_file_is_read_as_it_now_is(tmp_path):
+    sol, path = RUNS["line"](), tmp_path / "run.nc"
+    data = sol.to_xarray()
+    data.assign(u=2 * data.u).to_netcdf(path, engine="h5netcdf")
+    assert error(fp.load(path).mass, 2 * sol.mass) < 1e-14
+    data.isel(t=[0, 2]).to_netcdf(path, engine="h5netcdf")
+    assert fp.load(path).ts.tolist() == [0.1, 0.3]
+    data.drop_vars("t").to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match="times `t` are missing"):
+        fp.load(path)

@@ -64,6 +64,7 @@ PAPER = [
 
 
 @pytest.mark.parametrize(("s", "p", "N", "L", "values"), PAPER)
+@pytest.mark.usefixtures("coarse")
 def test_collocation_is_the_formula_of_the_paper(s, p, N, L, values):
     grid = fp.Grid(N, L)
     u = grid.sample(
@@ -137,5 +138,5 @@ def test_without_the_constant():
 
 def test_p_near_one_on_a_tensor_grid_is_warned_of():
     with pytest.warns(fp.AccuracyWarning, match="converges slowly.*RadialGrid") as caught:
-        fp.FractionalPLaplacian(fp.Grid(32, L=4.0, dim=2), 0.8, 1.1)
+        fp.FractionalPLaplacian(fp.Grid(32, L=4.0, dim=2), 0.8, 1.1, "corrected")
     assert caught[0].filename == __file__

@@ -54,7 +54,7 @@ def test_linear_derivatives_are_finite_at_the_zero_eigenvalue():
 
 @pytest.mark.parametrize("p", [1.6, 2.0, 3.0])
 def test_jacobian_is_the_derivative(p):
-    op = fp.FractionalPLaplacian(PLANE, 0.6, p).assemble()
+    op = fp.FractionalPLaplacian(PLANE, 0.6, p, "corrected").assemble()
     u = np.random.default_rng(0).uniform(size=PLANE.shape)
     direction = np.asarray(PLANE.sample(lopsided))
     change = (op(u + 1e-8 * direction) - op(u - 1e-8 * direction)) / 2e-8

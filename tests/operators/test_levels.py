@@ -109,6 +109,7 @@ def test_an_evolution_off_centre_against_a_radial_grid(s, p, t, limit):
     assert error(sol.mass[1], sol.mass[0]) < 1e-11
 
 
+@pytest.mark.usefixtures("coarse")
 def test_a_saved_run_keeps_its_scheme_and_its_levels(tmp_path):
     for options in ({}, {"levels": 16}, {"scheme": "monotone"}):
         op = fp.FractionalPLaplacian(PLANE, 0.7, 2.2, **options)

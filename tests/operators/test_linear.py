@@ -72,6 +72,7 @@ def test_a_background_passes_through_a_large_grid():
     assert error(op.propagate(start, 1), end) < 1e-9
 
 
+@pytest.mark.usefixtures("coarse")
 def test_energy_jacobian_and_transformations():
     op, u = fp.FractionalLaplacian(PLANE, 0.6), PLANE.sample(lopsided)
     assert error(jax.grad(op.energy)(u), PLANE.weights * op(u)) < 1e-11

@@ -53,6 +53,7 @@ def test_invariants(grid, scheme):
 
 
 @pytest.mark.parametrize("grid", [LINE, PLANE, RADIAL], ids=name)
+@pytest.mark.usefixtures("coarse")
 def test_corrected_is_the_linear_operator_at_p_2(grid):
     u = grid.sample(lopsided)
     for s in (0.1, 0.5, 0.95):

@@ -9,6 +9,8 @@ from fracpde import reference
 
 S = 0.7
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 
 def exact(x):
     return reference.gaussian(x, S)
@@ -24,14 +26,15 @@ def operator(L):
 
 @pytest.fixture(scope="module")
 def best_of_scan():
-    return min(true_error(operator(L)) for L in np.arange(1, 301) / 10)
+    with fp.unchecked():
+        return min(true_error(operator(L)) for L in np.arange(1, 301) / 10)
 
 
 @pytest.mark.parametrize("start", [0.1, 25])
-@pytest.mark.parametrize(("given", "factor"), [(exact, 3), (None, 10)], ids=["reference", "none"])
-def test_against_a_scan(best_of_scan, start, given, factor):
+@pytest.mark.parametrize("given", [exact, None], ids=["reference", "none"])
+def test_against_a_scan(best_of_scan, start, given):
     tuned = fp.tune_scale(operator(start), gaussian, reference=given)
-    assert true_error(tuned.operator) < factor * best_of_scan
+    assert true_error(tuned.operator) < 1.8 * best_of_scan
     assert 0.3 < tuned.error / true_error(tuned.operator) < 10
     assert tuned.error < 0.99 * tuned.history.error[0]
     assert tuned.L == tuned.operator.grid.L
@@ -40,7 +43,7 @@ def test_against_a_scan(best_of_scan, start, given, factor):
 def test_lbfgs(best_of_scan):
     tuned = fp.tune_scale(operator(1), gaussian, reference=exact, optimizer=optax.lbfgs(), steps=8)
     assert tuned.error < 0.99 * tuned.history.error[0]
-    assert true_error(tuned.operator) < 3 * best_of_scan
+    assert true_error(tuned.operator) < 1.8 * best_of_scan
 
 
 def test_each_axis_finds_its_own_scale():

@@ -92,13 +92,16 @@ def test_mass_leaves_at_the_rate_of_the_first_eigenvalue(tmp_path):
         fp.solve(fp.EvolutionProblem(op, lambda x: 1), 1.0, regrid=True)
 
 
+def growth(t, u, args):
+    return u
+
+
 def test_extinction_in_finite_time():
-    """From the first eigenfunction φ, u = (1 - (2-p) λ t)^(1/(2-p)) φ, and then 0."""
+    """If op(φ) = φ, then u = (1 - (2-p) t)^(1/(2-p)) φ, and then 0."""
     op = fp.FractionalPLaplacian(INTERVAL, 0.5, 1.5)
-    first = fp.eigenpairs(op)
-    end, problem = 2 / float(first.values[0]), fp.EvolutionProblem(op, first.functions[0])
-    sol = fp.solve(problem, [end / 2, 2 * end], max_steps=1000)
-    assert error(sol.us[0], first.functions[0] / 4) < 1e-5
+    shape = fp.steady_state(fp.EvolutionProblem(op, lambda x: 2 * (1 - x**2) ** 0.5, growth)).u
+    sol = fp.solve(fp.EvolutionProblem(op, shape), [1.0, 4.0], max_steps=1000)
+    assert error(sol.us[0], shape / 4) < 1e-5
     assert np.abs(sol.us[1]).max() < 1e-9
 
 

@@ -101,7 +101,9 @@ def _precompute(
 class _Frame(NamedTuple):
     """What is held fixed in derivatives: u = at_infinity + scale·v, and the levels of v."""
 
+    at_infinity: Array
     scale: Array
+    is_flat: Array
     extent: Array  # the range of v
     margin: Array  # below this, Φ is linear
     levels: spline.Levels
@@ -119,10 +121,9 @@ def _frame(op: LevelSum, u: Array) -> _Frame:
     extent = jnp.where(flat, 1.0, jnp.maximum(extent, margin) / scale)
     margin = jnp.where(flat & (op.p <= 2), 1.0, margin / scale + 1e-3 * split.floor**2)
     floor = jnp.maximum(split.floor * extent, jnp.where(op.p < 2, margin, 0.0))
-    v = (u - op.grid.at_infinity(u)) / scale
-    return _Frame(
-        scale, extent, margin, spline.choose_levels(v, op.levels, floor, split.least_cells)
-    )
+    far = op.grid.at_infinity(u)
+    levels = spline.choose_levels((u - far) / scale, op.levels, floor, split.least_cells)
+    return _Frame(far, scale, flat, extent, margin, levels)
 
 
 @compiled
@@ -150,13 +151,13 @@ def _coefficients(op: LevelSum, frame: _Frame) -> Array:
 @jax.jit
 def _apply(op: LevelSum, u: Array) -> Array:
     frame, (_, batches, width) = _frame(op, u), op.plan
-    v = (u - op.grid.at_infinity(u)) / frame.scale
+    v = (u - frame.at_infinity) / frame.scale
     index, fraction = spline.locate(fold(v), frame.levels.values)
     # Row b, and one column for each level a, filled up to whole batches.
     columns = jnp.pad(_coefficients(op, frame).T, [(0, 0), (0, batches * width - op.levels)])
     work = np.arange(batches) * width, columns.reshape(-1, batches, width).transpose(1, 0, 2)
 
-    def accumulate(work: tuple, shared: tuple) -> Array:
+    def accumulate(work: tuple, shared: tuple[Transform, Array, Array]) -> Array:
         if len(work[0]) == 1:
             return _far(*shared, work[0][0], work[1][0])
         # Recomputing each batch keeps the reverse pass from storing all levels.
@@ -165,6 +166,8 @@ def _apply(op: LevelSum, u: Array) -> Array:
 
     far = sum_over_strips(accumulate, op.mesh)(work, (op.transform, index, fraction))
     total = unfold(far, u.shape) + _near(op, frame, v)
+    # On a constant that is only rounding, which a solver would take for motion.
+    total -= lax.stop_gradient(jnp.where(frame.is_flat, total, 0.0))
     return op.rule.factor * frame.scale ** (op.p - 1) * total
 
 
@@ -197,7 +200,7 @@ def _take(values: Array, index: Array) -> Array:
 def _jacobian(op: LevelSum, u: Array) -> Array:
     """With G = ψ Φ̃ ψ'ᵀ, the far term gives K∘G less the row sums of K∘Gᵀ on the diagonal."""
     frame, M = _frame(op, u), u.size
-    v = (u - op.grid.at_infinity(u)) / frame.scale
+    v = (u - frame.at_infinity) / frame.scale
 
     def weights(v: Array) -> Array:
         index, fraction = spline.locate(v, frame.levels.values)

@@ -21,7 +21,7 @@ _WRITTEN_OUT = 8  # images. Plain sums fuse with their neighbours, but there are
 def fold(u: Array) -> Array:
     """Nodal values as (image, node of one orthant...)."""
     halves = tuple(slice((N + 1) // 2) for N in u.shape)
-    flips = (tuple(np.flatnonzero(bits)) for bits in np.ndindex((2,) * u.ndim))
+    flips = (tuple(np.flatnonzero(bits).tolist()) for bits in np.ndindex((2,) * u.ndim))
     return jnp.stack([jnp.flip(u, axes)[halves] for axes in flips])
 
 

@@ -1,0 +1,137 @@
+"""Ordinary input is read rightly, or refused with the cause."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray
+from helpers import LINE, PLANE, RADIAL, gaussian, linear_problem, lopsided, mesh_of
+
+import fracpde as fp
+
+SQUARE = fp.Grid(24, L=(2.0, 3.0))
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, y: np.exp(-(np.linalg.norm([x, y]) ** 2)),
+        lambda x, y: jnp.exp(-(jnp.linalg.norm(jnp.array([x, y])) ** 2)),
+        lambda x, y: np.exp(-np.sum(np.square([x, y]))),
+        lambda x, y: np.prod([np.exp(-x * x), np.exp(-y * y)]),
+    ],
+)
+def test_a_function_that_reduces_over_its_arguments(f):
+    exact = gaussian(*mesh_of(SQUARE))
+    np.testing.assert_allclose(SQUARE.sample(f), exact, atol=1e-14)
+    np.testing.assert_allclose(linear_problem(u0=f, grid=SQUARE).u0, exact, atol=1e-14)
+
+
+def test_a_constant_stays_one():
+    assert (SQUARE.sample(lambda x, y: 2.5) == 2.5).all()
+
+
+def test_a_reduction_inside_a_formula_is_pointed_out():
+    with pytest.warns(fp.AccuracyWarning, match="axis=0"):
+        SQUARE.sample(lambda x, y: x * np.exp(-np.linalg.norm([x, y])))
+
+
+def test_vectorize_does_not_truncate():
+    hat = np.vectorize(lambda x: max(0, 1 - x * x))
+    exact = np.maximum(0, 1 - np.asarray(LINE.axes[0]) ** 2)
+    np.testing.assert_allclose(LINE.sample(hat), exact)
+    np.testing.assert_allclose(LINE.sample(lambda x: 2 * hat(x)), 2 * exact)
+
+
+def labelled(x, y):
+    return xarray.DataArray(np.asarray(lopsided(x[:, None], y[None])), {"x": x, "y": y})
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda a: a.T,
+        lambda a: a[::-1],
+        lambda a: a[:, ::-1].T,
+        lambda a: a.roll(x=5, roll_coords=True),
+    ],
+)
+def test_labels_are_followed(edit):
+    nodal = labelled(*map(np.asarray, SQUARE.axes))
+    np.testing.assert_array_equal(linear_problem(u0=edit(nodal), grid=SQUARE).u0, nodal)
+    x, y = np.linspace(-5, 5, 90), np.linspace(-4, 4, 90)
+    for points in ((x, y), (edit(labelled(x, y)).y, edit(labelled(x, y)).x)):
+        found = SQUARE.resample(points, edit(labelled(x, y)))
+        np.testing.assert_allclose(found, nodal, atol=1e-4)
+
+
+def test_labels_of_other_nodes_are_refused():
+    elsewhere = labelled(*map(np.asarray, SQUARE.with_scale(1.0).axes))
+    with pytest.raises(ValueError, match="coordinate 'x'.*resample"):
+        linear_problem(u0=elsewhere, grid=SQUARE)
+    with pytest.raises(ValueError, match="its own coordinates"):
+        SQUARE.resample(SQUARE.axes, elsewhere)
+
+
+def test_points_that_differ_by_rounding_are_one():
+    x = np.r_[np.linspace(-6, 0.3, 64), np.linspace(0.1 + 0.2, 6, 58)]
+    values = np.exp(-(x**2)) + 1e-6 * (np.arange(len(x)) % 2)
+    np.testing.assert_allclose(LINE.resample(x, values), LINE.sample(gaussian), atol=1e-4)
+    with pytest.raises(ValueError, match="twice"):
+        LINE.resample(x, values * (np.arange(len(x)) < 64))
+
+
+def test_outside_is_not_the_centre_of_a_radial_grid():
+    r = np.linspace(0.15, 6, 60)
+    np.testing.assert_allclose(
+        RADIAL.resample(r, np.exp(-(r**2)), outside=0.0), RADIAL.sample(gaussian), atol=1e-3
+    )
+    with pytest.raises(ValueError, match="hole at the centre"):
+        RADIAL.resample(r + 1, np.exp(-(r**2)), outside=0.0)
+
+
+def test_one_repeat_among_many_times_is_named():
+    ts = np.linspace(0, 1, 1000)
+    ts[613] = ts[612]
+    with pytest.raises(ValueError, match="indices 612 and 613") as refusal:
+        fp.solve(linear_problem(), ts)
+    assert len(str(refusal.value)) < 250
+
+
+def test_a_centre_only_moves_the_picture(tmp_path):
+    def run(grid, **options):
+        centre = np.broadcast_to(grid.center, grid.dim)
+        problem = linear_problem(u0=lambda *x: lopsided(*map(np.subtract, x, centre)), grid=grid)
+        return fp.solve(problem, [0.1, 300.0], **options)
+
+    line = fp.Grid(96, 3.0)
+    here, there = run(line, regrid=True), run(line.with_center(-70.0), regrid=True)
+    assert there.stats["num_regrids"] > 0
+    np.testing.assert_allclose(there.us, here.us, atol=1e-12)
+    np.testing.assert_allclose(there[1].grid.axes[0], here[1].grid.axes[0] - 70)
+    there.save(tmp_path / "run.nc")
+    back = fp.load(tmp_path / "run.nc")[1]
+    assert back.grid.center == -70
+    assert back.grid.interpolate(back.u, -69.0) == pytest.approx(
+        here[1].grid.interpolate(here.us[1], 1.0)
+    )
+
+
+def test_a_centre_for_each_axis():
+    grid = fp.Grid((40, 41), 3.0, center=(30.0, -5.0))
+    u = grid.sample(lambda x, y: gaussian(x - 30.5, y + 5))
+    assert grid.integrate(u) == pytest.approx(np.pi, 1e-6)
+    assert grid.interpolate(u, 30.5, -5.0) == pytest.approx(1, 1e-4)
+    assert jax.tree.leaves(grid) == [grid.L]
+    with pytest.raises(ValueError, match="`center` must be one number or one for each"):
+        PLANE.with_center((1.0, 2.0, 3.0))
+
+
+def test_tuning_keeps_the_centre_and_says_what_it_is_doing(capsys, monkeypatch):
+    clock = iter(np.arange(1e5) * 11)
+    monkeypatch.setattr("fracpde._progress.time.monotonic", lambda: next(clock))
+    op = fp.FractionalLaplacian(fp.Grid(64, 0.1, center=40.0), 0.7)
+    tuned = fp.tune_scale(op, lambda x: gaussian(x - 40))
+    assert tuned.operator.grid.center == 40
+    assert 5 < tuned.L < 12
+    assert "tune_scale: " in capsys.readouterr().err

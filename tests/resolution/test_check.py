@@ -1,0 +1,170 @@
+"""A result is right, or it says so."""
+
+import importlib
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import ROOT, error, gaussian
+
+import fracpde as fp
+
+WIDE, NARROW = fp.Grid(256, 10.0), fp.Grid(128, 5.0)
+
+
+def doubts(compute):
+    """The result, and the messages of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", fp.AccuracyWarning)
+        result = compute()
+    return result, [str(x.message) for x in caught if x.category is fp.AccuracyWarning]
+
+
+def evolve(grid, s, u0, ts, source=None, **options):
+    problem = fp.EvolutionProblem(fp.FractionalLaplacian(grid, s), u0, source)
+    return fp.solve(problem, ts, **options)
+
+
+def nagumo(t, u, args):
+    return u * (1 - u) * (u - 0.2)
+
+
+def front(x):
+    return (1 - jnp.tanh(x / np.sqrt(8))) / 2
+
+
+def two_bumps_far_apart():
+    return evolve(WIDE, 0.75, lambda x: gaussian(x) + gaussian(x - 100), 1.0)
+
+
+def wave_packet():
+    u = WIDE.sample(lambda x: gaussian(x) * jnp.exp(5j * x))
+    return fp.FractionalLaplacian(WIDE, 0.75).propagate(u, 10j)
+
+
+def travelling_front():
+    return evolve(NARROW, 1.0, front, 100.0, nagumo)
+
+
+def drift_by_the_plain_matrix():
+    Dx, x = fp.differentiation_matrices(128, 5.0)[0], NARROW.axes[0]
+    return evolve(NARROW, 0.25, gaussian, 5.0, lambda t, u, args: Dx @ (x * u))
+
+
+def cusp_at_the_edge_of_a_disc():
+    grid = fp.RadialGrid(200, 1.0, dim=2)
+    return fp.FractionalLaplacian(grid, 0.5)(grid.sample(lambda r: jnp.maximum(1 - r**2, 0) ** 0.5))
+
+
+def bump_beyond_the_last_node():
+    return evolve(fp.Grid(64, 0.3), 0.75, lambda x: gaussian(x - 60), 1.0)
+
+
+def sample_beyond_the_last_node():
+    return fp.Grid((20, 20), 0.2).sample(lambda x, y: gaussian(x - 15, y))
+
+
+def spike_as_an_array():
+    return evolve(NARROW, 0.75, np.exp(-((20 * np.asarray(NARROW.axes[0]) - 1) ** 2)), 1.0)
+
+
+def spike_in_the_source():
+    spike = np.exp(-((20 * np.asarray(NARROW.axes[0]) - 1) ** 2))
+    return evolve(NARROW, 0.75, lambda x: 0 * x, 1.0, lambda t, u, args: spike)
+
+
+def resolvent_wider_than_the_grid():
+    return fp.Multiplier(NARROW, lambda k: k**1.5).resolvent(NARROW.sample(gaussian), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "compute",
+    [
+        two_bumps_far_apart,
+        wave_packet,
+        travelling_front,
+        drift_by_the_plain_matrix,
+        cusp_at_the_edge_of_a_disc,
+        bump_beyond_the_last_node,
+        sample_beyond_the_last_node,
+        spike_as_an_array,
+        spike_in_the_source,
+        resolvent_wider_than_the_grid,
+    ],
+)
+def test_a_wrong_result_warns_once_and_names_a_remedy(compute):
+    (message,) = doubts(compute)[1]
+    assert "`converge`" in message
+    assert "%" in message
+    with fp.unchecked():
+        compute()
+
+
+def test_a_tiny_shift_gives_the_riesz_potential():
+    grid = fp.RadialGrid(200, 5.0, dim=2)
+    u = fp.FractionalLaplacian(grid, 0.5).resolvent(grid.sample(gaussian), 1e-8)
+    assert grid.interpolate(u, 0.0) == pytest.approx(np.sqrt(np.pi) / 2, 1e-5)
+
+
+def test_a_front_that_has_left_its_grid_is_not_said_to_blow_up():
+    def fisher():
+        try:
+            return evolve(NARROW, 0.5, front, 60.0, lambda t, u, args: u * (1 - u))
+        except fp.SolverError as failure:
+            warnings.warn(str(failure), fp.AccuracyWarning, stacklevel=1)
+
+    (message,) = doubts(fisher)[1]
+    assert "outrun its grid" in message
+    assert "blow" not in message
+    assert "regrid" not in message
+
+
+def test_the_warning_pairs_the_first_time_with_its_own_share():
+    sol, (message,) = doubts(lambda: evolve(NARROW, 0.5, gaussian, [1.0, 60.0, 3000.0]))
+    assert sol.resolution[0] < 1e-3 < 1e-2 < sol.resolution[1] < 0.5 * sol.resolution[2]
+    assert f"by t = 60: about {float(f'{100 * sol.resolution[1]:.2g}'):g}%" in message
+    assert "regrid=True" in message
+
+
+def test_a_wave_that_is_lost_and_comes_back_is_seen_along_the_way():
+    op, u = fp.FractionalLaplacian(NARROW, 1.0), NARROW.sample(lambda x: jnp.exp(3j * x - x**2 / 9))
+    with fp.unchecked():
+        times = np.linspace(5, 40, 71)
+        back = min(times, key=lambda t: np.abs(op.propagate(u, 1j * t))[:30].max()).item()
+    assert len(doubts(lambda: op.propagate(u, 1j * back))[1]) == 1
+    assert len(doubts(lambda: fp.solve(fp.EvolutionProblem(1j * op, u), back))[1]) == 1
+
+
+def test_switched_off_it_reports_nothing():
+    with fp.unchecked():
+        assert np.isnan(two_bumps_far_apart().resolution).all()
+
+
+def test_under_jit_an_operator_is_not_checked_at_all():
+    op, u = fp.FractionalLaplacian(NARROW, 0.5), NARROW.sample(gaussian)
+    for f in (op, lambda u: op.propagate(u, 1.0), lambda u: op.resolvent(u, 1.0)):
+        with fp.unchecked():
+            plain = jax.make_jaxpr(lambda u, f=f: f(u))(u)
+        assert len(jax.make_jaxpr(lambda u, f=f: f(u))(u).eqns) == len(plain.eqns)
+
+
+@pytest.mark.parametrize(("scheme", "p"), [("monotone", 1.6), ("monotone", 3.0), (None, 1.4)])
+def test_rough_data_and_cusps_raise_no_false_alarm(scheme, p):
+    u0 = gaussian if scheme is None else lambda x: 1.0 * (jnp.abs(x) < 1.05)
+    op = fp.FractionalPLaplacian(NARROW, 0.6, p, scheme)
+    op(NARROW.sample(u0))
+    sol = fp.solve(fp.EvolutionProblem(op, u0), [0.0, 0.01, 0.3])
+    assert error(sol.mass, sol.mass[0]) < 1e-12
+
+
+def test_a_quick_part_of_the_sweep(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    sweep = importlib.import_module("resolution")
+    trials = list(sweep.trials(25, sweep.FAMILIES[:-1], sizes=(200,)))
+    wrong = [trial for trial in trials if not trial[2] <= sweep.WRONG]
+    right = [trial for trial in trials if trial[2] <= sweep.RIGHT]
+    assert min(len(wrong), len(right)) > 25
+    assert [trial for trial in wrong if not trial[3]] == []
+    assert [trial for trial in right if trial[3]] == []

@@ -1,0 +1,117 @@
+"""`converge` meets its tolerance from a bad start, and its estimate is honest."""
+
+import importlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import LINE, ROOT, error, gaussian, linear_problem
+
+import fracpde as fp
+from fracpde import reference
+
+
+@pytest.fixture
+def known(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return importlib.import_module("resolution")
+
+
+@pytest.mark.parametrize(
+    ("family", "tol"),
+    [
+        ("translated", 1e-5),
+        ("widened", 1e-5),
+        ("heavy_tailed", 1e-5),
+        ("travelling", 1e-4),
+        ("inverted", 1e-5),
+        ("in_the_plane", 1e-4),
+        ("nonlinear", 1e-3),
+    ],
+)
+def test_from_a_bad_scale_or_a_bad_centre(known, family, tol):
+    case = getattr(known, family)(np.random.default_rng(5))
+    for start in known.BAD_STARTS[: 3 - case.radial]:
+        found = fp.converge(case.compute, known.grid_for(case, 64, **start), tol, progress=False)
+        assert found.limit is None
+        assert known.error(case, found.grid, found.value) <= min(tol, 3 * found.error), start
+        assert found.history[-1].error == found.error <= tol
+
+
+def test_a_wave_that_runs_far_widens_the_grid():
+    def packet(x, t=0.0):
+        return jnp.exp((-(x**2) + 4j * x - 16j * t) / (1 + 4j * t)) / jnp.sqrt(1 + 4j * t)
+
+    def compute(grid):
+        return fp.FractionalLaplacian(grid, 1.0).propagate(grid.sample(packet), 1.5j)
+
+    found = fp.converge(compute, fp.Grid(64), progress=False)
+    assert error(found.value, packet(found.grid.axes[0], 1.5)) < 1e-4
+    assert found.grid.size <= 2048
+
+
+def test_a_solution_a_system_and_plain_numbers(capsys):
+    def kernel(x, t=1.0):
+        return reference.heat_kernel(x - 40, t)
+
+    def compute(grid):
+        op = fp.FractionalLaplacian(grid, 0.5)
+        sol = fp.solve(fp.EvolutionProblem({"a": op, "b": 2 * op}, {"a": kernel, "b": kernel}), [1])
+        return sol, sol.mass["a"]
+
+    found = fp.converge(compute, fp.Grid(64), 1e-5)
+    sol, mass = found.value
+    assert error(sol.us["b"][0], kernel(found.grid.axes[0], 3.0)) < 1e-5
+    assert error(mass, 1) < 1e-5
+    assert abs(found.grid.center - 40) < 1
+    assert f"converge: trying {found.grid}" in capsys.readouterr().err
+
+
+def test_an_eigenvalue_on_an_interval():
+    def compute(grid):
+        return fp.eigenpairs(fp.FractionalLaplacian(grid, 0.5)).values
+
+    found = fp.converge(compute, fp.IntervalGrid(50, 2, 4), 1e-5, progress=False)
+    assert error(found.value, 1.1577738837) < min(1e-5, 3 * found.error)  # Kwaśnicki (2012)
+    assert (found.grid.a, found.grid.b) == (2, 4)
+
+
+def test_it_says_when_the_steps_in_time_limit_it():
+    def compute(grid):
+        problem = linear_problem(grid=grid, source=lambda t, u, args: u * (1 - u))
+        return fp.solve(problem, 1.0, rtol=1e-3)
+
+    with pytest.warns(fp.AccuracyWarning, match="reached an error of about 1.0e-03.*time steps"):
+        found = fp.converge(compute, fp.Grid(64), 1e-6, progress=False)
+    assert "rtol" in found.limit
+
+
+def test_it_says_when_the_result_is_singular():
+    def compute(grid):
+        return fp.FractionalLaplacian(grid, 0.5)(grid.sample(lambda x: jnp.exp(-jnp.abs(x))))
+
+    with pytest.warns(fp.AccuracyWarning, match="stopped falling.*near x = .*singular"):
+        assert fp.converge(compute, fp.Grid(32), progress=False).error > 0.03
+
+
+def test_it_stops_when_its_time_is_up():
+    with pytest.warns(fp.AccuracyWarning, match="raise `seconds`"):
+        found = fp.converge(lambda g: g.sample(gaussian), LINE, 1e-12, seconds=1e-9, progress=False)
+    assert len(found.history) <= 2
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: fp.converge(lambda grid: None, LINE), "must return nodal values"),
+        (lambda: fp.converge(lambda grid: grid.axes[0][3:], LINE), "returned shapes"),
+        (lambda: fp.converge(lambda grid: fp.solve(linear_problem(), 1), LINE), "not on its own"),
+        (lambda: fp.converge(gaussian, LINE, tol=0), "`tol`"),
+        (lambda: fp.converge(gaussian, 64), "must be a grid"),
+        (lambda: jax.jit(lambda: fp.converge(gaussian, LINE))(), "cannot run under jit"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
