@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import float_dtype, is_traced, namespace, on_device, on_host
+from ._arrays import float_dtype, is_staging, is_traced, namespace, on_device, on_host
 from ._checks import numeric, shaped
 from ._doubts import warn
 
@@ -26,9 +26,19 @@ def evaluate(name: str, f: Callable[..., Any], *coords: Array) -> Array:
     if not callable(f):
         raise TypeError(f"`{name}` must be a function of the coordinates; received {f!r}.")
     values = evaluate_plainly(name, f, *coords)
-    if isinstance(values, np.ndarray) and values.ndim and not is_traced(coords):
-        values = _confirmed(name, f, values, on_host(coords))
+    if values.ndim and not (is_traced(coords, values) or is_staging() or is_elementwise(f, coords)):
+        values = _confirmed(name, f, on_host(values), on_host(coords))
     return on_device(values)
+
+
+def is_elementwise(f: Callable[..., Any], coords: Any) -> bool:
+    """Whether `f` is written with JAX and reduces over nothing. It compiles nothing to find out."""
+    like = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in coords]
+    try:
+        program = str(jax.make_jaxpr(lambda *x: f(*x))(*like))
+    except Exception:  # NumPy, `math` or an `if`, and whatever they make of a tracer
+        return False
+    return "reduce_" not in program and "dot_general" not in program
 
 
 def evaluate_plainly(name: str, f: Callable[..., Any], *coords: Any) -> Any:
@@ -74,13 +84,13 @@ def ignores(f: Callable[..., Any], count: int, *rest: Any) -> bool:
 
 
 def _confirmed(name: str, f: Callable[..., Any], values: np.ndarray, coords: Any) -> np.ndarray:
-    """`values` from NumPy, provided that `f` gives the same for a few points one at a time."""
+    """`values`, provided that `f` gives the same for a few points one at a time."""
     flat = [np.ravel(x) for x in coords]
     tried = np.random.default_rng(0).permutation(values.size)[:_POINTS_TRIED]
     tried = np.r_[tried, np.ravel_multi_index([n // 2 for n in values.shape], values.shape)]
 
     def agree(a: Any, b: Any) -> np.ndarray:
-        return np.isclose(a, b, 1e-5, 1e-9 * np.abs(alone).max(), equal_nan=True)
+        return np.isclose(a, b, 1e-5, 1e-9 * np.nanmax(np.abs(alone), initial=0)) | np.isnan(a)
 
     try:
         with np.errstate(all="ignore"):

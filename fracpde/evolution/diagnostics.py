@@ -20,6 +20,7 @@ from .survey import Survey
 
 _STEP_ERROR_LIMIT = 3e-2
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
+_OUR_STIFF = "exact", "RKC", "Rosenbrock"
 _LUMPED_LIMIT = 2e-2
 
 
@@ -165,7 +166,8 @@ class Watch:
         if findings := [x.first for x in self.fields if x.first is not None]:
             first = min(findings, key=lambda x: x.t)
             message, outrun = first.message(self.can_regrid), first.loss.is_far_out(first.grid)
-            if self.expected.rtol >= _LOOSE and not (first.is_heap or first.loss.at_edge):
+            is_loose = self.expected.rtol >= _LOOSE and self.expected.solver not in _OUR_STIFF
+            if is_loose and not (first.is_heap or first.loss.at_edge):
                 message += " It may also be noise from the steps in time: try a lower `rtol`."
             self._doubt("grid", message)
         # Unstable steps look like a loss of resolution, and a missed `u0` has been warned of.

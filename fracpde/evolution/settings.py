@@ -14,6 +14,7 @@ from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
 from .._checks import integer, numeric, require, scalar, shaped
 from .._doubts import current_trial
 from .._fields import field_keys, operator_list
+from ..operators.base import loosest_rtol
 from ..solvers import rosenbrock
 from ..solvers.base import AbstractStiffIntegrator
 from ..solvers.etdrk4 import ETDRK4
@@ -103,9 +104,9 @@ def make_settings(
         rtol = on_host(frozen(numeric("rtol", given.rtol)))
         rtol = namespace(rtol).clip(rtol.max(), 1e-12, 1e-4)
     elif rtol is None:
-        rtol = max(op.default_rtol() for op in operator_list(problem.op) if op is not None)
+        rtol = loosest_rtol(operator_list(problem.op))
         if trial is not None:
-            rtol = trial.rtol = min(rtol, trial.rtol)
+            rtol = trial.rtol = trial.rtol if is_traced(rtol) else min(float(rtol), trial.rtol)
     rtol = on_host(frozen(scalar("rtol", rtol, 0.0, 1.0)))
     if trial is not None and fixed and not is_traced(rtol):
         trial.time_error = max(trial.time_error, float(rtol))

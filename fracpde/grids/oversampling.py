@@ -5,6 +5,8 @@ Nodal values cannot show a bump that lies wholly between them, or a wave that th
 
 import dataclasses
 import functools
+import math
+import timeit
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -12,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.ndimage
 
-from .._functions import evaluate_plainly
+from .._functions import evaluate_plainly, is_elementwise
 from .roughness import Loss, background
 
 if TYPE_CHECKING:
@@ -21,14 +23,28 @@ if TYPE_CHECKING:
 _POINTS_ON_AXIS = 2**15
 _POINTS = 2**18
 _MOST_POINTS = 2**22
+_SECONDS = 0.5
 _BEYOND = 300  # times the grid's reach
 _BROAD_MODES = 16  # those that outlast the first moments of diffusion
 _UNSEEN = 0.03  # of the range: a lower feature does no harm
 
 
-def points_per_axis(count: int) -> int:
-    """How many points each of `count` axes can afford."""
-    return min(_POINTS_ON_AXIS, round(_POINTS ** (1 / count)))
+def points_per_axis(grid: "AbstractGrid", f: Callable[..., Any]) -> int:
+    """How many points each axis can afford: fewer if `f` is slow, as one that integrates is."""
+    count, points = len(grid.shape), float(_POINTS)
+    few = [
+        x[np.linspace(0, len(x) - 1, round(256 ** (1 / count)), dtype=int)] for x in grid.nodes()
+    ]
+    if not is_elementwise(f, [np.zeros([len(x) for x in few])] * count):
+
+        def seconds() -> float:
+            return timeit.timeit(lambda: on_product(f, few), number=1)
+
+        each = min(seconds(), seconds()) / math.prod(map(len, few))
+        # In long strides, so that the noise of the clock seldom changes the result.
+        while points * each > _SECONDS:
+            points /= 8
+    return min(_POINTS_ON_AXIS, max(4, round(points ** (1 / count))))
 
 
 def on_product(f: Callable[..., Any], axes: list[np.ndarray]) -> np.ndarray | None:
@@ -70,7 +86,8 @@ class Oversampled:
         cls, grid: "AbstractGrid", f: Callable[..., Any], u: np.ndarray, thorough: bool
     ) -> "Oversampled | None":
         """`None` if the grid is too large, or if `f` is random or not a function of one point."""
-        factors = [points_per_axis(u.ndim) // N for N in u.shape]
+        count = points_per_axis(grid, f)
+        factors = [count // N for N in u.shape]
         if thorough and u.size * 2**u.ndim <= _MOST_POINTS:
             factors = [max(2, factor) for factor in factors]
         if min(factors) < 2 or not np.isfinite(u).all():
@@ -80,7 +97,7 @@ class Oversampled:
             fractions = (np.arange(factor * len(x)) + 0.5) / (factor * len(x))
             points = grid.origin[k] + grid.scales()[k] * grid.unit_points(fractions)
             even.append(points.clip(x[0] * grid.mirrored, x[-1]))
-            far.append(_far_points(grid, k, points_per_axis(u.ndim) // 3))
+            far.append(_far_points(grid, k, count // 3))
         # A few nodes come along, to see that it gives the same values there again.
         first = [x[i] for x, i in zip(grid.nodes(), shown, strict=True)]
         found = on_product(f, list(map(np.concatenate, zip(first, even, far, strict=True))))

@@ -14,7 +14,7 @@ from .._checks import finite, numeric, require
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
 from .assembled import AbstractAssembled, AbstractDiagonal
-from .base import AbstractOperator, same_grid
+from .base import AbstractOperator, loosest_rtol, same_grid
 from .linear_functions import check_well_posed
 
 Term = tuple[Array | None, AbstractOperator]
@@ -189,8 +189,8 @@ class Sum(AbstractOperator):
     def as_linear(self) -> AbstractOperator:
         return self._map(lambda op: op.as_linear())
 
-    def default_rtol(self) -> float:
-        return max(op.default_rtol() for op in self._each())
+    def default_rtol(self) -> Numbers:
+        return loosest_rtol([*self._each()])
 
     def max_refinement(self) -> float:
         return min(op.max_refinement() for op in self._each())

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, frozen, is_traced, on_host
+from .._arrays import Numbers, frozen, is_traced, namespace, on_host
 from .._doubts import warn
 from ..grids.base import AbstractGrid, map_grids
 from ..grids.roughness import DATA_LIMIT, LIMIT, spread_of
@@ -181,7 +181,7 @@ class AbstractOperator(eqx.Module):
         """Whether its scheme is made for data with jumps."""
         return False
 
-    def default_rtol(self) -> float:
+    def default_rtol(self) -> Numbers:
         """The tolerance of time steps that suits its accuracy in space."""
         return 1e-6
 
@@ -192,6 +192,12 @@ class AbstractOperator(eqx.Module):
     def on_grid(self, grid: AbstractGrid) -> Self:
         """The same operator on another grid of the same kind."""
         return map_grids(lambda _: grid, self)
+
+
+def loosest_rtol(operators: list[AbstractOperator | None]) -> Numbers:
+    """The `default_rtol` of the least accurate."""
+    found = [op.default_rtol() for op in operators if op is not None]
+    return namespace(found).array(found).max()
 
 
 def _algebra() -> Any:

@@ -79,13 +79,12 @@ def _check_resolvent(grid: AbstractGrid, f: Any, least: Any, share: Any, u: np.n
     if (found := edge(grid, f, feeds_back=True)).share > LIMIT / 2:
         complain(grid, "`f`", found)
         return
-    level = 0.0 if grid.bounded or least == 0 else background(grid, f) / least
-    # A far field that is put in by hand need not have levelled off.
-    beyond = share * abs(grid.at_infinity(u) - level)
-    limit = LIMIT * (1 + beyond / (spread_of(grid, u) or 1.0))
-    check_values(
-        grid, "the resolvent", u, limit, grid.at_infinity(u) if share else level, share < 1
-    )
+    if share == 0:
+        level = None if grid.bounded else background(grid, f) / least
+        check_values(grid, "the resolvent", u, at_infinity=level)
+    elif not roughness(grid, u).is_far_out(grid):
+        # A far field that is put in by hand is right at the nodes, smooth or not.
+        check_values(grid, "the resolvent", u, edges=False)
 
 
 def check_well_posed(symbol: np.ndarray, subject: str) -> None:

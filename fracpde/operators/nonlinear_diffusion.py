@@ -115,7 +115,7 @@ class NonlinearDiffusion(AbstractOperator):
     def may_be_rough(self) -> bool:
         return self.op.may_be_rough()
 
-    def default_rtol(self) -> float:
+    def default_rtol(self) -> Numbers:
         return self.op.default_rtol()
 
     def max_refinement(self) -> float:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, compiled, is_traced, on_host
+from .._arrays import Numbers, compiled, frozen, is_traced, on_host
 from .._checks import integer, require, scalar
 from .._memory import TooLargeError
 from ..grids.base import AbstractGrid
@@ -179,8 +179,10 @@ class FractionalPLaplacian(AbstractOperator):
             return self
         return self.restore(self.grid, self.describe() | {"scheme": "corrected", "levels": None})
 
-    def default_rtol(self) -> float:
-        return super().default_rtol() if self.levels is None else cost.default_rtol(self.grid)
+    def default_rtol(self) -> Numbers:
+        if self.levels is None:
+            return super().default_rtol()
+        return cost.default_rtol(self.grid, frozen(self.p))
 
     def tail_order(self) -> Numbers:
         return on_host(self.s) * on_host(self.p)

@@ -286,10 +286,11 @@ class _Search:
             return None
         if differences[-1] < 1e-8:
             return "Rounding limits it: the differences between grids have stopped falling."
-        if differences[-1] < _SLOWEST_RATE * differences[-3] or differences[-1] <= self.tol:
+        refinements = np.log(best.grid.max_refinement()) / np.log(self.factor)
+        if differences[-1] * (differences[-1] / differences[-3]) ** (refinements / 2) <= self.tol:
             return None
         where = f" They are largest near {place}: is the result singular there?" if place else ""
-        return f"The differences between grids have stopped falling.{where}"
+        return f"The differences between grids fall too slowly for any grid to meet it.{where}"
 
 
 def _estimate(differences: list[float], factor: float) -> float:

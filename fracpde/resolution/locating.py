@@ -64,7 +64,7 @@ def is_near(grid: AbstractGrid, other: AbstractGrid, factor: float) -> bool:
 
 def search(grid: AbstractGrid, f: Callable[..., Any]) -> Box | None:
     """The box of a bump or a front, wherever it is. Of anything else, `None`."""
-    count = points_per_axis(len(grid.shape))
+    count = points_per_axis(grid, f)
     unit = grid.unit_points((np.arange(count) + 0.5) / count)
 
     def seen(grid: AbstractGrid, factor: float = 1.0) -> tuple[float, Box | None]:

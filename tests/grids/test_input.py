@@ -1,5 +1,8 @@
 """Ordinary input is read rightly, or refused with the cause."""
 
+import math
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,9 +34,24 @@ def test_a_constant_stays_one():
     assert (SQUARE.sample(lambda x, y: 2.5) == 2.5).all()
 
 
-def test_a_reduction_inside_a_formula_is_pointed_out():
+@pytest.mark.parametrize("xp", [np, jnp], ids=["NumPy", "JAX"])
+def test_a_reduction_inside_a_formula_is_pointed_out(xp):
     with pytest.warns(fp.AccuracyWarning, match="axis=0"):
-        SQUARE.sample(lambda x, y: x * np.exp(-np.linalg.norm([x, y])))
+        SQUARE.sample(lambda x, y: x * xp.exp(-xp.linalg.norm(xp.array([x, y]))))
+    SQUARE.sample(lambda x, y: x * xp.exp(-xp.linalg.norm(xp.array([x, y]), axis=0)))
+    SQUARE.sample(lambda x, y: xp.exp(-x * x - y * y) / xp.exp(-x * x - y * y).sum())
+
+
+def test_a_slow_function_is_not_sampled_many_times_over():
+    points = []
+
+    def slow(x):
+        points.append(float(x))
+        time.sleep(1e-3)
+        return math.exp(-x * x)
+
+    LINE.sample(slow)
+    assert len(points) < 2000
 
 
 def test_vectorize_does_not_truncate():

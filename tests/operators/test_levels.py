@@ -9,7 +9,7 @@ from helpers import PLANE, central_difference, error, gaussian, lopsided, mesh_o
 import fracpde as fp
 from fracpde import reference
 
-FINE = fp.Grid(96, L=3.0, dim=2)
+FINE = fp.Grid(128, L=3.0, dim=2)
 MIDDLE = fp.Grid((40, 41), L=(3.0, 2.5))
 FUNCTIONS = {
     "algebraic": lambda x, y: (1 + ((x - 0.31) ** 2 + 1.4 * (y + 0.17) ** 2) / 1.5) ** -2,
@@ -19,7 +19,7 @@ FUNCTIONS = {
     "front": lambda x, y: np.tanh(x - 0.2) + 0 * y,
     "heavy tail": lambda x, y: (1 + x**2 + 2 * y**2) ** -0.4,
 }
-NODES = np.array([56, 36, 44, 60]), np.array([52, 58, 38, 33])
+NODES = np.array([75, 48, 59, 80]), np.array([69, 77, 51, 44])
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -68,16 +68,18 @@ def test_it_is_continuous_in_p():
 
 
 def test_derivatives_hold_to_the_accuracy_of_the_scheme():
+    first, second = FINE.sample(lopsided), FINE.sample(gaussian)
+
     def f(x):
         s, p, L, height = x
-        op = fp.FractionalPLaplacian(MIDDLE.with_scale(L), s, p)
-        u = MIDDLE.sample(lopsided) + height * MIDDLE.sample(gaussian)
+        op = fp.FractionalPLaplacian(FINE.with_scale(L), s, p)
+        u = first + height * second
         return op.assemble().energy(u)
 
     gradient = jax.jit(jax.grad(f))
     for p in (1.6, 2.0, 3.0):
         x = np.array([0.7, p, 3.0, 0.3])
-        assert error(gradient(x), central_difference(f, x, 1e-4)) < 2e-3
+        assert error(gradient(x), central_difference(f, x, 1e-4)) < 1e-3
 
 
 def test_the_jacobian_is_that_of_automatic_differentiation():
@@ -98,13 +100,14 @@ def test_any_storage_and_any_devices_give_the_same():
 
 
 @pytest.mark.parametrize(
-    ("s", "p", "t", "limit"), [(0.8, 1.7, 0.3, 2e-3), (0.8, 2.5, 0.5, 8e-4), (0.95, 4.2, 1.0, 3e-3)]
+    ("s", "p", "t", "limit"), [(0.8, 1.7, 0.3, 1e-3), (0.8, 2.5, 0.5, 5e-4), (0.95, 4.2, 1.0, 1e-3)]
 )
 def test_an_evolution_off_centre_against_a_radial_grid(s, p, t, limit):
-    x, y = mesh_of(MIDDLE)
+    grid = fp.Grid(96, L=2.5, dim=2)
+    x, y = mesh_of(grid)
     r, radial = np.hypot(x - 0.31, y + 0.17), fp.RadialGrid(200, 4.0, 2)
     exact = fp.solve(fp.EvolutionProblem(fp.FractionalPLaplacian(radial, s, p), gaussian), t)
-    sol = fp.solve(fp.EvolutionProblem(fp.FractionalPLaplacian(MIDDLE, s, p), gaussian(r)), [0, t])
+    sol = fp.solve(fp.EvolutionProblem(fp.FractionalPLaplacian(grid, s, p), gaussian(r)), [0, t])
     assert error(sol.us[1], radial.interpolate(exact.us[0], r)) < limit
     assert error(sol.mass[1], sol.mass[0]) < 1e-11
 
@@ -119,9 +122,9 @@ def test_a_saved_run_keeps_its_scheme_and_its_levels(tmp_path):
 
 
 def test_too_few_levels_are_warned_of():
-    op = fp.FractionalPLaplacian(MIDDLE, 0.5, 1.5, levels=10)
+    op = fp.FractionalPLaplacian(FINE, 0.5, 1.5, levels=10)
     with pytest.warns(fp.AccuracyWarning, match=r"10 levels are too few.*`levels=\d+`"):
-        op(MIDDLE.sample(lopsided))
+        op(FINE.sample(lopsided))
 
 
 def test_the_default_and_the_limits():

@@ -122,9 +122,9 @@ def test_a_front_that_has_left_its_grid_is_not_said_to_blow_up():
 
 
 def test_the_warning_pairs_the_first_time_with_its_own_share():
-    sol, (message,) = doubts(lambda: evolve(NARROW, 0.5, gaussian, [1.0, 60.0, 3000.0]))
+    sol, (message,) = doubts(lambda: evolve(NARROW, 0.5, gaussian, [1.0, 90.0, 3000.0]))
     assert sol.resolution[0] < 1e-3 < 1e-2 < sol.resolution[1] < 0.5 * sol.resolution[2]
-    assert f"by t = 60: about {float(f'{100 * sol.resolution[1]:.2g}'):g}%" in message
+    assert f"by t = 90: about {float(f'{100 * sol.resolution[1]:.2g}'):g}%" in message
     assert "regrid=True" in message
 
 

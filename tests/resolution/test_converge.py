@@ -91,7 +91,7 @@ def test_it_says_when_the_result_is_singular():
     def compute(grid):
         return fp.FractionalLaplacian(grid, 0.5)(grid.sample(lambda x: jnp.exp(-jnp.abs(x))))
 
-    with pytest.warns(fp.AccuracyWarning, match="stopped falling.*near x = .*singular"):
+    with pytest.warns(fp.AccuracyWarning, match="too slowly.*near x = .*singular"):
         assert fp.converge(compute, fp.Grid(32), progress=False).error > 0.03
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from ..._arrays import Numbers, namespace, on_host
 from ...grids.base import AbstractGrid
 
 LEVELS = 8, 1024  # the fewest and the most
@@ -11,7 +12,7 @@ MAX_OPERATIONS = 3e12
 
 _FIELDS_AT_ONCE = 4  # copies of a batch of levels that the compiler holds
 _NODAL_ARRAYS = 40
-_BATCH_BYTES = 3 * 10**7  # fresh memory beyond this is paged in anew at every call
+_BATCH_BYTES = 2 * 10**7  # much more is paged in anew at every call
 
 
 def default_levels(grid: AbstractGrid) -> int:
@@ -20,9 +21,14 @@ def default_levels(grid: AbstractGrid) -> int:
     return 8 * min(max(round(0.595 * N**0.5), 3), 12)
 
 
-def default_rtol(grid: AbstractGrid) -> float:
+def leniency(p: Numbers) -> Numbers:
+    """For p < 2 the steps are held back by tails, whose errors matter little at the peak."""
+    return 16 ** namespace(p).clip(2 * (2 - on_host(p)), -0.25, 1.0)
+
+
+def default_rtol(grid: AbstractGrid, p: Numbers) -> Numbers:
     """The tolerance at which the error in time stays below that in space."""
-    return 5e-5 * min(1.0, 64 / grid.size ** (1 / grid.dim)) ** 1.5
+    return 5e-5 * leniency(p) * min(1.0, 64 / grid.size ** (1 / grid.dim)) ** 1.5
 
 
 def operations(grid: AbstractGrid, levels: int) -> float:
@@ -60,9 +66,11 @@ def plan(grid: AbstractGrid, levels: int, budget: int, devices: int, reused: boo
             "`FractionalLaplacian` if p = 2."
         )
     share = math.ceil(levels / devices)
-    wanted = min(share, max(32, _BATCH_BYTES // each))
+    # Longer axes want wider batches, for their products. In the plane, any that fit the cache pay.
+    wanted = min(share, max(8 * math.ceil(halves[-1] / 64), (grid.dim == 2) * _BATCH_BYTES // each))
     # Building the stored kernel takes a second array of its size. It pays only for wide batches.
     kernel = 2 * size * halves[-1]
-    stored = reused and halves[-1] <= 4 * wanted and fixed + kernel + wanted * each <= budget
+    pays = halves[-1] <= 4 * min(share, 32)
+    stored = reused and pays and fixed + kernel + wanted * each <= budget
     batches = math.ceil(share / min(wanted, (budget - fixed) // each))
     return Plan(stored, batches * devices, math.ceil(share / batches))

@@ -5,6 +5,9 @@ uniform variable. The divergence is the exact transpose of the normal difference
 Each stencil pairs its points from the middle outwards, so mirror images round alike.
 """
 
+import functools
+
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -53,35 +56,52 @@ def _halfway(x: Array, axis: int) -> Array:
     return (9 * (b + c) - (a + d)) / 16
 
 
-def p_laplacian(u: Array, cells: Array, floor: Array, power: Power, less: Array) -> Array:
+def p_laplacian(
+    u: Array, cells: Array, floors: tuple[Array, Array], power: Power, less: Array
+) -> Array:
     """div((g^(p-2) - less) ∇u), with lengths in units of √δ and `power` for z^((p-2)/4).
 
     `cells` is the number of cells to that unit at the centre of each axis. Near a critical point
     the nearest pairs feel the curvature rather than the gradient, so
 
         g⁴ = |∇u|⁴ + (CURVATURE · Σ_k u_kk²)² + floor⁴.
+
+    Far out along an axis, cells are long and thin, and for p < 2 nearly all the stiffness is in
+    their long faces. A thin cell is little resistance, though. So there the floor rises with the
+    square of the cell's aspect, from the first of `floors` to the second.
     """
     axes, wide = range(u.ndim), extended(u)
 
+    def density(k: int, count: int) -> Array:
+        """The cells to a unit length, at `count` points about the middle of axis k."""
+        offsets = np.arange(count) - (count - 1) / 2
+        unit = np.cos(np.pi * np.abs(offsets) / u.shape[k]) ** 2
+        return cells[k] * unit.reshape([-1 if j == k else 1 for j in axes])
+
     def per_length(change: Array, k: int, order: int = 1) -> Array:
-        """A difference along axis k, on points about its middle, as a derivative."""
-        offsets = np.arange(change.shape[k]) - (change.shape[k] - 1) / 2
-        density = np.cos(np.pi * np.abs(offsets) / u.shape[k]) ** 2
-        return (cells[k] * density.reshape([-1 if j == k else 1 for j in axes])) ** order * change
+        """A difference along axis k as a derivative."""
+        return density(k, change.shape[k]) ** order * change
 
     def bending(k: int) -> Array:
         a, b, c = _window(wide, k, 3)
         return _middle(per_length(a + c - 2 * b, k, 2), [N + 4 for N in u.shape]) ** 2
 
     partial = [_kept(per_length(_centred(wide, k), k)) for k in axes]
-    rounding = _kept((CURVATURE * sum(map(bending, axes[1:]), bending(0))) ** 2 + floor**4)
+    rounding = _kept((CURVATURE * sum(map(bending, axes[1:]), bending(0))) ** 2)
 
-    def outflow(k: int) -> Array:
+    def flux(k: int) -> Array:
         faces = [N + 3 * (j == k) for j, N in enumerate(u.shape)]
         normal = _middle(per_length(_staggered(wide, k), k), faces)
         across = sum(_middle(_halfway(partial[j], k), faces) ** 2 for j in axes if j != k)
         before, after = _window(rounding, k, 2)
-        fourth = _kept((normal**2 + across) ** 2 + _middle(before + after, faces) / 2)
-        return per_length(_staggered(_kept(normal * (power(fourth) - less)), k), k)
+        length = functools.reduce(jnp.maximum, (1 / density(j, faces[j]) for j in axes if j != k))
+        aspect = lax.stop_gradient(density(k, faces[k]) * length)
+        floor = jnp.clip(floors[0] * aspect**2, *floors) ** 4
+        fourth = _kept((normal**2 + across) ** 2 + _middle(before + after, faces) / 2 + floor)
+        return normal * (power(fourth) - less)
 
-    return sum(map(outflow, axes[1:]), outflow(0))
+    # XLA would compute a flux anew for each stencil that reads it, but not across a branch.
+    lost = [jnp.full([N + 3 * (j == k) for j, N in enumerate(u.shape)], jnp.nan) for k in axes]
+    fluxes = lax.cond(floors[0] > 0, lambda: list(map(flux, axes)), lambda: lost)
+    first, *rest = (per_length(_staggered(fluxes[k], k), k) for k in axes)
+    return sum(rest, first)

@@ -23,8 +23,10 @@ from .local import p_laplacian
 from .split import Split
 from .transform import Transform, butterfly, fold, unfold
 
-#: Stiff solvers round Φ off below this share of the range of u, times their `smoothing`.
-SMOOTHED_SHARE = 0.1
+#: Stiff solvers round Φ off below this share of the range of u, times their `smoothing` and over
+#: `cost.leniency`.
+SMOOTHED_SHARE = 0.07
+_THIN_CELLS = 300.0  # how much more they round it off in the thinnest cells
 _MOST_CELLS = 4.0  # between two levels, before they are too few
 
 
@@ -114,7 +116,8 @@ def _frame(op: LevelSum, u: Array) -> _Frame:
     extent, margin = jnp.ptp(u), jnp.zeros(())
     if op.smoothing is not None:
         size = jnp.maximum(extent, op.smoothing.size.at_rest(u))
-        margin = lax.stop_gradient(SMOOTHED_SHARE * op.smoothing.amount(op.p) * size)
+        share = SMOOTHED_SHARE / cost.leniency(op.p)
+        margin = lax.stop_gradient(share * op.smoothing.amount(op.p) * size)
     scale = octave(jnp.maximum(extent, margin))
     # A constant has no size. The slope of Φ is then 1 for p ≤ 2, as it is in the pair sum.
     flat = (extent == 0) & (margin == 0)
@@ -136,7 +139,8 @@ def _near(op: LevelSum, frame: _Frame, v: Array) -> Array:
     split, unit = op.rule, frame.extent ** (op.p - 2)
     less = unit * split.linear_local / split.local
     floor = jnp.maximum(frame.margin, jnp.finfo(v.dtype).tiny ** 0.08)
-    local = -split.local * p_laplacian(v, split.cells, floor, op.powers[1], less)
+    floors = floor, floor * jnp.where((op.p < 2) & (op.smoothing is not None), _THIN_CELLS, 1.0)
+    local = -split.local * p_laplacian(v, split.cells, floors, op.powers[1], less)
     return lax.cond(
         split.linear_local > 0,
         lambda: local + unit * op.basis.multiply(split.linear_symbol, v),
