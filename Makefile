@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint paper bench
+.PHONY: setup demo test lint docs paper bench
 
 setup: .venv/.installed
 
@@ -22,6 +22,13 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+.venv/.docs: .venv/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	touch $@
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+
 paper: setup
 	$(BIN)/python examples/paper/all.py
 
@@ -29,3 +36,4 @@ bench: setup
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/levels.py speed
 	$(BIN)/python benchmarks/driver.py
+	$(BIN)/python benchmarks/steady.py

@@ -11,7 +11,7 @@ BUDGET = 1e9
 
 def measure(N):
     grid = fp.Grid(N, L=4.0, dim=2)
-    op = fp.FractionalPLaplacian(grid, 0.8, 2.2, memory_budget=BUDGET).assemble()
+    op = fp.FractionalPLaplacian(grid, 0.8, 2.2, "corrected", memory_budget=BUDGET).assemble()
     u = grid.sample(lopsided)
     (time,) = best_times(jax.tree_util.Partial(op, u), repeats=2)
     return op.storage, time / grid.size**2, peak_gigabytes()

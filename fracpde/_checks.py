@@ -3,21 +3,34 @@
 import functools
 import math
 import reprlib
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import float_dtype, is_traced, on_device, on_host
+from ._arrays import float_dtype, frozen, is_traced, on_device, on_host
 from ._doubts import warn
 
 _MOST_SHOWN = 8  # values in a message
 
 
 class SolverError(RuntimeError):
-    """A computation could not be carried to its end."""
+    """A computation could not be carried to its end.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+    >>> try:
+    ...     fp.solve(problem, 1.0, solver=fp.RK4(), dt=0.01, max_steps=5)
+    ... except fp.SolverError as error:
+    ...     print(str(error)[:29])
+    The solve failed at t = 0.05.
+    """
 
 
 @functools.cache
@@ -63,6 +76,28 @@ def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
             f"`{name}` must be a number or an array of numbers; received {reprlib.repr(value)}."
         )
     return _as_type(array, float_dtype())
+
+
+def in_grid_order(name: str, value: Any) -> Any:
+    """What a user's function has returned, unless it has labels that put it in another order."""
+    if not (hasattr(value, "dims") and hasattr(value, "coords")):
+        return value
+    named = [x for x in map(str.lower, map(str, value.dims)) if x in ("x", "y", "z")]
+    axes = (np.asarray(value.coords[dim]) for dim in value.dims if dim in value.coords)
+    if named != sorted(named) or any(np.any(x[1:] < x[:-1]) for x in axes):
+        raise ValueError(
+            f"`{name}` returns a labelled array with the axes {value.dims}, which are out of order "
+            "or not ascending. Use its `transpose` and `sortby`, or `grid.resample`."
+        )
+    return value
+
+
+def when_known(check: Callable[..., None], *values: Any) -> None:
+    """Run a check on the host: now or, if the values are traced, once they have been computed."""
+    if not is_traced(values := frozen(values)):
+        check(*on_host(values))
+    else:
+        jax.debug.callback(lambda *known: check(*on_host(known)), *values)
 
 
 def _as_type(array: Any, dtype: Any) -> Any:

@@ -12,13 +12,21 @@ _OURS = ("fracpde.", "equinox.", "contextlib")
 
 
 class AccuracyWarning(UserWarning):
-    """A result was computed, but there is reason to doubt its accuracy."""
+    """A result was computed, but there is reason to doubt its accuracy.
+
+    Example:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", fp.AccuracyWarning)  # makes every doubt fatal
+    """
 
 
 @dataclasses.dataclass
 class Trial:
     """What `converge` and a computation that it runs tell each other."""
 
+    #: The error that is wanted.
+    tol: float
     #: The largest default tolerance for time steps. It falls to any lower default that is used.
     rtol: float
     #: It is shown each function that is sampled, and may abandon the trial by raising.
@@ -50,6 +58,11 @@ def unchecked() -> contextlib.AbstractContextManager[None]:
     """A context in which nothing checks that the grid resolves a function or a result.
 
     Other warnings stay, and `sol.resolution` is NaN.
+
+    Example:
+
+    >>> with fp.unchecked():
+    ...     u = fp.Grid(64, L=4.0).sample(lambda x: jnp.exp(-((x - 100) ** 2)))
     """
     return _setting(_CHECKING, False)
 

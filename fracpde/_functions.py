@@ -1,5 +1,6 @@
 """Calling users' functions, whether written with JAX, NumPy or `math`."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ._arrays import float_dtype, is_staging, is_traced, namespace, on_device, on_host
-from ._checks import numeric, shaped
+from ._checks import in_grid_order, numeric, shaped
 from ._doubts import warn
 
 #: What JAX raises when NumPy, `math` or an `if` meets a traced array.
@@ -18,7 +19,9 @@ TRACING_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.Concretizati
 #: Balances truncation against rounding in a central difference.
 DIFFERENCE_STEP = 1e-6
 
-_POINTS_TRIED = 48
+_POINTS_TRIED = 48  # at a time
+_MOST_TRIED = 1000
+_SECONDS_FOR_TRIES = 0.02
 
 
 def evaluate(name: str, f: Callable[..., Any], *coords: Array) -> Array:
@@ -54,11 +57,11 @@ def evaluate_plainly(name: str, f: Callable[..., Any], *coords: Any) -> Any:
             if not isinstance(values, Array):
                 raise TypeError
             values = jnp.vectorize(f)(*coords)
-    except (TypeError, ValueError, *TRACING_ERRORS):
+    except (TypeError, ValueError, IndexError, *TRACING_ERRORS):
         if is_traced(coords):
             return _evaluate_traced_on_host(name, f, coords)
         values = _evaluate_on_host(name, f, *coords)
-    values = numeric(name, values, allow_complex=True)
+    values = numeric(name, in_grid_order(name, values), allow_complex=True)
     if values.ndim == 0:
         values = namespace(values).broadcast_to(on_host(values), shape)
     return shaped(name, values, shape)
@@ -84,26 +87,35 @@ def ignores(f: Callable[..., Any], count: int, *rest: Any) -> bool:
 
 
 def _confirmed(name: str, f: Callable[..., Any], values: np.ndarray, coords: Any) -> np.ndarray:
-    """`values`, provided that `f` gives the same for a few points one at a time."""
-    flat = [np.ravel(x) for x in coords]
-    tried = np.random.default_rng(0).permutation(values.size)[:_POINTS_TRIED]
-    tried = np.r_[tried, np.ravel_multi_index([n // 2 for n in values.shape], values.shape)]
+    """`values`, provided that `f` gives the same for some points one at a time."""
+    flat, size = [np.ravel(x) for x in coords], np.abs(np.nan_to_num(values)).max()
+    middle = np.ravel_multi_index([n // 2 for n in values.shape], values.shape)
+    order = np.r_[middle, np.random.default_rng(0).permutation(values.size)]
+    # Whole numbers may be all that is left of a small bump, so they get a longer search.
+    patience = 20 if np.all(values.real == np.round(values.real)) else 1
+    deadline = time.monotonic() + patience * _SECONDS_FOR_TRIES
 
     def agree(a: Any, b: Any) -> np.ndarray:
-        return np.isclose(a, b, 1e-5, 1e-9 * np.nanmax(np.abs(alone), initial=0)) | np.isnan(a)
+        return np.isclose(a, b, 1e-5, 1e-9 * size) | np.isnan(a)
 
     try:
         with np.errstate(all="ignore"):
-            alone = _point_by_point(name, f, [x[tried] for x in flat])
-            if (same := agree(alone, values.flat[tried])).all() or agree(alone, alone[0]).all():
+            for start in range(0, min(len(order), patience * _MOST_TRIED), _POINTS_TRIED):
+                tried = order[start : start + _POINTS_TRIED]
+                alone = _point_by_point(name, f, [x[tried] for x in flat])
+                if not (same := agree(alone, values.flat[tried])).all():
+                    break
+                if time.monotonic() > deadline:
+                    return values
+            if same.all() or agree(alone, alone[np.isfinite(alone).argmax()]).all():
                 return values  # one that is scaled by its own maximum or sum is constant alone
-            tried, alone = tried[~same], alone[~same]
+            tried, alone = np.tile(tried[~same], 2), np.tile(alone[~same], 2)
             together = np.asarray(f(*(x[tried] for x in flat)))
             if not agree(alone, _point_by_point(name, f, [x[tried] for x in flat])).all():
                 return values  # it is random
     except Exception:  # it works only on whole arrays
         return values
-    if agree(alone, together).all() and len(tried) > 1:
+    if agree(alone, together).all():
         # Its first result was an integer, and `np.vectorize` has cut the others down to match.
         return numeric(name, _point_by_point(name, f, coords), allow_complex=True)
     warn(
@@ -117,10 +129,10 @@ def _evaluate_on_host(name: str, f: Callable[..., Any], *coords: Any) -> np.ndar
     arrays = [np.array(x) for x in coords]
     with np.errstate(over="ignore", under="ignore"):
         try:
-            values = np.asarray(f(*arrays))
+            values = np.asarray(in_grid_order(name, f(*arrays)))
             if values.ndim or ignores(f, len(arrays)):
                 return values
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, IndexError):
             pass
         return _point_by_point(name, f, arrays)
 

@@ -226,3 +226,9 @@ def test_spreading(run, figures):
     r, F = profile.get_data()
     misses = [error(np.interp(r, *line.get_data()), F) for line in (early, late)]
     assert misses[1] < 1e-2 < misses[0]
+
+
+def test_plane_schemes(run):
+    errors, _ = zip(*run(sizes=(41,)).values(), strict=True)
+    levels, corrected = np.ravel(errors)
+    assert levels < 2e-3 < corrected

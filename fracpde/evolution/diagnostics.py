@@ -80,8 +80,8 @@ class Watch:
 
     def ask(self, operators: tuple[Any, ...], t: float, u: Any) -> None:
         """Let the assembled operators say whether they can do justice to the solution."""
-        for op, field in zip(operators, jax.tree.leaves(u), strict=True):
-            if self.fields and op is not None and (doubt := op.doubt(field)):
+        for op, field, watch in zip(operators, jax.tree.leaves(u), self.fields, strict=False):
+            if op is not None and (doubt := op.doubt(field, t * watch.traits.keeps_level)):
                 self._doubt("operator", f"At t = {t:g}, {doubt}")
 
     def doubt_source(self, t: float, found: Loss) -> None:

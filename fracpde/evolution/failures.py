@@ -75,6 +75,8 @@ def _cause(job: Job, end: Position) -> str:
         )
     if end.status == Status.STALLED:
         likely = "The solution seems to blow up." if exploded else "Is the source singular there?"
+        if problem.source is None:
+            likely = 'With no source, the scheme is unstable: above sp = 4, take "monotone".'
         return (
             f"The steps of {settings.name} shrank to nothing, with max |u| = {peak:.3g}. {likely} "
             "Stop earlier, with `ts` or an `event`, or loosen `rtol`. Declare a jump in "

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._arrays import frozen, is_traced, on_device, on_host
+from .._arrays import frozen, on_device, on_host
 from .._checks import finite
 from .._fields import (
     common_grid,
@@ -57,7 +57,7 @@ def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
             u = on_device(on_host(u) + 0j)
         hint = "The outer nodes lie very far out: look for inf/inf or 0·inf there, and 0/0 at 0."
         values.append(finite(name, u, hint))
-        if op is not None and not is_traced(known := frozen((grid, u))):
-            op.check_data(name, on_host(known[1]))
+        if op is not None:
+            op.check_data(name, on_host(frozen(u)))
         missed = missed or check_data(grid, name, f, u, op is None or op.may_be_rough())
     return from_fields(keys, values), missed

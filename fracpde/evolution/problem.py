@@ -27,10 +27,20 @@ class EvolutionProblem(eqx.Module):
     which the source jumps or pulses: no step of `solve` crosses one.
 
     For a system, `op` and `u0` are matching tuples or dicts, on one grid, with `None` in `op` for a
-    field that does not diffuse. `source` then takes and returns that structure.
+    field that does not diffuse. `source` then takes and returns that structure. As always in JAX, a
+    dict comes back sorted by its keys, so index it by name.
 
     `problem.term` and `problem.u0` go straight into `diffrax.diffeqsolve`. There the controller
     must be told of the breakpoints: `PIDController(..., jump_ts=problem.breakpoints)`.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> def growth(t, u, rate):
+    ...     return rate * u * (1 - u)
+    >>> problem = fp.EvolutionProblem(op, lambda x: jnp.exp(-x**2), growth, args=0.5)
+    >>> problem.u0.shape
+    (64,)
     """
 
     op: Any

@@ -21,7 +21,16 @@ if TYPE_CHECKING:
 
 
 class Snapshot(eqx.Module):
-    """The solution `u` at the time `t`, on the nodes of `grid`."""
+    """The solution `u` at the time `t`, on the nodes of `grid`.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+    >>> last = fp.solve(problem, [1.0, 3.0])[-1]
+    >>> float(last.t), last.u.shape
+    (3.0, (64,))
+    """
 
     t: Array
     u: Any
@@ -34,6 +43,17 @@ class Solution(eqx.Module):
     `op` is the problem's operator. `sol[k]` is a `Snapshot` with its own grid, which differs from
     one to the next after `regrid=True`. `resolution` is, for each snapshot, the share of u that
     the grid barely holds. For a system, `us`, `mass` and `op` are tuples or dicts like `u0`.
+
+    With T times, `us` has the shape `(T, *grid.shape)`, and `ts`, `mass` and `resolution` have
+    `(T,)`.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+    >>> sol = fp.solve(problem, [1.0, 3.0])
+    >>> sol.us.shape, sol.stats["solver"]
+    ((2, 64), 'exact')
     """
 
     ts: Array
@@ -78,7 +98,15 @@ class Solution(eqx.Module):
         return (self[k] for k in range(len(self)))
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The run as a dataset with named coordinates. Needs the `io` extra."""
+        """The run as a dataset with named coordinates. Needs the `io` extra.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+        >>> fp.solve(problem, [1.0, 3.0]).to_xarray().u.dims
+        ('t', 'x')
+        """
         if is_traced(self) or self.ts.ndim != 1:
             raise ValueError(
                 "Only a single, finished solution can be saved: not under jit or vmap."
@@ -87,7 +115,14 @@ class Solution(eqx.Module):
         return format.to_dataset(on_host(Run(*columns, self.op, self.stats, self._solver)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write `to_xarray()` to a NetCDF file, atomically. `fracpde.load` reads it back."""
+        """Write `to_xarray()` to a NetCDF file, atomically. `fracpde.load` reads it back.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+        >>> fp.solve(problem, [1.0, 3.0]).save("run.nc")
+        """
         files.write(self.to_xarray(), path)
 
 
@@ -99,5 +134,14 @@ def from_run(run: Run) -> Solution:
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
-    """The run that `Solution.save` or a checkpoint wrote to `path`. Nothing is unpickled."""
+    """The run that `Solution.save` or a checkpoint wrote to `path`. Nothing is unpickled.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+    >>> fp.solve(problem, [1.0, 3.0]).save("run.nc")
+    >>> fp.load("run.nc").ts.tolist()
+    [1.0, 3.0]
+    """
     return from_run(format.from_dataset(files.read(path), path))

@@ -54,12 +54,12 @@ def solve(
     """Evolve `problem` from t = 0 and return it at `ts`, a time or increasing times.
 
     - `solver`: a Diffrax solver for ordinary differential equations. By default it is the exact
-      propagator for a linear operator without a source, `ETDRK4` with one, and otherwise
-      `Rosenbrock` or, on large grids, `RKC`. `sol.stats["solver"]` says which.
+      propagator for a linear operator without a source, `ETDRK4` with one until that proves stiff,
+      and otherwise `Rosenbrock` or, on large grids, `RKC`. `sol.stats["solver"]` says which.
     - `dt`: take fixed steps, shortened evenly if `dt` does not divide the final time, or the time
       between two breakpoints.
-    - `rtol`, `atol`: tolerances of adaptive steps. `rtol` defaults to 1e-6; `atol` to a value that
-      follows the size of u as it evolves.
+    - `rtol`, `atol`: tolerances of adaptive steps. `rtol` defaults to 1e-6 or, with the scheme
+      "levels", to what suits the grid; `atol` to a value that follows the size of u as it evolves.
     - `progress`: show a bar that counts in t.
     - `regrid`: let L grow as the solution spreads, conserving mass. `u0` must then decay at
       infinity, a source must vanish with u, and neither it nor an event may use the grid.
@@ -71,6 +71,14 @@ def solve(
     It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`, except with `regrid` or
     `checkpoint`. A failure raises `SolverError`; a result that should not be trusted comes with an
     `AccuracyWarning`.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+    >>> sol = fp.solve(problem, [1.0, 3.0])
+    >>> print(f"{sol.grid.interpolate(sol.us[-1], 0.0):.3f}")  # 1/(1 + t)
+    0.250
     """
     if not isinstance(problem, EvolutionProblem):
         raise TypeError(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import float_dtype, is_traced
-from .._checks import shaped
+from .._checks import in_grid_order, shaped
 from .._fields import field_keys, field_label
 from .._functions import DIFFERENCE_STEP, TRACING_ERRORS, ignores
 from .._tracing import Traced
@@ -101,7 +101,7 @@ def _conformed(result: Any, u: Any, xp: Any) -> Any:
     for key, field in zip(keys, jax.tree.leaves(u), strict=True):
         if (rate := result if key is None else result[key]) is None:
             raise _MisfitError("`source` returned None. Return the rate, or 0 where there is none.")
-        rate = xp.asarray(rate)
+        rate = xp.asarray(in_grid_order("source", rate))
         if rate.shape != ():
             shaped(field_label("source(t, u, args)", key), rate, field.shape)
         if rate.dtype.kind == "c" and field.dtype.kind != "c":

@@ -19,10 +19,11 @@ from .._checks import numeric, scalar, shaped
 from .._doubts import warn
 from .._functions import evaluate
 from .._special import smooth_step
-from .derivatives import Derivatives, decays
+from .derivatives import Derivatives, lets_nothing_out
 from .eigenbasis import Eigenbasis
 from .labels import by_labels, is_labelled
 from .resampling import resample
+from .roughness import LIMIT
 from .verdicts import can_check, check_sample
 
 
@@ -70,18 +71,43 @@ class AbstractGrid(eqx.Module):
         """The values at the nodes of `f(x, y, ...)`, or of `f(r)` on a radial grid.
 
         It warns of a bump that lies wholly between the nodes.
+
+        `f` may be written with JAX, NumPy or `math`. The result has the shape `grid.shape`.
+
+        Example:
+
+        >>> fp.Grid((8, 9)).sample(lambda x, y: x * y).shape
+        (8, 9)
         """
         u = evaluate("f", f, *self.mesh())
-        check_sample(self, f, u)
+        check_sample(self, "f", f, u)
         return u
 
     def integrate(self, u: Any) -> Array:
-        """The integral of `u` over R^n."""
+        """The integral of `u` over R^n.
+
+        It has no meaning unless `u` decays, and neither has the `mass` of a solution.
+
+        Example:
+
+        >>> grid = fp.Grid(64, L=4.0)
+        >>> u = grid.sample(lambda x: jnp.exp(-x**2))
+        >>> print(f"{grid.integrate(u) ** 2:.6f}")
+        3.141593
+        """
         u = on_host(self.checked_values("u", u))
         return on_device((self.volumes().astype(u.dtype) * u).sum())
 
     def interpolate(self, u: Any, *coords: Any) -> Array:
-        """`u` at any points, given as one array for each axis, broadcast together."""
+        """`u` at any points, given as one array for each axis, broadcast together.
+
+        Example:
+
+        >>> grid = fp.Grid(64, L=4.0)
+        >>> u = grid.sample(lambda x: jnp.exp(-x**2))
+        >>> print(grid.interpolate(u, [0.0, 1.0]).round(4))
+        [1.     0.3679]
+        """
         if len(coords) != len(self.shape):
             raise ValueError(
                 f"`coords` must be {len(self.shape)} array(s), one for each axis of the grid; "
@@ -101,11 +127,45 @@ class AbstractGrid(eqx.Module):
         axis k of `values` runs along coordinate k. Nodes beyond the samples get the number
         `outside`, or the nearest sample for `"edge"`. With `None` they get zero, provided that
         the samples have decayed to a thousandth of their peak.
+
+        It warns if they overshoot, as at a jump or on noise.
+        The labels of an xarray `DataArray` are followed.
+
+        Example:
+
+        >>> x = np.linspace(6, -6, 200)
+        >>> fp.Grid(64, L=4.0).resample(x, np.exp(-x**2)).shape
+        (64,)
         """
-        return on_device(resample(self.nodes(), self.axis_names(), points, values, outside))
+        u, overshoot = resample(self.nodes(), self.axis_names(), points, values, outside)
+
+        def spline(*mesh: np.ndarray) -> np.ndarray:
+            axes = [
+                np.moveaxis(np.asarray(x), k, 0).reshape(x.shape[k], -1)[:, 0]
+                for k, x in enumerate(mesh)
+            ]
+            return resample(axes, self.axis_names(), points, values, outside)[0]
+
+        if can_check() and overshoot > 3 * LIMIT:
+            warn(
+                f"The samples leave {min(overshoot, 1):.0%} of their range in doubt, and the "
+                "spline through them may overshoot by that: they are noisy, too sparse, or have "
+                "a jump. Smooth them, or pass an interpolant of your own to `sample`."
+            )
+        else:
+            check_sample(self, "values", spline, u)
+        return on_device(u)
 
     def gradient(self, u: Any) -> Any:
-        """∇u: a tuple of components, or one array on the line and on a radial grid."""
+        """∇u: a tuple of components, or one array on the line and on a radial grid.
+
+        Example:
+
+        >>> grid = fp.Grid(64, L=4.0)
+        >>> u = grid.sample(lambda x: jnp.exp(-x**2))
+        >>> print(f"{grid.interpolate(grid.gradient(u), 1.0):.4f}")
+        -0.7358
+        """
         parts = _gradient(self.derivatives(), self.checked_values("u", u))
         return parts[0] if len(parts) == 1 else tuple(parts)
 
@@ -113,6 +173,13 @@ class AbstractGrid(eqx.Module):
         """div F, for a flux in the form that `gradient` returns, which must decay at infinity.
 
         It is the negative adjoint of `gradient` under `weights`, so its integral is zero.
+
+        Example:
+
+        >>> grid = fp.Grid(64, L=4.0)
+        >>> u = grid.sample(lambda x: jnp.exp(-x**2))
+        >>> print(f"{grid.interpolate(grid.divergence(grid.gradient(u)), 0.0):.4f}")
+        -2.0000
         """
         count = len(self.shape)
         parts = [F] if count == 1 and np.ndim(F) == 1 else F
@@ -120,15 +187,21 @@ class AbstractGrid(eqx.Module):
             raise ValueError(f"`F` must have {count} component(s), each in the grid's shape.")
         parts = [self.checked_values("F", part) for part in parts]
         result = _divergence(self.derivatives(), parts)
-        if can_check(result) and not all(decays(self, on_host(part)) for part in parts):
+        if can_check(result) and not all(lets_nothing_out(self, on_host(x)) for x in parts):
             warn(
-                "`F` does not decay at infinity, but `divergence` lets no flux out, so its result "
-                "is wrong. Subtract what `F` tends to, or add up components of `gradient`."
+                "The flux of `F` does not decay at infinity, but `divergence` lets none out, so "
+                "its result is wrong. Subtract what `F` tends to, or add up parts of `gradient`."
             )
         return result
 
     def with_scale(self, L: Any) -> Self:
-        """The same grid at another scale. It shares the eigenbasis."""
+        """The same grid at another scale. It shares the eigenbasis.
+
+        Example:
+
+        >>> fp.Grid(64).with_scale(4.0)
+        Grid(64, L=4)
+        """
         return self.replace(L=self._checked_scale(L))
 
     # The protocol: what the rest of the package asks of a grid. It is no public interface.

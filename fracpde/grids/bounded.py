@@ -100,6 +100,15 @@ class IntervalGrid(AbstractBoundedGrid):
     The operators on it are those of the whole line, often called restricted: their integral runs
     over the exterior too, through which mass leaves. They are not the spectral ones, the powers of
     the Dirichlet Laplacian. `L` is (b - a)/2.
+
+    Values have the shape `(N,)`, with N from 10 to 6000.
+
+    Example:
+
+    >>> grid = fp.IntervalGrid(200, a=-1.0, b=1.0)
+    >>> torsion = fp.FractionalLaplacian(grid, 0.5).resolvent(np.ones(200), 0)
+    >>> print(f"{grid.interpolate(torsion, 0.6):.4f}")  # √(1 - x²)
+    0.8000
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -149,6 +158,14 @@ class BallGrid(AbstractBoundedGrid):
     """Radial functions on R^dim that are zero outside a ball, whose radius is `L`.
 
     As on an `IntervalGrid`, the operators are the restricted ones, and not the spectral ones.
+
+    Values have the shape `(N,)`, with N from 10 to 6000 and at most 16 dimensions.
+
+    Example:
+
+    >>> grid = fp.BallGrid(200, radius=1.0, dim=2)
+    >>> print(f"{grid.integrate(np.ones(200)):.4f}")
+    3.1416
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)

@@ -30,6 +30,15 @@ class Grid(AbstractGrid):
     `N`, `L` and `center` are each one value for every axis or one for each; `dim` is needed only
     when all are single. The attributes `L` and `center` are scalars on the line and have shape
     `(dim,)` otherwise. Only `L` can be differentiated.
+
+    Nodes ascend, and array axis k is coordinate k. N runs from 3 to 20,000, with at most 16 axes
+    and 10⁸ nodes in all.
+
+    Example:
+
+    >>> grid = fp.Grid((64, 48), L=(4.0, 3.0), center=(30.0, 0.0))
+    >>> grid.shape, grid.dim
+    ((64, 48), 2)
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -67,7 +76,13 @@ class Grid(AbstractGrid):
         self.origin = self._checked_center(center)
 
     def with_center(self, center: Any) -> Self:
-        """The same grid about another point. It shares the eigenbasis."""
+        """The same grid about another point. It shares the eigenbasis.
+
+        Example:
+
+        >>> fp.Grid(64, L=4.0).with_center(30.0)
+        Grid(64, L=4, center=30)
+        """
         return self.replace(origin=self._checked_center(center))
 
     def _per_axis(self, name: str, value: Any) -> Any:

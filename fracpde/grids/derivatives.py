@@ -71,10 +71,16 @@ def _cached(build: Callable[..., np.ndarray], dtype: np.dtype, *key: Any) -> Arr
         return on_device(D.astype(dtype))
 
 
-def decays(grid: "AbstractGrid", u: np.ndarray) -> bool:
+def decays(grid: "AbstractGrid", u: np.ndarray, negligible: float = 1e-6) -> bool:
     """Whether `u` is on its way to 0 at every end of every axis."""
     size = np.abs(u)
     return all(
-        outer.max() <= max(0.9 * inner.max(), 1e-6 * size.max())
+        outer.max() <= max(0.9 * inner.max(), negligible * size.max())
         for outer, inner in grid.outer_faces(size)
     )
+
+
+def lets_nothing_out(grid: "AbstractGrid", F: np.ndarray) -> bool:
+    """Whether a component of a flux falls faster than the area of a sphere grows."""
+    squares = sum(x**2 for x in np.ix_(*(x for x, _ in grid.unit_rules())))
+    return decays(grid, F) and decays(grid, F * squares ** ((grid.dim - 1) / 2), 1e-2)

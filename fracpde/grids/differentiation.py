@@ -59,6 +59,14 @@ def differentiation_matrices(
     `extension` says how u(L cot ξ) continues past ξ = π: `"even"` suits functions that level
     off at ±∞ in even powers of 1/x or faster, `"odd"` those that decay in odd powers of 1/|x|,
     and `"periodic"` those with one expansion in 1/x at both ends.
+
+    For a drift use `Drift` or `grid.divergence`: `Dx @ (b * u)` has a spurious growing mode.
+
+    Example:
+
+    >>> Dx, Dxx = fp.differentiation_matrices(64, L=4.0)
+    >>> Dx.shape
+    (64, 64)
     """
     check_precision()
     N, L = integer("N", N, MIN_NODES, MAX_NODES), scalar("L", L, 0.0)

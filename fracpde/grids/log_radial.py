@@ -28,6 +28,14 @@ class LogRadialGrid(AbstractGrid):
     The nodes are uniform for r < L and geometric from there to `r_max`; the last one stands for
     all that lies beyond. Twenty nodes a decade suit most problems. `with_scale` moves `r_max`
     in proportion. There is no eigenbasis, so the one scheme is `"monotone"`.
+
+    Values have the shape `(N,)`, with N from 20 to 20,000 and at most 16 dimensions.
+
+    Example:
+
+    >>> grid = fp.LogRadialGrid(200, L=1.0, dim=2, r_max=1e10)
+    >>> print(f"{grid.axes[0][-1]:.1e}")
+    9.4e+09
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.ndimage
 
+from .._doubts import current_trial
 from .._functions import evaluate_plainly, is_elementwise
 from .roughness import Loss, background
 
@@ -48,14 +49,14 @@ def points_per_axis(grid: "AbstractGrid", f: Callable[..., Any]) -> int:
 
 
 def on_product(f: Callable[..., Any], axes: list[np.ndarray]) -> np.ndarray | None:
-    """`f` on a product of axes, with NaN where it is not finite; `None` if it cannot be had."""
+    """`f` on a product of axes, or `None` if it cannot be had."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", RuntimeWarning)
             values = np.asarray(evaluate_plainly("f", f, *np.meshgrid(*axes, indexing="ij")))
     except Exception:  # it was promised only the nodes, and may hold arrays of their shape
         return None
-    return np.where(np.isfinite(values), values, np.nan)
+    return values
 
 
 def _far_points(grid: "AbstractGrid", axis: int, count: int) -> np.ndarray:
@@ -80,6 +81,7 @@ class Oversampled:
     values: np.ndarray
     everywhere: np.ndarray
     starts: list[np.ndarray]
+    overflows: bool
 
     @classmethod
     def of(
@@ -111,13 +113,15 @@ class Oversampled:
         values, cells = found[(slice(9, None),) * u.ndim], []
         for x, beyond, factor in zip(even, far, factors, strict=True):
             cells.append(np.r_[: len(x), np.searchsorted(x, beyond).clip(0, len(x) - 1)] // factor)
-        if np.isnan(values).any():
-            values = np.where(np.isnan(values), u[np.ix_(*cells)], values)
+        overflows = bool(np.isinf(values).any())
+        if not (is_finite := np.isfinite(values)).all():
+            values = np.where(is_finite, values, u[np.ix_(*cells)])
         everywhere, starts = values, []
         for axis, cell in enumerate(cells):
             everywhere = everywhere.take(np.lexsort((np.r_[even[axis], far[axis]], cell)), axis)
             starts.append(np.searchsorted(np.sort(cell), np.arange(u.shape[axis])))
-        return cls(grid, u, values[tuple(slice(len(x)) for x in even)], everywhere, starts)
+        values = values[tuple(slice(len(x)) for x in even)]
+        return cls(grid, u, values, everywhere, starts, overflows)
 
     @functools.cached_property
     def extent(self) -> float:
@@ -132,7 +136,7 @@ class Oversampled:
             ends = [lines[-few:], lines[:few]][: 1 + self.grid.mirrored]
             if any(np.abs(end - end[0]).max() > 0.01 * self.extent for end in ends):
                 return False
-        return True
+        return not self.overflows
 
     def unseen(self) -> Loss:
         """The highest feature that the nodes about it give no sign of."""
@@ -148,7 +152,25 @@ class Oversampled:
             beyond = np.maximum(high - top, bottom - low)
             beyond = np.where((beyond > top - bottom) & (beyond > _UNSEEN * extent), beyond, 0)
             worst = max(worst, _largest(beyond, extent))
-        return worst
+        return max(worst, _largest(self._off_the_slope(), extent))
+
+    def _off_the_slope(self) -> np.ndarray:
+        """In each cell, the height of a spike that hides within the range of the nodes about it.
+
+        Fourth differences within a cell are smaller than those of the nodes, even at a jump.
+        """
+        height, bend = np.zeros(self.u.shape), np.zeros(self.u.shape)
+        factors = np.floor_divide(self.values.shape, self.u.shape)
+        for axis, factor in enumerate(factors):
+            bend += _bend(self.u, axis, 1)
+            fine = _bend(self.values, axis, max(1, factor // 4))
+            for k, N in enumerate(self.u.shape):
+                fine = np.maximum.reduceat(fine, factors[k] * np.arange(N), k)
+            height = np.maximum(height, fine)
+        trial = current_trial()
+        harmless = _UNSEEN if trial is None else np.clip(trial.tol, 1e-6, _UNSEEN)
+        explained = np.maximum(2 * scipy.ndimage.maximum_filter(bend, 5), harmless * self.extent)
+        return np.where(height > explained, height, 0.0)
 
     def aliased(self) -> Loss:
         """The error of the nodal values in the broad moments, which diffusion does not damp."""
@@ -167,6 +189,15 @@ class Oversampled:
                 held = np.tensordot(held, nodal, (0, 0)) @ back
             worst = max(worst, _largest(np.abs(true - held), mass.max()))
         return worst
+
+
+def _bend(u: np.ndarray, axis: int, stride: int) -> np.ndarray:
+    """The size of the fourth difference, scaled so that a lone spike gives its height."""
+    lines = np.moveaxis(u, axis, 0)
+    lines = np.pad(lines, [(2 * stride, 2 * stride)] + [(0, 0)] * (u.ndim - 1), "symmetric")
+    for _ in range(4):
+        lines = lines[stride:] - lines[:-stride]
+    return np.moveaxis(np.abs(lines) / 6, 0, axis)
 
 
 @functools.lru_cache(maxsize=16)

@@ -27,6 +27,14 @@ class RadialGrid(AbstractGrid):
 
     The nodes are those of Gauss-Jacobi quadrature in t = 1 / (1 + r²/L²), so about half lie in
     r < L and none at the origin. For dim = 1 they are the positive half of `Grid(2N, L)`.
+
+    Values have the shape `(N,)`. N is at most 3000 up to five dimensions, and 1000 up to eight.
+
+    Example:
+
+    >>> grid = fp.RadialGrid(64, L=4.0, dim=2)
+    >>> print(f"{grid.integrate(grid.sample(lambda r: np.exp(-r**2))):.6f}")
+    3.141593
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from .._checks import finite, numeric, shaped
 from .labels import by_labels, is_labelled
@@ -14,8 +14,8 @@ _DECAYED = 1e-3
 
 def resample(
     nodes: list[np.ndarray], names: list[str], points: Any, values: Any, outside: Any
-) -> np.ndarray:
-    """See `AbstractGrid.resample`."""
+) -> tuple[np.ndarray, float]:
+    """`AbstractGrid.resample`, and by what share of their range the splines may have overshot."""
     axes = _coordinate_arrays(points, names)
     radial = names == ["r"]
     if is_labelled(values):
@@ -33,7 +33,7 @@ def resample(
     if isinstance(outside, str) and outside != "edge":
         raise ValueError(f'`outside` must be a number, "edge" or None; received {outside!r}.')
 
-    peak = np.abs(values).max()
+    peak, extent, overshoot = np.abs(values).max(), np.abs(values - values.flat[0]).max(), 0.0
     beyond = np.zeros([len(x) for x in nodes], bool)
     for axis, (x, targets) in enumerate(zip(axes, nodes, strict=True)):
         order = np.argsort(x)
@@ -55,11 +55,15 @@ def resample(
                     'the grid reaches further. Say what lies beyond: `outside=0.0` or `"edge"`.'
                 )
             beyond |= missed.reshape([-1 if k == axis else 1 for k in range(len(nodes))])
-        values = CubicSpline(x, values, axis=axis)(np.clip(targets, x[0], x[-1]))
+        inside = np.clip(targets, x[0], x[-1])
+        with np.errstate(over="ignore"):
+            monotone = PchipInterpolator(x, values.real, axis=axis)(inside)
+        values = CubicSpline(x, values, axis=axis)(inside)
+        overshoot = max(overshoot, np.abs(values.real - monotone).max() / (extent or np.inf))
     if isinstance(outside, str):
-        return values
+        return values, overshoot
     fill = 0.0 if outside is None else finite("outside", numeric("outside", outside))
-    return np.where(beyond, fill, values)
+    return np.where(beyond, fill, values), overshoot
 
 
 def _coordinate_arrays(points: Any, names: list[str]) -> list[np.ndarray]:

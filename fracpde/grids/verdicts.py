@@ -68,14 +68,14 @@ def heavy_tail(subject: str, heap: float) -> str:
     )
 
 
-def check_sample(grid: "AbstractGrid", f: Callable[..., Any], u: Any) -> None:
+def check_sample(grid: "AbstractGrid", name: str, f: Callable[..., Any], u: Any) -> None:
     """Warn of a bump that the nodes miss. More cannot be said, not knowing what `f` is for."""
     if can_check(grid, u):
         _show_to_trial(grid, f)
         fine = Oversampled.of(grid, f, on_host(u), thorough=False)
         if fine is not None and fine.levels_off and (found := fine.unseen()).share:
             note_share(found.share)
-            complain(grid, "`f`", found, _OFF_THE_NODES)
+            complain(grid, f"`{name}`", found, _OFF_THE_NODES)
 
 
 def check_data(

@@ -106,7 +106,7 @@ def from_dataset(dataset: "Dataset", path: Any) -> Run:
     try:
         op = restore(dataset.attrs, dataset)
         grid, keys = common_grid(op), field_keys(op)
-        if "t" not in dataset.variables:
+        if "t" not in dataset.variables or dataset["t"].ndim != 1:
             raise ValueError("the times `t` are missing")
         names, ts = variable_names(keys), _values(dataset, "t")
         scales = _values(dataset, "L").reshape(len(ts), *grid.L.shape)
@@ -158,8 +158,9 @@ def _check_layout(dataset: "Dataset", field: str, grid: AbstractGrid) -> None:
     """Refuse data that was sliced, sorted or transposed, which would land on the wrong nodes."""
     names, scales = grid.axis_names(), dataset["L"].values
     dims = [str(dim).removesuffix("_node") for dim in dataset[field].dims]
+    wanted = f"t and then {dict(zip(names, grid.shape, strict=True))}, in that order"
     if dims != ["t", *names] or dataset[field].shape[1:] != grid.shape:
-        raise ValueError(f"{field} has the axes {dict(dataset[field].sizes)}, not the grid's")
+        raise ValueError(f"{field} has the axes {dict(dataset[field].sizes)}, not {wanted}")
     for k, name in enumerate(names):
         nodes, centre = _nodes(grid, scales, k), grid.origin[k]
         if not np.allclose(dataset[name].values - centre, nodes - centre, 1e-5, 1e-7 * abs(centre)):

@@ -1,6 +1,7 @@
 """Sums and multiples of operators."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._arrays import Numbers, is_traced, namespace, on_device, on_host
-from .._checks import finite, numeric, require
+from .._checks import finite, numeric, require, when_known
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
 from .assembled import AbstractAssembled, AbstractDiagonal
@@ -94,9 +95,11 @@ class Sum(AbstractOperator):
         """Linear terms are judged together, since Δ² may hold a negative Δ in check."""
         linear = [(c, op) for c, op in self.terms() if op.is_diagonal()]
         together = len(linear) > 1 and not self.grid.bounded
-        if together and not is_traced(total := Sum(self.grid, linear).assemble()):
+        if together:
+            total = Sum(self.grid, linear).assemble()
             assert isinstance(total, AbstractDiagonal)
-            check_well_posed(on_host(total.symbol), "the sum of the linear terms")
+            check = functools.partial(check_well_posed, "the sum of the linear terms")
+            when_known(check, total.symbol)
         terms = []
         for c, op in self.terms():
             if together and op.is_diagonal():
@@ -176,12 +179,13 @@ class Sum(AbstractOperator):
         flags = [op.has_cusps() for op in self._each()]
         return namespace(flags).array(flags).any()
 
-    def check_data(self, name: str, u: np.ndarray) -> None:
+    def check_data(self, name: str, u: Numbers) -> None:
         for op in self._each():
             op.check_data(name, u)
 
     def obstacle_to_regridding(self) -> str | None:
-        return next(filter(None, (op.obstacle_to_regridding() for op in self._each())), None)
+        found = (op.obstacle_to_regridding() for op in self._each())
+        return next(filter(None, found), super().obstacle_to_regridding())
 
     def closed_over(self) -> Any:
         return [op.closed_over() for op in self._each()]
@@ -240,8 +244,10 @@ class AssembledSum(AbstractAssembled):
     def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, parts=[part.smoothed(smoothing) for part in self.parts])
 
-    def doubt(self, u: Any) -> str | None:
-        return next(filter(None, (part.doubt(u) for part in self.parts)), None)
+    def doubt(self, u: Any, elapsed: float = 0.0) -> str | None:
+        times = (elapsed * (1 if c is None else abs(c)) for c in on_host(self.coefficients))
+        found = (part.doubt(u, t) for part, t in zip(self.parts, times, strict=True))
+        return next(filter(None, found), None)
 
     def split(self) -> tuple[AbstractDiagonal | None, AbstractAssembled | None]:
         for k, (c, part) in enumerate(zip(self.coefficients, self.parts, strict=True)):

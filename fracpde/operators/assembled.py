@@ -54,8 +54,11 @@ class AbstractAssembled(eqx.Module):
         """A version with a bounded derivative, for stiff solvers."""
         return self
 
-    def doubt(self, u: Any) -> str | None:
-        """Why its value on a known `u` should not be trusted, even if the grid resolves that."""
+    def doubt(self, u: Any, elapsed: float = 0.0) -> str | None:
+        """Why its value on a known `u` should not be trusted, even if the grid resolves that.
+
+        If it alone has made `u`, over the time `elapsed`, it answers for `u` too.
+        """
         return None
 
     def split(self) -> tuple["AbstractDiagonal | None", "AbstractAssembled | None"]:

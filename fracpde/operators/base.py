@@ -26,10 +26,31 @@ class AbstractOperator(eqx.Module):
 
     @abc.abstractmethod
     def assemble(self, *, mesh: Mesh | None = None) -> AbstractAssembled:
-        """A callable module with the kernel precomputed, for repeated use."""
+        """A callable module with the kernel precomputed, for repeated use.
+
+        It has `energy` and `jacobian` too, and does not check the resolution. Pass it to a jitted
+        function as an argument: if the function closes over it, the kernel is compiled in as a
+        constant. With a `mesh`, the work is dealt to its devices.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> u = op.grid.sample(lambda x: 1 / (1 + x**2))
+        >>> assembled = op.assemble()
+        >>> assembled(u).shape
+        (64,)
+        """
 
     def __call__(self, u: Any) -> Array:
-        """The operator on nodal values. It warns if the grid resolves them or the result badly."""
+        """The operator on nodal values. It warns if the grid resolves them or the result badly.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> u = op.grid.sample(lambda x: 1 / (1 + x**2))
+        >>> op(u).shape
+        (64,)
+        """
         assembled, u = self.for_one_use(), self.grid.checked_values("u", u)
         image = assembled(u)
         if can_check(self.grid, image):
@@ -51,12 +72,28 @@ class AbstractOperator(eqx.Module):
     def energy(self, u: Any) -> Array:
         """The Gagliardo energy (C1/2p) ∬ |u(x)-u(y)|^p |x-y|^(-n-sp).
 
-        Its gradient is `grid.weights * op(u)`.
+        Its gradient is `grid.weights * op(u)`; with the scheme "levels", to that scheme's accuracy.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> u = op.grid.sample(lambda x: 1 / (1 + x**2))
+        >>> print(f"{op.energy(u):.4f}")  # π/8
+        0.3927
         """
         return self.for_one_use().energy(u)
 
     def jacobian(self, u: Any) -> Array:
-        """The (M, M) derivative of `op(u).ravel()` with respect to `u.ravel()`."""
+        """The (M, M) derivative of `op(u).ravel()` with respect to `u.ravel()`.
+
+        M is at most 20,000.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> op.jacobian(np.zeros(64)).shape
+        (64, 64)
+        """
         check_dense_size(self.grid)
         return self.assemble().jacobian(u)
 
@@ -64,6 +101,13 @@ class AbstractOperator(eqx.Module):
         """exp(-t op) u, the solution at time t ≥ 0 of u_t + op(u) = 0, for a linear operator.
 
         `t` may be complex: `1j * t` gives the Schrödinger flow i u_t = op(u).
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> u = op.grid.sample(lambda x: 1 / (1 + x**2))
+        >>> print(f"{op.grid.interpolate(op.propagate(u, 1.0), 0.0):.4f}")
+        0.5000
         """
         return propagate(self, u, t)
 
@@ -72,6 +116,14 @@ class AbstractOperator(eqx.Module):
 
         `shift` is at least 0, or complex off the real axis. With 0 it is the Riesz potential,
         which on the whole space exists only for 2s < n.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> u = op.grid.sample(lambda x: 1 / (1 + x**2))
+        >>> v = op.resolvent(u, 1.0)
+        >>> bool(abs(v + op(v) - u).max() < 1e-12)
+        True
         """
         return resolvent(self, f, shift)
 
@@ -146,12 +198,16 @@ class AbstractOperator(eqx.Module):
         """Its summands, each with its coefficient, or `None` for 1."""
         return [(None, self)]
 
-    def check_data(self, name: str, u: np.ndarray) -> None:
-        """Refuse known initial values that it cannot evolve."""
+    def check_data(self, name: str, u: Numbers) -> None:
+        """Refuse initial values that it cannot evolve."""
 
     def obstacle_to_regridding(self) -> str | None:
         """Why `regrid=True` cannot be used with it, if it cannot."""
-        return None
+        return (
+            "moves the nodes apart, and a wave keeps its length as it spreads."
+            if self.is_complex()
+            else None
+        )
 
     def closed_over(self) -> Any:
         """The arrays that its functions use beside its leaves, which may be traced."""

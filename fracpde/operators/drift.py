@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._arrays import Numbers, compiled, namespace, on_device, on_host
-from .._checks import finite, numeric
+from .._checks import finite, numeric, when_known
 from .._functions import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.derivatives import Derivatives, decays
@@ -24,6 +24,14 @@ class Drift(AbstractOperator):
     `velocity(x, y, ...)` gives b: a tuple, or one value on the line and on a `RadialGrid`, where it
     is the outward component. The divergence is `grid.divergence`, so mass is kept to rounding, and
     the flux b u must decay at infinity.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> u = op.grid.sample(lambda x: 1 / (1 + x**2))
+    >>> well = op + fp.Drift(op.grid, lambda x: -x)  # u is its steady state
+    >>> bool(abs(well.assemble()(u)).max() < 1e-5)
+    True
     """
 
     grid: AbstractGrid
@@ -65,18 +73,17 @@ class Drift(AbstractOperator):
         grid = self.grid.with_scale(self.grid.L)
         return Transport(grid, grid.derivatives(), self._values())
 
-    def check_data(self, name: str, u: np.ndarray) -> None:
-        b = on_host(self._values())
-        if (
-            isinstance(b, np.ndarray)
-            and not decays(self.grid, u)
-            and not all(decays(self.grid, x * u) for x in b)
-        ):
-            raise ValueError(
-                f"A `Drift` conserves mass, so the flux of `{name}` must decay at infinity. "
-                "Subtract its constant background or, for a front, put -b·`grid.gradient(u)` in "
-                "the source."
-            )
+    def check_data(self, name: str, u: Numbers) -> None:
+        def check(u: np.ndarray, b: np.ndarray) -> None:
+            if not decays(grid, u) and not all(decays(grid, x * u) for x in b):
+                raise ValueError(
+                    f"A `Drift` conserves mass, so the flux of `{name}` must decay at infinity. "
+                    "Subtract its constant background or, for a front, put -b·`grid.gradient(u)` "
+                    "in the source."
+                )
+
+        grid = self.grid.replace(L=None)
+        when_known(check, u, self._values())
 
     def describe(self) -> dict[str, Any]:
         return {"velocity": np.asarray(self._values())}

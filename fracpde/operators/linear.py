@@ -25,6 +25,13 @@ class FractionalLaplacian(AbstractOperator):
     On an `IntervalGrid` or a `BallGrid` it is the same operator, for s < 1, on functions that are
     zero outside. That is often called the restricted fractional Laplacian. It is not the spectral
     one, the power of the Dirichlet Laplacian, whose eigenvalues are larger.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> Q = op.grid.sample(lambda x: 2 / (1 + x**2))  # it solves op(Q) + Q = Q²
+    >>> bool(abs(op(Q) + Q - Q**2).max() < 1e-5)
+    True
     """
 
     grid: AbstractGrid

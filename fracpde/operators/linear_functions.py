@@ -36,7 +36,7 @@ def propagate(op: "AbstractOperator", u: Any, t: Any) -> Array:
     linear = _diagonal("propagate", op, "`solve`")
     result = _propagate(_centred(linear), t, u)
     if not is_traced(result):
-        check_well_posed(on_host(t) * on_host(linear.symbol), "`t` times the operator")
+        check_well_posed("`t` times the operator", on_host(t) * on_host(linear.symbol))
     if can_check(op.grid, result):
         _check_propagation(linear, *on_host((t, u, result)))
     return result
@@ -51,6 +51,8 @@ def resolvent(op: "AbstractOperator", f: Any, shift: Any) -> Array:
     has_far_field = has_far_field and op.symbol_off_axis(np.ones((), complex)) is not None  # type: ignore[arg-type]
     shifted = known + symbol
     regular = (shifted.real > 0).all() | (shifted.imag != 0).all() | (shifted.real < 0).all()
+    # A `Multiplier` takes its symbol just off k = 0, which leaves a trace of what should be 0.
+    regular &= (known != 0) | (abs(symbol.ravel()[0]) > 1e-10 * abs(symbol).max()) | grid.bounded
     if has_far_field:
         regular |= (known == 0) & (symbol.ravel()[-1] > 0) & (symbol >= 0).all()
     shift = require(
@@ -82,12 +84,18 @@ def _check_resolvent(grid: AbstractGrid, f: Any, least: Any, share: Any, u: np.n
     if share == 0:
         level = None if grid.bounded else background(grid, f) / least
         check_values(grid, "the resolvent", u, at_infinity=level)
-    elif not roughness(grid, u).is_far_out(grid):
-        # A far field that is put in by hand is right at the nodes, smooth or not.
-        check_values(grid, "the resolvent", u, edges=False)
+        return
+    # A far field that is put in by hand is right at the nodes. Well beyond f it need not be smooth.
+    found, unit = roughness(grid, u), np.meshgrid(*(x for x, _ in grid.unit_rules()), indexing="ij")
+    distances, height = np.abs(unit).max(axis=0), np.abs(f - background(grid, f))
+    width = distances[height >= 1e-2 * height.max()].max()
+    if distances[found.node] < 8 * width:
+        note_share(found.share)
+        if found.share > LIMIT / 2:
+            complain(grid, "the resolvent", found)
 
 
-def check_well_posed(symbol: np.ndarray, subject: str) -> None:
+def check_well_posed(subject: str, symbol: np.ndarray) -> None:
     """Refuse a symbol under which ever finer ripples grow ever faster."""
     rates = symbol.real
     finest, rounding = rates[_finest(symbol)], 1e-12 * np.abs(symbol).max()

@@ -1,5 +1,6 @@
 """The linear operator with any radial Fourier symbol."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,13 +14,11 @@ from .._arrays import (
     Numbers,
     compiled,
     float_dtype,
-    frozen,
-    is_traced,
     namespace,
     on_device,
     on_host,
 )
-from .._checks import require
+from .._checks import require, when_known
 from .._functions import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis
@@ -35,6 +34,16 @@ class Multiplier(AbstractOperator):
     k is the length of the wave vector, so `lambda k: k ** (2 * s)` is (-Δ)^s, and
     `lambda k: (k**2 + m**2) ** s - m ** (2 * s)` the relativistic operator. The symbol may be
     complex, and must have a limit at k = 0. Its parameters can be differentiated.
+
+    `symbol` is called on arrays of any shape, point by point.
+
+    Example:
+
+    >>> grid = fp.Grid(64, L=4.0)
+    >>> u = grid.sample(lambda x: jnp.exp(-x**2))
+    >>> tempered = fp.Multiplier(grid, lambda k: (k**2 + 1) ** 0.5 - 1)
+    >>> tempered.propagate(u, 1.0).shape
+    (64,)
     """
 
     grid: AbstractGrid
@@ -79,8 +88,7 @@ class Multiplier(AbstractOperator):
         return SpectralMultiplier(grid, grid.eigenbasis(), self._values())
 
     def for_evolution(self) -> Self:
-        if not is_traced(values := frozen(self._values())):
-            check_well_posed(on_host(values), "`symbol`")
+        when_known(functools.partial(check_well_posed, "`symbol`"), self._values())
         return self
 
     def describe(self) -> dict[str, Any]:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, float_dtype, frozen, is_traced, on_device, on_host
-from .._checks import numeric
+from .._arrays import Numbers, float_dtype, frozen, namespace, on_device, on_host
+from .._checks import numeric, when_known
 from .._functions import evaluate
 from .._tracing import Traced
 from ..grids.base import AbstractGrid
@@ -32,6 +32,14 @@ class NonlinearDiffusion(AbstractOperator):
     for m < 1, and `lambda u: jnp.maximum(u - 1, 0)` a Stefan problem. φ' may be zero or infinite.
     Tails can dip just below zero, so where `phi` is undefined or decreasing there, an evolution
     continues it as an odd function.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> u = op.grid.sample(lambda x: 1 / (1 + x**2))
+    >>> porous = fp.NonlinearDiffusion(op, lambda u: u * jnp.abs(u))
+    >>> bool(jnp.allclose(porous(u), op(u**2)))
+    True
     """
 
     op: AbstractOperator
@@ -73,18 +81,22 @@ class NonlinearDiffusion(AbstractOperator):
         with np.errstate(all="ignore"):
             return on_host(_real_values(self.phi, on_device(u.astype(float_dtype()))))
 
-    def check_data(self, name: str, u: np.ndarray) -> None:
-        low = u.min() if u.min() < -_DIP * np.abs(u).max() else max(u.min(), 0.0)
-        tried = np.linspace(low, u.max() if u.max() > low else low + 1e-3, 65)
-        if is_traced(values := on_host(frozen(self._at(tried)))):
-            return
-        rises = np.diff(values) >= -1e-12 * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()
-        if not (good := np.isfinite(values) & np.r_[rises, True]).all():
-            raise ValueError(
-                f"`phi` must be finite and increasing over the range of `{name}`, and is not at "
-                f"u = {tried[good.argmin()]:.3g}. A decreasing one is a negative diffusivity. For "
-                "data of both signs, write a power as `jnp.sign(u) * jnp.abs(u) ** m`."
-            )
+    def check_data(self, name: str, u: Numbers) -> None:
+        def check(tried: np.ndarray, values: np.ndarray) -> None:
+            size = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()
+            good = np.isfinite(values) & np.r_[np.diff(values) >= -1e-12 * size, True]
+            if not good.all():
+                raise ValueError(
+                    f"`phi` must be finite and increasing over the range of `{name}`, and is not "
+                    f"at u = {tried[good.argmin()]:.3g}. A decreasing one is a negative "
+                    "diffusivity. For data of both signs, write a power as "
+                    "`jnp.sign(u) * jnp.abs(u) ** m`."
+                )
+
+        xp = namespace(u)
+        low = xp.where(u.min() < -_DIP * abs(u).max(), u.min(), xp.maximum(u.min(), 0.0))
+        tried = xp.linspace(low, xp.where(u.max() > low, u.max(), low + 1e-3), 65)
+        when_known(check, tried, self._at(tried))
 
     def describe(self) -> dict[str, Any]:
         values = self.phi.values if isinstance(self.phi, Table) else self._at(_TABULATED)
@@ -158,7 +170,7 @@ class Composition(AbstractAssembled):
         inner = self.inner.smoothed(dataclasses.replace(smoothing, size=smoothing.size.unrelated()))
         return dataclasses.replace(self, inner=inner, smoothing=smoothing)
 
-    def doubt(self, u: Any) -> str | None:
+    def doubt(self, u: Any, elapsed: float = 0.0) -> str | None:
         u = self._checked(u)
         known = on_host(u)
         if self.odd and known.min() < -10 * _DIP * np.abs(known).max():

@@ -49,6 +49,17 @@ class FractionalPLaplacian(AbstractOperator):
 
     `memory_budget`, in bytes or as text like `"2 GB"`, bounds the arrays of one application on
     each device. A kernel that does not fit is rebuilt in blocks at every application.
+
+    The sums over pairs take at most 300,000 nodes, and `"levels"` at most 3·10¹² operations for one
+    application, about 1900² or 270³ nodes.
+
+    Example:
+
+    >>> grid = fp.Grid(64, L=4.0)
+    >>> op = fp.FractionalPLaplacian(grid, s=0.5, p=3.0)
+    >>> image = op(grid.sample(lambda x: 1 / (1 + x**2)))
+    >>> bool(abs(grid.integrate(image)) < 1e-12)  # it moves mass, and makes none
+    True
     """
 
     grid: AbstractGrid

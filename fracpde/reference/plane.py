@@ -63,6 +63,12 @@ def plane_integral(
     two curvatures cancel. (Where the first derivatives not to vanish have even order m, the
     bound is m/(m-s).) An `AccuracyWarning` is raised when the estimated error passes 1e-5 of the
     integral of the absolute value over the radii.
+
+    Example:
+
+    >>> value = fp.reference.plane_integral(lambda x, y: np.exp(-x**2 - y**2), 0.0, 0.0, s=0.5)
+    >>> print(f"{value:.4f}")  # √π
+    1.7725
     """
     s, p = float(s), float(p)
     constant = normalisation(2, s, p)

@@ -29,6 +29,13 @@ def line_integral(
     `u` takes and returns one float. It must be smooth near `x` and have limits at ±∞. The
     result is infinite at an extremum when p ≤ 2/(2-s). An `AccuracyWarning` is raised when the
     estimated error passes 1e-5 of the integral of the absolute value.
+
+    The result has the shape of `x`.
+
+    Example:
+
+    >>> print(f"{fp.reference.line_integral(np.arctan, 1.0, s=0.5):.4f}")
+    0.5000
     """
     s, p = float(s), float(p)
     constant = normalisation(1, s, p)
@@ -53,6 +60,14 @@ def radial_integral(
     The angles are integrated exactly. With R the larger of two radii and y = (smaller/larger)²,
     the mean of |x-x'|^(-n-σ) over a sphere is
     R^(-n-σ) (1-y)^(-1-σ) ₂F₁(-σ/2, n/2-1-σ/2; n/2; y), where σ = sp.
+
+    The result has the shape of `r`.
+
+    Example:
+
+    >>> value = fp.reference.radial_integral(lambda r: np.exp(-r * r), 0.0, s=0.5, dim=2)
+    >>> print(f"{value:.4f}")  # √π
+    1.7725
     """
     s, p = float(s), float(p)
     constant, sigma = normalisation(dim, s, p), s * p

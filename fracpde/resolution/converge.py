@@ -30,6 +30,14 @@ class Attempt:
     """One call of `compute`: its `grid`, the share that this barely held, and its `seconds`.
 
     `error` is the estimate for its result, or NaN if it served only to place the grid.
+
+    Example:
+
+    >>> def compute(grid):
+    ...     return fp.FractionalLaplacian(grid, 0.5)(grid.sample(lambda x: 1 / (1 + x**2)))
+    >>> found = fp.converge(compute, fp.Grid(64, L=4.0), tol=1e-6, progress=False)
+    >>> found.history[0].grid
+    Grid(64, L=4)
     """
 
     grid: AbstractGrid
@@ -44,6 +52,14 @@ class Converged:
 
     `history` lists every `Attempt`. `limit` is `None` if the tolerance was met, and otherwise says
     what stood in the way.
+
+    Example:
+
+    >>> def compute(grid):
+    ...     return fp.FractionalLaplacian(grid, 0.5)(grid.sample(lambda x: 1 / (1 + x**2)))
+    >>> found = fp.converge(compute, fp.Grid(64, L=4.0), tol=1e-6, progress=False)
+    >>> found.error < 1e-6, found.limit
+    (True, None)
     """
 
     value: Any
@@ -71,6 +87,14 @@ def converge(
     The error is the largest difference between the last two grids, over the peak of each
     snapshot, and more if those differences fall slowly. If `tol` is out of reach, or the next grid
     would end after `seconds`, it warns and returns the best that it has.
+
+    Example:
+
+    >>> def compute(grid):
+    ...     return fp.FractionalLaplacian(grid, 0.5)(grid.sample(lambda x: 1 / (1 + x**2)))
+    >>> found = fp.converge(compute, fp.Grid(64, L=4.0), tol=1e-6, progress=False)
+    >>> print(f"{found.grid.interpolate(found.value, 0.0):.6f}")
+    1.000000
     """
     if not callable(compute):
         raise TypeError(f"`compute` must be a function of a grid; received {type(compute)}.")
@@ -186,7 +210,7 @@ class _Search:
 
     def _try(self, grid: AbstractGrid, on_sample: Any = None) -> _Outcome:
         self.ticker.tick(f"trying {grid!r}")
-        trial, began = Trial(max(self.rtol, 1e-11), on_sample), time.monotonic()
+        trial, began = Trial(self.tol, max(self.rtol, 1e-11), on_sample), time.monotonic()
         value, pieces, failure = None, [], None
         try:
             with during(trial):

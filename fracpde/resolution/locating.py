@@ -71,7 +71,7 @@ def search(grid: AbstractGrid, f: Callable[..., Any]) -> Box | None:
         axes = [c + factor * L * unit for c, L in zip(grid.origin, grid.scales(), strict=True)]
         if (u := on_product(f, axes)) is None:
             return 0.0, None
-        u = np.nan_to_num(u)
+        u = np.nan_to_num(u, posinf=0.0, neginf=0.0)
         extent = np.abs(u - u.flat[-1]).max()
         outer = (np.abs(np.diff(np.moveaxis(u, k, 0)[-4:], axis=0)).max() for k in range(u.ndim))
         return (extent, box_of(axes, u)) if max(outer) < 0.01 * extent else (0.0, None)

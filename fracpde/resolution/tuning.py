@@ -26,7 +26,15 @@ _MAX_ROUNDS = 6
 
 @dataclasses.dataclass(frozen=True)
 class TuningHistory:
-    """Scales, one row for each in the shape of `grid.L`, and the error estimate at each."""
+    """Scales, one row for each in the shape of `grid.L`, and the error estimate at each.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=0.1), s=0.7)
+    >>> tuned = fp.tune_scale(op, lambda x: jnp.exp(-x**2), progress=False)
+    >>> tuned.history.L.shape == tuned.history.error.shape
+    True
+    """
 
     L: np.ndarray
     error: np.ndarray
@@ -40,6 +48,13 @@ class TuningResult:
     """The best scale `L`, the `operator` on it, and the `error` estimate there.
 
     `history` is the optimiser's path, from the best point of the coarse `scan`.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=0.1), s=0.7)
+    >>> tuned = fp.tune_scale(op, lambda x: jnp.exp(-x**2), progress=False)
+    >>> tuned.error < 1e-7
+    True
     """
 
     L: Array
@@ -64,12 +79,24 @@ def tune_scale(
     The error is the largest at the nodes, against `reference`: a function of the coordinates that
     gives the exact op(f), or the exact solution at `t`. Without one, a grid with three times the
     nodes on each axis stands in. The error has cusps and several minima, so a coarse scan picks
-    the start, wherever `op.grid.L` is. Then `optimizer`, any of optax's and by default Adam, takes
+    the start, wherever `op.grid.L` is. Then `optimizer`, one of optax's and by default Adam, takes
     `steps` steps in log L, and the best point met is returned. If it takes more than a few seconds
     it says how far it has come, unless `progress` is false.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=0.1), s=0.7)
+    >>> tuned = fp.tune_scale(op, lambda x: jnp.exp(-x**2), progress=False)
+    >>> bool(5 < tuned.L < 12)
+    True
     """
     if not isinstance(op, AbstractOperator):
         raise TypeError(f"`op` must be an operator, not yet assembled; received {type(op)}.")
+    if op.grid.bounded:
+        raise ValueError(
+            "On a bounded grid L is the size of the domain, so it cannot be tuned. To choose N, "
+            "use `converge`."
+        )
     with unchecked():  # it tries bad grids on purpose
         return _tune(op, f, reference, t, optimizer, steps, Ticker("tune_scale", progress))
 

@@ -76,6 +76,14 @@ class ETDRK4(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
     treated explicitly, so it must not be stiff. Steps may be fixed or adaptive; the error estimate
     is of order 2, and so is cautious. The term must hold the `problem.term` of a linear operator,
     such as a `FractionalLaplacian`.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+    >>> sol = fp.solve(problem, 1.0, solver=fp.ETDRK4())
+    >>> print(f"{sol.grid.interpolate(sol.us[0], 0.0):.3f}")
+    0.500
     """
 
     interpolation_cls: ClassVar[Callable[..., diffrax.AbstractLocalInterpolation]] = (

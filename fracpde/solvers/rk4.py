@@ -15,6 +15,14 @@ class RK4(AbstractIntegrator):
     It is meant for fixed steps, which must be below 2.78 over the spectral radius. The slope at
     the end of a step starts the next one. It also gives a cubic dense output, and an error
     estimate of order 3, by which `solve` notices a step that is too large.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+    >>> sol = fp.solve(problem, 1.0, solver=fp.RK4(), dt=0.01)
+    >>> print(f"{sol.grid.interpolate(sol.us[0], 0.0):.3f}")
+    0.500
     """
 
     def order(self, terms: Terms) -> int:

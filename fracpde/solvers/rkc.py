@@ -33,6 +33,14 @@ class RKC(AbstractStiffIntegrator):
 
     `smoothing` is ε/|u| in Φ(d) ≈ d (d² + ε²)^(p/2-1); by default, ten times `rtol`, and
     more below p = 1.25.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+    >>> sol = fp.solve(problem, 1.0, solver=fp.RKC())
+    >>> print(f"{sol.grid.interpolate(sol.us[0], 0.0):.3f}")
+    0.500
     """
 
     smoothing: Array | float | None = None

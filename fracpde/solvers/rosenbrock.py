@@ -67,6 +67,14 @@ class Rosenbrock(AbstractStiffIntegrator):
 
     `smoothing` is ε/|u| in Φ(d) ≈ d (d² + ε²)^(p/2-1). By default it is a tenth of `rtol`,
     and below p = 1.65 it grows tenfold with each fall of 0.2 in p.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+    >>> sol = fp.solve(problem, 1.0, solver=fp.Rosenbrock())
+    >>> print(f"{sol.grid.interpolate(sol.us[0], 0.0):.3f}")
+    0.500
     """
 
     smoothing: Array | float | None = None

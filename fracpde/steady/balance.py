@@ -10,7 +10,8 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._arrays import frozen
 from ..grids.base import AbstractGrid
@@ -101,6 +102,30 @@ class Balance(AbstractEquations):
     def start(self) -> Array:
         """u0, with no multiples."""
         return jnp.concatenate([flatten(self.u0), jnp.zeros(len(self.patterns))])
+
+    def start_from_rest(self) -> Array:
+        """For u0 = 0, the multiple of the source that the operator about balances.
+
+        At rest a degenerate operator has no slope, or an infinite one, so Newton has no scale.
+        """
+        grid, zero = self.grid, flatten(self.u0)
+        count, shape = len(zero) // grid.size, self._source(zero)
+        if grid.bounded:
+            shape *= jnp.tile(jnp.sqrt(1 - grid.unit_rules()[0][0] ** 2), count)
+        shape /= jnp.maximum(jnp.max(jnp.abs(shape)), jnp.finfo(shape.dtype).tiny)
+        weights = jnp.tile(jnp.minimum(grid.unit_weights(), 1.0).ravel(), count)
+
+        def is_short(log_height: Array) -> Array:
+            left = self._imbalance(jnp.exp(log_height) * shape, jnp.array(1e-6))
+            return jnp.sum(weights * shape * left) < 0
+
+        # From far below, so as to stop at the first balance: a nonlinear source may have others.
+        reach = 0.4 * np.log(jnp.finfo(shape.dtype).max)
+        found = lax.while_loop(
+            lambda x: (x < reach) & is_short(x), lambda x: x + 1, jnp.array(-reach)
+        )
+        height = jnp.where(found < reach, jnp.exp(found), 0.0)
+        return jnp.concatenate([height * shape, jnp.zeros(len(self.patterns))])
 
     def fields(self, x: Array) -> Any:
         """The state in `x`."""

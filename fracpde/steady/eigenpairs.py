@@ -23,10 +23,11 @@ from .._arrays import (
 )
 from .._checks import SolverError, integer, require
 from .._doubts import warn
+from .._functions import evaluate
 from .._special import lowest_first
 from .._threads import one_blas_thread
 from ..grids.base import AbstractGrid, map_grids
-from ..grids.verdicts import can_check, check_values
+from ..grids.verdicts import can_check, check_sample, check_values
 from ..operators.assembled import AbstractAssembled, check_dense_size
 from ..operators.base import AbstractOperator
 from .first_eigenpair import FirstEigenpair
@@ -40,6 +41,13 @@ class Eigenpairs(eqx.Module):
     """Ascending `values`, and `functions` on `grid` with the index first.
 
     Each function has ∫|u|^p = 1, and is positive where it is largest.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> found = fp.eigenpairs(op, 2, potential=lambda x: x**2)
+    >>> found.values.shape, found.functions.shape
+    ((2,), (2, 64))
     """
 
     values: Array
@@ -54,7 +62,14 @@ def eigenpairs(op: AbstractOperator, k: int = 1, potential: Any = None) -> Eigen
     `potential` gives V, as a function of the coordinates or as nodal values. On a radial grid
     only the radial eigenfunctions are found. On the whole space, only values below V at infinity
     are eigenvalues: it warns of any other, which belongs to the continuous spectrum. The results
-    can be differentiated.
+    can be differentiated, but not at a multiple eigenvalue that the parameter splits.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> found = fp.eigenpairs(op, 2, potential=lambda x: x**2)
+    >>> print(found.values.round(4))  # zeros of Airy's function and its derivative
+    [1.0188 2.3381]
     """
     if not isinstance(op, AbstractOperator):
         raise TypeError(f"`op` must be an operator, not yet assembled; received {type(op)}.")
@@ -94,7 +109,10 @@ def eigenpairs(op: AbstractOperator, k: int = 1, potential: Any = None) -> Eigen
 def _checked_potential(grid: AbstractGrid, potential: Any) -> Array:
     if potential is None or (not callable(potential) and np.ndim(potential) == 0):
         potential = (0.0 if potential is None else potential) + np.zeros(grid.shape)
-    given = grid.sample(potential) if callable(potential) else potential
+    given = potential
+    if callable(potential):
+        given = evaluate("potential", potential, *grid.mesh())
+        check_sample(grid, "potential", potential, given)
     V = on_host(grid.checked_values("potential", given, allow_complex=False))
     hint = "It may be +inf, but not NaN or -inf: look for 0/0, and for a node at a singularity."
     return on_device(require(V, -np.inf < V, "`potential` must be bounded below", hint))
@@ -217,11 +235,11 @@ def _nonlinear(
     root = find_root(equations, start, np.ones((), float_dtype()))
     values, functions, positive = _read(root.x, V)
     found = on_host(frozen(root.converged & positive))
-    message = "`eigenpairs` did not find the first eigenpair. Does the potential bind one?"
+    message = "`eigenpairs` did not find the first eigenpair, or the potential binds none."
     if is_traced(found):
         return eqx.error_if((values, functions), ~found, message)
     if not found:
-        raise SolverError(f"{message} If so, try another L or N, or a p further from 1.")
+        raise SolverError(f"{message} Try another L or N, or a p nearer to 2.")
     return values, functions
 
 

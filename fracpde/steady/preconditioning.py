@@ -16,9 +16,13 @@ from ..operators.assembled import AbstractAssembled
 DENSE_LIMITS = 6000, 1700
 
 
-def is_small(grid: AbstractGrid, fields: int = 1) -> bool:
-    """Whether a dense factorisation pays. Without an eigenbasis there is nothing else."""
-    return not grid.has_eigenbasis or fields * grid.size <= DENSE_LIMITS[len(grid.shape) > 1]
+def is_small(grid: AbstractGrid, fields: int = 1, carried: bool = False) -> bool:
+    """Whether a dense factorisation pays.
+
+    Without an eigenbasis there is nothing else, and `rough_inverse` is poor if u is `carried`.
+    """
+    limit = DENSE_LIMITS[len(grid.shape) > 1 and not carried]
+    return not grid.has_eigenbasis or fields * grid.size <= limit
 
 
 def rough_inverse(

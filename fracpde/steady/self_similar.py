@@ -20,7 +20,14 @@ from .profile import steady_profile
 
 @dataclasses.dataclass(frozen=True)
 class SelfSimilarity:
-    """The exponents of u = M^(spβ) t^(-α) F(M^((2-p)β) t^(-β) |x|), which exists for p > p_c."""
+    """The exponents of u = M^(spβ) t^(-α) F(M^((2-p)β) t^(-β) |x|), which exists for p > p_c.
+
+    Example:
+
+    >>> law = fp.SelfSimilarity(dim=1, s=0.5, p=3.0)
+    >>> law.beta, law.regime
+    (0.4, 'slow')
+    """
 
     dim: int
     s: float
@@ -75,6 +82,14 @@ class SelfSimilarity:
         """A snapshot in self-similar variables, where `u` tends to F on the nodes of `grid`.
 
         The mass is that of the snapshot, so the result has unit mass.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
+        >>> rescaled = fp.SelfSimilarity(1, 0.5, 2.0).rescale(fp.solve(problem, 2.0)[0])
+        >>> print(f"{rescaled.grid.integrate(rescaled.u):.6f}")
+        1.000000
         """
         grid = snapshot.grid
         if grid.dim != self.dim:
@@ -107,6 +122,14 @@ def barenblatt_profile(dim: int, s: float, p: float) -> Callable[[Any], Array]:
 
     It solves (-Δ)_p^s F = β div(x F) directly, on a `LogRadialGrid`, in a few seconds. An
     `AccuracyWarning` is raised if F(0) changes by more than 1% under refinement.
+
+    F takes an array of radii of any shape.
+
+    Example:
+
+    >>> F = fp.barenblatt_profile(dim=1, s=0.5, p=2.0)
+    >>> print(f"{F(0.0):.3f}")  # 1/π
+    0.318
     """
     return _profile(SelfSimilarity(dim, s, p))
 

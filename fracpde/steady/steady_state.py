@@ -28,7 +28,18 @@ _IMBALANCE = 1e-3  # of the largest term: more than a grid's error can explain
 
 
 class SteadyState(eqx.Module):
-    """The steady `u` on `grid`. `residual` is the largest |op(u) - source| at the nodes."""
+    """The steady `u` on `grid`. `residual` is the largest |op(u) - source| at the nodes.
+
+    `u` has the shape and, for a system, the structure of `u0`.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 2.2 / (1 + x**2), lambda t, u, _: u**2 - u)
+    >>> found = fp.steady_state(problem)
+    >>> found.u.shape, bool(found.residual < 1e-9)
+    ((64,), True)
+    """
 
     u: Any
     grid: AbstractGrid
@@ -41,6 +52,14 @@ def steady_state(problem: EvolutionProblem) -> SteadyState:
     Where the equation leaves it open, u keeps the position, the mass or the value at infinity of
     `u0`. It can be differentiated, by the implicit function theorem, and works under `jit` and
     `vmap`. It raises `SolverError` if it finds none, and warns if it has fallen to zero.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 2.2 / (1 + x**2), lambda t, u, _: u**2 - u)
+    >>> found = fp.steady_state(problem)
+    >>> print(f"{found.grid.interpolate(found.u, 0.0):.6f}")  # 2/(1 + x²)
+    2.000000
     """
     if not isinstance(problem, EvolutionProblem):
         raise TypeError(
@@ -55,15 +74,15 @@ def steady_state(problem: EvolutionProblem) -> SteadyState:
     functions = read_functions(problem, None)
     if (potential := _as_potential(problem, functions)) is not None:
         return potential
-    dense, operators = is_small(grid, len(fields)), operator_list(problem.op)
+    operators = operator_list(problem.op)
+    carried = any(op is not None and op.carries() for op in operators)
+    dense = is_small(grid, len(fields), carried)
     if dense:
         unknowns = len(fields) * grid.size
         require_memory(8 * 6 * unknowns**2, f"A steady state with {unknowns} unknowns", "Lower N.")
     rtol = np.asarray(1e-6, float_dtype())
     equation = assemble_term(problem, grid, *functions[:2], rtol, None, dense).vector_field
-    is_tied = any(op is not None and op.carries() for op in operators) or depends_on_position(
-        problem, functions
-    )
+    is_tied = carried or depends_on_position(problem, functions)
     slides = grid.derivatives() if grid.mirrored and not (grid.bounded or is_tied) else None
     orders = [
         None if op is None or dense else np.asarray(1.0) * op.tail_order() for op in operators
@@ -72,13 +91,17 @@ def steady_state(problem: EvolutionProblem) -> SteadyState:
         balance = _pinned(
             equation, problem.u0, orders, None if dense else grid.eigenbasis(), slides
         )
-        root = find_root(balance, _start(balance), np.zeros((), float_dtype()))
+        is_linear = all(op is None or op.is_linear() for op in operators)
+        at_rest = not (is_linear or is_traced(known := frozen(fields)) or np.any(on_host(known)))
+        start = (_start_from_rest if at_rest else _start)(frozen(balance))
+        root = find_root(balance, start, np.zeros((), float_dtype()))
         u, *sizes = _outcome(balance, root.x)
         u = _judged(problem, root, u, *frozen(sizes))
     return SteadyState(u, grid, sizes[0])
 
 
 _pinned, _start = compiled(Balance.pinned), compiled(Balance.start)
+_start_from_rest = compiled(Balance.start_from_rest)
 
 
 def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyState | None:
@@ -107,13 +130,16 @@ def _outcome(balance: Balance, x: Array) -> tuple[Any, ...]:
         jnp.array(jax.tree.leaves(part(0.0, known, None)))
         for part in (equation.source_alone(), equation.operators_alone())
     )
-    first = jnp.array(jax.tree.leaves(equation(0.0, frozen(balance.u0), None)))
-    largest = jnp.where(jnp.any(added != 0), jnp.max(jnp.abs(added)), jnp.max(jnp.abs(first)))
+    # Where both terms vanish, what a change of u would bring sets the scale.
+    bump = jnp.exp(-sum((2 * x - 0.3) ** 2 for x in np.ix_(*(x for x, _ in grid.unit_rules()))))
+    nudged = equation(0.0, jax.tree.map(lambda v: v * (1 + 0.1 * bump), known), None)
+    terms = jnp.abs(added) + 1e-3 * jnp.abs(jnp.nan_to_num(jnp.array(jax.tree.leaves(nudged))))
     left = grid.unit_weights()[None] * (added + taken)
-    leak = jnp.abs(left.sum()) / jnp.maximum(
-        jnp.abs(grid.unit_weights()[None] * added).sum(), 1e-300
-    )
-    return u, jnp.max(jnp.abs(added + taken)), largest, jnp.where(jnp.any(added != 0), leak, 0.0)
+    # Beside a boundary rounding is magnified, so there only the integral of the residual tells.
+    net = jnp.abs(left).sum() if grid.bounded else jnp.abs(left.sum())
+    whole = (grid.unit_weights()[None] * terms).sum()
+    leak = jnp.where(jnp.any(added != 0), net / jnp.where(whole > 0, whole, 1.0), 0.0)
+    return u, jnp.max(jnp.abs(added + taken)), jnp.max(terms), leak
 
 
 def _judged(
@@ -128,12 +154,10 @@ def _judged(
         jnp.logical_or,
         (on_host(frozen(op.tail_order())) < grid.dim for op in operators if op is not None),
     )
-    # On a bounded grid the conditions are idle, and rounding beside the boundary is magnified.
-    unbalanced = (
-        ~fell
-        & (not grid.bounded)
-        & ((residual > _IMBALANCE * largest) | ((leak > _IMBALANCE) & ~escapes))
-    )
+    unbalanced = ~(leak <= _IMBALANCE)
+    if not grid.bounded:
+        unbalanced = ~(residual <= _IMBALANCE * largest) | (unbalanced & ~escapes)
+    unbalanced &= ~fell
     if is_traced(known, root, unbalanced):
         jax.debug.callback(lambda fell: _warn_of_zero() if fell else None, fell)
         message = (
@@ -148,9 +172,9 @@ def _judged(
         )
     if unbalanced:
         raise SolverError(
-            f"There is no steady state near `u0`: the best leaves a residual of {residual:.1e}, "
-            f"against terms of {largest:.1e}. Either the profile travels, or the source adds mass "
-            "that nothing takes away, or the grid is too coarse."
+            f"`steady_state` found no steady state near `u0`: the best leaves a residual of "
+            f"{residual:.1e}, against terms of {largest:.1e}. The guess may be too far off or the "
+            "grid too coarse; or the profile travels, or the source adds mass that nothing takes."
         )
     if fell:
         _warn_of_zero()

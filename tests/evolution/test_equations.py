@@ -4,6 +4,7 @@ import math
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -123,6 +124,8 @@ def test_gradient_and_divergence_are_right_and_are_negative_adjoints():
     assert error(ball.divergence(ball.gradient(u)), (4 * r**2 - 6) * u) < 1e-8
     with pytest.warns(fp.AccuracyWarning, match="does not decay"):
         WELL.divergence(np.ones(200))
+    with pytest.warns(fp.AccuracyWarning, match="does not decay"):
+        ball.divergence(r / (1 + r**2) ** 1.5)
 
 
 def by_fft(rates, fields, t, points):
@@ -287,3 +290,24 @@ A = fp.FractionalLaplacian(LINE, 0.5)
 def test_a_bad_system_names_the_field(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fp.EvolutionProblem(*arguments)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda c: fp.Multiplier(LINE, lambda k: c * k),
+        lambda c: fp.NonlinearDiffusion(A, lambda u: c * u),
+        lambda c: 0.01 * A + c * fp.FractionalLaplacian(LINE, 1.0),
+    ],
+    ids=["symbol", "phi", "sum"],
+)
+def test_a_negative_diffusivity_is_refused_under_jit_too(build):
+    pose = jax.jit(lambda c: fp.EvolutionProblem(build(c), gaussian).u0)
+    pose(0.05).block_until_ready()
+    with pytest.raises((RuntimeError, ValueError), match="negative diffusivity"):
+        pose(-0.05).block_until_ready()
+
+
+def test_a_wave_cannot_be_regridded():
+    with pytest.raises(ValueError, match="a wave keeps its length"):
+        fp.solve(fp.EvolutionProblem(1j * A, gaussian), 1.0, regrid=True)

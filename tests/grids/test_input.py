@@ -153,3 +153,38 @@ def test_tuning_keeps_the_centre_and_says_what_it_is_doing(capsys, monkeypatch):
     assert tuned.operator.grid.center == 40
     assert 5 < tuned.L < 12
     assert "tune_scale: " in capsys.readouterr().err
+
+
+def test_a_small_bump_survives_a_wrapped_vectorize():
+    hat = np.vectorize(lambda x, y: max(0, 0.3 - (x - 2) ** 2 - (y + 1) ** 2))
+    x, y = mesh_of(SQUARE)
+    exact = np.maximum(0, 0.3 - (x - 2) ** 2 - (y + 1) ** 2)
+    assert exact.any()
+    np.testing.assert_allclose(SQUARE.sample(lambda x, y: 2 * hat(x, y)), 2 * exact)
+
+
+def test_piecewise_is_read_on_the_host():
+    def cap(x, y):
+        return np.piecewise(x * x + y * y, [x * x + y * y < 4], [lambda q: 4 - q, 0])
+
+    np.testing.assert_allclose(SQUARE.sample(cap), cap(*mesh_of(SQUARE)))
+
+
+def test_a_function_may_not_return_labels_in_another_order():
+    nodal = labelled(*map(np.asarray, SQUARE.axes))
+    np.testing.assert_array_equal(SQUARE.sample(lambda x, y: nodal), nodal)
+    for other in (nodal.T, nodal[::-1]):
+        with pytest.raises(ValueError, match="out of order or not ascending"):
+            SQUARE.sample(lambda x, y, other=other: other)
+        with pytest.raises(ValueError, match="out of order or not ascending"):
+            linear_problem(grid=SQUARE, source=lambda t, u, args, other=other: other)
+
+
+def test_resampling_warns_of_noise_and_of_a_bump_that_the_nodes_miss():
+    rng, line = np.random.default_rng(0), fp.Grid(128, 3.0)
+    x = rng.uniform(-6, 6, 300)
+    with pytest.warns(fp.AccuracyWarning, match="overshoot"):
+        line.resample(x, np.exp(-(x**2)) * (1 + 0.01 * rng.standard_normal(300)))
+    x = np.linspace(-200, 200, 8001)
+    with pytest.warns(fp.AccuracyWarning, match="does not resolve `values`"):
+        line.resample(x, np.exp(-(x**2)) + np.exp(-((x - 100) ** 2)))

@@ -137,3 +137,11 @@ def test_the_default_and_the_limits():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_last_of_a_solution_that_dies_out_is_warned_of():
+    problem = fp.EvolutionProblem(fp.FractionalPLaplacian(MIDDLE, 0.5, 1.5), gaussian)
+    fp.solve(problem, 0.5)
+    with pytest.warns(fp.AccuracyWarning) as caught:
+        fp.solve(problem, 1.2)
+    assert "dying out" in str(caught[0].message)

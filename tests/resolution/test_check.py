@@ -66,6 +66,10 @@ def sample_beyond_the_last_node():
     return fp.Grid((20, 20), 0.2).sample(lambda x, y: gaussian(x - 15, y))
 
 
+def spike_on_a_slope():
+    return NARROW.sample(lambda x: gaussian(x) + 0.2 * gaussian(300 * (x - 0.72)))
+
+
 def spike_as_an_array():
     return evolve(NARROW, 0.75, np.exp(-((20 * np.asarray(NARROW.axes[0]) - 1) ** 2)), 1.0)
 
@@ -89,6 +93,7 @@ def resolvent_wider_than_the_grid():
         cusp_at_the_edge_of_a_disc,
         bump_beyond_the_last_node,
         sample_beyond_the_last_node,
+        spike_on_a_slope,
         spike_as_an_array,
         spike_in_the_source,
         resolvent_wider_than_the_grid,

@@ -1,6 +1,7 @@
 """`converge` meets its tolerance from a bad start, and its estimate is honest."""
 
 import importlib
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -115,3 +116,15 @@ def test_it_stops_when_its_time_is_up():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(("height", "sharpness"), [(0.2, 100), (0.01, 300)])
+def test_it_does_not_settle_on_grids_that_miss_a_spike(height, sharpness):
+    def compute(grid):
+        return grid.sample(lambda x: gaussian(x) + height * gaussian(sharpness * (x - 0.7)))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fp.AccuracyWarning)
+        found = fp.converge(compute, fp.Grid(64), seconds=3, progress=False)
+    missed = abs(found.grid.interpolate(found.value, 0.7) - np.exp(-0.49) - height)
+    assert missed < 3 * found.error

@@ -111,6 +111,7 @@ def test_extinction_in_finite_time():
         (lambda: fp.IntervalGrid(50, 1, -1), "a < b"),
         (lambda: fp.BallGrid(50, radius=0), "`radius`"),
         (lambda: fp.FractionalLaplacian(INTERVAL, 1.0), r"`s`.*\(0, 1\)"),
+        (lambda: fp.tune_scale(fp.FractionalLaplacian(INTERVAL, 0.5), np.cos), "the domain"),
         (lambda: fp.Drift(INTERVAL, lambda x: x), "no gradient"),
         (lambda: fp.eigenpairs(fp.FractionalPLaplacian(INTERVAL, 0.5, 3), 2), "only the first"),
     ],
@@ -118,3 +119,23 @@ def test_extinction_in_finite_time():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_from_rest_a_source_of_any_size_finds_its_scale():
+    """The problem is homogeneous, so u grows like the source to the power 1/(p-1)."""
+    for p, f in [(1.2, 1e-6), (1.3, 1e-8), (8.0, 1e-6), (20.0, 1e-3), (4.0, 1e6)]:
+        op = fp.FractionalPLaplacian(INTERVAL, 0.5, p)
+        u, scaled = (
+            fp.steady_state(fp.EvolutionProblem(op, np.zeros(200), constant, f)).u for f in (1.0, f)
+        )
+        assert error(scaled, f ** (1 / (p - 1)) * u) < 1e-6, p
+
+
+def constant(t, u, f):
+    return f
+
+
+def test_what_does_not_balance_is_not_returned():
+    capped = fp.NonlinearDiffusion(fp.FractionalLaplacian(INTERVAL, 0.5), jax.numpy.tanh)
+    with pytest.raises(fp.SolverError):
+        fp.steady_state(fp.EvolutionProblem(capped, np.zeros(200), constant, 3.0))

@@ -164,3 +164,20 @@ def test_where_there_is_no_riesz_potential():
         fp.FractionalLaplacian(LINE, 0.5).resolvent(np.exp(-(X**2)), 0)
     with pytest.raises(ValueError, match="must decay"):
         fp.FractionalLaplacian(LINE, 0.25).resolvent(np.ones(200), 0)
+    with pytest.raises(ValueError, match="Only for sums of such powers"):
+        fp.Multiplier(LINE, lambda k: k**0.5).resolvent(np.exp(-(X**2)), 0)
+
+
+def test_the_morse_potential_overflows_far_out_and_does_no_harm():
+    op = fp.FractionalLaplacian(LINE.with_scale(3.0), 1.0)
+    found = fp.eigenpairs(op, 2, lambda x: 9 * jnp.exp(-x) * (jnp.exp(-x) - 2))
+    assert error(found.values, [-6.25, -2.25]) < 1e-6
+
+
+def test_a_state_at_which_both_terms_vanish():
+    def exchange(t, u, args):
+        return u[1] - u[0], u[0] - u[1]
+
+    well = fp.FractionalLaplacian(LINE, 0.5) + fp.Drift(LINE, lambda x: -x)
+    found = fp.steady_state(fp.EvolutionProblem((well, well), (gaussian, 0 * X), exchange))
+    assert error(found.u, [0.5 / np.sqrt(np.pi) / (1 + X**2)] * 2) < 1e-8

@@ -51,7 +51,8 @@ class Split(eqx.Module):
         self.linear_local = share * at_2
         self.linear_symbol = share * (spectral_power(z, s) + symbol_at_2)
         self.kink = -zeta(-jnp.minimum(p, 4.0))
-        self.floor = 1e-6 ** (1 / jnp.clip(p - 0.5, 1.0, 3.0))
+        finest = max(1e-6, 300 * float(jnp.finfo(p.dtype).eps))
+        self.floor = finest ** (1 / jnp.clip(p - 0.5, 1.0, 3.0))
         self.least_cells = 0.1 + 1.5 * smooth_step(2.5 - p)
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ..._arrays import compiled
+from ..._arrays import compiled, on_host
 from ...grids.base import AbstractGrid
 from ...grids.eigenbasis import Eigenbasis
+from ...grids.roughness import LIMIT
 from ...grids.size import Smoothing
 from ..assembled import AbstractAssembled, check_dense_size, pairing
 from ..power import Power, octave
@@ -68,13 +69,24 @@ class LevelSum(AbstractAssembled):
     def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, smoothing=smoothing)
 
-    def doubt(self, u: Any) -> str | None:
-        if (cells := float(self._run(_cells_between_levels, u))) <= _MOST_CELLS:
+    def doubt(self, u: Any, elapsed: float = 0.0) -> str | None:
+        if (cells := float(self._run(_cells_between_levels, u))) > _MOST_CELLS:
+            wanted = 8 * math.ceil(self.levels * cells / 16)
+            return (
+                f"{self.levels} levels are too few for this u, which has many extrema, plateaus or "
+                f"scales: they lie {cells:.1f} cells apart. Pass `levels={wanted}`."
+            )
+        if not (elapsed and on_host(self.p) < 2):
             return None
-        wanted = 8 * math.ceil(self.levels * cells / 16)
+        # The scheme's error is one in the pace of time, which tells where u is falling fast.
+        v = on_host(u) - self.grid.at_infinity(on_host(u))
+        peak = np.abs(v) > np.abs(v).max() / 2
+        rate = np.sum((v * on_host(self(u)))[peak]) / (np.sum(v[peak] ** 2) or 1.0)
+        if (share := elapsed * rate * cost.default_rtol(self.grid, self.p)) <= LIMIT:
+            return None
         return (
-            f"{self.levels} levels are too few for this u, which has many extrema, plateaus or "
-            f"scales: they lie {cells:.1f} cells apart. Pass `levels={wanted}`."
+            f"u is dying out so fast that the errors of this grid may be {min(share, 1):.0%} of "
+            "what is left, or more. Raise N, or for radial data use a `LogRadialGrid`."
         )
 
     def _run(self, function: Any, u: Any) -> Array:
