@@ -56,8 +56,8 @@ def rows():
         yield f"Huang's solution, {name}, n = 1, 2 and 3", "120, radial", f"{worst:.1e}"
     for s in (0.5, 0.75, 0.3):
         yield f"Lévy flights in a well, s = {s}, t = 100", 200, well(fp.Grid(200, 4.0), s)
-    for s in (0.5, 0.75):
-        yield f"the same in the plane, s = {s}", "64²", well(fp.Grid(64, 4.0, 2), s)
+    for s, N, L in ((0.75, 64, 8.0), (0.5, 64, 4.0), (0.5, 240, 20.0)):
+        yield f"the same in the plane, s = {s}", f"{N}²", well(fp.Grid(N, L, 2), s)
     grid = fp.Grid(400, 20.0)
     A, x = fp.FractionalLaplacian(grid, 0.75), np.asarray(grid.axes[0])
     for name, op, symbol in (

@@ -9,12 +9,14 @@ on points that cover the solution, over the truth's peak.
 import collections
 import sys
 import time
+import timeit
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from harness import best_times, duration, lopsided, print_table
+from harness import duration, lopsided, print_table
 
 import fracpde as fp
 from fracpde import reference
@@ -264,11 +266,16 @@ def cost():
             with fp.unchecked():
                 return work()
 
-        checked, unchecked = best_times(work, plain, repeats=15)
-        return name, duration(unchecked), f"{checked / unchecked - 1:+.0%}"
+        def seconds(f):
+            return timeit.timeit(lambda: jax.block_until_ready(f()), number=1)
+
+        checked, unchecked = np.min([(seconds(work), seconds(plain)) for _ in range(25)], axis=0)
+        added = checked - unchecked
+        return name, duration(unchecked), f"{1e3 * added:.1f} ms", f"{added / unchecked:.0%}"
 
     def solving(op, source=None):
-        return lambda: fp.solve(fp.EvolutionProblem(op, lopsided, source, 0.2), [0.5, 1, 2]).us
+        problem = fp.EvolutionProblem(op, lopsided, source, 0.2)
+        return lambda: fp.solve(problem, [0.5, 1, 2]).us
 
     line, plane, wide = fp.Grid(256, 10.0), fp.Grid(64, 3.0, 2), fp.Grid(256, 5.0, 2)
     linear, nonlinear = fp.FractionalLaplacian(wide, 0.7), fp.FractionalPLaplacian(plane, 0.7, 2.4)
@@ -285,8 +292,12 @@ def cost():
         "op(u), p = 2.4, 64²": lambda: nonlinear(v),
         "op(u), linear, 256²": lambda: linear(u),
         "op(u), linear, N = 256": lambda: short(w),
+        "a problem from a function, N = 256": lambda: fp.EvolutionProblem(short, lopsided).u0,
+        "a problem from a function, 256²": lambda: fp.EvolutionProblem(linear, lopsided).u0,
     }
-    print_table(["call", "unchecked", "the check adds"], (row(*case) for case in cases.items()))
+    print_table(
+        ["call", "unchecked", "the check adds", "share"], (row(*case) for case in cases.items())
+    )
 
 
 def converged(name, case, tol, N=64):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -38,10 +39,15 @@ def is_elementwise(f: Callable[..., Any], coords: Any) -> bool:
     """Whether `f` is written with JAX and reduces over nothing. It compiles nothing to find out."""
     like = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in coords]
     try:
-        program = str(jax.make_jaxpr(lambda *x: f(*x))(*like))
+        program = jax.make_jaxpr(lambda *x: f(*x))(*like).jaxpr
     except Exception:  # NumPy, `math` or an `if`, and whatever they make of a tracer
         return False
-    return "reduce_" not in program and "dot_general" not in program
+    return not _reduces(program)
+
+
+def _reduces(program: Any) -> bool:
+    own = any(step.primitive.name.startswith(("reduce_", "dot_")) for step in program.eqns)
+    return own or any(map(_reduces, jax.extend.core.subjaxprs(program)))
 
 
 def evaluate_plainly(name: str, f: Callable[..., Any], *coords: Any) -> Any:

@@ -7,16 +7,7 @@ import numpy as np
 
 from .._doubts import note_share
 from ..grids.base import AbstractGrid
-from ..grids.roughness import (
-    HEAP_LIMIT,
-    LIMIT,
-    Loss,
-    background,
-    edge,
-    heaped,
-    roughness,
-    spread_of,
-)
+from ..grids.roughness import HEAP_LIMIT, LIMIT, Loss, View, background, heaped
 from ..grids.verdicts import OR_CONVERGE, heavy_tail
 
 #: Roughness between two outputs is a loss if it is so many times the least so far. Otherwise it is
@@ -68,19 +59,20 @@ class FieldWatch:
     """It is shown one field at its outputs and between them, and keeps the first loss."""
 
     def __init__(self, grid: AbstractGrid, u0: np.ndarray, traits: Traits):
-        self.traits, self.least = traits, roughness(grid, u0).share
+        self.traits, self.least = traits, View(grid, u0).roughness().share
         self.level = background(grid, u0) if traits.keeps_level and not grid.bounded else None
-        self.initial_spread = spread_of(grid, u0)
+        self.initial_spread = View(grid, u0).spread
         self.first: Finding | None = None
         self.pending: list[Finding] = []
         self.worst = 0.0
 
     def look(self, t: float, u: np.ndarray, grid: AbstractGrid, is_output: bool) -> float:
         """The share that the grid barely holds now, or has failed to hold before."""
-        traits, spread = self.traits, spread_of(grid, u)
+        traits, view = self.traits, View(grid, u)
+        spread = view.spread
         if grid.bounded and spread < _DIED_OUT * self.initial_spread:
             return self.worst
-        rough, outer = roughness(grid, u), edge(grid, u, self.level, not traits.keeps_level)
+        rough, outer = view.roughness(), view.edge(self.level, not traits.keeps_level)
         limit = max(LIMIT, 1.5 * self.least * traits.may_be_rough)
         if not is_output:
             limit = max(_BETWEEN_OUTPUTS, _GROWTH * self.least)

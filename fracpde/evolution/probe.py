@@ -11,7 +11,7 @@ from .._arrays import float_dtype, is_staging, is_traced, on_device, on_host
 from .._fields import operator_list
 from .._functions import TRACING_ERRORS
 from .._tracing import Traced
-from ..grids.roughness import DATA_LIMIT, LIMIT, Loss, roughness, spread_of
+from ..grids.roughness import DATA_LIMIT, LIMIT, Loss, View
 from .problem import EvolutionProblem
 from .source import TracedSource, rates_of, trace_source
 
@@ -205,13 +205,13 @@ def sharpest_source(
     grid, fields = problem.grid, jax.tree.leaves(on_host(problem.u0))
     rough = [op is None or op.may_be_rough() for op in operator_list(problem.op)]
     limits = [(1.5 if flag else 1.0) * DATA_LIMIT for flag in rough]
-    if any(roughness(grid, u).share > LIMIT for u in fields):
+    if any(View(grid, u).roughness().share > LIMIT for u in fields):
         return None
     for t in times:
         rates = rates_of(problem.source, t, problem.u0, problem.args)
         for rate, u, limit in zip(rates, fields, limits, strict=True):
-            matters = duration * spread_of(grid, rate) > LIMIT * spread_of(grid, u)
-            if matters and (found := roughness(grid, rate)).share > limit:
+            matters = duration * View(grid, rate).spread > LIMIT * View(grid, u).spread
+            if matters and (found := View(grid, rate).roughness()).share > limit:
                 return t, found
     return None
 

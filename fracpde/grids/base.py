@@ -351,7 +351,7 @@ class AbstractGrid(eqx.Module):
     def outer_faces(self, u: Any) -> Iterator[tuple[Any, Any]]:
         """For each end of each axis, `u` on the outermost nodes and on those a third as far out."""
         for axis, (x, _) in enumerate(self.unit_rules()):
-            inner = min(int(np.argmin(np.abs(x - x[-1] / 3))), len(x) - 2)
+            inner = min(int(abs(x - x[-1] / 3).argmin()), len(x) - 2)
             yield u.take(-1, axis), u.take(inner, axis)
             if self.mirrored:
                 yield u.take(0, axis), u.take(len(x) - 1 - inner, axis)

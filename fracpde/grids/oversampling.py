@@ -16,12 +16,13 @@ import scipy.ndimage
 
 from .._doubts import current_trial
 from .._functions import evaluate_plainly, is_elementwise
+from .._threads import one_blas_thread
 from .roughness import Loss, background
 
 if TYPE_CHECKING:
     from .base import AbstractGrid
 
-_POINTS_ON_AXIS = 2**15
+_POINTS_ON_AXIS = 2**14
 _POINTS = 2**18
 _MOST_POINTS = 2**22
 _SECONDS = 0.5
@@ -32,11 +33,9 @@ _UNSEEN = 0.03  # of the range: a lower feature does no harm
 
 def points_per_axis(grid: "AbstractGrid", f: Callable[..., Any]) -> int:
     """How many points each axis can afford: fewer if `f` is slow, as one that integrates is."""
-    count, points = len(grid.shape), float(_POINTS)
-    few = [
-        x[np.linspace(0, len(x) - 1, round(256 ** (1 / count)), dtype=int)] for x in grid.nodes()
-    ]
-    if not is_elementwise(f, [np.zeros([len(x) for x in few])] * count):
+    count, points, nodes = len(grid.shape), float(_POINTS), grid.nodes()
+    few = [x[np.linspace(0, len(x) - 1, round(256 ** (1 / count)), dtype=int)] for x in nodes]
+    if not is_elementwise(f, [np.broadcast_to(nodes[0][0], grid.shape)] * count):
 
         def seconds() -> float:
             return timeit.timeit(lambda: on_product(f, few), number=1)
@@ -178,17 +177,21 @@ class Oversampled:
         level = background(grid, self.u) if not grid.bounded else 0.0
         if not np.abs(self.values - level).max() > 1e-10 * np.abs(self.u).max():
             return worst
+        true, layout = self.values - level, grid.centred().replace(L=None)
         for far_out in (False, True):
-            true, held = self.values - level, self.u - level
-            mass = np.abs(true)
-            for axis, count in enumerate(self.values.shape):
-                line = grid.line(axis).centred().replace(L=None)
-                fine, nodal, back = _moments(line, count, far_out)
-                # Each axis goes to the end, so that all come back in their order.
-                true, mass = (np.tensordot(v, fine, (0, 0)) @ back for v in (true, mass))
-                held = np.tensordot(held, nodal, (0, 0)) @ back
-            worst = max(worst, _largest(np.abs(true - held), mass.max()))
+            matrices = (_moments(layout, k, n, far_out) for k, n in enumerate(true.shape))
+            fine, nodal, back = zip(*matrices, strict=True)
+            errors = _along_axes(_along_axes(true, fine) - _along_axes(self.u - level, nodal), back)
+            mass = _along_axes(_along_axes(np.abs(true), fine), back)
+            worst = max(worst, _largest(np.abs(errors), mass.max()))
         return worst
+
+
+def _along_axes(u: np.ndarray, matrices: Any) -> np.ndarray:
+    with one_blas_thread(0):  # its other threads would go on spinning, and slow down the solve
+        for matrix in matrices:  # each axis goes to the end, so that all come back in their order
+            u = np.tensordot(u, matrix, (0, 0))
+    return u
 
 
 def _bend(u: np.ndarray, axis: int, stride: int) -> np.ndarray:
@@ -201,23 +204,23 @@ def _bend(u: np.ndarray, axis: int, stride: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=16)
-def _moments(line: "AbstractGrid", count: int, far_out: bool) -> tuple[np.ndarray, ...]:
+def _moments(grid: "AbstractGrid", axis: int, count: int, far_out: bool) -> tuple[np.ndarray, ...]:
     """Matrices from `count` even points to moments, from the nodes to them, and back to the nodes.
 
     The moments are those of the mass, against cosines in the uniform variable. So that a front has
     them too, the weight fades out: from L on or, if `far_out`, only near the last nodes.
     """
-    ((x, w),) = line.unit_rules()
+    (x, w), dim = grid.unit_rules()[axis], grid.dim // len(grid.shape)
     fractions, step = (np.arange(count) + 0.5) / count, 1e-3 / count
-    points = line.unit_points(fractions)
-    lengths = (line.unit_points(fractions + step) - line.unit_points(fractions - step)) / 2e-3
-    weights = lengths if line.mirrored else line.shell_weights(points, lengths)
+    points = grid.unit_points(fractions)
+    lengths = (grid.unit_points(fractions + step) - grid.unit_points(fractions - step)) / 2e-3
+    weights = lengths if grid.mirrored else grid.shell_weights(points, lengths)
     table = (np.arange(2**14) + 0.5) / 2**14
-    at_nodes = np.interp(x, line.unit_points(table), table)
+    at_nodes = np.interp(x, grid.unit_points(table), table)
     modes = np.pi * np.arange(min(_BROAD_MODES, max(2, len(x) // 5)))
 
     def weighted(x: np.ndarray, w: np.ndarray, fractions: np.ndarray) -> np.ndarray:
-        fading = np.hypot(1, x / scale) ** (-line.dim - 1.0)
+        fading = np.hypot(1, x / scale) ** (-dim - 1.0)
         return (w * fading)[:, None] * np.cos(np.outer(fractions, modes))
 
     scale = max(1.0, far_out * x[-1] / 8)

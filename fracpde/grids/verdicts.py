@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import is_traced, on_host
 from .._doubts import current_trial, is_checking, note_share, warn
 from .oversampling import Oversampled
-from .roughness import DATA_LIMIT, HEAP_LIMIT, LIMIT, Loss, heaped, loss, roughness
+from .roughness import DATA_LIMIT, HEAP_LIMIT, LIMIT, Loss, View, heaped
 
 if TYPE_CHECKING:
     from .base import AbstractGrid
@@ -44,10 +44,17 @@ def check_values(
     edges: Any = True,
 ) -> bool:
     """Whether the grid resolves the nodal values `u`. If not, it warns."""
-    found = loss(grid, on_host(u), on_host(at_infinity)) if edges else roughness(grid, on_host(u))
+    return check_view(View(grid, np.asarray(u)), subject, limit, at_infinity, edges)
+
+
+def check_view(
+    view: View, subject: str, limit: float, at_infinity: Any = None, edges: Any = True
+) -> bool:
+    """`check_values`, for values that are already in view."""
+    found = view.loss(at_infinity) if edges else view.roughness()
     note_share(found.share)
     if found.share > limit:
-        complain(grid, subject, found)
+        complain(view.grid, subject, found)
     return found.share <= limit
 
 
@@ -93,7 +100,7 @@ def check_data(
         _show_to_trial(grid, f)
         fine = Oversampled.of(grid, f, u, thorough=True)
     if fine is None:
-        found, limit = roughness(grid, u), np.inf if may_be_rough else DATA_LIMIT
+        found, limit = View(grid, u).roughness(), np.inf if may_be_rough else DATA_LIMIT
     elif not (found := fine.unseen()).share:
         found, limit = fine.aliased(), _ALIASED_LIMIT_IF_ROUGH if may_be_rough else _ALIASED_LIMIT
     else:

@@ -10,7 +10,7 @@ from .._arrays import float_dtype
 from .._checks import check_precision
 from .._fields import common_grid, field_keys, field_label, from_fields
 from ..grids.base import AbstractGrid
-from ..grids.roughness import loss
+from ..grids.roughness import View
 from .descriptions import describe, restore
 from .files import import_xarray
 from .run import COUNTS, FLAGS, Run
@@ -120,7 +120,7 @@ def from_dataset(dataset: "Dataset", path: Any) -> Run:
         if "resolution" in dataset and not any(edited):
             resolution = _values(dataset, "resolution")
         else:
-            shares = [[loss(g, u[k]).share for u in us] for k, g in enumerate(grids)]
+            shares = [[View(g, u[k]).loss().share for u in us] for k, g in enumerate(grids)]
             resolution = np.reshape(shares, (len(ts), len(us))).max(axis=1).astype(float_dtype())
         counts: dict[str, Any] = {name: int(dataset.attrs[name]) for name in COUNTS}
         counts |= {name: bool(dataset.attrs[name]) for name in FLAGS}

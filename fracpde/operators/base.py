@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, frozen, is_traced, namespace, on_host
+from .._arrays import Numbers, frozen, is_traced, namespace
 from .._doubts import warn
 from ..grids.base import AbstractGrid, map_grids
-from ..grids.roughness import DATA_LIMIT, LIMIT, spread_of
-from ..grids.verdicts import can_check, check_values
+from ..grids.roughness import DATA_LIMIT, LIMIT, View
+from ..grids.verdicts import can_check, check_values, check_view
 from .assembled import AbstractAssembled, check_dense_size
 from .linear_functions import propagate, resolvent
 
@@ -59,14 +59,12 @@ class AbstractOperator(eqx.Module):
 
     def _check_resolution(self, assembled: AbstractAssembled, u: Array, image: Array) -> None:
         grid, limit = self.grid, DATA_LIMIT if self.may_be_rough() else LIMIT
-        if not check_values(grid, "`u`", u, limit):
+        if not check_view(given := View(grid, np.asarray(u)), "`u`", limit):
             return
         if doubt := assembled.doubt(u):
             warn(doubt)
         # Cusps, and the boundary of a domain, make op(u) rough on any grid.
-        elif not (self.has_cusps() or self.may_be_rough() or grid.bounded) and spread_of(
-            grid, on_host(u)
-        ):
+        elif not (self.has_cusps() or self.may_be_rough() or grid.bounded) and given.spread:
             check_values(grid, "op(u)", image)
 
     def energy(self, u: Any) -> Array:

@@ -10,16 +10,7 @@ from .._arrays import compiled, is_traced, on_host
 from .._checks import numeric, require
 from .._doubts import note_share
 from ..grids.base import AbstractGrid, map_grids
-from ..grids.roughness import (
-    ALONG_THE_WAY,
-    DATA_LIMIT,
-    LIMIT,
-    background,
-    edge,
-    loss,
-    roughness,
-    spread_of,
-)
+from ..grids.roughness import ALONG_THE_WAY, DATA_LIMIT, LIMIT, View, background
 from ..grids.verdicts import can_check, check_values, complain
 from .assembled import AbstractDiagonal
 from .far_field import far_field_share, with_far_field
@@ -78,7 +69,7 @@ def _check_resolvent(grid: AbstractGrid, f: Any, least: Any, share: Any, u: np.n
     """`least` is the shift plus the symbol at 0, and `share` that of the far field."""
     if not check_values(grid, "`f`", f, DATA_LIMIT / 2, edges=False):
         return
-    if (found := edge(grid, f, feeds_back=True)).share > LIMIT / 2:
+    if (found := View(grid, f).edge(feeds_back=True)).share > LIMIT / 2:
         complain(grid, "`f`", found)
         return
     if share == 0:
@@ -86,7 +77,10 @@ def _check_resolvent(grid: AbstractGrid, f: Any, least: Any, share: Any, u: np.n
         check_values(grid, "the resolvent", u, at_infinity=level)
         return
     # A far field that is put in by hand is right at the nodes. Well beyond f it need not be smooth.
-    found, unit = roughness(grid, u), np.meshgrid(*(x for x, _ in grid.unit_rules()), indexing="ij")
+    found, unit = (
+        View(grid, u).roughness(),
+        np.meshgrid(*(x for x, _ in grid.unit_rules()), indexing="ij"),
+    )
     distances, height = np.abs(unit).max(axis=0), np.abs(f - background(grid, f))
     width = distances[height >= 1e-2 * height.max()].max()
     if distances[found.node] < 8 * width:
@@ -165,13 +159,13 @@ def _check_propagation(linear: AbstractDiagonal, t: Any, u: np.ndarray, result: 
     """Look at the result and, if a wave has moved far, along its way: it can be lost and return."""
     grid, symbol = linear.grid, on_host(linear.symbol)
     waves = np.any((t * symbol[_finest(symbol)]).imag)
-    if not waves and (found := roughness(grid, u)).share > DATA_LIMIT:
+    if not waves and (found := View(grid, u).roughness()).share > DATA_LIMIT:
         complain(grid, "`u`", found)
         return
-    if waves and np.abs(result - u).max() > 0.3 * spread_of(grid, u):
-        least, centred = roughness(grid, u).share, _centred(linear)
+    if waves and np.abs(result - u).max() > 0.3 * View(grid, u).spread:
+        least, centred = View(grid, u).roughness().share, _centred(linear)
         for time in t * ALONG_THE_WAY.astype(t.real.dtype):
-            found = loss(grid, on_host(_propagate(centred, time, u)))  # type: ignore[arg-type]
+            found = View(grid, on_host(_propagate(centred, time, u))).loss()  # type: ignore[arg-type]
             if found.share > max(2 * LIMIT, 3 * least):
                 note_share(found.share)
                 complain(grid, f"the solution by t = {time:.3g}", found)

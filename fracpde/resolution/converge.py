@@ -12,7 +12,7 @@ from .._checks import SolverError, scalar
 from .._doubts import Trial, during, warn
 from .._progress import Ticker
 from ..grids.base import AbstractGrid
-from ..grids.roughness import loss
+from ..grids.roughness import View
 from ..operators.base import checked_grid
 from . import locating
 from .results import Piece, distance, pieces_of
@@ -140,7 +140,7 @@ class _Outcome(NamedTuple):
             return np.inf
         if functions and not self.boxes():
             return 1.0
-        return max([self.trial.share, *(loss(*x).share for x in functions)])  # type: ignore[arg-type]
+        return max([self.trial.share, *(View(*x).loss().share for x in functions)])  # type: ignore[arg-type]
 
     @property
     def is_outrun(self) -> bool:
