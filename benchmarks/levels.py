@@ -162,10 +162,15 @@ def evolutions():
     plane = [fp.Grid(N, 2.5, 2) for N in (48, 96, 256)]
 
     def row(case):
-        errors = [evolution(grid, *case) for grid in plane] + [evolution(plane[1], *case, (0, 0))]
-        return *case, *(f"{x:.1e}" for x in [*errors, evolution(fp.Grid(48, 2.5, 3), *case)])
+        runs = [(plane[0], CENTRE), (plane[1], CENTRE), (plane[1], (0, 0)), (plane[2], CENTRE)]
+        runs += [(fp.Grid(48, 2.5, 3), CENTRE)]
+        errors = (
+            f"{evolution(grid, *case, centre):.1e}" if grid.size < 10**4 or case[0] == 0.8 else ""
+            for grid, centre in runs
+        )
+        return *case, *errors
 
-    print_table(["s", "p", "t", "48²", "96²", "256²", "96², centred", "48³"], map(row, cases))
+    print_table(["s", "p", "t", "48²", "96²", "96², centred", "256²", "48³"], map(row, cases))
 
 
 def large_run(shape, p, repeat):

@@ -1,25 +1,42 @@
+import gc
 import os
 from importlib.metadata import version
+
+os.environ["MPLBACKEND"] = "agg"
+# Each core has a worker, so more threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling takes most of the tests' time, and these settings halve it. Set XLA_FLAGS, even to
+# nothing, to test with the compiler's defaults.
+if "XLA_FLAGS" not in os.environ:
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
+    if version("jaxlib").startswith("0.10."):  # later releases abort on this flag
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 import jax
 import pytest
 
-os.environ["MPLBACKEND"] = "agg"
-# Compiling takes most of the tests' time, and these flags halve it. Set XLA_FLAGS, even to
-# nothing, to test with the compiler's defaults.
-QUICK = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):  # later releases abort on this flag
-    QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK)
+import fracpde
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# JAX's caches hold millions of objects, which the collector would walk again and again.
+gc.set_threshold(200_000, 50, 1000)
 
 
 @pytest.fixture
 def coarse():
     """For a test of an identity that holds on any grid, and so takes one too small to resolve u."""
-    import fracpde
-
     with fracpde.unchecked():
         yield
+
+
+@pytest.fixture
+def heavy():
+    """For a test that computes for longer than it compiles, and so gains by optimisation."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

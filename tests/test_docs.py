@@ -74,4 +74,4 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
             if anchor:
                 titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
-                assert anchor in [title.lower().replace(" ", "-") for title in titles]
+                assert anchor in [title.lower().replace(" ", "-").strip("`") for title in titles]

@@ -114,6 +114,7 @@ def test_integrators(run):
     assert errors[1] < errors[0] / 10
 
 
+@pytest.mark.usefixtures("heavy")
 def test_inverse_problem(example):
     op = example("inverse_problem").main(N=32, steps=80)
     assert (float(op.s), float(op.p)) == pytest.approx((0.7, 2.3), rel=0.01)
@@ -191,6 +192,7 @@ def test_mass(run, figures):
         assert errors.min() < 1e-9 < 1e-2 < min(errors[0], errors[-1])
 
 
+@pytest.mark.usefixtures("heavy")
 def test_p_sweeps(run, figures):
     """For p = 1.1, the levels lie closer to the radial grid's picture than the sums over pairs."""
     run(N=200, count=3, N_plane=48)
@@ -220,6 +222,7 @@ def test_scale_errors(run, figures):
         assert fine < max(coarse / 1e3, 1e-12)
 
 
+@pytest.mark.usefixtures("heavy")
 def test_spreading(run, figures):
     run(N=240, ts=(1.0, 300.0), s=0.8, p=1.9)
     early, late, profile, _ = figures["spreading"].axes[1].lines
@@ -228,6 +231,7 @@ def test_spreading(run, figures):
     assert misses[1] < 1e-2 < misses[0]
 
 
+@pytest.mark.usefixtures("heavy")
 def test_plane_schemes(run):
     errors, _ = zip(*run(sizes=(41,)).values(), strict=True)
     levels, corrected = np.ravel(errors)

@@ -17,7 +17,7 @@ def test_with_the_compilers_optimisation_on():
     # The flags are read once, so this takes a process of its own.
     command, env = (
         [sys.executable, "-W", "error::UserWarning", __file__],
-        os.environ | {"XLA_FLAGS": ""},
+        os.environ | {"XLA_FLAGS": "", "JAX_DISABLE_MOST_OPTIMIZATIONS": "0"},
     )
     result = subprocess.run(command, env=env, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr

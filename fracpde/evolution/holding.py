@@ -1,7 +1,7 @@
 """Whether the grid goes on holding a solution, from the start to the last output."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..grids.verdicts import OR_CONVERGE, heavy_tail
 _GROWTH = 3.0
 _DIED_OUT = 1e-8  # of the initial range. What is left on a bounded grid is the error of the steps.
 _BETWEEN_OUTPUTS = 2 * LIMIT
+_CUSP_LIMIT = 2 * LIMIT
 
 
 class Traits(NamedTuple):
@@ -22,6 +23,7 @@ class Traits(NamedTuple):
 
     label: str
     may_be_rough: bool  # its scheme is made for jumps
+    has_cusps: Any
     is_carried: bool  # a drift brings back what has gone far out
     keeps_level: bool  # its value at infinity stays as it is
 
@@ -73,7 +75,8 @@ class FieldWatch:
         if grid.bounded and spread < _DIED_OUT * self.initial_spread:
             return self.worst
         rough, outer = view.roughness(), view.edge(self.level, not traits.keeps_level)
-        limit = max(LIMIT, 1.5 * self.least * traits.may_be_rough)
+        limit = _CUSP_LIMIT if traits.has_cusps else LIMIT
+        limit = max(limit, 1.5 * self.least * traits.may_be_rough)
         if not is_output:
             limit = max(_BETWEEN_OUTPUTS, _GROWTH * self.least)
         self.least = min(self.least, rough.share) if spread else self.least

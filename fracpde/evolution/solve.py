@@ -141,6 +141,7 @@ def _traits(job: Job) -> tuple[Traits, ...]:
         Traits(
             "the solution" if key is None else f"the field {key!r}",
             op is None or op.may_be_rough(),
+            op is not None and op.has_cusps(),
             carried or (op is not None and op.carries()),
             problem.source is None and not (op is not None and op.carries()),
         )

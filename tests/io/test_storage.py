@@ -240,7 +240,6 @@ def test_saving_keeps_the_permissions(tmp_path):
     assert path.stat().st_mode & 0o777 == 0o640
 
 
-@pytest.mark.usefixtures("coarse")
 def test_a_checkpoint_of_format_1_resumes(tmp_path, starts):
     """This file must never be rewritten. It was made by this very call, with two times."""
     path = shutil.copy(ROOT / "tests/data/format1_checkpoint.nc", tmp_path)
@@ -263,3 +262,15 @@ def test_an_edited_file_is_read_as_it_now_is(tmp_path):
     data.drop_vars("t").to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="times `t` are missing"):
         fp.load(path)
+
+
+def test_format_2_opens():
+    """This file must never be rewritten either."""
+    sol = fp.load(ROOT / "tests/data/format2.nc")
+    grid, (drift, _) = sol.grid, sol.op["wave"].terms()[::-1]
+    assert (grid.shape, grid.center, sol.ts.tolist()) == ((33,), 2.0, [0.0, 0.1])
+    assert error(drift[1].assemble().velocity[0], 2 - grid.axes[0]) < 1e-14
+    assert (sol.op["heat"].op.p, sol.op["still"], sol.us["wave"].dtype.kind) == (2.5, None, "c")
+    assert error(sol.us["still"][1], grid.sample(lambda x: gaussian(x - 2))) < 1e-14
+    assert error([sol.mass[name] for name in sol.mass], np.sqrt(np.pi)) < 1e-5
+    assert 0 < sol.resolution.max() < 1e-2

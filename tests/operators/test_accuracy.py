@@ -93,6 +93,7 @@ EXPONENTS = [(0.8, 1.4), (0.8, 1.97), (0.8, 2.03), (0.8, 2.5), (0.5, 4.0), (0.1,
 
 
 @pytest.mark.parametrize(("s", "p"), [*EXPONENTS, (0.8, 3.0), (0.9, 6.0)])
+@pytest.mark.usefixtures("heavy")
 def test_line(s, p):
     grid = fp.Grid(2000, L=10.0)
     assert error_on_axis(grid, bell, s, p) < (1e-4 if s * p <= 2 else 2e-3)
@@ -101,6 +102,7 @@ def test_line(s, p):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.usefixtures("heavy")
 def test_radial(dim):
     grid = fp.RadialGrid(400, L=4.0, dim=dim)
     assert max(error_on_axis(grid, bell, s, p) for s, p in EXPONENTS) < 2e-4
@@ -112,6 +114,7 @@ def test_log_radial():
 
 
 @pytest.mark.parametrize(("scheme", "limit"), [("corrected", 2e-2), ("monotone", 0.15)])
+@pytest.mark.usefixtures("heavy")
 def test_plane(scheme, limit):
     """A bump that is radial about a point off the origin, so that the grid sees no symmetry."""
     for s, p in [(0.8, 1.7), (0.8, 2.5), (0.4, 2.6), (0.8, 4.0)]:

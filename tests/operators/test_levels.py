@@ -23,6 +23,7 @@ NODES = np.array([75, 48, 59, 80]), np.array([69, 77, 51, 44])
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.usefixtures("heavy")
 def test_values_against_the_integral(name):
     f, (x, y) = FUNCTIONS[name], mesh_of(FINE)
     for s, p in [(0.8, 1.3), (0.5, 1.5), (0.95, 2.001), (0.3, 2.5), (0.8, 3.0), (0.5, 6.0)]:
@@ -67,6 +68,7 @@ def test_it_is_continuous_in_p():
         assert max(error(values, at) for values in beside) < 1e-6
 
 
+@pytest.mark.usefixtures("heavy")
 def test_derivatives_hold_to_the_accuracy_of_the_scheme():
     first, second = FINE.sample(lopsided), FINE.sample(gaussian)
 
@@ -102,6 +104,7 @@ def test_any_storage_and_any_devices_give_the_same():
 @pytest.mark.parametrize(
     ("s", "p", "t", "limit"), [(0.8, 1.7, 0.3, 1e-3), (0.8, 2.5, 0.5, 5e-4), (0.95, 4.2, 1.0, 1e-3)]
 )
+@pytest.mark.usefixtures("heavy")
 def test_an_evolution_off_centre_against_a_radial_grid(s, p, t, limit):
     grid = fp.Grid(96, L=2.5, dim=2)
     x, y = mesh_of(grid)
@@ -139,6 +142,7 @@ def test_the_default_and_the_limits():
             call()
 
 
+@pytest.mark.usefixtures("heavy")
 def test_the_last_of_a_solution_that_dies_out_is_warned_of():
     problem = fp.EvolutionProblem(fp.FractionalPLaplacian(MIDDLE, 0.5, 1.5), gaussian)
     fp.solve(problem, 0.5)

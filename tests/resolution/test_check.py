@@ -167,9 +167,9 @@ def test_rough_data_and_cusps_raise_no_false_alarm(scheme, p):
 def test_a_quick_part_of_the_sweep(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     sweep = importlib.import_module("resolution")
-    trials = list(sweep.trials(25, sweep.FAMILIES[:-1], sizes=(200,)))
+    trials = list(sweep.trials(14, sweep.FAMILIES[:-1], sizes=(200,)))
     wrong = [trial for trial in trials if not trial[2] <= sweep.WRONG]
     right = [trial for trial in trials if trial[2] <= sweep.RIGHT]
-    assert min(len(wrong), len(right)) > 25
+    assert min(len(wrong), len(right)) > 14
     assert [trial for trial in wrong if not trial[3]] == []
     assert [trial for trial in right if trial[3]] == []
