@@ -8,7 +8,6 @@ on points that cover the solution, over the truth's peak.
 
 import collections
 import sys
-import time
 import timeit
 import warnings
 from collections.abc import Callable
@@ -303,21 +302,13 @@ def cost():
 def converged(name, case, tol, N=64):
     """The worst of three bad starts."""
     starts = BAD_STARTS[: 3 - case.radial]
-    began, errors, ratios, nodes = time.perf_counter(), [], [], []
+    errors, ratios, nodes = [], [], []
     for start in starts:
         found = fp.converge(case.compute, grid_for(case, N, **start), tol, progress=False)
         errors.append(error(case, found.grid, found.value))
         ratios.append(errors[-1] / found.error if found.limit is None else np.inf)
         nodes.append(found.grid.shape[0])
-    seconds = (time.perf_counter() - began) / len(starts)
-    return (
-        name,
-        f"{tol:.0e}",
-        f"{max(errors):.1e}",
-        f"{max(ratios):.2f}",
-        max(nodes),
-        f"{seconds:.0f} s",
-    )
+    return (name, f"{tol:.0e}", f"{max(errors):.1e}", f"{max(ratios):.2f}", max(nodes))
 
 
 def converge():
@@ -330,7 +321,7 @@ def converge():
         ("p ≠ 2, radial", nonlinear(rng(), 2, True), 1e-3),
         ("p ≠ 2, plane", nonlinear(rng(), 2), 5e-3),
     ]
-    columns = ["problem", "`tol`", "true error", "over the estimate", "N", "time"]
+    columns = ["problem", "`tol`", "true error", "over the estimate", "N"]
     print_table(columns, (converged(*case) for case in cases))
 
 

@@ -10,6 +10,8 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parent.parent
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# A bar, and a minus after a parenthesis, would be spaced as operators between two terms.
+TIGHT = re.compile(r"(&#x00028;</mo>(?=<mo>&#x02212;)|(?=<mo[^>]*>&#x0007C;))<mo([ >])")
 
 
 def on_files(files, config):
@@ -33,7 +35,8 @@ def on_page_content(content, **_):
 
     def render(match):
         display = "block" if match[1] == "div" else "inline"
-        return latex2mathml.converter.convert(html.unescape(match[2]), display=display)
+        formula = latex2mathml.converter.convert(html.unescape(match[2]), display=display)
+        return TIGHT.sub(r'\1<mo lspace="0" rspace="0"\2', formula)
 
     return FORMULA.sub(render, content)
 

@@ -35,7 +35,8 @@ class FractionalPLaplacian(AbstractOperator):
     Here 0 < s < 1, 1 < p < 100 and Φ(d) = |d|^(p-2) d. C1 makes it (-Δ)^s at p = 2;
     `normalized=False` drops C1.
 
-    `scheme` is one of
+    `scheme` is one of these:
+
     - `"levels"`, the default on a `Grid` of two or more dimensions: a transform for each of a few
       dozen `levels` of u, and a local p-Laplacian for the nearest pairs. The other three sum over
       all pairs of the M nodes, at a cost of O(M²);
