@@ -37,6 +37,8 @@ class Trial:
     outrun: bool | None = None
     #: The error of time steps that the user has fixed, which no grid lowers.
     time_error: float = 0.0
+    #: The shapes of the grids on which anything was looked at.
+    shapes: set[tuple[int, ...]] = dataclasses.field(default_factory=set)
     #: The warnings that were held back, and whether another grid might remove each.
     doubts: list[tuple[str, bool]] = dataclasses.field(default_factory=list)
 
@@ -88,6 +90,12 @@ def note_share(share: float) -> None:
     """Tell a trial how well the grid held something, even if that was well enough."""
     if (trial := _TRIAL.get()) is not None:
         trial.share = max(trial.share, share)
+
+
+def note_grid(shape: tuple[int, ...]) -> None:
+    """Tell a trial that a grid of this shape is in use."""
+    if (trial := _TRIAL.get()) is not None:
+        trial.shapes.add(shape)
 
 
 def warn(message: str, *, of_grid: bool = False, outrun: bool | None = None) -> None:

@@ -75,3 +75,15 @@ class Event(eqx.Module):
         )
         found = root.result == optimistix.RESULTS.successful
         return jnp.where(wanted, root.value, step.t1), found | ~wanted
+
+
+@jax.custom_jvp
+def undifferentiated(ts: Array, is_stop: Array, u: Array) -> Array:
+    """`ts`, in which the time of a stop at the end of a step has the derivative NaN, and not 0."""
+    return ts
+
+
+@undifferentiated.defjvp
+def _undifferentiated_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (ts, is_stop, _), (change, _, moved) = primals, tangents
+    return ts, change + jnp.where(is_stop, jnp.nan, 0.0) * jnp.real(jnp.sum(moved))

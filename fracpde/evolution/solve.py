@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from .._arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
 from .._checks import finite, numeric, require
-from .._doubts import is_checking
+from .._doubts import current_trial, is_checking, warn
 from .._fields import field_keys, map_operators, operator_list
 from .._progress import Progress, has_display
 from ..io.checkpoint import Checkpoint
@@ -23,6 +23,7 @@ from ..io.run import Run
 from ..operators.sharding import devices_of
 from ..solvers.etdrk4 import ETDRK4
 from .diagnostics import Expectations, Watch
+from .events import undifferentiated
 from .failures import checked_end
 from .holding import Traits
 from .identity import identity_of, resuming
@@ -54,8 +55,9 @@ def solve(
     """Evolve `problem` from t = 0 and return it at `ts`, a time or increasing times.
 
     - `solver`: a Diffrax solver for ordinary differential equations. By default it is the exact
-      propagator for a linear operator without a source, `ETDRK4` with one until that proves stiff,
-      and otherwise `Rosenbrock` or, on large grids, `RKC`. `sol.stats["solver"]` says which.
+      propagator for a linear operator with no source and no event, `ETDRK4` with a source until
+      that proves stiff, and otherwise `Rosenbrock` or, on large grids, `RKC`.
+      `sol.stats["solver"]` says which.
     - `dt`: take fixed steps, shortened evenly if `dt` does not divide the final time, or the time
       between two breakpoints.
     - `rtol`, `atol`: tolerances of adaptive steps. `rtol` defaults to 1e-6 or, with the scheme
@@ -112,6 +114,12 @@ def solve(
             given = {"dt": dt, "regrid": regrid, "rtol": rtol, "atol": atol} | diffeqsolve_options
             record.resume(file.resume(identity_of(problem, settings, given), times))
         run = _solve_in_pieces(job, record, bool(regrid), file, progress)
+    is_rough_stop = settings.event is not None and settings.event.root_finder is None
+    if current_trial() is not None and is_rough_stop and run.counts["stopped_by_event"]:
+        warn(
+            "The `event` has no root finder, so its time is off by up to a step, which the "
+            "estimate of `converge` does not cover. Give it one, as `optimistix.Newton(1e-9, 1e-9)`."
+        )
     return from_run(run)
 
 
@@ -191,6 +199,9 @@ def _solve_in_one_call(job: Job, ts: Array, progress: bool) -> Solution:
     if job.settings.throw:
         end, us = checked_end(job, end, (end, us))
     times, us, mass = _snapshots(grid, ts, us, end, job.settings.solver is not None)
+    if (event := job.settings.event) is not None and event.root_finder is None:
+        is_stop = (end.status == Status.EVENT) & (times == end.t)
+        times = undifferentiated(times, is_stop, jax.tree.leaves(end.u)[0])
     seen = _expectations(job), integration.survey, times, us, end
     counts = {"num_steps": end.steps, "num_accepted_steps": end.accepted}
     counts |= {"num_rejected_steps": end.steps - end.accepted, "num_regrids": 0}

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.fft
 
 from .._arrays import Numbers, namespace
+from .._doubts import note_grid
 
 if TYPE_CHECKING:
     from .base import AbstractGrid
@@ -66,6 +67,7 @@ class View:
     """Nodal values, with what every measure of them needs worked out once."""
 
     def __init__(self, grid: "AbstractGrid", u: np.ndarray):
+        note_grid(u.shape)
         self.grid, self.u, self.last = grid, u, grid.at_infinity(u)
         distances = np.abs(u - self.last if self.last else u)
         self.peak = np.unravel_index(distances.argmax(), u.shape)

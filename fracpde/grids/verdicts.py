@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import is_traced, on_host
-from .._doubts import current_trial, is_checking, note_share, warn
+from .._doubts import current_trial, is_checking, note_grid, note_share, warn
 from .oversampling import Oversampled
 from .roughness import DATA_LIMIT, HEAP_LIMIT, LIMIT, Loss, View, heaped
 
@@ -115,5 +115,6 @@ def check_data(
 
 
 def _show_to_trial(grid: "AbstractGrid", f: Callable[..., Any]) -> None:
+    note_grid(grid.shape)
     if (trial := current_trial()) is not None and trial.on_sample is not None:
         trial.on_sample(grid, f)

@@ -14,7 +14,8 @@ def fields(solution: Result, axes: Sequence[Axes] | None = None, *, log: Log = F
     """One panel for each field of a system, all with the same view.
 
     On a grid of one axis each panel is that of `snapshots`, with its `log`. Otherwise it is that
-    of `plane`, at the last time: pass `sol[k]` for another. Names are shown as plain text.
+    of `plane`, at the last time: pass `sol[k]` for another. Names are shown as plain text. It
+    returns the list of axes.
 
     Example:
 

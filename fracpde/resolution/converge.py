@@ -218,7 +218,8 @@ class _Search:
             pieces = pieces_of(value, grid)
         except SolverError as error:
             failure = error
-        if any(x.grid is not None and x.grid.shape != grid.shape for x in pieces):
+        is_foreign = any(x.grid is not None and x.grid.shape != grid.shape for x in pieces)
+        if is_foreign or (trial.shapes and grid.shape not in trial.shapes):
             raise ValueError("`compute` must work on the grid that it is given, not on its own.")
         outcome = _Outcome(grid, value, pieces, trial, failure, time.monotonic() - began)
         self.history.append(Attempt(grid, outcome.share, np.nan, outcome.seconds))

@@ -183,7 +183,7 @@ def _judged(
             field_keys(problem.op), operators, jax.tree.leaves(known[1]), strict=True
         ):
             subject = f"the steady state {field_label('u', key)}"
-            if not check_values(known[0], subject, field):
+            if not check_values(known[0], f"{subject} (or a poor guess led to another)", field):
                 break
             if op is not None and op.carries() and not check_tail(known[0], subject, field):
                 break

@@ -143,3 +143,16 @@ def test_the_time_of_an_event_and_its_derivative():
     exact = np.log(1.2) / C
     assert error(when(C), exact) < 1e-6
     assert error(jax.jvp(when, (C,), (1.0,)), [exact, -exact / C]) < 1e-6
+
+
+def test_without_a_root_finder_the_time_of_an_event_has_no_derivative():
+    def run(c):
+        problem = linear_problem(0.5, source=lambda t, u, c: c * u, args=c)
+        event = diffrax.Event(lambda t, y, args, **_: LINE.integrate(y) > 2)
+        sol = fp.solve(problem, [0.1, 3.0], event=event, solver=fp.RK4(), dt=0.01)
+        return sol.ts, sol.mass
+
+    (ts, mass), (shifts, growth) = jax.jvp(run, (C,), (1.0,))
+    np.testing.assert_array_equal(shifts, [0, np.nan])
+    assert error(growth, ts * mass) < 1e-6
+    assert error(jax.grad(lambda c: run(c)[1][1])(C), growth[1]) < 1e-9

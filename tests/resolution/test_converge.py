@@ -3,6 +3,7 @@
 import importlib
 import warnings
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,6 +109,7 @@ def test_it_stops_when_its_time_is_up():
         (lambda: fp.converge(lambda grid: None, LINE), "must return nodal values"),
         (lambda: fp.converge(lambda grid: grid.axes[0][3:], LINE), "returned shapes"),
         (lambda: fp.converge(lambda grid: fp.solve(linear_problem(), 1), LINE), "not on its own"),
+        (lambda: fp.converge(lambda _: fp.solve(linear_problem(), 1).mass, LINE), "not on its own"),
         (lambda: fp.converge(gaussian, LINE, tol=0), "`tol`"),
         (lambda: fp.converge(gaussian, 64), "must be a grid"),
         (lambda: jax.jit(lambda: fp.converge(gaussian, LINE))(), "cannot run under jit"),
@@ -128,3 +130,12 @@ def test_it_does_not_settle_on_grids_that_miss_a_spike(height, sharpness):
         found = fp.converge(compute, fp.Grid(64), seconds=3, progress=False)
     missed = abs(found.grid.interpolate(found.value, 0.7) - np.exp(-0.49) - height)
     assert missed < 3 * found.error
+
+
+def test_an_event_without_a_root_finder_is_pointed_out():
+    def compute(grid):
+        event = diffrax.Event(lambda t, y, args, **_: t > 0.1)
+        return fp.solve(linear_problem(grid=grid), 1.0, event=event, solver=fp.RK4(), dt=2e-3).ts
+
+    with pytest.warns(fp.AccuracyWarning, match="no root finder"):
+        fp.converge(compute, LINE, 1e-2, progress=False)
