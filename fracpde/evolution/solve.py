@@ -118,7 +118,7 @@ def solve(
     if current_trial() is not None and is_rough_stop and run.counts["stopped_by_event"]:
         warn(
             "The `event` has no root finder, so its time is off by up to a step, which the "
-            "estimate of `converge` does not cover. Give it one, as `optimistix.Newton(1e-9, 1e-9)`."
+            "estimate of `converge` does not cover. Give it one, like `optimistix.Newton`."
         )
     return from_run(run)
 

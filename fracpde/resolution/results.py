@@ -10,6 +10,7 @@ from ..evolution.solution import Solution
 from ..grids.base import AbstractGrid
 
 _MOST_SNAPSHOTS = 24
+_MOST_POINTS = 2 * 10**6
 
 
 class Piece(NamedTuple):
@@ -52,8 +53,15 @@ def _some(count: int) -> np.ndarray:
     ).astype(int)
 
 
+def _points(grid: AbstractGrid) -> list[np.ndarray]:
+    """The nodes, the centre and, if there is room, the midpoints: a cusp shows least at nodes."""
+    halved = grid.size * 2 ** len(grid.shape) <= _MOST_POINTS
+    pairs = zip(grid.nodes(), grid.origin, strict=True)
+    return [np.r_[x, centre, (x[1:] + x[:-1]) / 2 if halved else []] for x, centre in pairs]
+
+
 def distance(coarse: list[Piece], fine: list[Piece]) -> tuple[float, str]:
-    """The largest difference at the finer nodes, over each piece's peak, and where that is."""
+    """The largest difference on the finer grid, over each piece's peak, and where that is."""
     if len(coarse) != len(fine):
         return np.inf, ""
     found, peaks = [], [np.abs(piece.values).max(initial=0) for piece in fine]
@@ -61,8 +69,9 @@ def distance(coarse: list[Piece], fine: list[Piece]) -> tuple[float, str]:
     least = 1e-9 * max((x for x, piece in zip(peaks, fine, strict=True) if piece.grid), default=0)
     for (grid, values), (finer, wanted), peak in zip(coarse, fine, peaks, strict=True):
         if grid is not None and finer is not None:
-            for axis, x in enumerate(finer.nodes()):
+            for axis, x in enumerate(_points(finer)):
                 values = grid.interpolate_along(values, axis, x)
+                wanted = finer.interpolate_along(wanted, axis, x)
         elif values.shape != wanted.shape:
             raise ValueError(
                 f"`compute(grid)` returned shapes {values.shape} and {wanted.shape} on two grids. "
@@ -71,7 +80,7 @@ def distance(coarse: list[Piece], fine: list[Piece]) -> tuple[float, str]:
         errors, place = np.nan_to_num(np.abs(values - wanted), nan=np.inf), ""
         if finer is not None:
             node = np.unravel_index(errors.argmax(), errors.shape)
-            named = zip(finer.axis_names(), finer.nodes(), node, strict=True)
+            named = zip(finer.axis_names(), _points(finer), node, strict=True)
             place = ", ".join(f"{name} = {x[i]:.3g}" for name, x, i in named)
         size = max(peak, least if finer else 0)
         found.append(
