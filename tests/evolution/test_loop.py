@@ -85,7 +85,8 @@ def test_a_captured_log_gets_one_line_and_a_terminal_a_bar_in_t(capsys, monkeypa
 
 
 INTERRUPTED = """
-import jax, numpy as np
+import signal, jax, numpy as np
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 jax.config.update("jax_enable_x64", True)
 import fracpde as fp
 problem = fp.EvolutionProblem(fp.FractionalLaplacian(fp.Grid(33, 3.0), 0.5), lambda x: np.exp(-x*x))
