@@ -1,5 +1,6 @@
 """Showing how far a long computation has come."""
 
+import contextvars
 import sys
 import time
 from typing import Self
@@ -49,15 +50,35 @@ class Progress:
 
 
 class Ticker:
-    """Plain lines that say what a long computation is doing. A short one stays silent."""
+    """Plain lines that say what a long computation is doing. A short one stays silent.
+
+    The first line comes after `first` seconds, and the others at least `then` seconds apart. As a
+    context, it also passes on what the code inside gives to `report`.
+    """
 
     def __init__(self, name: str, enabled: bool, first: float = 3.0, then: float = 10.0):
         self.name, self.enabled, self.then = name, enabled, then
         self.began = time.monotonic()
         self.due = self.began + first
 
+    def __enter__(self) -> Self:
+        self.token = _LISTENER.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _LISTENER.reset(self.token)
+
     def tick(self, doing: str) -> None:
         """Say what comes next, if it is time to."""
         if self.enabled and (now := time.monotonic()) >= self.due:
             self.due = now + self.then
             print(f"{self.name}: {doing} [{now - self.began:.0f} s]", file=sys.stderr, flush=True)
+
+
+_LISTENER: contextvars.ContextVar[Ticker | None] = contextvars.ContextVar("listener", default=None)
+
+
+def report(doing: str) -> None:
+    """Tell the `Ticker` of the running call what is being done, if that call has one."""
+    if (listener := _LISTENER.get()) is not None:
+        listener.tick(doing)

@@ -1,0 +1,61 @@
+"""Doing work on a thread of its own, so that Ctrl-C is heard while it runs.
+
+Python handles a signal only in the main thread, and only between two of its own instructions. The
+compiler and LAPACK can run for minutes without returning, and HDF5 does not survive an exception in
+the middle of a write. So such work goes to another thread, while the main one waits.
+"""
+
+import concurrent.futures
+import contextvars
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+
+Result = TypeVar("Result")
+
+_ABANDONED: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
+
+
+def interruptibly(
+    work: Callable[[], Result],
+    *,
+    waiting: Callable[[], None] | None = None,
+    may_outlive: bool = False,
+) -> Result:
+    """`work()`. An exception in the calling thread, such as Ctrl-C, abandons it.
+
+    Abandoned work runs on to its end, or to its next `stop_if_abandoned`. The interpreter waits
+    for that before it exits, unless the work `may_outlive` it, which is safe only for plain NumPy.
+    `waiting` is called about once a second meanwhile.
+    """
+    outcome: concurrent.futures.Future[Result] = concurrent.futures.Future()
+    abandoned = threading.Event()
+    # JAX keeps these two settings for each thread, if they were made by a `with` block.
+    has_float64, device = jax.enable_x64.value, jax.default_device.value
+
+    def run() -> None:
+        _ABANDONED.set(abandoned)
+        try:
+            with jax.enable_x64(has_float64), jax.default_device(device):
+                outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    context = contextvars.copy_context()
+    try:
+        threading.Thread(target=context.run, args=(run,), daemon=may_outlive).start()
+        while not concurrent.futures.wait([outcome], timeout=1.0).done:
+            if waiting is not None:
+                waiting()
+        return outcome.result()
+    finally:
+        abandoned.set()
+
+
+def stop_if_abandoned() -> None:
+    """End the work of this thread, if nobody is waiting for its result any more."""
+    abandoned = _ABANDONED.get(None)
+    if abandoned is not None and abandoned.is_set():
+        raise concurrent.futures.CancelledError

@@ -1,0 +1,137 @@
+"""Compiling the package's heavy functions, in a way that can be interrupted and that forgets.
+
+JAX keeps a compiled program for as long as its function lives. Each program holds memory and
+memory maps, and XLA aborts the process when Linux runs out of those. So every combination of
+structure and shapes gets a function of its own here, and the least recently used are dropped.
+"""
+
+import collections
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.extend.core
+import numpy as np
+
+from ._arrays import is_staging
+from ._background import interruptibly
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+#: The programs that are kept hold about so many operations in all. The loop of a solve on the line
+#: has about 700, and takes 9 MB.
+MAX_OPERATIONS = 40_000
+#: So many are kept whatever their size, so that no single call compiles anything twice.
+MIN_PROGRAMS = 12
+
+# XLA's older code generator compiles in two thirds of the time, and its code is as fast.
+_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
+_ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Skeleton:
+    """A pytree less its arrays: its structure, and its other leaves with their positions."""
+
+    structure: Any
+    others: tuple[tuple[int, type, Any], ...]
+
+    def filled(self, arrays: Any) -> Any:
+        leaves = list(arrays)
+        for position, _, leaf in self.others:
+            leaves.insert(position, leaf)
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def _taken_apart(tree: Any) -> tuple[list[Any], _Skeleton]:
+    leaves, structure = jax.tree.flatten(tree)
+    arrays, others = [], []
+    for position, leaf in enumerate(leaves):
+        if isinstance(leaf, _ARRAY_TYPES):
+            arrays.append(leaf)
+        else:
+            others.append((position, type(leaf), leaf))  # the type tells 1 from 1.0 and True
+    return arrays, _Skeleton(structure, tuple(others))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    run: Callable[..., tuple[list[Any], _Skeleton]]
+    operations: int
+
+
+_PROGRAMS: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
+_LOCK = threading.Lock()
+
+
+def compiled(function: Function) -> Function:
+    """`function` under `jit`. Arrays among its arguments are traced, and all else is static."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        arrays, skeleton = _taken_apart(arguments)
+        is_outermost = not (any(isinstance(x, jax.core.Tracer) for x in arrays) or is_staging())
+        key = function, skeleton, is_outermost, tuple((x.shape, x.dtype) for x in arrays)
+        if (program := _recall(key)) is None:
+            program = _prepare(function, skeleton, arrays, is_outermost)
+            _remember(key, program)
+        try:
+            results, result_skeleton = program.run(*arrays)
+            if is_outermost and results:
+                # Unlike a conversion to NumPy, this wait notices Ctrl-C.
+                results[0].block_until_ready()
+        except jax.errors.JaxRuntimeError as error:
+            if "\nKeyboardInterrupt" in str(error):  # it came during a callback to Python
+                raise KeyboardInterrupt from None
+            raise
+        return result_skeleton.filled(results)
+
+    return cast(Function, call)
+
+
+def _prepare(
+    function: Callable[..., Any], skeleton: _Skeleton, arrays: list[Any], is_outermost: bool
+) -> _Program:
+    def on_arrays(*arrays: Any) -> tuple[list[Any], _Skeleton]:
+        return _taken_apart(function(*skeleton.filled(arrays)))
+
+    on_arrays.__name__ = on_arrays.__qualname__ = function.__name__
+    # JAX allows options only for the outermost program.
+    run = jax.jit(on_arrays, compiler_options=_compiler_options() if is_outermost else None)
+    traced = run.trace(*arrays)
+    if is_outermost:
+        interruptibly(traced.lower().compile)  # the call then finds it in JAX's cache
+    return _Program(run, _count_operations(traced.jaxpr.jaxpr))
+
+
+def _count_operations(jaxpr: Any) -> int:
+    return len(jaxpr.eqns) + sum(map(_count_operations, jax.extend.core.subjaxprs(jaxpr)))
+
+
+def _recall(key: Hashable) -> _Program | None:
+    with _LOCK:
+        if (program := _PROGRAMS.get(key)) is not None:
+            _PROGRAMS.move_to_end(key)
+        return program
+
+
+def _remember(key: Hashable, program: _Program) -> None:
+    with _LOCK:
+        _PROGRAMS[key] = program
+        total = sum(kept.operations for kept in _PROGRAMS.values())
+        while total > MAX_OPERATIONS and len(_PROGRAMS) > MIN_PROGRAMS:
+            _, oldest = _PROGRAMS.popitem(last=False)
+            total -= oldest.operations
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any] | None:
+    try:
+        jax.jit(lambda: None, compiler_options=_QUICK_COMPILATION).lower().compile()
+    except jax.errors.JaxRuntimeError:  # this release of XLA has no such option
+        return None
+    return _QUICK_COMPILATION
