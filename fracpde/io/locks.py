@@ -1,0 +1,88 @@
+"""Who else is using a file: another solve that writes it, or a program that reads it."""
+
+import contextlib
+import errno
+import os
+import signal
+import sys
+import threading
+from pathlib import Path
+
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
+
+# The system's locks belong to a process, so its threads must be kept apart here.
+_HELD: set[Path] = set()
+_GUARD = threading.Lock()
+
+
+class Lock:
+    """An exclusive lock on a small file. The system lifts it when its process ends in any way.
+
+    The constructor raises `BlockingIOError` if it is held already.
+    """
+
+    def __init__(self, path: Path):
+        self.path = path
+        with _GUARD:
+            if path in _HELD:
+                raise BlockingIOError(errno.EAGAIN, "held by another thread")
+            self.descriptor = _open_locked(path)
+            _HELD.add(path)
+
+    def release(self) -> None:
+        """Lift the lock, and remove its file."""
+        with _GUARD:
+            # It is removed while it is held, so that nobody locks a file that is about to go.
+            with contextlib.suppress(OSError):
+                self.path.unlink()
+            os.close(self.descriptor)
+            _HELD.discard(self.path)
+
+
+def _open_locked(path: Path) -> int:
+    while True:
+        with contextlib.ExitStack() as unless_kept:
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+            unless_kept.callback(os.close, descriptor)
+            _lock(descriptor)
+            # Its last holder may have removed it since it was opened. Then it guards nothing.
+            with contextlib.suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(descriptor), path.stat()):
+                    unless_kept.pop_all()
+                    return descriptor
+
+
+def _lock(descriptor: int) -> None:
+    try:
+        if sys.platform == "win32":
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            # Unlike `flock`, this lock does not live on in a forked child of a killed process.
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EACCES, errno.EAGAIN):
+            raise BlockingIOError(errno.EAGAIN, "held by another process") from None
+        # Some cluster file systems have no locks. A run on one must still be possible.
+        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            raise
+
+
+def is_unshared(path: Path) -> bool:
+    """Whether it is certain that a file has no other name, and that nobody has it open.
+
+    Linux grants a write lease only on a file that is open nowhere else. Where there are no leases
+    the answer is always no.
+    """
+    if sys.platform != "linux":
+        return False
+    try:
+        with path.open("r+b") as file:
+            # Opening a leased file signals the holder. Unlike the default signal, this is harmless.
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+            return os.fstat(file.fileno()).st_nlink == 1
+    except OSError:
+        return False
