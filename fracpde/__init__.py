@@ -10,7 +10,6 @@ from . import reference
 from ._checks import SolverError
 from ._doubts import AccuracyWarning, unchecked
 from .evolution.problem import EvolutionProblem
-from .evolution.solution import Snapshot, Solution, load
 from .evolution.solve import solve
 from .grids.bounded import BallGrid, IntervalGrid
 from .grids.cotangent import Grid
@@ -23,15 +22,19 @@ from .operators.linear import FractionalLaplacian
 from .operators.multiplier import Multiplier
 from .operators.nonlinear_diffusion import NonlinearDiffusion
 from .operators.p_laplacian import FractionalPLaplacian
-from .resolution.converge import Attempt, Converged, converge
+from .resolution.converge import converge
 from .resolution.tuning import TuningHistory, TuningResult, tune_scale
+from .results.converged import Attempt, Converged
+from .results.loading import load
+from .results.solution import Snapshot, Solution
+from .results.stationary import Eigenpairs, SteadyState
 from .solvers.etdrk4 import ETDRK4
 from .solvers.rk4 import RK4
 from .solvers.rkc import RKC
 from .solvers.rosenbrock import Rosenbrock
-from .steady.eigenpairs import Eigenpairs, eigenpairs
+from .steady.eigenpairs import eigenpairs
 from .steady.self_similar import SelfSimilarity, barenblatt_profile
-from .steady.steady_state import SteadyState, steady_state
+from .steady.steady_state import steady_state
 
 __version__ = "0.1.0"
 

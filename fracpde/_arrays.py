@@ -1,14 +1,11 @@
 """Computing on the host whatever is known, so that a first call compiles little.
 
 Each eager `jax.numpy` operation on a new shape is a compilation of its own. Set-up code therefore
-takes its array module from `namespace`, and the few heavy functions are compiled by `compiled`.
+takes its array module from `namespace`, and the few heavy functions are compiled as a whole.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +13,6 @@ from jax import Array
 
 #: An array that is on the host when it is known, and JAX's when it is traced.
 Numbers = Any
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# XLA's older code generator compiles in two thirds of the time, and its code is as fast.
-_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
 
 
 def is_traced(*trees: Any) -> bool:
@@ -56,31 +48,6 @@ def on_device(array: Any) -> Array:
 def frozen(tree: Any) -> Any:
     """`tree` with no derivatives. Under `grad` alone, that leaves its known values."""
     return jax.tree.map(lambda x: on_device(jax.lax.stop_gradient(x)) if is_traced(x) else x, tree)
-
-
-def compiled(function: Function) -> Function:
-    """`equinox.filter_jit`, with the options for a short compilation where JAX allows them."""
-    nested = eqx.filter_jit(function)
-
-    @functools.cache
-    def outermost() -> Any:
-        jit: Any = eqx.filter_jit  # it passes options on to JAX, though its signature omits them
-        return jit(function, compiler_options=_compiler_options())
-
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        return (nested if is_traced(args) or is_staging() else outermost())(*args)
-
-    return cast(Function, call)
-
-
-@functools.cache
-def _compiler_options() -> dict[str, Any] | None:
-    try:
-        jax.jit(lambda: None, compiler_options=_QUICK_COMPILATION).lower().compile()
-    except jax.errors.JaxRuntimeError:  # this release of XLA has no such option
-        return None
-    return _QUICK_COMPILATION
 
 
 def _is_plain_array(x: Any) -> bool:

@@ -78,20 +78,6 @@ def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     return _as_type(array, float_dtype())
 
 
-def in_grid_order(name: str, value: Any) -> Any:
-    """What a user's function has returned, unless it has labels that put it in another order."""
-    if not (hasattr(value, "dims") and hasattr(value, "coords")):
-        return value
-    named = [x for x in map(str.lower, map(str, value.dims)) if x in ("x", "y", "z")]
-    axes = (np.asarray(value.coords[dim]) for dim in value.dims if dim in value.coords)
-    if named != sorted(named) or any(np.any(x[1:] < x[:-1]) for x in axes):
-        raise ValueError(
-            f"`{name}` returns a labelled array with the axes {value.dims}, which are out of order "
-            "or not ascending. Use its `transpose` and `sortby`, or `grid.resample`."
-        )
-    return value
-
-
 def when_known(check: Callable[..., None], *values: Any) -> None:
     """Run a check on the host: now or, if the values are traced, once they have been computed."""
     if not is_traced(values := frozen(values)):

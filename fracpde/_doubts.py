@@ -29,8 +29,9 @@ class Trial:
     tol: float
     #: The largest default tolerance for time steps. It falls to any lower default that is used.
     rtol: float
-    #: It is shown each function that is sampled, and may abandon the trial by raising.
-    on_sample: Callable[[Any, Callable[..., Any]], None] | None = None
+    #: It is shown the grid and each function that is sampled on it, or the box in which measured
+    #: data varies. It may abandon the trial by raising.
+    on_sample: Callable[[Any, Any], None] | None = None
     #: The largest share of anything that the grid barely held.
     share: float = 0.0
     #: Whether the first thing that it failed to hold lay far out, so that L was too small.

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from ._arrays import float_dtype, is_staging, is_traced, namespace, on_device, on_host
-from ._checks import in_grid_order, numeric, shaped
+from ._checks import numeric, shaped
 from ._doubts import warn
+from ._labels import check_ascending
 
 #: What JAX raises when NumPy, `math` or an `if` meets a traced array.
 TRACING_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -67,7 +68,7 @@ def evaluate_plainly(name: str, f: Callable[..., Any], *coords: Any) -> Any:
         if is_traced(coords):
             return _evaluate_traced_on_host(name, f, coords)
         values = _evaluate_on_host(name, f, *coords)
-    values = numeric(name, in_grid_order(name, values), allow_complex=True)
+    values = numeric(name, check_ascending(name, values), allow_complex=True)
     if values.ndim == 0:
         values = namespace(values).broadcast_to(on_host(values), shape)
     return shaped(name, values, shape)
@@ -135,7 +136,7 @@ def _evaluate_on_host(name: str, f: Callable[..., Any], *coords: Any) -> np.ndar
     arrays = [np.array(x) for x in coords]
     with np.errstate(over="ignore", under="ignore"):
         try:
-            values = np.asarray(in_grid_order(name, f(*arrays)))
+            values = np.asarray(check_ascending(name, f(*arrays)))
             if values.ndim or ignores(f, len(arrays)):
                 return values
         except (TypeError, ValueError, IndexError):

@@ -1,7 +1,6 @@
 """Functions that JAX lacks, differentiable in every argument."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -57,32 +56,3 @@ def upper_gamma_moment(a: Array, z: Array) -> Array:
 
     integral, _ = jax.lax.scan(add, jnp.zeros_like(z), (jnp.asarray(1 + excess), weights))
     return (jnp.expm1(-z) - z * integral) / a
-
-
-def lowest_first(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues and vectors of a positive definite matrix, accurate at the low end.
-
-    The entries may span many decades. Cholesky's factor does not mind, and the lowest eigenvalues
-    are the largest of the inverse.
-    """
-    factor = jax.scipy.linalg.cho_factor((matrix + matrix.T) / 2)
-    values, vectors = _eigh(jax.scipy.linalg.cho_solve(factor, jnp.eye(len(matrix))))
-    least = jnp.finfo(values.dtype).eps * values[-1]
-    return 1 / jnp.maximum(values[::-1], least), vectors[:, ::-1]
-
-
-@jax.custom_jvp
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
-
-
-@_eigh.defjvp
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    """Eigenvalues that a symmetry makes equal stay so, and their vectors do not mix."""
-    values, vectors = _eigh(primals[0])
-    change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
-    gaps = values[None, :] - values[:, None]
-    apart = jnp.abs(gaps) > 1e-9 * jnp.abs(values)[None, :] + 1e-13 * jnp.abs(values[-1])
-    mixing = jnp.where(apart, 1 / jnp.where(apart, gaps, 1.0), 0.0)
-    return (values, vectors), (jnp.diag(change), vectors @ (mixing * change))

@@ -13,8 +13,11 @@ from .._fields import (
     operator_list,
 )
 from .._functions import evaluate
+from .._memory import TooLargeError
 from ..grids.verdicts import check_data
 from ..operators.base import AbstractOperator, same_grid
+
+MAX_FIELDS = 64
 
 
 def checked_operators(op: Any) -> Any:
@@ -22,6 +25,11 @@ def checked_operators(op: Any) -> Any:
     if isinstance(op, dict) and not all(isinstance(key, str) for key in op):
         raise TypeError(f"The fields of a system must be named by strings; received {list(op)}.")
     op = tuple(op) if isinstance(op, list) else dict(op) if isinstance(op, dict) else op
+    if (count := len(field_keys(op))) > MAX_FIELDS:
+        raise TooLargeError(
+            f"A system can have at most {MAX_FIELDS} fields, since each adds about a second of "
+            f"compilation; received {count}. For independent problems, use `jax.vmap` over `solve`."
+        )
     entries = {key: op if key is None else op[key] for key in field_keys(op)}
     for key, entry in entries.items():
         if not (isinstance(entry, AbstractOperator) or (entry is None and key is not None)):

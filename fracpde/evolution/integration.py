@@ -12,7 +12,8 @@ import optimistix
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._arrays import compiled, float_dtype, frozen, is_traced, namespace, on_host
+from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
+from .._compilation import compiled
 from .._fields import operator_list
 from ..grids.base import AbstractGrid
 from ..solvers.controllers import EvenSteps, RelativeSteps

@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import Numbers, compiled, float_dtype, on_host
+from .._arrays import Numbers, float_dtype, on_host
+from .._compilation import compiled
 from .._progress import Progress
 from .._threads import one_blas_thread
 from ..grids.roughness import ALONG_THE_WAY
@@ -25,7 +26,7 @@ from .record import Record
 from .regrid import HasSpread, enlarge
 from .settings import unknowns
 from .stepping import Position, State, Status, earlier_than
-from .stiffness import StiffnessWatch
+from .stiffness import StiffnessWatch, with_stiff_solver
 
 _PIECE_SECONDS = 0.3
 _WINDOW_VALUES = 2**17  # the outputs of one piece hold about so many numbers
@@ -53,13 +54,16 @@ class Loop:
     """A solve in progress, which fills a `Record` from wherever that stands."""
 
     def __init__(self, job: Job, record: Record, watch: Watch, regrid: bool):
+        stiff_job = with_stiff_solver(job)
+        if stiff_job is not None and stiff_job.settings.name == record.solver:
+            job = stiff_job  # the run that is resumed had changed over
         self.job, self.record, self.watch = job, record, watch
+        record.solver = job.settings.name
         self.t, self.u, self.grid = record.last()
         self.has_spread = HasSpread(job.problem.grid, job.problem.u0) if regrid else None
         self.term = job.term(self.grid)
         values = sum(u.size for u in jax.tree.leaves(self.u))
         self.window = int(np.clip(_WINDOW_VALUES // values, 1, _MAX_WINDOW))
-        self.stiffness = StiffnessWatch(job, float(self.t), float(record.wanted[-1]))
 
     def run(self, progress: Progress, save: Callable[[Run], None] | None) -> None:
         """Integrate to the last time, or to an event or a failure.
@@ -85,6 +89,8 @@ class Loop:
             integration = self._until_spread(integration)
         state, pace = _start(integration, self.u), _Pace()
         between, better = self._times_between(integration), None
+        earlier_steps, end = self.record.counts["num_steps"], float(self.record.wanted[-1])
+        stiffness = StiffnessWatch(self.job, float(self.t), earlier_steps, end)
         while True:
             window, budget = self._window(np.minimum(ts, integration.t1)), pace.budget()
             state, values = _advance(integration, state, window, budget)
@@ -109,8 +115,7 @@ class Loop:
             # A full window may have left outputs that the last step has already passed.
             stopped = now.status != Status.RUNNING or now.t >= integration.t1
             if (count < self.window and at_mark) or not len(ts):
-                steps = self.record.counts["num_steps"] + int(now.steps)
-                better = self.stiffness.better_job(float(now.t), now.u, steps)
+                better = stiffness.better_job(float(now.t), now.u, earlier_steps + int(now.steps))
             if not len(ts) or better or (stopped and count < self.window):
                 break
         if self.job.settings.meter is not None and now.status != Status.EVENT:

@@ -28,7 +28,7 @@ class EvolutionProblem(eqx.Module):
 
     For a system, `op` and `u0` are matching tuples or dicts, on one grid, with `None` in `op` for a
     field that does not diffuse. `source` then takes and returns that structure. As always in JAX, a
-    dict comes back sorted by its keys, so index it by name.
+    dict comes back sorted by its keys, so index it by name. There can be 64 fields at most.
 
     `problem.term` and `problem.u0` go straight into `diffrax.diffeqsolve`. There the controller
     must be told of the breakpoints: `PIDController(..., jump_ts=problem.breakpoints)`.

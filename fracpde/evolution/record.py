@@ -89,18 +89,22 @@ class Record:
         """Take over what a checkpoint holds."""
         if run is None:
             return
-        self.length, self.counts = len(run.ts), dict(run.counts)
-        self.solver = run.solver if self.is_finished else self.solver
-        columns = zip(self._columns(), jax.tree.leaves(run[:5]), strict=True)
-        for column, saved in columns:
-            column[: self.length] = saved
+        self.length, self.counts, self.solver = len(run.ts), dict(run.counts), run.solver
+        own, saved = (jax.tree.leaves(x.columns()) for x in (self.as_run(), run))
+        for column, values in zip(own, saved, strict=True):
+            column[:] = values
 
     def as_run(self) -> Run:
         """What has been kept so far, without a copy."""
         us, mass = (jax.tree.unflatten(self.structure, x) for x in (self.us, self.mass))
-        columns = self.ts, us, mass, self.scales, self.resolution
-        run = Run(*columns, self.problem.op, dict(self.counts), self.solver)
+        run = Run(
+            ts=self.ts,
+            us=us,
+            mass=mass,
+            scales=self.scales,
+            resolution=self.resolution,
+            op=self.problem.op,
+            counts=dict(self.counts),
+            solver=self.solver,
+        )
         return run.part(slice(self.length))
-
-    def _columns(self) -> list[np.ndarray]:
-        return [self.ts, *self.us, *self.mass, self.scales, self.resolution]

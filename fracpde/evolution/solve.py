@@ -15,12 +15,14 @@ from jax.sharding import Mesh
 
 from .._arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
 from .._checks import finite, numeric, require
+from .._compilation import compiled
 from .._doubts import current_trial, is_checking, warn
 from .._fields import field_keys, map_operators, operator_list
 from .._progress import Progress, has_display
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
 from ..operators.sharding import devices_of
+from ..results.solution import Solution, from_run
 from ..solvers.etdrk4 import ETDRK4
 from .diagnostics import Expectations, Watch
 from .events import undifferentiated
@@ -34,7 +36,6 @@ from .problem import EvolutionProblem
 from .record import Record, check_output_size
 from .regrid import obstacle
 from .settings import check_fixed_times, make_settings
-from .solution import Solution, from_run
 from .stepping import Position, Status, earlier_than
 
 
@@ -65,7 +66,8 @@ def solve(
     - `progress`: show a bar that counts in t.
     - `regrid`: let L grow as the solution spreads, conserving mass. `u0` must then decay at
       infinity, a source must vanish with u, and neither it nor an event may use the grid.
-    - `checkpoint`: a file that is saved at each output time; the same call resumes from it.
+    - `checkpoint`: a file that is saved at each output time; the same call resumes from it. If
+      a save fails it raises `OSError`, whose `solution` holds all that was computed.
     - `mesh`: spread the operator's work over these devices.
     - `stepsize_controller`, `dt0`, `event`, `adjoint`, `max_steps`, `throw` and `progress_meter`
       are as in `diffrax.diffeqsolve`. After an event, the last snapshot is at the event's time.
@@ -86,10 +88,10 @@ def solve(
         raise TypeError(
             f"`problem` must be an `EvolutionProblem(op, u0)`; received {type(problem)}."
         )
-    with devices_of(mesh):
-        times = _checked_times(ts)
-        check_output_size(problem, len(times))
-        file = None if checkpoint is None else Checkpoint(checkpoint)
+    times = _checked_times(ts)
+    check_output_size(problem, len(times))
+    saving = contextlib.nullcontext() if checkpoint is None else Checkpoint(checkpoint)
+    with devices_of(mesh), saving as file:
         if file is not None and file.saved is not None:
             problem = resuming(problem, file.saved.op)
         if isinstance(solver, ETDRK4):
@@ -180,9 +182,17 @@ def _solve_in_pieces(
     watch, span = Watch(_expectations(job), can_regrid), (record.last()[0], record.wanted[-1])
     for k in range(len(record)):
         watch.look(*record.snapshot(k))
-    with file or contextlib.nullcontext(), Progress(*span, progress) as bar:
-        if not record.is_finished:
-            Loop(job, record, watch, regrid).run(bar, file.save if file else None)
+    try:
+        with Progress(*span, progress) as bar:
+            if not record.is_finished:
+                Loop(job, record, watch, regrid).run(bar, file.save if file else None)
+    except OSError as error:
+        record.counts["success"] = record.is_finished
+        error.solution = from_run(record.as_run())  # type: ignore[attr-defined]
+        try:
+            watch.report()
+        finally:  # even if warnings are errors, this one must arrive
+            raise error
     run = record.as_run()
     watch.after_regridding(run)
     watch.report()
@@ -212,7 +222,7 @@ def _solve_in_one_call(job: Job, ts: Array, progress: bool) -> Solution:
     return from_run(Run(*columns, problem.op, counts, job.settings.name))
 
 
-@eqx.filter_jit
+@compiled
 def _snapshots(grid: Any, ts: Array, us: Any, end: Position, may_stop: bool) -> tuple[Any, ...]:
     """The times, values and masses. The first time not reached takes the end, and the rest inf."""
     if may_stop:

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from .._arrays import float_dtype, is_traced
-from .._checks import in_grid_order, shaped
+from .._checks import shaped
 from .._fields import field_keys, field_label
 from .._functions import DIFFERENCE_STEP, TRACING_ERRORS, ignores
+from .._labels import check_ascending
 from .._tracing import Traced
 from ..operators.power import is_perturbed
 
@@ -101,7 +102,7 @@ def _conformed(result: Any, u: Any, xp: Any) -> Any:
     for key, field in zip(keys, jax.tree.leaves(u), strict=True):
         if (rate := result if key is None else result[key]) is None:
             raise _MisfitError("`source` returned None. Return the rate, or 0 where there is none.")
-        rate = xp.asarray(in_grid_order("source", rate))
+        rate = xp.asarray(check_ascending("source", rate))
         if rate.shape != ():
             shaped(field_label("source(t, u, args)", key), rate, field.shape)
         if rate.dtype.kind == "c" and field.dtype.kind != "c":

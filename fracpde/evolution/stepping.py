@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import Numbers
+from .._compilation import compiled
 from ..solvers.base import RESULTS
 from ..solvers.controllers import RelativeSteps
 from ..solvers.term import Equation, EvolutionTerm
@@ -271,7 +272,7 @@ def splits_terms(solver: diffrax.AbstractSolver) -> bool:
 
 
 # Under `jit`, the trace that finds the shapes of the dense output serves the loop too.
-@eqx.filter_jit
+@compiled
 def _step(solver: diffrax.AbstractSolver, *arguments: Any) -> Any:
     return solver.step(*arguments)
 

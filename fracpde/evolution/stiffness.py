@@ -18,30 +18,37 @@ _STEPS_WORTH_SAVING = 1500  # about the time that it takes to compile another so
 
 
 class StiffnessWatch:
-    """It is told how the steps go, and offers a stiff solver once that would pay."""
+    """It is told how the steps of one stretch of time go, and offers a stiff solver if that pays.
 
-    def __init__(self, job: Job, t: float, end: float):
-        settings, problem = job.settings, job.problem
-        self.job, self.end, self.t, self.steps = job, end, t, 0
-        self.stiff = stiff_solver(problem)
-        waves = any(op is not None and op.is_complex() for op in operator_list(problem.op))
-        self.is_on = (
-            settings.is_default_solver
-            and isinstance(settings.solver, ETDRK4)
-            and settings.is_adaptive
-            and problem.source is not None
-            and not (waves and isinstance(self.stiff, RKC))
-        )
+    It starts from `t` and the count of `steps` so far. A checkpoint holds both, so a resumed run
+    changes over exactly where an unbroken one does.
+    """
+
+    def __init__(self, job: Job, t: float, steps: int, end: float):
+        self.job, self.t, self.steps, self.end = job, t, steps, end
+        self.stiff_job = with_stiff_solver(job)
 
     def better_job(self, t: float, u: Any, steps: int) -> Job | None:
         """The job with a stiff solver if, after so many `steps` in all, it is time for that."""
-        if not self.is_on or steps < self.steps + _STEPS_BETWEEN_LOOKS or t >= self.end:
+        is_due = steps // _STEPS_BETWEEN_LOOKS > self.steps // _STEPS_BETWEEN_LOOKS
+        if self.stiff_job is None or not is_due or t >= self.end:
             return None
         step, self.t, self.steps = (t - self.t) / (steps - self.steps), t, steps
         worth = max(_STEPS_WORTH_SAVING, 2 * min(unknowns(self.job.problem), 4000))
         if (self.end - t) < worth * step:
             return None
-        if not step * source_rate(self.job.problem, t, jax.tree.map(np.asarray, u)) < -0.15:
-            return None
-        self.is_on = False
-        return self.job._replace(settings=dataclasses.replace(self.job.settings, solver=self.stiff))
+        is_stiff = step * source_rate(self.job.problem, t, jax.tree.map(np.asarray, u)) < -0.15
+        return self.stiff_job if is_stiff else None
+
+
+def with_stiff_solver(job: Job) -> Job | None:
+    """The job that this one may change over to, if its solver is the default for a source."""
+    settings, problem = job.settings, job.problem
+    is_default = settings.is_default_solver and isinstance(settings.solver, ETDRK4)
+    if not (is_default and settings.is_adaptive and problem.source is not None):
+        return None
+    stiff = stiff_solver(problem)
+    has_waves = any(op is not None and op.is_complex() for op in operator_list(problem.op))
+    if has_waves and isinstance(stiff, RKC):
+        return None
+    return job._replace(settings=dataclasses.replace(settings, solver=stiff))

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import compiled, frozen, on_host
+from .._arrays import frozen, on_host
+from .._compilation import compiled
 
 CELLS = 1024
 _BLIND_CELLS = 4  # the longest step when the source is zero throughout

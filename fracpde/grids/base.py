@@ -14,16 +14,16 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._arrays import Numbers, compiled, float_dtype, is_traced, namespace, on_device, on_host
+from .._arrays import Numbers, float_dtype, is_traced, namespace, on_device, on_host
 from .._checks import numeric, scalar, shaped
+from .._compilation import compiled
 from .._doubts import warn
 from .._functions import evaluate
+from .._labels import axes_of, in_order_of
 from .._special import smooth_step
 from .derivatives import Derivatives, lets_nothing_out
 from .eigenbasis import Eigenbasis
-from .labels import by_labels, is_labelled
-from .resampling import resample
-from .roughness import LIMIT
+from .measured import resample
 from .verdicts import can_check, check_sample
 
 
@@ -128,8 +128,9 @@ class AbstractGrid(eqx.Module):
         `outside`, or the nearest sample for `"edge"`. With `None` they get zero, provided that
         the samples have decayed to a thousandth of their peak.
 
-        It warns if they overshoot, as at a jump or on noise.
-        The labels of an xarray `DataArray` are followed.
+        The labels of an xarray `DataArray`, and the index and columns of a pandas `Series` or
+        `DataFrame`, are followed. It warns if the splines overshoot, as at a jump or on noise.
+        Samples that the nodes miss altogether are refused, with a grid that would fit them.
 
         Example:
 
@@ -137,24 +138,7 @@ class AbstractGrid(eqx.Module):
         >>> fp.Grid(64, L=4.0).resample(x, np.exp(-x**2)).shape
         (64,)
         """
-        u, overshoot = resample(self.nodes(), self.axis_names(), points, values, outside)
-
-        def spline(*mesh: np.ndarray) -> np.ndarray:
-            axes = [
-                np.moveaxis(np.asarray(x), k, 0).reshape(x.shape[k], -1)[:, 0]
-                for k, x in enumerate(mesh)
-            ]
-            return resample(axes, self.axis_names(), points, values, outside)[0]
-
-        if can_check() and overshoot > 3 * LIMIT:
-            warn(
-                f"The samples leave {min(overshoot, 1):.0%} of their range in doubt, and the "
-                "spline through them may overshoot by that: they are noisy, too sparse, or have "
-                "a jump. Smooth them, or pass an interpolant of your own to `sample`."
-            )
-        else:
-            check_sample(self, "values", spline, u)
-        return on_device(u)
+        return on_device(resample(self, points, values, outside))
 
     def gradient(self, u: Any) -> Any:
         """∇u: a tuple of components, or one array on the line and on a radial grid.
@@ -389,9 +373,9 @@ class AbstractGrid(eqx.Module):
         """A user's `u` as nodal values at working precision."""
         if callable(u):
             raise TypeError(f"`{name}` must be nodal values, not a function: use `grid.sample`.")
-        if is_labelled(u):
+        if axes_of(name, u) is not None:
             remedy = "Bring it onto the grid's nodes with `grid.resample`."
-            u = by_labels(name, u, self.axis_names(), self.nodes(), remedy)
+            u = in_order_of(name, u, self.axis_names(), self.nodes(), remedy)
         return on_device(shaped(name, numeric(name, u, allow_complex=allow_complex), self.shape))
 
     def _checked_scale(self, L: Any) -> Array:

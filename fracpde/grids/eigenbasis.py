@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array
 
 from .._arrays import float_dtype, on_device
+from .._linear_algebra import symmetric_eigenpairs
 
 HostBasis = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -159,7 +159,7 @@ def split_by_parity(rows: np.ndarray, w: np.ndarray) -> HostBasis:
         folded = (rows[:n, :n] + sign * rows[:n, ::-1][:, :n]) * share[:n]
         # LAPACK keeps small eigenvalues accurate only if it meets the large entries first.
         graded = (-root[:n, None] * folded / root[:n])[::-1, ::-1]
-        values, Q = scipy.linalg.eigh((graded + graded.T) / 2, driver="evd", check_finite=False)
+        values, Q = symmetric_eigenpairs((graded + graded.T) / 2)
         Q = Q[::-1]
         if parity == 0:
             pin_constant_mode(values, Q, weights)

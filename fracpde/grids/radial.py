@@ -6,11 +6,11 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 import scipy.special
 from jax import Array
 
 from .._checks import check_precision, integer
+from .._linear_algebra import symmetric_eigenpairs
 from .base import AbstractGrid, sphere_area
 from .derivatives import Derivatives, derivatives_of
 from .doubling import doubled
@@ -117,7 +117,7 @@ def _radial_basis(N: int, dim: int) -> HostBasis:
         coupling *= np.exp(-(np.log(t[:, None] / t) ** 2) / 2)
     np.fill_diagonal(coupling, 0.0)
     stiffness = np.diag(coupling.sum(axis=1)) - coupling
-    eigenvalues, Q = scipy.linalg.eigh(stiffness / np.sqrt(np.outer(w, w)), driver="evd")
+    eigenvalues, Q = symmetric_eigenpairs(stiffness / np.sqrt(np.outer(w, w)))
     pin_constant_mode(eigenvalues, Q, w)
     return eigenvalues[None], (Q / np.sqrt(w)[:, None])[None], w
 

@@ -1,26 +1,30 @@
 """Bringing users' samples onto a grid's nodes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from .._checks import finite, numeric, shaped
-from .labels import by_labels, is_labelled
+from .._labels import as_numbers, in_order_of, name_of
 
 _SAME_POINT = 1e-4  # of the gaps on either side
 _DECAYED = 1e-3
 
 
-def resample(
-    nodes: list[np.ndarray], names: list[str], points: Any, values: Any, outside: Any
-) -> tuple[np.ndarray, float]:
-    """`AbstractGrid.resample`, and by what share of their range the splines may have overshot."""
-    axes = _coordinate_arrays(points, names)
-    radial = names == ["r"]
-    if is_labelled(values):
-        remedy = "Pass its own coordinates as `points`, in the order of the grid's axes."
-        values = by_labels("values", values, names, axes, remedy)
+class Samples(NamedTuple):
+    """Values on a product of axes, which are in the order of the grid's."""
+
+    axes: list[np.ndarray]
+    values: np.ndarray
+
+
+def read_samples(names: list[str], points: Any, values: Any) -> Samples:
+    """The `points` and `values` of `grid.resample`, with their labels followed."""
+    points = _one_array_for_each_axis(points, names)
+    axes = _coordinate_arrays(points, len(names))
+    remedy = "Pass its own coordinates as `points`, in the order of the grid's axes."
+    values = in_order_of("values", values, names, points, remedy)
     values = np.asarray(finite("values", numeric("values", values, allow_complex=True)))
     lengths = tuple(len(x) for x in axes)
     try:
@@ -30,14 +34,23 @@ def resample(
             f"`values` must have one axis for each array of `points`, so shape {lengths}; "
             f"received {values.shape}. Is it transposed, or a column?"
         ) from None
+    for k, x in enumerate(axes):
+        axes[k], values = np.sort(x), values.take(np.argsort(x), k)
+    return Samples(axes, values)
+
+
+def spline_values(
+    samples: Samples, nodes: list[np.ndarray], radial: bool, outside: Any
+) -> tuple[np.ndarray, float]:
+    """The splines at the nodes, and by what share of the samples' range they may overshoot."""
+    axes, values = samples
     if isinstance(outside, str) and outside != "edge":
         raise ValueError(f'`outside` must be a number, "edge" or None; received {outside!r}.')
 
     peak, extent, overshoot = np.abs(values).max(), np.abs(values - values.flat[0]).max(), 0.0
     beyond = np.zeros([len(x) for x in nodes], bool)
     for axis, (x, targets) in enumerate(zip(axes, nodes, strict=True)):
-        order = np.argsort(x)
-        x, values = _merge_repeats(x[order], values.take(order, axis), axis)
+        x, values = _merge_repeats(x, values, axis)
         if radial:
             x, values = _mirror_radii(x, values)
             if x[0] > targets[0] and outside != "edge" and abs(values[0]) > _DECAYED * peak:
@@ -66,14 +79,15 @@ def resample(
     return np.where(beyond, fill, values), overshoot
 
 
-def _coordinate_arrays(points: Any, names: list[str]) -> list[np.ndarray]:
-    count = len(names)
-    if count == 1 and not (isinstance(points, tuple | list) and len(points) == 1):
-        points = [points]
-    if len(points) == count and all(map(is_labelled, points)):
-        by_name = {str(x.name).lower(): x for x in points}
-        points = [by_name[name] for name in names] if by_name.keys() == set(names) else points
-    axes = [np.asarray(finite("points", numeric("points", x))) for x in points]
+def _one_array_for_each_axis(points: Any, names: list[str]) -> list[Any]:
+    if len(names) == 1 and not (isinstance(points, tuple | list) and len(points) == 1):
+        return [points]
+    by_name = {name_of(x): x for x in points}
+    return [by_name[name] for name in names] if by_name.keys() == set(names) else list(points)
+
+
+def _coordinate_arrays(points: list[Any], count: int) -> list[np.ndarray]:
+    axes = [np.asarray(finite("points", numeric("points", _as_numbers(x)))) for x in points]
     if len(axes) != count or any(x.ndim != 1 or len(x) < 2 for x in axes):
         raise ValueError(
             f"`points` must be {count} flat array(s) of two or more coordinates, one for each "
@@ -83,6 +97,12 @@ def _coordinate_arrays(points: Any, names: list[str]) -> list[np.ndarray]:
     if any(len(np.unique(x)) < len(x) for x in axes):
         raise ValueError("`points` holds a coordinate twice. Average or drop the repeats.")
     return axes
+
+
+def _as_numbers(points: Any) -> Any:
+    """The columns of a table that was read from a file are text."""
+    numbers = as_numbers(points) if hasattr(points, "nlevels") else None
+    return points if numbers is None else numbers
 
 
 def _merge_repeats(x: np.ndarray, values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:

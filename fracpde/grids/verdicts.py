@@ -78,7 +78,7 @@ def heavy_tail(subject: str, heap: float) -> str:
 def check_sample(grid: "AbstractGrid", name: str, f: Callable[..., Any], u: Any) -> None:
     """Warn of a bump that the nodes miss. More cannot be said, not knowing what `f` is for."""
     if can_check(grid, u):
-        _show_to_trial(grid, f)
+        show_to_trial(grid, f)
         fine = Oversampled.of(grid, f, on_host(u), thorough=False)
         if fine is not None and fine.levels_off and (found := fine.unseen()).share:
             note_share(found.share)
@@ -97,7 +97,7 @@ def check_data(
         return 0.0
     u, fine = on_host(u), None
     if f is not None:
-        _show_to_trial(grid, f)
+        show_to_trial(grid, f)
         fine = Oversampled.of(grid, f, u, thorough=True)
     if fine is None:
         found, limit = View(grid, u).roughness(), np.inf if may_be_rough else DATA_LIMIT
@@ -114,7 +114,8 @@ def check_data(
     return found.share
 
 
-def _show_to_trial(grid: "AbstractGrid", f: Callable[..., Any]) -> None:
+def show_to_trial(grid: "AbstractGrid", data: Any) -> None:
+    """Let `converge` see a function that is sampled, or the box in which measured data varies."""
     note_grid(grid.shape)
     if (trial := current_trial()) is not None and trial.on_sample is not None:
-        trial.on_sample(grid, f)
+        trial.on_sample(grid, data)

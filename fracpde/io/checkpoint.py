@@ -2,25 +2,29 @@
 
 Appending to a file in place is not atomic. So there are two copies: the one at the path, which is
 never written, and a hidden one that lags by a snapshot. A save brings the hidden one up to date,
-and the two change places.
+and the two change places. The hidden copy was at the path before, so a backup may still be reading
+it. Unless that is ruled out, a new copy is made.
 """
 
+import contextlib
 import importlib
 import json
 import os
 import shutil
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
 
 from .._fields import field_keys
 from . import files, format
+from .damage import checked_run
 from .descriptions import describe
-from .run import Run
+from .draft import Draft, edit
+from .locks import Lock, is_unshared
+from .run import Run, statistics, timed_variables, to_dataset
 
 _NO_EFFECT_ON_RESULTS = {"memory_budget"}
 
@@ -36,100 +40,142 @@ class Identity(NamedTuple):
     responses: Callable[[float, float, Any], np.ndarray]
 
 
+class _Published(NamedTuple):
+    """A file as it was left. Only if nobody has touched it since can it be appended to."""
+
+    inode: int
+    size: int
+    modified: int
+    nodes_move: bool  # regridding changes the layout
+
+
 class Checkpoint:
-    """A saved run, with the identity of its call. As a context, it clears up after itself."""
+    """A saved run, with the identity of its call.
+
+    As a context it keeps other solves off the file, reads what is `saved`, and clears up.
+    """
 
     identity: Identity
 
     def __init__(self, path: Any):
         files.import_xarray()
-        self.path = files.as_path(path)
-        self._dataset = files.read(self.path) if self.path.exists() else None
-        self.saved = (
-            None if self._dataset is None else format.from_dataset(self._dataset, self.path)
-        )
+        self.given_path, self.path = path, files.as_path(path)
+        self.saved: Run | None = None
+        self._dataset: Any = None
+        self._trusted = 0  # the saved snapshots that are beyond doubt
         self._responses: list[np.ndarray] = []
-        # Of several processes, the first one writes.
-        self._writes = jax.process_index() == 0
+        self._is_writer = jax.process_index() == 0  # of several processes, the first one writes
+        self._lock: Lock | None = None
         self._spare: Path | None = None
-        self._layout: bool | None = None  # whether the file at the path has nodes that move
+        self._published: _Published | None = None
 
     def __enter__(self) -> Self:
+        with contextlib.ExitStack() as unless_entered:
+            unless_entered.push(self)
+            try:
+                self._claim()
+            except BlockingIOError:
+                raise
+            except OSError:  # a finished run can be read where nothing can be written
+                if not self.path.exists():
+                    raise
+            if self.path.exists():
+                self._read()
+            unless_entered.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._writes:
-            files.clear_scratch(self.path)
+        if self._lock is not None:
+            try:
+                files.clear_scratch(self.path)
+            finally:
+                self._lock.release()
+
+    def _claim(self) -> None:
+        if self._is_writer and self._lock is None:
+            remedy = "The solve was not started. Choose another path, or try again later"
+            with files.errors_naming(self.given_path, remedy):
+                self._lock = files.claim(self.path)
+                files.clear_scratch(self.path)
+
+    def _read(self) -> None:
+        contents = files.read(self.path)
+        if (kind := format.checked_kind(contents.dataset, self.path)) != "Solution":
+            self._refuse(f"it holds a saved `{kind}`, not a checkpoint")
+        self._dataset = contents.dataset
+        self.saved, self._trusted = checked_run(contents, self.path)
+
+    def _refuse(self, difference: str) -> NoReturn:
+        raise ValueError(
+            f"The checkpoint {self.path} belongs to a different problem: {difference}. It was "
+            "left as it is. Choose another path, or delete it to start afresh."
+        )
 
     def resume(self, identity: Identity, ts: np.ndarray) -> Run | None:
         """Hand over what an earlier attempt saved, if any. Another call's file is refused."""
         dataset, saved = self._dataset, self.saved
         self.identity, self._dataset, self.saved = identity, None, None
-        # Fail now if it cannot be written, rather than after the first interval.
         if saved is None:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.path.parent).close()
             return None
+        if self._trusted < len(saved.ts):  # the others are computed again
+            dataset, saved = dataset.isel(t=slice(self._trusted)), saved.part(slice(self._trusted))
+            saved = saved._replace(counts=saved.counts | {"stopped_by_event": False})
         if difference := self._difference(dataset, saved, ts):
-            raise ValueError(
-                f"The checkpoint {self.path} belongs to a different problem: {difference}. It was "
-                "left as it is. Choose another path, or delete it to start afresh."
-            )
-        if self._writes:
-            files.clear_scratch(self.path)
+            self._refuse(difference)
+        if len(saved.ts) < len(ts) and not saved.counts["stopped_by_event"]:
+            self._claim()  # fail now if it cannot be written, rather than after the next interval
         return saved
 
     def save(self, run: Run) -> None:
         """Bring the file up to `run`, atomically."""
-        if not self._writes:
+        if not self._is_writer:
             return
-        layout = bool(run.counts["num_regrids"])
-        if layout != self._layout:
-            self._write_whole(run)
-            self._layout = layout
-            return
-        try:
-            spare = self._extended(self._spare, run)
-        except OSError:  # a reader still has the spare copy open, from when it was at the path
-            spare = self._extended(None, run)
-        self._spare = files.scratch_path(self.path)
-        try:
-            os.link(self.path, self._spare)
-        except OSError:  # this file system has no hard links, so each save makes a copy
-            self._spare = None
-        files.publish(spare, self.path)
+        remedy = (
+            f"The solve stopped at t = {run.ts[-1]:g}, and the `solution` of this error holds it "
+            "so far. The checkpoint is whole as it was last saved: once it can be written again, "
+            "the same call resumes from it"
+        )
+        nodes_move = bool(run.counts["num_regrids"])
+        with files.errors_naming(self.given_path, remedy):
+            if self._published is not None and self._published == self._at_path(nodes_move):
+                self._append(run)
+            else:
+                self._write_whole(run)
+            self._published = self._at_path(nodes_move)
+
+    def _at_path(self, nodes_move: bool) -> _Published | None:
+        if not self.path.exists():
+            return None
+        status = self.path.stat()
+        return _Published(status.st_ino, status.st_size, status.st_mtime_ns, nodes_move)
 
     def _write_whole(self, run: Run) -> None:
-        dataset = format.to_dataset(run)
+        dataset = to_dataset(run)
         dataset.attrs["checkpoint_settings"] = json.dumps(self.identity.settings)
-        field = format.variable_names(field_keys(run.op))[0][0]
+        field = format.field_names(field_keys(run.op))[0]
         parts = [part for u in self._initial_fields() for part in (u.real, u.imag)]
         dims = ("checkpoint_part", *dataset[field].dims[1:])
         dataset["checkpoint_u0"] = (dims, np.stack(parts), {"long_name": "initial values"})
         rows = np.array(self._responses_to(run))
         meaning = {"long_name": "fingerprint of the source"}
         dataset["checkpoint_source"] = (("t", "checkpoint_probe"), rows, meaning)
-        files.write(dataset, self.path, growing=True)
         files.clear_scratch(self.path)
         self._spare = None
+        files.write(dataset, self.path, growing=True)
 
-    def _extended(self, copy: Path | None, run: Run) -> Path:
-        """An earlier copy, or a new one, with what it lacks of `run` appended."""
-        if copy is None or copy.stat().st_nlink > 1:  # a user's link must not change under them
+    def _append(self, run: Run) -> None:
+        copy = self._spare
+        if copy is None or not is_unshared(copy):
             files.clear_scratch(self.path)
             copy = Path(shutil.copyfile(self.path, files.scratch_path(self.path)))
-        with importlib.import_module("h5py").File(copy, "r+") as file:
-            known = len(file["t"])
-            new = run.part(slice(known, None))
-            columns = {name: values for name, (_, values, _) in format.timed_variables(new).items()}
-            columns["checkpoint_source"] = np.array(self._responses_to(run)[known:])
-            for name, values in columns.items():
-                file[name].resize(len(run.ts), axis=0)
-                file[name][known:] = values
-            for name, value in format.statistics(run).items():
-                if np.ravel(file.attrs[name])[0] != value:
-                    file.attrs[name] = value
-        return copy
+        responses = self._responses_to(run)
+        edit(copy, lambda draft: _extend(draft, run, responses))
+        self._spare = files.scratch_path(self.path)
+        try:
+            os.link(self.path, self._spare)
+        except OSError:  # this file system has no hard links, so each save makes a copy
+            self._spare = None
+        files.publish(copy, self.path)
 
     def _initial_fields(self) -> list[np.ndarray]:
         return [np.asarray(u) for u in jax.tree.leaves(self.identity.u0)]
@@ -160,6 +206,22 @@ class Checkpoint:
             return "its times are not the first ones of `ts`"
         rows = dataset["checkpoint_source"].values, self._responses_to(saved)
         return None if all(map(_close, *rows)) else "its `source` or a function in `op` differs"
+
+
+def _extend(draft: Draft, run: Run, responses: list[np.ndarray]) -> None:
+    """Append to a copy of the checkpoint what it lacks of `run`."""
+    with importlib.import_module("h5py").File(draft, "r+") as file:
+        known = len(file["t"])
+        new = timed_variables(run.part(slice(known, None)))
+        columns = {name: variable.values for name, variable in new.items()}
+        columns["checkpoint_source"] = np.array(responses[known:])
+        for name, values in columns.items():
+            variable = file[name]
+            variable.resize(len(run.ts), axis=0)
+            variable[known:] = values
+        for name, value in statistics(run).items():
+            if np.ravel(file.attrs[name])[0] != value:
+                file.attrs[name] = value
 
 
 def _operator_difference(saved: Any, wanted: Any) -> str | None:

@@ -9,6 +9,7 @@ import numpy as np
 from .._fields import common_grid, field_keys, from_fields, operator_list
 from ..grids.base import AbstractGrid
 from ..operators.base import AbstractOperator
+from .format import Variable, Variables
 
 
 def describe(ops: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -33,9 +34,23 @@ def describe(ops: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return attributes, arrays
 
 
+def operator_tables(arrays: dict[str, np.ndarray]) -> Variables:
+    """The arrays of `describe` as variables."""
+    meaning = "table of a function in the attribute `operators`"
+    return {
+        name: Variable(tuple(f"{name}_{k}" for k in range(values.ndim)), values, meaning)
+        for name, values in arrays.items()
+    }
+
+
+def restore_grid(attributes: dict[Any, Any]) -> AbstractGrid:
+    """The inverse of a grid's `describe`."""
+    return _named(AbstractGrid, attributes["grid"]).restore(attributes)
+
+
 def restore(attributes: dict[Any, Any], arrays: Any) -> Any:
     """The inverse of `describe`."""
-    grid = _named(AbstractGrid, attributes["grid"]).restore(attributes)
+    grid = restore_grid(attributes)
 
     def decode(value: Any) -> Any:
         if isinstance(value, list):

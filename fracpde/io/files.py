@@ -1,17 +1,28 @@
-"""Reading and writing NetCDF files, so that a kill never leaves half of one."""
+"""Reading and writing NetCDF files, so that neither a kill nor a full disk leaves half of one."""
 
 import contextlib
 import hashlib
 import importlib
+import math
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .draft import edit
+from .locks import Lock
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+_VALUES_IN_A_CHUNK = 256  # at least, so that a column of single numbers does not take one each
+# Zeros pass Fletcher's checksum. They are no valid stream for gzip, even at level 0, where it only
+# stores. So a stretch of the file that was lost on the disk or in a copy fails to read.
+_CHECKED = {"fletcher32": True, "compression": "gzip", "compression_opts": 0}
 
 
 def import_xarray() -> Any:
@@ -36,26 +47,49 @@ def as_path(path: Any) -> Path:
     return found
 
 
-def _scratch_prefix(target: Path) -> str:
+@contextlib.contextmanager
+def errors_naming(path: Any, remedy: str) -> Iterator[None]:
+    """A context whose `OSError`s name the user's `path`, and not a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or str(error)
+        raise OSError(error.errno, f"{cause}. {remedy}", os.fspath(path)) from error
+
+
+def _hidden_prefix(target: Path) -> str:
     # A digest, since the name itself may be as long as a name can be.
     return f".{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}."
 
 
 def scratch_path(target: Path) -> Path:
     """A new name beside `target`, by which `clear_scratch` knows it."""
-    return target.with_name(f"{_scratch_prefix(target)}{uuid.uuid4().hex[:12]}.tmp")
+    return target.with_name(f"{_hidden_prefix(target)}{uuid.uuid4().hex[:12]}.tmp")
 
 
 def clear_scratch(target: Path) -> None:
     """Remove the temporary files of `target`, and of no other."""
-    for file in target.parent.glob(f"{_scratch_prefix(target)}*.tmp"):
+    for file in target.parent.glob(f"{_hidden_prefix(target)}*.tmp"):
         file.unlink(missing_ok=True)
+
+
+def _lock_path(target: Path) -> Path:
+    return target.with_name(f"{_hidden_prefix(target)}lock")
+
+
+def claim(target: Path) -> Lock:
+    """The sole right to keep a checkpoint at `target`, or `BlockingIOError`."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        return Lock(_lock_path(target))
+    except BlockingIOError as error:
+        raise BlockingIOError(
+            error.errno, "Another solve is running with this file as its checkpoint"
+        ) from None
 
 
 def publish(scratch: Path, target: Path) -> None:
     """Put a finished file in the place of `target`, with the permissions that that had."""
-    with scratch.open("rb+") as file:
-        os.fsync(file.fileno())
     if target.exists():
         shutil.copymode(target, scratch)
         # Only a member of the group may give a file to it, and some systems have no groups.
@@ -64,38 +98,74 @@ def publish(scratch: Path, target: Path) -> None:
     scratch.replace(target)
 
 
-@contextlib.contextmanager
-def _replacing(target: Path) -> Iterator[Path]:
+def save(dataset: "Dataset", path: Any) -> None:
+    """Write a result to the user's `path`, unless a running solve has its checkpoint there."""
+    target = as_path(path)
+    with errors_naming(path, "Nothing was saved, and an earlier file is still as it was"):
+        if _lock_path(target).exists():
+            claim(target).release()
+        write(dataset, target)
+
+
+def write(dataset: "Dataset", target: Path, *, growing: bool = False) -> None:
+    """Write beside `target` and rename. If `growing`, more times can be appended in place."""
+    encoding: dict[Any, dict[str, Any]] = {}
+    for name, variable in dataset.variables.items():
+        has_chunks = variable.size > 0 and variable.ndim > 0
+        encoding[name] = {"_FillValue": None, **(_CHECKED if has_chunks else {})}
+        if growing and variable.dims[:1] == ("t",):
+            times = max(1, _VALUES_IN_A_CHUNK // math.prod(variable.shape[1:]))
+            encoding[name]["chunksizes"] = (times, *variable.shape[1:])
+
+    def fill(draft: Any) -> None:
+        unlimited = ["t"] if growing else None
+        dataset.to_netcdf(draft, engine="h5netcdf", encoding=encoding, unlimited_dims=unlimited)
+
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch = scratch_path(target)
     try:
-        yield scratch
+        scratch.touch()
+        edit(scratch, fill)
         publish(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
 
 
-def write(dataset: "Dataset", path: Any, *, growing: bool = False) -> None:
-    """Write beside `path` and rename. If `growing`, more times can be appended in place."""
-    encoding: dict[Any, dict[str, Any]] = {}
-    for name, variable in dataset.variables.items():
-        encoding[name] = {"_FillValue": None, "fletcher32": variable.size > 0 and variable.ndim > 0}
-        if growing and variable.dims[:1] == ("t",):
-            each = variable.size // len(variable)
-            encoding[name]["chunksizes"] = (max(1, 256 // each), *variable.shape[1:])
-    with _replacing(as_path(path)) as scratch:
-        unlimited = ["t"] if growing else None
-        dataset.to_netcdf(scratch, engine="h5netcdf", encoding=encoding, unlimited_dims=unlimited)
+class Contents(NamedTuple):
+    """What a file holds."""
+
+    dataset: "Dataset"
+    #: For each variable of which a part was never written, the first index of that part along the
+    #: variable's first dimension. HDF5 reads such a part as zeros.
+    unwritten: dict[str, int]
 
 
-def read(path: Any) -> "Dataset":
-    """The dataset in a file, provided that it is whole."""
-    xarray, file = import_xarray(), as_path(path)
-    file.open("rb").close()  # so that a missing or unreadable file gets its usual error
-    try:
-        return xarray.load_dataset(file, engine="h5netcdf", decode_times=False, phony_dims="sort")
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise ValueError(
-            f"{path} cannot be read: it is truncated, corrupt, or not a NetCDF-4 file written by "
-            f"`Solution.save`. Restore it from a copy, or rerun. ({error})"
-        ) from error
+def read(path: Any) -> Contents:
+    """The contents of a file, provided that its checksums hold."""
+    xarray, h5py = import_xarray(), importlib.import_module("h5py")
+    # It is opened once, since a running solve may put another file at the path at any moment.
+    with as_path(path).open("rb") as stream:
+        try:
+            with h5py.File(stream, "r") as file:
+                gaps = {name: _first_gap(x) for name, x in file.items() if hasattr(x, "chunks")}
+            stream.seek(0)
+            dataset = xarray.load_dataset(
+                stream, engine="h5netcdf", decode_times=False, phony_dims="sort"
+            )
+        except (OSError, ValueError, KeyError, RuntimeError) as error:
+            raise ValueError(
+                f"{path} cannot be read: it is truncated, corrupt, or not a NetCDF-4 file saved by "
+                f"fracpde. Restore it from a copy, or rerun. ({error})"
+            ) from error
+    unwritten = {x: gap for x, gap in gaps.items() if gap is not None and x in dataset.variables}
+    return Contents(dataset, unwritten)
+
+
+def _first_gap(variable: Any) -> int | None:
+    if variable.chunks is None:
+        return None
+    counts = [math.ceil(n / size) for n, size in zip(variable.shape, variable.chunks, strict=True)]
+    if variable.id.get_num_chunks() >= math.prod(counts):
+        return None
+    corners = (tuple(np.multiply(index, variable.chunks).tolist()) for index in np.ndindex(*counts))
+    return next(x[0] for x in corners if not variable.id.get_chunk_info_by_coord(x).size)

@@ -1,15 +1,27 @@
-"""A run as plain data: what the solver hands to a file, and what a file hands back."""
+"""A run as plain data, and as a dataset: what the solver hands to a file, and a file hands back."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import numpy as np
+
+from .._arrays import float_dtype
+from .._fields import common_grid, field_keys, field_label, from_fields
+from ..grids.base import AbstractGrid
+from ..grids.roughness import View
+from . import format
+from .descriptions import describe, operator_tables, restore
+from .format import Variable, Variables
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 COUNTS = ("num_steps", "num_accepted_steps", "num_rejected_steps", "num_regrids")
 FLAGS = ("success", "stopped_by_event")
 
 
 class Run(NamedTuple):
-    """The first five have time along their first axis. `us`, `mass` and `op` match in structure."""
+    """The snapshots of a solve. `us`, `mass` and `op` match in structure."""
 
     ts: Any
     us: Any
@@ -20,7 +32,102 @@ class Run(NamedTuple):
     counts: dict[str, Any]
     solver: str
 
+    def columns(self) -> dict[str, Any]:
+        """The fields that have time along their first axis."""
+        return {name: getattr(self, name) for name in ("ts", "us", "mass", "scales", "resolution")}
+
     def part(self, times: slice) -> "Run":
         """The same run with only some of its snapshots."""
-        columns = jax.tree.map(lambda x: x[times], self[:5])
-        return self._replace(**dict(zip(self._fields, columns, strict=False)))
+        return self._replace(**jax.tree.map(lambda x: x[times], self.columns()))
+
+
+def variable_names(keys: list[Any]) -> list[tuple[str, str]]:
+    """The variables that hold each field and its mass."""
+    if keys == [None]:
+        return [("u", "mass")]
+    return [(name, f"mass_{name}") for name in format.field_names(keys)]
+
+
+def timed_variables(run: Run) -> Variables:
+    """The variables that have time as their first dimension."""
+    grid, keys = common_grid(run.op), field_keys(run.op)
+    scales = run.scales.reshape(len(run.ts), len(grid.shape))
+    found = {
+        "t": Variable(("t",), run.ts, "time"),
+        "L": Variable(("t", "axis"), scales, "scale of the grid"),
+        "resolution": Variable(("t",), run.resolution, "share of u that is unresolved"),
+    }
+    axes = grid.axis_names()
+    if run.counts["num_regrids"]:
+        for k, name in enumerate(axes):
+            nodes = format.nodes_at_scales(grid, scales, k)
+            found[name] = Variable(("t", f"{name}_node"), nodes, f"coordinate {name}")
+        axes = [f"{name}_node" for name in axes]
+    fields, masses = jax.tree.leaves(run.us), jax.tree.leaves(run.mass)
+    for key, names, us, mass in zip(keys, variable_names(keys), fields, masses, strict=True):
+        label = key if isinstance(key, str) else field_label("u", key)
+        found |= format.real_variables(names[0], ("t", *axes), us, label)
+        found |= format.real_variables(names[1], ("t",), mass, f"integral of {label}")
+    return found
+
+
+def statistics(run: Run) -> dict[str, Any]:
+    """The attributes that change as a run goes on."""
+    return {"solver": run.solver, **{name: int(run.counts[name]) for name in COUNTS + FLAGS}}
+
+
+def to_dataset(run: Run) -> "Dataset":
+    """A run as a dataset of the current format."""
+    grid, (attributes, arrays) = common_grid(run.op), describe(run.op)
+    variables = format.coordinates(grid) | timed_variables(run) | operator_tables(arrays)
+    dataset = format.as_dataset(variables, format.header("Solution") | attributes | statistics(run))
+    return dataset.set_coords(grid.axis_names())
+
+
+def from_dataset(dataset: "Dataset") -> Run:
+    """The run that a dataset of any known format holds."""
+    op = restore(dataset.attrs, dataset)
+    grid, keys = common_grid(op), field_keys(op)
+    if "t" not in dataset.variables or dataset["t"].ndim != 1:
+        raise ValueError("the times `t` are missing")
+    ts = format.values_of(dataset, "t")
+    scales = format.values_of(dataset, "L").reshape(len(ts), *grid.L.shape)
+    grids = [grid.replace(L=L) for L in scales]
+    fields, masses, was_edited = [], [], False
+    for field, mass_name in variable_names(keys):
+        format.check_layout(dataset, field, grid, ("t",), dataset["L"].values)
+        us, saved = format.values_of(dataset, field), format.values_of(dataset, mass_name)
+        present, differs = present_masses(grids, us, saved)
+        fields.append(us)
+        masses.append(present if differs.any() else saved)
+        was_edited |= bool(differs.any())
+    if "resolution" in dataset and not was_edited:
+        resolution = format.values_of(dataset, "resolution")
+    else:
+        shares = [[View(g, us[k]).loss().share for us in fields] for k, g in enumerate(grids)]
+        resolution = np.reshape(shares, (len(ts), len(fields))).max(axis=1).astype(float_dtype())
+    counts: dict[str, Any] = {name: int(dataset.attrs[name]) for name in COUNTS}
+    counts |= {name: bool(dataset.attrs[name]) for name in FLAGS}
+    return Run(
+        ts=ts,
+        us=from_fields(keys, fields),
+        mass=from_fields(keys, masses),
+        scales=scales,
+        resolution=resolution,
+        op=op,
+        counts=counts,
+        solver=str(dataset.attrs["solver"]),
+    )
+
+
+def present_masses(
+    grids: list[AbstractGrid], us: np.ndarray, saved: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mass of each snapshot as it now is, and whether that differs from the one `saved`."""
+    with np.errstate(all="ignore"):
+        parts = (grid.volumes() * u for grid, u in zip(grids, us, strict=True))
+        net, gross = np.reshape([(part.sum(), np.abs(part).sum()) for part in parts], (-1, 2)).T
+        # The run may have been in single precision.
+        tolerance = 1e-12 if np.any(us.real != us.real.astype(np.float32)) else 1e-5
+        agrees = np.abs(net - saved) <= tolerance * gross.real
+    return net.astype(us.dtype), ~agrees & (np.isfinite(saved) | np.isfinite(net))

@@ -12,11 +12,14 @@ from jax.sharding import Mesh
 
 from .._arrays import Numbers, is_traced, namespace, on_device, on_host
 from .._checks import finite, numeric, require, when_known
+from .._memory import TooLargeError
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
 from .assembled import AbstractAssembled, AbstractDiagonal
 from .base import AbstractOperator, loosest_rtol, same_grid
 from .linear_functions import check_well_posed
+
+MAX_SEPARATE_TERMS = 64
 
 Term = tuple[Array | None, AbstractOperator]
 
@@ -52,7 +55,13 @@ def added(op: AbstractOperator, other: Any) -> AbstractOperator:
             f"{type(other)}. For c·u add `Multiplier(grid, lambda k: c)`, or put it in the source."
         )
     same_grid("The terms of a sum", [op.grid, other.grid])
-    total = Sum(op.grid, op.terms() + other.terms())
+    terms = op.terms() + other.terms()
+    if sum(not term.is_diagonal() for _, term in terms) > MAX_SEPARATE_TERMS:
+        raise TooLargeError(
+            f"A sum can have at most {MAX_SEPARATE_TERMS} terms that are nonlinear or drifts, "
+            "since each is compiled and applied on its own. Use fewer, or add up the velocities."
+        )
+    total = Sum(op.grid, terms)
     if total.is_complex() and not total.is_linear():
         raise TypeError(
             "A nonlinear operator acts on real values, so it cannot join a complex one."

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, compiled, namespace, on_device, on_host
+from .._arrays import Numbers, namespace, on_device, on_host
 from .._checks import finite, numeric, when_known
+from .._compilation import compiled
 from .._functions import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.derivatives import Derivatives, decays

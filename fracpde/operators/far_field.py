@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, compiled, namespace, on_host
+from .._arrays import Numbers, namespace, on_host
+from .._compilation import compiled
 from ..grids.base import AbstractGrid
 from ..grids.roughness import background
 from .assembled import AbstractDiagonal

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, compiled, on_host
+from .._arrays import Numbers, on_host
 from .._checks import scalar
+from .._compilation import compiled
 from .._special import spectral_power
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import compiled, is_traced, on_host
+from .._arrays import is_traced, on_host
 from .._checks import numeric, require
+from .._compilation import compiled
 from .._doubts import note_share
 from ..grids.base import AbstractGrid, map_grids
 from ..grids.roughness import ALONG_THE_WAY, DATA_LIMIT, LIMIT, View, background

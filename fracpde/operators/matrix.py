@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import compiled, on_device, on_host
-from .._special import lowest_first
+from .._arrays import on_device, on_host
+from .._compilation import compiled
+from .._linear_algebra import lowest_first
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import AxisBasis, Eigenbasis
 from .assembled import AbstractAssembled, AbstractDiagonal, pairing
@@ -95,10 +96,14 @@ def _product(factor: Array, matrix: Array, u: Array) -> Array:
     return factor * (matrix @ u)
 
 
-@compiled
 def _diagonalise(grid: AbstractGrid, factor: Array, matrix: Array) -> tuple[Eigenbasis, Array]:
-    weights = grid.unit_weights()
-    root = jnp.sqrt(weights)
+    weights, factor, matrix = on_host((grid.unit_weights(), factor, matrix))
+    root = weights**0.5
     values, vectors = lowest_first(root[:, None] * matrix / root[None, :])
-    axis = AxisBasis(values[None], (vectors / root[:, None])[None], weights, len(weights))
-    return Eigenbasis((axis,)), factor * values
+    axis = AxisBasis(
+        eigenvalues=on_device(values[None]),
+        vectors=on_device((vectors / root[:, None])[None]),
+        weights=on_device(weights),
+        N=len(weights),
+    )
+    return Eigenbasis((axis,)), on_device(factor * values)

@@ -10,15 +10,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import (
-    Numbers,
-    compiled,
-    float_dtype,
-    namespace,
-    on_device,
-    on_host,
-)
+from .._arrays import Numbers, float_dtype, namespace, on_device, on_host
 from .._checks import require, when_known
+from .._compilation import compiled
 from .._functions import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from .._arrays import Numbers, float_dtype, frozen, namespace, on_device, on_host
 from .._checks import numeric, when_known
+from .._compilation import compiled
 from .._functions import evaluate
 from .._tracing import Traced
 from ..grids.base import AbstractGrid
@@ -189,7 +190,7 @@ class Composition(AbstractAssembled):
         return self.phi, self.odd, self.smoothing
 
 
-@eqx.filter_jit
+@compiled
 def _pointwise(outer: tuple[Traced, bool, Smoothing | None], u: Array) -> Array:
     """φ(u), with the safeguards of a `Composition`."""
     phi, odd, smoothing = outer

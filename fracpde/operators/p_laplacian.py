@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, compiled, frozen, is_traced, on_host
+from .._arrays import Numbers, frozen, is_traced, on_host
 from .._checks import integer, require, scalar
+from .._compilation import compiled
 from .._memory import TooLargeError
 from ..grids.base import AbstractGrid
 from .assembled import AbstractAssembled

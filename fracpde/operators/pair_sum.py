@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from .._compilation import compiled
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
 from .assembled import AbstractAssembled, check_dense_size, pairing
@@ -78,7 +79,7 @@ def _normalise(op: PairSum, u: Array) -> tuple[Array, Array, Array, Array]:
     return u.ravel(), margins.ravel(), scale, op.grid.unit_weights().ravel()
 
 
-@jax.jit
+@compiled
 def _apply(op: PairSum, u: Array) -> Array:
     layout, stored = op.layout, op.storage == "stored"
     flat, margins, scale, weights = _normalise(op, u)
@@ -150,7 +151,7 @@ def _strip_sums(
     return jnp.pad(given, [(0, 0), (0, layout.reach - 1), (0, 0)]) - taken
 
 
-@jax.jit
+@compiled
 def _jacobian(op: PairSum, u: Array) -> Array:
     """Off the diagonal -K_ij Φ'(u_i - u_j); on the whole space the rows sum to zero."""
     strips = op.kernel

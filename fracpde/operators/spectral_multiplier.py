@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import compiled, on_device, on_host
+from .._arrays import on_device, on_host
+from .._compilation import compiled
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis
 from .assembled import AbstractAssembled, AbstractDiagonal, check_dense_size, pairing
@@ -74,7 +75,7 @@ class SpectralMultiplier(AbstractDiagonal):
         return _GridModes(self.grid)
 
 
-_multiply = eqx.filter_jit(Eigenbasis.multiply)
+_multiply = compiled(Eigenbasis.multiply)
 
 
 @compiled

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..resolution.converge import Converged
 from ..resolution.tuning import TuningResult
+from ..results.converged import Converged
 from .views import one_axes
 
 

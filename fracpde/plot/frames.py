@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..evolution.solution import Snapshot, Solution
 from ..grids.base import AbstractGrid
-from ..resolution.converge import Converged
-from ..steady.eigenpairs import Eigenpairs
-from ..steady.steady_state import SteadyState
+from ..results.converged import Converged
+from ..results.solution import Snapshot, Solution
+from ..results.stationary import Eigenpairs, SteadyState
 
 Result = Solution | Snapshot | Sequence[Snapshot] | SteadyState | Eigenpairs | Converged
 Field = str | int | None

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..evolution.solution import Snapshot, Solution
-from ..resolution.converge import Converged
+from ..results.converged import Converged
+from ..results.solution import Snapshot, Solution
 from ..steady.self_similar import SelfSimilarity
 from .curves import draw_curves
 from .frames import Field, Frame, pick, time_label, unwrapped

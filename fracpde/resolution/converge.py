@@ -11,9 +11,11 @@ from .._arrays import is_staging, is_traced
 from .._checks import SolverError, scalar
 from .._doubts import Trial, during, warn
 from .._progress import Ticker
+from ..grids import placement
 from ..grids.base import AbstractGrid
 from ..grids.roughness import View
 from ..operators.base import checked_grid
+from ..results.converged import Attempt, Converged
 from . import locating
 from .results import Piece, distance, pieces_of
 
@@ -23,50 +25,6 @@ _LOST = 0.15  # above this, neither a share nor a difference says how far off a 
 _SLOWEST_RATE = 0.85  # by which a difference is taken to fall from one grid to the next
 _SPECTRAL_RATE = 0.05
 _ROUNDING = 1e-13
-
-
-@dataclasses.dataclass(frozen=True)
-class Attempt:
-    """One call of `compute`: its `grid`, the share that this barely held, and its `seconds`.
-
-    `error` is the estimate for its result, or NaN if it served only to place the grid.
-
-    Example:
-
-    >>> def compute(grid):
-    ...     return fp.FractionalLaplacian(grid, 0.5)(grid.sample(lambda x: 1 / (1 + x**2)))
-    >>> found = fp.converge(compute, fp.Grid(64, L=4.0), tol=1e-6, progress=False)
-    >>> found.history[0].grid
-    Grid(64, L=4)
-    """
-
-    grid: AbstractGrid
-    resolution: float
-    error: float
-    seconds: float
-
-
-@dataclasses.dataclass(frozen=True)
-class Converged:
-    """The `value` of the computation on `grid`, with an estimate of its `error` over its peak.
-
-    `history` lists every `Attempt`. `limit` is `None` if the tolerance was met, and otherwise says
-    what stood in the way.
-
-    Example:
-
-    >>> def compute(grid):
-    ...     return fp.FractionalLaplacian(grid, 0.5)(grid.sample(lambda x: 1 / (1 + x**2)))
-    >>> found = fp.converge(compute, fp.Grid(64, L=4.0), tol=1e-6, progress=False)
-    >>> found.error < 1e-6, found.limit
-    (True, None)
-    """
-
-    value: Any
-    grid: AbstractGrid
-    error: float
-    history: tuple[Attempt, ...]
-    limit: str | None
 
 
 def converge(
@@ -153,8 +111,8 @@ class _Outcome(NamedTuple):
             return bool(self.grid.scales().prod() > other.grid.scales().prod())
         return self.share < margin * other.share
 
-    def boxes(self) -> list[locating.Box]:
-        found = (locating.box_of(x.grid.nodes(), x.values) for x in self.pieces if x.grid)
+    def boxes(self) -> list[placement.Box]:
+        found = (placement.box_of(x.grid.nodes(), x.values) for x in self.pieces if x.grid)
         return [box for box in found if box is not None]
 
     @property
@@ -171,7 +129,7 @@ class _Search:
         self.compute, self.tol, self.ticker = compute, tol, ticker
         self.deadline, self.rtol = time.monotonic() + seconds, tol / 3
         self.history: list[Attempt] = []
-        self.sampled: list[locating.Box] = []
+        self.sampled: list[placement.Box] = []
         self.factor = 2.0  # of N in the last refinement
         self.scaling = 1.0  # of L in the next refinement, as the last two grids suggest
 
@@ -228,18 +186,21 @@ class _Search:
     def _first(self, grid: AbstractGrid) -> _Outcome:
         """A badly placed grid is slow as well as wrong, so it is left once the data shows it."""
 
-        def on_sample(sampled_on: AbstractGrid, f: Callable[..., Any]) -> None:
-            if sampled_on.shape == grid.shape and (box := locating.search(grid, f)) is not None:
+        def on_sample(sampled_on: AbstractGrid, data: Any) -> None:
+            if sampled_on.shape != grid.shape:
+                return
+            box = locating.search(grid, data) if callable(data) else data
+            if box is not None:
                 self.sampled.append(box)
                 if len(self.sampled) == 1 and not locating.is_near(
-                    grid, locating.fitted(grid, [box]), 4
+                    grid, placement.fitted(grid, [box]), 4
                 ):
                     raise _MisplacedError
 
         try:
             return self._try(grid, None if grid.bounded else on_sample)
         except _MisplacedError:
-            return self._try(locating.fitted(grid, self.sampled), on_sample)
+            return self._try(placement.fitted(grid, self.sampled), on_sample)
 
     def _placed(self, best: _Outcome) -> _Outcome:
         """The outcome on the best grid of this size: first by where it varies, then by trial."""
@@ -250,7 +211,7 @@ class _Search:
             boxes = latest.boxes() + self.sampled
             if not boxes or self._is_late(best):
                 break
-            grid = locating.fitted(latest.grid, boxes)
+            grid = placement.fitted(latest.grid, boxes)
             if locating.is_near(grid, latest.grid, 1.5):
                 break
             latest = self._try(grid)
@@ -261,7 +222,7 @@ class _Search:
             for _ in range(_MOVES):
                 if best.share < 1e-2 * self.tol or self._is_late(best):
                     return best
-                other = self._try(locating.placed(best.grid, factor * best.grid.scales()))
+                other = self._try(placement.placed(best.grid, factor * best.grid.scales()))
                 if not other.beats(best, 0.8):
                     break
                 best = other
@@ -286,7 +247,7 @@ class _Search:
             if not grid.bounded:
                 # Both the spacing at the centre and the reach must improve.
                 widening = factor if best.is_outrun else self.scaling * factor**0.35
-                finer = locating.placed(finer, grid.scales() * widening)
+                finer = placement.placed(finer, grid.scales() * widening)
             return self._try(finer), ""
         except MemoryError as error:
             return None, f"The next grid was refused: {error}"
@@ -296,7 +257,7 @@ class _Search:
         if coarse.grid.bounded or not 3 * self.tol < change < _LOST or self._is_late(coarse, 8.0):
             return 1.0
         for factor in (1.6, 1 / 1.6)[:: -1 if self.scaling < 1 else 1]:
-            other = self._try(locating.placed(coarse.grid, factor * coarse.grid.scales()))
+            other = self._try(placement.placed(coarse.grid, factor * coarse.grid.scales()))
             if not other.failure and distance(other.pieces, fine.pieces)[0] < 0.8 * change:
                 return factor ** (0.75 if factor > 1 else 0.4)
         return 1.0

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..evolution.solution import Solution
 from ..grids.base import AbstractGrid
+from ..results.solution import Solution
 
 _MOST_SNAPSHOTS = 24
 _MOST_POINTS = 2 * 10**6

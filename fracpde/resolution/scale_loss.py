@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import on_device
+from .._compilation import compiled
 from .._functions import evaluate
 from ..evolution.integration import Job, in_one_call
 from ..evolution.probe import read_functions
@@ -55,7 +56,7 @@ def with_scales(op: AbstractOperator, scales: Array) -> AbstractOperator:
     return op.on_grid(op.grid.replace(L=on_device(scales.reshape(op.grid.L.shape))))
 
 
-@eqx.filter_jit
+@compiled
 def outcome(op: AbstractOperator, f: Callable[..., Any], t: Array | None) -> Array:
     """op(f), or f evolved to time t. An evolution that fails gives NaN."""
     u = op.grid.sample(f)

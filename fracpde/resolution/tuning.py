@@ -13,6 +13,7 @@ import optax
 from jax import Array
 
 from .._checks import integer, scalar
+from .._compilation import compiled
 from .._doubts import unchecked, warn
 from .._functions import evaluate
 from .._progress import Ticker
@@ -170,7 +171,7 @@ def _best(points: list[Point]) -> Point:
     return min(points, key=lambda point: point[1])
 
 
-@eqx.filter_jit
+@compiled
 def _value(loss: ScaleLoss, log_scales: Array) -> Array:
     return loss(log_scales)
 
@@ -242,7 +243,7 @@ def _descend(
     return path
 
 
-@eqx.filter_jit
+@compiled
 def _step(
     loss: ScaleLoss, optimizer: Any, x: Array, state: Any, start: Array
 ) -> tuple[Array, Array, Any]:

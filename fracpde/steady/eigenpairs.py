@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from jax import Array
 
 from .._arrays import (
-    compiled,
+    Numbers,
     float_dtype,
     frozen,
     is_staging,
@@ -21,41 +21,36 @@ from .._arrays import (
     on_device,
     on_host,
 )
+from .._background import interruptibly, stop_if_abandoned
 from .._checks import SolverError, integer, require
+from .._compilation import compiled
 from .._doubts import warn
 from .._functions import evaluate
-from .._special import lowest_first
+from .._linear_algebra import lowest_first
+from .._memory import TooLargeError, require_memory
+from .._progress import Ticker, report
 from .._threads import one_blas_thread
 from ..grids.base import AbstractGrid, map_grids
 from ..grids.verdicts import can_check, check_sample, check_values
-from ..operators.assembled import AbstractAssembled, check_dense_size
+from ..operators.assembled import MAX_DENSE_NODES, AbstractAssembled
 from ..operators.base import AbstractOperator
+from ..results.stationary import Eigenpairs
 from .first_eigenpair import FirstEigenpair
 from .newton import find_root
 from .preconditioning import is_small, rough_inverse
 
+#: Each iteration solves a dense problem of three times this size, which cannot be interrupted.
+MAX_ITERATED = 400
+
+_MAX_ITERATIONS = 400
+_DENSE_COPIES = 7  # of the matrix, which its inverse and LAPACK's workspace take
+_BLOCK_COPIES = 14  # of the block of vectors, which LOBPCG holds
 _HIGHEST_WALL = 1e12  # times the operator's own scale: a higher potential is no different
 
 
-class Eigenpairs(eqx.Module):
-    """Ascending `values`, and `functions` on `grid` with the index first.
-
-    Each function has ∫|u|^p = 1, and is positive where it is largest.
-
-    Example:
-
-    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
-    >>> found = fp.eigenpairs(op, 2, potential=lambda x: x**2)
-    >>> found.values.shape, found.functions.shape
-    ((2,), (2, 64))
-    """
-
-    values: Array
-    functions: Array
-    grid: AbstractGrid
-
-
-def eigenpairs(op: AbstractOperator, k: int = 1, potential: Any = None) -> Eigenpairs:
+def eigenpairs(
+    op: AbstractOperator, k: int = 1, potential: Any = None, *, progress: bool = True
+) -> Eigenpairs:
     """The lowest `k` solutions of op(u) + V u = λ u, or for p ≠ 2 the first of
     op(u) + V Φ(u) = λ Φ(u), where Φ(u) = |u|^(p-2) u.
 
@@ -63,6 +58,9 @@ def eigenpairs(op: AbstractOperator, k: int = 1, potential: Any = None) -> Eigen
     only the radial eigenfunctions are found. On the whole space, only values below V at infinity
     are eigenvalues: it warns of any other, which belongs to the continuous spectrum. The results
     can be differentiated, but not at a multiple eigenvalue that the parameter splits.
+
+    `k` is at most a fifth of the nodes, and at most 400 on more than 20,000 nodes. If the call
+    takes more than ten seconds it says how far it has come, unless `progress` is false.
 
     Example:
 
@@ -87,13 +85,15 @@ def eigenpairs(op: AbstractOperator, k: int = 1, potential: Any = None) -> Eigen
             "On the whole space this operator has a continuous spectrum and no eigenvalues. Give a "
             "`potential` with a well, or use an `IntervalGrid` or a `BallGrid`."
         )
+    is_dense = is_small(grid) or k > MAX_ITERATED
+    if is_linear:
+        _check_size(grid, k, is_dense)
     V, op = _checked_potential(grid, potential), op.for_evolution()
-    assembled = map_grids(AbstractGrid.centred, op.as_linear().assemble())
-    with one_blas_thread(grid.size):
+    with one_blas_thread(grid.size), Ticker("eigenpairs", progress, first=10.0):
+        assembled = map_grids(AbstractGrid.centred, op.as_linear().assemble())
         if not is_linear:
             values, functions = _nonlinear(op, assembled, V, degree + 1)
-        elif is_small(grid):
-            check_dense_size(grid)
+        elif is_dense:
             values, functions = _dense(assembled, V, k)
         else:
             values, functions = _iterative(assembled, op.tail_order(), V, k)
@@ -104,6 +104,16 @@ def eigenpairs(op: AbstractOperator, k: int = 1, potential: Any = None) -> Eigen
     else:
         _review(*known)
     return Eigenpairs(values, functions, grid)
+
+
+def _check_size(grid: AbstractGrid, k: int, is_dense: bool) -> None:
+    if k > MAX_ITERATED and grid.size > MAX_DENSE_NODES:
+        raise TooLargeError(
+            f"On more than {MAX_DENSE_NODES} nodes `eigenpairs` finds at most {MAX_ITERATED} "
+            f"pairs; received `k` = {k} on {grid.size} nodes. Lower `k` or N."
+        )
+    numbers = _DENSE_COPIES * grid.size**2 if is_dense else _BLOCK_COPIES * grid.size * (k + 2)
+    require_memory(8 * numbers, f"Finding {k} eigenpairs on {grid.size} nodes", "Lower `k` or N.")
 
 
 def _checked_potential(grid: AbstractGrid, potential: Any) -> Array:
@@ -134,13 +144,11 @@ def _walled(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
     return jnp.minimum(V, frozen(jnp.min(V)) + _HIGHEST_WALL * scale), scale
 
 
-def _signed(functions: Array) -> Array:
+def _signed(functions: Numbers) -> Numbers:
     """With the sign that makes the first of the largest values positive."""
-    flat = functions.reshape(len(functions), -1)
-    first = jnp.argmax(
-        jnp.abs(flat) > 0.999 * jnp.max(jnp.abs(flat), axis=1, keepdims=True), axis=1
-    )
-    return (flat * jnp.sign(flat[jnp.arange(len(flat)), first])[:, None]).reshape(functions.shape)
+    xp, flat = namespace(functions), functions.reshape(len(functions), -1)
+    first = (abs(flat) > 0.999 * abs(flat).max(axis=1, keepdims=True)).argmax(axis=1)
+    return (flat * xp.sign(flat[xp.arange(len(flat)), first])[:, None]).reshape(functions.shape)
 
 
 def _least_symbol(op: AbstractAssembled) -> Any:
@@ -149,13 +157,20 @@ def _least_symbol(op: AbstractAssembled) -> Any:
     return 0.0 if linear is None else linear.symbol.min()
 
 
-@compiled
 def _dense(op: AbstractAssembled, V: Array, k: int) -> tuple[Array, Array]:
+    matrix, shift = on_host(_positive_matrix(op, V))
+    values, vectors = lowest_first(matrix)
+    functions = vectors[:, :k].T / op.grid.volumes().reshape(1, -1) ** 0.5
+    return on_device(values[:k] + shift), on_device(_signed(functions.reshape(k, *V.shape)))
+
+
+@compiled
+def _positive_matrix(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
+    """op + V - shift as a symmetric matrix, and a shift that lies below the spectrum."""
     (V, scale), root = _walled(op, V), jnp.sqrt(op.grid.weights).ravel()
-    below = frozen(jnp.min(V) + _least_symbol(op) - scale)
+    shift = frozen(jnp.min(V) + _least_symbol(op) - scale)
     matrix = root[:, None] * op.jacobian(_bump(op.grid, V, 1.0)) / root[None, :]
-    values, vectors = lowest_first(matrix + jnp.diag(V.ravel() - below))
-    return values[:k] + below, _signed((vectors[:, :k].T / root[None]).reshape(k, *V.shape))
+    return matrix + jnp.diag(V.ravel() - shift), shift
 
 
 def _iterative(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Array, Array]:
@@ -170,25 +185,37 @@ def _iterative(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Arr
 
     def on_columns(f: Any, *fixed: Any) -> Any:
         def apply(X: np.ndarray) -> np.ndarray:
-            images = (f(*fixed, x.reshape(V.shape) / root) for x in X.reshape(V.size, -1).T)
-            return np.stack([(root * np.asarray(y)).ravel() for y in images], axis=1)
+            images = []
+            for x in X.reshape(V.size, -1).T:
+                stop_if_abandoned()
+                images.append((root * np.asarray(f(*fixed, x.reshape(V.shape) / root))).ravel())
+            return np.stack(images, axis=1)
 
         return apply
 
-    A, M = (
-        on_columns(_with_potential, known, walled),
-        on_columns(_rough, known, basis, np.asarray(order), walled),
-    )
-    noise = np.random.default_rng(0).standard_normal((V.size, k + 2))
-    start = M(
-        M((root * np.asarray(_bump(known.grid, walled, 2.0 + V.ndim))).reshape(-1, 1) * noise)
-    )
+    A = on_columns(_with_potential, known, walled)
+    M = on_columns(_rough, known, basis, np.asarray(order), walled)
+    envelope = (root * np.asarray(_bump(known.grid, walled, 2.0 + V.ndim))).reshape(-1, 1)
+    iterations = 0
+
+    def counted(X: np.ndarray) -> np.ndarray:
+        nonlocal iterations
+        iterations += 1
+        return M(X)
+
+    def iterate() -> np.ndarray:
+        noise = np.random.default_rng(0).standard_normal((V.size, k + 2))
+        start = np.linalg.qr(M(M(envelope * noise)))[0]
+        return scipy.sparse.linalg.lobpcg(
+            A, start, M=counted, largest=False, tol=1e-8, maxiter=_MAX_ITERATIONS
+        )[1]
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # its result is judged here
-        vectors = scipy.sparse.linalg.lobpcg(
-            A, np.linalg.qr(start)[0], M=M, largest=False, tol=1e-8, maxiter=400
-        )[1]
-    functions = _signed(on_device(vectors[:, :k].T.reshape(k, *V.shape) / root))
+        vectors = interruptibly(
+            iterate, waiting=lambda: report(f"iteration {iterations} of at most {_MAX_ITERATIONS}")
+        )
+    functions = on_device(_signed(vectors[:, :k].T.reshape(k, *V.shape) / root))
     values = jax.vmap(lambda u: _quotient(op, _walled(op, V)[0], u))(functions)
     found = vectors[:, :k]
     left = np.linalg.norm(M(A(found) - found * np.asarray(frozen(values))), axis=0)
@@ -232,7 +259,7 @@ def _nonlinear(
     basis = None if is_small(op.grid) else op.grid.eigenbasis()
     p, order = (namespace(x).asarray(x, float_dtype()) for x in (p, op.tail_order()))
     equations, start = _posed(assembled, p, V, order, basis)
-    root = find_root(equations, start, np.ones((), float_dtype()))
+    root = find_root(equations, start, drag=1.0)
     values, functions, positive = _read(root.x, V)
     found = on_host(frozen(root.converged & positive))
     message = "`eigenpairs` did not find the first eigenpair, or the potential binds none."

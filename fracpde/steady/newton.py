@@ -17,10 +17,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from .._arrays import Numbers, compiled, frozen
+from .._arrays import Numbers, frozen, is_staging, is_traced, on_device, on_host
+from .._compilation import compiled
+from .._progress import report
 
 MAX_ITERATIONS = 300
 _HALVINGS = 40
@@ -70,31 +73,49 @@ class Root(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    x: Array
-    drag: Array  # the inverse of the step in time; 0 is Newton's method
-    smoothing: Array
-    correction: Array
-    converged: Array
-    number: Array
+    x: Numbers
+    drag: Numbers  # the inverse of the step in time; 0 is Newton's method
+    smoothing: Numbers
+    correction: Numbers
+    converged: Numbers
+    number: Numbers
 
 
-@compiled
-def find_root(equations: AbstractEquations, start: Numbers, drag: Numbers) -> Root:
+def find_root(equations: AbstractEquations, start: Numbers, drag: float) -> Root:
     """The root near `start`, with derivatives by the implicit function theorem."""
     known, start = frozen((equations, start))
     tolerance = max(equations.tolerance, 1e3 * float(jnp.finfo(start.dtype).eps))
-
-    def going(now: _Iterate) -> Array:
-        return ~now.converged & (now.number < MAX_ITERATIONS) & (now.drag < 1e30)
-
-    first = _Iterate(
-        start, drag, jnp.array(_FIRST_SMOOTHING), jnp.array(1.0), jnp.array(False), jnp.array(0)
+    now = _Iterate(
+        x=start,
+        drag=np.asarray(drag, start.dtype),
+        smoothing=np.asarray(_FIRST_SMOOTHING, start.dtype),
+        correction=np.asarray(1.0, start.dtype),
+        converged=np.asarray(False),
+        number=np.asarray(0, np.int32),
     )
-    end = lax.while_loop(going, lambda now: _iterate(known, now, tolerance), first)
-    x = _implicit(equations, end.x, jnp.array(tolerance))
-    return Root(x, end.converged, end.number, end.correction)
+    if is_traced(known, start) or is_staging():
+        now = _iterate_to_the_end(known, now, tolerance)
+    else:
+        # One iteration at a time, so that it can report its progress and be stopped.
+        while _is_going(now):
+            report(f"iteration {now.number + 1}, after a correction of {now.correction:.0e}")
+            now = on_host(_iterate(known, now, tolerance))
+    x = on_device(now.x)
+    if is_traced(equations):
+        x = _implicit(equations, x, np.asarray(tolerance, start.dtype))
+    return Root(x, now.converged, now.number, now.correction)
 
 
+def _is_going(now: _Iterate) -> Array:
+    return ~now.converged & (now.number < MAX_ITERATIONS) & (now.drag < 1e30)
+
+
+@compiled
+def _iterate_to_the_end(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _Iterate:
+    return lax.while_loop(_is_going, lambda now: _iterate(equations, now, tolerance), now)
+
+
+@compiled
 def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _Iterate:
     x, smoothing = now.x, now.smoothing
     shift = now.drag * equations.inertia(x, smoothing)
@@ -165,7 +186,8 @@ def _gmres(apply: LinearMap, b: Array, rtol: float) -> Array:
     return size * lineax.linear_solve(operator, unit, solver, throw=False).value
 
 
-def _implicit(equations: AbstractEquations, root: Array, smoothing: Array) -> Array:
+@compiled
+def _implicit(equations: AbstractEquations, root: Array, smoothing: Numbers) -> Array:
     """`root`, as a function of the parameters in `equations`."""
 
     def tangent_solve(derivative: LinearMap, b: Array) -> Any:

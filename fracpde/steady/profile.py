@@ -133,7 +133,7 @@ def _newton(
     held, v = np.array([0, np.searchsorted(grid.nodes()[0], 1.0)]), np.exp(log_v)
     drift = (w * v) @ np.asarray(op(v)) / ((w * v) @ (D @ v))
     equations = _Profile(op, *map(on_device, (D, held, log_v[held])))
-    root = on_host(find_root(equations, np.r_[log_v, np.log(drift), 0.0], np.asarray(1 / pace)))
+    root = on_host(find_root(equations, np.r_[log_v, np.log(drift), 0.0], 1 / pace))
     if not root.converged:
         raise SolverError(
             f"The profile for dim = {grid.dim}, s = {s}, p = {p} did not converge. Evolve on a "

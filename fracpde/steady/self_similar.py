@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from .._checks import integer, scalar
-from ..evolution.solution import Snapshot
 from ..grids.log_radial import MAX_DIM
 from ..operators.p_laplacian import checked_exponents
+from ..results.solution import Snapshot
 from .profile import steady_profile
 
 

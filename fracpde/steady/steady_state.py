@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import compiled, float_dtype, frozen, is_traced, namespace, on_host
+from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
 from .._checks import SolverError
+from .._compilation import compiled
 from .._doubts import warn
 from .._fields import field_keys, field_label, operator_list
 from .._memory import require_memory
+from .._progress import Ticker
 from .._threads import one_blas_thread
 from ..evolution.probe import Functions, depends_on_position, read_functions
 from ..evolution.problem import EvolutionProblem, assemble_term
-from ..grids.base import AbstractGrid
 from ..grids.roughness import background
 from ..grids.verdicts import can_check, check_tail, check_values
+from ..results.stationary import SteadyState
 from .balance import Balance
 from .newton import Root, find_root
 from .preconditioning import is_small
@@ -27,31 +29,13 @@ from .preconditioning import is_small
 _IMBALANCE = 1e-3  # of the largest term: more than a grid's error can explain
 
 
-class SteadyState(eqx.Module):
-    """The steady `u` on `grid`. `residual` is the largest |op(u) - source| at the nodes.
-
-    `u` has the shape and, for a system, the structure of `u0`.
-
-    Example:
-
-    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
-    >>> problem = fp.EvolutionProblem(op, lambda x: 2.2 / (1 + x**2), lambda t, u, _: u**2 - u)
-    >>> found = fp.steady_state(problem)
-    >>> found.u.shape, bool(found.residual < 1e-9)
-    ((64,), True)
-    """
-
-    u: Any
-    grid: AbstractGrid
-    residual: Array
-
-
-def steady_state(problem: EvolutionProblem) -> SteadyState:
+def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyState:
     """The u near `problem.u0` with op(u) = source(0, u, args), stable or not, by Newton's method.
 
     Where the equation leaves it open, u keeps the position, the mass or the value at infinity of
     `u0`. It can be differentiated, by the implicit function theorem, and works under `jit` and
-    `vmap`. It raises `SolverError` if it finds none, and warns if it has fallen to zero.
+    `vmap`. It raises `SolverError` if it finds none, and warns if it has fallen to zero. If it
+    takes more than ten seconds it says how far it has come, unless `progress` is false.
 
     Example:
 
@@ -87,14 +71,14 @@ def steady_state(problem: EvolutionProblem) -> SteadyState:
     orders = [
         None if op is None or dense else np.asarray(1.0) * op.tail_order() for op in operators
     ]
-    with one_blas_thread(len(fields) * grid.size):
+    with one_blas_thread(len(fields) * grid.size), Ticker("steady_state", progress, first=10.0):
         balance = _pinned(
             equation, problem.u0, orders, None if dense else grid.eigenbasis(), slides
         )
         is_linear = all(op is None or op.is_linear() for op in operators)
         at_rest = not (is_linear or is_traced(known := frozen(fields)) or np.any(on_host(known)))
         start = (_start_from_rest if at_rest else _start)(frozen(balance))
-        root = find_root(balance, start, np.zeros((), float_dtype()))
+        root = find_root(balance, start, drag=0.0)
         u, *sizes = _outcome(balance, root.x)
         u = _judged(problem, root, u, *frozen(sizes))
     return SteadyState(u, grid, sizes[0])

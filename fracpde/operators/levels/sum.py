@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ..._arrays import compiled, on_host
+from ..._arrays import on_host
+from ..._compilation import compiled
 from ...grids.base import AbstractGrid
 from ...grids.eigenbasis import Eigenbasis
 from ...grids.roughness import LIMIT
@@ -164,7 +165,7 @@ def _coefficients(op: LevelSum, frame: _Frame) -> Array:
     return spline.coefficients(frame.levels.values, frame.margin, op.powers[0], op.rule.kink)
 
 
-@jax.jit
+@compiled
 def _apply(op: LevelSum, u: Array) -> Array:
     frame, (_, batches, width) = _frame(op, u), op.plan
     v = (u - frame.at_infinity) / frame.scale
@@ -212,7 +213,7 @@ def _take(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-@jax.jit
+@compiled
 def _jacobian(op: LevelSum, u: Array) -> Array:
     """With G = ψ Φ̃ ψ'ᵀ, the far term gives K∘G less the row sums of K∘Gᵀ on the diagonal."""
     frame, M = _frame(op, u), u.size

@@ -13,8 +13,8 @@ from jax import Array
 from .._arrays import is_traced, on_device, on_host
 from .._fields import common_grid
 from ..grids.base import AbstractGrid
-from ..io import files, format
-from ..io.run import Run
+from ..io import files
+from ..io.run import Run, to_dataset
 
 if TYPE_CHECKING:
     import xarray
@@ -111,8 +111,17 @@ class Solution(eqx.Module):
             raise ValueError(
                 "Only a single, finished solution can be saved: not under jit or vmap."
             )
-        columns = self.ts, self.us, self.mass, self._scales, self.resolution
-        return format.to_dataset(on_host(Run(*columns, self.op, self.stats, self._solver)))
+        run = Run(
+            ts=self.ts,
+            us=self.us,
+            mass=self.mass,
+            scales=self._scales,
+            resolution=self.resolution,
+            op=self.op,
+            counts=self.stats,
+            solver=self._solver,
+        )
+        return to_dataset(on_host(run))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_xarray()` to a NetCDF file, atomically. `fracpde.load` reads it back.
@@ -123,25 +132,20 @@ class Solution(eqx.Module):
         >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
         >>> fp.solve(problem, [1.0, 3.0]).save("run.nc")
         """
-        files.write(self.to_xarray(), path)
+        files.save(self.to_xarray(), path)
 
 
 def from_run(run: Run) -> Solution:
     """A run as a `Solution`, which takes over its arrays."""
     counts = {name: on_device(value) for name, value in run.counts.items()}
-    ts, us, mass, scales, resolution = jax.tree.map(jax.device_put, run[:5])
-    return Solution(ts, us, mass, run.op, scales, counts, run.solver, resolution)
-
-
-def load(path: str | os.PathLike[str]) -> Solution:
-    """The run that `Solution.save` or a checkpoint wrote to `path`. Nothing is unpickled.
-
-    Example:
-
-    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
-    >>> problem = fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2))
-    >>> fp.solve(problem, [1.0, 3.0]).save("run.nc")
-    >>> fp.load("run.nc").ts.tolist()
-    [1.0, 3.0]
-    """
-    return from_run(format.from_dataset(files.read(path), path))
+    run = run._replace(**jax.tree.map(jax.device_put, run.columns()))
+    return Solution(
+        ts=run.ts,
+        us=run.us,
+        mass=run.mass,
+        op=run.op,
+        _scales=run.scales,
+        _counts=counts,
+        _solver=run.solver,
+        resolution=run.resolution,
+    )

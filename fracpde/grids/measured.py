@@ -1,0 +1,109 @@
+"""Measured data on a grid: whether the nodes see it, and which grid would."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._doubts import current_trial, note_share, warn
+from .placement import Box, box_of, fitted
+from .resampling import Samples, read_samples, spline_values
+from .roughness import DATA_LIMIT, LIMIT, View
+from .verdicts import can_check, check_sample, show_to_trial
+
+if TYPE_CHECKING:
+    from .base import AbstractGrid
+
+_FEWEST_NODES = 3  # among the samples, on each axis
+_LEAST_SEEN = 1e-3  # of the samples' range
+
+
+def resample(grid: "AbstractGrid", points: Any, values: Any, outside: Any) -> np.ndarray:
+    """See `AbstractGrid.resample`."""
+    samples, is_radial = read_samples(grid.axis_names(), points, values), not grid.mirrored
+    box = _box_of_samples(samples)
+    if can_check():
+        show_to_trial(grid, box)
+        if not _has_nodes_among(grid, samples, outside):
+            _missed(grid, samples, box)
+    u, overshoot = spline_values(samples, grid.nodes(), is_radial, outside)
+    if not can_check():
+        return u
+
+    def spline(*mesh: np.ndarray) -> np.ndarray:
+        axes = [
+            np.moveaxis(np.asarray(x), k, 0).reshape(x.shape[k], -1)[:, 0]
+            for k, x in enumerate(mesh)
+        ]
+        return spline_values(samples, axes, is_radial, outside)[0]
+
+    if _extent(u) < _LEAST_SEEN * _extent(samples.values):
+        _missed(grid, samples, box)
+    elif overshoot > 3 * LIMIT:
+        warn(
+            f"The samples leave {min(overshoot, 1):.0%} of their range in doubt, and the "
+            "spline through them may overshoot by that: they are noisy, too sparse, or have "
+            "a jump. Smooth them, or pass an interpolant of your own to `sample`."
+        )
+    elif (
+        _count_nodes(grid, box) < _FEWEST_NODES
+        and (found := View(grid, u).roughness()).share > DATA_LIMIT
+    ):
+        note_share(found.share)
+        message = f"The grid does not resolve `values`: {found.sentence(grid)}."
+        warn(f"{message} {_advice(grid, box)}", of_grid=True)
+    else:
+        check_sample(grid, "values", spline, u)
+    return u
+
+
+def _extent(values: np.ndarray) -> float:
+    """The range of the values, or 0 if that is mere rounding."""
+    extent = np.abs(values - values.flat[0]).max()
+    return extent if extent > 1e-9 * np.abs(values).max() else 0.0
+
+
+def _box_of_samples(samples: Samples) -> Box:
+    """Where the samples vary or, along an axis on which they do not, where they were taken."""
+    taken = np.array([[x[0], x[-1]] for x in samples.axes])
+    varying = box_of(samples.axes, samples.values)
+    return taken if varying is None else np.where(np.isnan(varying), taken, varying)
+
+
+def _has_nodes_among(grid: "AbstractGrid", samples: Samples, outside: Any) -> bool:
+    """Whether enough nodes lie within the range of the samples, if those say anything at all."""
+    beyond = samples.values.flat[0] if isinstance(outside, str) else outside or 0.0
+    if np.all(samples.values == beyond):
+        return True
+    return _count_nodes(grid, np.array([x[[0, -1]] for x in samples.axes])) >= _FEWEST_NODES
+
+
+def _count_nodes(grid: "AbstractGrid", box: Box) -> int:
+    """The fewest nodes that any axis has within a box."""
+    axes = zip(grid.nodes(), box, strict=True)
+    return min(int(np.sum((x >= low) & (x <= high))) for x, (low, high) in axes)
+
+
+def _missed(grid: "AbstractGrid", samples: Samples, box: Box) -> None:
+    """Refuse the samples. Under `converge`, which can move the grid, only complain of it."""
+    ranges = zip(grid.axis_names(), samples.axes, strict=True)
+    where = " and ".join(f"{name} = {x[0]:.9g} to {x[-1]:.9g}" for name, x in ranges)
+    message = (
+        f"The nodes of {grid!r} miss the samples, which run from {where}. {_advice(grid, box)}"
+    )
+    if current_trial() is None or grid.bounded:
+        raise ValueError(message)
+    note_share(1.0)
+    warn(message, of_grid=True)
+
+
+def _advice(grid: "AbstractGrid", box: Box) -> str:
+    if grid.bounded:
+        return "Check their origin and their unit, or choose a domain that fits them."
+    better = fitted(grid, [box])
+
+    def listed(values: Any) -> str:
+        text = ", ".join(f"{x:.12g}" for x in values)
+        return text if len(values) == 1 else f"({text})"
+
+    centre = f"center={listed(better.origin)} and " if grid.mirrored else ""
+    return f"A grid with {centre}L={listed(better.scales())} would fit them."

@@ -1,0 +1,53 @@
+"""Where a function varies, and so where a grid should lie."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .base import AbstractGrid
+
+_LEFT_OUT = 0.04  # of the variation, at either end
+_SCALE_PER_REACH = 2.0
+
+#: For each axis, the two ends of an interval.
+Box = np.ndarray
+
+
+def box_of(axes: list[np.ndarray], u: np.ndarray) -> Box | None:
+    """The interval on each axis that holds most of the variation of `u`, unless it is constant."""
+    if not np.abs(u - u.flat[-1]).max() > 1e-9 * np.abs(u).max():
+        return None
+    box = []
+    for k, x in enumerate(axes):
+        steps = np.abs(np.diff(np.moveaxis(u, k, 0), axis=0)).reshape(len(x) - 1, -1).max(axis=1)
+        reached = np.r_[0, np.cumsum(steps)]
+        if not reached[-1] > 1e-9 * np.abs(u).max():
+            box.append([np.nan, np.nan])  # it does not depend on this coordinate
+        else:
+            box.append(np.interp([_LEFT_OUT, 1 - _LEFT_OUT], reached / reached[-1], x))
+    return np.array(box)
+
+
+def fitted(grid: "AbstractGrid", boxes: list[Box]) -> "AbstractGrid":
+    """`grid` about the middle of the boxes, at a scale between the narrowest and the widest."""
+    low, high = np.array(boxes).transpose(2, 0, 1)
+    centre = np.array(grid.origin)
+    if grid.mirrored:
+        middle = (np.fmin.reduce((low + high) / 2) + np.fmax.reduce((low + high) / 2)) / 2
+        centre = np.where(np.isnan(middle), centre, middle)
+    reach = np.maximum(high - centre[None], centre[None] - low)
+    scales = _SCALE_PER_REACH * np.sqrt(np.fmin.reduce(reach) * np.fmax.reduce(reach))
+    scales = np.where(scales > 0, scales, grid.scales())
+    # Round values read better, and a centre of nearly 0 is better exactly 0.
+    unit = 10.0 ** np.floor(np.log10(scales / 20))
+    return placed(grid, scales, np.round(centre / unit) * unit + 0.0)
+
+
+def placed(grid: "AbstractGrid", scales: np.ndarray, centre: Any = None) -> "AbstractGrid":
+    """`grid` at other scales, to three digits, and about another centre."""
+    rounded = np.array([float(f"{L:.3g}") for L in scales]).reshape(np.shape(grid.L))
+    grid = grid.with_scale(rounded)
+    return (
+        grid if centre is None else grid.replace(origin=tuple(float(f"{c:.12g}") for c in centre))
+    )

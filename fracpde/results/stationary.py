@@ -1,0 +1,144 @@
+"""The results of `steady_state` and `eigenpairs`."""
+
+import json
+import os
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._arrays import float_dtype, is_traced, on_device, on_host
+from .._fields import field_keys, field_label, from_fields
+from ..grids.base import AbstractGrid
+from ..io import files, format
+from ..io.descriptions import restore_grid
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+class SteadyState(eqx.Module):
+    """The steady `u` on `grid`. `residual` is the largest |op(u) - source| at the nodes.
+
+    `u` has the shape and, for a system, the structure of `u0`.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> problem = fp.EvolutionProblem(op, lambda x: 2.2 / (1 + x**2), lambda t, u, _: u**2 - u)
+    >>> found = fp.steady_state(problem)
+    >>> found.u.shape, bool(found.residual < 1e-9)
+    ((64,), True)
+    """
+
+    u: Any
+    grid: AbstractGrid
+    residual: Array
+
+    def to_xarray(self) -> "Dataset":
+        """The state as a dataset with named coordinates. Needs the `io` extra.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> problem = fp.EvolutionProblem(op, lambda x: 2 / (1 + x**2), lambda t, u, _: u**2 - u)
+        >>> found = fp.steady_state(problem)
+        >>> found.to_xarray().u.dims
+        ('x',)
+        """
+        _check_single(self, np.ndim(self.residual) == 0)
+        keys, fields = field_keys(self.u), jax.tree.leaves(on_host(self.u))
+        variables, axes = format.coordinates(self.grid), tuple(self.grid.axis_names())
+        for key, name, u in zip(keys, format.field_names(keys), fields, strict=True):
+            label = key if isinstance(key, str) else field_label("u", key)
+            variables |= format.real_variables(name, axes, u, label)
+        attributes = format.header("SteadyState") | self.grid.describe()
+        attributes |= {"fields": json.dumps(keys), "residual": float(self.residual)}
+        return format.as_dataset(variables, attributes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_xarray()` to a NetCDF file, atomically. `fracpde.load` reads it back.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> problem = fp.EvolutionProblem(op, lambda x: 2 / (1 + x**2), lambda t, u, _: u**2 - u)
+        >>> found = fp.steady_state(problem)
+        >>> found.save("found.nc")
+        """
+        files.save(self.to_xarray(), path)
+
+
+class Eigenpairs(eqx.Module):
+    """Ascending `values`, and `functions` on `grid` with the index first.
+
+    Each function has ∫|u|^p = 1, and is positive where it is largest.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> found = fp.eigenpairs(op, 2, potential=lambda x: x**2)
+    >>> found.values.shape, found.functions.shape
+    ((2,), (2, 64))
+    """
+
+    values: Array
+    functions: Array
+    grid: AbstractGrid
+
+    def to_xarray(self) -> "Dataset":
+        """The pairs as a dataset with named coordinates. Needs the `io` extra.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> found = fp.eigenpairs(op, 2, potential=lambda x: x**2)
+        >>> found.to_xarray().u.dims
+        ('mode', 'x')
+        """
+        _check_single(self, np.ndim(self.values) == 1)
+        values, functions = on_host((self.values, self.functions))
+        variables, dims = format.coordinates(self.grid), ("mode", *self.grid.axis_names())
+        variables |= format.real_variables("eigenvalue", ("mode",), values, "eigenvalue")
+        variables |= format.real_variables("u", dims, functions, "eigenfunction")
+        return format.as_dataset(variables, format.header("Eigenpairs") | self.grid.describe())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_xarray()` to a NetCDF file, atomically. `fracpde.load` reads it back.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> found = fp.eigenpairs(op, 2, potential=lambda x: x**2)
+        >>> found.save("found.nc")
+        """
+        files.save(self.to_xarray(), path)
+
+
+def _check_single(result: Any, is_unbatched: bool) -> None:
+    if is_traced(result) or not is_unbatched:
+        raise ValueError(
+            "Only a single, finished result can be saved: not under jit or vmap. Take one from a "
+            "batch with `jax.tree.map(lambda x: x[k], batch)`."
+        )
+
+
+def read_steady_state(dataset: "Dataset") -> SteadyState:
+    """The inverse of `SteadyState.to_xarray`."""
+    grid, keys = restore_grid(dataset.attrs), json.loads(dataset.attrs["fields"])
+    fields = []
+    for name in format.field_names(keys):
+        format.check_layout(dataset, name, grid)
+        fields.append(on_device(format.values_of(dataset, name)))
+    residual = on_device(np.asarray(dataset.attrs["residual"], float_dtype()))
+    return SteadyState(u=from_fields(keys, fields), grid=grid, residual=residual)
+
+
+def read_eigenpairs(dataset: "Dataset") -> Eigenpairs:
+    """The inverse of `Eigenpairs.to_xarray`."""
+    grid = restore_grid(dataset.attrs)
+    format.check_layout(dataset, "u", grid, ("mode",))
+    values, functions = (on_device(format.values_of(dataset, name)) for name in ("eigenvalue", "u"))
+    return Eigenpairs(values=values, functions=functions, grid=grid)
