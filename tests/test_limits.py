@@ -1,0 +1,69 @@
+"""A long call can be stopped and says what it is doing. One that is too large is refused."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import LINE, compilations, gaussian
+
+import fracpde as fp
+
+INTERRUPTED = """
+import signal, sys, threading, jax, numpy as np
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
+jax.config.update("jax_enable_x64", True)
+import fracpde as fp
+from fracpde import _progress
+
+def interrupt(self, doing):
+    if doing.startswith(wanted):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+_progress.Ticker.tick = interrupt
+well = fp.FractionalLaplacian(fp.Grid(150, 4.0, dim=2), 0.5)
+for wanted, call in [
+    ("iteration 2", lambda: fp.eigenpairs(fp.FractionalPLaplacian(fp.IntervalGrid(40), 0.5, 1.6))),
+    ("iteration", lambda: fp.eigenpairs(well, 300, lambda x, y: x * x + y * y)),
+    ("diagonalising", lambda: fp.eigenpairs(fp.FractionalLaplacian(fp.IntervalGrid(4000), 0.5))),
+]:
+    try:
+        call()
+    except KeyboardInterrupt:
+        print("stopped", flush=True)
+sys.stdin.read()
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It cannot signal a thread.")
+def test_eigenpairs_reports_from_within_each_long_part_and_can_be_stopped_there():
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", INTERRUPTED], **pipes) as child:
+        try:
+            assert [child.stdout.readline() for _ in range(3)] == [b"stopped\n"] * 3
+        finally:
+            child.kill()
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_a_long_steady_state_says_how_far_it_has_come(progress, capsys, monkeypatch):
+    clock = iter(np.arange(1e5) * 11)
+    monkeypatch.setattr("fracpde._progress.time.monotonic", lambda: next(clock))
+    op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), 0.5)
+    problem = fp.EvolutionProblem(op, lambda x: 2.2 / (1 + x**2), lambda t, u, _: u**2 - u)
+    fp.steady_state(problem, progress=progress)
+    assert ("steady_state: iteration 2" in capsys.readouterr().err) == progress
+
+
+def test_what_is_too_large_is_refused_before_any_work():
+    op, nonlinear = fp.FractionalLaplacian(LINE, 0.5), fp.FractionalPLaplacian(LINE, 0.5, 3)
+    large = fp.FractionalLaplacian(fp.Grid(1024, dim=2), 0.5)
+    with compilations() as names:
+        for call, limit in [
+            (lambda: fp.eigenpairs(large, 200_000, gaussian), "at most 400 pairs"),
+            (lambda: fp.EvolutionProblem((op,) * 1000, (gaussian,) * 1000), "at most 64 fields"),
+            (lambda: sum([nonlinear] * 1000), "at most 64 terms"),
+        ]:
+            with pytest.raises(MemoryError, match=limit):
+                call()
+    assert not names
