@@ -236,3 +236,9 @@ def test_plane_schemes(run):
     errors, _ = zip(*run(sizes=(41,)).values(), strict=True)
     levels, corrected = np.ravel(errors)
     assert levels < 2e-3 < corrected
+
+
+def test_measured_data(run):
+    s, diffusivity = run()
+    assert abs(s - 0.7) < 0.01
+    assert diffusivity == pytest.approx(8.0, rel=0.1)
