@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._unstable import Tracer
+
 #: An array that is on the host when it is known, and JAX's when it is traced.
 Numbers = Any
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+    return any(isinstance(x, Tracer) for x in jax.tree.leaves(trees))
 
 
 def is_staging() -> bool:
@@ -50,7 +52,19 @@ def frozen(tree: Any) -> Any:
     return jax.tree.map(lambda x: on_device(jax.lax.stop_gradient(x)) if is_traced(x) else x, tree)
 
 
+def is_perturbed(tangent: object) -> bool:
+    """Whether a tangent of a `custom_jvp` is more than a symbolic zero."""
+    return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+
+
+def as_numbers(value: Any) -> np.ndarray:
+    """A known array, or the data of a random key, on the host."""
+    if isinstance(value, Array) and not _is_plain_array(value):
+        value = jax.random.key_data(value)
+    return np.asarray(value)
+
+
 def _is_plain_array(x: Any) -> bool:
-    if not isinstance(x, Array) or isinstance(x, jax.core.Tracer):
+    if not isinstance(x, Array) or isinstance(x, Tracer):
         return False
     return not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)

@@ -13,11 +13,11 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.extend.core
 import numpy as np
 
 from ._arrays import is_staging
 from ._background import interruptibly
+from ._unstable import Tracer, inner_jaxprs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -74,7 +74,7 @@ def compiled(function: Function) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         arrays, skeleton = _taken_apart(arguments)
-        is_outermost = not (any(isinstance(x, jax.core.Tracer) for x in arrays) or is_staging())
+        is_outermost = not (any(isinstance(x, Tracer) for x in arrays) or is_staging())
         key = function, skeleton, is_outermost, tuple((x.shape, x.dtype) for x in arrays)
         if (program := _recall(key)) is None:
             program = _prepare(function, skeleton, arrays, is_outermost)
@@ -105,11 +105,12 @@ def _prepare(
     traced = run.trace(*arrays)
     if is_outermost:
         interruptibly(traced.lower().compile)  # the call then finds it in JAX's cache
-    return _Program(run, _count_operations(traced.jaxpr.jaxpr))
+    return _Program(run, _count_operations(traced.jaxpr))
 
 
 def _count_operations(jaxpr: Any) -> int:
-    return len(jaxpr.eqns) + sum(map(_count_operations, jax.extend.core.subjaxprs(jaxpr)))
+    inner = (y for step in jaxpr.eqns for x in step.params.values() for y in inner_jaxprs(x))
+    return len(jaxpr.eqns) + sum(map(_count_operations, inner))
 
 
 def _recall(key: Hashable) -> _Program | None:

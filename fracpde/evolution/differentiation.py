@@ -8,14 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from ..operators.power import is_perturbed
+from .. import _unstable
+from .._arrays import is_perturbed
 
 _SECOND_REVERSE = (
     "`solve` cannot be differentiated twice with reverse mode outermost. Use `jax.hessian`, which "
@@ -82,24 +80,19 @@ def _evaluate(*inputs: Any, count: int, push: Callable, **_: Any) -> list:
     return push(list(inputs[:count]), list(inputs[count:]))
 
 
-def _shapes(*_: Any, shapes: tuple, **__: Any) -> list:
-    return [jax.core.ShapedArray(*shape) for shape in shapes]
-
-
-def _transpose(weights: list, *inputs: Any, count: int, pull: Callable, **_: Any) -> list:
-    found = pull(list(inputs[:count]), list(map(ad.instantiate_zeros, weights)))
-    found = eqxi.nondifferentiable_backward(found, msg=_SECOND_REVERSE)
-    wanted = map(ad.is_undefined_primal, inputs[count:])
-    return [None] * count + [x if keep else None for x, keep in zip(found, wanted, strict=True)]
+def _transpose(weights: list, inputs: list, *, count: int, pull: Callable, **_: Any) -> list:
+    found = _unstable.nondifferentiable_backward(pull(inputs[:count], weights), msg=_SECOND_REVERSE)
+    pairs = zip(found, inputs[count:], strict=True)
+    return [None] * count + [x if known is None else None for x, known in pairs]
 
 
 def _differentiate(primals: list, tangents: list, **parameters: Any) -> tuple[list, list]:
-    moved = [k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    moved = [k for k, tangent in enumerate(tangents) if tangent is not None]
 
     def of_moved(*changed: Any) -> list:
         replaced = dict(zip(moved, changed, strict=True))
         found = _evaluate(*(replaced.get(k, x) for k, x in enumerate(primals)), **parameters)
-        return eqxi.nondifferentiable_backward(found, msg=_SECOND_REVERSE)
+        return _unstable.nondifferentiable_backward(found, msg=_SECOND_REVERSE)
 
     return jax.jvp(of_moved, [primals[k] for k in moved], [tangents[k] for k in moved])
 
@@ -123,11 +116,6 @@ def _batch(
     return found, [0] * len(found)
 
 
-_tangent_map = Primitive("fracpde_tangent_map")
-_tangent_map.multiple_results = True
-_tangent_map.def_impl(_evaluate)
-_tangent_map.def_abstract_eval(_shapes)
-mlir.register_lowering(_tangent_map, mlir.lower_fun(_evaluate))
-ad.primitive_transposes[_tangent_map] = _transpose
-ad.primitive_jvps[_tangent_map] = _differentiate
-batching.primitive_batchers[_tangent_map] = _batch
+_tangent_map = _unstable.linear_primitive(
+    "fracpde_tangent_map", _evaluate, _transpose, _differentiate, _batch
+)

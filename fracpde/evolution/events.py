@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
-from .._tracing import Traced
+from ..functions.traced import Traced
 from .probe import conditions_of
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ class Propagator(eqx.Module):
     term: EvolutionTerm
     t0: Numbers
     t1: Numbers
+    meter: diffrax.AbstractProgressMeter | None
+    meter_end: Numbers
     survey: ClassVar[None] = None
 
     def has_waves(self) -> bool:
@@ -25,9 +28,9 @@ class Propagator(eqx.Module):
         linear, _ = self.term.vector_field.split()
         return any(op is not None and jnp.iscomplexobj(op.symbol) for op in linear)
 
-    def start(self, u: Any) -> State:
+    def start(self, u: Any, meter: Any) -> State:
         """The state at `t0`. Every output is taken from there, so it keeps `u` as its solver's."""
-        return State(Position.at(self.t0, u), solver=u)
+        return State(Position.at(self.t0, u), solver=u, meter=meter)
 
     def advance(
         self, state: State, ts: Numbers, budget: Numbers, loop: WhileLoop = lax.while_loop
@@ -48,6 +51,9 @@ class Propagator(eqx.Module):
             return now, now.u
 
         position, values = lax.scan(reach, state.position, ts)
+        if self.meter is not None:
+            share = position.t / jnp.where(self.meter_end > 0, self.meter_end, 1.0)
+            state = state._replace(meter=self.meter.step(state.meter, share))
         return state._replace(position=position), values
 
     def finish(self, state: State) -> Position:

@@ -57,6 +57,11 @@ def _cause(job: Job, end: Position) -> str:
         )
     step = None if settings.dt is None else float(settings.dt)
     ahead, nudge = (1e-9 * t + 1e-30, 1e-9) if step is None else (step, 1e-3)
+    if end.status == Status.NOT_FINITE and settings.is_adaptive:
+        ahead = float(
+            getattr(getattr(settings.controller, "controller", settings.controller), "dtmin", None)
+            or ahead
+        )
     if (
         not exploded
         and not is_traced(job.functions)

@@ -12,8 +12,8 @@ from .._fields import (
     map_operators,
     operator_list,
 )
-from .._functions import evaluate
 from .._memory import TooLargeError
+from ..functions.pointwise import sample
 from ..grids.verdicts import check_data
 from ..operators.base import AbstractOperator, same_grid
 
@@ -57,9 +57,8 @@ def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
     values, missed = [], 0.0
     for key, op in zip(keys, operator_list(ops), strict=True):
         name, given = field_label("u0", key), u0 if key is None else u0[key]
-        f = given if callable(given) else None
-        if f is not None:
-            given = evaluate(name, f, *grid.mesh())
+        f = sample(name, given, *grid.mesh()) if callable(given) else None
+        given = given if f is None else f.values
         u = grid.checked_values(name, given, allow_complex=op is None or op.is_linear())
         if op is not None and op.is_complex():
             u = on_device(on_host(u) + 0j)

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._arrays import as_numbers
 from .._fields import field_keys
-from .._tracing import as_numbers
 from ..io.checkpoint import Identity
 from .probe import event_numbers, responses
 from .problem import EvolutionProblem

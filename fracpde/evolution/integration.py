@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import numpy as np
 import optimistix
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from .. import _unstable
 from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
 from .._compilation import compiled
 from .._fields import operator_list
 from ..grids.base import AbstractGrid
+from ..solvers.base import innermost
 from ..solvers.controllers import EvenSteps, RelativeSteps
 from ..solvers.etdrk4 import ETDRK4
 from ..solvers.rosenbrock import Rosenbrock
@@ -53,17 +54,29 @@ class Job(NamedTuple):
     def term(self, grid: AbstractGrid) -> EvolutionTerm:
         """The problem's term on `grid`."""
         settings, (source, args, _) = self.settings, self.functions
-        dense = isinstance(settings.solver, Rosenbrock)
+        dense = isinstance(innermost(settings.solver), Rosenbrock)
         return assemble_term(self.problem, grid, source, args, settings.rtol, self.mesh, dense)
 
     def integration(
-        self, term: EvolutionTerm, u: Any, t0: Any, t1: Any, has_spread: HasSpread | None = None
+        self,
+        term: EvolutionTerm,
+        u: Any,
+        t0: Any,
+        t1: Any,
+        *,
+        has_spread: HasSpread | None = None,
+        earlier_steps: int = 0,
+        end: Any = None,
     ) -> Integration:
-        """The integration of `term` from `u` at `t0`, to `t1`."""
+        """The integration of `term` from `u` at `t0`, to `t1`.
+
+        If that is only a part of a run, this has taken `earlier_steps`, and goes on to `end`.
+        """
         settings, (source, args, _) = self.settings, self.functions
-        t0, t1 = (namespace(t).asarray(t, float_dtype()) for t in on_host((t0, t1)))
+        times = on_host((t0, t1, t1 if end is None else end))
+        t0, t1, end = (namespace(t).asarray(t, float_dtype()) for t in times)
         if settings.solver is None:
-            return Propagator(term, t0, t1)
+            return Propagator(term, t0, t1, settings.meter, end)
         declared = self.problem.breakpoints
         stops = _stops(declared, t0, t1)
         controller, dt0 = settings.controller, settings.dt0
@@ -82,15 +95,25 @@ class Job(NamedTuple):
             xp = namespace(declared, stops)
             stops = xp.where((stops < t1) | xp.any(on_host(declared) == t1), stops, 2 * t1 + 1)
         stepper = Stepper(
-            *(term, settings.solver, controller, t0, t1, dt0, np.asarray(settings.max_steps)),
-            *(None if declared is None else stops, looked, has_spread, settings.meter),
+            term=term,
+            solver=settings.solver,
+            controller=controller,
+            t0=t0,
+            t1=t1,
+            dt0=dt0,
+            max_steps=np.asarray(settings.max_steps - earlier_steps),
+            stops=None if declared is None else stops,
+            survey=looked,
+            has_spread=has_spread,
+            meter=settings.meter,
+            meter_end=end,
         )
         if settings.event is None:
             return stepper
-        if source is None and isinstance(settings.solver, ETDRK4):
+        if source is None and isinstance(innermost(settings.solver), ETDRK4):
             # It makes no error, so its steps would stride past the event.
             stepper = dataclasses.replace(stepper, longest=(t1 - t0) / _STEPS_FOR_AN_EVENT)
-        event = Event(settings.event, t0, u, args, stepper.event_context())
+        event = Event(settings.event, t0, u, self.problem.args, stepper.event_context())
         return dataclasses.replace(stepper, event=event)
 
 
@@ -117,20 +140,24 @@ def _in_one_call(
 ) -> tuple[Position, Any]:
     if isinstance(integration, Propagator):
         return _run(lax.while_loop, (integration, u, ts))
-    if isinstance(integration.solver, diffrax.AbstractRungeKutta):
+    if isinstance(innermost(integration.solver), diffrax.AbstractRungeKutta):
         # Their own default has no forward mode.
-        solver = eqx.tree_at(lambda x: x.scan_kind, integration.solver, "bounded", is_leaf=_is_none)
+        solver = eqx.tree_at(
+            lambda x: innermost(x).scan_kind, integration.solver, "bounded", is_leaf=_is_none
+        )
         integration = dataclasses.replace(integration, solver=solver)
     inputs = integration, u, ts
     if isinstance(adjoint, diffrax.ForwardMode):
         reason = "`adjoint=ForwardMode()` has no reverse mode. Leave `adjoint` out for `jax.grad`."
-        return eqxi.nondifferentiable_backward(_run(lax.while_loop, inputs), msg=reason)
+        return _unstable.nondifferentiable_backward(_run(lax.while_loop, inputs), msg=reason)
     if isinstance(adjoint, diffrax.DirectAdjoint):
         if bound is not None and bound <= 16**8:
-            return _run(functools.partial(eqxi.while_loop, kind="bounded", max_steps=bound), inputs)
+            return _run(
+                functools.partial(_unstable.while_loop, kind="bounded", max_steps=bound), inputs
+            )
         return _run(lax.while_loop, inputs)
     count = adjoint.checkpoints or max(8, _CHECKPOINTS // len(ts))
-    checkpointed = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=count)
+    checkpointed = functools.partial(_unstable.while_loop, kind="checkpointed", checkpoints=count)
     forward, reverse = (functools.partial(_run, loop) for loop in (lax.while_loop, checkpointed))
     return in_both_modes(forward, reverse, inputs)
 
@@ -141,5 +168,9 @@ def _is_none(x: Any) -> bool:
 
 def _run(loop: WhileLoop, inputs: tuple[Integration, Any, Array]) -> tuple[Position, Any]:
     integration, u, ts = inputs
-    state, values = integration.advance(integration.start(u), ts, np.iinfo(np.int32).max, loop)
+    meter = integration.meter
+    state = integration.start(u, None if meter is None else meter.init())
+    state, values = integration.advance(state, ts, np.iinfo(np.int32).max, loop)
+    if meter is not None:
+        meter.close(state.meter)
     return integration.finish(state), values

@@ -3,9 +3,10 @@
 Outputs, progress, Ctrl-C, checks, regridding and checkpoints all happen between the pieces.
 """
 
+import contextlib
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from .._arrays import Numbers, float_dtype, on_host
 from .._compilation import compiled
 from .._progress import Progress
 from .._threads import one_blas_thread
+from ..functions.callbacks import Switchboard
 from ..grids.roughness import ALONG_THE_WAY
 from ..io.run import Run
 from .diagnostics import Watch
@@ -34,8 +36,8 @@ _MAX_WINDOW = 32
 
 
 @compiled
-def _start(integration: Integration, u: Any) -> State:
-    return integration.start(u)
+def _start(integration: Integration, u: Any, meter: Any) -> State:
+    return integration.start(u, meter)
 
 
 @compiled
@@ -53,11 +55,16 @@ def _finish(integration: Integration, state: State) -> Position:
 class Loop:
     """A solve in progress, which fills a `Record` from wherever that stands."""
 
-    def __init__(self, job: Job, record: Record, watch: Watch, regrid: bool):
+    def __init__(
+        self, job: Job, record: Record, watch: Watch, regrid: bool, switchboard: Switchboard
+    ):
+        job = job._replace(functions=switchboard.connect(job.functions))
         stiff_job = with_stiff_solver(job)
         if stiff_job is not None and stiff_job.settings.name == record.solver:
             job = stiff_job  # the run that is resumed had changed over
         self.job, self.record, self.watch = job, record, watch
+        self.switchboard = switchboard
+        self.meter_state: Any = None  # of the user's progress meter, which spans the whole run
         record.solver = job.settings.name
         self.t, self.u, self.grid = record.last()
         self.has_spread = HasSpread(job.problem.grid, job.problem.u0) if regrid else None
@@ -72,7 +79,7 @@ class Loop:
         snapshot is all that a resumed run needs.
         """
         record, in_legs = self.record, self.has_spread is not None or save is not None
-        with one_blas_thread(unknowns(self.job.problem)):
+        with one_blas_thread(unknowns(self.job.problem)), self._metered():
             while not record.is_finished:
                 if self.has_spread is not None and self.has_spread(self.u):
                     self._enlarge()
@@ -81,20 +88,40 @@ class Loop:
                 if save is not None and len(record) > count and record.counts["success"]:
                     save(record.as_run())
 
+    @contextlib.contextmanager
+    def _metered(self) -> Iterator[None]:
+        if (meter := self.job.settings.meter) is not None:
+            self.meter_state = meter.init()
+        try:
+            yield
+        finally:
+            if meter is not None:
+                meter.close(self.meter_state)
+
     def _integrate(self, ts: np.ndarray, progress: Progress) -> None:
         """One stretch of time: to the last of `ts`, unless something stops it."""
-        integration = self.job.integration(self.term, self.u, self.t, ts[-1], self.has_spread)
+        earlier_steps, end = self.record.counts["num_steps"], float(self.record.wanted[-1])
+        integration = self.job.integration(
+            self.term,
+            self.u,
+            self.t,
+            ts[-1],
+            has_spread=self.has_spread,
+            earlier_steps=earlier_steps,
+            end=end,
+        )
+        integration = self.switchboard.connect(integration)
         self._look_ahead(integration)
         if isinstance(integration, Propagator) and self.has_spread is not None:
             integration = self._until_spread(integration)
-        state, pace = _start(integration, self.u), _Pace()
+        state, pace = _start(integration, self.u, self.meter_state), _Pace()
         between, better = self._times_between(integration), None
-        earlier_steps, end = self.record.counts["num_steps"], float(self.record.wanted[-1])
         stiffness = StiffnessWatch(self.job, float(self.t), earlier_steps, end)
         while True:
             window, budget = self._window(np.minimum(ts, integration.t1)), pace.budget()
             state, values = _advance(integration, state, window, budget)
             now, values = on_host((state.position, values))
+            self.meter_state = state.meter
             if now.status == Status.EVENT:
                 now = on_host(_finish(integration, state))
             # An event or a failure is itself the last snapshot, even at an output time.
@@ -105,7 +132,7 @@ class Loop:
                 )
             )
             for k in range(count):
-                between = self._look_between(integration, state, between, ts[k])
+                between = self._look_between(integration, between, ts[k])
                 self._keep(ts[k], jax.tree.map(lambda x, k=k: x[k], values))
             ts = ts[count:]
             at_mark = pace.passed_mark(int(now.steps)) and now.status == Status.RUNNING
@@ -118,8 +145,6 @@ class Loop:
                 better = stiffness.better_job(float(now.t), now.u, earlier_steps + int(now.steps))
             if not len(ts) or better or (stopped and count < self.window):
                 break
-        if self.job.settings.meter is not None and now.status != Status.EVENT:
-            _finish(integration, state)
         self._conclude(now)
         if better is not None:
             self.job, self.record.solver = better, better.settings.name
@@ -148,13 +173,18 @@ class Loop:
         return np.asarray(integration.t0 + span * ALONG_THE_WAY, float_dtype())
 
     def _look_between(
-        self, integration: Integration, state: State, times: np.ndarray, until: float
+        self, integration: Integration, times: np.ndarray, until: float
     ) -> np.ndarray:
         """Look at those of `times` that come before an output, and return the others."""
         for t in times[times < until]:
-            later = _advance(integration, state, self._window(t[None]), np.asarray(0))[0]
-            self.watch.look(t, on_host(later.position.u), self.grid, is_output=False)
+            self.watch.look(t, self._propagated(integration, t), self.grid, is_output=False)
         return times[times >= until]
+
+    def _propagated(self, propagator: Integration, t: Any) -> Any:
+        """The state at any time of a stretch, which only the exact propagator can give."""
+        unmetered = dataclasses.replace(propagator, meter=None)
+        start, window = _start(unmetered, self.u, None), self._window(np.reshape(t, 1))
+        return on_host(_advance(unmetered, start, window, np.asarray(0))[0].position.u)
 
     def _window(self, ts: np.ndarray) -> np.ndarray:
         """The next outputs, filled up with a time that asks for nothing."""
@@ -188,8 +218,7 @@ class Loop:
 
         def has_spread_by(t: Any) -> bool:
             assert self.has_spread is not None
-            state, window = _start(propagator, self.u), self._window(np.reshape(t, 1))
-            return self.has_spread(_advance(propagator, state, window, np.asarray(0))[0].position.u)
+            return self.has_spread(self._propagated(propagator, t))
 
         end = propagator.t1
         if has_spread_by(end):

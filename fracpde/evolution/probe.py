@@ -7,76 +7,38 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import float_dtype, is_staging, is_traced, on_device, on_host
+from .._arrays import float_dtype, frozen, is_staging, is_traced, on_host
 from .._fields import operator_list
-from .._functions import TRACING_ERRORS
-from .._tracing import Traced
+from ..functions.traced import TRACING_ERRORS, Traced, real_constants
 from ..grids.roughness import DATA_LIMIT, LIMIT, Loss, View
 from .problem import EvolutionProblem
-from .source import TracedSource, rates_of, trace_source
+from .source import SourceTerm, rates_of, read_source
 
-_TAKE_FLOATS_ALIKE: dict[tuple[str, ...], bool] = {}
+#: Sources tend to vanish at round values, and not at the golden ratio.
+_UNROUND = 0.618
+_TIMES_PROBED = 17
 _EVENT_FORM = "`diffrax.Event(lambda t, y, args, **kwargs: ...)`"
 
 
 class Functions(NamedTuple):
-    """A problem's source as it computes now, and `args` in the form that it was traced with."""
+    """A problem's source and the conditions of its event, as they compute now."""
 
-    source: TracedSource | None
+    source: SourceTerm | None
+    #: The arrays in the problem's `args`. Its other leaves have become part of the functions.
     args: Any
-    conditions: tuple[Traced, ...]  # of the event, on a plain solver and term
+    conditions: tuple[Traced, ...]  # on a plain solver and term
 
 
 def read_functions(problem: EvolutionProblem, event: Any) -> Functions:
-    """Trace the source, and refuse an event that cannot run.
-
-    Integers in `args` become floating arrays, so that new values compile nothing. Where one
-    serves as a shape, an index or a count, or gives another result, all stay as they are.
-    """
+    """Read the source, and refuse an event that cannot run."""
     if event is not None and not isinstance(event, diffrax.Event):
         raise TypeError(f"`event` must be a {_EVENT_FORM}; received {event!r}.")
-
-    def read(args: Any) -> Functions:
-        conditions = () if event is None else _trace_conditions(event, problem.u0, args)
-        source = None if problem.source is None else trace_source(problem.source, problem.u0, args)
-        return Functions(source, args, conditions)
-
-    lifted = jax.tree.map(lambda x: _as_float(x) if _is_integer(x) else x, problem.args)
-    if any(map(_is_integer, jax.tree.leaves(problem.args))):
-        try:
-            found = read(lifted)
-        except Exception:  # the integers themselves are tried next, and report any true fault
-            return read(problem.args)
-        if _takes_floats_alike(problem, event, found):
-            return found
-    return read(problem.args)
-
-
-def _takes_floats_alike(problem: EvolutionProblem, event: Any, lifted: Functions) -> bool:
-    """Whether the functions give the same for floats as for integers. Each is tried only once."""
-    traces = [*lifted.conditions, *([lifted.source.traced] if lifted.source else [])]
-    key = tuple(trace.program.digest for trace in traces)
-    if key not in _TAKE_FLOATS_ALIKE:
-        # A callback would be handed the floats only once the solve is running.
-        if is_staging() or is_traced(problem, lifted) or any(x.calls_back for x in traces):
-            return False
-        u = jax.tree.map(lambda u: on_device(0.7 * u + 0.13), on_host(problem.u0))
-        times = [0.37, 7.3, *_declared_times(problem, 0, 1e300)[:8]]
-
-        def outcomes(args: Any) -> list[Any]:
-            args = jax.tree.map(lambda x: on_device(x) if eqx.is_array(x) else x, args)
-            found = [rates_of(problem.source, t, u, args) for t in times if problem.source]
-            conditions = [] if event is None else conditions_of(event)
-            found += [f(on_device(times[0]), u, args, **_plain_context()) for f in conditions]
-            return jax.tree.leaves(found)
-
-        pairs = zip(outcomes(problem.args), outcomes(lifted.args), strict=True)
-        _TAKE_FLOATS_ALIKE[key] = all(np.allclose(*x, 1e-10, 0, equal_nan=True) for x in pairs)
-    return _TAKE_FLOATS_ALIKE[key]
-
-
-def _is_integer(x: Any) -> bool:
-    return type(x) is int and abs(x) < 2**24
+    u0, args = problem.u0, problem.args
+    return Functions(
+        source=None if problem.source is None else read_source(problem.source, u0, args),
+        args=[x for x in jax.tree.leaves(args) if eqx.is_array(x)],
+        conditions=() if event is None else _trace_conditions(event, u0, args),
+    )
 
 
 def _as_float(x: Any) -> np.ndarray:
@@ -90,7 +52,8 @@ def conditions_of(event: diffrax.Event) -> list[Any]:
 
 def event_numbers(event: diffrax.Event, u0: Any, args: Any) -> list[np.ndarray]:
     """The real constants of the conditions. A plain solver and term keep the operator's out."""
-    return [x for condition in _trace_conditions(event, u0, args) for x in condition.numbers()]
+    t, context = _as_float(0), _plain_context()
+    return [x for f in conditions_of(event) for x in real_constants(f, t, u0, args, **context)]
 
 
 def _plain_context() -> dict[str, Any]:
@@ -126,32 +89,45 @@ def _declared_times(problem: EvolutionProblem, start: float, end: float) -> np.n
     return np.r_[edges[:-1] + 1e-9 * np.diff(edges), edges[:-1] + np.diff(edges) / 2]
 
 
-def is_local_and_vanishes(problem: EvolutionProblem, t_end: float) -> bool:
-    """Whether the source treats all nodes alike, and is zero where u is."""
-    if (source := problem.source) is None:
-        return True
-    fields, structure = jax.tree.flatten(on_host(problem.u0))
-    shape, size = fields[0].shape, fields[0].size
+def _probe_rates(problem: EvolutionProblem, t: float, pattern: np.ndarray) -> np.ndarray:
+    """The source, with a row for each field, on a state that is `pattern` times the size of u0."""
+    assert problem.source is not None
+    u0, args = on_host(frozen((problem.u0, problem.args)))
+
+    def state(u: np.ndarray) -> np.ndarray:
+        return (_UNROUND * (np.abs(u).max() or 1.0) * pattern).reshape(u.shape).astype(u.dtype)
+
+    return np.reshape(
+        rates_of(problem.source, t, jax.tree.map(state, u0), args), (-1, len(pattern))
+    )
+
+
+def _is_negligible(faults: Any, rates: Any) -> bool:
+    return not np.abs(faults).max() > 1e-9 * np.abs(rates).max()
+
+
+def treats_nodes_alike(problem: EvolutionProblem, t: float) -> bool:
+    """Whether shuffling the values of u among the nodes only shuffles the source."""
+    size = problem.grid.size
     order = np.random.default_rng(0).permutation(size)
     uneven = 0.5 + order / size
+    level, plain, shuffled = (
+        _probe_rates(problem, t, pattern) for pattern in (np.ones(size), uneven, uneven[order])
+    )
+    return _is_negligible([level - level[:, :1], shuffled - plain[:, order]], [level, plain])
 
-    def rates(t: float, pattern: np.ndarray) -> np.ndarray:
-        # The golden ratio avoids the round values at which sources tend to vanish.
-        state = [
-            (0.618 * (np.abs(u).max() or 1.0) * pattern).reshape(shape).astype(u.dtype)
-            for u in fields
-        ]
-        found = rates_of(source, t, jax.tree.unflatten(structure, state), problem.args)
-        return np.reshape(found, (len(fields), size))
 
-    for t in np.r_[(np.arange(17) + 0.5) / 17 * t_end, _declared_times(problem, 0, t_end)]:
-        level, zero, plain, shuffled = (
-            rates(t, pattern) for pattern in (np.ones(size), np.zeros(size), uneven, uneven[order])
-        )
-        faults = level - level[:, :1], zero, shuffled - plain[:, order]
-        if np.abs(faults).max() > 1e-9 * np.abs([level, plain]).max():
-            return False
-    return True
+def is_local_and_vanishes(problem: EvolutionProblem, t_end: float) -> bool:
+    """Whether the source treats all nodes alike, and is zero where u is."""
+    if problem.source is None:
+        return True
+    ones = np.ones(problem.grid.size)
+    evenly = (np.arange(_TIMES_PROBED) + 0.5) / _TIMES_PROBED * t_end
+    return all(
+        treats_nodes_alike(problem, t)
+        and _is_negligible(_probe_rates(problem, t, 0 * ones), _probe_rates(problem, t, ones))
+        for t in np.r_[evenly, _declared_times(problem, 0, t_end)]
+    )
 
 
 def fails_near(problem: EvolutionProblem, t: float, u: Any, ahead: float, nudge: float) -> bool:
@@ -185,21 +161,30 @@ def responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np
     return row
 
 
-def depends_on_position(problem: EvolutionProblem, functions: Functions) -> bool:
-    """Whether the source may hold values at the nodes. If not, it is as smooth as u is."""
-    if functions.source is None:
+def may_be_nodal(functions: Functions) -> bool:
+    """Whether there is a source that may hold values at the nodes."""
+    return functions.source is not None and functions.source.may_be_nodal
+
+
+def is_tied_to_a_place(problem: EvolutionProblem, functions: Functions) -> bool:
+    """Whether the source at t = 0 differs from one place to another, for the same u."""
+    if not may_be_nodal(functions):
         return False
-    traced = functions.source.traced
-    arrays = [x for x in jax.tree.leaves((traced, functions.args)) if eqx.is_array(x)]
-    sizes = (x.size for x in (*arrays, *traced.numbers()))
-    return any(size >= min(problem.grid.shape) for size in sizes) or traced.calls_back
+    known = frozen((problem.u0, functions))
+    if is_staging() or is_traced(known):
+        return True
+    source, args = known[1].source, known[1].args
+    probed = eqx.tree_at(
+        lambda x: (x.source, x.args), problem, (source, args), is_leaf=lambda x: x is None
+    )
+    return not treats_nodes_alike(probed, 0.0)
 
 
 def sharpest_source(
     problem: EvolutionProblem, functions: Functions, times: list[float], duration: float
 ) -> tuple[float, Loss] | None:
     """The first of `times` at which the source is too sharp for the grid, and strong enough."""
-    if not depends_on_position(problem, functions):
+    if not may_be_nodal(functions):
         return None
     assert problem.source is not None
     grid, fields = problem.grid, jax.tree.leaves(on_host(problem.u0))
@@ -218,7 +203,7 @@ def sharpest_source(
 
 def carries(problem: EvolutionProblem, functions: Functions) -> bool:
     """Whether the source couples the outer nodes to their neighbours, as a derivative does."""
-    if problem.source is None or not depends_on_position(problem, functions):
+    if problem.source is None or not may_be_nodal(functions):
         return False
     u0, node = on_host(problem.u0), tuple(N // 2 for N in problem.grid.shape[1:])
 

@@ -16,7 +16,7 @@ from ..grids.size import Size
 from ..operators.base import AbstractOperator
 from ..solvers.term import Equation, EvolutionTerm
 from .fields import checked_operators, initial_values
-from .source import Source, checked_source, trace_source
+from .source import OpenSourceTerm, Source, checked_source
 
 
 class EvolutionProblem(eqx.Module):
@@ -77,9 +77,7 @@ class EvolutionProblem(eqx.Module):
     @property
     def term(self) -> EvolutionTerm:
         """The right-hand side as a Diffrax term. Each access assembles the operator."""
-        source = (
-            None if self.source is None else trace_source(self.source, self.u0, self.args, True)
-        )
+        source = None if self.source is None else OpenSourceTerm(self.source, self.u0, self.args)
         rtol = np.asarray(1e-6, float_dtype())
         return assemble_term(self, self.grid, source, self.args, rtol, None)
 

@@ -16,13 +16,12 @@ from .._doubts import current_trial
 from .._fields import field_keys, operator_list
 from ..operators.base import loosest_rtol
 from ..solvers import rosenbrock
-from ..solvers.base import AbstractStiffIntegrator
+from ..solvers.base import AbstractStiffIntegrator, innermost, splits_terms
 from ..solvers.etdrk4 import ETDRK4
 from ..solvers.rk4 import RK4
 from ..solvers.rkc import RKC
 from ..solvers.rosenbrock import Rosenbrock
 from .problem import EvolutionProblem
-from .stepping import splits_terms
 
 MAX_ADAPTIVE_STEPS = 2_000_000
 _MAX_FIXED_STEPS = 10**9
@@ -116,10 +115,17 @@ def make_settings(
     is_default = solver is None
     if is_default:
         solver = _default_solver(problem, needs_steps=given is not None or event is not None)
-    adjoint = options.get("adjoint") or diffrax.RecursiveCheckpointAdjoint()
+    if (adjoint := options.get("adjoint")) is None:
+        adjoint = diffrax.RecursiveCheckpointAdjoint()
+    _check_adjoint(adjoint)
+    meter = options.get("progress_meter")
+    if not isinstance(meter, diffrax.AbstractProgressMeter | None):
+        raise TypeError(
+            "`progress_meter` must be an instance of one of Diffrax's, such as "
+            f"`diffrax.TextProgressMeter()`; received {meter!r}. Or pass `progress=True`."
+        )
     if solver is not None:
         _check_solver(problem, solver, adaptive or (controller is None and dt is None), adaptive)
-        _check_adjoint(adjoint)
         tolerances = (given.rtol, given.atol, given.norm) if adaptive else (rtol, root_atol)
         solver = _with_tolerances(solver, *tolerances)
 
@@ -130,8 +136,19 @@ def make_settings(
     most = int(np.iinfo(jax.dtypes.canonicalize_dtype(int)).max) // 2
     max_steps = most if max_steps is None else integer("max_steps", max_steps, 0, 2 * most)
     return Settings(
-        *(solver, is_default, controller, dt, dt0, rtol, atols, root_atol, max_steps, adjoint),
-        *(event, options.get("progress_meter"), options.get("throw", True)),
+        solver=solver,
+        is_default_solver=is_default,
+        controller=controller,
+        dt=dt,
+        dt0=dt0,
+        rtol=rtol,
+        atols=atols,
+        root_atol=root_atol,
+        max_steps=max_steps,
+        adjoint=adjoint,
+        event=event,
+        meter=meter,
+        throw=options.get("throw", True),
     )
 
 
@@ -180,6 +197,9 @@ def _checked_steps(controller: Any, dt: Any, dt0: Any) -> tuple[Any, Array | Non
             "`stepsize_controller` must be an instance of a Diffrax controller, such as "
             f"`diffrax.PIDController(1e-6, 1e-9)`; received {controller!r}."
         )
+    if isinstance(controller, diffrax.StepTo):
+        times = on_host(controller.ts)
+        require(times, times[1:] > times[:-1], "The times of `StepTo` must be strictly increasing")
     if not isinstance(controller, diffrax.ConstantStepSize):
         return controller, None, length
     if length is None:
@@ -238,9 +258,10 @@ def _check_solver(problem: EvolutionProblem, solver: Any, adaptive: bool, given:
         raise ValueError(
             f"`{name}` takes fixed steps: pass `dt`, or leave `solver` out to get an adaptive one."
         )
-    if isinstance(solver, AbstractStiffIntegrator) and solver.smoothing is not None:
-        scalar("smoothing", solver.smoothing, 0.0)
-    if isinstance(solver, Rosenbrock | diffrax.AbstractImplicitSolver):
+    inner = innermost(solver)
+    if isinstance(inner, AbstractStiffIntegrator) and inner.smoothing is not None:
+        scalar("smoothing", inner.smoothing, 0.0)
+    if isinstance(inner, Rosenbrock | diffrax.AbstractImplicitSolver):
         rosenbrock.check_size(name, unknowns(problem))
 
 
@@ -260,13 +281,13 @@ def _check_adjoint(adjoint: Any) -> None:
 
 def _with_tolerances(solver: Any, rtol: Any, atol: Any, norm: Any = optimistix.rms_norm) -> Any:
     """An implicit solver, with the tolerances that its root finder left open filled in."""
-    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+    if not isinstance(inner := innermost(solver), diffrax.AbstractImplicitSolver):
         return solver
     left_open = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().rtol
     for name, value in {"rtol": rtol, "atol": atol, "norm": norm}.items():
-        if getattr(solver.root_finder, name) is left_open:
-            solver = eqx.tree_at(operator.attrgetter(f"root_finder.{name}"), solver, value)
-    return solver
+        if getattr(inner.root_finder, name) is left_open:
+            inner = eqx.tree_at(operator.attrgetter(f"root_finder.{name}"), inner, value)
+    return eqx.tree_at(innermost, solver, inner)
 
 
 def check_fixed_times(settings: Settings, ts: Any, in_legs: bool) -> None:

@@ -19,10 +19,12 @@ from .._compilation import compiled
 from .._doubts import current_trial, is_checking, warn
 from .._fields import field_keys, map_operators, operator_list
 from .._progress import Progress, has_display
+from ..functions.callbacks import Switchboard
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
 from ..operators.sharding import devices_of
 from ..results.solution import Solution, from_run
+from ..solvers.base import innermost
 from ..solvers.etdrk4 import ETDRK4
 from .diagnostics import Expectations, Watch
 from .events import undifferentiated
@@ -94,7 +96,7 @@ def solve(
     with devices_of(mesh), saving as file:
         if file is not None and file.saved is not None:
             problem = resuming(problem, file.saved.op)
-        if isinstance(solver, ETDRK4):
+        if isinstance(innermost(solver), ETDRK4):
             linear = map_operators(lambda op: op.as_linear(), problem.op)
             problem = eqx.tree_at(lambda x: x.op, problem, linear)
         settings = make_settings(problem, solver, dt, rtol, atol, diffeqsolve_options)
@@ -183,9 +185,10 @@ def _solve_in_pieces(
     for k in range(len(record)):
         watch.look(*record.snapshot(k))
     try:
-        with Progress(*span, progress) as bar:
+        with Progress(*span, progress) as bar, Switchboard() as switchboard:
             if not record.is_finished:
-                Loop(job, record, watch, regrid).run(bar, file.save if file else None)
+                loop = Loop(job, record, watch, regrid, switchboard)
+                loop.run(bar, file.save if file else None)
     except OSError as error:
         record.counts["success"] = record.is_finished
         error.solution = from_run(record.as_run())  # type: ignore[attr-defined]

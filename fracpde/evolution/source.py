@@ -1,5 +1,6 @@
 """Users' source terms, whether written with JAX, NumPy or `math`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import float_dtype, is_traced
+from .._arrays import float_dtype, frozen, is_traced, on_device
 from .._checks import shaped
 from .._fields import field_keys, field_label
-from .._functions import DIFFERENCE_STEP, TRACING_ERRORS, ignores
 from .._labels import check_ascending
-from .._tracing import Traced
-from ..operators.power import is_perturbed
+from ..functions.on_host import OnHost, ignores
+from ..functions.traced import TRACING_ERRORS, Traced
 
 Source = Callable[[Any, Any, Any], Any]
 
@@ -32,10 +32,10 @@ def checked_source(source: Source, u0: Any, args: Any) -> Source:
     except _MisfitError:
         raise
     except (TypeError, *TRACING_ERRORS):
-        source = _HostSource(source)
+        on_numpy = _OnNumpy(source)
         try:
             if not is_traced(u0, args):
-                source.on_host(0.0, u0, args)
+                on_numpy(0.0, *_on_host_or_ones((u0, args)))
         except _MisfitError:
             raise
         except TRACING_ERRORS as error:
@@ -49,36 +49,81 @@ def checked_source(source: Source, u0: Any, args: Any) -> Source:
                 f"`source` must work as `source(t, u, args)`, with u of shape {shapes}; "
                 f"calling it gave: {error}"
             ) from error
+        return _HostSource(on_numpy)
     return source
 
 
-def trace_source(source: Source, u0: Any, args: Any, flexible: bool = False) -> "TracedSource":
-    """What `source` computes now. If `flexible`, it can still be called on other arguments."""
-    traced = Traced(_Conforming(source), _time(), u0, args)
+def read_source(source: Source, u0: Any, args: Any) -> "SourceTerm":
+    """What `source` computes now, on a state like `u0` and arguments like `args`."""
     if isinstance(source, _HostSource):
-        reads_time = is_traced(u0, args) or source.reads_time(u0, args)
-    else:
-        reads_time = traced.reads(0)
-    return TracedSource(traced, _Conforming(source) if flexible else None, reads_time)
+        reads_time = not ignores(source.on_numpy.function, 1, *_on_host_or_ones((u0, args)))
+        return SourceTerm(
+            source.called_back(u0, args), reads_time, reads_state=True, may_be_nodal=True
+        )
+    traced = Traced(_Conforming(source), _time(), u0, args)
+    fields = jax.tree.leaves(u0)
+    given = filter(eqx.is_array, jax.tree.leaves(args))
+    used = [x for k, x in enumerate(given, 1 + len(fields)) if traced.reads(k)]
+    sizes = [x.size for x in used + traced.used_arrays()]
+    return SourceTerm(
+        traced,
+        reads_time=traced.reads(0),
+        reads_state=any(traced.reads(1 + k) for k in range(len(fields))),
+        may_be_nodal=traced.calls_back or max(sizes, default=0) >= min(fields[0].shape),
+    )
 
 
 def rates_of(source: Source, t: Any, u: Any, args: Any) -> list[np.ndarray]:
     """The source on known values, for each field."""
-    rates = _Conforming(source)(jnp.asarray(t, float), jax.tree.map(jnp.asarray, u), args)
+    if isinstance(source, _HostSource):
+        return jax.tree.leaves(source.on_numpy(t, *_on_host_or_ones((u, args))))
+    rates = _Conforming(source)(on_device(_time() + t), jax.tree.map(on_device, u), args)
     return [np.asarray(rate) for rate in jax.tree.leaves(rates)]
 
 
-class TracedSource(eqx.Module):
-    """A source as it was when the solve began."""
+class SourceTerm(eqx.Module):
+    """A source as it was when the solve began. Of its `args` it needs only the arrays."""
 
-    traced: Traced
-    original: Source | None
+    function: Traced | OnHost
     reads_time: bool = eqx.field(static=True)
+    reads_state: bool = eqx.field(static=True)
+    #: Whether it may hold values at the nodes. If not, it is as smooth as u is.
+    may_be_nodal: bool = eqx.field(static=True)
 
     def __call__(self, t: Any, u: Any, args: Any) -> Any:
-        if self.original is not None and not self.traced.accepts(t, u, args):
-            return self.original(t, u, args)
-        return self.traced(t, u, args)
+        return self.function(t, u, args)
+
+    def parameters(self) -> list[Any]:
+        """The arrays that it closes over."""
+        return self.function.used_arrays() if isinstance(self.function, Traced) else []
+
+    def map_parameters(self, f: Callable[[Any], Any]) -> "SourceTerm":
+        """The same with `f(x)` in place of each array that it closes over."""
+        if not isinstance(self.function, Traced):
+            return self
+        return dataclasses.replace(self, function=self.function.map_parameters(f))
+
+
+class OpenSourceTerm(eqx.Module):
+    """A `SourceTerm` for a bare `diffeqsolve`, which may be given other states and `args`."""
+
+    term: SourceTerm
+    original: Source
+    signature: Any = eqx.field(static=True)
+
+    def __init__(self, source: Source, u0: Any, args: Any):
+        self.term, self.original = read_source(source, u0, args), _Conforming(source)
+        self.signature = _signature(_time(), u0, args)
+
+    def __call__(self, t: Any, u: Any, args: Any) -> Any:
+        is_like = _signature(t, u, args) == self.signature
+        return (self.term if is_like else self.original)(t, u, args)
+
+
+def _signature(*trees: Any) -> Any:
+    """The structure of `trees`, with a shape and a type in place of each array."""
+    leaves, structure = jax.tree.flatten(trees)
+    return structure, tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
 
 
 class _MisfitError(TypeError):
@@ -121,70 +166,30 @@ class _Conforming(eqx.Module):
         return _conformed(self.source(t, u, args), u, jnp)
 
 
-class _HostSource(eqx.Module):
-    """A source that JAX cannot trace. Python is called back, and derivatives are differenced."""
-
-    function: Source = eqx.field(static=True)
-
-    def on_host(self, t: Any, u: Any, args: Any) -> Any:
-        u, args = _copied((u, args))
-        return _conformed(self.function(float(t), u, args), u, np)
-
-    def reads_time(self, u: Any, args: Any) -> bool:
-        """Whether it does anything with t."""
-        return not ignores(self.function, 1, *_copied((u, args)))
+@dataclasses.dataclass(frozen=True)
+class _OnNumpy:
+    function: Source
 
     def __call__(self, t: Any, u: Any, args: Any) -> Any:
-        arrays, rest = eqx.partition((jnp.asarray(t, float), u, args), eqx.is_array)
-        leaves, structure = jax.tree.flatten(arrays)
-        fields = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(u)]
-
-        def value(*leaves: Any) -> list[np.ndarray]:
-            inputs = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
-            return jax.tree.leaves(self.on_host(*inputs))
-
-        def derivatives(k: int, inputs: tuple[Array, ...]) -> list[Array]:
-            def on_host(*x: Any) -> list[np.ndarray]:
-                found = _difference(value, x, k)
-                return [d.astype(field.dtype) for d, field in zip(found, fields, strict=True)]
-
-            shapes = [x.update(shape=(*x.shape, inputs[k].size)) for x in fields]
-            return jax.pure_callback(on_host, shapes, *inputs, vmap_method="sequential")
-
-        @jax.custom_jvp
-        def call(*inputs: Array) -> list[Array]:
-            return jax.pure_callback(value, fields, *inputs, vmap_method="sequential")
-
-        def call_jvp(inputs: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
-            changes = [jnp.zeros(x.shape, x.dtype) for x in fields]
-            for k, tangent in enumerate(tangents):
-                if is_perturbed(tangent):
-                    found = zip(changes, derivatives(k, inputs), strict=True)
-                    changes = [change + d @ tangent.ravel() for change, d in found]
-            return call(*inputs), changes
-
-        call.defjvp(call_jvp, symbolic_zeros=True)
-        return jax.tree.unflatten(jax.tree.structure(u), call(*leaves))
+        return _conformed(self.function(float(t), u, args), u, np)
 
 
-def _copied(tree: Any) -> Any:
-    return jax.tree.map(lambda x: np.array(x) if eqx.is_array(x) else x, tree)
+class _HostSource(eqx.Module):
+    """A source that JAX cannot trace, in a form that it can."""
+
+    on_numpy: _OnNumpy = eqx.field(static=True)
+
+    def called_back(self, u: Any, args: Any) -> OnHost:
+        return OnHost(self.on_numpy, (_time(), u, args), u, is_pointwise=False)
+
+    def __call__(self, t: Any, u: Any, args: Any) -> Any:
+        return self.called_back(u, args)(jnp.asarray(t, float), u, args)
 
 
-def _difference(f: Callable[..., list], inputs: tuple[Any, ...], k: int) -> list[np.ndarray]:
-    """The derivative of each result of `f` in each entry of its k-th input, along a last axis."""
-    x = np.asarray(inputs[k])
-    steps = DIFFERENCE_STEP * np.where(x == 0, np.abs(x).max() or 1.0, np.abs(x)).ravel()
-    # A step scaled to a tiny tail value would drown in the rounding of the result.
-    steps = np.maximum(steps, 1e-3 * steps.max())
+def _on_host_or_ones(tree: Any) -> Any:
+    """A copy of each array for a function of NumPy's. Ones stand in for any that is not known."""
 
-    def shifted(index: int, h: float) -> list[np.ndarray]:
-        y = x.copy()
-        y.flat[index] += h
-        return f(*inputs[:k], y, *inputs[k + 1 :])
+    def copied(x: Any) -> Any:
+        return np.ones(x.shape, x.dtype) if is_traced(x) else np.array(x) if eqx.is_array(x) else x
 
-    columns = [
-        [(a - b) / (2 * h) for a, b in zip(shifted(i, h), shifted(i, -h), strict=True)]
-        for i, h in enumerate(steps.tolist())
-    ]
-    return [np.stack(field, axis=-1) for field in zip(*columns, strict=True)]
+    return jax.tree.map(copied, frozen(tree))

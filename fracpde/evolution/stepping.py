@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._arrays import Numbers
 from .._compilation import compiled
-from ..solvers.base import RESULTS
+from ..solvers.base import RESULTS, splits_terms
 from ..solvers.controllers import RelativeSteps
 from ..solvers.term import Equation, EvolutionTerm
 from .events import Event
@@ -22,6 +22,7 @@ from .regrid import HasSpread
 from .survey import Survey
 
 _MAX_REJECTIONS = 100  # in a row; by then the step has shrunk by up to 70 decades
+_LAST_ROUNDING = 64  # rounding errors, within which a step is taken to the end
 _GAP = 4  # rounding errors on either side of a breakpoint, which no stage enters
 
 WhileLoop = Callable[[Callable, Callable, Any], Any]
@@ -54,7 +55,15 @@ class Position(NamedTuple):
     def at(cls, t: Array, u: Any) -> "Position":
         """The start of a run."""
         zero = jnp.zeros((), int)
-        return cls(t, u, zero, zero, zero, jnp.zeros_like(t), RESULTS.successful)
+        return cls(
+            t=t,
+            u=u,
+            status=zero,
+            steps=zero,
+            accepted=zero,
+            step_error=jnp.zeros_like(t),
+            result=RESULTS.successful,
+        )
 
 
 class State(NamedTuple):
@@ -86,6 +95,7 @@ class Stepper(eqx.Module):
     survey: Survey | None
     has_spread: HasSpread | None
     meter: diffrax.AbstractProgressMeter | None
+    meter_end: Numbers  # the last time of the whole run, of which this may be only a part
     event: Event | None = None
     longest: Numbers | None = None  # of adaptive steps
 
@@ -107,13 +117,13 @@ class Stepper(eqx.Module):
             **{name: getattr(self, name) for name in ("t0", "t1", "dt0", "max_steps")},
         }
 
-    def start(self, u: Any) -> State:
-        """The state at `t0`."""
+    def start(self, u: Any, meter: Any) -> State:
+        """The state at `t0`, given that of the progress meter."""
         t, terms = self.t0, self._terms(self.term.vector_field)
         if self.stops is not None:
             t = jnp.where(jnp.any(self.stops == t), jnp.minimum(t + _gap(t), self.t1), t)
         order = self.solver.error_order(terms)
-        proposal, controller = self.controller.init(
+        proposal, controller = self._forwards().init(
             terms, self.t0, self.t1, u, self.dt0, self.args, self.solver.func, order
         )
         solver = _strongly_typed(self.solver.init(terms, t, proposal, u, self.args))
@@ -121,14 +131,22 @@ class Stepper(eqx.Module):
         shapes = eqx.filter_eval_shape(_step, self.solver, terms, t, t, u, self.args, solver, no)
         dense = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes[2])
         position, values, index = Position.at(t, u), None, None
+        status = jnp.where((self.max_steps <= 0) & (t < self.t1), Status.STEP_LIMIT, Status.RUNNING)
         if self.event is not None:
             values = self.event.values(t, u, self.args, self.event_context())
             index = self.event.first_to_hold(values, values)
-            position = position._replace(status=jnp.where(index >= 0, Status.EVENT, 0))
-        meter = None if self.meter is None else self.meter.init()
+            status = jnp.where(index >= 0, Status.EVENT, status)
         state = State(
-            *(position, proposal, solver, controller, no, position.steps),
-            *({"t0": t, "t1": t, **dense}, values, index, meter),
+            position=position._replace(status=status),
+            proposal=proposal,
+            solver=solver,
+            controller=controller,
+            made_jump=no,
+            rejections=position.steps,
+            last_step={"t0": t, "t1": t, **dense},
+            event_values=values,
+            event_index=index,
+            meter=meter,
         )
         return _strongly_typed(state)
 
@@ -162,8 +180,6 @@ class Stepper(eqx.Module):
     def finish(self, state: State) -> Position:
         """Where the run ended: at the root of its event, if that has a root finder."""
         now = state.position
-        if self.meter is not None:
-            self.meter.close(state.meter)
         if self.event is None or self.event.root_finder is None:
             return now
         step = self.solver.interpolation_cls(**state.last_step)
@@ -176,6 +192,10 @@ class Stepper(eqx.Module):
             result=RESULTS.where(found, now.result, RESULTS.nonlinear_divergence),
         )
 
+    def _forwards(self) -> diffrax.AbstractStepSizeController:
+        """The controller, told of the direction of time as `diffeqsolve` tells it."""
+        return self.controller.wrap(jnp.ones((), int))
+
     def _terms(self, equation: Equation) -> diffrax.AbstractTerm:
         if splits_terms(self.solver):
             explicit, implicit = equation.source_alone(), equation.operators_alone()
@@ -187,9 +207,11 @@ class Stepper(eqx.Module):
         now = state.position
         return _select((now.accepted == 0) | (t >= self.t1), now.u, between)
 
-    def _end_of_step(self, t: Array, proposal: Array) -> tuple[Array, Array]:
+    def _end_of_step(self, t: Array, proposal: Array, is_first_try: Array) -> tuple[Array, Array]:
         """Where the next step ends, and where the one after it starts: past any breakpoint."""
-        end = jnp.minimum(proposal, self.t1)
+        # As in `diffeqsolve`, no step is left over that is only rounding.
+        is_last = proposal > self.t1 * (1 - _LAST_ROUNDING * jnp.finfo(t.dtype).eps * is_first_try)
+        end = jnp.where(is_last, self.t1, proposal)
         if self.survey is not None and self.is_adaptive:
             end = self.survey.limit(t, end)
         if self.longest is not None and self.is_adaptive:
@@ -204,13 +226,13 @@ class Stepper(eqx.Module):
 
     def _attempt(self, output: Array, state: State) -> State:
         """One step, accepted or rejected."""
-        now, equation, controller = state.position, self.term.vector_field, self.controller
+        now, equation, controller = state.position, self.term.vector_field, self._forwards()
         if self.survey is not None:
             equation = equation.with_gains(self.survey.gains(now.t, output))
         if isinstance(controller, RelativeSteps):
             controller = dataclasses.replace(controller, sizes=equation.sizes)
         terms = self._terms(equation)
-        end, following = self._end_of_step(now.t, state.proposal)
+        end, following = self._end_of_step(now.t, state.proposal, state.rejections == 0)
         u, error, dense, solver, solver_result = _step(
             self.solver, terms, now.t, end, now.u, self.args, state.solver, state.made_jump
         )
@@ -228,6 +250,9 @@ class Stepper(eqx.Module):
             rejections = jnp.where(keep, 0, state.rejections + 1)
             stuck = (rejections >= _MAX_REJECTIONS) | ~(proposal - t > 1e-15 * jnp.abs(t))
             status = jnp.where(~keep & stuck, Status.STALLED, status)
+            # At its `dtmin` a controller accepts any step, even one that has no result.
+            status = jnp.where(keep & ~finite, Status.NOT_FINITE, status)
+            keep, t = keep & finite, jnp.where(finite, t, now.t)
         else:
             # A breakpoint has cut this step short, so the controller's own step is yet to end.
             cut = following < jnp.minimum(state.proposal, self.t1)
@@ -251,12 +276,27 @@ class Stepper(eqx.Module):
             index = jnp.where(keep, self.event.first_to_hold(state.event_values, values), -1)
             status = jnp.where(index >= 0, Status.EVENT, status)
         if self.meter is not None:
-            meter = self.meter.step(state.meter, (t - self.t0) / (self.t1 - self.t0))
-        position = Position(t, u, status, now.steps + 1, now.accepted + keep, step_error, result)
+            meter = self.meter.step(state.meter, t / self.meter_end)
+        position = Position(
+            t=t,
+            u=u,
+            status=status,
+            steps=now.steps + 1,
+            accepted=now.accepted + keep,
+            step_error=step_error,
+            result=result,
+        )
         new = State(
-            *(position, proposal, _select(keep, solver, state.solver), memory),
-            jnp.where(keep, jump | (following > end), state.made_jump),
-            *(rejections, {"t0": now.t, "t1": end, **dense}, values, index, meter),
+            position=position,
+            proposal=proposal,
+            solver=_select(keep, solver, state.solver),
+            controller=memory,
+            made_jump=jnp.where(keep, jump | (following > end), state.made_jump),
+            rejections=rejections,
+            last_step={"t0": now.t, "t1": end, **dense},
+            event_values=values,
+            event_index=index,
+            meter=meter,
         )
         return jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, state)
 
@@ -264,11 +304,6 @@ class Stepper(eqx.Module):
 def earlier_than(t: Numbers) -> Numbers:
     """Outputs from this time on are the same moment as an event at `t`, but for rounding."""
     return t * (1 - 4 * _GAP * jnp.finfo(t.dtype).eps)
-
-
-def splits_terms(solver: diffrax.AbstractSolver) -> bool:
-    """Whether a solver wants an explicit and an implicit term, as Diffrax's IMEX solvers do."""
-    return isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau)
 
 
 # Under `jit`, the trace that finds the shapes of the dense output serves the loop too.

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from .._arrays import frozen, on_host
 from .._compilation import compiled
+from .source import SourceTerm
 
 CELLS = 1024
 _BLIND_CELLS = 4  # the longest step when the source is zero throughout
@@ -80,16 +81,14 @@ class Survey(eqx.Module):
         return not 0.7 * change.mean() <= np.trapezoid(coarse) / count <= change.mean() / 0.7
 
 
-def survey(
-    source: Callable[..., Any], args: Any, u: Any, t0: Any, t1: Any, stops: Any, dt: Any
-) -> Survey:
+def survey(source: SourceTerm, args: Any, u: Any, t0: Any, t1: Any, stops: Any, dt: Any) -> Survey:
     """Sample `source` from `t0` to `t1`. `stops` are the breakpoints, filled up with `t1`."""
     return _survey(*frozen((source, args, u, t0, t1, stops, dt)))
 
 
 @compiled
 def _survey(
-    source: Callable[..., Any],
+    source: SourceTerm,
     args: Any,
     u: Any,
     t0: Array,
@@ -118,10 +117,10 @@ def _survey(
     pattern = 0.5 + (jnp.arange(first.size, dtype=float) * 0.6180339887) % 1
     # An array that the source closes over is rather a shape than an amplitude, unless it is zero.
     others = (
-        jax.tree.map(lambda x: _nonzero(x, lambda x: ~x.any()), source),
+        source.map_parameters(lambda x: _nonzero(x, lambda x: ~x.any())),
         jax.tree.map(lambda x: _nonzero(x, lambda x: x == 0), args),
     )
-    has_parameters = any(map(eqx.is_inexact_array, jax.tree.leaves((source, args))))
+    has_parameters = any(map(eqx.is_inexact_array, [*source.parameters(), *args]))
 
     def look(t: Array) -> tuple[Array, Array]:
         found = [rates(t, probe, *x) for x in ((source, args), others)[: 1 + has_parameters]]

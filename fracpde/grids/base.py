@@ -18,9 +18,9 @@ from .._arrays import Numbers, float_dtype, is_traced, namespace, on_device, on_
 from .._checks import numeric, scalar, shaped
 from .._compilation import compiled
 from .._doubts import warn
-from .._functions import evaluate
 from .._labels import axes_of, in_order_of
 from .._special import smooth_step
+from ..functions.pointwise import sample
 from .derivatives import Derivatives, lets_nothing_out
 from .eigenbasis import Eigenbasis
 from .measured import resample
@@ -79,9 +79,9 @@ class AbstractGrid(eqx.Module):
         >>> fp.Grid((8, 9)).sample(lambda x, y: x * y).shape
         (8, 9)
         """
-        u = evaluate("f", f, *self.mesh())
-        check_sample(self, "f", f, u)
-        return u
+        sampled = sample("f", f, *self.mesh())
+        check_sample(self, "f", sampled)
+        return sampled.values
 
     def integrate(self, u: Any) -> Array:
         """The integral of `u` over R^n.

@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._arrays import on_device
 from .._doubts import current_trial, note_share, warn
+from ..functions.pointwise import Sampled
 from .placement import Box, box_of, fitted
 from .resampling import Samples, read_samples, spline_values
 from .roughness import DATA_LIMIT, LIMIT, View
@@ -52,7 +54,7 @@ def resample(grid: "AbstractGrid", points: Any, values: Any, outside: Any) -> np
         message = f"The grid does not resolve `values`: {found.sentence(grid)}."
         warn(f"{message} {_advice(grid, box)}", of_grid=True)
     else:
-        check_sample(grid, "values", spline, u)
+        check_sample(grid, "values", Sampled(on_device(u), spline, is_looped=False))
     return u
 
 

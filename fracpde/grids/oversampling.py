@@ -5,18 +5,14 @@ Nodal values cannot show a bump that lies wholly between them, or a wave that th
 
 import dataclasses
 import functools
-import math
-import timeit
-import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.ndimage
 
 from .._doubts import current_trial
-from .._functions import evaluate_plainly, is_elementwise
 from .._threads import one_blas_thread
+from ..functions.pointwise import Sampled
 from .roughness import Loss, background
 
 if TYPE_CHECKING:
@@ -25,37 +21,16 @@ if TYPE_CHECKING:
 _POINTS_ON_AXIS = 2**14
 _POINTS = 2**18
 _MOST_POINTS = 2**22
-_SECONDS = 0.5
+_POINTS_IF_LOOPED = 2**10
 _BEYOND = 300  # times the grid's reach
 _BROAD_MODES = 16  # those that outlast the first moments of diffusion
 _UNSEEN = 0.03  # of the range: a lower feature does no harm
 
 
-def points_per_axis(grid: "AbstractGrid", f: Callable[..., Any]) -> int:
-    """How many points each axis can afford: fewer if `f` is slow, as one that integrates is."""
-    count, points, nodes = len(grid.shape), float(_POINTS), grid.nodes()
-    few = [x[np.linspace(0, len(x) - 1, round(256 ** (1 / count)), dtype=int)] for x in nodes]
-    if not is_elementwise(f, [np.broadcast_to(nodes[0][0], grid.shape)] * count):
-
-        def seconds() -> float:
-            return timeit.timeit(lambda: on_product(f, few), number=1)
-
-        each = min(seconds(), seconds()) / math.prod(map(len, few))
-        # In long strides, so that the noise of the clock seldom changes the result.
-        while points * each > _SECONDS:
-            points /= 8
-    return min(_POINTS_ON_AXIS, max(4, round(points ** (1 / count))))
-
-
-def on_product(f: Callable[..., Any], axes: list[np.ndarray]) -> np.ndarray | None:
-    """`f` on a product of axes, or `None` if it cannot be had."""
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", RuntimeWarning)
-            values = np.asarray(evaluate_plainly("f", f, *np.meshgrid(*axes, indexing="ij")))
-    except Exception:  # it was promised only the nodes, and may hold arrays of their shape
-        return None
-    return values
+def points_per_axis(grid: "AbstractGrid", f: Sampled) -> int:
+    """How many points each axis can afford: fewer if each takes a call of Python."""
+    points = _POINTS_IF_LOOPED if f.is_looped else _POINTS
+    return min(_POINTS_ON_AXIS, max(4, round(points ** (1 / len(grid.shape)))))
 
 
 def _far_points(grid: "AbstractGrid", axis: int, count: int) -> np.ndarray:
@@ -84,7 +59,7 @@ class Oversampled:
 
     @classmethod
     def of(
-        cls, grid: "AbstractGrid", f: Callable[..., Any], u: np.ndarray, thorough: bool
+        cls, grid: "AbstractGrid", f: Sampled, u: np.ndarray, thorough: bool
     ) -> "Oversampled | None":
         """`None` if the grid is too large, or if `f` is random or not a function of one point."""
         count = points_per_axis(grid, f)
@@ -101,10 +76,10 @@ class Oversampled:
             far.append(_far_points(grid, k, count // 3))
         # A few nodes come along, to see that it gives the same values there again.
         first = [x[i] for x, i in zip(grid.nodes(), shown, strict=True)]
-        found = on_product(f, list(map(np.concatenate, zip(first, even, far, strict=True))))
+        found = f.on_product(list(map(np.concatenate, zip(first, even, far, strict=True))))
         if found is None:  # it may be defined only as far as the nodes reach
             far = [x[:0] for x in far]
-            found = on_product(f, list(map(np.concatenate, zip(first, even, strict=True))))
+            found = f.on_product(list(map(np.concatenate, zip(first, even, strict=True))))
         if found is None or not np.allclose(
             found[(slice(9),) * u.ndim], u[np.ix_(*shown)], 1e-5, 1e-9 * np.abs(u).max()
         ):

@@ -1,12 +1,12 @@
 """The check of resolution, for what goes into a computation and for what comes out of one."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._arrays import is_traced, on_host
 from .._doubts import current_trial, is_checking, note_grid, note_share, warn
+from ..functions.pointwise import Sampled
 from .oversampling import Oversampled
 from .roughness import DATA_LIMIT, HEAP_LIMIT, LIMIT, Loss, View, heaped
 
@@ -75,9 +75,9 @@ def heavy_tail(subject: str, heap: float) -> str:
     )
 
 
-def check_sample(grid: "AbstractGrid", name: str, f: Callable[..., Any], u: Any) -> None:
+def check_sample(grid: "AbstractGrid", name: str, f: Sampled) -> None:
     """Warn of a bump that the nodes miss. More cannot be said, not knowing what `f` is for."""
-    if can_check(grid, u):
+    if can_check(grid, u := f.values):
         show_to_trial(grid, f)
         fine = Oversampled.of(grid, f, on_host(u), thorough=False)
         if fine is not None and fine.levels_off and (found := fine.unseen()).share:
@@ -86,7 +86,7 @@ def check_sample(grid: "AbstractGrid", name: str, f: Callable[..., Any], u: Any)
 
 
 def check_data(
-    grid: "AbstractGrid", name: str, f: Callable[..., Any] | None, u: Any, may_be_rough: bool
+    grid: "AbstractGrid", name: str, f: Sampled | None, u: Any, may_be_rough: bool
 ) -> float:
     """The share of initial data that is lost for good, if that is worth a warning, and else 0.
 

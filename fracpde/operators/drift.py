@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from .._arrays import Numbers, namespace, on_device, on_host
 from .._checks import finite, numeric, when_known
 from .._compilation import compiled
-from .._functions import evaluate
+from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.derivatives import Derivatives, decays
 from .assembled import AbstractAssembled, check_dense_size

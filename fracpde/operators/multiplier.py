@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from .._arrays import Numbers, float_dtype, namespace, on_device, on_host
 from .._checks import require, when_known
 from .._compilation import compiled
-from .._functions import evaluate
+from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis
 from .base import AbstractOperator, checked_grid

@@ -14,8 +14,9 @@ from jax.sharding import Mesh
 from .._arrays import Numbers, float_dtype, frozen, namespace, on_device, on_host
 from .._checks import numeric, when_known
 from .._compilation import compiled
-from .._functions import evaluate
-from .._tracing import Traced
+from ..functions.on_host import OnHost
+from ..functions.pointwise import as_real_function, evaluate
+from ..functions.traced import Traced
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
 from .assembled import AbstractAssembled
@@ -66,7 +67,7 @@ class NonlinearDiffusion(AbstractOperator):
             self.phi()
         # One more value than nodes, for φ(0).
         like = np.zeros(self.grid.size + 1, float_dtype())
-        return Composition(inner.grid, inner, Traced(eqx.Partial(_real_values, self.phi), like))
+        return Composition(inner.grid, inner, as_real_function("phi", self.phi, like))
 
     def assemble(self, *, mesh: Mesh | None = None) -> "Composition":
         """A callable module with `op` assembled."""
@@ -148,7 +149,7 @@ class Composition(AbstractAssembled):
 
     grid: AbstractGrid
     inner: AbstractAssembled
-    phi: Traced
+    phi: Traced | OnHost
     odd: bool = eqx.field(static=True, default=False)
     smoothing: Smoothing | None = None
 
@@ -186,12 +187,12 @@ class Composition(AbstractAssembled):
     def _checked(self, u: Any) -> Array:
         return self.grid.checked_values("u", u, allow_complex=False)
 
-    def _outer(self) -> tuple[Traced, bool, Smoothing | None]:
+    def _outer(self) -> tuple[Traced | OnHost, bool, Smoothing | None]:
         return self.phi, self.odd, self.smoothing
 
 
 @compiled
-def _pointwise(outer: tuple[Traced, bool, Smoothing | None], u: Array) -> Array:
+def _pointwise(outer: tuple[Traced | OnHost, bool, Smoothing | None], u: Array) -> Array:
     """φ(u), with the safeguards of a `Composition`."""
     phi, odd, smoothing = outer
     # Just off 0, a root has a finite slope, and sign(u)|u|^m the right one.

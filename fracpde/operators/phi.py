@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._arrays import is_perturbed
 from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
-from .power import Power, is_perturbed, octave
+from .power import Power, octave
 
 
 class _IntegerPower(eqx.Module):

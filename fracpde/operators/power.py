@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._arrays import is_perturbed
+
 _BITS = 7  # leading bits of the mantissa that index the table
 _DEGREE = 5
 _SHIFT = 52 - _BITS
@@ -80,8 +82,3 @@ def octave(size: Array) -> Array:
     """A power of two near `size`, or 1 for 0. Dividing by it rounds nothing."""
     rounded = lax.reduce_precision(size, jnp.finfo(size.dtype).nexp, 0)
     return jnp.where(rounded > 0, rounded, 1.0)
-
-
-def is_perturbed(tangent: object) -> bool:
-    """Whether a tangent of a `custom_jvp` is more than a symbolic zero."""
-    return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)

@@ -11,6 +11,7 @@ from .._arrays import is_staging, is_traced
 from .._checks import SolverError, scalar
 from .._doubts import Trial, during, warn
 from .._progress import Ticker
+from ..functions.pointwise import Sampled
 from ..grids import placement
 from ..grids.base import AbstractGrid
 from ..grids.roughness import View
@@ -189,7 +190,7 @@ class _Search:
         def on_sample(sampled_on: AbstractGrid, data: Any) -> None:
             if sampled_on.shape != grid.shape:
                 return
-            box = locating.search(grid, data) if callable(data) else data
+            box = locating.search(grid, data) if isinstance(data, Sampled) else data
             if box is not None:
                 self.sampled.append(box)
                 if len(self.sampled) == 1 and not locating.is_near(

@@ -1,12 +1,10 @@
 """Searching all of space for the place where a function varies."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
+from ..functions.pointwise import Sampled
 from ..grids.base import AbstractGrid
-from ..grids.oversampling import on_product, points_per_axis
+from ..grids.oversampling import points_per_axis
 from ..grids.placement import Box, box_of, fitted
 
 _SEARCHED = (1.0, 30.0, 1 / 30, 1e3, 1e-3)  # times the present scale
@@ -19,14 +17,14 @@ def is_near(grid: AbstractGrid, other: AbstractGrid, factor: float) -> bool:
     return bool(np.all(ratios < np.log(factor)) and np.all(shifts < 0.2 * (factor - 1)))
 
 
-def search(grid: AbstractGrid, f: Callable[..., Any]) -> Box | None:
+def search(grid: AbstractGrid, f: Sampled) -> Box | None:
     """The box of a bump or a front, wherever it is. Of anything else, `None`."""
     count = points_per_axis(grid, f)
     unit = grid.unit_points((np.arange(count) + 0.5) / count)
 
     def seen(grid: AbstractGrid, factor: float = 1.0) -> tuple[float, Box | None]:
         axes = [c + factor * L * unit for c, L in zip(grid.origin, grid.scales(), strict=True)]
-        if (u := on_product(f, axes)) is None:
+        if (u := f.on_product(axes)) is None:
             return 0.0, None
         u = np.nan_to_num(u, posinf=0.0, neginf=0.0)
         extent = np.abs(u - u.flat[-1]).max()

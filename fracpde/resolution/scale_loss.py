@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from .._arrays import on_device
 from .._compilation import compiled
-from .._functions import evaluate
 from ..evolution.integration import Job, in_one_call
 from ..evolution.probe import read_functions
 from ..evolution.problem import EvolutionProblem
 from ..evolution.settings import make_settings
 from ..evolution.stepping import Status
+from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..operators.base import AbstractOperator
 

@@ -15,9 +15,9 @@ from jax import Array
 from .._checks import integer, scalar
 from .._compilation import compiled
 from .._doubts import unchecked, warn
-from .._functions import evaluate
 from .._progress import Ticker
-from .._tracing import Traced
+from ..functions.pointwise import evaluate
+from ..functions.traced import fingerprint
 from ..operators.base import AbstractOperator
 from .scale_loss import Interpolant, ScaleLoss, outcome, widths, with_scales
 
@@ -158,7 +158,7 @@ class _Current(eqx.Module):
 
     def __init__(self, name: str, f: Callable[..., Any], op: AbstractOperator):
         self.function = eqx.Partial(evaluate, name, f)
-        self.trace = Traced(self.function, *op.grid.mesh()).fingerprint()
+        self.trace = fingerprint(self.function, *op.grid.mesh())
 
     def __call__(self, *coords: Array) -> Array:
         return self.function(*coords)

@@ -51,3 +51,15 @@ def hermite(like: State, y0: Array, y1: Array, k0: Array, k1: Array) -> dict[str
     return {
         name: unflatten(x, like) for name, x in {"y0": y0, "y1": y1, "k0": k0, "k1": k1}.items()
     }
+
+
+def innermost(solver: Any) -> Any:
+    """The solver itself or, if it wraps another as `HalfSolver` does, the one that steps."""
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    return solver
+
+
+def splits_terms(solver: diffrax.AbstractSolver) -> bool:
+    """Whether a solver wants an explicit and an implicit term, as Diffrax's IMEX solvers do."""
+    return isinstance(getattr(innermost(solver), "tableau", None), diffrax.MultiButcherTableau)

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox.internal as eqxi
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import _unstable
 from .._arrays import frozen
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
 from .term import RightHandSide, flatten, on_vectors, unflatten
@@ -160,7 +160,7 @@ def _chebyshev_step(
     zero = jnp.zeros_like(y)
     start = jnp.where(stale, 0, 1), zero, jnp.where(stale, 0.0, b[1] * w1 * h * f0), zero, f0, f0
     # A bounded loop, unlike `lax.while_loop`, can be differentiated in both modes.
-    _, _, change, inner, f0, f1 = eqxi.while_loop(
+    _, _, change, inner, f0, f1 = _unstable.while_loop(
         lambda carry: carry[0] <= stages,
         turn,
         start,

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from .._memory import require_memory
-from .._tracing import depends_on
+from ..functions.traced import Traced
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
 
@@ -161,9 +161,9 @@ def _active_entries(rate: RightHandSide, t: Any, y: State) -> np.ndarray:
     The others are plain integrals, which need no place in the matrix. Under `BacksolveAdjoint`
     those are the derivatives in all parameters, a kernel's entries among them.
     """
-    program = jax.make_jaxpr(lambda y: rate(t, y))(y).jaxpr
+    traced = Traced(lambda y: rate(t, y), y)
     flags = [
-        np.full(leaf.size * (1 + jnp.iscomplexobj(leaf)), depends_on(program, k))
+        np.full(leaf.size * (1 + jnp.iscomplexobj(leaf)), traced.reads(k))
         for k, leaf in enumerate(jax.tree.leaves(y))
     ]
     return np.flatnonzero(np.concatenate(flags)) if any(map(np.any, flags)) else np.arange(1)

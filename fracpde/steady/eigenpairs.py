@@ -1,16 +1,17 @@
 """The lowest eigenvalues of an operator with a potential, and their functions."""
 
+import threading
 import warnings
 from typing import Any
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
 from jax import Array
 
+from .. import _unstable
 from .._arrays import (
     Numbers,
     float_dtype,
@@ -25,11 +26,11 @@ from .._background import interruptibly, stop_if_abandoned
 from .._checks import SolverError, integer, require
 from .._compilation import compiled
 from .._doubts import warn
-from .._functions import evaluate
 from .._linear_algebra import lowest_first
 from .._memory import TooLargeError, require_memory
 from .._progress import Ticker, report
 from .._threads import one_blas_thread
+from ..functions.pointwise import sample
 from ..grids.base import AbstractGrid, map_grids
 from ..grids.verdicts import can_check, check_sample, check_values
 from ..operators.assembled import MAX_DENSE_NODES, AbstractAssembled
@@ -42,6 +43,7 @@ from .preconditioning import is_small, rough_inverse
 #: Each iteration solves a dense problem of three times this size, which cannot be interrupted.
 MAX_ITERATED = 400
 
+_FILTERS = threading.Lock()  # those of `warnings` are shared, and two threads would mix them up
 _MAX_ITERATIONS = 400
 _DENSE_COPIES = 7  # of the matrix, which its inverse and LAPACK's workspace take
 _BLOCK_COPIES = 14  # of the block of vectors, which LOBPCG holds
@@ -121,8 +123,9 @@ def _checked_potential(grid: AbstractGrid, potential: Any) -> Array:
         potential = (0.0 if potential is None else potential) + np.zeros(grid.shape)
     given = potential
     if callable(potential):
-        given = evaluate("potential", potential, *grid.mesh())
-        check_sample(grid, "potential", potential, given)
+        sampled = sample("potential", potential, *grid.mesh())
+        check_sample(grid, "potential", sampled)
+        given = sampled.values
     V = on_host(grid.checked_values("potential", given, allow_complex=False))
     hint = "It may be +inf, but not NaN or -inf: look for 0/0, and for a node at a singularity."
     return on_device(require(V, -np.inf < V, "`potential` must be bounded below", hint))
@@ -210,7 +213,7 @@ def _iterative(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Arr
             A, start, M=counted, largest=False, tol=1e-8, maxiter=_MAX_ITERATIONS
         )[1]
 
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # its result is judged here
         vectors = interruptibly(
             iterate, waiting=lambda: report(f"iteration {iterations} of at most {_MAX_ITERATIONS}")
@@ -233,7 +236,7 @@ def _without_derivative(functions: Array, values: Array) -> Array:
 def _refuse_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     """NaN in forward mode and an error in reverse, rather than a zero that would be wrong."""
     reason = "On so large a grid, only the `values` of `eigenpairs` can be differentiated."
-    change = eqxi.nondifferentiable_backward(jnp.sum(tangents[1]), msg=reason)
+    change = _unstable.nondifferentiable_backward(jnp.sum(tangents[1]), msg=reason)
     return primals[0], change * jnp.full_like(primals[0], jnp.nan)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
+from .._arrays import float_dtype, frozen, is_staging, is_traced, namespace, on_host
 from .._checks import SolverError
 from .._compilation import compiled
 from .._doubts import warn
@@ -17,8 +17,9 @@ from .._fields import field_keys, field_label, operator_list
 from .._memory import require_memory
 from .._progress import Ticker
 from .._threads import one_blas_thread
-from ..evolution.probe import Functions, depends_on_position, read_functions
+from ..evolution.probe import Functions, is_tied_to_a_place, read_functions
 from ..evolution.problem import EvolutionProblem, assemble_term
+from ..functions.callbacks import Switchboard
 from ..grids.roughness import background
 from ..grids.verdicts import can_check, check_tail, check_values
 from ..results.stationary import SteadyState
@@ -66,12 +67,15 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
         require_memory(8 * 6 * unknowns**2, f"A steady state with {unknowns} unknowns", "Lower N.")
     rtol = np.asarray(1e-6, float_dtype())
     equation = assemble_term(problem, grid, *functions[:2], rtol, None, dense).vector_field
-    is_tied = carried or depends_on_position(problem, functions)
+    is_tied = carried or is_tied_to_a_place(problem, functions)
     slides = grid.derivatives() if grid.mirrored and not (grid.bounded or is_tied) else None
     orders = [
         None if op is None or dense else np.asarray(1.0) * op.tail_order() for op in operators
     ]
-    with one_blas_thread(len(fields) * grid.size), Ticker("steady_state", progress, first=10.0):
+    ticker = Ticker("steady_state", progress, first=10.0)
+    with one_blas_thread(len(fields) * grid.size), ticker, Switchboard() as switchboard:
+        if not (is_traced(equation, problem.u0) or is_staging()):
+            equation = switchboard.connect(equation)
         balance = _pinned(
             equation, problem.u0, orders, None if dense else grid.eigenbasis(), slides
         )
@@ -91,7 +95,7 @@ _start_from_rest = compiled(Balance.start_from_rest)
 def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyState | None:
     """op(u) = f for a linear operator on the whole space, where `resolvent` knows the far field."""
     op, source, grid = problem.op, functions.source, problem.grid
-    if field_keys(op) != [None] or grid.bounded or source is None or source.traced.reads(1):
+    if field_keys(op) != [None] or grid.bounded or source is None or source.reads_state:
         return None
     if op.symbol_off_axis(np.ones((), complex)) is None:
         return None

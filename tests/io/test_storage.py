@@ -141,9 +141,9 @@ def starts(monkeypatch):
     """The times from which integrations start."""
     times, integration = [], Job.integration
 
-    def spy(self, term, u, t0, *rest):
+    def spy(self, term, u, t0, *rest, **options):
         times.append(float(t0))
-        return integration(self, term, u, t0, *rest)
+        return integration(self, term, u, t0, *rest, **options)
 
     monkeypatch.setattr(Job, "integration", spy)
     return times

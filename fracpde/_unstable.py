@@ -1,0 +1,91 @@
+"""All that the package takes from the parts of JAX and Equinox that promise no stability.
+
+When a new release breaks one of these, this is the only file to change.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from equinox.internal import nondifferentiable_backward, while_loop
+from jax.core import ShapedArray, Tracer
+from jax.extend.core import Literal, Primitive
+from jax.interpreters import ad, batching, mlir
+
+__all__ = ["Literal", "Tracer", "nondifferentiable_backward", "while_loop"]
+
+
+def inner_jaxprs(parameter: Any) -> list[Any]:
+    """The programs in one parameter of a primitive, such as the branches of a `cond`."""
+    parts = parameter if isinstance(parameter, tuple | list) else [parameter]
+    return [part for part in parts if hasattr(part, "eqns")]
+
+
+def bind(primitive: Any, parameters: dict[str, Any], operands: Sequence[Any]) -> list[Any]:
+    """The results of a primitive, with its parameters as a jaxpr holds them."""
+    results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def constants_of(jaxpr: Any) -> list[tuple[Any, Any]]:
+    """The variable and the value of each constant. JAX 0.10 has them only on a closed jaxpr."""
+    return list(
+        zip(getattr(jaxpr, "jaxpr", jaxpr).constvars, getattr(jaxpr, "consts", ()), strict=False)
+    )
+
+
+def variables_of(jaxpr: Any) -> tuple[list[Any], list[Any]]:
+    """The inputs and the outputs of a jaxpr, closed or not."""
+    bare = getattr(jaxpr, "jaxpr", jaxpr)
+    return list(bare.invars), list(bare.outvars)
+
+
+def scan_counts(parameters: dict[str, Any]) -> tuple[int, int]:
+    """How many operands of a `scan` are constant, and how many are carried."""
+    if "num_consts" in parameters:  # JAX 0.10
+        return parameters["num_consts"], parameters["num_carry"]
+    constant, carried, _ = (
+        len(jax.tree.leaves(part, is_leaf=lambda x: x is None)) for part in parameters["ft_in"]
+    )
+    return constant, carried
+
+
+def linear_primitive(
+    name: str,
+    evaluate: Callable[..., list],
+    transpose: Callable[..., list],
+    differentiate: Callable[..., tuple[list, list]],
+    batch: Callable[..., tuple[list, list]],
+) -> Any:
+    """A primitive whose results have the shapes and types in its parameter `shapes`.
+
+    The rules see `None` in place of JAX's markers: for a tangent that is zero, and for an input in
+    which the primitive is being transposed.
+    """
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+
+    def result_types(*_: Any, shapes: tuple, **__: Any) -> list:
+        return [ShapedArray(shape, dtype) for shape, dtype in shapes]
+
+    def transpose_rule(cotangents: list, *inputs: Any, **parameters: Any) -> list:
+        known = [None if ad.is_undefined_primal(x) else x for x in inputs]
+        return transpose(list(map(ad.instantiate_zeros, cotangents)), known, **parameters)
+
+    def jvp_rule(primals: list, tangents: list, **parameters: Any) -> tuple[list, list]:
+        moved = [None if type(tangent) is ad.Zero else tangent for tangent in tangents]
+        return differentiate(primals, moved, **parameters)
+
+    def batching_rule(_: Any, inputs: list, axes: list, **parameters: Any) -> tuple[list, list]:
+        if all(axis is None for axis in axes):
+            results = primitive.bind(*inputs, **parameters)
+            return results, [None] * len(results)
+        return batch(inputs, axes, **parameters)
+
+    primitive.def_impl(evaluate)
+    primitive.def_abstract_eval(result_types)
+    mlir.register_lowering(primitive, mlir.lower_fun(evaluate))
+    ad.primitive_transposes[primitive] = transpose_rule
+    ad.primitive_jvps[primitive] = jvp_rule
+    batching.fancy_primitive_batchers[primitive] = batching_rule
+    return primitive

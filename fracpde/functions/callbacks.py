@@ -1,0 +1,73 @@
+"""Python functions that compiled code calls back, passed to it like data.
+
+A function is static: compiled in, it would make every new lambda compile again. So while a
+`Switchboard` is open, the compiled code holds only a ticket, by which the function is looked up.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+Tree = TypeVar("Tree")
+
+_CONNECTED: dict[int, Callable[..., Any]] = {}
+_TICKETS = itertools.count()
+
+
+@dataclasses.dataclass(frozen=True)
+class _CompiledIn:
+    function: Callable[..., Any]
+
+    def __call__(self, ticket: Any, *operands: Any) -> Any:
+        return self.function(*operands)
+
+
+def _look_up(ticket: Any, *operands: Any) -> Any:
+    return _CONNECTED[int(np.ravel(ticket)[0])](*operands)  # `vmap` may have broadcast the ticket
+
+
+class Callback(eqx.Module):
+    """A Python function of arrays. Compiled code runs it as `receiver(ticket, *operands)`."""
+
+    receiver: Callable[..., Any] = eqx.field(static=True)
+    ticket: Any
+
+    @classmethod
+    def of(cls, function: Callable[..., Any]) -> Self:
+        """`function`, which is compiled in unless a `Switchboard` takes it over."""
+        return cls(_CompiledIn(function), np.zeros((), np.int32))
+
+
+class Switchboard:
+    """A context that holds callbacks for code that runs to its end within it.
+
+    Under `jit` or `grad` a program may be run at any later time, so there it must not be used.
+    """
+
+    def __init__(self) -> None:
+        self.tickets: list[int] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for ticket in self.tickets:
+            del _CONNECTED[ticket]
+
+    def connect(self, tree: Tree) -> Tree:
+        """`tree` with a ticket in place of the function of each of its callbacks."""
+
+        def connected(node: Any) -> Any:
+            if not (isinstance(node, Callback) and isinstance(node.receiver, _CompiledIn)):
+                return node
+            ticket = next(_TICKETS) % 2**31
+            _CONNECTED[ticket] = node.receiver.function
+            self.tickets.append(ticket)
+            return Callback(_look_up, np.asarray(ticket, np.int32))
+
+        return jax.tree.map(connected, tree, is_leaf=lambda node: isinstance(node, Callback))

@@ -1,0 +1,264 @@
+"""A traced function, taken apart into its structure and its data.
+
+A jaxpr holds each Python number of a function as a literal, so `0.3 * u` and `0.4 * u` are two
+programs to JAX. A `Program` refers to such numbers only by their place. Two are equal if they
+compute the same from the same `Data`, and so they can share their compiled code.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from .. import _unstable
+from .._arrays import as_numbers, is_traced
+from .callbacks import Callback
+
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+class Place(NamedTuple):
+    """Where an operand is kept."""
+
+    #: "variable", for an input or a result; "array", for a constant; or the type of a number.
+    store: str
+    position: int
+
+
+class Data(NamedTuple):
+    """What a `Program` reads beside its inputs."""
+
+    numbers: dict[str, Any]  # one vector for each type
+    arrays: list[Any]
+    callbacks: list[Callback]
+
+
+@dataclasses.dataclass(frozen=True)
+class Operation:
+    """One primitive. Its results become the next variables of its program."""
+
+    primitive: Any
+    operands: tuple[Place, ...]
+    result_count: int
+    settings: Hashable  # `parameters`, in a form that can be compared
+    parameters: dict[str, Any] = dataclasses.field(compare=False, repr=False)
+    bodies: tuple["Program", ...] = ()  # of a branch or a loop
+    callback: int | None = None  # its place among the callbacks
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Operations on variables, of which the first are its inputs."""
+
+    input_count: int
+    operations: tuple[Operation, ...]
+    outputs: tuple[Place, ...]
+
+    def run(self, data: Data, *inputs: Any) -> list[Any]:
+        """Its outputs."""
+        variables = list(inputs)
+        stores = {"variable": variables, "array": data.arrays, **data.numbers}
+
+        def fetch(places: Sequence[Place]) -> list[Any]:
+            return [stores[store][position] for store, position in places]
+
+        for operation in self.operations:
+            variables += _apply(operation, data, fetch(operation.operands))
+        return fetch(self.outputs)
+
+    def needs(self, data: Data) -> set[Place]:
+        """The places on which the outputs depend, other than through a factor of 0."""
+
+        def is_zero(place: Place) -> bool:
+            return place.store in data.numbers and not data.numbers[place.store][place.position]
+
+        needed = set(self.outputs)
+        end = self.input_count + sum(operation.result_count for operation in self.operations)
+        for operation in reversed(self.operations):
+            results = range(end - operation.result_count, end)
+            end = results.start
+            vanishes = operation.primitive is lax.mul_p and any(map(is_zero, operation.operands))
+            if not vanishes and any(Place("variable", k) in needed for k in results):
+                needed.update(operation.operands)
+                for body in operation.bodies:
+                    needed.update(x for x in body.needs(data) if x.store != "variable")
+        return needed
+
+
+def _apply(operation: Operation, data: Data, operands: list[Any]) -> list[Any]:
+    parameters, name = operation.parameters, operation.primitive.name
+    if operation.callback is not None:
+        callback = data.callbacks[operation.callback]
+        parameters = parameters | {"callback": callback.receiver}
+        operands = [callback.ticket, *operands]
+    if not operation.bodies:
+        return _unstable.bind(operation.primitive, parameters, operands)
+    bodies = [functools.partial(body.run, data) for body in operation.bodies]
+    if name == "cond":
+        return lax.switch(operands[0], bodies, *operands[1:])
+    if name == "while":
+        first = parameters["cond_nconsts"]
+        second = first + parameters["body_nconsts"]
+        return lax.while_loop(
+            lambda state: bodies[0](*operands[:first], *state)[0],
+            lambda state: bodies[1](*operands[first:second], *state),
+            operands[second:],
+        )
+    constant, carried = _unstable.scan_counts(parameters)
+
+    def step(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = bodies[0](*operands[:constant], *state, *row)
+        return results[:carried], results[carried:]
+
+    options = {option: parameters[option] for option in ("length", "reverse", "unroll")}
+    start, rows = operands[constant : constant + carried], operands[constant + carried :]
+    state, stacked = lax.scan(step, start, rows, **options)
+    return state + stacked
+
+
+class Reader:
+    """It turns a jaxpr into a `Program`, and gathers the `Data` of that.
+
+    It opens nested `jit`s, branches and loops. Any other primitive with a program inside, such as
+    one with a rule of its own for derivatives, stays whole: its numbers are part of the structure,
+    and are listed in `fixed`.
+    """
+
+    def __init__(self, follows_rules: bool = True):
+        self.follows_rules = follows_rules
+        self.numbers: dict[str, list[Any]] = {}
+        self.arrays: list[Any] = []
+        self.callbacks: list[Callback] = []
+        self.fixed: list[Any] = []
+        self.calls_back = False
+
+    def data(self) -> Data:
+        """All that was gathered."""
+        numbers = {dtype: np.array(values, dtype) for dtype, values in self.numbers.items()}
+        return Data(numbers, self.arrays, self.callbacks)
+
+    def values(self) -> list[Any]:
+        """Every number and every array that was met."""
+        return [*(x for values in self.numbers.values() for x in values), *self.arrays, *self.fixed]
+
+    def read(self, jaxpr: Any) -> Program:
+        """The structure of a jaxpr."""
+        count = len(_unstable.variables_of(jaxpr)[0])
+        operations: list[Operation] = []
+        variables = [Place("variable", k) for k in range(count)]
+        outputs = self._inline(jaxpr, list(variables), variables, operations)
+        return Program(count, tuple(operations), tuple(outputs))
+
+    def _inline(
+        self, jaxpr: Any, inputs: list[Place], variables: list[Place], operations: list[Operation]
+    ) -> list[Place]:
+        """Append to `variables` and `operations`, and return the places of the outputs."""
+        input_names, output_names = _unstable.variables_of(jaxpr)
+        places = dict(zip(input_names, inputs, strict=True))
+        places |= {name: self._array(value) for name, value in _unstable.constants_of(jaxpr)}
+
+        def place_of(x: Any) -> Place:
+            return self._literal(x) if isinstance(x, _unstable.Literal) else places[x]
+
+        for equation in jaxpr.eqns:
+            operands = list(map(place_of, equation.invars))
+            if equation.primitive.name == "jit":
+                results = self._inline(equation.params["jaxpr"], operands, variables, operations)
+            else:
+                operations.append(self._operation(equation, tuple(operands)))
+                positions = range(len(variables), len(variables) + len(equation.outvars))
+                results = [Place("variable", k) for k in positions]
+                variables += results
+            places.update(zip(equation.outvars, results, strict=True))
+        return list(map(place_of, output_names))
+
+    def _array(self, value: Any) -> Place:
+        self.arrays.append(value)
+        return Place("array", len(self.arrays) - 1)
+
+    def _literal(self, literal: Any) -> Place:
+        value = np.asarray(literal.val, literal.aval.dtype)
+        if value.ndim:
+            return self._array(value)
+        values = self.numbers.setdefault(value.dtype.name, [])
+        values.append(value)
+        return Place(value.dtype.name, len(values) - 1)
+
+    def _operation(self, equation: Any, operands: tuple[Place, ...]) -> Operation:
+        name, parameters = equation.primitive.name, equation.params
+        compared, bodies, callback = dict(parameters), [], None
+        if name == "cond" and parameters.get("branches_platforms") is None:
+            bodies = compared.pop("branches")
+        elif name == "while":
+            bodies = [compared.pop("cond_jaxpr"), compared.pop("body_jaxpr")]
+        elif name == "scan":
+            bodies = [compared.pop("jaxpr")]
+        elif "callback" in parameters:
+            callback, self.calls_back = len(self.callbacks), True
+            self.callbacks.append(Callback.of(compared.pop("callback")))
+        elif name in _CUSTOM_RULES:
+            # The rule is a Python function, new at every trace, so what it computes is compared.
+            compared = {"call": parameters["call_jaxpr"], "rule": self._rule(equation)}
+        return Operation(
+            primitive=equation.primitive,
+            operands=operands,
+            result_count=len(equation.outvars),
+            settings=tuple((key, self._comparable(value)) for key, value in compared.items()),
+            parameters=parameters,
+            bodies=tuple(map(self.read, bodies)),
+            callback=callback,
+        )
+
+    def _comparable(self, parameter: Any) -> Hashable:
+        if isinstance(parameter, tuple | list):
+            return tuple(map(self._comparable, parameter))
+        if _unstable.inner_jaxprs(parameter):
+            inner = Reader(self.follows_rules)
+            whole = inner.read(parameter), inner.fingerprint()
+            self.fixed += inner.values()
+            self.calls_back |= inner.calls_back
+            return whole
+        if isinstance(parameter, np.ndarray | jax.Array):
+            return _bytes_of(parameter)
+        return parameter if isinstance(parameter, Hashable) else object()
+
+    def _rule(self, equation: Any) -> Hashable:
+        """What the derivative of a function with its own rule computes."""
+        if not self.follows_rules:  # the rule mostly calls the function itself
+            return None
+
+        def derivative(*operands: Any) -> Any:
+            first = equation.params["num_consts"]
+            free = [k for k, x in enumerate(operands) if k >= first and x.dtype.kind in "fc"]
+
+            def call(*moved: Any) -> list[Any]:
+                replaced = dict(zip(free, moved, strict=True))
+                inputs = [replaced.get(k, x) for k, x in enumerate(operands)]
+                results = _unstable.bind(equation.primitive, equation.params, inputs)
+                return [y for y in results if y.dtype.kind in "fc"]
+
+            point = [operands[k] for k in free]
+            if equation.primitive.name == "custom_jvp_call":
+                return jax.jvp(call, point, point)
+            results, pull_back = jax.vjp(call, *point)
+            return pull_back(results)
+
+        like = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
+        inner = Reader(follows_rules=False)
+        try:
+            return inner.read(jax.make_jaxpr(derivative)(*like)), inner.fingerprint()
+        except Exception:  # a rule may refuse some derivatives. Then it is never taken for another.
+            return object()
+
+    def fingerprint(self) -> Hashable:
+        """The data, in a form that can be compared."""
+        receivers = tuple(callback.receiver for callback in self.callbacks)
+        return tuple(map(_bytes_of, self.values())), receivers
+
+
+def _bytes_of(value: Any) -> Hashable:
+    return object() if is_traced(value) else (np.shape(value), as_numbers(value).tobytes())

@@ -1,0 +1,120 @@
+"""A function that is written with JAX, as it computes now.
+
+JAX caches on the identity of a function. One that reads a global, a dictionary or an array would
+go on running with the values that those had when it was first compiled, and a new lambda would
+compile again. A `Traced` function has neither fault.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._arrays import is_traced, on_device
+from .callbacks import Callback
+from .program import Data, Place, Program, Reader
+
+#: What JAX raises when NumPy, `math` or an `if` meets a traced array.
+TRACING_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Structure:
+    """All that decides what is compiled."""
+
+    program: Program
+    outputs: Any
+    #: The places that the result depends on, and whether it calls Python as it runs.
+    needed: frozenset[Place]
+    calls_back: bool
+
+
+class Traced(eqx.Module):
+    """What `function` now computes on arguments like these.
+
+    Its numbers, and the arrays and traced values that it closes over, are leaves. New values of
+    them compile nothing, and the last two can be differentiated. It is called with the same
+    arguments, of which it reads only the arrays.
+    """
+
+    # Lists, because an empty tuple in a term breaks `BacksolveAdjoint`.
+    numbers: dict[str, Any]
+    constants: list[Any]
+    own_leaves: list[Any]  # if the function is a pytree
+    callbacks: list[Callback]
+    structure: _Structure = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any):
+        reader, program, outputs = _read(function, args, kwargs)
+        data = reader.data()
+        self.numbers, self.callbacks = data.numbers, data.callbacks
+        self.constants = list(map(on_device, data.arrays))
+        self.own_leaves = _arrays_in(function)
+        self.structure = _Structure(
+            program=program,
+            outputs=outputs,
+            needed=frozenset(program.needs(data)),
+            calls_back=reader.calls_back,
+        )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # The numbers were literals, in which nothing is differentiated.
+        data = Data(lax.stop_gradient(self.numbers), self.constants, self.callbacks)
+        results = self.structure.program.run(data, *self.own_leaves, *_arrays_in(args, kwargs))
+        return jax.tree.unflatten(self.structure.outputs, results)
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether it calls Python as it runs, so that not all of it can be seen."""
+        return self.structure.calls_back
+
+    def reads(self, index: int) -> bool:
+        """Whether the result depends on the array with this index among those of the arguments."""
+        return Place("variable", len(self.own_leaves) + index) in self.structure.needed
+
+    def used_arrays(self) -> list[Any]:
+        """Those of its own arrays on which the result depends."""
+        needed = self.structure.needed
+        own = [x for k, x in enumerate(self.own_leaves) if Place("variable", k) in needed]
+        return own + [x for k, x in enumerate(self.constants) if Place("array", k) in needed]
+
+    def map_parameters(self, f: Callable[[Any], Any]) -> Self:
+        """The same with `f(x)` in place of each array that can be differentiated."""
+        changed = jax.tree.map(f, (self.constants, self.own_leaves))
+        return eqx.tree_at(lambda x: (x.constants, x.own_leaves), self, changed)
+
+
+def real_constants(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> list[np.ndarray]:
+    """The known real numbers and arrays in the body of a function."""
+    values = (x for x in _read(function, args, kwargs)[0].values() if not is_traced(x))
+    return [np.asarray(x) for x in values if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+
+
+def fingerprint(function: Callable[..., Any], /, *args: Any) -> Hashable:
+    """A value that changes just when what the function computes does."""
+    reader, program, _ = _read(function, args, {})
+    return program, reader.fingerprint()
+
+
+def _arrays_in(*trees: Any) -> list[Any]:
+    return [x for x in jax.tree.leaves(trees) if eqx.is_array(x)]
+
+
+def _read(function: Any, args: Any, kwargs: Any) -> tuple[Reader, Program, Any]:
+    arrays, static = eqx.partition((function, args, kwargs), eqx.is_array)
+
+    def call(arrays: Any) -> Any:
+        function, args, kwargs = eqx.combine(arrays, static)
+        return function(*args, **kwargs)
+
+    # `lax.cond` and `jit` would reuse their traces of named functions, with the globals of then.
+    # They keep a trace for each set of named axes, so an axis that is new and unused avoids that,
+    # and does so for this thread and this call alone.
+    jaxpr, result = jax.make_jaxpr(call, axis_env=[(object(), 1)], return_shape=True)(arrays)
+    reader = Reader()
+    return reader, reader.read(jaxpr), jax.tree.structure(result)
