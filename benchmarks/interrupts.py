@@ -31,7 +31,9 @@ CALLS = {
     "`solve`, p = 1.6 on 256²": lambda: fp.solve(
         fp.EvolutionProblem(fp.FractionalPLaplacian(fp.Grid(256, 4.0, 2), 0.7, 1.6), gaussian), 5.0
     ),
-    "the eigenbasis of 16,000 nodes": lambda: fp.FractionalLaplacian(fp.Grid(16_000), 0.5).assemble(),
+    "the eigenbasis of 16,000 nodes": lambda: fp.FractionalLaplacian(
+        fp.Grid(16_000), 0.5
+    ).assemble(),
 }
 
 

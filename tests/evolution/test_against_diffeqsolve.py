@@ -1,0 +1,154 @@
+"""The loop of `solve` is our own, so here it is held to `diffrax.diffeqsolve`, step for step."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+import pytest
+from helpers import LINE, error, linear_problem
+
+import fracpde as fp
+
+TS = np.array([0.11, 0.37, 0.6])
+PID = diffrax.PIDController
+SOLVERS = {
+    "Tsit5": diffrax.Tsit5(),
+    "half Heun": diffrax.HalfSolver(diffrax.Heun()),
+    "Kvaerno3": diffrax.Kvaerno3(root_finder=optimistix.Chord(1e-9, 1e-9)),
+    "Rosenbrock": fp.Rosenbrock(),
+    "ETDRK4": fp.ETDRK4(),
+    "RKC": fp.RKC(),
+    "RK4": fp.RK4(),
+}
+CONTROLLERS = {
+    "PID": PID(1e-5, 1e-8, pcoeff=0.2),
+    "clipped": PID(1e-5, 1e-8, jump_ts=[0.2], step_ts=[0.3], dtmax=0.1),
+    "forced": PID(1e-9, 1e-12, dtmin=0.02),
+    "refusing": PID(1e-13, 1e-15, dtmin=0.01, force_dtmin=False),
+    "StepTo": diffrax.StepTo(0.6 * np.linspace(0, 1, 31) ** 1.5),
+    "constant": diffrax.ConstantStepSize(),
+}
+
+
+def height(t, y, args, **_):
+    return y.max() - args["level"]
+
+
+EVENTS = {
+    "none": None,
+    "flag": diffrax.Event(lambda t, y, args, **_: y.max() < args["level"]),
+    "sign": diffrax.Event(height),
+    "root": diffrax.Event(height, optimistix.Newton(1e-11, 1e-11)),
+    "rising": diffrax.Event(height, direction=True),
+}
+# Every value of each factor occurs, in a seeded order.
+_rng = np.random.default_rng(0)
+CASES = list(
+    zip(
+        *(_rng.permutation(np.resize(list(x), 10)) for x in (SOLVERS, CONTROLLERS, EVENTS)),
+        strict=True,
+    )
+)
+
+
+@pytest.mark.filterwarnings("ignore::fracpde.AccuracyWarning")
+@pytest.mark.parametrize(("solver", "controller", "event"), CASES)
+def test_the_same_steps_values_and_outcome(solver, controller, event):
+    rng = np.random.default_rng(1)
+    options = {
+        "stepsize_controller": CONTROLLERS[controller],
+        "event": EVENTS[event],
+        "throw": False,
+    }
+    options["dt0"] = None if controller == "StepTo" else 0.02
+    max_steps = 2000 if CASES.index((solver, controller, event)) % 4 else 7
+    for _ in range(3):
+        args = {"rate": rng.uniform(-1, 0.3), "level": rng.uniform(0.5, 0.9)}
+        problem = linear_problem(0.5, source=lambda t, u, a: a["rate"] * u * (1 - u), args=args)
+        ours = fp.solve(problem, TS, solver=SOLVERS[solver], max_steps=max_steps, **options)
+        theirs = diffrax.diffeqsolve(
+            problem.term,
+            SOLVERS[solver],
+            0.0,
+            TS[-1],
+            y0=problem.u0,
+            args=problem.args,
+            saveat=diffrax.SaveAt(ts=TS, t1=True),
+            max_steps=max_steps,
+            **options,
+        )
+        assert ours.stats["success"] == diffrax.is_okay(theirs.result)
+        assert ours.stats["stopped_by_event"] == (theirs.result == diffrax.RESULTS.event_occurred)
+        for count in ("num_steps", "num_accepted_steps", "num_rejected_steps"):
+            assert ours.stats[count] == theirs.stats[count]
+        reached = np.flatnonzero(np.isfinite(theirs.ts))
+        _, once = np.unique(np.asarray(theirs.ts)[reached].round(12), return_index=True)
+        np.testing.assert_allclose(ours.ts, np.asarray(theirs.ts)[reached[once]], rtol=1e-7)
+        assert error(ours.us, np.asarray(theirs.ys)[reached[once]]) < 1e-7
+
+
+def test_a_step_that_is_forced_through_a_nan_is_a_failure():
+    problem = linear_problem(source=lambda t, u, _: -u * jnp.sqrt(0.5 - t))
+    options = {"stepsize_controller": PID(1e-6, 1e-9, dtmin=1e-3)}
+    with pytest.raises(fp.SolverError, match=r"at t = 0\.(5|49).*NaN"):
+        fp.solve(problem, 2.0, **options)
+    sol = fp.solve(problem, 2.0, throw=False, **options)
+    assert (sol.stats["success"], float(sol.ts[-1])) == (False, pytest.approx(0.5, abs=2e-3))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"stepsize_controller": diffrax.StepTo([0, 0.7, 0.3, 1.0])}, "strictly increasing"),
+        ({"adjoint": "junk"}, "`adjoint` must be"),
+        ({"adjoint": diffrax.BacksolveAdjoint()}, "backwards"),
+        ({"progress_meter": True}, "`progress_meter` must be"),
+    ],
+)
+def test_bad_options_are_refused_on_every_path(options, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        fp.solve(linear_problem(), 1.0, **options)
+
+
+class Meter(diffrax.AbstractProgressMeter):
+    def init(self):
+        CALLS.append("init")
+        return jnp.zeros(())
+
+    def step(self, state, progress):
+        jax.debug.callback(lambda x: CALLS.append(float(x)), progress, ordered=True)
+        return state
+
+    def close(self, state):
+        CALLS.append("close")
+
+
+CALLS = []
+
+
+def test_the_step_limit_and_the_meter_span_all_checkpoints(tmp_path):
+    def run(name, **options):
+        ts, path = [0.1, 0.2, 0.3, 0.4], tmp_path / name
+        return fp.solve(linear_problem(), ts, solver=fp.RK4(), dt=0.01, checkpoint=path, **options)
+
+    for limit in (25, 30):
+        with pytest.raises(fp.SolverError, match=f"t = {limit / 100}.*step limit"):
+            run(f"{limit}.nc", max_steps=limit)
+    assert run("25.nc", max_steps=40).stats["num_steps"] == 40
+    run("metered.nc", progress_meter=Meter())
+    assert (CALLS[0], CALLS[-1]) == ("init", "close")
+    np.testing.assert_allclose(CALLS[1:-1], np.arange(1, 41) / 40)
+
+
+@pytest.mark.parametrize("inner", [diffrax.Heun(), diffrax.KenCarp3()], ids=["Heun", "KenCarp3"])
+def test_a_wrapped_solver_is_treated_as_the_one_inside(inner):
+    def mass(rate):
+        problem = linear_problem(source=lambda t, u, rate: rate * u, args=rate)
+        sol = fp.solve(problem, 0.5, solver=diffrax.HalfSolver(inner))
+        return sol.mass[0] / LINE.integrate(problem.u0)
+
+    if isinstance(inner, diffrax.Heun):
+        assert error(jax.jvp(mass, (0.4,), (1.0,)), np.exp(0.2) * np.array([1, 0.5])) < 1e-5
+    else:
+        assert error(mass(0.4), np.exp(0.2)) < 1e-5
