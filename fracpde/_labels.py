@@ -6,14 +6,16 @@ known by their attributes.
 """
 
 import itertools
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
-#: Names under which map data has its x and its y. They are never followed, since the user may mean
+_ROUNDING = 1e-2  # of the least spacing: labels this close to the points are those, as printed
+#: Words by which map data names its x and its y. They are never followed, since the user may mean
 #: the grid's axes otherwise. They only show that reading an array by position would be a guess.
-_GEOGRAPHIC = dict.fromkeys(("lon", "long", "longitude", "easting"), "x")
-_GEOGRAPHIC |= dict.fromkeys(("lat", "latitude", "northing"), "y")
+_DIRECTIONS = dict.fromkeys(("x", "lon", "long", "longitude", "east", "easting"), "x")
+_DIRECTIONS |= dict.fromkeys(("y", "lat", "latitude", "north", "northing"), "y") | {"z": "z"}
 
 
 class Axis(NamedTuple):
@@ -30,6 +32,13 @@ class Axis(NamedTuple):
             return False
         return self.index.dtype.kind in "iu" and self.coordinates.min(initial=0) >= 0
 
+    @property
+    def counts_from_zero(self) -> bool:
+        """Whether it is an index of pandas that only numbers its rows, as a new one does."""
+        if self.index is None or self.index.dtype.kind not in "iu":
+            return False
+        return np.array_equal(self.index, np.arange(len(self.index)))
+
 
 def axes_of(name: str, values: Any) -> list[Axis] | None:
     """The axes of a `DataArray`, a `Series` or a `DataFrame`, and `None` for anything else."""
@@ -40,7 +49,7 @@ def axes_of(name: str, values: Any) -> list[Axis] | None:
     if any(index.nlevels > 1 for index in values.axes):
         raise ValueError(
             f"`{name}` has an index of several levels. Give it one axis for each coordinate, with "
-            "`.unstack()` or `.to_xarray()`."
+            "`.unstack()`, or drop labels that are no positions with `.to_numpy()`."
         )
     return [Axis(_plain(index.name), as_numbers(index), index) for index in values.axes]
 
@@ -63,6 +72,12 @@ def as_numbers(labels: Any) -> np.ndarray | None:
         return None
 
 
+def _direction(name: str | None) -> str | None:
+    """The axis that a name such as "lat" or "x_m" suggests, if it suggests just one."""
+    found = {_DIRECTIONS[word] for word in re.findall("[a-z]+", name or "") if word in _DIRECTIONS}
+    return found.pop() if len(found) == 1 else None
+
+
 def name_of(points: Any) -> str | None:
     """The name of an array of coordinates, if it has one."""
     return _plain(getattr(points, "name", None))
@@ -73,7 +88,7 @@ def check_ascending(name: str, values: Any) -> Any:
     if (axes := axes_of(name, values)) is None:
         return values
     names = [axis.name for axis in axes]
-    known = [x for x in (_GEOGRAPHIC.get(str(x), str(x)) for x in names) if x in ("x", "y", "z")]
+    known = list(filter(None, map(_direction, names)))
     coordinates = [
         x.coordinates for x in axes if x.coordinates is not None and not x.may_count_rows
     ]
@@ -90,6 +105,8 @@ def in_order_of(name: str, values: Any, axis_names: list[str], points: Any, reme
 
     An array without labels is taken to be so already. The `points` may have labels of their own.
     """
+    if len(points) == 1 and _are_columns_of_one_table(points[0], values):
+        return np.asarray(values)
     if (axes := axes_of(name, values)) is None:
         return values
     array = np.asarray(values)
@@ -101,6 +118,11 @@ def in_order_of(name: str, values: Any, axis_names: list[str], points: Any, reme
         if (positions := _positions(name, axes[order[k]], wanted, remedy)) is not None:
             array = array.take(positions, k)
     return array
+
+
+def _are_columns_of_one_table(first: Any, second: Any) -> bool:
+    are_series = all(hasattr(x, "index") and hasattr(x, "to_frame") for x in (first, second))
+    return are_series and first.index.equals(second.index)
 
 
 def _axis_order(name: str, axes: list[Axis], axis_names: list[str], points: Any) -> list[int]:
@@ -121,7 +143,7 @@ def _axis_order(name: str, axes: list[Axis], axis_names: list[str], points: Any)
     )
     for first, second in itertools.combinations(open_places, 2):
         names = [axes[by_position[k]].name for k in (first, second)]
-        if [_GEOGRAPHIC.get(str(x)) for x in names] == [axis_names[second], axis_names[first]]:
+        if list(map(_direction, names)) == [axis_names[second], axis_names[first]]:
             raise ValueError(
                 f"`{name}` has the axes {tuple(names)}, so reading it by position would make "
                 f"{names[0]!r} the grid's {axis_names[first]}. Transpose it, rename its axes to "
@@ -143,24 +165,18 @@ def _positions(name: str, axis: Axis, points: Any, remedy: str) -> np.ndarray | 
     given, wanted = axis.coordinates, np.asarray(points, float)
     own = axes_of("points", points)
     if own is not None and (rows := _common_rows(axis, own[0])) is not None:
-        return rows  # the points are a column of the same table
-    if given is None or (axis.may_count_rows and np.array_equal(given, np.arange(len(given)))):
+        # The points are another column of the table, unless one of the two was numbered afresh.
+        return _unless_ambiguous(name, rows, axis.counts_from_zero or own[0].counts_from_zero)
+    if given is None or axis.counts_from_zero:
         return None
-    slack = 1e-3 * np.diff(np.sort(wanted)).max(initial=0) / len(wanted) ** 2
+    is_an_index = hasattr(points, "nlevels")
+    slack = _ROUNDING * np.diff(np.sort(wanted)).min(initial=np.ptp(wanted))
     if given.shape == wanted.shape and np.allclose(np.sort(given), np.sort(wanted), 1e-6, slack):
+        # Those may also be old row numbers, or the points may be the index reflected, as `-index`.
+        is_shuffled = axis.may_count_rows and np.array_equal(np.sort(given), np.arange(len(given)))
         positions = np.argsort(given)[np.argsort(np.argsort(wanted))]
-        rows = np.arange(len(given))
-        if (
-            axis.may_count_rows
-            and np.array_equal(np.sort(given), rows)
-            and np.any(positions != rows)
-        ):
-            raise ValueError(
-                f"The index of `{name}` may be its coordinate or its old row numbers, and the two "
-                "give different orders. Name the index, or drop it with `.to_numpy()`."
-            )
-        return positions
-    if axis.may_count_rows:
+        return _unless_ambiguous(name, positions, is_shuffled or is_an_index)
+    if axis.may_count_rows or (is_an_index and _differ_by_unit_and_origin(given, wanted)):
         return None
     label = "an index" if axis.name is None else f"a coordinate {axis.name!r}"
     raise ValueError(
@@ -168,6 +184,21 @@ def _positions(name: str, axis: Axis, points: Any, remedy: str) -> np.ndarray | 
         f"but {wanted.size} other points from {wanted.min():g} to {wanted.max():g} are wanted. "
         f"{remedy} If its labels are no positions, drop them with `.to_numpy()`."
     )
+
+
+def _unless_ambiguous(name: str, positions: np.ndarray, may_be_by_position: bool) -> np.ndarray:
+    if may_be_by_position and np.any(positions != np.arange(len(positions))):
+        raise ValueError(
+            f"The index of `{name}` gives another order than its rows do, and either may be meant. "
+            "To go by the rows, pass its `.to_numpy()`. To go by the index, sort it first."
+        )
+    return positions
+
+
+def _differ_by_unit_and_origin(given: np.ndarray, wanted: np.ndarray) -> bool:
+    if given.shape != wanted.shape or given[-1] == given[0]:
+        return False
+    return np.allclose(*((x - x[0]) / (x[-1] - x[0]) for x in (given, wanted)))
 
 
 def _common_rows(axis: Axis, other: Axis) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """Reading and writing NetCDF files, so that neither a kill nor a full disk leaves half of one."""
 
 import contextlib
+import errno
 import hashlib
 import importlib
 import math
@@ -77,8 +78,15 @@ def _lock_path(target: Path) -> Path:
     return target.with_name(f"{_hidden_prefix(target)}lock")
 
 
+def _check_writable(target: Path) -> None:
+    """A rename would replace even a file that its owner has protected."""
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(errno.EACCES, "The file is write-protected")
+
+
 def claim(target: Path) -> Lock:
     """The sole right to keep a checkpoint at `target`, or `BlockingIOError`."""
+    _check_writable(target)
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
         return Lock(_lock_path(target))
@@ -121,6 +129,7 @@ def write(dataset: "Dataset", target: Path, *, growing: bool = False) -> None:
         unlimited = ["t"] if growing else None
         dataset.to_netcdf(draft, engine="h5netcdf", encoding=encoding, unlimited_dims=unlimited)
 
+    _check_writable(target)
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch = scratch_path(target)
     try:

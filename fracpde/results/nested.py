@@ -96,6 +96,8 @@ class NestedWriter:
 
     def _add_numbers(self, value: Any, place: str) -> Entry:
         array, count = np.asarray(value), len(self.grid.shape)
+        if np.ma.is_masked(value):
+            raise TypeError(f"`{place}` has masked entries. Fill them first, with `.filled(...)`.")
         if array.dtype.kind not in "biufc":
             raise TypeError(f"`{place}` must hold numbers to be saved; received {array.dtype}.")
         dims = [f"{place}.axis_{k}" for k in range(array.ndim)]

@@ -31,6 +31,8 @@ def test_labelled_points_say_which_axis_is_which(across, up):
 def test_a_map_is_not_read_by_position_against_its_names():
     data = xarray.DataArray(PICTURE.T, [("lat", X), ("lon", X)])
     assert_read(SQUARE, (X, X), data.T)
+    with pytest.raises(ValueError, match="would make 'y_m' the grid's x"):
+        SQUARE.resample((X, X), data.rename(lat="y_m", lon="x_m"))
     nodal = xarray.DataArray(np.ones((40, 40)), [(x, SQUARE.axes[0]) for x in ("lat", "lon")])
     for read in (lambda: SQUARE.resample((X, X), data), lambda: SQUARE.integrate(nodal)):
         with pytest.raises(ValueError, match="would make 'lat' the grid's x"):
@@ -58,13 +60,31 @@ def test_row_numbers_are_no_coordinates():
     table = pandas.DataFrame({"x": X[SHUFFLE], "u": PROFILE[SHUFFLE]})
     for rows in (table, table.sort_values("x"), table[table.x.abs() < 5], table.rename_axis("id")):
         assert_read(LINE, rows.x, rows.u)
-        assert_read(LINE, rows.x.sort_values(ascending=False), rows.u)
+    assert_read(LINE, table.x.sort_values(ascending=False), table.sort_values("u").u)
+    stacked = pandas.concat({"first": table[:50], "second": table[50:]})
+    assert_read(LINE, stacked.x, stacked.u)
     assert_read(LINE, X, table.sort_values("x").u)
     np.testing.assert_array_equal(
         linear_problem(u0=pandas.Series(LINE.sample(gaussian))).u0, LINE.sample(gaussian)
     )
-    with pytest.raises(ValueError, match="its coordinate or its old row numbers"):
-        LINE.resample(np.arange(len(X)), pandas.Series(PROFILE)[::-1])
+
+
+def test_an_index_that_can_be_read_in_two_ways_is_refused():
+    backwards, series = pandas.DataFrame({"x": X, "u": PROFILE})[::-1], pandas.Series(PROFILE, X)
+    for points, values in [
+        (np.arange(len(X)), backwards.u),
+        (backwards.x, backwards.u.reset_index(drop=True)),
+        (-series.index, series),
+    ]:
+        with pytest.raises(ValueError, match="either may be meant"):
+            LINE.resample(points, values)
+
+
+def test_an_index_may_be_converted_or_rounded():
+    series = pandas.Series(PROFILE, 5e5 + 1000 * X)
+    assert_read(LINE, (series.index - 5e5) / 1000, series)
+    nodal = pandas.Series(LINE.sample(lopsided), np.round(LINE.axes[0], 3))
+    np.testing.assert_array_equal(linear_problem(u0=nodal[::-1]).u0, nodal)
 
 
 def test_a_table_is_read_by_its_index_and_its_columns(tmp_path):

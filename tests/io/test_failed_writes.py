@@ -209,3 +209,13 @@ def test_a_stretch_of_the_file_that_has_become_zeros_fails_to_read(tmp_path):
         stream.write(bytes(chunk.size))
     with pytest.raises(ValueError, match="corrupt"):
         fp.load(path)
+
+
+def test_a_write_protected_file_is_read_but_never_replaced(tmp_path, monkeypatch):
+    path = tmp_path / "run.nc"
+    sol = fp.solve(linear_problem(), TS[:2], checkpoint=path)
+    monkeypatch.setattr(files.os, "access", lambda *_: False)  # the superuser may write anything
+    for write in (lambda: sol.save(path), lambda: fp.solve(linear_problem(), TS, checkpoint=path)):
+        with pytest.raises(PermissionError, match="write-protected"):
+            write()
+    assert eqx.tree_equal(fp.solve(linear_problem(), TS[:2], checkpoint=path), sol)
