@@ -40,6 +40,7 @@ CALLS = {
 def child(name):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
     print(flush=True)
+    signal.alarm(120)  # in case the signal is lost
     try:
         CALLS[name]()
     except KeyboardInterrupt:

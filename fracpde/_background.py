@@ -7,15 +7,57 @@ the middle of a write. So such work goes to another thread, while the main one w
 
 import concurrent.futures
 import contextvars
+import functools
+import signal
 import threading
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ABANDONED: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
+
+
+class _CtrlC:
+    """The handler of Ctrl-C during a long call. Beside raising, it remembers that it was called."""
+
+    was_pressed = False
+
+    def __call__(self, *_: Any) -> None:
+        self.was_pressed = True
+        raise KeyboardInterrupt
+
+
+_CTRL_C: contextvars.ContextVar[_CtrlC | None] = contextvars.ContextVar("ctrl_c", default=None)
+
+
+def stoppable(function: Function) -> Function:
+    """`function`, in which no Ctrl-C is lost.
+
+    Python drops an exception that is raised within a callback of the garbage collector, and JAX has
+    such a callback. So the signal is remembered, and `stop_if_abandoned` raises it again.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            return function(*args, **kwargs)
+        handler = _CtrlC()
+        token = _CTRL_C.set(handler)
+        try:
+            signal.signal(signal.SIGINT, handler)
+            result = function(*args, **kwargs)
+            stop_if_abandoned()
+            return result
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            _CTRL_C.reset(token)
+
+    return cast(Function, call)
 
 
 def interruptibly(
@@ -37,6 +79,7 @@ def interruptibly(
 
     def run() -> None:
         _ABANDONED.set(abandoned)
+        _CTRL_C.set(None)
         try:
             with jax.enable_x64(has_float64), jax.default_device(device):
                 outcome.set_result(work())
@@ -47,6 +90,7 @@ def interruptibly(
     try:
         threading.Thread(target=context.run, args=(run,), daemon=may_outlive).start()
         while not concurrent.futures.wait([outcome], timeout=1.0).done:
+            stop_if_abandoned()
             if waiting is not None:
                 waiting()
         return outcome.result()
@@ -59,3 +103,5 @@ def stop_if_abandoned() -> None:
     abandoned = _ABANDONED.get(None)
     if abandoned is not None and abandoned.is_set():
         raise concurrent.futures.CancelledError
+    if (handler := _CTRL_C.get()) is not None and handler.was_pressed:
+        raise KeyboardInterrupt

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from ._arrays import is_staging
-from ._background import interruptibly
+from ._background import interruptibly, stop_if_abandoned
 from ._unstable import Tracer, inner_jaxprs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -79,6 +79,7 @@ def compiled(function: Function) -> Function:
         if (program := _recall(key)) is None:
             program = _prepare(function, skeleton, arrays, is_outermost)
             _remember(key, program)
+        stop_if_abandoned()
         try:
             results, result_skeleton = program.run(*arrays)
             if is_outermost and results:

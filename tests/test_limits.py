@@ -1,5 +1,6 @@
 """A long call can be stopped and says what it is doing. One that is too large is refused."""
 
+import signal
 import subprocess
 import sys
 
@@ -67,3 +68,25 @@ def test_what_is_too_large_is_refused_before_any_work():
             with pytest.raises(MemoryError, match=limit):
                 call()
     assert not names
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_ctrl_c_that_python_drops_still_stops_the_solve():
+    class Dropped:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    def source(t, u, args):
+        if is_solving:
+            Dropped()
+        return -u
+
+    is_solving = False
+    problem = fp.EvolutionProblem(fp.FractionalLaplacian(LINE, 0.5), gaussian, source)
+    is_solving, before = True, signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            fp.solve(problem, 0.1)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)

@@ -14,6 +14,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
+from .._background import stoppable
 from .._checks import finite, numeric, require
 from .._compilation import compiled
 from .._doubts import current_trial, is_checking, warn
@@ -41,6 +42,7 @@ from .settings import check_fixed_times, make_settings
 from .stepping import Position, Status, earlier_than
 
 
+@stoppable
 def solve(
     problem: EvolutionProblem,
     ts: Any,

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import is_staging, is_traced
+from .._background import stoppable
 from .._checks import SolverError, scalar
 from .._doubts import Trial, during, warn
 from .._progress import Ticker
@@ -28,6 +29,7 @@ _SPECTRAL_RATE = 0.05
 _ROUNDING = 1e-13
 
 
+@stoppable
 def converge(
     compute: Callable[[Any], Any],
     grid: AbstractGrid,

@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from .._background import stoppable
 from .._checks import integer, scalar
 from .._compilation import compiled
 from .._doubts import unchecked, warn
@@ -65,6 +66,7 @@ class TuningResult:
     scan: TuningHistory
 
 
+@stoppable
 def tune_scale(
     op: AbstractOperator,
     f: Callable[..., Any],

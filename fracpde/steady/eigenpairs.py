@@ -22,7 +22,7 @@ from .._arrays import (
     on_device,
     on_host,
 )
-from .._background import interruptibly, stop_if_abandoned
+from .._background import interruptibly, stoppable
 from .._checks import SolverError, integer, require
 from .._compilation import compiled
 from .._doubts import warn
@@ -50,6 +50,7 @@ _BLOCK_COPIES = 14  # of the block of vectors, which LOBPCG holds
 _HIGHEST_WALL = 1e12  # times the operator's own scale: a higher potential is no different
 
 
+@stoppable
 def eigenpairs(
     op: AbstractOperator, k: int = 1, potential: Any = None, *, progress: bool = True
 ) -> Eigenpairs:
@@ -190,7 +191,6 @@ def _iterative(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Arr
         def apply(X: np.ndarray) -> np.ndarray:
             images = []
             for x in X.reshape(V.size, -1).T:
-                stop_if_abandoned()
                 images.append((root * np.asarray(f(*fixed, x.reshape(V.shape) / root))).ravel())
             return np.stack(images, axis=1)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._background import stoppable
 from .._checks import integer, scalar
 from ..grids.log_radial import MAX_DIM
 from ..operators.p_laplacian import checked_exponents
@@ -117,6 +118,7 @@ class _Profile(eqx.Module):
         return jnp.exp(self.grid.interpolate(self.log_values, inside)) * decay
 
 
+@stoppable
 def barenblatt_profile(dim: int, s: float, p: float) -> Callable[[Any], Array]:
     """The self-similar profile of unit mass, as a function F(r).
 

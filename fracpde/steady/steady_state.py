@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import float_dtype, frozen, is_staging, is_traced, namespace, on_host
+from .._background import stoppable
 from .._checks import SolverError
 from .._compilation import compiled
 from .._doubts import warn
@@ -30,6 +31,7 @@ from .preconditioning import is_small
 _IMBALANCE = 1e-3  # of the largest term: more than a grid's error can explain
 
 
+@stoppable
 def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyState:
     """The u near `problem.u0` with op(u) = source(0, u, args), stable or not, by Newton's method.
 
