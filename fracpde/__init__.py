@@ -8,8 +8,8 @@ from types import ModuleType
 
 from . import reference
 from ._checks import SolverError
-from ._doubts import AccuracyWarning, unchecked
-from .evolution.problem import EvolutionProblem
+from ._warnings import AccuracyWarning, unchecked
+from .evolution.posing.problem import EvolutionProblem
 from .evolution.solve import solve
 from .grids.bounded import BallGrid, IntervalGrid
 from .grids.cotangent import Grid

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ._arrays import float_dtype, frozen, is_traced, on_device, on_host
-from ._doubts import warn
+from ._warnings import warn
 
 _MOST_SHOWN = 8  # values in a message
 

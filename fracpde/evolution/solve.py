@@ -17,29 +17,29 @@ from .._arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_
 from .._background import stoppable
 from .._checks import finite, numeric, require
 from .._compilation import compiled
-from .._doubts import current_trial, is_checking, warn
 from .._fields import field_keys, map_operators, operator_list
 from .._progress import Progress, has_display
+from .._warnings import current_trial, is_checking, warn
 from ..functions.callbacks import Switchboard
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
+from ..monitor.history import Traits
 from ..operators.sharding import devices_of
 from ..results.solution import Solution, from_run
 from ..solvers.base import innermost
 from ..solvers.etdrk4 import ETDRK4
-from .diagnostics import Expectations, Watch
-from .events import undifferentiated
-from .failures import checked_end
-from .holding import Traits
-from .identity import identity_of, resuming
-from .integration import Job, in_one_call
-from .loop import Loop
-from .probe import carries, read_functions
-from .problem import EvolutionProblem
-from .record import Record, check_output_size
-from .regrid import obstacle
-from .settings import check_fixed_times, make_settings
-from .stepping import Position, Status, earlier_than
+from .posing.probes import carries, read_functions
+from .posing.problem import EvolutionProblem
+from .running.diagnostics import Expectations, Watch
+from .running.failures import checked_end
+from .running.loop import Loop
+from .running.resuming import identity_of, resuming
+from .running.snapshots import Record, check_output_size
+from .stepping.events import undifferentiated
+from .stepping.integration import Job, in_one_call
+from .stepping.regrid import obstacle
+from .stepping.settings import check_fixed_times, make_settings
+from .stepping.stepper import Position, Status, earlier_than
 
 
 @stoppable

@@ -14,8 +14,8 @@ from jax import Array
 from .. import _unstable
 from .._arrays import float_dtype, is_staging, is_traced, namespace, on_device, on_host
 from .._checks import numeric, shaped
-from .._doubts import warn
 from .._labels import check_ascending
+from .._warnings import warn
 from .on_host import OnHost, ignores
 from .traced import TRACING_ERRORS, Traced
 

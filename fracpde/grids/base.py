@@ -17,14 +17,14 @@ from jax.scipy.special import gammaln
 from .._arrays import Numbers, float_dtype, is_traced, namespace, on_device, on_host
 from .._checks import numeric, scalar, shaped
 from .._compilation import compiled
-from .._doubts import warn
 from .._labels import axes_of, in_order_of
 from .._special import smooth_step
+from .._warnings import warn
 from ..functions.pointwise import sample
+from ..monitor.checks import can_check, check_sample
 from .derivatives import Derivatives, lets_nothing_out
 from .eigenbasis import Eigenbasis
 from .measured import resample
-from .verdicts import can_check, check_sample
 
 
 class AbstractGrid(eqx.Module):

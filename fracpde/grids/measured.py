@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import on_device
-from .._doubts import current_trial, note_share, warn
+from .._warnings import current_trial, note_share, warn
 from ..functions.pointwise import Sampled
-from .placement import Box, box_of, fitted
+from ..monitor.checks import can_check, check_sample, show_to_trial
+from ..monitor.measures import DATA_LIMIT, LIMIT, View
+from ..monitor.placement import Box, box_of, fitted
 from .resampling import Samples, read_samples, spline_values
-from .roughness import DATA_LIMIT, LIMIT, View
-from .verdicts import can_check, check_sample, show_to_trial
 
 if TYPE_CHECKING:
     from .base import AbstractGrid

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._doubts import warn
 from .._fields import common_grid, field_keys
+from .._warnings import warn
 from . import format
 from .files import Contents
 from .run import Run, from_dataset, present_masses, variable_names

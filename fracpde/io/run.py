@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import float_dtype
 from .._fields import common_grid, field_keys, field_label, from_fields
 from ..grids.base import AbstractGrid
-from ..grids.roughness import View
+from ..monitor.measures import View
 from . import format
 from .descriptions import describe, operator_tables, restore
 from .format import Variable, Variables

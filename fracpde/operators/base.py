@@ -11,10 +11,10 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._arrays import Numbers, frozen, is_traced, namespace
-from .._doubts import warn
+from .._warnings import warn
 from ..grids.base import AbstractGrid, map_grids
-from ..grids.roughness import DATA_LIMIT, LIMIT, View
-from ..grids.verdicts import can_check, check_values, check_view
+from ..monitor.checks import can_check, check_values, check_view
+from ..monitor.measures import DATA_LIMIT, LIMIT, View
 from .assembled import AbstractAssembled, check_dense_size
 from .linear_functions import propagate, resolvent
 

@@ -18,7 +18,7 @@ from jax import Array
 from .._arrays import Numbers, namespace, on_host
 from .._compilation import compiled
 from ..grids.base import AbstractGrid
-from ..grids.roughness import background
+from ..monitor.measures import background
 from .assembled import AbstractDiagonal
 
 if TYPE_CHECKING:

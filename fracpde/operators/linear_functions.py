@@ -9,10 +9,10 @@ from jax import Array
 from .._arrays import is_traced, on_host
 from .._checks import numeric, require
 from .._compilation import compiled
-from .._doubts import note_share
+from .._warnings import note_share
 from ..grids.base import AbstractGrid, map_grids
-from ..grids.roughness import ALONG_THE_WAY, DATA_LIMIT, LIMIT, View, background
-from ..grids.verdicts import can_check, check_values, complain
+from ..monitor.checks import can_check, check_values, complain
+from ..monitor.measures import ALONG_THE_WAY, DATA_LIMIT, LIMIT, View, background
 from .assembled import AbstractDiagonal
 from .far_field import far_field_share, with_far_field
 

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._doubts import warn
 from .._special import smooth_step, spectral_power
+from .._warnings import warn
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis
 from .constants import spectral_constant

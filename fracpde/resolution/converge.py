@@ -10,15 +10,14 @@ import numpy as np
 from .._arrays import is_staging, is_traced
 from .._background import stoppable
 from .._checks import SolverError, scalar
-from .._doubts import Trial, during, warn
 from .._progress import Ticker
+from .._warnings import Trial, during, warn
 from ..functions.pointwise import Sampled
-from ..grids import placement
 from ..grids.base import AbstractGrid
-from ..grids.roughness import View
+from ..monitor import locating, placement
+from ..monitor.measures import View
 from ..operators.base import checked_grid
 from ..results.converged import Attempt, Converged
-from . import locating
 from .results import Piece, distance, pieces_of
 
 _MOVES = 6  # of the centre and the scale, at one size

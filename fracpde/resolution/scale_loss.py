@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from .._arrays import on_device
 from .._compilation import compiled
-from ..evolution.integration import Job, in_one_call
-from ..evolution.probe import read_functions
-from ..evolution.problem import EvolutionProblem
-from ..evolution.settings import make_settings
-from ..evolution.stepping import Status
+from ..evolution.posing.probes import read_functions
+from ..evolution.posing.problem import EvolutionProblem
+from ..evolution.stepping.integration import Job, in_one_call
+from ..evolution.stepping.settings import make_settings
+from ..evolution.stepping.stepper import Status
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..operators.base import AbstractOperator

@@ -15,8 +15,8 @@ from jax import Array
 from .._background import stoppable
 from .._checks import integer, scalar
 from .._compilation import compiled
-from .._doubts import unchecked, warn
 from .._progress import Ticker
+from .._warnings import unchecked, warn
 from ..functions.pointwise import evaluate
 from ..functions.traced import fingerprint
 from ..operators.base import AbstractOperator

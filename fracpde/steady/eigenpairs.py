@@ -25,14 +25,14 @@ from .._arrays import (
 from .._background import interruptibly, stoppable
 from .._checks import SolverError, integer, require
 from .._compilation import compiled
-from .._doubts import warn
 from .._linear_algebra import lowest_first
 from .._memory import TooLargeError, require_memory
 from .._progress import Ticker, report
 from .._threads import one_blas_thread
+from .._warnings import warn
 from ..functions.pointwise import sample
 from ..grids.base import AbstractGrid, map_grids
-from ..grids.verdicts import can_check, check_sample, check_values
+from ..monitor.checks import can_check, check_sample, check_values
 from ..operators.assembled import MAX_DENSE_NODES, AbstractAssembled
 from ..operators.base import AbstractOperator
 from ..results.stationary import Eigenpairs

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._arrays import on_device, on_host
 from .._checks import SolverError
-from .._doubts import warn
+from .._warnings import warn
 from ..grids.base import sphere_area
 from ..grids.log_radial import MAX_VOLUME_DECADES, LogRadialGrid
 from ..grids.size import Size, Smoothing

@@ -13,16 +13,16 @@ from .._arrays import float_dtype, frozen, is_staging, is_traced, namespace, on_
 from .._background import stoppable
 from .._checks import SolverError
 from .._compilation import compiled
-from .._doubts import warn
 from .._fields import field_keys, field_label, operator_list
 from .._memory import require_memory
 from .._progress import Ticker
 from .._threads import one_blas_thread
-from ..evolution.probe import Functions, is_tied_to_a_place, read_functions
-from ..evolution.problem import EvolutionProblem, assemble_term
+from .._warnings import warn
+from ..evolution.posing.probes import Functions, is_tied_to_a_place, read_functions
+from ..evolution.posing.problem import EvolutionProblem, assemble_term
 from ..functions.callbacks import Switchboard
-from ..grids.roughness import background
-from ..grids.verdicts import can_check, check_tail, check_values
+from ..monitor.checks import can_check, check_tail, check_values
+from ..monitor.measures import background
 from ..results.stationary import SteadyState
 from .balance import Balance
 from .newton import Root, find_root

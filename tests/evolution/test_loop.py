@@ -25,7 +25,7 @@ from helpers import (
 import fracpde as fp
 from fracpde import _memory
 from fracpde._threads import one_blas_thread
-from fracpde.evolution import loop
+from fracpde.evolution.running import loop
 
 
 def test_any_number_of_outputs_compiles_nothing_and_takes_the_same_steps():

@@ -21,7 +21,7 @@ from helpers import (
 )
 
 import fracpde as fp
-from fracpde.evolution.integration import Job
+from fracpde.evolution.stepping.integration import Job
 from fracpde.io import files
 
 TS = [0.1, 0.2, 0.3]

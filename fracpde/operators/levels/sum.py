@@ -15,8 +15,8 @@ from ..._arrays import on_host
 from ..._compilation import compiled
 from ...grids.base import AbstractGrid
 from ...grids.eigenbasis import Eigenbasis
-from ...grids.roughness import LIMIT
 from ...grids.size import Smoothing
+from ...monitor.measures import LIMIT
 from ..assembled import AbstractAssembled, check_dense_size, pairing
 from ..power import Power, octave
 from ..sharding import devices_of, sum_over_strips

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.ndimage
 
-from .._doubts import current_trial
 from .._threads import one_blas_thread
+from .._warnings import current_trial
 from ..functions.pointwise import Sampled
-from .roughness import Loss, background
+from .measures import Loss, background
 
 if TYPE_CHECKING:
-    from .base import AbstractGrid
+    from ..grids.base import AbstractGrid
 
 _POINTS_ON_AXIS = 2**14
 _POINTS = 2**18

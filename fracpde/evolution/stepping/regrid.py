@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import namespace, on_host
-from .._checks import SolverError
-from .._fields import operator_list
-from ..grids.base import AbstractGrid
-from ..grids.doubling import UNTRUSTED_NODES
-from .probe import event_numbers, is_local_and_vanishes
-from .problem import EvolutionProblem
+from ..._arrays import namespace, on_host
+from ..._checks import SolverError
+from ..._fields import operator_list
+from ...grids.base import AbstractGrid
+from ...grids.doubling import UNTRUSTED_NODES
+from ..posing.probes import event_numbers, is_local_and_vanishes
+from ..posing.problem import EvolutionProblem
 
 _MAX_VOLUME = 1e290
 

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import as_numbers
-from .._fields import field_keys
-from ..io.checkpoint import Identity
-from .probe import event_numbers, responses
-from .problem import EvolutionProblem
-from .settings import Settings
+from ..._arrays import as_numbers
+from ..._fields import field_keys
+from ...io.checkpoint import Identity
+from ..posing.probes import event_numbers, responses
+from ..posing.problem import EvolutionProblem
+from ..stepping.settings import Settings
 
 # These may change between attempts, for instance to get past a step limit.
 _NO_EFFECT_ON_RESULTS = {"max_steps", "progress_meter", "adjoint", "throw"}

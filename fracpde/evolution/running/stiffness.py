@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._fields import operator_list
-from ..solvers.etdrk4 import ETDRK4
-from ..solvers.rkc import RKC
-from .integration import Job
-from .probe import source_rate
-from .settings import stiff_solver, unknowns
+from ..._fields import operator_list
+from ...solvers.etdrk4 import ETDRK4
+from ...solvers.rkc import RKC
+from ..posing.probes import source_rate
+from ..stepping.integration import Job
+from ..stepping.settings import stiff_solver, unknowns
 
 _STEPS_BETWEEN_LOOKS = 48
 _STEPS_WORTH_SAVING = 1500  # about the time that it takes to compile another solver

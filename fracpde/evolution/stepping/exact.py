@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import Numbers
-from ..solvers.term import EvolutionTerm
-from .stepping import Position, State, WhileLoop
+from ..._arrays import Numbers
+from ...solvers.term import EvolutionTerm
+from .stepper import Position, State, WhileLoop
 
 
 class Propagator(eqx.Module):

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._arrays import frozen, on_device, on_host
-from .._checks import finite
-from .._fields import (
+from ..._arrays import frozen, on_device, on_host
+from ..._checks import finite
+from ..._fields import (
     common_grid,
     field_keys,
     field_label,
@@ -12,10 +12,10 @@ from .._fields import (
     map_operators,
     operator_list,
 )
-from .._memory import TooLargeError
-from ..functions.pointwise import sample
-from ..grids.verdicts import check_data
-from ..operators.base import AbstractOperator, same_grid
+from ..._memory import TooLargeError
+from ...functions.pointwise import sample
+from ...monitor.checks import check_data
+from ...operators.base import AbstractOperator, same_grid
 
 MAX_FIELDS = 64
 

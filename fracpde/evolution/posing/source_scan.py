@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import frozen, on_host
-from .._compilation import compiled
+from ..._arrays import frozen, on_host
+from ..._compilation import compiled
 from .source import SourceTerm
 
 CELLS = 1024

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
-from ..functions.traced import Traced
-from .probe import conditions_of
+from ...functions.traced import Traced
+from ..posing.probes import conditions_of
 
 
 class Event(eqx.Module):

@@ -11,25 +11,25 @@ import optimistix
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .. import _unstable
-from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
-from .._compilation import compiled
-from .._fields import operator_list
-from ..grids.base import AbstractGrid
-from ..solvers.base import innermost
-from ..solvers.controllers import EvenSteps, RelativeSteps
-from ..solvers.etdrk4 import ETDRK4
-from ..solvers.rosenbrock import Rosenbrock
-from ..solvers.term import EvolutionTerm
+from ... import _unstable
+from ..._arrays import float_dtype, frozen, is_traced, namespace, on_host
+from ..._compilation import compiled
+from ..._fields import operator_list
+from ...grids.base import AbstractGrid
+from ...solvers.base import innermost
+from ...solvers.controllers import EvenSteps, RelativeSteps
+from ...solvers.etdrk4 import ETDRK4
+from ...solvers.rosenbrock import Rosenbrock
+from ...solvers.term import EvolutionTerm
+from ..posing.probes import Functions
+from ..posing.problem import EvolutionProblem, assemble_term
+from ..posing.source_scan import survey
 from .differentiation import in_both_modes
 from .events import Event
 from .exact import Propagator
-from .probe import Functions
-from .problem import EvolutionProblem, assemble_term
 from .regrid import HasSpread
 from .settings import Settings
-from .stepping import Position, Stepper, WhileLoop
-from .survey import survey
+from .stepper import Position, Stepper, WhileLoop
 
 _CHECKPOINTS = 64  # states that a reverse pass keeps, shared between the intervals
 _STEPS_FOR_AN_EVENT = 500

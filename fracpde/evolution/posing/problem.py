@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import float_dtype, namespace, on_device, on_host
-from .._checks import finite, numeric, require
-from .._fields import common_grid, operator_list
-from ..grids.base import AbstractGrid, map_grids
-from ..grids.size import Size
-from ..operators.base import AbstractOperator
-from ..solvers.term import Equation, EvolutionTerm
+from ..._arrays import float_dtype, namespace, on_device, on_host
+from ..._checks import finite, numeric, require
+from ..._fields import common_grid, operator_list
+from ...grids.base import AbstractGrid, map_grids
+from ...grids.size import Size
+from ...operators.base import AbstractOperator
+from ...solvers.term import Equation, EvolutionTerm
 from .fields import checked_operators, initial_values
 from .source import OpenSourceTerm, Source, checked_source
 

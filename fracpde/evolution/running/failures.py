@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import frozen, is_traced, on_host
-from .._checks import SolverError
-from ..solvers.base import RESULTS
-from .integration import Job
-from .probe import fails_near
-from .stepping import Position, Status
+from ..._arrays import frozen, is_traced, on_host
+from ..._checks import SolverError
+from ...solvers.base import RESULTS
+from ..posing.probes import fails_near
+from ..stepping.integration import Job
+from ..stepping.stepper import Position, Status
 
 _UNDER_JIT = {
     Status.STEP_LIMIT: "It reached `max_steps`. Raise that, or leave `solver` out if it is stiff.",

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..functions.pointwise import Sampled
 from ..grids.base import AbstractGrid
-from ..grids.oversampling import points_per_axis
-from ..grids.placement import Box, box_of, fitted
+from .oversampling import points_per_axis
+from .placement import Box, box_of, fitted
 
 _SEARCHED = (1.0, 30.0, 1 / 30, 1e3, 1e-3)  # times the present scale
 

@@ -10,18 +10,18 @@ import numpy as np
 import optimistix
 from jax import Array
 
-from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
-from .._checks import integer, numeric, require, scalar, shaped
-from .._doubts import current_trial
-from .._fields import field_keys, operator_list
-from ..operators.base import loosest_rtol
-from ..solvers import rosenbrock
-from ..solvers.base import AbstractStiffIntegrator, innermost, splits_terms
-from ..solvers.etdrk4 import ETDRK4
-from ..solvers.rk4 import RK4
-from ..solvers.rkc import RKC
-from ..solvers.rosenbrock import Rosenbrock
-from .problem import EvolutionProblem
+from ..._arrays import float_dtype, frozen, is_traced, namespace, on_host
+from ..._checks import integer, numeric, require, scalar, shaped
+from ..._fields import field_keys, operator_list
+from ..._warnings import current_trial
+from ...operators.base import loosest_rtol
+from ...solvers import rosenbrock
+from ...solvers.base import AbstractStiffIntegrator, innermost, splits_terms
+from ...solvers.etdrk4 import ETDRK4
+from ...solvers.rk4 import RK4
+from ...solvers.rkc import RKC
+from ...solvers.rosenbrock import Rosenbrock
+from ..posing.problem import EvolutionProblem
 
 MAX_ADAPTIVE_STEPS = 2_000_000
 _MAX_FIXED_STEPS = 10**9

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import is_traced, on_host
-from .._doubts import current_trial, is_checking, note_grid, note_share, warn
+from .._warnings import current_trial, is_checking, note_grid, note_share, warn
 from ..functions.pointwise import Sampled
+from .measures import DATA_LIMIT, HEAP_LIMIT, LIMIT, Loss, View, heaped
 from .oversampling import Oversampled
-from .roughness import DATA_LIMIT, HEAP_LIMIT, LIMIT, Loss, View, heaped
 
 if TYPE_CHECKING:
-    from .base import AbstractGrid
+    from ..grids.base import AbstractGrid
 
 OR_CONVERGE = "or let `converge` choose the grid."
 

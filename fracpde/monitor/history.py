@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._doubts import note_share
+from .._warnings import note_share
 from ..grids.base import AbstractGrid
-from ..grids.roughness import HEAP_LIMIT, LIMIT, Loss, View, background, heaped
-from ..grids.verdicts import OR_CONVERGE, heavy_tail
+from .checks import OR_CONVERGE, heavy_tail
+from .measures import HEAP_LIMIT, LIMIT, Loss, View, background, heaped
 
 #: Roughness between two outputs is a loss if it is so many times the least so far. Otherwise it is
 #: that of the data, on its way out.

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _unstable
-from .._arrays import is_perturbed
+from ... import _unstable
+from ..._arrays import is_perturbed
 
 _SECOND_REVERSE = (
     "`solve` cannot be differentiated twice with reverse mode outermost. Use `jax.hessian`, which "

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import float_dtype, on_host
-from .._memory import require_memory
-from ..grids.base import AbstractGrid
-from ..io.run import COUNTS, Run
-from .problem import EvolutionProblem
+from ..._arrays import float_dtype, on_host
+from ..._memory import require_memory
+from ...grids.base import AbstractGrid
+from ...io.run import COUNTS, Run
+from ..posing.problem import EvolutionProblem
 
 _ALIGNMENT = 64  # bytes. JAX takes over an array so aligned without a copy.
 

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.fft
 
 from .._arrays import Numbers, namespace
-from .._doubts import note_grid
+from .._warnings import note_grid
 
 if TYPE_CHECKING:
-    from .base import AbstractGrid
+    from ..grids.base import AbstractGrid
 
 #: Above this share, a result may be off by 3%. benchmarks/resolution.py measures how well it does.
 LIMIT = 1e-2

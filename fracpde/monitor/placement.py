@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
-    from .base import AbstractGrid
+    from ..grids.base import AbstractGrid
 
 _LEFT_OUT = 0.04  # of the variation, at either end
 _SCALE_PER_REACH = 2.0

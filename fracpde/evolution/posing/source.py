@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import float_dtype, frozen, is_traced, on_device
-from .._checks import shaped
-from .._fields import field_keys, field_label
-from .._labels import check_ascending
-from ..functions.on_host import OnHost, ignores
-from ..functions.traced import TRACING_ERRORS, Traced
+from ..._arrays import float_dtype, frozen, is_traced, on_device
+from ..._checks import shaped
+from ..._fields import field_keys, field_label
+from ..._labels import check_ascending
+from ...functions.on_host import OnHost, ignores
+from ...functions.traced import TRACING_ERRORS, Traced
 
 Source = Callable[[Any, Any, Any], Any]
 

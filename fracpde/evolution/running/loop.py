@@ -12,22 +12,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import Numbers, float_dtype, on_host
-from .._compilation import compiled
-from .._progress import Progress
-from .._threads import one_blas_thread
-from ..functions.callbacks import Switchboard
-from ..grids.roughness import ALONG_THE_WAY
-from ..io.run import Run
+from ..._arrays import Numbers, float_dtype, on_host
+from ..._compilation import compiled
+from ..._progress import Progress
+from ..._threads import one_blas_thread
+from ...functions.callbacks import Switchboard
+from ...io.run import Run
+from ...monitor.measures import ALONG_THE_WAY
+from ..posing.probes import sharpest_source
+from ..stepping.exact import Propagator
+from ..stepping.integration import Integration, Job
+from ..stepping.regrid import HasSpread, enlarge
+from ..stepping.settings import unknowns
+from ..stepping.stepper import Position, State, Status, earlier_than
 from .diagnostics import Watch
-from .exact import Propagator
 from .failures import raise_failure
-from .integration import Integration, Job
-from .probe import sharpest_source
-from .record import Record
-from .regrid import HasSpread, enlarge
-from .settings import unknowns
-from .stepping import Position, State, Status, earlier_than
+from .snapshots import Record
 from .stiffness import StiffnessWatch, with_stiff_solver
 
 _PIECE_SECONDS = 0.3

@@ -7,16 +7,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import on_host
-from .._doubts import current_trial, note_share, warn
-from ..grids.base import AbstractGrid
-from ..grids.roughness import Loss
-from ..grids.size import Size
-from ..grids.verdicts import OR_CONVERGE
-from ..io.run import Run
-from .holding import FieldWatch, Traits
-from .stepping import Position, Status
-from .survey import Survey
+from ..._arrays import on_host
+from ..._warnings import current_trial, note_share, warn
+from ...grids.base import AbstractGrid
+from ...grids.size import Size
+from ...io.run import Run
+from ...monitor.checks import OR_CONVERGE
+from ...monitor.history import FieldWatch, Traits
+from ...monitor.measures import Loss
+from ..posing.source_scan import Survey
+from ..stepping.stepper import Position, Status
 
 _STEP_ERROR_LIMIT = 3e-2
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss

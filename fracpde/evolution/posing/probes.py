@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import float_dtype, frozen, is_staging, is_traced, on_host
-from .._fields import operator_list
-from ..functions.traced import TRACING_ERRORS, Traced, real_constants
-from ..grids.roughness import DATA_LIMIT, LIMIT, Loss, View
+from ..._arrays import float_dtype, frozen, is_staging, is_traced, on_host
+from ..._fields import operator_list
+from ...functions.traced import TRACING_ERRORS, Traced, real_constants
+from ...monitor.measures import DATA_LIMIT, LIMIT, Loss, View
 from .problem import EvolutionProblem
 from .source import SourceTerm, rates_of, read_source
 

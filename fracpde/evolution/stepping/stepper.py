@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import Numbers
-from .._compilation import compiled
-from ..solvers.base import RESULTS, splits_terms
-from ..solvers.controllers import RelativeSteps
-from ..solvers.term import Equation, EvolutionTerm
+from ..._arrays import Numbers
+from ..._compilation import compiled
+from ...solvers.base import RESULTS, splits_terms
+from ...solvers.controllers import RelativeSteps
+from ...solvers.term import Equation, EvolutionTerm
+from ..posing.source_scan import Survey
 from .events import Event
 from .regrid import HasSpread
-from .survey import Survey
 
 _MAX_REJECTIONS = 100  # in a row; by then the step has shrunk by up to 70 decades
 _LAST_ROUNDING = 64  # rounding errors, within which a step is taken to the end

@@ -1,0 +1,1 @@
+"""An evolution problem, and what can be found out about its source before it is solved."""
