@@ -41,7 +41,7 @@ class Trial:
     #: The shapes of the grids on which anything was looked at.
     shapes: set[tuple[int, ...]] = dataclasses.field(default_factory=set)
     #: The warnings that were held back, and whether another grid might remove each.
-    doubts: list[tuple[str, bool]] = dataclasses.field(default_factory=list)
+    warnings: list[tuple[str, bool]] = dataclasses.field(default_factory=list)
 
 
 _CHECKING = contextvars.ContextVar("checking", default=True)
@@ -102,7 +102,7 @@ def note_grid(shape: tuple[int, ...]) -> None:
 def warn(message: str, *, of_grid: bool = False, outrun: bool | None = None) -> None:
     """Give an `AccuracyWarning`, at the user's line that led to it."""
     if (trial := _TRIAL.get()) is not None:
-        trial.doubts.append((message, of_grid))
+        trial.warnings.append((message, of_grid))
         trial.outrun = outrun if trial.outrun is None else trial.outrun
         return
     frame, level = inspect.currentframe(), 1

@@ -23,21 +23,21 @@ from .._warnings import current_trial, is_checking, warn
 from ..functions.callbacks import Switchboard
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
-from ..monitor.history import Traits
+from ..monitor.history import FieldProperties
 from ..operators.sharding import devices_of
 from ..results.solution import Solution, from_run
 from ..solvers.base import innermost
 from ..solvers.etdrk4 import ETDRK4
 from .posing.probes import carries, read_functions
 from .posing.problem import EvolutionProblem
-from .running.diagnostics import Expectations, Watch
+from .running.diagnostics import Expectations, RunMonitor
 from .running.failures import checked_end
 from .running.loop import Loop
 from .running.resuming import identity_of, resuming
-from .running.snapshots import Record, check_output_size
+from .running.snapshots import Snapshots, check_output_size
 from .stepping.events import undifferentiated
 from .stepping.integration import Job, in_one_call
-from .stepping.regrid import obstacle
+from .stepping.regrid import regrid_refusal
 from .stepping.settings import check_fixed_times, make_settings
 from .stepping.stepper import Position, Status, earlier_than
 
@@ -113,13 +113,13 @@ def solve(
             )
         if traced:
             return _solve_in_one_call(job, on_device(times), progress)
-        if regrid and (reason := obstacle(problem, float(times[-1]), settings.event)):
+        if regrid and (reason := regrid_refusal(problem, float(times[-1]), settings.event)):
             raise ValueError(f"`regrid=True` {reason}")
-        record = Record(problem, times, settings.name)
+        snapshots = Snapshots(problem, times, settings.name)
         if file is not None:
             given = {"dt": dt, "regrid": regrid, "rtol": rtol, "atol": atol} | diffeqsolve_options
-            record.resume(file.resume(identity_of(problem, settings, given), times))
-        run = _solve_in_pieces(job, record, bool(regrid), file, progress)
+            snapshots.resume(file.resume(identity_of(problem, settings, given), times))
+        run = _solve_in_pieces(job, snapshots, bool(regrid), file, progress)
     is_rough_stop = settings.event is not None and settings.event.root_finder is None
     if current_trial() is not None and is_rough_stop and run.counts["stopped_by_event"]:
         warn(
@@ -146,15 +146,15 @@ def _checked_times(ts: Any) -> Any:
     return require(times, times[1:] > times[:-1], "`ts` must be strictly increasing")
 
 
-def _traits(job: Job) -> tuple[Traits, ...]:
+def _traits(job: Job) -> tuple[FieldProperties, ...]:
     problem = job.problem
     if not is_checking():
         return ()
     carried = not (job.is_traced or is_staging()) and carries(problem, job.functions)
     return tuple(
-        Traits(
+        FieldProperties(
             "the solution" if key is None else f"the field {key!r}",
-            op is None or op.may_be_rough(),
+            op is None or op.allows_jumps(),
             op is not None and op.has_cusps(),
             carried or (op is not None and op.carries()),
             problem.source is None and not (op is not None and op.carries()),
@@ -178,29 +178,34 @@ def _expectations(job: Job) -> Expectations:
 
 
 def _solve_in_pieces(
-    job: Job, record: Record, regrid: bool, file: Checkpoint | None, progress: bool
+    job: Job, snapshots: Snapshots, regrid: bool, file: Checkpoint | None, progress: bool
 ) -> Run:
     def can_regrid() -> bool:
-        return not regrid and not obstacle(job.problem, record.wanted[-1], job.settings.event)
+        return not regrid and not regrid_refusal(
+            job.problem, snapshots.wanted[-1], job.settings.event
+        )
 
-    watch, span = Watch(_expectations(job), can_regrid), (record.last()[0], record.wanted[-1])
-    for k in range(len(record)):
-        watch.look(*record.snapshot(k))
+    monitor, span = (
+        RunMonitor(_expectations(job), can_regrid),
+        (snapshots.last()[0], snapshots.wanted[-1]),
+    )
+    for k in range(len(snapshots)):
+        monitor.look(*snapshots.snapshot(k))
     try:
         with Progress(*span, progress) as bar, Switchboard() as switchboard:
-            if not record.is_finished:
-                loop = Loop(job, record, watch, regrid, switchboard)
+            if not snapshots.is_finished:
+                loop = Loop(job, snapshots, monitor, regrid, switchboard)
                 loop.run(bar, file.save if file else None)
     except OSError as error:
-        record.counts["success"] = record.is_finished
-        error.solution = from_run(record.as_run())  # type: ignore[attr-defined]
+        snapshots.counts["success"] = snapshots.is_finished
+        error.solution = from_run(snapshots.as_run())  # type: ignore[attr-defined]
         try:
-            watch.report()
+            monitor.report()
         finally:  # even if warnings are errors, this one must arrive
             raise error
-    run = record.as_run()
-    watch.after_regridding(run)
-    watch.report()
+    run = snapshots.as_run()
+    monitor.after_regridding(run)
+    monitor.report()
     return run
 
 
@@ -217,7 +222,7 @@ def _solve_in_one_call(job: Job, ts: Array, progress: bool) -> Solution:
     if (event := job.settings.event) is not None and event.root_finder is None:
         is_stop = (end.status == Status.EVENT) & (times == end.t)
         times = undifferentiated(times, is_stop, jax.tree.leaves(end.u)[0])
-    seen = _expectations(job), integration.survey, times, us, end
+    seen = _expectations(job), integration.scan, times, us, end
     counts = {"num_steps": end.steps, "num_accepted_steps": end.accepted}
     counts |= {"num_rejected_steps": end.steps - end.accepted, "num_regrids": 0}
     counts |= {"success": end.status < Status.STEP_LIMIT}
@@ -255,14 +260,14 @@ def _review(seen: tuple[Any, ...]) -> Any:
     arrays, static = eqx.partition(seen, eqx.is_array)
 
     def review(arrays: Any, report: bool) -> np.ndarray:
-        expected, survey, ts, us, end = on_host(eqx.combine(arrays, static))
-        watch, shares = Watch(expected), np.full(len(ts), np.inf, float_dtype())
-        watch.begin(survey)
+        expected, scan, ts, us, end = on_host(eqx.combine(arrays, static))
+        monitor, shares = RunMonitor(expected), np.full(len(ts), np.inf, float_dtype())
+        monitor.begin(scan)
         for k in np.flatnonzero(np.isfinite(ts)):
-            shares[k] = watch.look(ts[k], jax.tree.map(lambda u, k=k: u[k], us), expected.grid)
-        watch.end(end, expected.grid)
+            shares[k] = monitor.look(ts[k], jax.tree.map(lambda u, k=k: u[k], us), expected.grid)
+        monitor.end(end, expected.grid)
         if report:
-            watch.report()
+            monitor.report()
         return shares
 
     if not is_traced(arrays):

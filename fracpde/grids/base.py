@@ -65,7 +65,7 @@ class AbstractGrid(eqx.Module):
     @property
     def weights(self) -> Array:
         """Weights, in the grid's shape, such that Σ w u approximates ∫ u."""
-        return on_device(self.volumes())
+        return on_device(self.host_weights())
 
     def sample(self, f: Callable[..., Any]) -> Array:
         """The values at the nodes of `f(x, y, ...)`, or of `f(r)` on a radial grid.
@@ -96,7 +96,7 @@ class AbstractGrid(eqx.Module):
         3.141593
         """
         u = on_host(self.checked_values("u", u))
-        return on_device((self.volumes().astype(u.dtype) * u).sum())
+        return on_device((self.host_weights().astype(u.dtype) * u).sum())
 
     def interpolate(self, u: Any, *coords: Any) -> Array:
         """`u` at any points, given as one array for each axis, broadcast together.
@@ -249,7 +249,7 @@ class AbstractGrid(eqx.Module):
             "`RadialGrid`."
         )
 
-    def ways_out(self) -> tuple[np.ndarray, np.ndarray]:
+    def boundary_distances(self) -> tuple[np.ndarray, np.ndarray]:
         """If bounded: at L = 1, the distance from each node to the boundary in many directions,
         and the solid angle that each direction stands for."""
         raise NotImplementedError
@@ -310,7 +310,7 @@ class AbstractGrid(eqx.Module):
         """The coordinates of all nodes, each in the grid's shape."""
         return list(map(on_device, namespace(self.L).meshgrid(*self.nodes(), indexing="ij")))
 
-    def volumes(self) -> Any:
+    def host_weights(self) -> Any:
         """`weights`."""
         return self.scales().prod() ** (self.dim // len(self.shape)) * self.unit_weights()
 
@@ -324,7 +324,7 @@ class AbstractGrid(eqx.Module):
         """The value of `u` far away: a constant that the operators ignore."""
         return 0 * u.ravel()[-1] if self.bounded else u.ravel()[-1]
 
-    def ceiling(self, size: Any) -> Any:
+    def upper_bound(self, size: Any) -> Any:
         """The most that could stand at each node, given the peak and the mass of `size`.
 
         Radial tails span many decades and carry huge weights, so the peak alone says too little.

@@ -74,7 +74,7 @@ class AbstractBoundedGrid(AbstractGrid):
     def beyond_last_node(self, sigma: Array) -> Array:
         return jnp.zeros_like(sigma)
 
-    def ways_out(self) -> tuple[np.ndarray, np.ndarray]:
+    def boundary_distances(self) -> tuple[np.ndarray, np.ndarray]:
         z, Z = np.abs(self._nodal_z()[0])[:, None], self._z_max
         r, room = np.tanh(z), np.sinh(Z - z) * np.sinh(Z + z) / (np.cosh(z) * np.cosh(Z)) ** 2
         cosines, weights = _directions(self.dim)

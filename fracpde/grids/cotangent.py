@@ -135,7 +135,7 @@ class Grid(AbstractGrid):
     def three_point_eigenbasis(self) -> Eigenbasis:
         return Eigenbasis(tuple(cached_basis(_three_point_basis, N) for N in self.shape))
 
-    def ceiling(self, size: Array) -> Array:
+    def upper_bound(self, size: Array) -> Array:
         # Cells far out along an axis stay thin. Following their tiny values would be very stiff.
         return size.max()
 

@@ -87,9 +87,9 @@ class LogRadialGrid(AbstractGrid):
         z = (np.arange(self.size) + 0.5) * self._step
         return ((np.sinh(z), self.shell_weights(np.sinh(z), np.cosh(z) * self._step)),)
 
-    def ceiling(self, size: Array) -> Array:
+    def upper_bound(self, size: Array) -> Array:
         # Two more powers of r, since tails fall faster than r^-dim and are wanted to the end.
-        ceiling, peak = super().ceiling(size), size.max()
+        ceiling, peak = super().upper_bound(size), size.max()
         return ceiling * (ceiling / namespace(peak).where(peak > 0, peak, 1.0)) ** (2 / self.dim)
 
     def unit_points(self, fractions: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from .._arrays import on_device
 from .._warnings import current_trial, note_share, warn
 from ..functions.pointwise import Sampled
 from ..monitor.checks import can_check, check_sample, show_to_trial
-from ..monitor.measures import DATA_LIMIT, LIMIT, View
+from ..monitor.measures import DATA_LIMIT, LIMIT, Inspection
 from ..monitor.placement import Box, box_of, fitted
 from .resampling import Samples, read_samples, spline_values
 
@@ -48,10 +48,10 @@ def resample(grid: "AbstractGrid", points: Any, values: Any, outside: Any) -> np
         )
     elif (
         _count_nodes(grid, box) < _FEWEST_NODES
-        and (found := View(grid, u).roughness()).share > DATA_LIMIT
+        and (found := Inspection(grid, u).roughness()).share > DATA_LIMIT
     ):
         note_share(found.share)
-        message = f"The grid does not resolve `values`: {found.sentence(grid)}."
+        message = f"The grid does not resolve `values`: {found.in_words(grid)}."
         warn(f"{message} {_advice(grid, box)}", of_grid=True)
     else:
         check_sample(grid, "values", Sampled(on_device(u), spline, is_looped=False))

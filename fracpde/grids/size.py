@@ -22,7 +22,7 @@ ROUNDING = 1e-12
 class Size(eqx.Module):
     """The size of one field at each node, against which a change is large or small.
 
-        size = min(|u| + TAIL·ceiling(|u|), 2·variation) + max(0, NEGLIGIBLE·gain - max|u|)
+        size = min(|u| + TAIL·upper_bound(|u|), 2·variation) + max(0, NEGLIGIBLE·gain - max|u|)
 
     - The first term follows u, so accuracy depends neither on units nor on how far u has decayed.
     - `variation` is the largest distance of u from its value at infinity, at the start or now.
@@ -44,7 +44,7 @@ class Size(eqx.Module):
         variation = abs(u0 - grid.at_infinity(u0)).max()
         # A constant has no variation to go by.
         variation = namespace(u0).where(variation > 1e-13 * abs(u0).max(), variation, jnp.inf)
-        mass = (grid.volumes() * abs(u0)).sum()
+        mass = (grid.host_weights() * abs(u0)).sum()
         return cls(grid.centred(), variation, mass, 0 * mass)
 
     def on_grid(self, grid: AbstractGrid) -> Self:
@@ -65,7 +65,7 @@ class Size(eqx.Module):
         u = lax.stop_gradient(u)
         height = jnp.abs(u)
         variation = jnp.maximum(self.variation, jnp.max(jnp.abs(u - self.grid.at_infinity(u))))
-        own = jnp.minimum(height + tail * self.grid.ceiling(height), 2 * variation)
+        own = jnp.minimum(height + tail * self.grid.upper_bound(height), 2 * variation)
         # In a bounded domain a field can die out altogether, and for p < 2 in finite time.
         return own + self.at_rest(u) + (self.least_error(1.0) if self.grid.bounded else 0.0)
 
@@ -79,7 +79,7 @@ class Size(eqx.Module):
 
     def least_error(self, rtol: Any) -> Any:
         """The error that is accepted however small u is."""
-        return rtol * NEGLIGIBLE * on_host(self.mass) / self.grid.volumes().sum()
+        return rtol * NEGLIGIBLE * on_host(self.mass) / self.grid.host_weights().sum()
 
     def tolerance(self, before: Array, after: Array, rtol: Array, atol: Array | None) -> Array:
         """The error allowed at each node in a step. A user's `atol` replaces the floors."""

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import float_dtype
 from .._fields import common_grid, field_keys, field_label, from_fields
 from ..grids.base import AbstractGrid
-from ..monitor.measures import View
+from ..monitor.measures import Inspection
 from . import format
 from .descriptions import describe, operator_tables, restore
 from .format import Variable, Variables
@@ -104,7 +104,7 @@ def from_dataset(dataset: "Dataset") -> Run:
     if "resolution" in dataset and not was_edited:
         resolution = format.values_of(dataset, "resolution")
     else:
-        shares = [[View(g, us[k]).loss().share for us in fields] for k, g in enumerate(grids)]
+        shares = [[Inspection(g, us[k]).loss().share for us in fields] for k, g in enumerate(grids)]
         resolution = np.reshape(shares, (len(ts), len(fields))).max(axis=1).astype(float_dtype())
     counts: dict[str, Any] = {name: int(dataset.attrs[name]) for name in COUNTS}
     counts |= {name: bool(dataset.attrs[name]) for name in FLAGS}
@@ -125,7 +125,7 @@ def present_masses(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mass of each snapshot as it now is, and whether that differs from the one `saved`."""
     with np.errstate(all="ignore"):
-        parts = (grid.volumes() * u for grid, u in zip(grids, us, strict=True))
+        parts = (grid.host_weights() * u for grid, u in zip(grids, us, strict=True))
         net, gross = np.reshape([(part.sum(), np.abs(part).sum()) for part in parts], (-1, 2)).T
         # The run may have been in single precision.
         tolerance = 1e-12 if np.any(us.real != us.real.astype(np.float32)) else 1e-5

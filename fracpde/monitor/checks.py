@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import is_traced, on_host
 from .._warnings import current_trial, is_checking, note_grid, note_share, warn
 from ..functions.pointwise import Sampled
-from .measures import DATA_LIMIT, HEAP_LIMIT, LIMIT, Loss, View, heaped
+from .measures import DATA_LIMIT, HEAP_LIMIT, LIMIT, Inspection, Unresolved, heaped_mass
 from .oversampling import Oversampled
 
 if TYPE_CHECKING:
@@ -25,10 +25,10 @@ def can_check(*trees: Any) -> bool:
     return is_checking() and not is_traced(trees)
 
 
-def complain(grid: "AbstractGrid", subject: str, found: Loss, how: str = "") -> None:
+def warn_unresolved(grid: "AbstractGrid", subject: str, found: Unresolved, how: str = "") -> None:
     """Warn that the grid does not resolve `subject`."""
     warn(
-        f"The grid does not resolve {subject}: {found.sentence(grid)}{how}. {found.remedy(grid)}, "
+        f"The grid does not resolve {subject}: {found.in_words(grid)}{how}. {found.remedy(grid)}, "
         f"{OR_CONVERGE}",
         of_grid=True,
         outrun=found.is_far_out(grid),
@@ -44,23 +44,23 @@ def check_values(
     edges: Any = True,
 ) -> bool:
     """Whether the grid resolves the nodal values `u`. If not, it warns."""
-    return check_view(View(grid, np.asarray(u)), subject, limit, at_infinity, edges)
+    return check_view(Inspection(grid, np.asarray(u)), subject, limit, at_infinity, edges)
 
 
 def check_view(
-    view: View, subject: str, limit: float, at_infinity: Any = None, edges: Any = True
+    view: Inspection, subject: str, limit: float, at_infinity: Any = None, edges: Any = True
 ) -> bool:
     """`check_values`, for values that are already in view."""
     found = view.loss(at_infinity) if edges else view.roughness()
     note_share(found.share)
     if found.share > limit:
-        complain(view.grid, subject, found)
+        warn_unresolved(view.grid, subject, found)
     return found.share <= limit
 
 
 def check_tail(grid: "AbstractGrid", subject: str, u: np.ndarray) -> bool:
     """Whether the grid holds enough of the tail of `u` for a drift. If not, it warns."""
-    if (heap := heaped(grid, u)) > HEAP_LIMIT:
+    if (heap := heaped_mass(grid, u)) > HEAP_LIMIT:
         note_share(heap)
         warn(heavy_tail(subject, heap), of_grid=True)
     return heap <= HEAP_LIMIT
@@ -80,13 +80,13 @@ def check_sample(grid: "AbstractGrid", name: str, f: Sampled) -> None:
     if can_check(grid, u := f.values):
         show_to_trial(grid, f)
         fine = Oversampled.of(grid, f, on_host(u), thorough=False)
-        if fine is not None and fine.levels_off and (found := fine.unseen()).share:
+        if fine is not None and fine.levels_off and (found := fine.hidden_feature()).share:
             note_share(found.share)
-            complain(grid, f"`{name}`", found, _OFF_THE_NODES)
+            warn_unresolved(grid, f"`{name}`", found, _OFF_THE_NODES)
 
 
 def check_data(
-    grid: "AbstractGrid", name: str, f: Sampled | None, u: Any, may_be_rough: bool
+    grid: "AbstractGrid", name: str, f: Sampled | None, u: Any, allows_jumps: bool
 ) -> float:
     """The share of initial data that is lost for good, if that is worth a warning, and else 0.
 
@@ -100,9 +100,12 @@ def check_data(
         show_to_trial(grid, f)
         fine = Oversampled.of(grid, f, u, thorough=True)
     if fine is None:
-        found, limit = View(grid, u).roughness(), np.inf if may_be_rough else DATA_LIMIT
-    elif not (found := fine.unseen()).share:
-        found, limit = fine.aliased(), _ALIASED_LIMIT_IF_ROUGH if may_be_rough else _ALIASED_LIMIT
+        found, limit = Inspection(grid, u).roughness(), np.inf if allows_jumps else DATA_LIMIT
+    elif not (found := fine.hidden_feature()).share:
+        found, limit = (
+            fine.aliasing_error(),
+            _ALIASED_LIMIT_IF_ROUGH if allows_jumps else _ALIASED_LIMIT,
+        )
     else:
         limit = 0.0
     if fine is not None or found.share > limit:
@@ -110,7 +113,7 @@ def check_data(
     if found.share <= limit:
         return 0.0
     how = "" if fine is None else _OFF_THE_NODES
-    complain(grid, f"`{name}` at t = 0", found, how)
+    warn_unresolved(grid, f"`{name}` at t = 0", found, how)
     return found.share
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._warnings import note_share
 from ..grids.base import AbstractGrid
 from .checks import OR_CONVERGE, heavy_tail
-from .measures import HEAP_LIMIT, LIMIT, Loss, View, background, heaped
+from .measures import HEAP_LIMIT, LIMIT, Inspection, Unresolved, background, heaped_mass
 
 #: Roughness between two outputs is a loss if it is so many times the least so far. Otherwise it is
 #: that of the data, on its way out.
@@ -18,11 +18,11 @@ _BETWEEN_OUTPUTS = 2 * LIMIT
 _CUSP_LIMIT = 2 * LIMIT
 
 
-class Traits(NamedTuple):
+class FieldProperties(NamedTuple):
     """What a field's equation lets one expect of it."""
 
     label: str
-    may_be_rough: bool  # its scheme is made for jumps
+    allows_jumps: bool  # its scheme is made for jumps
     has_cusps: Any
     is_carried: bool  # a drift brings back what has gone far out
     keeps_level: bool  # its value at infinity stays as it is
@@ -32,7 +32,7 @@ class Finding(NamedTuple):
     """A loss at one time, when the field had this range."""
 
     t: float
-    loss: Loss
+    loss: Unresolved
     grid: AbstractGrid
     spread: float
     label: str
@@ -46,37 +46,37 @@ class Finding(NamedTuple):
         subject, remedy = self.label[0].upper() + self.label[1:], found.remedy(grid)
         if not found.is_far_out(grid):
             return (
-                f"{subject} is too sharp for its grid by t = {self.t:g}: {found.sentence(grid)}. "
+                f"{subject} is too sharp for its grid by t = {self.t:g}: {found.in_words(grid)}. "
                 f"{remedy}, {OR_CONVERGE}"
             )
         if can_regrid():
             remedy = f"Pass `regrid=True`, {remedy[0].lower()}{remedy[1:]}"
         return (
-            f"{subject} has outrun its grid by t = {self.t:g}: {found.sentence(grid)}. {remedy}, "
+            f"{subject} has outrun its grid by t = {self.t:g}: {found.in_words(grid)}. {remedy}, "
             f"{OR_CONVERGE}"
         )
 
 
-class FieldWatch:
+class FieldMonitor:
     """It is shown one field at its outputs and between them, and keeps the first loss."""
 
-    def __init__(self, grid: AbstractGrid, u0: np.ndarray, traits: Traits):
-        self.traits, self.least = traits, View(grid, u0).roughness().share
+    def __init__(self, grid: AbstractGrid, u0: np.ndarray, traits: FieldProperties):
+        self.traits, self.least = traits, Inspection(grid, u0).roughness().share
         self.level = background(grid, u0) if traits.keeps_level and not grid.bounded else None
-        self.initial_spread = View(grid, u0).spread
+        self.initial_spread = Inspection(grid, u0).spread
         self.first: Finding | None = None
         self.pending: list[Finding] = []
         self.worst = 0.0
 
     def look(self, t: float, u: np.ndarray, grid: AbstractGrid, is_output: bool) -> float:
         """The share that the grid barely holds now, or has failed to hold before."""
-        traits, view = self.traits, View(grid, u)
+        traits, view = self.traits, Inspection(grid, u)
         spread = view.spread
         if grid.bounded and spread < _DIED_OUT * self.initial_spread:
             return self.worst
         rough, outer = view.roughness(), view.edge(self.level, not traits.keeps_level)
         limit = _CUSP_LIMIT if traits.has_cusps else LIMIT
-        limit = max(limit, 1.5 * self.least * traits.may_be_rough)
+        limit = max(limit, 1.5 * self.least * traits.allows_jumps)
         if not is_output:
             limit = max(_BETWEEN_OUTPUTS, _GROWTH * self.least)
         self.least = min(self.least, rough.share) if spread else self.least
@@ -85,7 +85,7 @@ class FieldWatch:
             self.pending.append(Finding(t, max(lost), grid, spread or np.inf, traits.label))
         if not is_output:
             return 0.0
-        if traits.is_carried and t > 0 and (heap := heaped(grid, u)) > HEAP_LIMIT:
+        if traits.is_carried and t > 0 and (heap := heaped_mass(grid, u)) > HEAP_LIMIT:
             self.pending.append(
                 Finding(t, outer._replace(share=heap), grid, np.inf, traits.label, True)
             )

@@ -30,7 +30,7 @@ _PER_RISE = 0.45
 _LINES = 12  # along each axis of a large grid, so that the check costs little beside a transform
 
 
-class Loss(NamedTuple):
+class Unresolved(NamedTuple):
     """The share of a function's range that is in doubt, and the node where that is worst."""
 
     share: float
@@ -57,13 +57,13 @@ class Loss(NamedTuple):
             return "Raise N or lower L"
         return "Raise L and N" + (", move `center`" if grid.mirrored and not self.at_edge else "")
 
-    def sentence(self, grid: "AbstractGrid") -> str:
+    def in_words(self, grid: "AbstractGrid") -> str:
         """The size and the place of the doubt."""
         percent = float(f"{100 * min(self.share, 1):.2g}")
         return f"about {percent:g}% of its range is in doubt, {self.place(grid)}"
 
 
-class View:
+class Inspection:
     """Nodal values, with what every measure of them needs worked out once."""
 
     def __init__(self, grid: "AbstractGrid", u: np.ndarray):
@@ -75,13 +75,13 @@ class View:
         #: The largest distance of u from its value at infinity, or 0 if that is mere rounding.
         self.spread = spread if spread > np.finfo(u.dtype).eps ** 0.6 * abs(self.last) else 0.0
 
-    def roughness(self) -> Loss:
+    def roughness(self) -> Unresolved:
         """The largest value of the finest third of the modes along any axis, over the range of u.
 
         The error lies in the modes beyond those. So where the finest sixth is less than a third of
         that, and the series is dying out fast, the share falls with the square of their ratio.
         """
-        worst = Loss(0.0, (0,) * self.u.ndim)
+        worst = Unresolved(0.0, (0,) * self.u.ndim)
         if not 0 < self.spread < np.inf:
             return worst
         u = self.grid.on_uniform_points(self.u)
@@ -97,10 +97,10 @@ class View:
             third, sixth = float(fine[found]), float(finest.max())
             node = tuple(int(x.start + x.step * i) for x, i in zip(lines, found, strict=True))
             size = min(third, 9 * sixth * (sixth / (third or 1.0)))
-            worst = max(worst, Loss(size / self.spread, node))
+            worst = max(worst, Unresolved(size / self.spread, node))
         return worst
 
-    def edge(self, at_infinity: Any = None, feeds_back: bool = False) -> Loss:
+    def edge(self, at_infinity: Any = None, feeds_back: bool = False) -> Unresolved:
         """The doubt that comes of u not having levelled off by the outermost nodes.
 
         It is a share of the change of u over the outer two thirds of the grid's reach, which is
@@ -109,7 +109,7 @@ class View:
         """
         node, spread = (0,) * self.u.ndim, self.spread
         if self.grid.bounded:
-            return Loss(0.0, node)
+            return Unresolved(0.0, node)
         faces = list(self.grid.outer_faces(self.u))
         change = max(np.abs(outer - inner).max() for outer, inner in faces)
         share = _PER_CHANGE[feeds_back] * change / spread if spread else 0.0
@@ -117,9 +117,9 @@ class View:
             at_infinity = self.last * _levels_off(*faces[0], spread + abs(self.last))
         if (risen := abs(self.last - at_infinity)) > 1e-9 * abs(at_infinity):
             share = max(share, _PER_RISE * risen / (spread + risen))
-        return Loss(float(share) if np.isfinite(share) else 0.0, node, True)
+        return Unresolved(float(share) if np.isfinite(share) else 0.0, node, True)
 
-    def loss(self, at_infinity: Any = None) -> Loss:
+    def loss(self, at_infinity: Any = None) -> Unresolved:
         """The larger of `roughness` and `edge`."""
         return max(self.roughness(), self.edge(at_infinity))
 
@@ -140,13 +140,13 @@ def _finest_modes(lines: np.ndarray, N: int) -> np.ndarray:
     return scipy.fft.idct([modes * (np.arange(N) >= k * N // 6) for k in (4, 5)])
 
 
-def heaped(grid: "AbstractGrid", u: np.ndarray) -> float:
+def heaped_mass(grid: "AbstractGrid", u: np.ndarray) -> float:
     """The share of the mass by which the outermost nodes exceed their neighbours.
 
     A tail heavier than r^(-n-1) runs past the last node, and piles up there.
     """
-    masses = grid.volumes() * np.abs(u)
-    if grid.bounded or not masses.any() or View(grid, u).spread < 0.9 * np.abs(u).max():
+    masses = grid.host_weights() * np.abs(u)
+    if grid.bounded or not masses.any() or Inspection(grid, u).spread < 0.9 * np.abs(u).max():
         return 0.0
     heap = 0.0
     for axis in range(u.ndim):

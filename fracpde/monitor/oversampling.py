@@ -13,7 +13,7 @@ import scipy.ndimage
 from .._threads import one_blas_thread
 from .._warnings import current_trial
 from ..functions.pointwise import Sampled
-from .measures import Loss, background
+from .measures import Unresolved, background
 
 if TYPE_CHECKING:
     from ..grids.base import AbstractGrid
@@ -112,9 +112,9 @@ class Oversampled:
                 return False
         return not self.overflows
 
-    def unseen(self) -> Loss:
+    def hidden_feature(self) -> Unresolved:
         """The highest feature that the nodes about it give no sign of."""
-        worst, values, extent = Loss(0.0, (0,) * self.u.ndim), self.everywhere, self.extent
+        worst, values, extent = Unresolved(0.0, (0,) * self.u.ndim), self.everywhere, self.extent
         if not extent > 1e-10 * np.abs(self.u).max():
             return worst
         for part in (np.real, np.imag)[: 1 + np.iscomplexobj(values)]:
@@ -146,9 +146,9 @@ class Oversampled:
         explained = np.maximum(2 * scipy.ndimage.maximum_filter(bend, 5), harmless * self.extent)
         return np.where(height > explained, height, 0.0)
 
-    def aliased(self) -> Loss:
+    def aliasing_error(self) -> Unresolved:
         """The error of the nodal values in the broad moments, which diffusion does not damp."""
-        grid, worst = self.grid, Loss(0.0, (0,) * self.u.ndim)
+        grid, worst = self.grid, Unresolved(0.0, (0,) * self.u.ndim)
         level = background(grid, self.u) if not grid.bounded else 0.0
         if not np.abs(self.values - level).max() > 1e-10 * np.abs(self.u).max():
             return worst
@@ -203,6 +203,6 @@ def _moments(grid: "AbstractGrid", axis: int, count: int, far_out: bool) -> tupl
     return weighted(points, weights, fractions), weighted(x, w, at_nodes), back
 
 
-def _largest(errors: np.ndarray, size: float) -> Loss:
+def _largest(errors: np.ndarray, size: float) -> Unresolved:
     node = tuple(map(int, np.unravel_index(errors.argmax(), errors.shape)))
-    return Loss(float(errors.max() / size) if size > 0 else 0.0, node)
+    return Unresolved(float(errors.max() / size) if size > 0 else 0.0, node)

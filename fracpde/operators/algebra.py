@@ -181,8 +181,8 @@ class Sum(AbstractOperator):
     def carries(self) -> bool:
         return any(op.carries() for op in self._each())
 
-    def may_be_rough(self) -> bool:
-        return all(op.may_be_rough() for op in self._each())
+    def allows_jumps(self) -> bool:
+        return all(op.allows_jumps() for op in self._each())
 
     def has_cusps(self) -> Any:
         flags = [op.has_cusps() for op in self._each()]
@@ -253,9 +253,9 @@ class AssembledSum(AbstractAssembled):
     def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, parts=[part.smoothed(smoothing) for part in self.parts])
 
-    def doubt(self, u: Any, elapsed: float = 0.0) -> str | None:
+    def warning(self, u: Any, elapsed: float = 0.0) -> str | None:
         times = (elapsed * (1 if c is None else abs(c)) for c in on_host(self.coefficients))
-        found = (part.doubt(u, t) for part, t in zip(self.parts, times, strict=True))
+        found = (part.warning(u, t) for part, t in zip(self.parts, times, strict=True))
         return next(filter(None, found), None)
 
     def split(self) -> tuple[AbstractDiagonal | None, AbstractAssembled | None]:

@@ -54,7 +54,7 @@ class AbstractAssembled(eqx.Module):
         """A version with a bounded derivative, for stiff solvers."""
         return self
 
-    def doubt(self, u: Any, elapsed: float = 0.0) -> str | None:
+    def warning(self, u: Any, elapsed: float = 0.0) -> str | None:
         """Why its value on a known `u` should not be trusted, even if the grid resolves that.
 
         If it alone has made `u`, over the time `elapsed`, it answers for `u` too.

@@ -14,7 +14,7 @@ from .._arrays import Numbers, frozen, is_traced, namespace
 from .._warnings import warn
 from ..grids.base import AbstractGrid, map_grids
 from ..monitor.checks import can_check, check_values, check_view
-from ..monitor.measures import DATA_LIMIT, LIMIT, View
+from ..monitor.measures import DATA_LIMIT, LIMIT, Inspection
 from .assembled import AbstractAssembled, check_dense_size
 from .linear_functions import propagate, resolvent
 
@@ -58,13 +58,13 @@ class AbstractOperator(eqx.Module):
         return image
 
     def _check_resolution(self, assembled: AbstractAssembled, u: Array, image: Array) -> None:
-        grid, limit = self.grid, DATA_LIMIT if self.may_be_rough() else LIMIT
-        if not check_view(given := View(grid, np.asarray(u)), "`u`", limit):
+        grid, limit = self.grid, DATA_LIMIT if self.allows_jumps() else LIMIT
+        if not check_view(given := Inspection(grid, np.asarray(u)), "`u`", limit):
             return
-        if doubt := assembled.doubt(u):
+        if doubt := assembled.warning(u):
             warn(doubt)
         # Cusps, and the boundary of a domain, make op(u) rough on any grid.
-        elif not (self.has_cusps() or self.may_be_rough() or grid.bounded) and given.spread:
+        elif not (self.has_cusps() or self.allows_jumps() or grid.bounded) and given.spread:
             check_values(grid, "op(u)", image)
 
     def energy(self, u: Any) -> Array:
@@ -231,7 +231,7 @@ class AbstractOperator(eqx.Module):
         """Whether op(u) is singular at the extrema of a smooth u."""
         return False
 
-    def may_be_rough(self) -> bool:
+    def allows_jumps(self) -> bool:
         """Whether its scheme is made for data with jumps."""
         return False
 

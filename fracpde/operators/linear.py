@@ -80,7 +80,7 @@ class FractionalLaplacian(AbstractOperator):
     def is_diagonal(self) -> bool:
         return True
 
-    def may_be_rough(self) -> bool:
+    def allows_jumps(self) -> bool:
         return self.grid.bounded
 
     def degree(self) -> Numbers:

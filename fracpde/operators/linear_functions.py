@@ -11,8 +11,8 @@ from .._checks import numeric, require
 from .._compilation import compiled
 from .._warnings import note_share
 from ..grids.base import AbstractGrid, map_grids
-from ..monitor.checks import can_check, check_values, complain
-from ..monitor.measures import ALONG_THE_WAY, DATA_LIMIT, LIMIT, View, background
+from ..monitor.checks import can_check, check_values, warn_unresolved
+from ..monitor.measures import ALONG_THE_WAY, DATA_LIMIT, LIMIT, Inspection, background
 from .assembled import AbstractDiagonal
 from .far_field import far_field_share, with_far_field
 
@@ -70,8 +70,8 @@ def _check_resolvent(grid: AbstractGrid, f: Any, least: Any, share: Any, u: np.n
     """`least` is the shift plus the symbol at 0, and `share` that of the far field."""
     if not check_values(grid, "`f`", f, DATA_LIMIT / 2, edges=False):
         return
-    if (found := View(grid, f).edge(feeds_back=True)).share > LIMIT / 2:
-        complain(grid, "`f`", found)
+    if (found := Inspection(grid, f).edge(feeds_back=True)).share > LIMIT / 2:
+        warn_unresolved(grid, "`f`", found)
         return
     if share == 0:
         level = None if grid.bounded else background(grid, f) / least
@@ -79,7 +79,7 @@ def _check_resolvent(grid: AbstractGrid, f: Any, least: Any, share: Any, u: np.n
         return
     # A far field that is put in by hand is right at the nodes. Well beyond f it need not be smooth.
     found, unit = (
-        View(grid, u).roughness(),
+        Inspection(grid, u).roughness(),
         np.meshgrid(*(x for x, _ in grid.unit_rules()), indexing="ij"),
     )
     distances, height = np.abs(unit).max(axis=0), np.abs(f - background(grid, f))
@@ -87,7 +87,7 @@ def _check_resolvent(grid: AbstractGrid, f: Any, least: Any, share: Any, u: np.n
     if distances[found.node] < 8 * width:
         note_share(found.share)
         if found.share > LIMIT / 2:
-            complain(grid, "the resolvent", found)
+            warn_unresolved(grid, "the resolvent", found)
 
 
 def check_well_posed(subject: str, symbol: np.ndarray) -> None:
@@ -160,16 +160,16 @@ def _check_propagation(linear: AbstractDiagonal, t: Any, u: np.ndarray, result: 
     """Look at the result and, if a wave has moved far, along its way: it can be lost and return."""
     grid, symbol = linear.grid, on_host(linear.symbol)
     waves = np.any((t * symbol[_finest(symbol)]).imag)
-    if not waves and (found := View(grid, u).roughness()).share > DATA_LIMIT:
-        complain(grid, "`u`", found)
+    if not waves and (found := Inspection(grid, u).roughness()).share > DATA_LIMIT:
+        warn_unresolved(grid, "`u`", found)
         return
-    if waves and np.abs(result - u).max() > 0.3 * View(grid, u).spread:
-        least, centred = View(grid, u).roughness().share, _centred(linear)
+    if waves and np.abs(result - u).max() > 0.3 * Inspection(grid, u).spread:
+        least, centred = Inspection(grid, u).roughness().share, _centred(linear)
         for time in t * ALONG_THE_WAY.astype(t.real.dtype):
-            found = View(grid, on_host(_propagate(centred, time, u))).loss()  # type: ignore[arg-type]
+            found = Inspection(grid, on_host(_propagate(centred, time, u))).loss()  # type: ignore[arg-type]
             if found.share > max(2 * LIMIT, 3 * least):
                 note_share(found.share)
-                complain(grid, f"the solution by t = {time:.3g}", found)
+                warn_unresolved(grid, f"the solution by t = {time:.3g}", found)
                 return
     level = None if grid.bounded else np.exp(-t * symbol.flat[0]) * background(grid, u)
     check_values(grid, f"the solution at t = {t:.3g}", result, at_infinity=level)

@@ -126,8 +126,8 @@ class NonlinearDiffusion(AbstractOperator):
     def has_cusps(self) -> Any:
         return self.op.has_cusps()
 
-    def may_be_rough(self) -> bool:
-        return self.op.may_be_rough()
+    def allows_jumps(self) -> bool:
+        return self.op.allows_jumps()
 
     def default_rtol(self) -> Numbers:
         return self.op.default_rtol()
@@ -172,7 +172,7 @@ class Composition(AbstractAssembled):
         inner = self.inner.smoothed(dataclasses.replace(smoothing, size=smoothing.size.unrelated()))
         return dataclasses.replace(self, inner=inner, smoothing=smoothing)
 
-    def doubt(self, u: Any, elapsed: float = 0.0) -> str | None:
+    def warning(self, u: Any, elapsed: float = 0.0) -> str | None:
         u = self._checked(u)
         known = on_host(u)
         if self.odd and known.min() < -10 * _DIP * np.abs(known).max():
@@ -182,7 +182,7 @@ class Composition(AbstractAssembled):
                     f"u has fallen to {known.min():.3g}, where `phi` is undefined or decreasing, "
                     "and it was continued as an odd function. If that is meant, write it so."
                 )
-        return self.inner.doubt(_pointwise(self._outer(), u))
+        return self.inner.warning(_pointwise(self._outer(), u))
 
     def _checked(self, u: Any) -> Array:
         return self.grid.checked_values("u", u, allow_complex=False)

@@ -206,7 +206,7 @@ class FractionalPLaplacian(AbstractOperator):
     def has_cusps(self) -> Any:
         return on_host(self.p) != 2
 
-    def may_be_rough(self) -> bool:
+    def allows_jumps(self) -> bool:
         return self.scheme == "monotone"
 
     def as_linear(self) -> AbstractOperator:

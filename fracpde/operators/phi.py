@@ -45,7 +45,7 @@ class Phi(eqx.Module):
         return SmoothedPhi(self.p, self.power_of_square, smoothing.amount(self.p), smoothing.size)
 
     def margins(self, grid: AbstractGrid, u: Array) -> Array:
-        return 4e-16 * (jnp.abs(u) + 1e-15 * grid.ceiling(jnp.abs(u)))
+        return 4e-16 * (jnp.abs(u) + 1e-15 * grid.upper_bound(jnp.abs(u)))
 
     def value(self, d: Array, margin: Array) -> Array:
         return _exact(d, margin, self.power)

@@ -15,7 +15,7 @@ from .._warnings import Trial, during, warn
 from ..functions.pointwise import Sampled
 from ..grids.base import AbstractGrid
 from ..monitor import locating, placement
-from ..monitor.measures import View
+from ..monitor.measures import Inspection
 from ..operators.base import checked_grid
 from ..results.converged import Attempt, Converged
 from .results import Piece, distance, pieces_of
@@ -71,7 +71,7 @@ def converge(
     best, error, limit = search.run(grid)
     if best.failure is not None:
         raise best.failure
-    for message, of_grid in dict.fromkeys(best.trial.doubts):
+    for message, of_grid in dict.fromkeys(best.trial.warnings):
         if not of_grid:
             warn(message)
     if limit is not None:
@@ -100,7 +100,7 @@ class _Outcome(NamedTuple):
             return np.inf
         if functions and not self.boxes():
             return 1.0
-        return max([self.trial.share, *(View(*x).loss().share for x in functions)])  # type: ignore[arg-type]
+        return max([self.trial.share, *(Inspection(*x).loss().share for x in functions)])  # type: ignore[arg-type]
 
     @property
     def is_outrun(self) -> bool:
@@ -119,7 +119,7 @@ class _Outcome(NamedTuple):
 
     @property
     def doubt(self) -> str | None:
-        return next((message for message, of_grid in self.trial.doubts if of_grid), None)
+        return next((message for message, of_grid in self.trial.warnings if of_grid), None)
 
 
 class _MisplacedError(BaseException):

@@ -164,7 +164,7 @@ def _least_symbol(op: AbstractAssembled) -> Any:
 def _dense(op: AbstractAssembled, V: Array, k: int) -> tuple[Array, Array]:
     matrix, shift = on_host(_positive_matrix(op, V))
     values, vectors = lowest_first(matrix)
-    functions = vectors[:, :k].T / op.grid.volumes().reshape(1, -1) ** 0.5
+    functions = vectors[:, :k].T / op.grid.host_weights().reshape(1, -1) ** 0.5
     return on_device(values[:k] + shift), on_device(_signed(functions.reshape(k, *V.shape)))
 
 
@@ -185,7 +185,7 @@ def _iterative(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Arr
             f"On {V.size} nodes `eigenpairs` iterates on the host, so it cannot run under jit or "
             "vmap. Call it outside them, where `jax.grad` of its values works, or lower N."
         )
-    root, basis = np.sqrt(known.grid.volumes()), known.grid.eigenbasis()
+    root, basis = np.sqrt(known.grid.host_weights()), known.grid.eigenbasis()
 
     def on_columns(f: Any, *fixed: Any) -> Any:
         def apply(X: np.ndarray) -> np.ndarray:
@@ -298,7 +298,7 @@ def _review(grid: AbstractGrid, op: Any, V: Any, values: Any, functions: Any) ->
     for j, (value, u) in enumerate(zip(values, functions, strict=True)):
         if not grid.bounded:
             edge = min(face.min() for face, _ in grid.outer_faces(V)) + _least_symbol(op)
-            density = grid.volumes() * u * u
+            density = grid.host_weights() * u * u
             outer = sum(face.sum() for face, _ in grid.outer_faces(density))
             if value >= edge or outer > 1e-3 * density.sum():
                 warn(

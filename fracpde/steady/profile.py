@@ -129,7 +129,11 @@ def _newton(
     grid: LogRadialGrid, s: float, p: float, log_v: np.ndarray, pace: float
 ) -> tuple[np.ndarray, float]:
     """log v and b. The first step is one of `pace` in time, which is safe far from the solution."""
-    op, D, w = FractionalPLaplacian(grid, s, p).assemble(), _divergence_matrix(grid), grid.volumes()
+    op, D, w = (
+        FractionalPLaplacian(grid, s, p).assemble(),
+        _divergence_matrix(grid),
+        grid.host_weights(),
+    )
     held, v = np.array([0, np.searchsorted(grid.nodes()[0], 1.0)]), np.exp(log_v)
     drift = (w * v) @ np.asarray(op(v)) / ((w * v) @ (D @ v))
     equations = _Profile(op, *map(on_device, (D, held, log_v[held])))

@@ -66,5 +66,5 @@ def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
         values.append(finite(name, u, hint))
         if op is not None:
             op.check_data(name, on_host(frozen(u)))
-        missed = missed or check_data(grid, name, f, u, op is None or op.may_be_rough())
+        missed = missed or check_data(grid, name, f, u, op is None or op.allows_jumps())
     return from_fields(keys, values), missed

@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import float_dtype, frozen, is_staging, is_traced, on_host
 from ..._fields import operator_list
 from ...functions.traced import TRACING_ERRORS, Traced, real_constants
-from ...monitor.measures import DATA_LIMIT, LIMIT, Loss, View
+from ...monitor.measures import DATA_LIMIT, LIMIT, Inspection, Unresolved
 from .problem import EvolutionProblem
 from .source import SourceTerm, rates_of, read_source
 
@@ -182,21 +182,21 @@ def is_tied_to_a_place(problem: EvolutionProblem, functions: Functions) -> bool:
 
 def sharpest_source(
     problem: EvolutionProblem, functions: Functions, times: list[float], duration: float
-) -> tuple[float, Loss] | None:
+) -> tuple[float, Unresolved] | None:
     """The first of `times` at which the source is too sharp for the grid, and strong enough."""
     if not may_be_nodal(functions):
         return None
     assert problem.source is not None
     grid, fields = problem.grid, jax.tree.leaves(on_host(problem.u0))
-    rough = [op is None or op.may_be_rough() for op in operator_list(problem.op)]
+    rough = [op is None or op.allows_jumps() for op in operator_list(problem.op)]
     limits = [(1.5 if flag else 1.0) * DATA_LIMIT for flag in rough]
-    if any(View(grid, u).roughness().share > LIMIT for u in fields):
+    if any(Inspection(grid, u).roughness().share > LIMIT for u in fields):
         return None
     for t in times:
         rates = rates_of(problem.source, t, problem.u0, problem.args)
         for rate, u, limit in zip(rates, fields, limits, strict=True):
-            matters = duration * View(grid, rate).spread > LIMIT * View(grid, u).spread
-            if matters and (found := View(grid, rate).roughness()).share > limit:
+            matters = duration * Inspection(grid, rate).spread > LIMIT * Inspection(grid, u).spread
+            if matters and (found := Inspection(grid, rate).roughness()).share > limit:
                 return t, found
     return None
 

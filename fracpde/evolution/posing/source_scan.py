@@ -24,7 +24,7 @@ _SMOOTH = 1e-5  # of the source's range: about eight steps to the period of a si
 _NONZERO = 1 / np.e
 
 
-class Survey(eqx.Module):
+class SourceScan(eqx.Module):
     """The source at equally spaced times, as limits on the steps and as a gain for each field."""
 
     times: Array
@@ -81,13 +81,15 @@ class Survey(eqx.Module):
         return not 0.7 * change.mean() <= np.trapezoid(coarse) / count <= change.mean() / 0.7
 
 
-def survey(source: SourceTerm, args: Any, u: Any, t0: Any, t1: Any, stops: Any, dt: Any) -> Survey:
+def scan_source(
+    source: SourceTerm, args: Any, u: Any, t0: Any, t1: Any, stops: Any, dt: Any
+) -> SourceScan:
     """Sample `source` from `t0` to `t1`. `stops` are the breakpoints, filled up with `t1`."""
-    return _survey(*frozen((source, args, u, t0, t1, stops, dt)))
+    return _scan_source(*frozen((source, args, u, t0, t1, stops, dt)))
 
 
 @compiled
-def _survey(
+def _scan_source(
     source: SourceTerm,
     args: Any,
     u: Any,
@@ -95,7 +97,7 @@ def _survey(
     t1: Array,
     stops: Array,
     dt: Array | None,
-) -> Survey:
+) -> SourceScan:
     times, cell = jnp.linspace(t0, t1, CELLS + 1), (t1 - t0) / CELLS
     widths = jnp.minimum(jnp.diff(stops, append=t1), cell)
     moments = jnp.concatenate([times, stops + widths / 2])
@@ -142,7 +144,9 @@ def _survey(
     nudged = rates(t0, jax.tree.map(lambda v: v + nudge, probe))
     memory = jnp.maximum(1.0, (t1 - t0) * jnp.max(jnp.abs(nudged - first), axis=1) / nudge)
     spans = jnp.concatenate([jnp.full(CELLS + 1, cell), widths])
-    return Survey(times, signals, reach, beside, moments, spans[:, None] * change / memory[None])
+    return SourceScan(
+        times, signals, reach, beside, moments, spans[:, None] * change / memory[None]
+    )
 
 
 def _nonzero(x: Any, is_zero: Callable[[Array], Array]) -> Any:

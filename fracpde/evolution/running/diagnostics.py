@@ -13,9 +13,9 @@ from ...grids.base import AbstractGrid
 from ...grids.size import Size
 from ...io.run import Run
 from ...monitor.checks import OR_CONVERGE
-from ...monitor.history import FieldWatch, Traits
-from ...monitor.measures import Loss
-from ..posing.source_scan import Survey
+from ...monitor.history import FieldMonitor, FieldProperties
+from ...monitor.measures import Unresolved
+from ..posing.source_scan import SourceScan
 from ..stepping.stepper import Position, Status
 
 _STEP_ERROR_LIMIT = 3e-2
@@ -33,43 +33,43 @@ class Expectations(eqx.Module):
     atols: tuple[Any, ...] | None  # for adaptive steps
     dt: Any
     solver: str
-    traits: tuple[Traits, ...]  # none if the check of resolution is off
+    traits: tuple[FieldProperties, ...]  # none if the check of resolution is off
     missed: float
     declared: bool  # whether the user has said where the source jumps
 
 
-class Watch:
+class RunMonitor:
     """It is shown the solution along the way, and warns at the end, once for each kind of doubt."""
 
     def __init__(self, expected: Expectations, can_regrid: Callable[[], bool] = bool):
         self.expected, self.can_regrid = on_host(expected), can_regrid
         pairs = zip(jax.tree.leaves(self.expected.u0), self.expected.traits, strict=False)
-        self.fields = [FieldWatch(self.expected.grid, *pair) for pair in pairs]
-        self.doubts: dict[str, str] = {}
+        self.fields = [FieldMonitor(self.expected.grid, *pair) for pair in pairs]
+        self.warnings: dict[str, str] = {}
         self.saw_change: list[bool] = []
 
-    def begin(self, survey: Survey | None) -> None:
+    def begin(self, scan: SourceScan | None) -> None:
         """Look at the source of a stretch of time."""
-        if survey is None or not np.ptp(on_host(survey.times)):
+        if scan is None or not np.ptp(on_host(scan.times)):
             return
-        if survey.sharp_beside_breakpoints():
-            self._doubt(
+        if scan.sharp_beside_breakpoints():
+            self._note(
                 "pulse",
                 "Beside a breakpoint the source changes faster than steps of `dt` can follow. "
                 "Declare both ends of each pulse in `breakpoints`, lower `dt`, or leave it out.",
             )
         if self.expected.declared:
             return
-        self.saw_change.append(survey.saw_change())
+        self.saw_change.append(scan.saw_change())
         remedy = "Declare the times at which it switches or peaks as `breakpoints` of the problem."
-        if (t := survey.lone_pulse()) is not None:
-            self._doubt(
+        if (t := scan.lone_pulse()) is not None:
+            self._note(
                 "pulse",
                 f"The source has a pulse near t = {t:.6g} so short that it was found only by "
                 f"chance, and others may have been missed. {remedy}",
             )
-        elif self.expected.dt is not None and survey.missed_by(float(self.expected.dt)):
-            self._doubt("pulse", f"The source has a pulse that `dt` is too long to see. {remedy}")
+        elif self.expected.dt is not None and scan.missed_by(float(self.expected.dt)):
+            self._note("pulse", f"The source has a pulse that `dt` is too long to see. {remedy}")
 
     def look(self, t: float, u: Any, grid: AbstractGrid, is_output: bool = True) -> float:
         """Look at the solution, and return the share of it that the grid barely holds."""
@@ -80,17 +80,17 @@ class Watch:
 
     def ask(self, operators: tuple[Any, ...], t: float, u: Any) -> None:
         """Let the assembled operators say whether they can do justice to the solution."""
-        for op, field, watch in zip(operators, jax.tree.leaves(u), self.fields, strict=False):
-            if op is not None and (doubt := op.doubt(field, t * watch.traits.keeps_level)):
-                self._doubt("operator", f"At t = {t:g}, {doubt}")
+        for op, field, monitor in zip(operators, jax.tree.leaves(u), self.fields, strict=False):
+            if op is not None and (doubt := op.warning(field, t * monitor.traits.keeps_level)):
+                self._note("operator", f"At t = {t:g}, {doubt}")
 
-    def doubt_source(self, t: float, found: Loss) -> None:
+    def note_unresolved_source(self, t: float, found: Unresolved) -> None:
         """The source is too sharp for the grid."""
         grid = self.expected.grid
         note_share(found.share)
-        self._doubt(
+        self._note(
             "grid",
-            f"The grid does not resolve the source at t = {t:g}: {found.sentence(grid)}. "
+            f"The grid does not resolve the source at t = {t:g}: {found.in_words(grid)}. "
             f"{found.remedy(grid)}, {OR_CONVERGE}",
         )
 
@@ -109,7 +109,7 @@ class Watch:
         if (trial := current_trial()) is not None:
             trial.time_error = max(trial.time_error, float(position.step_error))
         if position.step_error > _STEP_ERROR_LIMIT:
-            self._doubt(
+            self._note(
                 "steps",
                 f"`dt` is too large for {expected.solver}: one step had an estimated error of "
                 f"{position.step_error:.1e} times the solution, so it is unstable or inaccurate. "
@@ -122,7 +122,7 @@ class Watch:
             if atol is None:
                 atol = Size.of(expected.grid, u0).on_grid(grid).least_error(expected.rtol)
             if 0 < (peak := np.abs(u).max()) < 100 * np.max(atol):
-                self._doubt(
+                self._note(
                     "tolerance",
                     f"The solution has fallen to {peak:.1e}, where `atol` = {np.max(atol):.1e} no "
                     "longer controls its error. If values so small matter, pass a lower `atol`.",
@@ -134,11 +134,11 @@ class Watch:
         grid, regrids = first.with_scale(run.scales[-1]), run.counts["num_regrids"]
         inner = tuple(slice(int(grid.mirrored), -1) for _ in grid.shape)
         for u0, us in zip(jax.tree.leaves(self.expected.u0), jax.tree.leaves(run.us), strict=True):
-            masses, initial = grid.volumes() * np.abs(us[-1]), first.volumes() * u0
+            masses, initial = grid.host_weights() * np.abs(us[-1]), first.host_weights() * u0
             if not regrids or not masses.any():
                 continue
             if regrids >= 4 and (share := 1 - masses[inner].sum() / masses.sum()) > _LUMPED_LIMIT:
-                self._doubt(
+                self._note(
                     "tail",
                     f"The tail is too heavy for this grid: {share:.0%} of the mass lies on the "
                     "outermost nodes, and after regridding u may be off by up to as much. Raise N, "
@@ -146,7 +146,7 @@ class Watch:
                 )
             total = np.abs(initial).sum()
             if abs(initial.sum()) < 1e-3 * total and masses.sum() < 1e-4 * total:
-                self._doubt(
+                self._note(
                     "signs",
                     f"The two signs of u have cancelled to {masses.sum() / total:.0e} of the "
                     "initial ∫|u|, and the errors of regridding may exceed what is left. Compare "
@@ -156,7 +156,7 @@ class Watch:
     def report(self) -> None:
         """Warn of all that was seen."""
         if self.saw_change and not any(self.saw_change):
-            self._doubt(
+            self._note(
                 "pulse",
                 "The source depends on t, but was the same at every time at which it was sampled, "
                 "so it may act in pulses that were missed. Declare their times as `breakpoints` of "
@@ -169,12 +169,12 @@ class Watch:
             is_loose = self.expected.rtol >= _LOOSE and self.expected.solver not in _OUR_STIFF
             if is_loose and not (first.is_heap or first.loss.at_edge):
                 message += " It may also be noise from the steps in time: try a lower `rtol`."
-            self._doubt("grid", message)
+            self._note("grid", message)
         # Unstable steps look like a loss of resolution, and a missed `u0` has been warned of.
-        if self.expected.missed or self.doubts.keys() & {"steps", "tail", "signs"}:
-            self.doubts.pop("grid", None)
-        for kind, message in self.doubts.items():
+        if self.expected.missed or self.warnings.keys() & {"steps", "tail", "signs"}:
+            self.warnings.pop("grid", None)
+        for kind, message in self.warnings.items():
             warn(message, of_grid=kind in ("grid", "tail", "signs", "operator"), outrun=outrun)
 
-    def _doubt(self, kind: str, message: str) -> None:
-        self.doubts.setdefault(kind, message)
+    def _note(self, kind: str, message: str) -> None:
+        self.warnings.setdefault(kind, message)

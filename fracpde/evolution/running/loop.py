@@ -25,9 +25,9 @@ from ..stepping.integration import Integration, Job
 from ..stepping.regrid import HasSpread, enlarge
 from ..stepping.settings import unknowns
 from ..stepping.stepper import Position, State, Status, earlier_than
-from .diagnostics import Watch
+from .diagnostics import RunMonitor
 from .failures import raise_failure
-from .snapshots import Record
+from .snapshots import Snapshots
 from .stiffness import StiffnessWatch, with_stiff_solver
 
 _PIECE_SECONDS = 0.3
@@ -53,20 +53,25 @@ def _finish(integration: Integration, state: State) -> Position:
 
 
 class Loop:
-    """A solve in progress, which fills a `Record` from wherever that stands."""
+    """A solve in progress, which fills a `Snapshots` from wherever that stands."""
 
     def __init__(
-        self, job: Job, record: Record, watch: Watch, regrid: bool, switchboard: Switchboard
+        self,
+        job: Job,
+        snapshots: Snapshots,
+        monitor: RunMonitor,
+        regrid: bool,
+        switchboard: Switchboard,
     ):
         job = job._replace(functions=switchboard.connect(job.functions))
         stiff_job = with_stiff_solver(job)
-        if stiff_job is not None and stiff_job.settings.name == record.solver:
+        if stiff_job is not None and stiff_job.settings.name == snapshots.solver:
             job = stiff_job  # the run that is resumed had changed over
-        self.job, self.record, self.watch = job, record, watch
+        self.job, self.snapshots, self.monitor = job, snapshots, monitor
         self.switchboard = switchboard
         self.meter_state: Any = None  # of the user's progress meter, which spans the whole run
-        record.solver = job.settings.name
-        self.t, self.u, self.grid = record.last()
+        snapshots.solver = job.settings.name
+        self.t, self.u, self.grid = snapshots.last()
         self.has_spread = HasSpread(job.problem.grid, job.problem.u0) if regrid else None
         self.term = job.term(self.grid)
         values = sum(u.size for u in jax.tree.leaves(self.u))
@@ -78,15 +83,17 @@ class Loop:
         To regrid or to `save`, it steps to each output and starts afresh from there, so that a
         snapshot is all that a resumed run needs.
         """
-        record, in_legs = self.record, self.has_spread is not None or save is not None
+        snapshots, in_legs = self.snapshots, self.has_spread is not None or save is not None
         with one_blas_thread(unknowns(self.job.problem)), self._metered():
-            while not record.is_finished:
+            while not snapshots.is_finished:
                 if self.has_spread is not None and self.has_spread(self.u):
                     self._enlarge()
-                count = len(record)
-                self._integrate(record.remaining[:1] if in_legs else record.remaining, progress)
-                if save is not None and len(record) > count and record.counts["success"]:
-                    save(record.as_run())
+                count = len(snapshots)
+                self._integrate(
+                    snapshots.remaining[:1] if in_legs else snapshots.remaining, progress
+                )
+                if save is not None and len(snapshots) > count and snapshots.counts["success"]:
+                    save(snapshots.as_run())
 
     @contextlib.contextmanager
     def _metered(self) -> Iterator[None]:
@@ -100,7 +107,7 @@ class Loop:
 
     def _integrate(self, ts: np.ndarray, progress: Progress) -> None:
         """One stretch of time: to the last of `ts`, unless something stops it."""
-        earlier_steps, end = self.record.counts["num_steps"], float(self.record.wanted[-1])
+        earlier_steps, end = self.snapshots.counts["num_steps"], float(self.snapshots.wanted[-1])
         integration = self.job.integration(
             self.term,
             self.u,
@@ -137,7 +144,7 @@ class Loop:
             ts = ts[count:]
             at_mark = pace.passed_mark(int(now.steps)) and now.status == Status.RUNNING
             if at_mark:
-                self.watch.look(float(now.t), now.u, self.grid, is_output=False)
+                self.monitor.look(float(now.t), now.u, self.grid, is_output=False)
             progress.update(float(now.t))
             # A full window may have left outputs that the last step has already passed.
             stopped = now.status != Status.RUNNING or now.t >= integration.t1
@@ -147,27 +154,27 @@ class Loop:
                 break
         self._conclude(now)
         if better is not None:
-            self.job, self.record.solver = better, better.settings.name
+            self.job, self.snapshots.solver = better, better.settings.name
             self.term = better.term(self.grid)
 
     def _look_ahead(self, integration: Integration) -> None:
         """Look at the source of a stretch of time and, in the first, ask the operators."""
-        survey, watch = integration.survey, self.watch
-        watch.begin(survey)
-        times = [] if survey is None else [survey.strongest()]
+        scan, monitor = integration.scan, self.monitor
+        monitor.begin(scan)
+        times = [] if scan is None else [scan.strongest()]
         if self.t == 0:
-            watch.ask(self.term.vector_field.operators, 0.0, self.u)
+            monitor.ask(self.term.vector_field.operators, 0.0, self.u)
             times.insert(0, 0.0)
-        if watch.fields and self.has_spread is None and self.record.wanted[-1] > 0:
-            end = float(self.record.wanted[-1])
+        if monitor.fields and self.has_spread is None and self.snapshots.wanted[-1] > 0:
+            end = float(self.snapshots.wanted[-1])
             times = [min(t, (1 - 1e-6) * end) for t in times]
             if found := sharpest_source(self.job.problem, self.job.functions, times, end):
-                watch.doubt_source(*found)
+                monitor.note_unresolved_source(*found)
 
     def _times_between(self, integration: Integration) -> np.ndarray:
         """The exact propagator has no steps to look between, and a wave can be lost and return."""
         waves = isinstance(integration, Propagator) and integration.has_waves()
-        if not (waves and self.watch.fields):
+        if not (waves and self.monitor.fields):
             return np.zeros(0)
         span = integration.t1 - integration.t0
         return np.asarray(integration.t0 + span * ALONG_THE_WAY, float_dtype())
@@ -177,7 +184,7 @@ class Loop:
     ) -> np.ndarray:
         """Look at those of `times` that come before an output, and return the others."""
         for t in times[times < until]:
-            self.watch.look(t, self._propagated(integration, t), self.grid, is_output=False)
+            self.monitor.look(t, self._propagated(integration, t), self.grid, is_output=False)
         return times[times >= until]
 
     def _propagated(self, propagator: Integration, t: Any) -> Any:
@@ -192,26 +199,26 @@ class Loop:
         return np.concatenate([ts, np.full(self.window - len(ts), -1, ts.dtype)])
 
     def _keep(self, t: Numbers, u: Any) -> None:
-        self.record.append(t, u, self.grid, self.watch.look(float(t), u, self.grid))
+        self.snapshots.append(t, u, self.grid, self.monitor.look(float(t), u, self.grid))
 
     def _conclude(self, now: Position) -> None:
         failed = now.status >= Status.STEP_LIMIT
         if failed and self.job.settings.throw:
-            raise_failure(self.job, now, self.watch.cause_of_failure())
+            raise_failure(self.job, now, self.monitor.cause_of_failure())
         self.t, self.u = now.t, now.u
-        self.record.count_steps(int(now.steps), int(now.accepted))
-        self.watch.end(now, self.grid)
-        self.watch.ask(self.term.vector_field.operators, float(now.t), now.u)
+        self.snapshots.count_steps(int(now.steps), int(now.accepted))
+        self.monitor.end(now, self.grid)
+        self.monitor.ask(self.term.vector_field.operators, float(now.t), now.u)
         if failed or now.status == Status.EVENT:
             self._keep(now.t, now.u)
-            self.record.counts |= {"success": not failed, "stopped_by_event": not failed}
+            self.snapshots.counts |= {"success": not failed, "stopped_by_event": not failed}
         elif now.status == Status.SPREAD:
             self._enlarge()
 
     def _enlarge(self) -> None:
         self.grid, self.u = enlarge(self.job.problem, self.grid, float(self.t), self.u)
         self.term = self.job.term(self.grid)
-        self.record.counts["num_regrids"] += 1
+        self.snapshots.counts["num_regrids"] += 1
 
     def _until_spread(self, propagator: Propagator) -> Propagator:
         """The exact propagator has no steps to stop at, so its interval is halved instead."""

@@ -32,7 +32,7 @@ def _allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-class Record:
+class Snapshots:
     """Room for a snapshot at each of `ts`, filled from the start."""
 
     def __init__(self, problem: EvolutionProblem, ts: np.ndarray, solver: str):
@@ -72,7 +72,7 @@ class Record:
 
     def append(self, t: float, u: Any, grid: AbstractGrid, resolution: float) -> None:
         """Keep one more snapshot."""
-        k, weights = self.length, grid.volumes()
+        k, weights = self.length, grid.host_weights()
         self.ts[k], self.scales[k], self.resolution[k] = t, grid.L, resolution
         for us, mass, field in zip(self.us, self.mass, jax.tree.leaves(u), strict=True):
             with np.errstate(over="ignore", invalid="ignore"):

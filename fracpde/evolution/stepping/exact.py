@@ -21,7 +21,7 @@ class Propagator(eqx.Module):
     t1: Numbers
     meter: diffrax.AbstractProgressMeter | None
     meter_end: Numbers
-    survey: ClassVar[None] = None
+    scan: ClassVar[None] = None
 
     def has_waves(self) -> bool:
         """Whether any symbol is complex."""

@@ -23,7 +23,7 @@ from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
 from ..posing.probes import Functions
 from ..posing.problem import EvolutionProblem, assemble_term
-from ..posing.source_scan import survey
+from ..posing.source_scan import scan_source
 from .differentiation import in_both_modes
 from .events import Event
 from .exact import Propagator
@@ -89,7 +89,7 @@ class Job(NamedTuple):
             dt0 = frozen(1e-4 * (t1 - t0))
         looked = None
         if source is not None and source.reads_time:
-            looked = survey(source, args, u, t0, t1, stops, settings.dt)
+            looked = scan_source(source, args, u, t0, t1, stops, settings.dt)
         if declared is not None:
             # The end stays an ordinary time unless it was declared.
             xp = namespace(declared, stops)
@@ -103,7 +103,7 @@ class Job(NamedTuple):
             dt0=dt0,
             max_steps=np.asarray(settings.max_steps - earlier_steps),
             stops=None if declared is None else stops,
-            survey=looked,
+            scan=looked,
             has_spread=has_spread,
             meter=settings.meter,
             meter_end=end,

@@ -40,7 +40,7 @@ class HasSpread(eqx.Module):
         return _half_width(self.grid, u) > self.limit
 
 
-def obstacle(problem: EvolutionProblem, t_end: float, event: Any = None) -> str | None:
+def regrid_refusal(problem: EvolutionProblem, t_end: float, event: Any = None) -> str | None:
     """Why a transfer to a larger grid would change the problem, if it would."""
     grid = problem.grid
     if grid.bounded:
@@ -78,7 +78,7 @@ def enlarge(
     problem: EvolutionProblem, grid: AbstractGrid, t: float, u: Any
 ) -> tuple[AbstractGrid, Any]:
     """A grid of larger scale, and each field on it with the same mass."""
-    if not grid.volumes().max() * 20.0**grid.dim < _MAX_VOLUME:
+    if not grid.host_weights().max() * 20.0**grid.dim < _MAX_VOLUME:
         raise SolverError(
             f"By t = {t:.6g} the solution has spread to L = {grid.L}, where volumes overflow. "
             "Stop earlier, or lower `r_max`."
@@ -91,8 +91,8 @@ def enlarge(
         larger, new = grid.enlarged(old, heaviest if op is None else float(op.tail_order()))
         if not np.iscomplexobj(new) and old.min() >= 0:
             new = np.maximum(new, 0)
-        w = larger.volumes()
-        defect = np.sum(grid.volumes() * old) - np.sum(w * new)
+        w = larger.host_weights()
+        defect = np.sum(grid.host_weights() * old) - np.sum(w * new)
         new = new + defect * np.abs(new) / (np.sum(w * np.abs(new)) or 1.0)
         moved.append(new.astype(old.dtype))
     return larger, jax.tree.unflatten(structure, moved)

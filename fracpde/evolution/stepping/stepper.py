@@ -17,7 +17,7 @@ from ..._compilation import compiled
 from ...solvers.base import RESULTS, splits_terms
 from ...solvers.controllers import RelativeSteps
 from ...solvers.term import Equation, EvolutionTerm
-from ..posing.source_scan import Survey
+from ..posing.source_scan import SourceScan
 from .events import Event
 from .regrid import HasSpread
 
@@ -92,7 +92,7 @@ class Stepper(eqx.Module):
     dt0: Array | None
     max_steps: Numbers
     stops: Array | None
-    survey: Survey | None
+    scan: SourceScan | None
     has_spread: HasSpread | None
     meter: diffrax.AbstractProgressMeter | None
     meter_end: Numbers  # the last time of the whole run, of which this may be only a part
@@ -212,8 +212,8 @@ class Stepper(eqx.Module):
         # As in `diffeqsolve`, no step is left over that is only rounding.
         is_last = proposal > self.t1 * (1 - _LAST_ROUNDING * jnp.finfo(t.dtype).eps * is_first_try)
         end = jnp.where(is_last, self.t1, proposal)
-        if self.survey is not None and self.is_adaptive:
-            end = self.survey.limit(t, end)
+        if self.scan is not None and self.is_adaptive:
+            end = self.scan.limit(t, end)
         if self.longest is not None and self.is_adaptive:
             end = jnp.minimum(end, t + self.longest)
         if self.stops is None:
@@ -227,8 +227,8 @@ class Stepper(eqx.Module):
     def _attempt(self, output: Array, state: State) -> State:
         """One step, accepted or rejected."""
         now, equation, controller = state.position, self.term.vector_field, self._forwards()
-        if self.survey is not None:
-            equation = equation.with_gains(self.survey.gains(now.t, output))
+        if self.scan is not None:
+            equation = equation.with_gains(self.scan.gains(now.t, output))
         if isinstance(controller, RelativeSteps):
             controller = dataclasses.replace(controller, sizes=equation.sizes)
         terms = self._terms(equation)

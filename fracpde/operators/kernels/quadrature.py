@@ -57,7 +57,7 @@ def exterior_weights(grid: AbstractGrid, s: Array, p: Array) -> Array:
     That is C1/σ times the integral, over all directions, of the distance to the boundary to the
     power -σ.
     """
-    distances, solid_angles = grid.ways_out()
+    distances, solid_angles = grid.boundary_distances()
     log_distances = np.log(distances) + jnp.log(grid.scales()[0])
     return (
         integral_constant(grid.dim, s, p) / (s * p) * jnp.exp(-s * p * log_distances) @ solid_angles

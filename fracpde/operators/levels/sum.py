@@ -70,7 +70,7 @@ class LevelSum(AbstractAssembled):
     def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, smoothing=smoothing)
 
-    def doubt(self, u: Any, elapsed: float = 0.0) -> str | None:
+    def warning(self, u: Any, elapsed: float = 0.0) -> str | None:
         if (cells := float(self._run(_cells_between_levels, u))) > _MOST_CELLS:
             wanted = 8 * math.ceil(self.levels * cells / 16)
             return (
