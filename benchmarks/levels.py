@@ -38,7 +38,9 @@ OTHERS = {"two bumps": two_bumps, "two signs": two_signs}
 
 
 def distances(grid, centre):
-    return np.sqrt(sum((np.asarray(x) - c) ** 2 for x, c in zip(grid.mesh(), centre, strict=False)))
+    return np.sqrt(
+        sum((np.asarray(x) - c) ** 2 for x, c in zip(grid.coordinates(), centre, strict=False))
+    )
 
 
 def at_radii(grid, values, r):
@@ -96,7 +98,7 @@ def truths(grid, s, p):
     op, ring = fp.FractionalPLaplacian(fine, s, p).assemble(), (r > 0.4) & (r < 3)
     for f in RADIAL.values():
         yield f(r), ring, at_radii(fine, np.asarray(op(fine.sample(f))), r[ring])
-    x, y = map(np.asarray, grid.mesh())
+    x, y = map(np.asarray, grid.coordinates())
     for f in OTHERS.values():
         u = f(x, y)
         slope = np.hypot(*np.gradient(u, *grid.axes))

@@ -82,8 +82,9 @@ def when_known(check: Callable[..., None], *values: Any) -> None:
     """Run a check on the host: now or, if the values are traced, once they have been computed."""
     if not is_traced(values := frozen(values)):
         check(*on_host(values))
-    else:
-        jax.debug.callback(lambda *known: check(*on_host(known)), *values)
+        return
+    arrays, others = eqx.partition(values, eqx.is_array)
+    jax.debug.callback(lambda known: check(*on_host(eqx.combine(known, others))), arrays)
 
 
 def _as_type(array: Any, dtype: Any) -> Any:

@@ -1,12 +1,18 @@
-"""Where doubts about a result go: to a warning, to `converge`, or nowhere."""
+"""Warnings about accuracy: they go to the user or, while it tries grids, to `converge`."""
 
 import contextlib
 import contextvars
 import dataclasses
+import enum
 import inspect
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
+
+import jax
+
+from ._arrays import is_staging
 
 _OURS = ("fracpde.", "equinox.", "contextlib")
 
@@ -17,7 +23,7 @@ class AccuracyWarning(UserWarning):
     Example:
 
     >>> import warnings
-    >>> warnings.simplefilter("error", fp.AccuracyWarning)  # makes every doubt fatal
+    >>> warnings.simplefilter("error", fp.AccuracyWarning)  # makes every such warning fatal
     """
 
 
@@ -32,9 +38,9 @@ class Trial:
     #: It is shown the grid and each function that is sampled on it, or the box in which measured
     #: data varies. It may abandon the trial by raising.
     on_sample: Callable[[Any, Any], None] | None = None
-    #: The largest share of anything that the grid barely held.
+    #: The largest share of any function that the grid left unresolved.
     share: float = 0.0
-    #: Whether the first thing that it failed to hold lay far out, so that L was too small.
+    #: Whether the first unresolved feature lay far out, so that L was too small.
     outrun: bool | None = None
     #: The error of time steps that the user has fixed, which no grid lowers.
     time_error: float = 0.0
@@ -44,7 +50,19 @@ class Trial:
     warnings: list[tuple[str, bool]] = dataclasses.field(default_factory=list)
 
 
-_CHECKING = contextvars.ContextVar("checking", default=True)
+class _Switch(enum.Enum):
+    """Whether the check of resolution is on."""
+
+    ON = enum.auto()
+    #: While the code of a block runs. A function that is compiled meanwhile keeps its check, since
+    #: it may be called again after the block.
+    OFF = enum.auto()
+    #: The block is itself part of a function that is being compiled.
+    COMPILED_OUT = enum.auto()
+
+
+_SWITCH: contextvars.ContextVar[_Switch | None] = contextvars.ContextVar("switch", default=None)
+_OPEN_BLOCKS: list[None] = []  # one entry for each `unchecked` that is open, in any thread
 _TRIAL: contextvars.ContextVar[Trial | None] = contextvars.ContextVar("trial", default=None)
 
 
@@ -57,7 +75,8 @@ def _setting(variable: contextvars.ContextVar, value: Any) -> Iterator[None]:
         variable.reset(token)
 
 
-def unchecked() -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
     """A context in which nothing checks that the grid resolves a function or a result.
 
     Other warnings stay, and `sol.resolution` is NaN.
@@ -67,18 +86,37 @@ def unchecked() -> contextlib.AbstractContextManager[None]:
     >>> with fp.unchecked():
     ...     u = fp.Grid(64, L=4.0).sample(lambda x: jnp.exp(-((x - 100) ** 2)))
     """
-    return _setting(_CHECKING, False)
+    if is_staging():
+        with _setting(_SWITCH, _Switch.COMPILED_OUT):
+            yield
+        return
+    _OPEN_BLOCKS.append(None)
+    try:
+        with _setting(_SWITCH, _Switch.OFF):
+            yield
+            jax.effects_barrier()  # compiled code may still be about to ask
+    finally:
+        _OPEN_BLOCKS.pop()
 
 
 def is_checking() -> bool:
-    """Whether the check of resolution is on."""
-    return _CHECKING.get()
+    """Whether the check of resolution is on now. Compiled code asks this when it runs."""
+    if (switch := _SWITCH.get()) is not None:
+        return switch is _Switch.ON
+    # XLA may call back from a thread of its own, which does not know whose code it is running.
+    is_foreign = threading.current_thread().name.startswith("Dummy-")
+    return not (is_foreign and _OPEN_BLOCKS)
+
+
+def is_compiled_out() -> bool:
+    """Whether the function that is being compiled has itself switched the check off."""
+    return _SWITCH.get() is _Switch.COMPILED_OUT
 
 
 @contextlib.contextmanager
 def during(trial: Trial) -> Iterator[None]:
-    """A context in which doubts go to `trial`."""
-    with _setting(_TRIAL, trial), _setting(_CHECKING, True):
+    """A context in which warnings go to `trial`."""
+    with _setting(_TRIAL, trial), _setting(_SWITCH, _Switch.ON):
         yield
 
 
@@ -87,16 +125,11 @@ def current_trial() -> Trial | None:
     return _TRIAL.get()
 
 
-def note_share(share: float) -> None:
-    """Tell a trial how well the grid held something, even if that was well enough."""
-    if (trial := _TRIAL.get()) is not None:
-        trial.share = max(trial.share, share)
-
-
-def note_grid(shape: tuple[int, ...]) -> None:
-    """Tell a trial that a grid of this shape is in use."""
+def note_share(shape: tuple[int, ...], share: float) -> None:
+    """Tell a trial what share of a function a grid of this shape has left unresolved."""
     if (trial := _TRIAL.get()) is not None:
         trial.shapes.add(shape)
+        trial.share = max(trial.share, share)
 
 
 def warn(message: str, *, of_grid: bool = False, outrun: bool | None = None) -> None:

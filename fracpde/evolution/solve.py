@@ -19,22 +19,22 @@ from .._checks import finite, numeric, require
 from .._compilation import compiled
 from .._fields import field_keys, map_operators, operator_list
 from .._progress import Progress, has_display
-from .._warnings import current_trial, is_checking, warn
+from .._warnings import current_trial, is_compiled_out, warn
 from ..functions.callbacks import Switchboard
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
 from ..monitor.history import FieldProperties
 from ..operators.sharding import devices_of
 from ..results.solution import Solution, from_run
-from ..solvers.base import innermost
+from ..solvers.base import AbstractStiffIntegrator, innermost
 from ..solvers.etdrk4 import ETDRK4
-from .posing.probes import carries, read_functions
+from .posing.probes import read_functions, source_transports
 from .posing.problem import EvolutionProblem
 from .running.diagnostics import Expectations, RunMonitor
 from .running.failures import checked_end
 from .running.loop import Loop
 from .running.resuming import identity_of, resuming
-from .running.snapshots import Snapshots, check_output_size
+from .running.snapshots import NO_COUNTS, Snapshots, check_output_size, counts_after
 from .stepping.events import undifferentiated
 from .stepping.integration import Job, in_one_call
 from .stepping.regrid import regrid_refusal
@@ -148,9 +148,9 @@ def _checked_times(ts: Any) -> Any:
 
 def _traits(job: Job) -> tuple[FieldProperties, ...]:
     problem = job.problem
-    if not is_checking():
+    if is_compiled_out():
         return ()
-    carried = not (job.is_traced or is_staging()) and carries(problem, job.functions)
+    carried = not (job.is_traced or is_staging()) and source_transports(problem, job.functions)
     return tuple(
         FieldProperties(
             "the solution" if key is None else f"the field {key!r}",
@@ -169,12 +169,20 @@ def _expectations(job: Job) -> Expectations:
     if atols is not None and settings.controller is not None:
         atols = (np.asarray(0.0) + settings.controller.atol,) * len(atols)
     declared = problem.breakpoints is not None or settings.places_steps
-    return frozen(
-        Expectations(
-            *(problem.grid, problem.u0, settings.rtol, atols, settings.dt, settings.name),
-            *(_traits(job), problem.missed(), declared),
-        )
+    is_stiff = isinstance(innermost(settings.solver), AbstractStiffIntegrator)
+    expectations = Expectations(
+        grid=problem.grid,
+        u0=problem.u0,
+        rtol=settings.rtol,
+        atols=atols,
+        dt=settings.dt,
+        solver=settings.name,
+        damps_ripples=is_stiff or settings.solver is None,
+        traits=_traits(job),
+        unresolved_u0=problem.unresolved_u0,
+        declared=declared,
     )
+    return frozen(expectations)
 
 
 def _solve_in_pieces(
@@ -223,13 +231,17 @@ def _solve_in_one_call(job: Job, ts: Array, progress: bool) -> Solution:
         is_stop = (end.status == Status.EVENT) & (times == end.t)
         times = undifferentiated(times, is_stop, jax.tree.leaves(end.u)[0])
     seen = _expectations(job), integration.scan, times, us, end
-    counts = {"num_steps": end.steps, "num_accepted_steps": end.accepted}
-    counts |= {"num_rejected_steps": end.steps - end.accepted, "num_regrids": 0}
-    counts |= {"success": end.status < Status.STEP_LIMIT}
-    counts |= {"stopped_by_event": end.status == Status.EVENT}
-    scales = jnp.broadcast_to(grid.L, (len(times), *jnp.shape(grid.L)))
-    columns = times, us, mass, scales, _review(frozen(seen))
-    return from_run(Run(*columns, problem.op, counts, job.settings.name))
+    run = Run(
+        ts=times,
+        us=us,
+        mass=mass,
+        scales=jnp.broadcast_to(grid.L, (len(times), *jnp.shape(grid.L))),
+        resolution=_review(frozen(seen)),
+        op=problem.op,
+        counts=counts_after(NO_COUNTS, end),
+        solver=job.settings.name,
+    )
+    return from_run(run)
 
 
 @compiled

@@ -11,8 +11,12 @@ from jax import Array
 
 from .._arrays import is_traced, on_host
 from .._checks import check_precision, finite, integer, numeric, scalar
-from .base import AbstractGrid, sphere_area
+from ..geometry.outside import Exterior, Outside
+from ..geometry.symmetry import Cartesian, Symmetry, sphere_area
+from ..geometry.tensor import Rule
+from .capabilities import HasExterior
 from .interpolation import local_interpolate
+from .product import AbstractProductGrid
 
 MIN_NODES, MAX_NODES = 10, 6000
 MAX_DIM = 16
@@ -20,15 +24,20 @@ MAX_DIM = 16
 STRETCH = 2.5
 
 
-class AbstractBoundedGrid(AbstractGrid):
+class AbstractBoundedGrid(AbstractProductGrid, HasExterior):
     """Nodes x = L tanh z, which crowd the boundary, where u goes like the distance to the power s.
 
     z = Z sinh(κζ)/sinh κ, with ζ at equally spaced midpoints up to 1 and κ = `STRETCH`. The domain
     ends at tanh Z, which falls short of the boundary by 2 exp(-2Z), or 2/N³.
     """
 
-    bounded: ClassVar[bool] = True
-    has_eigenbasis: ClassVar[bool] = False
+    adjustable: ClassVar[tuple[str, ...]] = ()
+    #: Where ζ starts: at -1 on an interval, and at 0 in a ball.
+    _first_zeta: ClassVar[int]
+
+    @property
+    def outside(self) -> Outside:
+        return Exterior(self.tensor)
 
     @property
     def _z_max(self) -> float:
@@ -36,35 +45,33 @@ class AbstractBoundedGrid(AbstractGrid):
 
     def _z(self, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z, and its derivative in the fraction of the way along the grid."""
-        span = 1 + self.mirrored
-        angle, factor = (
-            STRETCH * (span * fractions - self.mirrored),
-            self._z_max / math.sinh(STRETCH),
-        )
+        span = 1 - self._first_zeta
+        angle = STRETCH * (span * fractions + self._first_zeta)
+        factor = self._z_max / math.sinh(STRETCH)
         return factor * np.sinh(angle), factor * span * STRETCH * np.cosh(angle)
 
     def _nodal_z(self) -> tuple[np.ndarray, np.ndarray]:
-        z, slope = self._z((np.arange(self.size) + 0.5) / self.size)
-        return ((z - z[::-1]) / 2, (slope + slope[::-1]) / 2) if self.mirrored else (z, slope)
+        return self._z((np.arange(self.size) + 0.5) / self.size)
 
     def max_refinement(self) -> float:
         return MAX_NODES / self.size
 
-    def unit_points(self, fractions: np.ndarray) -> np.ndarray:
+    def _unit_points(self, fractions: np.ndarray) -> np.ndarray:
         return np.tanh(self._z(fractions)[0])
 
-    def unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    def _rules(self) -> tuple[Rule, ...]:
         z, slope = self._nodal_z()
         x, w = np.tanh(z), slope / self.size / np.cosh(z) ** 2
-        return ((x, w if self.mirrored else self.shell_weights(x, w)),)
+        return (Rule(x, self._symmetry.midpoint_weights(x, w, self.dim)),)
 
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
-        x = unit_coords[0] if self.mirrored else jnp.abs(unit_coords[0])
+        is_even = self._first_zeta == 0
+        x = jnp.abs(unit_coords[0]) if is_even else unit_coords[0]
         outside = jnp.abs(x) >= 1
         z = jnp.arctanh(jnp.where(outside, 0.0, x))
         zeta = jnp.arcsinh(z * math.sinh(STRETCH) / self._z_max) / STRETCH
-        position = (zeta + self.mirrored) / (1 + self.mirrored) * self.size - 0.5
-        return jnp.where(outside, 0, local_interpolate(u, position, even=not self.mirrored))
+        position = (zeta - self._first_zeta) / (1 - self._first_zeta) * self.size - 0.5
+        return jnp.where(outside, 0, local_interpolate(u, position, even=is_even))
 
     def separation(self, i: Array, j: Array) -> Array:
         # From z, since x cannot tell the outer nodes apart.
@@ -115,7 +122,9 @@ class IntervalGrid(AbstractBoundedGrid):
     dim: int = eqx.field(static=True)
     L: Array
     origin: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
-    mirrored: ClassVar[bool] = True
+    _first_zeta: ClassVar[int] = -1
+    _symmetry: ClassVar[Symmetry] = Cartesian()
+    _public: ClassVar[tuple[str, ...]] = ("a", "b")
 
     def __init__(self, N: int, a: Any = -1.0, b: Any = 1.0):
         check_precision()
@@ -132,6 +141,10 @@ class IntervalGrid(AbstractBoundedGrid):
             )
         self.L, self.origin = self._checked_scale((b - a) / 2), (float(a + b) / 2,)
 
+    def _nodal_z(self) -> tuple[np.ndarray, np.ndarray]:
+        z, slope = super()._nodal_z()
+        return (z - z[::-1]) / 2, (slope + slope[::-1]) / 2  # symmetric to the last digit
+
     @property
     def a(self) -> Array:
         """The left end."""
@@ -142,7 +155,7 @@ class IntervalGrid(AbstractBoundedGrid):
         """The right end."""
         return self.origin[0] + self.L
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"a": self.origin[0] - self.scales(), "b": self.origin[0] + self.scales()}
 
     def describe(self) -> dict[str, Any]:
@@ -171,6 +184,8 @@ class BallGrid(AbstractBoundedGrid):
     shape: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
     L: Array
+    _first_zeta: ClassVar[int] = 0
+    _public: ClassVar[tuple[str, ...]] = ("radius",)
 
     def __init__(self, N: int, radius: Any = 1.0, dim: int = 2):
         check_precision()
@@ -182,7 +197,7 @@ class BallGrid(AbstractBoundedGrid):
         """`L`."""
         return self.L
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"radius": self.scales(), "dim": self.dim}
 
     @classmethod

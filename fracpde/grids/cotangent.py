@@ -12,18 +12,21 @@ from jax import Array
 from .._arrays import is_traced, namespace, on_device, on_host
 from .._checks import check_precision, finite, integer, numeric, within
 from .._memory import require_memory
-from .base import AbstractGrid
-from .derivatives import Derivatives, derivatives_of
+from ..geometry.symmetry import Cartesian, Symmetry
+from ..geometry.tensor import Rule
+from .capabilities import CanBeEnlarged, HasEigenbasis
+from .derivatives import Derivatives, spectral_derivatives
 from .differentiation import MAX_NODES, MIN_NODES, cotangent_rule, left_rows
 from .doubling import doubled
 from .eigenbasis import Eigenbasis, HostBasis, cached_basis, split_by_parity
 from .interpolation import cosine_interpolate
+from .product import AbstractProductGrid
 
 MAX_DIM = 16
 MAX_SIZE = 10**8
 
 
-class Grid(AbstractGrid):
+class Grid(AbstractProductGrid, HasEigenbasis, CanBeEnlarged):
     """A tensor grid on all of R^n, with nodes x_j = center - L cot(π(j + 1/2)/N) on each axis.
 
     Half of the nodes of an axis lie within L of the centre, and the outermost about 2NL/π from it.
@@ -45,7 +48,9 @@ class Grid(AbstractGrid):
     dim: int = eqx.field(static=True)
     L: Array
     origin: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
-    mirrored: ClassVar[bool] = True
+    adjustable: ClassVar[tuple[str, ...]] = ("L", "center")
+    _symmetry: ClassVar[Symmetry] = Cartesian()
+    _public: ClassVar[tuple[str, ...]] = ("with_center",)
 
     def __init__(
         self, N: int | Sequence[int], L: Any = 1.0, dim: int | None = None, center: Any = 0.0
@@ -111,7 +116,7 @@ class Grid(AbstractGrid):
         shape, L = (np.atleast_1d(attributes[name]).tolist() for name in ("shape", "initial_L"))
         return cls(shape, L, attributes["dim"], attributes.get("center", 0.0))
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"L": self.scales()} | ({"center": self.origin} if any(self.origin) else {})
 
     def describe(self) -> dict[str, Any]:
@@ -126,13 +131,14 @@ class Grid(AbstractGrid):
     def max_refinement(self) -> float:
         return min(MAX_NODES / max(self.shape), (MAX_SIZE / self.size) ** (1 / self.dim))
 
-    def unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
-        return tuple(cotangent_rule(N) for N in self.shape)
+    def _rules(self) -> tuple[Rule, ...]:
+        return tuple(Rule(*cotangent_rule(N)) for N in self.shape)
 
     def eigenbasis(self) -> Eigenbasis:
         return Eigenbasis(tuple(cached_basis(_spectral_basis, N) for N in self.shape))
 
     def three_point_eigenbasis(self) -> Eigenbasis:
+        """That of the three-point Laplacian, whose heat flow is positive."""
         return Eigenbasis(tuple(cached_basis(_three_point_basis, N) for N in self.shape))
 
     def upper_bound(self, size: Array) -> Array:
@@ -140,9 +146,9 @@ class Grid(AbstractGrid):
         return size.max()
 
     def derivatives(self) -> Derivatives:
-        return derivatives_of(self, _first_derivative)
+        return spectral_derivatives(self.tensor, _first_derivative)
 
-    def unit_points(self, fractions: np.ndarray) -> np.ndarray:
+    def _unit_points(self, fractions: np.ndarray) -> np.ndarray:
         return -1 / np.tan(np.pi * fractions)
 
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:

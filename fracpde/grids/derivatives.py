@@ -6,7 +6,7 @@ div F = -Dᵀ(w F)/w keeps mass to rounding, because D annihilates constants.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,9 +15,8 @@ import numpy as np
 from jax import Array
 
 from .._arrays import float_dtype, on_device
-
-if TYPE_CHECKING:
-    from .base import AbstractGrid
+from ..geometry.outside import Outside
+from ..geometry.tensor import TensorAxes
 
 
 class Derivatives(eqx.Module):
@@ -53,13 +52,13 @@ def _along(matrix: Array, u: Array, axis: int) -> Array:
     return jnp.moveaxis(jnp.tensordot(matrix, u, (1, axis)), 0, axis)
 
 
-def derivatives_of(
-    grid: "AbstractGrid", build: Callable[..., np.ndarray], *key: Any
+def spectral_derivatives(
+    axes: TensorAxes, build: Callable[..., np.ndarray], *key: Any
 ) -> Derivatives:
-    """The derivatives of a grid on whose axes of N nodes D is `build(N, *key)`."""
-    matrices = [_cached(build, float_dtype(), N, *key) for N in grid.shape]
-    weights = [on_device(w.astype(float_dtype())) for _, w in grid.unit_rules()]
-    return Derivatives(matrices, weights, on_device(grid.scales()))
+    """The derivatives along axes on each of which, for N nodes, D is `build(N, *key)`."""
+    matrices = [_cached(build, float_dtype(), len(rule.nodes), *key) for rule in axes.rules]
+    weights = [on_device(rule.weights.astype(float_dtype())) for rule in axes.rules]
+    return Derivatives(matrices, weights, on_device(axes.scales()))
 
 
 @functools.lru_cache(maxsize=8)
@@ -71,16 +70,7 @@ def _cached(build: Callable[..., np.ndarray], dtype: np.dtype, *key: Any) -> Arr
         return on_device(D.astype(dtype))
 
 
-def decays(grid: "AbstractGrid", u: np.ndarray, negligible: float = 1e-6) -> bool:
-    """Whether `u` is on its way to 0 at every end of every axis."""
-    size = np.abs(u)
-    return all(
-        outer.max() <= max(0.9 * inner.max(), negligible * size.max())
-        for outer, inner in grid.outer_faces(size)
-    )
-
-
-def lets_nothing_out(grid: "AbstractGrid", F: np.ndarray) -> bool:
+def lets_nothing_out(outside: Outside, F: np.ndarray) -> bool:
     """Whether a component of a flux falls faster than the area of a sphere grows."""
-    squares = sum(x**2 for x in np.ix_(*(x for x, _ in grid.unit_rules())))
-    return decays(grid, F) and decays(grid, F * squares ** ((grid.dim - 1) / 2), 1e-2)
+    areas = sum(x**2 for x in outside.axes.unit_coordinates()) ** ((outside.axes.dim - 1) / 2)
+    return outside.decays(F) and outside.decays(F * areas, 1e-2)

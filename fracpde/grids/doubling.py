@@ -4,11 +4,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from .base import AbstractGrid
+from .product import AbstractProductGrid
 
 UNTRUSTED_NODES = 8  # at the end of an axis, where the last node stands for all beyond
 
-AnyGrid = TypeVar("AnyGrid", bound=AbstractGrid)
+AnyGrid = TypeVar("AnyGrid", bound=AbstractProductGrid)
 
 
 def doubled(grid: AnyGrid, u: np.ndarray, order: float) -> tuple[AnyGrid, np.ndarray]:
@@ -16,12 +16,13 @@ def doubled(grid: AnyGrid, u: np.ndarray, order: float) -> tuple[AnyGrid, np.nda
 
     Out there the interpolant is level, so it would make up mass at every doubling.
     """
-    for axis, (x, w) in enumerate(grid.unit_rules()):
+    for axis, (x, w) in enumerate(grid.tensor.rules):
         line, rows = grid.line(axis), np.moveaxis(u, axis, -1)
         flat = rows.reshape(-1, len(x))
         v = line.interpolate_along(flat.T, 0, line.origin[0] + 2 * line.scales()[0] * x).T
         wider, count = 2.0**line.dim * w, min(UNTRUSTED_NODES, len(x) // 4)
-        ends = [len(x) - 1 - np.arange(count), np.arange(count)][: 1 + grid.mirrored]
+        inwards = {-1: len(x) - 1 - np.arange(count), 0: np.arange(count)}
+        ends = [inwards[end] for end in grid.tensor.symmetry.ends]
         # The mass beyond x falls like x^-order, so these edges are evenly spaced in mass.
         edges = np.r_[0, np.convolve(1 / x[::-1][: count + 1], [0.5, 0.5], "valid") ** order]
         beyond = np.clip((edges / 2**order - edges[:-1, None]) / np.diff(edges)[:, None], 0, 1)

@@ -11,9 +11,11 @@ from jax import Array
 
 from .._arrays import namespace
 from .._checks import check_precision, integer, numeric
-from .base import AbstractGrid
+from ..geometry.tensor import Rule
+from .capabilities import CanBeEnlarged
 from .doubling import UNTRUSTED_NODES
 from .interpolation import local_interpolate
+from .product import AbstractProductGrid
 
 MIN_NODES = 20
 MAX_NODES = 20_000
@@ -22,7 +24,7 @@ MAX_STEP = 1.0
 MAX_VOLUME_DECADES = 250
 
 
-class LogRadialGrid(AbstractGrid):
+class LogRadialGrid(AbstractProductGrid, CanBeEnlarged):
     """Radial functions on R^dim, on nodes r = L sinh z with z at equally spaced midpoints.
 
     The nodes are uniform for r < L and geometric from there to `r_max`; the last one stands for
@@ -42,7 +44,7 @@ class LogRadialGrid(AbstractGrid):
     dim: int = eqx.field(static=True)
     L: Array
     _z_max: float = eqx.field(static=True)
-    has_eigenbasis: ClassVar[bool] = False
+    _public: ClassVar[tuple[str, ...]] = ("r_max",)
     # It resolves every scale above L, so it needs only to keep its reach.
     growth_limits: ClassVar[tuple[float, float]] = (30.0, 1.0)
 
@@ -83,16 +85,17 @@ class LogRadialGrid(AbstractGrid):
     def max_refinement(self) -> float:
         return MAX_NODES / self.size
 
-    def unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    def _rules(self) -> tuple[Rule, ...]:
         z = (np.arange(self.size) + 0.5) * self._step
-        return ((np.sinh(z), self.shell_weights(np.sinh(z), np.cosh(z) * self._step)),)
+        r, dr = np.sinh(z), np.cosh(z) * self._step
+        return (Rule(r, self._symmetry.midpoint_weights(r, dr, self.dim)),)
 
     def upper_bound(self, size: Array) -> Array:
         # Two more powers of r, since tails fall faster than r^-dim and are wanted to the end.
-        ceiling, peak = super().upper_bound(size), size.max()
-        return ceiling * (ceiling / namespace(peak).where(peak > 0, peak, 1.0)) ** (2 / self.dim)
+        bound, peak = super().upper_bound(size), size.max()
+        return bound * (bound / namespace(peak).where(peak > 0, peak, 1.0)) ** (2 / self.dim)
 
-    def unit_points(self, fractions: np.ndarray) -> np.ndarray:
+    def _unit_points(self, fractions: np.ndarray) -> np.ndarray:
         return np.sinh(self._z_max * fractions)
 
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
@@ -102,8 +105,8 @@ class LogRadialGrid(AbstractGrid):
     def beyond_last_node(self, sigma: Array) -> Array:
         return 1 / jnp.expm1(sigma * self._step)
 
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"r_max": self.r_max}
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"r_max": self.r_max}
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"z_max": self._z_max}

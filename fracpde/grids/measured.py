@@ -1,33 +1,35 @@
 """Measured data on a grid: whether the nodes see it, and which grid would."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._arrays import on_device
 from .._warnings import current_trial, note_share, warn
 from ..functions.pointwise import Sampled
+from ..monitor import limits
 from ..monitor.checks import can_check, check_sample, show_to_trial
-from ..monitor.measures import DATA_LIMIT, LIMIT, Inspection
+from ..monitor.measures import Inspection
 from ..monitor.placement import Box, box_of, fitted
+from ..monitor.subject import MonitoredGrid
 from .resampling import Samples, read_samples, spline_values
-
-if TYPE_CHECKING:
-    from .base import AbstractGrid
 
 _FEWEST_NODES = 3  # among the samples, on each axis
 _LEAST_SEEN = 1e-3  # of the samples' range
 
 
-def resample(grid: "AbstractGrid", points: Any, values: Any, outside: Any) -> np.ndarray:
+def resample(grid: MonitoredGrid, points: Any, values: Any, outside: Any) -> np.ndarray:
     """See `AbstractGrid.resample`."""
-    samples, is_radial = read_samples(grid.axis_names(), points, values), not grid.mirrored
+    samples, is_radial = (
+        read_samples(grid.axis_names(), points, values),
+        not grid.tensor.symmetry.has_mirror_images,
+    )
     box = _box_of_samples(samples)
     if can_check():
         show_to_trial(grid, box)
         if not _has_nodes_among(grid, samples, outside):
             _missed(grid, samples, box)
-    u, overshoot = spline_values(samples, grid.nodes(), is_radial, outside)
+    u, overshoot = spline_values(samples, grid.tensor.nodes(), is_radial, outside)
     if not can_check():
         return u
 
@@ -40,7 +42,7 @@ def resample(grid: "AbstractGrid", points: Any, values: Any, outside: Any) -> np
 
     if _extent(u) < _LEAST_SEEN * _extent(samples.values):
         _missed(grid, samples, box)
-    elif overshoot > 3 * LIMIT:
+    elif overshoot > limits.OVERSHOOT:
         warn(
             f"The samples leave {min(overshoot, 1):.0%} of their range in doubt, and the "
             "spline through them may overshoot by that: they are noisy, too sparse, or have "
@@ -48,9 +50,9 @@ def resample(grid: "AbstractGrid", points: Any, values: Any, outside: Any) -> np
         )
     elif (
         _count_nodes(grid, box) < _FEWEST_NODES
-        and (found := Inspection(grid, u).roughness()).share > DATA_LIMIT
+        and (found := Inspection(grid, u).roughness()).share > limits.DATA
     ):
-        note_share(found.share)
+        note_share(grid.shape, found.share)
         message = f"The grid does not resolve `values`: {found.in_words(grid)}."
         warn(f"{message} {_advice(grid, box)}", of_grid=True)
     else:
@@ -71,7 +73,7 @@ def _box_of_samples(samples: Samples) -> Box:
     return taken if varying is None else np.where(np.isnan(varying), taken, varying)
 
 
-def _has_nodes_among(grid: "AbstractGrid", samples: Samples, outside: Any) -> bool:
+def _has_nodes_among(grid: MonitoredGrid, samples: Samples, outside: Any) -> bool:
     """Whether enough nodes lie within the range of the samples, if those say anything at all."""
     beyond = samples.values.flat[0] if isinstance(outside, str) else outside or 0.0
     if np.all(samples.values == beyond):
@@ -79,27 +81,27 @@ def _has_nodes_among(grid: "AbstractGrid", samples: Samples, outside: Any) -> bo
     return _count_nodes(grid, np.array([x[[0, -1]] for x in samples.axes])) >= _FEWEST_NODES
 
 
-def _count_nodes(grid: "AbstractGrid", box: Box) -> int:
+def _count_nodes(grid: MonitoredGrid, box: Box) -> int:
     """The fewest nodes that any axis has within a box."""
-    axes = zip(grid.nodes(), box, strict=True)
+    axes = zip(grid.tensor.nodes(), box, strict=True)
     return min(int(np.sum((x >= low) & (x <= high))) for x, (low, high) in axes)
 
 
-def _missed(grid: "AbstractGrid", samples: Samples, box: Box) -> None:
+def _missed(grid: MonitoredGrid, samples: Samples, box: Box) -> None:
     """Refuse the samples. Under `converge`, which can move the grid, only complain of it."""
     ranges = zip(grid.axis_names(), samples.axes, strict=True)
     where = " and ".join(f"{name} = {x[0]:.9g} to {x[-1]:.9g}" for name, x in ranges)
     message = (
         f"The nodes of {grid!r} miss the samples, which run from {where}. {_advice(grid, box)}"
     )
-    if current_trial() is None or grid.bounded:
+    if current_trial() is None or not grid.adjustable:
         raise ValueError(message)
-    note_share(1.0)
+    note_share(grid.shape, 1.0)
     warn(message, of_grid=True)
 
 
-def _advice(grid: "AbstractGrid", box: Box) -> str:
-    if grid.bounded:
+def _advice(grid: MonitoredGrid, box: Box) -> str:
+    if not grid.adjustable:
         return "Check their origin and their unit, or choose a domain that fits them."
     better = fitted(grid, [box])
 
@@ -107,5 +109,5 @@ def _advice(grid: "AbstractGrid", box: Box) -> str:
         text = ", ".join(f"{x:.12g}" for x in values)
         return text if len(values) == 1 else f"({text})"
 
-    centre = f"center={listed(better.origin)} and " if grid.mirrored else ""
-    return f"A grid with {centre}L={listed(better.scales())} would fit them."
+    centre = f"center={listed(better.tensor.origin)} and " if "center" in grid.adjustable else ""
+    return f"A grid with {centre}L={listed(better.tensor.scales())} would fit them."

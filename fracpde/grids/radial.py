@@ -11,18 +11,21 @@ from jax import Array
 
 from .._checks import check_precision, integer
 from .._linear_algebra import symmetric_eigenpairs
-from .base import AbstractGrid, sphere_area
-from .derivatives import Derivatives, derivatives_of
+from ..geometry.symmetry import sphere_area
+from ..geometry.tensor import Rule
+from .capabilities import CanBeEnlarged, HasEigenbasis
+from .derivatives import Derivatives, spectral_derivatives
 from .doubling import doubled
 from .eigenbasis import Eigenbasis, HostBasis, cached_basis, pin_constant_mode
 from .interpolation import cosine_interpolate
+from .product import AbstractProductGrid
 
 # Rounding errors at the origin grow like N^dim; within these limits they stay below about 1e-5.
 MAX_DIM = 8
 MAX_NODES = dict.fromkeys(range(1, 6), 3000) | dict.fromkeys(range(6, MAX_DIM + 1), 1000)
 
 
-class RadialGrid(AbstractGrid):
+class RadialGrid(AbstractProductGrid, HasEigenbasis, CanBeEnlarged):
     """Radial functions on R^dim, at the cost of one dimension.
 
     The nodes are those of Gauss-Jacobi quadrature in t = 1 / (1 + r²/L²), so about half lie in
@@ -59,20 +62,20 @@ class RadialGrid(AbstractGrid):
     def max_refinement(self) -> float:
         return MAX_NODES[self.dim] / self.size
 
-    def unit_rules(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    def _rules(self) -> tuple[Rule, ...]:
         t, w, _ = _jacobi_rule(self.size, self.dim)
-        return ((np.sqrt((1 - t) / t), w),)
+        return (Rule(np.sqrt((1 - t) / t), w),)
 
     def eigenbasis(self) -> Eigenbasis:
         return Eigenbasis((cached_basis(_radial_basis, self.size, self.dim),))
 
     def derivatives(self) -> Derivatives:
-        return derivatives_of(self, _first_derivative, self.dim)
+        return spectral_derivatives(self.tensor, _first_derivative, self.dim)
 
-    def unit_points(self, fractions: np.ndarray) -> np.ndarray:
+    def _unit_points(self, fractions: np.ndarray) -> np.ndarray:
         return np.tan(np.pi / 2 * fractions)
 
-    def on_uniform_points(self, u: np.ndarray) -> np.ndarray:
+    def _on_uniform_points(self, u: np.ndarray) -> np.ndarray:
         return _to_chebyshev(self.size, self.dim) @ u
 
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:

@@ -41,7 +41,7 @@ class Size(eqx.Module):
     def of(cls, grid: AbstractGrid, u0: Any) -> Self:
         """The size of a field that starts as `u0`, with no source in view."""
         grid, u0 = frozen(grid), on_host(frozen(u0))
-        variation = abs(u0 - grid.at_infinity(u0)).max()
+        variation = abs(u0 - grid.outside.far_value(u0)).max()
         # A constant has no variation to go by.
         variation = namespace(u0).where(variation > 1e-13 * abs(u0).max(), variation, jnp.inf)
         mass = (grid.host_weights() * abs(u0)).sum()
@@ -64,10 +64,16 @@ class Size(eqx.Module):
         """The size at each node."""
         u = lax.stop_gradient(u)
         height = jnp.abs(u)
-        variation = jnp.maximum(self.variation, jnp.max(jnp.abs(u - self.grid.at_infinity(u))))
+        variation = jnp.maximum(
+            self.variation, jnp.max(jnp.abs(u - self.grid.outside.far_value(u)))
+        )
         own = jnp.minimum(height + tail * self.grid.upper_bound(height), 2 * variation)
         # In a bounded domain a field can die out altogether, and for p < 2 in finite time.
-        return own + self.at_rest(u) + (self.least_error(1.0) if self.grid.bounded else 0.0)
+        return (
+            own
+            + self.at_rest(u)
+            + (self.least_error(1.0) if self.grid.outside.absorbs_mass else 0.0)
+        )
 
     def at_rest(self, u: Array) -> Array:
         """The size that `u` takes from what it is about to gain."""

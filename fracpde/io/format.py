@@ -74,7 +74,7 @@ def values_of(dataset: "Dataset", name: str) -> np.ndarray:
 
 def coordinates(grid: AbstractGrid) -> Variables:
     """The nodes of each axis."""
-    axes = zip(grid.axis_names(), grid.nodes(), strict=True)
+    axes = zip(grid.axis_names(), grid.tensor.nodes(), strict=True)
     return {name: Variable((name,), nodes, f"coordinate {name}") for name, nodes in axes}
 
 
@@ -123,7 +123,7 @@ def decoding(path: Any) -> Iterator[None]:
 
 def nodes_at_scales(grid: AbstractGrid, scales: np.ndarray, axis: int) -> np.ndarray:
     """The nodes of one axis, in one row for each row of `scales`."""
-    return np.outer(scales[:, axis], grid.unit_rules()[axis][0]) + grid.origin[axis]
+    return np.outer(scales[:, axis], grid.tensor.rules[axis][0]) + grid.origin[axis]
 
 
 def check_layout(

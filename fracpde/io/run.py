@@ -104,7 +104,9 @@ def from_dataset(dataset: "Dataset") -> Run:
     if "resolution" in dataset and not was_edited:
         resolution = format.values_of(dataset, "resolution")
     else:
-        shares = [[Inspection(g, us[k]).loss().share for us in fields] for k, g in enumerate(grids)]
+        shares = [
+            [Inspection(g, us[k]).unresolved().share for us in fields] for k, g in enumerate(grids)
+        ]
         resolution = np.reshape(shares, (len(ts), len(fields))).max(axis=1).astype(float_dtype())
     counts: dict[str, Any] = {name: int(dataset.attrs[name]) for name in COUNTS}
     counts |= {name: bool(dataset.attrs[name]) for name in FLAGS}

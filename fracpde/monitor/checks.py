@@ -1,23 +1,20 @@
 """The check of resolution, for what goes into a computation and for what comes out of one."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._arrays import is_traced, on_host
-from .._warnings import current_trial, is_checking, note_grid, note_share, warn
+from .._warnings import current_trial, is_checking, note_share, warn
 from ..functions.pointwise import Sampled
-from .measures import DATA_LIMIT, HEAP_LIMIT, LIMIT, Inspection, Unresolved, heaped_mass
+from . import limits
+from .measures import Inspection, Unresolved, heaped_mass
 from .oversampling import Oversampled
-
-if TYPE_CHECKING:
-    from ..grids.base import AbstractGrid
+from .subject import MonitoredGrid
 
 OR_CONVERGE = "or let `converge` choose the grid."
 
 _OFF_THE_NODES = ", where it is quite different between the nodes or beyond them"
-_ALIASED_LIMIT = 4e-3
-_ALIASED_LIMIT_IF_ROUGH = 0.3
 
 
 def can_check(*trees: Any) -> bool:
@@ -25,7 +22,7 @@ def can_check(*trees: Any) -> bool:
     return is_checking() and not is_traced(trees)
 
 
-def warn_unresolved(grid: "AbstractGrid", subject: str, found: Unresolved, how: str = "") -> None:
+def warn_unresolved(grid: MonitoredGrid, subject: str, found: Unresolved, how: str = "") -> None:
     """Warn that the grid does not resolve `subject`."""
     warn(
         f"The grid does not resolve {subject}: {found.in_words(grid)}{how}. {found.remedy(grid)}, "
@@ -36,34 +33,34 @@ def warn_unresolved(grid: "AbstractGrid", subject: str, found: Unresolved, how: 
 
 
 def check_values(
-    grid: "AbstractGrid",
+    grid: MonitoredGrid,
     subject: str,
     u: Any,
-    limit: float = LIMIT,
+    limit: float = limits.RESULT,
     at_infinity: Any = None,
     edges: Any = True,
 ) -> bool:
     """Whether the grid resolves the nodal values `u`. If not, it warns."""
-    return check_view(Inspection(grid, np.asarray(u)), subject, limit, at_infinity, edges)
+    return check_inspected(Inspection(grid, np.asarray(u)), subject, limit, at_infinity, edges)
 
 
-def check_view(
+def check_inspected(
     view: Inspection, subject: str, limit: float, at_infinity: Any = None, edges: Any = True
 ) -> bool:
-    """`check_values`, for values that are already in view."""
-    found = view.loss(at_infinity) if edges else view.roughness()
-    note_share(found.share)
+    """`check_values`, for values that have been inspected already."""
+    found = view.unresolved(at_infinity) if edges else view.roughness()
+    note_share(view.grid.shape, found.share)
     if found.share > limit:
         warn_unresolved(view.grid, subject, found)
     return found.share <= limit
 
 
-def check_tail(grid: "AbstractGrid", subject: str, u: np.ndarray) -> bool:
+def check_tail(grid: MonitoredGrid, subject: str, u: np.ndarray) -> bool:
     """Whether the grid holds enough of the tail of `u` for a drift. If not, it warns."""
-    if (heap := heaped_mass(grid, u)) > HEAP_LIMIT:
-        note_share(heap)
+    if (heap := heaped_mass(grid, u)) > limits.HEAPED_MASS:
+        note_share(grid.shape, heap)
         warn(heavy_tail(subject, heap), of_grid=True)
-    return heap <= HEAP_LIMIT
+    return heap <= limits.HEAPED_MASS
 
 
 def heavy_tail(subject: str, heap: float) -> str:
@@ -75,18 +72,18 @@ def heavy_tail(subject: str, heap: float) -> str:
     )
 
 
-def check_sample(grid: "AbstractGrid", name: str, f: Sampled) -> None:
+def check_sample(grid: MonitoredGrid, name: str, f: Sampled) -> None:
     """Warn of a bump that the nodes miss. More cannot be said, not knowing what `f` is for."""
     if can_check(grid, u := f.values):
         show_to_trial(grid, f)
         fine = Oversampled.of(grid, f, on_host(u), thorough=False)
         if fine is not None and fine.levels_off and (found := fine.hidden_feature()).share:
-            note_share(found.share)
+            note_share(grid.shape, found.share)
             warn_unresolved(grid, f"`{name}`", found, _OFF_THE_NODES)
 
 
 def check_data(
-    grid: "AbstractGrid", name: str, f: Sampled | None, u: Any, allows_jumps: bool
+    grid: MonitoredGrid, name: str, f: Sampled | None, u: Any, allows_jumps: bool
 ) -> float:
     """The share of initial data that is lost for good, if that is worth a warning, and else 0.
 
@@ -100,16 +97,16 @@ def check_data(
         show_to_trial(grid, f)
         fine = Oversampled.of(grid, f, u, thorough=True)
     if fine is None:
-        found, limit = Inspection(grid, u).roughness(), np.inf if allows_jumps else DATA_LIMIT
+        found, limit = Inspection(grid, u).roughness(), np.inf if allows_jumps else limits.DATA
     elif not (found := fine.hidden_feature()).share:
         found, limit = (
             fine.aliasing_error(),
-            _ALIASED_LIMIT_IF_ROUGH if allows_jumps else _ALIASED_LIMIT,
+            limits.ALIASING_WITH_JUMPS if allows_jumps else limits.ALIASING,
         )
     else:
         limit = 0.0
     if fine is not None or found.share > limit:
-        note_share(found.share)
+        note_share(grid.shape, found.share)
     if found.share <= limit:
         return 0.0
     how = "" if fine is None else _OFF_THE_NODES
@@ -117,8 +114,8 @@ def check_data(
     return found.share
 
 
-def show_to_trial(grid: "AbstractGrid", data: Any) -> None:
+def show_to_trial(grid: MonitoredGrid, data: Any) -> None:
     """Let `converge` see a function that is sampled, or the box in which measured data varies."""
-    note_grid(grid.shape)
+    note_share(grid.shape, 0.0)
     if (trial := current_trial()) is not None and trial.on_sample is not None:
         trial.on_sample(grid, data)

@@ -1,4 +1,4 @@
-"""Whether the grid goes on holding a solution, from the start to the last output."""
+"""Whether the grid goes on resolving a solution, from the start to the last output."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,16 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._warnings import note_share
-from ..grids.base import AbstractGrid
+from . import limits
 from .checks import OR_CONVERGE, heavy_tail
-from .measures import HEAP_LIMIT, LIMIT, Inspection, Unresolved, background, heaped_mass
-
-#: Roughness between two outputs is a loss if it is so many times the least so far. Otherwise it is
-#: that of the data, on its way out.
-_GROWTH = 3.0
-_DIED_OUT = 1e-8  # of the initial range. What is left on a bounded grid is the error of the steps.
-_BETWEEN_OUTPUTS = 2 * LIMIT
-_CUSP_LIMIT = 2 * LIMIT
+from .measures import Inspection, Unresolved, heaped_mass
+from .subject import MonitoredGrid
 
 
 class FieldProperties(NamedTuple):
@@ -24,23 +18,23 @@ class FieldProperties(NamedTuple):
     label: str
     allows_jumps: bool  # its scheme is made for jumps
     has_cusps: Any
-    is_carried: bool  # a drift brings back what has gone far out
+    has_drift: bool  # so that errors in the far tail can return to the core
     keeps_level: bool  # its value at infinity stays as it is
 
 
 class Finding(NamedTuple):
-    """A loss at one time, when the field had this range."""
+    """What was unresolved at one time, when the field had the range `spread`."""
 
     t: float
-    loss: Unresolved
-    grid: AbstractGrid
+    unresolved: Unresolved
+    grid: MonitoredGrid
     spread: float
     label: str
     is_heap: bool = False
 
     def message(self, can_regrid: Callable[[], bool]) -> str:
         """The warning, with a remedy that the problem allows."""
-        grid, found = self.grid, self.loss
+        grid, found = self.grid, self.unresolved
         if self.is_heap:
             return heavy_tail(f"{self.label} at t = {self.t:g}", found.share)
         subject, remedy = self.label[0].upper() + self.label[1:], found.remedy(grid)
@@ -58,53 +52,57 @@ class Finding(NamedTuple):
 
 
 class FieldMonitor:
-    """It is shown one field at its outputs and between them, and keeps the first loss."""
+    """It is shown one field at its outputs and between them, and keeps the first finding."""
 
-    def __init__(self, grid: AbstractGrid, u0: np.ndarray, traits: FieldProperties):
-        self.traits, self.least = traits, Inspection(grid, u0).roughness().share
-        self.level = background(grid, u0) if traits.keeps_level and not grid.bounded else None
-        self.initial_spread = Inspection(grid, u0).spread
+    def __init__(self, grid: MonitoredGrid, u0: np.ndarray, traits: FieldProperties):
+        initial = Inspection(grid, u0)
+        self.traits, self.initial_spread = traits, initial.spread
+        self.least = initial.roughness().share  # the least roughness so far
+        self.level = grid.outside.background(u0) if traits.keeps_level else None
         self.first: Finding | None = None
         self.pending: list[Finding] = []
         self.worst = 0.0
 
-    def look(self, t: float, u: np.ndarray, grid: AbstractGrid, is_output: bool) -> float:
-        """The share that the grid barely holds now, or has failed to hold before."""
+    def look(self, t: float, u: np.ndarray, grid: MonitoredGrid, is_output: bool) -> float:
+        """The share of u that is unresolved now, or that was lost for good before."""
         traits, view = self.traits, Inspection(grid, u)
         spread = view.spread
-        if grid.bounded and spread < _DIED_OUT * self.initial_spread:
+        if grid.outside.absorbs_mass and spread < limits.DIED_OUT * self.initial_spread:
             return self.worst
         rough, outer = view.roughness(), view.edge(self.level, not traits.keeps_level)
-        limit = _CUSP_LIMIT if traits.has_cusps else LIMIT
-        limit = max(limit, 1.5 * self.least * traits.allows_jumps)
+        limit = limits.WITH_CUSPS if traits.has_cusps else limits.RESULT
+        limit = max(limit, limits.WITH_JUMPS * self.least * traits.allows_jumps)
         if not is_output:
-            limit = max(_BETWEEN_OUTPUTS, _GROWTH * self.least)
+            limit = max(limits.BETWEEN_OUTPUTS, limits.GROWTH * self.least)
         self.least = min(self.least, rough.share) if spread else self.least
-        lost = [x for x, most in ((rough, limit), (outer, LIMIT)) if x.share > most]
+        lost = [x for x, most in ((rough, limit), (outer, limits.RESULT)) if x.share > most]
         if lost:
             self.pending.append(Finding(t, max(lost), grid, spread or np.inf, traits.label))
         if not is_output:
             return 0.0
-        if traits.is_carried and t > 0 and (heap := heaped_mass(grid, u)) > HEAP_LIMIT:
+        if traits.has_drift and t > 0 and (heap := heaped_mass(grid, u)) > limits.HEAPED_MASS:
             self.pending.append(
                 Finding(t, outer._replace(share=heap), grid, np.inf, traits.label, True)
             )
         self._settle(spread)
         share = max(rough.share, outer.share, self.worst)
-        note_share(share)
+        note_share(grid.shape, share)
         return share
 
     def _settle(self, spread: float) -> None:
         """What was lost while the field was still tiny beside its present size is no loss."""
         for finding in self.pending:
-            share = finding.loss.share * min(1.0, finding.spread / (spread or finding.spread))
-            if finding.is_heap or not share <= LIMIT:
-                self.first, self.worst = self.first or finding, max(self.worst, finding.loss.share)
+            share = finding.unresolved.share * min(1.0, finding.spread / (spread or finding.spread))
+            if finding.is_heap or not share <= limits.RESULT:
+                self.first, self.worst = (
+                    self.first or finding,
+                    max(self.worst, finding.unresolved.share),
+                )
         self.pending.clear()
 
     def outrun(self) -> Finding | None:
-        """The first loss so far, if it came far out and before u had grown much."""
+        """The first finding so far, if it came far out and before u had grown much."""
         found = self.first or next(iter(self.pending), None)
-        if found is None or not found.loss.is_far_out(found.grid):
+        if found is None or not found.unresolved.is_far_out(found.grid):
             return None
         return found if found.spread < 10 * (self.initial_spread or np.inf) else None

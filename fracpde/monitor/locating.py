@@ -1,40 +1,57 @@
 """Searching all of space for the place where a function varies."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..functions.pointwise import Sampled
-from ..grids.base import AbstractGrid
-from .oversampling import points_per_axis
-from .placement import Box, box_of, fitted
+from .oversampling import is_flat_far_out, points_per_axis
+from .placement import LEFT_OUT, Box, box_of, fitted
+from .subject import MonitoredGrid
 
-_SEARCHED = (1.0, 30.0, 1 / 30, 1e3, 1e-3)  # times the present scale
+#: Multiples of the present scale: the second group only if the first shows nothing.
+_SEARCHED = (1.0, 30.0, 1 / 30, 1e3, 1e-3), (1e6, 1e-6, 1e9, 1e-9)
 
 
-def is_near(grid: AbstractGrid, other: AbstractGrid, factor: float) -> bool:
+def is_near(grid: MonitoredGrid, other: MonitoredGrid, factor: float) -> bool:
     """Whether two grids differ by less than `factor` in scale, and little in their centres."""
-    ratios = np.abs(np.log(grid.scales() / other.scales()))
-    shifts = np.abs(np.subtract(grid.origin, other.origin)) / other.scales()
+    ratios = np.abs(np.log(grid.tensor.scales() / other.tensor.scales()))
+    shifts = np.abs(np.subtract(grid.tensor.origin, other.tensor.origin)) / other.tensor.scales()
     return bool(np.all(ratios < np.log(factor)) and np.all(shifts < 0.2 * (factor - 1)))
 
 
-def search(grid: AbstractGrid, f: Sampled) -> Box | None:
+class _Look(NamedTuple):
+    """A function on a product of axes, with its range if it is a bump or a front, and else 0."""
+
+    axes: list[np.ndarray]
+    values: np.ndarray
+    extent: float
+
+
+def search(grid: MonitoredGrid, f: Sampled, left_out: float = LEFT_OUT) -> Box | None:
     """The box of a bump or a front, wherever it is. Of anything else, `None`."""
     count = points_per_axis(grid, f)
-    unit = grid.unit_points((np.arange(count) + 0.5) / count)
+    fractions = (np.arange(count) + 0.5) / count
 
-    def seen(grid: AbstractGrid, factor: float = 1.0) -> tuple[float, Box | None]:
-        axes = [c + factor * L * unit for c, L in zip(grid.origin, grid.scales(), strict=True)]
+    def look(grid: MonitoredGrid, factor: float = 1.0) -> _Look:
+        tensor = grid.with_scale(factor * np.asarray(grid.L)).tensor
+        axes = [tensor.points(k, fractions) for k in range(len(grid.shape))]
         if (u := f.on_product(axes)) is None:
-            return 0.0, None
+            return _Look(axes, np.zeros(0), 0.0)
         u = np.nan_to_num(u, posinf=0.0, neginf=0.0)
         extent = np.abs(u - u.flat[-1]).max()
-        outer = (np.abs(np.diff(np.moveaxis(u, k, 0)[-4:], axis=0)).max() for k in range(u.ndim))
-        return (extent, box_of(axes, u)) if max(outer) < 0.01 * extent else (0.0, None)
+        is_seen = extent > 1e-9 * np.abs(u).max() and is_flat_far_out(grid, u, extent, lambda _: 4)
+        return _Look(axes, u, extent if is_seen else 0.0)
 
-    views = [seen(grid, factor) for factor in _SEARCHED]
-    best = max(extent for extent, _ in views)
-    box = next(box for extent, box in views if extent >= 0.9 * best)
+    for factors in _SEARCHED:
+        looks = [look(grid, factor) for factor in factors]
+        if (widest := max(x.extent for x in looks)) > 0:
+            break
+    else:
+        return None
+    best = next(x for x in looks if x.extent >= 0.9 * widest)
     for _ in range(2):
-        if box is not None and (closer := seen(fitted(grid, [box]))[1]) is not None:
-            box = closer
-    return box
+        box = box_of(best.axes, best.values)
+        if box is not None and (closer := look(fitted(grid, [box]))).extent:
+            best = closer
+    return box_of(best.axes, best.values, left_out)

@@ -4,29 +4,14 @@ A resolved function has a cosine series, in the grid's uniform variable, that ha
 the finest third of the modes, and it has levelled off before the outermost nodes.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from .._arrays import Numbers, namespace
-from .._warnings import note_grid
+from . import limits
+from .subject import MonitoredGrid
 
-if TYPE_CHECKING:
-    from ..grids.base import AbstractGrid
-
-#: Above this share, a result may be off by 3%. benchmarks/resolution.py measures how well it does.
-LIMIT = 1e-2
-#: The same for data that is about to be smoothed: a spike this sharp has lost 3% of its mass.
-DATA_LIMIT = 0.22
-#: Above this share of the mass heaped on the outermost nodes, a drift brings back a wrong amount.
-HEAP_LIMIT = 2e-3
-#: The fractions of its time at which a wave is looked at, unevenly so that no period fits them.
-ALONG_THE_WAY = (np.arange(1, 13) / 13) ** 1.3
-
-# Fitted to the errors of the problems in benchmarks/resolution.py.
-_PER_CHANGE = {False: 0.06, True: 0.4}
-_PER_RISE = 0.45
 _LINES = 12  # along each axis of a large grid, so that the check costs little beside a transform
 
 
@@ -37,27 +22,28 @@ class Unresolved(NamedTuple):
     node: tuple[int, ...]
     at_edge: bool = False
 
-    def is_far_out(self, grid: "AbstractGrid") -> bool:
+    def is_far_out(self, grid: MonitoredGrid) -> bool:
         """Whether a larger scale is the cure, rather than a smaller one."""
-        distances = (abs(x[i]) for (x, _), i in zip(grid.unit_rules(), self.node, strict=True))
-        return not grid.bounded and (self.at_edge or max(distances) > 1)
+        distances = (abs(x[i]) for (x, _), i in zip(grid.tensor.rules, self.node, strict=True))
+        return "L" in grid.adjustable and (self.at_edge or max(distances) > 1)
 
-    def place(self, grid: "AbstractGrid") -> str:
+    def place(self, grid: MonitoredGrid) -> str:
         """Where it is, in words."""
         if self.at_edge:
             return "across the outermost nodes"
-        named = zip(grid.axis_names(), grid.nodes(), self.node, strict=True)
+        named = zip(grid.axis_names(), grid.tensor.nodes(), self.node, strict=True)
         return "near " + ", ".join(f"{name} = {x[i]:.3g}" for name, x, i in named)
 
-    def remedy(self, grid: "AbstractGrid") -> str:
+    def remedy(self, grid: MonitoredGrid) -> str:
         """What to change about the grid."""
-        if grid.bounded:
+        if "L" not in grid.adjustable:
             return "Raise N"
         if not self.is_far_out(grid):
             return "Raise N or lower L"
-        return "Raise L and N" + (", move `center`" if grid.mirrored and not self.at_edge else "")
+        may_be_off_centre = "center" in grid.adjustable and not self.at_edge
+        return "Raise L and N, move `center`" if may_be_off_centre else "Raise L and N"
 
-    def in_words(self, grid: "AbstractGrid") -> str:
+    def in_words(self, grid: MonitoredGrid) -> str:
         """The size and the place of the doubt."""
         percent = float(f"{100 * min(self.share, 1):.2g}")
         return f"about {percent:g}% of its range is in doubt, {self.place(grid)}"
@@ -66,9 +52,8 @@ class Unresolved(NamedTuple):
 class Inspection:
     """Nodal values, with what every measure of them needs worked out once."""
 
-    def __init__(self, grid: "AbstractGrid", u: np.ndarray):
-        note_grid(u.shape)
-        self.grid, self.u, self.last = grid, u, grid.at_infinity(u)
+    def __init__(self, grid: MonitoredGrid, u: np.ndarray):
+        self.grid, self.u, self.last = grid, u, grid.outside.far_value(u)
         distances = np.abs(u - self.last if self.last else u)
         self.peak = np.unravel_index(distances.argmax(), u.shape)
         spread = float(distances[self.peak])
@@ -84,7 +69,7 @@ class Inspection:
         worst = Unresolved(0.0, (0,) * self.u.ndim)
         if not 0 < self.spread < np.inf:
             return worst
-        u = self.grid.on_uniform_points(self.u)
+        u = self.grid.tensor.on_uniform_points(self.u)
         each = max(2, round(_LINES ** (1 / max(u.ndim - 1, 1))))
         for axis, N in enumerate(u.shape):
             # Lines of nodes along this axis, evenly spread, with one through the peak.
@@ -108,30 +93,20 @@ class Inspection:
         u on the last node from its true value `at_infinity`, by default its `background`.
         """
         node, spread = (0,) * self.u.ndim, self.spread
-        if self.grid.bounded:
+        if not (faces := list(self.grid.outside.faces(self.u))):
             return Unresolved(0.0, node)
-        faces = list(self.grid.outer_faces(self.u))
-        change = max(np.abs(outer - inner).max() for outer, inner in faces)
-        share = _PER_CHANGE[feeds_back] * change / spread if spread else 0.0
+        change = max(np.abs(face.outermost - face.inner).max() for face in faces)
+        factor = limits.PER_OUTER_CHANGE_WITH_FEEDBACK if feeds_back else limits.PER_OUTER_CHANGE
+        share = factor * change / spread if spread else 0.0
         if at_infinity is None:
-            at_infinity = self.last * _levels_off(*faces[0], spread + abs(self.last))
+            at_infinity = self.grid.outside.background(self.u)
         if (risen := abs(self.last - at_infinity)) > 1e-9 * abs(at_infinity):
-            share = max(share, _PER_RISE * risen / (spread + risen))
+            share = max(share, limits.PER_RISE * risen / (spread + risen))
         return Unresolved(float(share) if np.isfinite(share) else 0.0, node, True)
 
-    def loss(self, at_infinity: Any = None) -> Unresolved:
+    def unresolved(self, at_infinity: Any = None) -> Unresolved:
         """The larger of `roughness` and `edge`."""
         return max(self.roughness(), self.edge(at_infinity))
-
-
-def background(grid: "AbstractGrid", f: Numbers) -> Numbers:
-    """The constant at which `f` levels off, or 0 if its last value is only a tail."""
-    levels_off = _levels_off(*next(grid.outer_faces(f)), abs(f).max())
-    return namespace(f).where(levels_off, grid.at_infinity(f), 0)
-
-
-def _levels_off(outer: Numbers, inner: Numbers, peak: Numbers) -> Numbers:
-    return (abs(outer).max() > 0.9 * abs(inner).max()) & (abs(outer).max() > 1e-12 * peak)
 
 
 def _finest_modes(lines: np.ndarray, N: int) -> np.ndarray:
@@ -140,16 +115,21 @@ def _finest_modes(lines: np.ndarray, N: int) -> np.ndarray:
     return scipy.fft.idct([modes * (np.arange(N) >= k * N // 6) for k in (4, 5)])
 
 
-def heaped_mass(grid: "AbstractGrid", u: np.ndarray) -> float:
+def heaped_mass(grid: MonitoredGrid, u: np.ndarray) -> float:
     """The share of the mass by which the outermost nodes exceed their neighbours.
 
     A tail heavier than r^(-n-1) runs past the last node, and piles up there.
     """
     masses = grid.host_weights() * np.abs(u)
-    if grid.bounded or not masses.any() or Inspection(grid, u).spread < 0.9 * np.abs(u).max():
+    if (
+        grid.outside.absorbs_mass
+        or not masses.any()
+        or Inspection(grid, u).spread < 0.9 * np.abs(u).max()
+    ):
         return 0.0
     heap = 0.0
     for axis in range(u.ndim):
         along = np.moveaxis(masses, axis, 0).reshape(u.shape[axis], -1).sum(axis=1)
-        heap += max(along[-1] - along[-2], 0) + grid.mirrored * max(along[0] - along[1], 0)
+        excess = {-1: along[-1] - along[-2], 0: along[0] - along[1]}
+        heap += sum(max(excess[end], 0) for end in grid.tensor.symmetry.ends)
     return float(heap / masses.sum())

@@ -5,7 +5,8 @@ Nodal values cannot show a bump that lies wholly between them, or a wave that th
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
@@ -13,33 +14,37 @@ import scipy.ndimage
 from .._threads import one_blas_thread
 from .._warnings import current_trial
 from ..functions.pointwise import Sampled
-from .measures import Unresolved, background
-
-if TYPE_CHECKING:
-    from ..grids.base import AbstractGrid
+from . import limits
+from .measures import Unresolved
+from .subject import MonitoredGrid
 
 _POINTS_ON_AXIS = 2**14
 _POINTS = 2**18
 _MOST_POINTS = 2**22
 _POINTS_IF_LOOPED = 2**10
-_BEYOND = 300  # times the grid's reach
 _BROAD_MODES = 16  # those that outlast the first moments of diffusion
-_UNSEEN = 0.03  # of the range: a lower feature does no harm
 
 
-def points_per_axis(grid: "AbstractGrid", f: Sampled) -> int:
+def points_per_axis(grid: MonitoredGrid, f: Sampled) -> int:
     """How many points each axis can afford: fewer if each takes a call of Python."""
     points = _POINTS_IF_LOOPED if f.is_looped else _POINTS
     return min(_POINTS_ON_AXIS, max(4, round(points ** (1 / len(grid.shape)))))
 
 
-def _far_points(grid: "AbstractGrid", axis: int, count: int) -> np.ndarray:
-    """Points at equal ratios, from where the nodes thin out to far beyond the last."""
-    if grid.bounded:
-        return np.zeros(0)
-    reach = _BEYOND * grid.unit_rules()[axis][0][-1]
-    unit = np.geomspace(4.0, reach, count // (1 + grid.mirrored))
-    return grid.origin[axis] + grid.scales()[axis] * np.r_[-unit[: len(unit) * grid.mirrored], unit]
+def is_flat_far_out(
+    grid: MonitoredGrid, values: np.ndarray, extent: float, count: Callable[[int], int]
+) -> bool:
+    """Whether `values` are those of a bump or a front, rather than of a coordinate or a wave.
+
+    That is judged on the outermost `count(n)` of the n points of each axis.
+    """
+    for axis, n in enumerate(values.shape):
+        lines = np.moveaxis(values, axis, 0)
+        for end in grid.tensor.symmetry.ends:
+            outermost = lines[-count(n) :] if end == -1 else lines[: count(n)]
+            if np.abs(outermost - outermost[0]).max() > 0.01 * extent:
+                return False
+    return True
 
 
 @dataclasses.dataclass
@@ -50,7 +55,7 @@ class Oversampled:
     in ascending order, with the index at which each cell `starts` on each axis.
     """
 
-    grid: "AbstractGrid"
+    grid: MonitoredGrid
     u: np.ndarray
     values: np.ndarray
     everywhere: np.ndarray
@@ -59,7 +64,7 @@ class Oversampled:
 
     @classmethod
     def of(
-        cls, grid: "AbstractGrid", f: Sampled, u: np.ndarray, thorough: bool
+        cls, grid: MonitoredGrid, f: Sampled, u: np.ndarray, thorough: bool
     ) -> "Oversampled | None":
         """`None` if the grid is too large, or if `f` is random or not a function of one point."""
         count = points_per_axis(grid, f)
@@ -69,13 +74,13 @@ class Oversampled:
         if min(factors) < 2 or not np.isfinite(u).all():
             return None
         even, far, shown = [], [], [np.linspace(0, N - 1, 9).round().astype(int) for N in u.shape]
-        for k, (x, factor) in enumerate(zip(grid.nodes(), factors, strict=True)):
+        for k, (x, factor) in enumerate(zip(grid.tensor.nodes(), factors, strict=True)):
             fractions = (np.arange(factor * len(x)) + 0.5) / (factor * len(x))
-            points = grid.origin[k] + grid.scales()[k] * grid.unit_points(fractions)
-            even.append(points.clip(x[0] * grid.mirrored, x[-1]))
-            far.append(_far_points(grid, k, count // 3))
+            lowest = grid.tensor.symmetry.centre_for(x[0])  # a radial axis is looked at down to 0
+            even.append(grid.tensor.points(k, fractions).clip(lowest, x[-1]))
+            far.append(grid.outside.far_points(k, count // 3))
         # A few nodes come along, to see that it gives the same values there again.
-        first = [x[i] for x, i in zip(grid.nodes(), shown, strict=True)]
+        first = [x[i] for x, i in zip(grid.tensor.nodes(), shown, strict=True)]
         found = f.on_product(list(map(np.concatenate, zip(first, even, far, strict=True))))
         if found is None:  # it may be defined only as far as the nodes reach
             far = [x[:0] for x in far]
@@ -100,17 +105,15 @@ class Oversampled:
     @functools.cached_property
     def extent(self) -> float:
         """Its largest distance from its value on the last node."""
-        return np.abs(self.everywhere - self.grid.at_infinity(self.u)).max()
+        return np.abs(self.everywhere - self.grid.outside.far_value(self.u)).max()
 
     @property
     def levels_off(self) -> bool:
         """Whether it is a bump or a front, rather than a coordinate or a wave without end."""
-        for axis, count in enumerate(self.everywhere.shape):
-            lines, few = np.moveaxis(self.everywhere, axis, 0), max(3, count // 40)
-            ends = [lines[-few:], lines[:few]][: 1 + self.grid.mirrored]
-            if any(np.abs(end - end[0]).max() > 0.01 * self.extent for end in ends):
-                return False
-        return not self.overflows
+        is_flat = is_flat_far_out(
+            self.grid, self.everywhere, self.extent, lambda n: max(3, n // 40)
+        )
+        return is_flat and not self.overflows
 
     def hidden_feature(self) -> Unresolved:
         """The highest feature that the nodes about it give no sign of."""
@@ -124,7 +127,9 @@ class Oversampled:
                 low = np.minimum.reduceat(low, starts, axis)
             top, bottom = scipy.ndimage.maximum_filter(u, 5), scipy.ndimage.minimum_filter(u, 5)
             beyond = np.maximum(high - top, bottom - low)
-            beyond = np.where((beyond > top - bottom) & (beyond > _UNSEEN * extent), beyond, 0)
+            beyond = np.where(
+                (beyond > top - bottom) & (beyond > limits.HIDDEN_FEATURE * extent), beyond, 0
+            )
             worst = max(worst, _largest(beyond, extent))
         return max(worst, _largest(self._off_the_slope(), extent))
 
@@ -142,17 +147,21 @@ class Oversampled:
                 fine = np.maximum.reduceat(fine, factors[k] * np.arange(N), k)
             height = np.maximum(height, fine)
         trial = current_trial()
-        harmless = _UNSEEN if trial is None else np.clip(trial.tol, 1e-6, _UNSEEN)
+        harmless = (
+            limits.HIDDEN_FEATURE
+            if trial is None
+            else np.clip(trial.tol, 1e-6, limits.HIDDEN_FEATURE)
+        )
         explained = np.maximum(2 * scipy.ndimage.maximum_filter(bend, 5), harmless * self.extent)
         return np.where(height > explained, height, 0.0)
 
     def aliasing_error(self) -> Unresolved:
         """The error of the nodal values in the broad moments, which diffusion does not damp."""
         grid, worst = self.grid, Unresolved(0.0, (0,) * self.u.ndim)
-        level = background(grid, self.u) if not grid.bounded else 0.0
+        level = grid.outside.background(self.u)
         if not np.abs(self.values - level).max() > 1e-10 * np.abs(self.u).max():
             return worst
-        true, layout = self.values - level, grid.centred().replace(L=None)
+        true, layout = self.values - level, grid.replace(L=None, origin=(0.0,) * self.u.ndim)
         for far_out in (False, True):
             matrices = (_moments(layout, k, n, far_out) for k, n in enumerate(true.shape))
             fine, nodal, back = zip(*matrices, strict=True)
@@ -179,19 +188,21 @@ def _bend(u: np.ndarray, axis: int, stride: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=16)
-def _moments(grid: "AbstractGrid", axis: int, count: int, far_out: bool) -> tuple[np.ndarray, ...]:
+def _moments(grid: MonitoredGrid, axis: int, count: int, far_out: bool) -> tuple[np.ndarray, ...]:
     """Matrices from `count` even points to moments, from the nodes to them, and back to the nodes.
 
     The moments are those of the mass, against cosines in the uniform variable. So that a front has
     them too, the weight fades out: from L on or, if `far_out`, only near the last nodes.
     """
-    (x, w), dim = grid.unit_rules()[axis], grid.dim // len(grid.shape)
+    (x, w), dim = grid.tensor.rules[axis], grid.tensor.dim // len(grid.shape)
     fractions, step = (np.arange(count) + 0.5) / count, 1e-3 / count
-    points = grid.unit_points(fractions)
-    lengths = (grid.unit_points(fractions + step) - grid.unit_points(fractions - step)) / 2e-3
-    weights = lengths if grid.mirrored else grid.shell_weights(points, lengths)
+    points = grid.tensor.unit_points(fractions)
+    lengths = (
+        grid.tensor.unit_points(fractions + step) - grid.tensor.unit_points(fractions - step)
+    ) / 2e-3
+    weights = grid.tensor.symmetry.midpoint_weights(points, lengths, dim)
     table = (np.arange(2**14) + 0.5) / 2**14
-    at_nodes = np.interp(x, grid.unit_points(table), table)
+    at_nodes = np.interp(x, grid.tensor.unit_points(table), table)
     modes = np.pi * np.arange(min(_BROAD_MODES, max(2, len(x) // 5)))
 
     def weighted(x: np.ndarray, w: np.ndarray, fractions: np.ndarray) -> np.ndarray:

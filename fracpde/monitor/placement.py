@@ -1,21 +1,25 @@
 """Where a function varies, and so where a grid should lie."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from ..grids.base import AbstractGrid
+from .subject import MonitoredGrid
 
-_LEFT_OUT = 0.04  # of the variation, at either end
+LEFT_OUT = 0.04  # of the variation, at either end
 _SCALE_PER_REACH = 2.0
+
+AnyGrid = TypeVar("AnyGrid", bound=MonitoredGrid)
 
 #: For each axis, the two ends of an interval.
 Box = np.ndarray
 
 
-def box_of(axes: list[np.ndarray], u: np.ndarray) -> Box | None:
-    """The interval on each axis that holds most of the variation of `u`, unless it is constant."""
+def box_of(axes: list[np.ndarray], u: np.ndarray, left_out: float = LEFT_OUT) -> Box | None:
+    """The interval on each axis that holds the variation of `u`, unless that is constant.
+
+    A share of the variation is `left_out` at either end.
+    """
     if not np.abs(u - u.flat[-1]).max() > 1e-9 * np.abs(u).max():
         return None
     box = []
@@ -25,26 +29,26 @@ def box_of(axes: list[np.ndarray], u: np.ndarray) -> Box | None:
         if not reached[-1] > 1e-9 * np.abs(u).max():
             box.append([np.nan, np.nan])  # it does not depend on this coordinate
         else:
-            box.append(np.interp([_LEFT_OUT, 1 - _LEFT_OUT], reached / reached[-1], x))
+            box.append(np.interp([left_out, 1 - left_out], reached / reached[-1], x))
     return np.array(box)
 
 
-def fitted(grid: "AbstractGrid", boxes: list[Box]) -> "AbstractGrid":
+def fitted(grid: AnyGrid, boxes: list[Box]) -> AnyGrid:
     """`grid` about the middle of the boxes, at a scale between the narrowest and the widest."""
     low, high = np.array(boxes).transpose(2, 0, 1)
-    centre = np.array(grid.origin)
-    if grid.mirrored:
+    centre = np.array(grid.tensor.origin)
+    if "center" in grid.adjustable:
         middle = (np.fmin.reduce((low + high) / 2) + np.fmax.reduce((low + high) / 2)) / 2
         centre = np.where(np.isnan(middle), centre, middle)
     reach = np.maximum(high - centre[None], centre[None] - low)
     scales = _SCALE_PER_REACH * np.sqrt(np.fmin.reduce(reach) * np.fmax.reduce(reach))
-    scales = np.where(scales > 0, scales, grid.scales())
+    scales = np.where(scales > 0, scales, grid.tensor.scales())
     # Round values read better, and a centre of nearly 0 is better exactly 0.
     unit = 10.0 ** np.floor(np.log10(scales / 20))
     return placed(grid, scales, np.round(centre / unit) * unit + 0.0)
 
 
-def placed(grid: "AbstractGrid", scales: np.ndarray, centre: Any = None) -> "AbstractGrid":
+def placed(grid: AnyGrid, scales: np.ndarray, centre: Any = None) -> AnyGrid:
     """`grid` at other scales, to three digits, and about another centre."""
     rounded = np.array([float(f"{L:.3g}") for L in scales]).reshape(np.shape(grid.L))
     grid = grid.with_scale(rounded)

@@ -14,6 +14,7 @@ from .._arrays import Numbers, is_traced, namespace, on_device, on_host
 from .._checks import finite, numeric, require, when_known
 from .._memory import TooLargeError
 from ..grids.base import AbstractGrid
+from ..grids.capabilities import HasEigenbasis
 from ..grids.size import Smoothing
 from .assembled import AbstractAssembled, AbstractDiagonal
 from .base import AbstractOperator, loosest_rtol, same_grid
@@ -103,7 +104,7 @@ class Sum(AbstractOperator):
     def for_evolution(self) -> Self:
         """Linear terms are judged together, since Δ² may hold a negative Δ in check."""
         linear = [(c, op) for c, op in self.terms() if op.is_diagonal()]
-        together = len(linear) > 1 and not self.grid.bounded
+        together = len(linear) > 1 and isinstance(self.grid, HasEigenbasis)
         if together:
             total = Sum(self.grid, linear).assemble()
             assert isinstance(total, AbstractDiagonal)
@@ -164,7 +165,11 @@ class Sum(AbstractOperator):
         return total
 
     def is_diagonal(self) -> bool:
-        commute = self.grid.has_eigenbasis or len(self._operators) == 1 or not self.is_complex()
+        commute = (
+            isinstance(self.grid, HasEigenbasis)
+            or len(self._operators) == 1
+            or not self.is_complex()
+        )
         return commute and all(op.is_diagonal() for op in self._each())
 
     def is_complex(self) -> bool:

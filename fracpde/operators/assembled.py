@@ -100,4 +100,4 @@ def check_dense_size(grid: AbstractGrid) -> None:
 def pairing(grid: AbstractGrid, u: Array, image: Array) -> Array:
     """∫ ū op(u), which is p times the energy, since that is homogeneous of degree p."""
     # op(u) has no mass, so removing the value at infinity changes only the rounding error.
-    return jnp.real(grid.integrate(jnp.conj(u - grid.at_infinity(u)) * image))
+    return jnp.real(grid.integrate(jnp.conj(u - grid.outside.far_value(u)) * image))

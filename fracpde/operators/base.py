@@ -13,8 +13,9 @@ from jax.sharding import Mesh
 from .._arrays import Numbers, frozen, is_traced, namespace
 from .._warnings import warn
 from ..grids.base import AbstractGrid, map_grids
-from ..monitor.checks import can_check, check_values, check_view
-from ..monitor.measures import DATA_LIMIT, LIMIT, Inspection
+from ..monitor import limits
+from ..monitor.checks import can_check, check_inspected, check_values
+from ..monitor.measures import Inspection
 from .assembled import AbstractAssembled, check_dense_size
 from .linear_functions import propagate, resolvent
 
@@ -58,13 +59,13 @@ class AbstractOperator(eqx.Module):
         return image
 
     def _check_resolution(self, assembled: AbstractAssembled, u: Array, image: Array) -> None:
-        grid, limit = self.grid, DATA_LIMIT if self.allows_jumps() else LIMIT
-        if not check_view(given := Inspection(grid, np.asarray(u)), "`u`", limit):
+        grid, limit = self.grid, limits.DATA if self.allows_jumps() else limits.RESULT
+        if not check_inspected(given := Inspection(grid, np.asarray(u)), "`u`", limit):
             return
         if doubt := assembled.warning(u):
             warn(doubt)
         # Cusps, and the boundary of a domain, make op(u) rough on any grid.
-        elif not (self.has_cusps() or self.allows_jumps() or grid.bounded) and given.spread:
+        elif not (self.has_cusps() or self.allows_jumps()) and given.spread:
             check_values(grid, "op(u)", image)
 
     def energy(self, u: Any) -> Array:

@@ -13,7 +13,8 @@ from .._checks import finite, numeric, when_known
 from .._compilation import compiled
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
-from ..grids.derivatives import Derivatives, decays
+from ..grids.capabilities import derivatives_of
+from ..grids.derivatives import Derivatives
 from .assembled import AbstractAssembled, check_dense_size
 from .base import AbstractOperator, checked_grid
 from .user_function import Table, as_field
@@ -47,7 +48,7 @@ class Drift(AbstractOperator):
         """b, with its components along a first axis."""
         if isinstance(self.velocity, Table):
             return self.velocity.on(self.grid)
-        count, mesh = len(self.grid.shape), self.grid.mesh()
+        count, mesh = len(self.grid.shape), self.grid.coordinates()
 
         def component(k: int, *coords: Any) -> Any:
             b = self.velocity(*coords)
@@ -72,18 +73,18 @@ class Drift(AbstractOperator):
     def assemble(self, *, mesh: Mesh | None = None) -> "Transport":
         """A callable module with the velocity sampled."""
         grid = self.grid.with_scale(self.grid.L)
-        return Transport(grid, grid.derivatives(), self._values())
+        return Transport(grid, derivatives_of(grid), self._values())
 
     def check_data(self, name: str, u: Numbers) -> None:
         def check(u: np.ndarray, b: np.ndarray) -> None:
-            if not decays(grid, u) and not all(decays(grid, x * u) for x in b):
+            if not outside.decays(u) and not all(outside.decays(x * u) for x in b):
                 raise ValueError(
                     f"A `Drift` conserves mass, so the flux of `{name}` must decay at infinity. "
                     "Subtract its constant background or, for a front, put -b·`grid.gradient(u)` "
                     "in the source."
                 )
 
-        grid = self.grid.replace(L=None)
+        outside = self.grid.replace(L=None).outside
         when_known(check, u, self._values())
 
     def describe(self) -> dict[str, Any]:

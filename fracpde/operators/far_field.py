@@ -18,7 +18,6 @@ from jax import Array
 from .._arrays import Numbers, namespace, on_host
 from .._compilation import compiled
 from ..grids.base import AbstractGrid
-from ..monitor.measures import background
 from .assembled import AbstractDiagonal
 
 if TYPE_CHECKING:
@@ -47,14 +46,14 @@ def with_far_field(
     op: "AbstractOperator", linear: AbstractDiagonal, shift: Array, share: Array, f: Array
 ) -> Array:
     """The resolvent, with `share` of the mass of `f` taken by the Gaussian."""
-    grid, level = linear.grid, background(linear.grid, f)
+    grid, level = linear.grid, linear.grid.outside.background(f)
     bump, image = _gaussian(op, jnp.where(share > 0, shift, 1.0), grid)
     amount = share * grid.integrate(f - level) / grid.integrate(bump)
     inverse = 1 / jnp.where(shift + linear.symbol == 0, 1.0, shift + linear.symbol)
     # What is left has no mass, but for rounding, which a tiny shift would magnify.
     inverse = jnp.where((linear.symbol == 0) & (share == 1), 0.0, inverse)
     rest = linear.multiply(inverse, f - level - amount * bump)
-    corners = rest[np.ix_(*[[0, -1][not grid.mirrored :]] * rest.ndim)]
+    corners = rest[np.ix_(*[list(grid.tensor.symmetry.ends)] * rest.ndim)]
     return (
         amount * image + rest - share * corners.mean() + level / jnp.where(shift == 0, 1.0, shift)
     )
@@ -79,7 +78,7 @@ def _gaussian(op: "AbstractOperator", shift: Array, grid: AbstractGrid) -> tuple
         terms = terms.at[end].divide(1 - jnp.where((ratio > 0) & (ratio < 1), ratio, 0.0))
     factors = [
         jnp.exp(-((x[None] / _WIDTH) ** 2) / spreads[:, k, None])
-        for k, (x, _) in enumerate(grid.unit_rules())
+        for k, (x, _) in enumerate(grid.tensor.rules)
     ]
     operands = [x for k, factor in enumerate(factors) for x in (factor, (0, k + 2))]
     both = jnp.stack([jnp.append(0 * terms, 1.0), jnp.append(terms, 0.0)], axis=1)

@@ -8,10 +8,13 @@ in every image, which covers all pairs of blocks with strips of one shape.
 import dataclasses
 import functools
 import math
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from ..grids.base import AbstractGrid
 
 _BLOCK = 40  # nodes in a block of a one-dimensional grid
 _TILE = 2**19  # pairs evaluated at once: enough to share between threads, few enough for the cache
@@ -22,8 +25,13 @@ class Layout:
     """The strips of a grid of `shape`, to be dealt evenly to `devices`."""
 
     shape: tuple[int, ...]
-    mirrored: bool
+    is_folded: bool
     devices: int = 1
+
+    @classmethod
+    def of(cls, grid: AbstractGrid, devices: int = 1) -> Self:
+        """The strips of a grid, folded if its nodes have mirror images."""
+        return cls(grid.shape, grid.tensor.symmetry.has_mirror_images, devices)
 
     @property
     def axis_order(self) -> list[int]:
@@ -33,12 +41,12 @@ class Layout:
     @property
     def folded_shape(self) -> list[int]:
         return [
-            (self.shape[k] + 1) // 2 if self.mirrored else self.shape[k] for k in self.axis_order
+            (self.shape[k] + 1) // 2 if self.is_folded else self.shape[k] for k in self.axis_order
         ]
 
     @property
     def images(self) -> int:
-        return 2 ** len(self.shape) if self.mirrored else 1
+        return 2 ** len(self.shape) if self.is_folded else 1
 
     @property
     def blocks(self) -> int:
@@ -146,7 +154,7 @@ class Layout:
         half = by_block.transpose(0, 2, 1, 3, 4).reshape(self.images, folded, folded)
         whole = half + half.transpose(0, 2, 1)
         image, position, copies = (jnp.asarray(x) for x in self.home)
-        if not self.mirrored:
+        if not self.is_folded:
             return whole[0, : len(position), : len(position)]
         relative_image = image[:, None] ^ image[None]
         index = (relative_image * folded + position[:, None]) * folded + position[None]

@@ -11,6 +11,7 @@ from .._checks import scalar
 from .._compilation import compiled
 from .._special import spectral_power
 from ..grids.base import AbstractGrid
+from ..grids.capabilities import HasEigenbasis, HasExterior, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
 from .assembled import AbstractAssembled
 from .base import AbstractOperator, checked_grid
@@ -41,11 +42,11 @@ class FractionalLaplacian(AbstractOperator):
     def __init__(self, grid: AbstractGrid, s: Any):
         self.grid = checked_grid(grid)
         self.s = self._checked_order(s)
-        if not (grid.has_eigenbasis or grid.bounded):
-            grid.eigenbasis()  # which says what to use instead
+        if not isinstance(grid, HasEigenbasis | HasExterior):
+            eigenbasis_of(grid)  # which says what to use instead
 
     def _checked_order(self, s: Any) -> Array:
-        if self.grid.bounded:
+        if isinstance(self.grid, HasExterior):
             return scalar(
                 "s", s, 0.0, 1.0, "With u = 0 outside a domain it is a singular integral."
             )
@@ -58,13 +59,13 @@ class FractionalLaplacian(AbstractOperator):
         """
         # An optimiser or `tree_at` changes the leaves without passing through `__init__`.
         grid, s = self.grid.with_scale(self.grid.L), self._checked_order(self.s)
-        if grid.bounded:
+        if isinstance(grid, HasExterior):
             return restricted_laplacian(grid, s)
-        basis = grid.eigenbasis()
+        basis = eigenbasis_of(grid)
         return SpectralMultiplier(grid, basis, _symbol(basis, grid.centred(), s))
 
     def describe(self) -> dict[str, Any]:
-        scheme = "monotone" if self.grid.bounded else "spectral"
+        scheme = "monotone" if isinstance(self.grid, HasExterior) else "spectral"
         return {"s": float(self.s), "p": 2.0, "scheme": scheme, "normalized": 1}
 
     @classmethod
@@ -81,7 +82,7 @@ class FractionalLaplacian(AbstractOperator):
         return True
 
     def allows_jumps(self) -> bool:
-        return self.grid.bounded
+        return isinstance(self.grid, HasExterior)
 
     def degree(self) -> Numbers:
         return 1.0

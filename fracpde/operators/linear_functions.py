@@ -9,10 +9,9 @@ from jax import Array
 from .._arrays import is_traced, on_host
 from .._checks import numeric, require
 from .._compilation import compiled
-from .._warnings import note_share
 from ..grids.base import AbstractGrid, map_grids
-from ..monitor.checks import can_check, check_values, warn_unresolved
-from ..monitor.measures import ALONG_THE_WAY, DATA_LIMIT, LIMIT, Inspection, background
+from ..monitor.checks import can_check
+from ..monitor.linear import check_propagation, check_resolvent
 from .assembled import AbstractDiagonal
 from .far_field import far_field_share, with_far_field
 
@@ -30,7 +29,20 @@ def propagate(op: "AbstractOperator", u: Any, t: Any) -> Array:
     if not is_traced(result):
         check_well_posed("`t` times the operator", on_host(t) * on_host(linear.symbol))
     if can_check(op.grid, result):
-        _check_propagation(linear, *on_host((t, u, result)))
+        t, symbol = on_host((t, linear.symbol))
+
+        def wave_at(time: Any) -> np.ndarray:
+            return np.asarray(_propagate(_centred(linear), time, u))
+
+        has_waves = np.any((t * symbol[_finest(symbol)]).imag)
+        check_propagation(
+            op.grid,
+            np.asarray(u),
+            t,
+            np.asarray(result),
+            on_constants=symbol.flat[0],
+            wave_at=wave_at if has_waves else None,
+        )
     return result
 
 
@@ -39,12 +51,13 @@ def resolvent(op: "AbstractOperator", f: Any, shift: Any) -> Array:
     grid, shift = op.grid, _single("shift", shift)
     f, linear = grid.checked_values("f", f), _diagonal("resolvent", op, "`steady_state`")
     known, symbol = on_host((shift, linear.symbol))
-    has_far_field = not (grid.bounded or op.is_complex() or np.iscomplexobj(known))
+    has_far_field = not (grid.outside.absorbs_mass or op.is_complex() or np.iscomplexobj(known))
     has_far_field = has_far_field and op.symbol_off_axis(np.ones((), complex)) is not None  # type: ignore[arg-type]
     shifted = known + symbol
     regular = (shifted.real > 0).all() | (shifted.imag != 0).all() | (shifted.real < 0).all()
     # A `Multiplier` takes its symbol just off k = 0, which leaves a trace of what should be 0.
-    regular &= (known != 0) | (abs(symbol.ravel()[0]) > 1e-10 * abs(symbol).max()) | grid.bounded
+    damps_constants = abs(symbol.ravel()[0]) > 1e-10 * abs(symbol).max()
+    regular &= (known != 0) | damps_constants | grid.outside.absorbs_mass
     if has_far_field:
         regular |= (known == 0) & (symbol.ravel()[-1] > 0) & (symbol >= 0).all()
     shift = require(
@@ -62,32 +75,8 @@ def resolvent(op: "AbstractOperator", f: Any, shift: Any) -> Array:
     else:
         result = _resolve(_centred(linear), shift, f)
     if can_check(grid, result):
-        _check_resolvent(grid, *on_host((f, shifted.ravel()[0], share, result)))
+        check_resolvent(grid, np.asarray(f), np.asarray(result), shifted.flat[0], bool(share > 0))
     return result
-
-
-def _check_resolvent(grid: AbstractGrid, f: Any, least: Any, share: Any, u: np.ndarray) -> None:
-    """`least` is the shift plus the symbol at 0, and `share` that of the far field."""
-    if not check_values(grid, "`f`", f, DATA_LIMIT / 2, edges=False):
-        return
-    if (found := Inspection(grid, f).edge(feeds_back=True)).share > LIMIT / 2:
-        warn_unresolved(grid, "`f`", found)
-        return
-    if share == 0:
-        level = None if grid.bounded else background(grid, f) / least
-        check_values(grid, "the resolvent", u, at_infinity=level)
-        return
-    # A far field that is put in by hand is right at the nodes. Well beyond f it need not be smooth.
-    found, unit = (
-        Inspection(grid, u).roughness(),
-        np.meshgrid(*(x for x, _ in grid.unit_rules()), indexing="ij"),
-    )
-    distances, height = np.abs(unit).max(axis=0), np.abs(f - background(grid, f))
-    width = distances[height >= 1e-2 * height.max()].max()
-    if distances[found.node] < 8 * width:
-        note_share(found.share)
-        if found.share > LIMIT / 2:
-            warn_unresolved(grid, "the resolvent", found)
 
 
 def check_well_posed(subject: str, symbol: np.ndarray) -> None:
@@ -117,7 +106,7 @@ def _checked_riesz(op: "AbstractOperator", f: Array, shift: Any) -> Any:
         "or an `IntervalGrid` or a `BallGrid`.",
         shown=order,
     )
-    level = background(op.grid, on_host(f))
+    level = op.grid.outside.background(on_host(f))
     hint = "A constant has an infinite potential."
     return require(
         shift, ~at_zero | (level == 0), "With `shift` = 0, `f` must decay at infinity", hint, level
@@ -154,22 +143,3 @@ def _propagate(linear: AbstractDiagonal, t: Array, u: Array) -> Array:
 @compiled
 def _resolve(linear: AbstractDiagonal, shift: Array, f: Array) -> Array:
     return linear.multiply(1 / (shift + linear.symbol), f)
-
-
-def _check_propagation(linear: AbstractDiagonal, t: Any, u: np.ndarray, result: np.ndarray) -> None:
-    """Look at the result and, if a wave has moved far, along its way: it can be lost and return."""
-    grid, symbol = linear.grid, on_host(linear.symbol)
-    waves = np.any((t * symbol[_finest(symbol)]).imag)
-    if not waves and (found := Inspection(grid, u).roughness()).share > DATA_LIMIT:
-        warn_unresolved(grid, "`u`", found)
-        return
-    if waves and np.abs(result - u).max() > 0.3 * Inspection(grid, u).spread:
-        least, centred = Inspection(grid, u).roughness().share, _centred(linear)
-        for time in t * ALONG_THE_WAY.astype(t.real.dtype):
-            found = Inspection(grid, on_host(_propagate(centred, time, u))).loss()  # type: ignore[arg-type]
-            if found.share > max(2 * LIMIT, 3 * least):
-                note_share(found.share)
-                warn_unresolved(grid, f"the solution by t = {time:.3g}", found)
-                return
-    level = None if grid.bounded else np.exp(-t * symbol.flat[0]) * background(grid, u)
-    check_values(grid, f"the solution at t = {t:.3g}", result, at_infinity=level)

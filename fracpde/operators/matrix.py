@@ -85,7 +85,7 @@ def restricted_laplacian(grid: AbstractGrid, s: Array) -> Matrix:
 
 @compiled
 def _restricted(grid: AbstractGrid, s: Array) -> Array:
-    layout, p = Layout(grid.shape, grid.mirrored), jnp.full_like(s, 2.0)
+    layout, p = Layout.of(grid), jnp.full_like(s, 2.0)
     kernel = QuadratureKernel(grid, s, p, jnp.ones_like(s), singularity_corrections(s, p))
     coupling = layout.unpack(build_strips(kernel, layout, None)) / grid.unit_weights()[:, None]
     return jnp.diag(coupling.sum(axis=1) + exterior_weights(grid, s, p)) - coupling

@@ -15,6 +15,7 @@ from .._checks import require, when_known
 from .._compilation import compiled
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
+from ..grids.capabilities import HasEigenbasis, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
 from .base import AbstractOperator, checked_grid
 from .linear_functions import check_well_posed
@@ -46,7 +47,7 @@ class Multiplier(AbstractOperator):
 
     def __init__(self, grid: AbstractGrid, symbol: Callable[..., Any]):
         self.grid, self.symbol = checked_grid(grid), as_field("symbol", symbol, "symbol(k)")
-        if not grid.has_eigenbasis:
+        if not isinstance(grid, HasEigenbasis):
             raise TypeError(
                 f"A `Multiplier` needs the eigenbasis of a `Grid` or a `RadialGrid`, and a "
                 f"`{type(grid).__name__}` has none. Add up fractional Laplacians instead."
@@ -59,7 +60,7 @@ class Multiplier(AbstractOperator):
     def _values(self) -> Array:
         if isinstance(self.symbol, Table):
             return self.symbol.on(self.grid)
-        k, constant = on_host(_wavenumbers(self.grid.eigenbasis(), self.grid.centred()))
+        k, constant = on_host(_wavenumbers(eigenbasis_of(self.grid), self.grid.centred()))
         # Just off zero, where k log k has a value, and where no derivative in L meets 0·∞.
         at_zero, values = (
             self._at(np.full(1, np.finfo(k.dtype).tiny ** 0.9, k.dtype))[0],
@@ -79,7 +80,7 @@ class Multiplier(AbstractOperator):
     def assemble(self, *, mesh: Mesh | None = None) -> SpectralMultiplier:
         """A callable module with the symbol's values precomputed."""
         grid = self.grid.with_scale(self.grid.L)
-        return SpectralMultiplier(grid, grid.eigenbasis(), self._values())
+        return SpectralMultiplier(grid, eigenbasis_of(grid), self._values())
 
     def for_evolution(self) -> Self:
         when_known(functools.partial(check_well_posed, "`symbol`"), self._values())

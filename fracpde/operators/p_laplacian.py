@@ -12,6 +12,7 @@ from .._checks import integer, require, scalar
 from .._compilation import compiled
 from .._memory import TooLargeError
 from ..grids.base import AbstractGrid
+from ..grids.capabilities import HasExterior
 from .assembled import AbstractAssembled
 from .base import AbstractOperator, checked_grid
 from .constants import integral_constant
@@ -148,7 +149,7 @@ class FractionalPLaplacian(AbstractOperator):
         if self.levels is not None:
             plan = cost.plan(grid, self.levels, budget, devices, reused)
             return assemble_levels(grid, s, p, weight, self.levels, plan, mesh)
-        layout = Layout(grid.shape, grid.mirrored, devices)
+        layout = Layout.of(grid, devices)
         store = fits_when_stored(layout, budget) and reused
         recipe = kernel_recipe(grid, self.scheme)
         kernel, phi, exterior = _precompute(
@@ -212,7 +213,9 @@ class FractionalPLaplacian(AbstractOperator):
     def as_linear(self) -> AbstractOperator:
         if is_traced(self.p) or on_host(self.p) != 2:
             return self
-        if (self.scheme == "monotone" and not self.grid.bounded) or not self.normalized:
+        if (
+            self.scheme == "monotone" and not isinstance(self.grid, HasExterior)
+        ) or not self.normalized:
             return self
         return FractionalLaplacian(self.grid, self.s)
 
@@ -271,5 +274,7 @@ def _precompute(
     store: bool,
 ) -> tuple[Any, Phi, Array | None]:
     kernel = recipe(grid, layout, s, p, weight(s, p))
-    exterior = weight(s, p) * exterior_weights(grid, s, p) if grid.bounded else None
+    exterior = (
+        weight(s, p) * exterior_weights(grid, s, p) if isinstance(grid, HasExterior) else None
+    )
     return build_strips(kernel, layout, mesh) if store else kernel, Phi(p), exterior

@@ -9,6 +9,8 @@ from jax import Array
 from .._special import smooth_step, spectral_power
 from .._warnings import warn
 from ..grids.base import AbstractGrid
+from ..grids.capabilities import HasEigenbasis, eigenbasis_of
+from ..grids.cotangent import Grid
 from ..grids.eigenbasis import Eigenbasis
 from .constants import spectral_constant
 from .kernels.base import AbstractKernel, Blend
@@ -29,7 +31,7 @@ class DefaultScheme(str):
 
 def checked_scheme(grid: AbstractGrid, scheme: str | None) -> str:
     """The name of the scheme, or the grid's default for `None`."""
-    allowed = SCHEMES if grid.has_eigenbasis else ("monotone",)
+    allowed = SCHEMES if isinstance(grid, HasEigenbasis) else ("monotone",)
     if len(grid.shape) > 1:
         allowed = ("levels", *allowed)
     if scheme is not None and scheme not in allowed:
@@ -56,14 +58,14 @@ def kernel_recipe(grid: AbstractGrid, scheme: str) -> Recipe:
     The eigenbases are bound as leaves, so that they are not compiled in as constants.
     """
     if scheme == "collocation":
-        return eqx.Partial(_collocation, grid.eigenbasis())
-    if len(grid.shape) > 1:
+        return eqx.Partial(_collocation, eigenbasis_of(grid))
+    if isinstance(grid, Grid) and grid.dim > 1:
         if scheme == "monotone":
             return eqx.Partial(_monotone_tensor, grid.three_point_eigenbasis())
-        return eqx.Partial(_corrected_tensor, grid.eigenbasis())
+        return eqx.Partial(_corrected_tensor, eigenbasis_of(grid))
     if scheme == "monotone":
         return _monotone_axis
-    return eqx.Partial(_corrected_axis, grid.eigenbasis())
+    return eqx.Partial(_corrected_axis, eigenbasis_of(grid))
 
 
 def _collocation_symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array, p: Array) -> Array:

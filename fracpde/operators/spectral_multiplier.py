@@ -12,6 +12,7 @@ from jax import Array
 from .._arrays import on_device, on_host
 from .._compilation import compiled
 from ..grids.base import AbstractGrid
+from ..grids.capabilities import eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
 from .assembled import AbstractAssembled, AbstractDiagonal, check_dense_size, pairing
 
@@ -22,7 +23,7 @@ class _GridModes(eqx.Module):
     grid: AbstractGrid
 
     def synthesise(self, coefficients: Array) -> Array:
-        return self.grid.eigenbasis().synthesise(coefficients)
+        return eigenbasis_of(self.grid).synthesise(coefficients)
 
 
 class SpectralMultiplier(AbstractDiagonal):
@@ -64,7 +65,7 @@ class SpectralMultiplier(AbstractDiagonal):
 
     def coefficients(self, u: Array) -> Array:
         # A constant would swamp the transform with the outer weights, and is the first mode.
-        level = self.grid.at_infinity(u)
+        level = self.grid.outside.far_value(u)
         height = math.prod(axis.vectors[0, 0, 0] for axis in self.basis.axes)
         return self.basis.analyse(u - level).at[(0,) * u.ndim].add(level / height)
 

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..grids.log_radial import LogRadialGrid
 from .frames import Field, Frame, Result, frames_of
 from .views import Curve, axis_label, one_axes, outwards, section, window
 
@@ -50,8 +51,8 @@ def snapshots(
         if centre:
             xlabel = f"{xlabel[:-1]} {-centre:+g}$"
         ax.set_xscale("log")
-    elif log and not grid.bounded:
-        middle = np.mean(view) if grid.mirrored else 0.0
+    elif log and not grid.outside.absorbs_mass:
+        middle = grid.tensor.symmetry.centre_for(np.mean(view))
         view = tuple(middle + _WIDENING * (np.array(view) - middle))
 
     drawn = [(x, np.abs(u)) for x, u in curves] if log else curves
@@ -60,9 +61,9 @@ def snapshots(
         ax.legend(fontsize="small")
     ax.set(xlabel=xlabel, ylabel=frames[0].quantity(), xlim=view)
 
-    widths, spans_decades = windows[:, 1], not (grid.has_eigenbasis or grid.bounded)
+    widths, spans_decades = windows[:, 1], isinstance(grid, LogRadialGrid)
     if log:
-        low, high = _heights(drawn, view, grid.bounded)
+        low, high = _heights(drawn, view, grid.outside.absorbs_mass)
         is_signed = any(np.any(u[(view[0] < x) & (x < view[1])] < -low) for x, u in curves)
         ax.set_ylim(low, high)
         ax.set(yscale="log", ylabel=frames[0].quantity(modulus=is_signed))
@@ -87,15 +88,15 @@ def _decades(curves: list[Curve], widths: np.ndarray) -> tuple[float, float]:
     return max(first, 1e-2 * widths.min()), min(last, 1e2 * widths.max())
 
 
-def _heights(curves: list[Curve], view: tuple[float, ...], bounded: bool) -> tuple[float, float]:
+def _heights(curves: list[Curve], view: tuple[float, ...], dies_out: bool) -> tuple[float, float]:
     """The limits of a logarithmic axis that shows every peak, and every heavy tail."""
     peaks = np.array([u.max() for _, u in curves])
     if not peaks.max() > 0:
         raise ValueError("u is zero everywhere, so it has no logarithm: leave out `log`.")
     ends = np.array([np.interp(view, x, u).min() for x, u in curves])
     # What has died out on a bounded grid leaves only rounding errors.
-    alive = peaks > (_DEPTH * peaks.max() if bounded else 0)
-    depth = _BOUNDED_DEPTH if bounded else _DEPTH
+    alive = peaks > (_DEPTH * peaks.max() if dies_out else 0)
+    depth = _BOUNDED_DEPTH if dies_out else _DEPTH
     heavy = alive & (ends > depth * peaks)
     low = ends[heavy].min() / 3 if heavy.any() else depth * peaks[alive].min()
     return min(low, peaks[alive].min() / 10), 3 * peaks.max()

@@ -71,7 +71,7 @@ def collapse(
 
 def _similarity(op: Any, u: Any) -> tuple[SelfSimilarity, float]:
     """The exponents of the equation, and the coefficient of its operator."""
-    if reason := _obstacle(op, u):
+    if reason := _refusal(op, u):
         raise ValueError(
             f"`collapse` knows no self-similar form for this run: {reason}. To see its tails, use "
             '`snapshots(solution, log="loglog")`.'
@@ -81,10 +81,10 @@ def _similarity(op: Any, u: Any) -> tuple[SelfSimilarity, float]:
     return similarity, 1.0 if c is None else float(c)
 
 
-def _obstacle(op: Any, u: Any) -> str | None:
+def _refusal(op: Any, u: Any) -> str | None:
     if op is None:
         return "this field does not diffuse"
-    if op.grid.bounded:
+    if op.grid.outside.absorbs_mass:
         return "a bounded domain has a size of its own"
     if op.carries():
         return "it has a drift"

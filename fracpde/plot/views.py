@@ -39,7 +39,7 @@ def real(u: Any) -> np.ndarray:
 def section(frame: Frame) -> Curve:
     """u along the first axis, through the centre."""
     grid = frame.grid
-    x, others = np.asarray(grid.nodes()[0]), grid.origin[1:]
+    x, others = np.asarray(grid.tensor.nodes()[0]), grid.origin[1:]
     return x, real(grid.interpolate(frame.u, x, *others) if others else frame.u)
 
 
@@ -47,18 +47,18 @@ def outwards(frame: Frame) -> Curve:
     """u against the distance from the centre, along the first axis."""
     x, u = section(frame)
     r = x - frame.grid.origin[0]
-    end = None if frame.grid.bounded else -_OUTER_NODES
+    end = None if frame.grid.outside.absorbs_mass else -_OUTER_NODES
     return r[r > 0][:end], u[r > 0][:end]
 
 
 def window(x: np.ndarray, u: np.ndarray, grid: AbstractGrid, axis: int = 0) -> tuple[float, float]:
     """The domain, or the interval outside which u is close to its value at the nearer end."""
+    if np.isfinite(domain := grid.outside.domain(axis)).all():
+        return domain
     centre = grid.origin[axis]
-    if grid.bounded:
-        return centre - float(grid.L) * grid.mirrored, centre + float(grid.L)
     level = _VISIBLE * np.ptp(u)
     high = x[np.flatnonzero(np.abs(u - u[-1]) >= level)[-1]] if level else x[len(x) * 3 // 4]
-    if not grid.mirrored:
+    if not grid.tensor.symmetry.has_mirror_images:
         return 0.0, 1.3 * high
     low = x[np.flatnonzero(np.abs(u - u[0]) >= level)[0]] if level else 2 * centre - high
     margin = 0.15 * (high - low) + np.diff(x).min()
@@ -69,18 +69,18 @@ def pixels(frames: list[Frame], axis: int) -> np.ndarray:
     """Equally spaced coordinates along a Cartesian axis, which cover the view of every frame."""
     windows = []
     for u, grid, *_ in frames:
-        k = axis if grid.mirrored else 0
-        x = np.asarray(grid.nodes()[k])
+        k, signs = grid.tensor.symmetry.to_cartesian(axis)
+        x = np.asarray(grid.tensor.nodes()[k])
         rows = np.moveaxis(real(u), k, 0).reshape(len(x), -1)
         low, high = window(x, np.abs(rows - rows[-1]).max(axis=1), grid, k)
-        windows.append((low if grid.mirrored else -high, high))
+        windows += [(sign * low, sign * high) for sign in signs]
     count = np.clip(2 * len(x) + 1, *_PIXELS)
     return np.linspace(np.min(windows), np.max(windows), count)
 
 
 def centre_of(grid: AbstractGrid) -> list[float]:
     """The Cartesian coordinates of the centre."""
-    return list(grid.origin) if grid.mirrored else [0.0] * grid.dim
+    return [grid.origin[grid.tensor.symmetry.to_cartesian(axis)[0]] for axis in range(grid.dim)]
 
 
 def cut(frame: Frame, coordinates: dict[int, Any]) -> np.ndarray:
@@ -90,11 +90,10 @@ def cut(frame: Frame, coordinates: dict[int, Any]) -> np.ndarray:
     """
     grid = frame.grid
     point = [coordinates.get(axis, x) for axis, x in enumerate(centre_of(grid))]
-    if grid.mirrored:
-        return real(grid.interpolate(frame.u, *point))
-    r = np.sqrt(sum(np.square(x) for x in point))
-    values = real(grid.interpolate(frame.u, r))
-    return np.ma.masked_where(r > float(grid.L), values) if grid.bounded else values
+    point = grid.tensor.symmetry.from_cartesian(point)
+    values, (_, boundary) = real(grid.interpolate(frame.u, *point)), grid.outside.domain(0)
+    is_outside = np.broadcast_to(point[0] > boundary, values.shape)
+    return np.ma.masked_where(is_outside, values) if is_outside.any() else values
 
 
 def axis_label(name: str) -> str:

@@ -100,7 +100,7 @@ class _Outcome(NamedTuple):
             return np.inf
         if functions and not self.boxes():
             return 1.0
-        return max([self.trial.share, *(Inspection(*x).loss().share for x in functions)])  # type: ignore[arg-type]
+        return max([self.trial.share, *(Inspection(*x).unresolved().share for x in functions)])  # type: ignore[arg-type]
 
     @property
     def is_outrun(self) -> bool:
@@ -114,7 +114,7 @@ class _Outcome(NamedTuple):
         return self.share < margin * other.share
 
     def boxes(self) -> list[placement.Box]:
-        found = (placement.box_of(x.grid.nodes(), x.values) for x in self.pieces if x.grid)
+        found = (placement.box_of(x.grid.tensor.nodes(), x.values) for x in self.pieces if x.grid)
         return [box for box in found if box is not None]
 
     @property
@@ -200,13 +200,13 @@ class _Search:
                     raise _MisplacedError
 
         try:
-            return self._try(grid, None if grid.bounded else on_sample)
+            return self._try(grid, on_sample if grid.adjustable else None)
         except _MisplacedError:
             return self._try(placement.fitted(grid, self.sampled), on_sample)
 
     def _placed(self, best: _Outcome) -> _Outcome:
         """The outcome on the best grid of this size: first by where it varies, then by trial."""
-        if best.grid.bounded:
+        if not best.grid.adjustable:
             return best
         latest = best
         for _ in range(_MOVES):
@@ -246,7 +246,7 @@ class _Search:
         self.rtol, self.factor = best.trial.rtol / factor**3, factor
         try:
             finer = grid.refined(factor)
-            if not grid.bounded:
+            if grid.adjustable:
                 # Both the spacing at the centre and the reach must improve.
                 widening = factor if best.is_outrun else self.scaling * factor**0.35
                 finer = placement.placed(finer, grid.scales() * widening)
@@ -256,7 +256,11 @@ class _Search:
 
     def _better_scaling(self, coarse: _Outcome, fine: _Outcome, change: float) -> float:
         """With the finer result to judge by, see whether the coarser grid wanted another L."""
-        if coarse.grid.bounded or not 3 * self.tol < change < _LOST or self._is_late(coarse, 8.0):
+        if (
+            not coarse.grid.adjustable
+            or not 3 * self.tol < change < _LOST
+            or self._is_late(coarse, 8.0)
+        ):
             return 1.0
         for factor in (1.6, 1 / 1.6)[:: -1 if self.scaling < 1 else 1]:
             other = self._try(placement.placed(coarse.grid, factor * coarse.grid.scales()))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..grids.base import AbstractGrid
+from ..grids.product import as_product
 from ..results.solution import Solution
 
 _MOST_SNAPSHOTS = 24
@@ -56,7 +57,7 @@ def _some(count: int) -> np.ndarray:
 def _points(grid: AbstractGrid) -> list[np.ndarray]:
     """The nodes, the centre and, if there is room, the midpoints: a cusp shows least at nodes."""
     halved = grid.size * 2 ** len(grid.shape) <= _MOST_POINTS
-    pairs = zip(grid.nodes(), grid.origin, strict=True)
+    pairs = zip(grid.tensor.nodes(), grid.origin, strict=True)
     return [np.r_[x, centre, (x[1:] + x[:-1]) / 2 if halved else []] for x, centre in pairs]
 
 
@@ -70,8 +71,8 @@ def distance(coarse: list[Piece], fine: list[Piece]) -> tuple[float, str]:
     for (grid, values), (finer, wanted), peak in zip(coarse, fine, peaks, strict=True):
         if grid is not None and finer is not None:
             for axis, x in enumerate(_points(finer)):
-                values = grid.interpolate_along(values, axis, x)
-                wanted = finer.interpolate_along(wanted, axis, x)
+                values = as_product(grid).interpolate_along(values, axis, x)
+                wanted = as_product(finer).interpolate_along(wanted, axis, x)
         elif values.shape != wanted.shape:
             raise ValueError(
                 f"`compute(grid)` returned shapes {values.shape} and {wanted.shape} on two grids. "

@@ -16,39 +16,24 @@ from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.stepping.integration import Job, in_one_call
 from ..evolution.stepping.settings import make_settings
 from ..evolution.stepping.stepper import Status
-from ..functions.pointwise import evaluate
+from ..functions.pointwise import evaluate, sample
 from ..grids.base import AbstractGrid
+from ..monitor import locating
+from ..monitor.placement import box_of
 from ..operators.base import AbstractOperator
-
-_SURVEY_POINTS = 250_000
 
 
 def widths(grid: AbstractGrid, f: Callable[..., Any]) -> np.ndarray:
-    """For each axis, the distance from the centre within which half of the variation of f lies.
-
-    It is found on geometric points, so it does not depend on the grid's present scale.
-    """
-    count, mirrored = len(grid.shape), grid.mirrored
-    per_side = min(1000, max(3, int(_SURVEY_POINTS ** (1 / count)) // 2))
-    found = np.ones(count)
-    for decades in (12, 2):
-        side = np.logspace(-decades, decades, per_side)
-        axes = [width * (np.r_[-side[::-1], side] if mirrored else side) for width in found]
-        shifted = (x + c for x, c in zip(axes, grid.origin, strict=True))
-        points = map(on_device, np.meshgrid(*shifted, indexing="ij"))
-        values = np.nan_to_num(np.asarray(evaluate("f", f, *points)), posinf=0, neginf=0)
-        for k, x in enumerate(axes):
-            steps = np.abs(np.diff(np.moveaxis(values, k, 0), axis=0)).reshape(len(x) - 1, -1)
-            variation, distance = steps.max(axis=1), np.abs(x[1:] + x[:-1]) / 2
-            order = np.argsort(distance)
-            if (total := variation.sum()) > 0:
-                median = np.searchsorted(np.cumsum(variation[order]), total / 2)
-                found[k] = distance[order][median] or found[k]
-        if np.ptp(np.abs(values)) == 0 and np.ptp(values.real) == 0:
-            raise ValueError(
-                "`f` is constant on every point tried, so no scale is better than another."
-            )
-    return found
+    """For each axis, about the distance from the centre within which half of f's variation lies."""
+    sampled = sample("f", f, *grid.coordinates())
+    if (box := locating.search(grid, sampled, left_out=0.25)) is None:
+        box = box_of(grid.tensor.nodes(), np.asarray(sampled.values), left_out=0.25)
+    if box is None:
+        raise ValueError(
+            "`f` is constant on every point tried, so no scale is better than another."
+        )
+    distances = np.abs(box - np.array(grid.origin)[:, None]).mean(axis=1)
+    return np.where(distances > 0, distances, 1.0)
 
 
 def with_scales(op: AbstractOperator, scales: Array) -> AbstractOperator:
@@ -102,7 +87,7 @@ class ScaleLoss(eqx.Module):
         error = jnp.max(jnp.abs(difference) * self._emphasis(op, u))
 
         exact = self.probes.sample(self.f)
-        height = jnp.abs(exact - grid.at_infinity(exact))
+        height = jnp.abs(exact - grid.outside.far_value(exact))
         # Far down a tail, probes lie beyond the last node at no cost to the operator.
         presence = jnp.sqrt(height / jnp.max(height))
         missed = jnp.max(presence * jnp.abs(grid.interpolate(u, *points) - exact)) / jnp.max(height)

@@ -95,7 +95,7 @@ def tune_scale(
     """
     if not isinstance(op, AbstractOperator):
         raise TypeError(f"`op` must be an operator, not yet assembled; received {type(op)}.")
-    if op.grid.bounded:
+    if "L" not in op.grid.adjustable:
         raise ValueError(
             "On a bounded grid L is the size of the domain, so it cannot be tuned. To choose N, "
             "use `converge`."
@@ -160,7 +160,7 @@ class _Current(eqx.Module):
 
     def __init__(self, name: str, f: Callable[..., Any], op: AbstractOperator):
         self.function = eqx.Partial(evaluate, name, f)
-        self.trace = fingerprint(self.function, *op.grid.mesh())
+        self.trace = fingerprint(self.function, *op.grid.coordinates())
 
     def __call__(self, *coords: Array) -> Array:
         return self.function(*coords)

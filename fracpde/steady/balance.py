@@ -24,6 +24,11 @@ from .preconditioning import rough_inverse
 _NEUTRAL = 1e-9  # what is left, after cancellation, along a neutral direction
 
 
+def lopsided_bump(grid: AbstractGrid) -> Array:
+    """A change of u that no symmetry of a problem cancels: a bump a little off the centre."""
+    return jnp.exp(-sum(jnp.square(2 * x - 0.3) for x in grid.tensor.unit_coordinates()))
+
+
 class Balance(AbstractEquations):
     """The unknowns are the flat fields and then the multiples of the `patterns`.
 
@@ -60,8 +65,7 @@ class Balance(AbstractEquations):
         """A pattern and a condition for the mass of each field, that of all, and each axis."""
         fields, grid = jax.tree.leaves(self.u0), self.grid
         weights, count = jnp.tile(grid.unit_weights().ravel(), len(fields)), grid.size
-        unit = jnp.meshgrid(*(x for x, _ in grid.unit_rules()), indexing="ij")
-        bump = jnp.tile(jnp.exp(-sum((2 * x - 0.3) ** 2 for x in unit)).ravel(), len(fields))
+        bump = jnp.tile(lopsided_bump(grid).ravel(), len(fields))
         index = jnp.arange(len(weights))
         # A state with no special values, and a change with no symmetry between the fields.
         probe = flatten(self.u0) + 0.1 * bump * jnp.maximum(
@@ -110,8 +114,7 @@ class Balance(AbstractEquations):
         """
         grid, zero = self.grid, flatten(self.u0)
         count, shape = len(zero) // grid.size, self._source(zero)
-        if grid.bounded:
-            shape *= jnp.tile(jnp.sqrt(1 - grid.unit_rules()[0][0] ** 2), count)
+        shape *= jnp.tile(jnp.broadcast_to(grid.outside.cutoff(), grid.shape).ravel(), count)
         shape /= jnp.maximum(jnp.max(jnp.abs(shape)), jnp.finfo(shape.dtype).tiny)
         weights = jnp.tile(jnp.minimum(grid.unit_weights(), 1.0).ravel(), count)
 

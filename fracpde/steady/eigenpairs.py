@@ -23,16 +23,16 @@ from .._arrays import (
     on_host,
 )
 from .._background import interruptibly, stoppable
-from .._checks import SolverError, integer, require
+from .._checks import SolverError, integer, require, when_known
 from .._compilation import compiled
 from .._linear_algebra import lowest_first
 from .._memory import TooLargeError, require_memory
 from .._progress import Ticker, report
 from .._threads import one_blas_thread
 from .._warnings import warn
-from ..functions.pointwise import sample
 from ..grids.base import AbstractGrid, map_grids
-from ..monitor.checks import can_check, check_sample, check_values
+from ..grids.capabilities import eigenbasis_of
+from ..monitor.checks import can_check, check_values
 from ..operators.assembled import MAX_DENSE_NODES, AbstractAssembled
 from ..operators.base import AbstractOperator
 from ..results.stationary import Eigenpairs
@@ -83,7 +83,7 @@ def eigenpairs(
     is_linear = not is_traced(degree) and degree == 1
     if k > 1 and not is_linear:
         raise ValueError(f"For p ≠ 2 only the first eigenpair can be found; received `k` = {k}.")
-    if potential is None and not grid.bounded:
+    if potential is None and not grid.outside.absorbs_mass:
         raise ValueError(
             "On the whole space this operator has a continuous spectrum and no eigenvalues. Give a "
             "`potential` with a well, or use an `IntervalGrid` or a `BallGrid`."
@@ -100,12 +100,7 @@ def eigenpairs(
             values, functions = _dense(assembled, V, k)
         else:
             values, functions = _iterative(assembled, op.tail_order(), V, k)
-        known = on_host(frozen((grid, assembled, V, values, functions)))
-    if is_traced(known):
-        arrays, static = eqx.partition(known, eqx.is_array)
-        jax.debug.callback(lambda arrays: _review(*on_host(eqx.combine(arrays, static))), arrays)
-    else:
-        _review(*known)
+    when_known(_review, grid, assembled, V, values, functions)
     return Eigenpairs(values, functions, grid)
 
 
@@ -122,28 +117,15 @@ def _check_size(grid: AbstractGrid, k: int, is_dense: bool) -> None:
 def _checked_potential(grid: AbstractGrid, potential: Any) -> Array:
     if potential is None or (not callable(potential) and np.ndim(potential) == 0):
         potential = (0.0 if potential is None else potential) + np.zeros(grid.shape)
-    given = potential
-    if callable(potential):
-        sampled = sample("potential", potential, *grid.mesh())
-        check_sample(grid, "potential", sampled)
-        given = sampled.values
+    given = grid.checked_sample("potential", potential) if callable(potential) else potential
     V = on_host(grid.checked_values("potential", given, allow_complex=False))
     hint = "It may be +inf, but not NaN or -inf: look for 0/0, and for a node at a singularity."
     return on_device(require(V, -np.inf < V, "`potential` must be bounded below", hint))
 
 
-def _bump(grid: AbstractGrid, V: Array, power: Any) -> Array:
-    """A positive function about the bottom of the well."""
-    unit = jnp.meshgrid(*(x for x, _ in grid.unit_rules()), indexing="ij")
-    if grid.bounded:
-        return (1 - unit[0] ** 2) ** power
-    lowest = jnp.argmin(V.ravel()) if grid.mirrored else 0
-    return (1 + 9 * sum((x - grid.mirrored * x.ravel()[lowest]) ** 2 for x in unit)) ** -power
-
-
 def _walled(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
     """The potential with its walls cut to a finite height, and the operator's own scale."""
-    bump = _bump(op.grid, V, 1.0 + op.grid.dim)
+    bump = op.grid.outside.bump(V, 1.0 + op.grid.dim)
     scale = frozen(jnp.abs(op.grid.integrate(bump * op(bump))) / op.grid.integrate(bump**2))
     return jnp.minimum(V, frozen(jnp.min(V)) + _HIGHEST_WALL * scale), scale
 
@@ -173,7 +155,7 @@ def _positive_matrix(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
     """op + V - shift as a symmetric matrix, and a shift that lies below the spectrum."""
     (V, scale), root = _walled(op, V), jnp.sqrt(op.grid.weights).ravel()
     shift = frozen(jnp.min(V) + _least_symbol(op) - scale)
-    matrix = root[:, None] * op.jacobian(_bump(op.grid, V, 1.0)) / root[None, :]
+    matrix = root[:, None] * op.jacobian(op.grid.outside.bump(V, 1.0)) / root[None, :]
     return matrix + jnp.diag(V.ravel() - shift), shift
 
 
@@ -185,7 +167,7 @@ def _iterative(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Arr
             f"On {V.size} nodes `eigenpairs` iterates on the host, so it cannot run under jit or "
             "vmap. Call it outside them, where `jax.grad` of its values works, or lower N."
         )
-    root, basis = np.sqrt(known.grid.host_weights()), known.grid.eigenbasis()
+    root, basis = np.sqrt(known.grid.host_weights()), eigenbasis_of(known.grid)
 
     def on_columns(f: Any, *fixed: Any) -> Any:
         def apply(X: np.ndarray) -> np.ndarray:
@@ -198,7 +180,7 @@ def _iterative(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Arr
 
     A = on_columns(_with_potential, known, walled)
     M = on_columns(_rough, known, basis, np.asarray(order), walled)
-    envelope = (root * np.asarray(_bump(known.grid, walled, 2.0 + V.ndim))).reshape(-1, 1)
+    envelope = (root * np.asarray(known.grid.outside.bump(walled, 2.0 + V.ndim))).reshape(-1, 1)
     iterations = 0
 
     def counted(X: np.ndarray) -> np.ndarray:
@@ -248,7 +230,7 @@ def _with_potential(op: AbstractAssembled, V: Array, u: Array) -> Array:
 @compiled
 def _rough(op: AbstractAssembled, basis: Any, order: Array, V: Array, r: Array) -> Array:
     return rough_inverse(
-        basis, op, order, _bump(op.grid, V, 1.0), V - jnp.min(V) + _walled(op, V)[1]
+        basis, op, order, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + _walled(op, V)[1]
     )(r)
 
 
@@ -259,7 +241,7 @@ def _quotient(op: AbstractAssembled, V: Array, u: Array) -> Array:
 def _nonlinear(
     op: AbstractOperator, assembled: AbstractAssembled, V: Array, p: Any
 ) -> tuple[Array, Array]:
-    basis = None if is_small(op.grid) else op.grid.eigenbasis()
+    basis = None if is_small(op.grid) else eigenbasis_of(op.grid)
     p, order = (namespace(x).asarray(x, float_dtype()) for x in (p, op.tail_order()))
     equations, start = _posed(assembled, p, V, order, basis)
     root = find_root(equations, start, drag=1.0)
@@ -278,9 +260,8 @@ def _posed(
     op: AbstractAssembled, p: Array, V: Array, order: Array, basis: Any
 ) -> tuple[Any, Array]:
     equations, grid = FirstEigenpair(op, p, _walled(op, V)[0], order, basis), op.grid
-    # At a boundary u falls like the distance to the power s, and in a well like a power of r.
-    power = order / p if grid.bounded else (grid.dim + order + 2) / jnp.minimum(2 * (p - 1), p)
-    return equations, frozen(equations).start(frozen(_bump(grid, V, power)))
+    shape = grid.outside.ground_state_shape(V, order, p)
+    return equations, frozen(equations).start(frozen(shape))
 
 
 @compiled
@@ -296,10 +277,10 @@ def _review(grid: AbstractGrid, op: Any, V: Any, values: Any, functions: Any) ->
             "`eigenpairs` needs an operator that is positive: check its coefficients."
         )
     for j, (value, u) in enumerate(zip(values, functions, strict=True)):
-        if not grid.bounded:
-            edge = min(face.min() for face, _ in grid.outer_faces(V)) + _least_symbol(op)
+        if far_potentials := [face.outermost.min() for face in grid.outside.faces(V)]:
+            edge = min(far_potentials) + _least_symbol(op)
             density = grid.host_weights() * u * u
-            outer = sum(face.sum() for face, _ in grid.outer_faces(density))
+            outer = sum(face.outermost.sum() for face in grid.outside.faces(density))
             if value >= edge or outer > 1e-3 * density.sum():
                 warn(
                     f"Only {j} of these {len(values)} values are eigenvalues. From {value:.3g} on "

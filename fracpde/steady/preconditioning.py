@@ -9,6 +9,7 @@ from jax import Array
 
 from .._special import spectral_power
 from ..grids.base import AbstractGrid
+from ..grids.capabilities import HasEigenbasis
 from ..grids.eigenbasis import Eigenbasis
 from ..operators.assembled import AbstractAssembled
 
@@ -16,13 +17,13 @@ from ..operators.assembled import AbstractAssembled
 DENSE_LIMITS = 6000, 1700
 
 
-def is_small(grid: AbstractGrid, fields: int = 1, carried: bool = False) -> bool:
+def is_small(grid: AbstractGrid, fields: int = 1, has_drift: bool = False) -> bool:
     """Whether a dense factorisation pays.
 
-    Without an eigenbasis there is nothing else, and `rough_inverse` is poor if u is `carried`.
+    Without an eigenbasis there is nothing else, and `rough_inverse` is poor with a drift.
     """
-    limit = DENSE_LIMITS[len(grid.shape) > 1 and not carried]
-    return not grid.has_eigenbasis or fields * grid.size <= limit
+    limit = DENSE_LIMITS[len(grid.shape) > 1 and not has_drift]
+    return not isinstance(grid, HasEigenbasis) or fields * grid.size <= limit
 
 
 def rough_inverse(
@@ -40,8 +41,7 @@ def rough_inverse(
         basis.eigenvalues(grid.scales()),
         0.0 if linear is None else jnp.abs(linear.symbol),
     )
-    scaled = jnp.meshgrid(*(x for x, _ in grid.unit_rules()), indexing="ij")
-    bump = jnp.exp(-9 * sum(x**2 for x in scaled))
+    bump = jnp.exp(-9 * sum(jnp.square(x) for x in grid.tensor.unit_coordinates()))
 
     def action(image: Array) -> Array:
         return jnp.abs(grid.integrate(bump * image)) / grid.integrate(bump**2)

@@ -12,7 +12,7 @@ from jax import Array
 from .._arrays import on_device, on_host
 from .._checks import SolverError
 from .._warnings import warn
-from ..grids.base import sphere_area
+from ..geometry.symmetry import sphere_area
 from ..grids.log_radial import MAX_VOLUME_DECADES, LogRadialGrid
 from ..grids.size import Size, Smoothing
 from ..operators.assembled import AbstractAssembled
@@ -134,7 +134,7 @@ def _newton(
         _divergence_matrix(grid),
         grid.host_weights(),
     )
-    held, v = np.array([0, np.searchsorted(grid.nodes()[0], 1.0)]), np.exp(log_v)
+    held, v = np.array([0, np.searchsorted(grid.tensor.nodes()[0], 1.0)]), np.exp(log_v)
     drift = (w * v) @ np.asarray(op(v)) / ((w * v) @ (D @ v))
     equations = _Profile(op, *map(on_device, (D, held, log_v[held])))
     root = on_host(find_root(equations, np.r_[log_v, np.log(drift), 0.0], 1 / pace))

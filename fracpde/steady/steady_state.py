@@ -11,7 +11,7 @@ from jax import Array
 
 from .._arrays import float_dtype, frozen, is_staging, is_traced, namespace, on_host
 from .._background import stoppable
-from .._checks import SolverError
+from .._checks import SolverError, when_known
 from .._compilation import compiled
 from .._fields import field_keys, field_label, operator_list
 from .._memory import require_memory
@@ -21,10 +21,10 @@ from .._warnings import warn
 from ..evolution.posing.probes import Functions, is_tied_to_a_place, read_functions
 from ..evolution.posing.problem import EvolutionProblem, assemble_term
 from ..functions.callbacks import Switchboard
+from ..grids.capabilities import derivatives_of, eigenbasis_of
 from ..monitor.checks import can_check, check_tail, check_values
-from ..monitor.measures import background
 from ..results.stationary import SteadyState
-from .balance import Balance
+from .balance import Balance, lopsided_bump
 from .newton import Root, find_root
 from .preconditioning import is_small
 
@@ -62,15 +62,15 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
     if (potential := _as_potential(problem, functions)) is not None:
         return potential
     operators = operator_list(problem.op)
-    carried = any(op is not None and op.carries() for op in operators)
-    dense = is_small(grid, len(fields), carried)
+    has_drift = any(op is not None and op.carries() for op in operators)
+    dense = is_small(grid, len(fields), has_drift)
     if dense:
         unknowns = len(fields) * grid.size
         require_memory(8 * 6 * unknowns**2, f"A steady state with {unknowns} unknowns", "Lower N.")
     rtol = np.asarray(1e-6, float_dtype())
     equation = assemble_term(problem, grid, *functions[:2], rtol, None, dense).vector_field
-    is_tied = carried or is_tied_to_a_place(problem, functions)
-    slides = grid.derivatives() if grid.mirrored and not (grid.bounded or is_tied) else None
+    is_tied = has_drift or is_tied_to_a_place(problem, functions)
+    slides = derivatives_of(grid) if "center" in grid.adjustable and not is_tied else None
     orders = [
         None if op is None or dense else np.asarray(1.0) * op.tail_order() for op in operators
     ]
@@ -79,7 +79,7 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
         if not (is_traced(equation, problem.u0) or is_staging()):
             equation = switchboard.connect(equation)
         balance = _pinned(
-            equation, problem.u0, orders, None if dense else grid.eigenbasis(), slides
+            equation, problem.u0, orders, None if dense else eigenbasis_of(grid), slides
         )
         is_linear = all(op is None or op.is_linear() for op in operators)
         at_rest = not (is_linear or is_traced(known := frozen(fields)) or np.any(on_host(known)))
@@ -97,7 +97,12 @@ _start_from_rest = compiled(Balance.start_from_rest)
 def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyState | None:
     """op(u) = f for a linear operator on the whole space, where `resolvent` knows the far field."""
     op, source, grid = problem.op, functions.source, problem.grid
-    if field_keys(op) != [None] or grid.bounded or source is None or source.reads_state:
+    if (
+        field_keys(op) != [None]
+        or grid.outside.absorbs_mass
+        or source is None
+        or source.reads_state
+    ):
         return None
     if op.symbol_off_axis(np.ones((), complex)) is None:
         return None
@@ -108,7 +113,7 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
     u = op.resolvent(f, 0.0)
     # The far field is no solution of the grid's equations, which is the point of it.
     residual = jnp.max(jnp.abs(op.assemble()(u) - f))
-    return SteadyState(u + background(grid, problem.u0), grid, residual)
+    return SteadyState(u + grid.outside.background(problem.u0), grid, residual)
 
 
 @compiled
@@ -121,12 +126,12 @@ def _outcome(balance: Balance, x: Array) -> tuple[Any, ...]:
         for part in (equation.source_alone(), equation.operators_alone())
     )
     # Where both terms vanish, what a change of u would bring sets the scale.
-    bump = jnp.exp(-sum((2 * x - 0.3) ** 2 for x in np.ix_(*(x for x, _ in grid.unit_rules()))))
+    bump = lopsided_bump(grid)
     nudged = equation(0.0, jax.tree.map(lambda v: v * (1 + 0.1 * bump), known), None)
     terms = jnp.abs(added) + 1e-3 * jnp.abs(jnp.nan_to_num(jnp.array(jax.tree.leaves(nudged))))
     left = grid.unit_weights()[None] * (added + taken)
     # Beside a boundary rounding is magnified, so there only the integral of the residual tells.
-    net = jnp.abs(left).sum() if grid.bounded else jnp.abs(left.sum())
+    net = jnp.abs(left).sum() if grid.outside.absorbs_mass else jnp.abs(left.sum())
     whole = (grid.unit_weights()[None] * terms).sum()
     leak = jnp.where(jnp.any(added != 0), net / jnp.where(whole > 0, whole, 1.0), 0.0)
     return u, jnp.max(jnp.abs(added + taken)), jnp.max(terms), leak
@@ -145,11 +150,11 @@ def _judged(
         (on_host(frozen(op.tail_order())) < grid.dim for op in operators if op is not None),
     )
     unbalanced = ~(leak <= _IMBALANCE)
-    if not grid.bounded:
+    if not grid.outside.absorbs_mass:
         unbalanced = ~(residual <= _IMBALANCE * largest) | (unbalanced & ~escapes)
     unbalanced &= ~fell
     if is_traced(known, root, unbalanced):
-        jax.debug.callback(lambda fell: _warn_of_zero() if fell else None, fell)
+        when_known(lambda fell: _warn_of_zero() if fell else None, fell)
         message = (
             "`steady_state` found none near `u0`. Call it outside jit and vmap for the reason."
         )

@@ -54,10 +54,10 @@ def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
             f"`u0` must be a {type(ops).__name__} with the same fields as `op`, {keys}; "
             f"received {found}."
         )
-    values, missed = [], 0.0
+    values, unresolved = [], 0.0
     for key, op in zip(keys, operator_list(ops), strict=True):
         name, given = field_label("u0", key), u0 if key is None else u0[key]
-        f = sample(name, given, *grid.mesh()) if callable(given) else None
+        f = sample(name, given, *grid.coordinates()) if callable(given) else None
         given = given if f is None else f.values
         u = grid.checked_values(name, given, allow_complex=op is None or op.is_linear())
         if op is not None and op.is_complex():
@@ -66,5 +66,5 @@ def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
         values.append(finite(name, u, hint))
         if op is not None:
             op.check_data(name, on_host(frozen(u)))
-        missed = missed or check_data(grid, name, f, u, op is None or op.allows_jumps())
-    return from_fields(keys, values), missed
+        unresolved = unresolved or check_data(grid, name, f, u, op is None or op.allows_jumps())
+    return from_fields(keys, values), unresolved

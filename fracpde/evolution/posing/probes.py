@@ -10,7 +10,8 @@ import numpy as np
 from ..._arrays import float_dtype, frozen, is_staging, is_traced, on_host
 from ..._fields import operator_list
 from ...functions.traced import TRACING_ERRORS, Traced, real_constants
-from ...monitor.measures import DATA_LIMIT, LIMIT, Inspection, Unresolved
+from ...monitor import limits
+from ...monitor.measures import Inspection, Unresolved
 from .problem import EvolutionProblem
 from .source import SourceTerm, rates_of, read_source
 
@@ -188,20 +189,21 @@ def sharpest_source(
         return None
     assert problem.source is not None
     grid, fields = problem.grid, jax.tree.leaves(on_host(problem.u0))
-    rough = [op is None or op.allows_jumps() for op in operator_list(problem.op)]
-    limits = [(1.5 if flag else 1.0) * DATA_LIMIT for flag in rough]
-    if any(Inspection(grid, u).roughness().share > LIMIT for u in fields):
+    jumps = [op is None or op.allows_jumps() for op in operator_list(problem.op)]
+    states = [Inspection(grid, u) for u in fields]
+    if any(state.roughness().share > limits.RESULT for state in states):
         return None
     for t in times:
         rates = rates_of(problem.source, t, problem.u0, problem.args)
-        for rate, u, limit in zip(rates, fields, limits, strict=True):
-            matters = duration * Inspection(grid, rate).spread > LIMIT * Inspection(grid, u).spread
-            if matters and (found := Inspection(grid, rate).roughness()).share > limit:
+        for rate, state, allows_jumps in zip(rates, states, jumps, strict=True):
+            added, limit = Inspection(grid, rate), limits.DATA * limits.WITH_JUMPS**allows_jumps
+            matters = duration * added.spread > limits.RESULT * state.spread
+            if matters and (found := added.roughness()).share > limit:
                 return t, found
     return None
 
 
-def carries(problem: EvolutionProblem, functions: Functions) -> bool:
+def source_transports(problem: EvolutionProblem, functions: Functions) -> bool:
     """Whether the source couples the outer nodes to their neighbours, as a derivative does."""
     if problem.source is None or not may_be_nodal(functions):
         return False

@@ -1,6 +1,6 @@
 """The evolution problem."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from ..._arrays import float_dtype, namespace, on_device, on_host
 from ..._checks import finite, numeric, require
 from ..._fields import common_grid, operator_list
+from ..._public import ShowsPublicMembers
 from ...grids.base import AbstractGrid, map_grids
 from ...grids.size import Size
 from ...operators.base import AbstractOperator
@@ -19,7 +20,7 @@ from .fields import checked_operators, initial_values
 from .source import OpenSourceTerm, Source, checked_source
 
 
-class EvolutionProblem(eqx.Module):
+class EvolutionProblem(ShowsPublicMembers, eqx.Module):
     """u_t + op(u) = source(t, u, args) on R^n, with u = u0 at t = 0.
 
     `u0` is an array of nodal values or a function of the coordinates. `source` takes and returns
@@ -48,7 +49,17 @@ class EvolutionProblem(eqx.Module):
     source: Source | None
     args: Any
     breakpoints: Array | None
-    _missed: float = eqx.field(static=True)  # the share of `u0` that the grid is known to miss
+    #: The share of `u0` that the grid does not resolve, if that was worth a warning, or 0.
+    unresolved_u0: float = eqx.field(static=True)
+    _public: ClassVar[tuple[str, ...]] = (
+        "op",
+        "u0",
+        "source",
+        "args",
+        "breakpoints",
+        "grid",
+        "term",
+    )
 
     def __init__(
         self,
@@ -59,7 +70,7 @@ class EvolutionProblem(eqx.Module):
         breakpoints: Any = None,
     ):
         self.op = checked_operators(op)
-        self.u0, self._missed = initial_values(self.op, u0)
+        self.u0, self.unresolved_u0 = initial_values(self.op, u0)
         # As arrays, new values do not recompile.
         self.args = jax.tree.map(_float_as_array, args)
         self.source = None if source is None else checked_source(source, self.u0, self.args)
@@ -69,10 +80,6 @@ class EvolutionProblem(eqx.Module):
     def grid(self) -> AbstractGrid:
         """The grid of all fields."""
         return common_grid(self.op)
-
-    def missed(self) -> float:
-        """The share of `u0` that the grid does not resolve, if that was worth a warning, or 0."""
-        return self._missed
 
     @property
     def term(self) -> EvolutionTerm:

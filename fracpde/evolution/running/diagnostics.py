@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from ..._arrays import on_host
-from ..._warnings import current_trial, note_share, warn
+from ..._warnings import current_trial, is_checking, note_share, warn
 from ...grids.base import AbstractGrid
 from ...grids.size import Size
 from ...io.run import Run
+from ...monitor import limits
 from ...monitor.checks import OR_CONVERGE
 from ...monitor.history import FieldMonitor, FieldProperties
 from ...monitor.measures import Unresolved
@@ -20,8 +21,6 @@ from ..stepping.stepper import Position, Status
 
 _STEP_ERROR_LIMIT = 3e-2
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
-_OUR_STIFF = "exact", "RKC", "Rosenbrock"
-_LUMPED_LIMIT = 2e-2
 
 
 class Expectations(eqx.Module):
@@ -33,17 +32,19 @@ class Expectations(eqx.Module):
     atols: tuple[Any, ...] | None  # for adaptive steps
     dt: Any
     solver: str
-    traits: tuple[FieldProperties, ...]  # none if the check of resolution is off
-    missed: float
+    damps_ripples: bool  # whether the solver damps the finest modes, as a stiff one does
+    traits: tuple[FieldProperties, ...]  # none if the check of resolution is compiled out
+    unresolved_u0: float  # the share that has been warned of, or 0
     declared: bool  # whether the user has said where the source jumps
 
 
 class RunMonitor:
-    """It is shown the solution along the way, and warns at the end, once for each kind of doubt."""
+    """It is shown the solution along the way, and warns at the end, once for each kind of fault."""
 
     def __init__(self, expected: Expectations, can_regrid: Callable[[], bool] = bool):
         self.expected, self.can_regrid = on_host(expected), can_regrid
-        pairs = zip(jax.tree.leaves(self.expected.u0), self.expected.traits, strict=False)
+        traits = self.expected.traits if is_checking() else ()
+        pairs = zip(jax.tree.leaves(self.expected.u0), traits, strict=False)
         self.fields = [FieldMonitor(self.expected.grid, *pair) for pair in pairs]
         self.warnings: dict[str, str] = {}
         self.saw_change: list[bool] = []
@@ -72,22 +73,24 @@ class RunMonitor:
             self._note("pulse", f"The source has a pulse that `dt` is too long to see. {remedy}")
 
     def look(self, t: float, u: Any, grid: AbstractGrid, is_output: bool = True) -> float:
-        """Look at the solution, and return the share of it that the grid barely holds."""
+        """Look at the solution, and return the share of it that is unresolved."""
         if not self.fields:
             return np.nan
         pairs = zip(self.fields, jax.tree.leaves(u), strict=True)
-        return max(self.expected.missed, *(x.look(float(t), v, grid, is_output) for x, v in pairs))
+        return max(
+            self.expected.unresolved_u0, *(x.look(float(t), v, grid, is_output) for x, v in pairs)
+        )
 
     def ask(self, operators: tuple[Any, ...], t: float, u: Any) -> None:
-        """Let the assembled operators say whether they can do justice to the solution."""
+        """Ask the assembled operators whether their schemes are accurate for this solution."""
         for op, field, monitor in zip(operators, jax.tree.leaves(u), self.fields, strict=False):
-            if op is not None and (doubt := op.warning(field, t * monitor.traits.keeps_level)):
-                self._note("operator", f"At t = {t:g}, {doubt}")
+            if op is not None and (message := op.warning(field, t * monitor.traits.keeps_level)):
+                self._note("operator", f"At t = {t:g}, {message}")
 
     def note_unresolved_source(self, t: float, found: Unresolved) -> None:
         """The source is too sharp for the grid."""
         grid = self.expected.grid
-        note_share(found.share)
+        note_share(grid.shape, found.share)
         self._note(
             "grid",
             f"The grid does not resolve the source at t = {t:g}: {found.in_words(grid)}. "
@@ -117,7 +120,7 @@ class RunMonitor:
             )
         fields = jax.tree.leaves(expected.u0), jax.tree.leaves(position.u)
         for atol, u0, u in zip(expected.atols or (), *fields, strict=False):
-            if atol is None and grid.bounded:  # there it dies out by right
+            if atol is None and grid.outside.absorbs_mass:  # there it dies out by right
                 continue
             if atol is None:
                 atol = Size.of(expected.grid, u0).on_grid(grid).least_error(expected.rtol)
@@ -132,12 +135,15 @@ class RunMonitor:
         """Look for the errors that transfers between grids leave behind."""
         first = self.expected.grid
         grid, regrids = first.with_scale(run.scales[-1]), run.counts["num_regrids"]
-        inner = tuple(slice(int(grid.mirrored), -1) for _ in grid.shape)
+        inner = (grid.tensor.symmetry.inner_nodes(),) * len(grid.shape)
         for u0, us in zip(jax.tree.leaves(self.expected.u0), jax.tree.leaves(run.us), strict=True):
             masses, initial = grid.host_weights() * np.abs(us[-1]), first.host_weights() * u0
             if not regrids or not masses.any():
                 continue
-            if regrids >= 4 and (share := 1 - masses[inner].sum() / masses.sum()) > _LUMPED_LIMIT:
+            if (
+                regrids >= 4
+                and (share := 1 - masses[inner].sum() / masses.sum()) > limits.LUMPED_MASS
+            ):
                 self._note(
                     "tail",
                     f"The tail is too heavy for this grid: {share:.0%} of the mass lies on the "
@@ -165,13 +171,16 @@ class RunMonitor:
         outrun = None
         if findings := [x.first for x in self.fields if x.first is not None]:
             first = min(findings, key=lambda x: x.t)
-            message, outrun = first.message(self.can_regrid), first.loss.is_far_out(first.grid)
-            is_loose = self.expected.rtol >= _LOOSE and self.expected.solver not in _OUR_STIFF
-            if is_loose and not (first.is_heap or first.loss.at_edge):
+            message, outrun = (
+                first.message(self.can_regrid),
+                first.unresolved.is_far_out(first.grid),
+            )
+            is_loose = self.expected.rtol >= _LOOSE and not self.expected.damps_ripples
+            if is_loose and not (first.is_heap or first.unresolved.at_edge):
                 message += " It may also be noise from the steps in time: try a lower `rtol`."
             self._note("grid", message)
         # Unstable steps look like a loss of resolution, and a missed `u0` has been warned of.
-        if self.expected.missed or self.warnings.keys() & {"steps", "tail", "signs"}:
+        if self.expected.unresolved_u0 or self.warnings.keys() & {"steps", "tail", "signs"}:
             self.warnings.pop("grid", None)
         for kind, message in self.warnings.items():
             warn(message, of_grid=kind in ("grid", "tail", "signs", "operator"), outrun=outrun)

@@ -18,7 +18,7 @@ from ..._progress import Progress
 from ..._threads import one_blas_thread
 from ...functions.callbacks import Switchboard
 from ...io.run import Run
-from ...monitor.measures import ALONG_THE_WAY
+from ...monitor import limits
 from ..posing.probes import sharpest_source
 from ..stepping.exact import Propagator
 from ..stepping.integration import Integration, Job
@@ -27,7 +27,7 @@ from ..stepping.settings import unknowns
 from ..stepping.stepper import Position, State, Status, earlier_than
 from .diagnostics import RunMonitor
 from .failures import raise_failure
-from .snapshots import Snapshots
+from .snapshots import Snapshots, counts_after
 from .stiffness import StiffnessWatch, with_stiff_solver
 
 _PIECE_SECONDS = 0.3
@@ -177,7 +177,7 @@ class Loop:
         if not (waves and self.monitor.fields):
             return np.zeros(0)
         span = integration.t1 - integration.t0
-        return np.asarray(integration.t0 + span * ALONG_THE_WAY, float_dtype())
+        return np.asarray(integration.t0 + span * limits.ALONG_THE_WAY, float_dtype())
 
     def _look_between(
         self, integration: Integration, times: np.ndarray, until: float
@@ -206,12 +206,11 @@ class Loop:
         if failed and self.job.settings.throw:
             raise_failure(self.job, now, self.monitor.cause_of_failure())
         self.t, self.u = now.t, now.u
-        self.snapshots.count_steps(int(now.steps), int(now.accepted))
+        self.snapshots.counts = counts_after(self.snapshots.counts, now)
         self.monitor.end(now, self.grid)
         self.monitor.ask(self.term.vector_field.operators, float(now.t), now.u)
         if failed or now.status == Status.EVENT:
             self._keep(now.t, now.u)
-            self.snapshots.counts |= {"success": not failed, "stopped_by_event": not failed}
         elif now.status == Status.SPREAD:
             self._enlarge()
 

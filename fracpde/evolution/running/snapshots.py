@@ -11,8 +11,23 @@ from ..._memory import require_memory
 from ...grids.base import AbstractGrid
 from ...io.run import COUNTS, Run
 from ..posing.problem import EvolutionProblem
+from ..stepping.stepper import Position, Status
 
 _ALIGNMENT = 64  # bytes. JAX takes over an array so aligned without a copy.
+
+
+NO_COUNTS: dict[str, Any] = dict.fromkeys(COUNTS, 0) | {"success": True, "stopped_by_event": False}
+
+
+def counts_after(counts: dict[str, Any], end: Position) -> dict[str, Any]:
+    """The statistics of a run, after one more stretch of time that came to this `end`."""
+    return counts | {
+        "num_steps": counts["num_steps"] + end.steps,
+        "num_accepted_steps": counts["num_accepted_steps"] + end.accepted,
+        "num_rejected_steps": counts["num_rejected_steps"] + end.steps - end.accepted,
+        "success": end.status < Status.STEP_LIMIT,
+        "stopped_by_event": end.status == Status.EVENT,
+    }
 
 
 def check_output_size(problem: EvolutionProblem, count: int) -> None:
@@ -43,8 +58,7 @@ class Snapshots:
         self.mass = [np.empty(len(ts), u.dtype) for u in fields]
         self.scales = np.empty((len(ts), *problem.grid.L.shape), float_dtype())
         self.resolution = np.empty(len(ts), float_dtype())
-        self.counts: dict[str, Any] = dict.fromkeys(COUNTS, 0)
-        self.counts |= {"success": True, "stopped_by_event": False}
+        self.counts = dict(NO_COUNTS)
 
     def __len__(self) -> int:
         return self.length
@@ -78,12 +92,6 @@ class Snapshots:
             with np.errstate(over="ignore", invalid="ignore"):
                 us[k], mass[k] = field, np.sum(weights * field)
         self.length += 1
-
-    def count_steps(self, steps: int, accepted: int) -> None:
-        """Add the steps of one stretch of time."""
-        self.counts["num_steps"] += steps
-        self.counts["num_accepted_steps"] += accepted
-        self.counts["num_rejected_steps"] += steps - accepted
 
     def resume(self, run: Run | None) -> None:
         """Take over what a checkpoint holds."""

@@ -11,6 +11,7 @@ from ..._arrays import namespace, on_host
 from ..._checks import SolverError
 from ..._fields import operator_list
 from ...grids.base import AbstractGrid
+from ...grids.capabilities import CanBeEnlarged
 from ...grids.doubling import UNTRUSTED_NODES
 from ..posing.probes import event_numbers, is_local_and_vanishes
 from ..posing.problem import EvolutionProblem
@@ -33,6 +34,7 @@ class HasSpread(eqx.Module):
     limit: Array
 
     def __init__(self, grid: AbstractGrid, u0: Any):
+        assert isinstance(grid, CanBeEnlarged)
         growth, least = grid.growth_limits
         self.grid, self.limit = grid.centred(), growth * np.maximum(_half_width(grid, u0), least)
 
@@ -43,21 +45,21 @@ class HasSpread(eqx.Module):
 def regrid_refusal(problem: EvolutionProblem, t_end: float, event: Any = None) -> str | None:
     """Why a transfer to a larger grid would change the problem, if it would."""
     grid = problem.grid
-    if grid.bounded:
+    if not isinstance(grid, CanBeEnlarged):
         return "changes L, which on this grid is the size of the domain. Leave `regrid` out."
     if min(grid.shape) < UNTRUSTED_NODES:
         return f"needs {UNTRUSTED_NODES} nodes or more on each axis; received {grid.shape}."
     for op in operator_list(problem.op):
         if op is not None and (reason := op.obstacle_to_regridding()):
             return f"{reason} Leave `regrid` out and choose a larger L."
-    for u0 in map(np.abs, jax.tree.leaves(problem.u0)):
-        for outermost, inner in grid.outer_faces(u0):
-            if outermost.max() > max(0.9 * inner.max(), 1e-14 * u0.max()):
-                return (
-                    "conserves mass, so `u0` must decay at infinity; it levels off at "
-                    f"{outermost.max():.3g}. Subtract that constant, which the operator ignores, "
-                    "or leave `regrid` out and choose a larger L."
-                )
+    for u0 in jax.tree.leaves(on_host(problem.u0)):
+        if not grid.outside.decays(u0, negligible=1e-14):
+            level = max(np.abs(face.outermost).max() for face in grid.outside.faces(u0))
+            return (
+                f"conserves mass, so `u0` must decay at infinity; it levels off at {level:.3g}. "
+                "Subtract that constant, which the operator ignores, or leave `regrid` out and "
+                "choose a larger L."
+            )
     # A source sees only nodal values, so one that singles out nodes would be stretched with L.
     if not is_local_and_vanishes(problem, t_end):
         return (
@@ -83,6 +85,7 @@ def enlarge(
             f"By t = {t:.6g} the solution has spread to L = {grid.L}, where volumes overflow. "
             "Stop earlier, or lower `r_max`."
         )
+    assert isinstance(grid, CanBeEnlarged)
     operators = operator_list(problem.op)
     heaviest = min(float(op.tail_order()) for op in operators if op is not None)
     fields, structure = jax.tree.flatten(on_host(u))

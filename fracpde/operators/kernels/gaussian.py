@@ -61,7 +61,7 @@ class GaussianKernel(AbstractKernel):
 
         Where the Gaussian is narrower than a cell, the diagonal is capped at the cell's content.
         """
-        x, w = (jnp.asarray(a) for a in self.grid.unit_rules()[axis])
+        x, w = (jnp.asarray(a) for a in self.grid.tensor.rules[axis])
         t = (self.times / self.grid.scales()[axis] ** 2)[:, None, None, None]
 
         def sampled(j: Array) -> Array:

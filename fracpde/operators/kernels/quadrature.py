@@ -7,6 +7,8 @@ from jax.scipy.special import gammaln
 
 from ..._special import smooth_step, zeta
 from ...grids.base import AbstractGrid
+from ...grids.capabilities import HasExterior
+from ...grids.product import AbstractProductGrid, as_product
 from ..constants import integral_constant, spectral_constant
 from ..layout import Layout
 from .base import AbstractKernel
@@ -19,7 +21,7 @@ class QuadratureKernel(AbstractKernel):
     `local` holds the corrections for first and second neighbours.
     """
 
-    grid: AbstractGrid
+    grid: AbstractProductGrid
     sigma: Array
     weight: Array
     local: Array
@@ -27,14 +29,15 @@ class QuadratureKernel(AbstractKernel):
     mean: SphericalMean | None
 
     def __init__(self, grid: AbstractGrid, s: Array, p: Array, weight: Array, local: Array):
-        self.grid, self.sigma = grid, s * p
+        self.grid, self.sigma = as_product(grid), s * p
         constant = integral_constant(grid.dim, s, p) * grid.scales()[0] ** -self.sigma
         self.weight, self.local = constant * weight, constant * local
-        self.beyond = self.weight * grid.beyond_last_node(self.sigma)
-        self.mean = None if grid.mirrored else SphericalMean(grid.dim, self.sigma)
+        self.beyond = self.weight * self.grid.beyond_last_node(self.sigma)
+        is_line = grid.tensor.symmetry.has_mirror_images
+        self.mean = None if is_line else SphericalMean(grid.dim, self.sigma)
 
     def strip(self, layout: Layout, block: Array) -> Array:
-        x, w = (jnp.asarray(a) for a in self.grid.unit_rules()[0])
+        x, w = (jnp.asarray(a) for a in self.grid.tensor.rules[0])
         i, j = layout.pair_indices(block)
         distance = jnp.where(i == j, jnp.abs(x[i]) + 1, self.grid.separation(i, j))
         if self.mean is None:
@@ -57,6 +60,7 @@ def exterior_weights(grid: AbstractGrid, s: Array, p: Array) -> Array:
     That is C1/σ times the integral, over all directions, of the distance to the boundary to the
     power -σ.
     """
+    assert isinstance(grid, HasExterior)
     distances, solid_angles = grid.boundary_distances()
     log_distances = np.log(distances) + jnp.log(grid.scales()[0])
     return (

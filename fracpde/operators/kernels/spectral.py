@@ -19,7 +19,7 @@ def spectral_kernel(
     """S_ij = w_i w_j Σ_k symbol_k P_ik P_jk. `nonnegative` removes the rounding below zero."""
     weighted = [
         axis.vectors * w[None, : axis.vectors.shape[1], None]
-        for axis, (_, w) in zip(basis.axes, grid.unit_rules(), strict=True)
+        for axis, (_, w) in zip(basis.axes, grid.tensor.rules, strict=True)
     ]
     if len(weighted) == 1:
         return _AxisKernel(weighted[0], symbol.reshape(len(weighted[0]), -1))

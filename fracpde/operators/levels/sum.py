@@ -14,9 +14,10 @@ from jax.sharding import Mesh
 from ..._arrays import on_host
 from ..._compilation import compiled
 from ...grids.base import AbstractGrid
+from ...grids.capabilities import eigenbasis_of
 from ...grids.eigenbasis import Eigenbasis
 from ...grids.size import Smoothing
-from ...monitor.measures import LIMIT
+from ...monitor import limits
 from ..assembled import AbstractAssembled, check_dense_size, pairing
 from ..power import Power, octave
 from ..sharding import devices_of, sum_over_strips
@@ -80,10 +81,10 @@ class LevelSum(AbstractAssembled):
         if not (elapsed and on_host(self.p) < 2):
             return None
         # The scheme's error is one in the pace of time, which tells where u is falling fast.
-        v = on_host(u) - self.grid.at_infinity(on_host(u))
+        v = on_host(u) - self.grid.outside.far_value(on_host(u))
         peak = np.abs(v) > np.abs(v).max() / 2
         rate = np.sum((v * on_host(self(u)))[peak]) / (np.sum(v[peak] ** 2) or 1.0)
-        if (share := elapsed * rate * cost.default_rtol(self.grid, self.p)) <= LIMIT:
+        if (share := elapsed * rate * cost.default_rtol(self.grid, self.p)) <= limits.RESULT:
             return None
         return (
             f"u is dying out so fast that the errors of this grid may be {min(share, 1):.0%} of "
@@ -100,7 +101,7 @@ def assemble_levels(
     grid: AbstractGrid, s: Array, p: Array, weight: Any, levels: int, plan: cost.Plan, mesh: Any
 ) -> LevelSum:
     """The operator times `weight(s, p)`."""
-    basis = grid.eigenbasis()
+    basis = eigenbasis_of(grid)
     split, transform, powers = _precompute(grid.centred(), basis, s, p, weight, plan.stored)
     return LevelSum(grid, p, split, basis, transform, powers, None, levels, plan, mesh)
 
@@ -137,7 +138,7 @@ def _frame(op: LevelSum, u: Array) -> _Frame:
     extent = jnp.where(flat, 1.0, jnp.maximum(extent, margin) / scale)
     margin = jnp.where(flat & (op.p <= 2), 1.0, margin / scale + 1e-3 * split.floor**2)
     floor = jnp.maximum(split.floor * extent, jnp.where(op.p < 2, margin, 0.0))
-    far = op.grid.at_infinity(u)
+    far = op.grid.outside.far_value(u)
     levels = spline.choose_levels((u - far) / scale, op.levels, floor, split.least_cells)
     return _Frame(far, scale, flat, extent, margin, levels)
 

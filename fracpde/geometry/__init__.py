@@ -1,0 +1,1 @@
+"""How the nodes of a grid lie: their axes, their symmetry, and what is outside them."""

@@ -1,0 +1,63 @@
+"""What only some grids can do. Each class is one capability, which a grid has by inheriting it."""
+
+import abc
+from typing import ClassVar, Self
+
+import numpy as np
+
+from .derivatives import Derivatives
+from .eigenbasis import Eigenbasis
+
+
+class HasEigenbasis(abc.ABC):
+    """A grid on which -Δ is diagonalised. On any other, operators are taken by quadrature alone."""
+
+    @abc.abstractmethod
+    def eigenbasis(self) -> Eigenbasis:
+        """The eigenbasis of -Δ at L = 1."""
+
+    @abc.abstractmethod
+    def derivatives(self) -> Derivatives:
+        """The matrices of the first derivatives."""
+
+
+class CanBeEnlarged(abc.ABC):
+    """A grid that can follow a solution as it spreads."""
+
+    #: The factor by which u may widen before `enlarged` is due, and the least width to count from.
+    growth_limits: ClassVar[tuple[float, float]] = (2.0, 0.1)
+
+    @abc.abstractmethod
+    def enlarged(self, u: np.ndarray, order: float) -> tuple[Self, np.ndarray]:
+        """A grid of larger scale and `u` on it, for a tail that falls like r^(-n-order)."""
+
+
+class HasExterior(abc.ABC):
+    """A grid on a bounded domain, outside which u is zero."""
+
+    @abc.abstractmethod
+    def boundary_distances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distance from each node to the boundary in many directions, at L = 1.
+
+        The second result is the solid angle that each direction stands for.
+        """
+
+
+def eigenbasis_of(grid: object) -> Eigenbasis:
+    """The eigenbasis of a grid, or a refusal that says what to use instead."""
+    if not isinstance(grid, HasEigenbasis):
+        raise TypeError(
+            f"A `{type(grid).__name__}` has no eigenbasis. For the fractional Laplacian on it, use "
+            "`FractionalPLaplacian(grid, s, p=2)`."
+        )
+    return grid.eigenbasis()
+
+
+def derivatives_of(grid: object) -> Derivatives:
+    """The derivatives of a grid, or a refusal that says what to use instead."""
+    if not isinstance(grid, HasEigenbasis):
+        raise TypeError(
+            f"A `{type(grid).__name__}` has no gradient, divergence or drift. Use a `Grid` or a "
+            "`RadialGrid`."
+        )
+    return grid.derivatives()

@@ -1,0 +1,105 @@
+"""What all grids that are products of axes share."""
+
+import abc
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from .._arrays import Numbers, namespace, on_device
+from .._compilation import compiled
+from .._special import smooth_step
+from ..geometry.outside import Infinity, Outside
+from ..geometry.symmetry import Radial, Symmetry
+from ..geometry.tensor import Rule, TensorAxes
+from .base import AbstractGrid
+
+
+class AbstractProductGrid(AbstractGrid):
+    """A grid with one quadrature rule on each axis. By default it is radial, and covers R^n."""
+
+    _symmetry: ClassVar[Symmetry] = Radial()
+
+    @abc.abstractmethod
+    def _rules(self) -> tuple[Rule, ...]:
+        """The rule of each axis."""
+
+    @abc.abstractmethod
+    def _unit_points(self, fractions: np.ndarray) -> np.ndarray:
+        """See `TensorAxes.unit_points`."""
+
+    def _on_uniform_points(self, u: np.ndarray) -> np.ndarray:
+        return u
+
+    @property
+    def tensor(self) -> TensorAxes:
+        return TensorAxes(
+            rules=self._rules(),
+            L=self.L,
+            origin=self.origin,
+            dim=self.dim,
+            symmetry=self._symmetry,
+            unit_points=self._unit_points,
+            on_uniform_points=self._on_uniform_points,
+        )
+
+    @property
+    def outside(self) -> Outside:
+        return Infinity(self.tensor)
+
+    def axis_names(self) -> list[str]:
+        return self._symmetry.names(self.dim)
+
+    def coordinates(self) -> list[Array]:
+        mesh = namespace(self.L).meshgrid(*self.tensor.nodes(), indexing="ij")
+        return list(map(on_device, mesh))
+
+    def unit_weights(self) -> Numbers:
+        return self.tensor.unit_weights()
+
+    def refined(self, factor: float) -> Self:
+        return self.replace(shape=tuple(int(factor * N) for N in self.shape))
+
+    def interpolate_along(self, u: np.ndarray, axis: int, points: np.ndarray) -> np.ndarray:
+        """`u` at other coordinates along one axis."""
+        line, rows = self.line(axis).centred(), np.moveaxis(u, axis, -1)
+        unit = (points - self.origin[axis]) / self.scales()[axis]
+        found = np.array(_interpolate_rows(line, rows.reshape(-1, rows.shape[-1]), unit))
+        return np.moveaxis(found.reshape(*rows.shape[:-1], -1), -1, axis)
+
+    def line(self, axis: int) -> Self:
+        """The grid of one axis alone."""
+        return self
+
+    def separation(self, i: Array, j: Array) -> Array:
+        """|x_i - x_j| at L = 1, on a grid of one axis."""
+        x = jnp.asarray(self._rules()[0].nodes)
+        return jnp.abs(x[i] - x[j])
+
+    def beyond_last_node(self, sigma: Array) -> Array:
+        """The weight, relative to their own, that the outermost nodes need to stand for infinity.
+
+        The kernel's tail r^(-n-σ) is barely integrable for small σ. The weight is chosen to
+        integrate (1+r²)^(-(n+σ)/2) exactly; it fades out for 2 < σ < 3, where it is negligible.
+        """
+        x, w = self._rules()[0]
+        n, sigma = self.dim, jnp.minimum(sigma, 3.0)
+        terms = w * (1 + x**2) ** (-(n + sigma) / 2)
+        exact = jnp.pi ** (n / 2) * jnp.exp(gammaln(sigma / 2) - gammaln((n + sigma) / 2))
+        missing = (exact - terms.sum()) / terms[np.abs(x) == x[-1]].sum()
+        return smooth_step(3 - sigma) * jnp.maximum(missing, -0.1)
+
+
+@compiled
+def _interpolate_rows(line: AbstractGrid, rows: Numbers, points: Numbers) -> Array:
+    return jax.vmap(line.interpolate_unit, (0, None))(rows, points)
+
+
+def as_product(grid: AbstractGrid) -> AbstractProductGrid:
+    """`grid`, provided that it is a product of axes."""
+    if not isinstance(grid, AbstractProductGrid):
+        raise TypeError(f"This needs a grid with tensor axes; received a `{type(grid).__name__}`.")
+    return grid

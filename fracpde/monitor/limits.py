@@ -1,0 +1,45 @@
+"""The limits of the monitor. Each is a share of the range of a function, unless it says otherwise.
+
+The aim is a warning for every result that is off by more than 3%, and none for one within 0.1%.
+The limits in the first part were fitted to that by `python benchmarks/resolution.py sweep`, and
+`unseen` checks them with other seeds. Those in the second part were set by the tests named there.
+"""
+
+import numpy as np
+
+#: For a result.
+RESULT = 1e-2
+#: For a result with cusps, as every one has for p ≠ 2.
+WITH_CUSPS = 2 * RESULT
+#: For a solution between two outputs. It must also be `GROWTH` times the least so far, since
+#: otherwise it is the roughness of the data, on its way out.
+BETWEEN_OUTPUTS = 2 * RESULT
+GROWTH = 3.0
+#: For data that is about to be smoothed: a spike this sharp has lost 3% of its mass.
+DATA = 0.22
+#: A scheme that is made for jumps may have this many times the roughness of its data.
+WITH_JUMPS = 1.5
+#: For a feature between the nodes or beyond them. A lower one does no harm.
+HIDDEN_FEATURE = 0.03
+#: For the error of the nodal values in the broad moments of a function, without and with jumps.
+ALIASING = 4e-3
+ALIASING_WITH_JUMPS = 0.3
+#: The error of u for each unit of its change over the outer two thirds of the grid's reach. It is
+#: larger if a source or a drift feeds what happens there back into the core.
+PER_OUTER_CHANGE = 0.06
+PER_OUTER_CHANGE_WITH_FEEDBACK = 0.4
+#: The error of u for each unit by which its last value has left its true value at infinity.
+PER_RISE = 0.45
+#: The fractions of its time at which a wave is looked at, unevenly so that no period fits them.
+ALONG_THE_WAY = (np.arange(1, 13) / 13) ** 1.3
+
+#: For the share of the mass that is heaped on the outermost nodes, above which a drift brings back
+#: a wrong amount (Lévy flights in a well, in tests/evolution/test_equations.py).
+HEAPED_MASS = 2e-3
+#: The same after regridding, for all the mass on those nodes (tests/evolution/test_regrid.py).
+LUMPED_MASS = 2e-2
+#: For what a spline through samples may overshoot (tests/grids/test_input.py).
+OVERSHOOT = 3e-2
+#: Below this share of its initial range, what is left of u in a domain is the error of the steps
+#: (tests/steady/test_bounded.py).
+DIED_OUT = 1e-8
