@@ -16,7 +16,6 @@ from .grids.cotangent import Grid
 from .grids.differentiation import differentiation_matrices
 from .grids.log_radial import LogRadialGrid
 from .grids.radial import RadialGrid
-from .operators import algebra as _algebra  # noqa: F401  (saved sums are found by their class)
 from .operators.drift import Drift
 from .operators.linear import FractionalLaplacian
 from .operators.multiplier import Multiplier

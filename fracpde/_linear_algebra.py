@@ -1,17 +1,63 @@
-"""Dense symmetric eigenproblems: by NumPy if the matrix is known, and by JAX if it is traced."""
+"""Dense linear systems and symmetric eigenproblems."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from ._arrays import Numbers, is_traced
 from ._background import interruptibly
 from ._compilation import compiled
 from ._progress import report
+
+
+class LU(NamedTuple):
+    """The factors of the transpose of a matrix, and the `order` into which its rows were swapped.
+
+    Pivots are then chosen within each equation, so the units of the equations do not matter. Our
+    matrices are also close to diagonally dominant by rows, and so need few swaps. Swaps would mix
+    values that lie many decades apart.
+    """
+
+    factors: Array
+    order: Array
+    inverse_order: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> Self:
+        """The factors, which have no derivatives: see `solve_for`."""
+        factors, pivots, _ = lax.linalg.lu(lax.stop_gradient(matrix).T)
+        unswapped = jnp.arange(len(pivots), dtype=pivots.dtype)
+        # Turning swaps into a permutation is a slow loop, and mostly there are none. JAX's
+        # `lu_solve` would run that loop again at every call.
+        order = lax.cond(
+            jnp.all(pivots == unswapped),
+            lambda: unswapped,
+            lambda: lax.linalg.lu_pivots_to_permutation(pivots, len(pivots)),
+        )
+        return cls(factors, order, jnp.zeros_like(order).at[order].set(unswapped))
+
+    def solve(self, b: Array) -> Array:
+        """matrix⁻¹ b."""
+        b = solve_triangular(self.factors, b, trans=1)
+        b = solve_triangular(self.factors, b, trans=1, lower=True, unit_diagonal=True)
+        return b[self.inverse_order]
+
+    def solve_transposed(self, b: Array) -> Array:
+        """matrix⁻ᵀ b."""
+        b = solve_triangular(self.factors, b[self.order], lower=True, unit_diagonal=True)
+        return solve_triangular(self.factors, b)
+
+    def solve_for(self, apply: Callable[[Array], Array], b: Array) -> Array:
+        """`solve`, differentiated implicitly through `apply`, the product with the matrix."""
+        return lax.custom_linear_solve(
+            apply, b, lambda _, b: self.solve(b), lambda _, b: self.solve_transposed(b)
+        )
 
 
 def symmetric_eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,13 +17,14 @@ from .._arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_
 from .._background import stoppable
 from .._checks import finite, numeric, require
 from .._compilation import compiled
-from .._fields import field_keys, map_operators, operator_list
+from .._fields import field_keys, map_operators
 from .._progress import Progress, has_display
 from .._warnings import current_trial, is_compiled_out, warn
 from ..functions.callbacks import Switchboard
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
 from ..monitor.history import FieldProperties
+from ..operators.protocol import field_properties
 from ..operators.sharding import devices_of
 from ..results.solution import Solution, from_run
 from ..solvers.base import AbstractStiffIntegrator, innermost
@@ -150,16 +151,19 @@ def _traits(job: Job) -> tuple[FieldProperties, ...]:
     problem = job.problem
     if is_compiled_out():
         return ()
-    carried = not (job.is_traced or is_staging()) and source_transports(problem, job.functions)
+    is_known = not (job.is_traced or is_staging())
+    transports = is_known and source_transports(problem, job.functions)
     return tuple(
         FieldProperties(
-            "the solution" if key is None else f"the field {key!r}",
-            op is None or op.allows_jumps(),
-            op is not None and op.has_cusps(),
-            carried or (op is not None and op.carries()),
-            problem.source is None and not (op is not None and op.carries()),
+            label="the solution" if key is None else f"the field {key!r}",
+            allows_jumps=properties.allows_jumps,
+            has_cusps=properties.has_cusps,
+            has_drift=transports or properties.has_drift,
+            keeps_level=problem.source is None and not properties.has_drift,
         )
-        for key, op in zip(field_keys(problem.op), operator_list(problem.op), strict=True)
+        for key, properties in zip(
+            field_keys(problem.op), field_properties(problem.op), strict=True
+        )
     )
 
 

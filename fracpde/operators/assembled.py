@@ -1,13 +1,14 @@
 """What an operator offers once all that depends on its parameters is precomputed."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from .._memory import TooLargeError
+from .._public import ShowsPublicMembers
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis
 from ..grids.size import Smoothing
@@ -16,10 +17,11 @@ from ..grids.size import Smoothing
 MAX_DENSE_NODES = 20_000
 
 
-class AbstractAssembled(eqx.Module):
+class AbstractAssembled(ShowsPublicMembers, eqx.Module):
     """An operator with all that depends on its parameters precomputed, for repeated use."""
 
     grid: eqx.AbstractVar[AbstractGrid]
+    _public: ClassVar[tuple[str, ...]] = ("grid", "energy", "jacobian", "storage", "kernel")
 
     @abc.abstractmethod
     def __call__(self, u: Any) -> Array:

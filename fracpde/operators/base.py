@@ -1,46 +1,47 @@
-"""What every operator offers: to its users, and to the rest of the package."""
+"""What every operator offers to its users, and the sums that `+` and `*` make of operators.
 
-import abc
-import importlib
-from typing import Any, Self
+A sum is an operator, and an operator makes sums, so the two are defined together.
+"""
 
-import equinox as eqx
-import jax
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, frozen, is_traced, namespace
+from .._arrays import Numbers, is_traced, namespace, on_device, on_host
+from .._checks import finite, numeric, require, when_known
+from .._memory import TooLargeError
+from .._public import ShowsPublicMembers
 from .._warnings import warn
-from ..grids.base import AbstractGrid, map_grids
+from ..grids.base import AbstractGrid
+from ..grids.capabilities import HasEigenbasis
 from ..monitor import limits
 from ..monitor.checks import can_check, check_inspected, check_values
 from ..monitor.measures import Inspection
-from .assembled import AbstractAssembled, check_dense_size
-from .linear_functions import propagate, resolvent
+from .assembled import AbstractAssembled, AbstractDiagonal, check_dense_size
+from .assembled_sum import assembled_sum
+from .linear_functions import check_well_posed, propagate, resolvent
+from .properties import Properties
+from .protocol import OperatorProtocol, same_grid
+
+MAX_SEPARATE_TERMS = 64
 
 
-class AbstractOperator(eqx.Module):
+class AbstractOperator(ShowsPublicMembers, OperatorProtocol):
     """An operator on a grid. Its leaves are its parameters, and it stores nothing derived."""
 
-    grid: eqx.AbstractVar[AbstractGrid]
-
-    @abc.abstractmethod
-    def assemble(self, *, mesh: Mesh | None = None) -> AbstractAssembled:
-        """A callable module with the kernel precomputed, for repeated use.
-
-        It has `energy` and `jacobian` too, and does not check the resolution. Pass it to a jitted
-        function as an argument: if the function closes over it, the kernel is compiled in as a
-        constant. With a `mesh`, the work is dealt to its devices.
-
-        Example:
-
-        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
-        >>> u = op.grid.sample(lambda x: 1 / (1 + x**2))
-        >>> assembled = op.assemble()
-        >>> assembled(u).shape
-        (64,)
-        """
+    _public: ClassVar[tuple[str, ...]] = (
+        "grid",
+        "assemble",
+        "energy",
+        "jacobian",
+        "propagate",
+        "resolvent",
+    )
 
     def __call__(self, u: Any) -> Array:
         """The operator on nodal values. It warns if the grid resolves them or the result badly.
@@ -59,13 +60,13 @@ class AbstractOperator(eqx.Module):
         return image
 
     def _check_resolution(self, assembled: AbstractAssembled, u: Array, image: Array) -> None:
-        grid, limit = self.grid, limits.DATA if self.allows_jumps() else limits.RESULT
+        grid, limit = self.grid, limits.DATA if self.properties.allows_jumps else limits.RESULT
         if not check_inspected(given := Inspection(grid, np.asarray(u)), "`u`", limit):
             return
-        if doubt := assembled.warning(u):
-            warn(doubt)
+        if message := assembled.warning(u):
+            warn(message)
         # Cusps, and the boundary of a domain, make op(u) rough on any grid.
-        elif not (self.has_cusps() or self.allows_jumps()) and given.spread:
+        elif not (self.properties.has_cusps or self.properties.allows_jumps) and given.spread:
             check_values(grid, "op(u)", image)
 
     def energy(self, u: Any) -> Array:
@@ -130,7 +131,7 @@ class AbstractOperator(eqx.Module):
     __array_ufunc__ = None
 
     def __mul__(self, c: Any) -> "AbstractOperator":
-        return _algebra().scaled(c, self)
+        return _scaled(c, self)
 
     def __rmul__(self, c: Any) -> "AbstractOperator":
         return self * c
@@ -142,7 +143,7 @@ class AbstractOperator(eqx.Module):
         return self * -1.0
 
     def __add__(self, other: Any) -> "AbstractOperator":
-        return _algebra().added(self, other)
+        return _added(self, other)
 
     def __radd__(self, other: Any) -> "AbstractOperator":
         return self + other
@@ -150,137 +151,169 @@ class AbstractOperator(eqx.Module):
     def __sub__(self, other: Any) -> "AbstractOperator":
         return self + -other
 
-    # The protocol: what the rest of the package asks of an operator. It is no public interface.
-
-    @abc.abstractmethod
-    def describe(self) -> dict[str, Any]:
-        """The attributes that define it in a file, given its grid."""
-
-    @classmethod
-    @abc.abstractmethod
-    def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> "AbstractOperator":
-        """The operator that `describe` wrote down, in this release or an earlier one."""
-
-    @abc.abstractmethod
-    def tail_order(self) -> Numbers:
-        """The σ with which it spreads a bump into a tail r^(-n-σ)."""
-
-    def is_linear(self) -> bool:
-        """Whether it is linear, and so acts on complex values too."""
-        return False
-
-    def is_diagonal(self) -> bool:
-        """Whether all of it is linear with a known exponential."""
-        return False
-
-    def is_complex(self) -> bool:
-        """Whether it makes real values complex."""
-        return False
-
-    def diffuses(self) -> bool:
-        """Whether it has a part that is not a drift."""
-        return True
-
-    def carries(self) -> bool:
-        """Whether it has a drift, which ties it to a place and brings back what went far out."""
-        return False
-
-    def degree(self) -> Numbers | None:
-        """The d in op(cu) = c^d op(u), if it has one and is the gradient of an energy."""
-        return None
-
-    def symbol_off_axis(self, eigenvalues: Array) -> Array | None:
-        """Its symbol at complex eigenvalues of -Δ, if that is a sum of their powers."""
-        return None
-
-    def terms(self) -> list[tuple[Array | None, "AbstractOperator"]]:
+    def terms(self) -> list["Term"]:
         """Its summands, each with its coefficient, or `None` for 1."""
         return [(None, self)]
 
-    def check_data(self, name: str, u: Numbers) -> None:
-        """Refuse initial values that it cannot evolve."""
 
-    def obstacle_to_regridding(self) -> str | None:
-        """Why `regrid=True` cannot be used with it, if it cannot."""
-        return (
-            "moves the nodes apart, and a wave keeps its length as it spreads."
-            if self.is_complex()
-            else None
+Term = tuple[Array | None, AbstractOperator]
+
+
+def _scaled(c: Any, op: AbstractOperator) -> AbstractOperator:
+    """c · op."""
+    if callable(c):
+        raise TypeError(
+            "An operator can be multiplied only by a number. For a product of linear operators "
+            "use a `Multiplier`, and for op(phi(u)) a `NonlinearDiffusion`."
         )
+    c = finite("c", numeric("c", c, allow_complex=True))
+    if c.ndim:
+        raise ValueError(
+            f"The coefficient of an operator must be a single number; received shape {c.shape}. "
+            "Put a coefficient that varies in space into the source, or sweep with `jax.vmap`."
+        )
+    if c.dtype.kind == "c" and not op.properties.is_linear:
+        raise TypeError("Only a linear operator can have a complex coefficient.")
+    terms: list[Term] = [
+        (on_device(c if d is None else on_host(c) * on_host(d)), x) for d, x in op.terms()
+    ]
+    return Sum(op.grid, terms)
 
-    def closed_over(self) -> Any:
-        """The arrays that its functions use beside its leaves, which may be traced."""
-        return ()
 
-    def for_one_use(self) -> AbstractAssembled:
-        """`assemble`, without work that pays only when it is reused."""
-        return self.assemble()
+def _added(op: AbstractOperator, other: Any) -> AbstractOperator:
+    """op + other."""
+    if isinstance(other, int) and other == 0:  # the start of Python's `sum`
+        return op
+    if not isinstance(other, AbstractOperator):
+        raise TypeError(
+            f"Only another operator, not yet assembled, can be added to one; received "
+            f"{type(other)}. For c·u add `Multiplier(grid, lambda k: c)`, or put it in the source."
+        )
+    same_grid("The terms of a sum", [op.grid, other.grid])
+    terms = op.terms() + other.terms()
+    if sum(not term.properties.is_diagonal for _, term in terms) > MAX_SEPARATE_TERMS:
+        raise TooLargeError(
+            f"A sum can have at most {MAX_SEPARATE_TERMS} terms that are nonlinear or drifts, "
+            "since each is compiled and applied on its own. Use fewer, or add up the velocities."
+        )
+    total = Sum(op.grid, terms)
+    if total.properties.is_complex and not total.properties.is_linear:
+        raise TypeError(
+            "A nonlinear operator acts on real values, so it cannot join a complex one."
+        )
+    return total
 
-    def for_evolution(self) -> Self:
-        """This operator, provided that u_t + op(u) = 0 is well posed with it."""
-        return self
 
-    def as_linear(self) -> "AbstractOperator":
-        """A linear operator that is known to equal this one, or else this one."""
-        return self
+class Sum(AbstractOperator):
+    """Σ c_k op_k on one grid, as `+` and `*` make it."""
 
-    def resuming(self, saved: "AbstractOperator") -> "AbstractOperator":
-        """This operator, with the defaults that it had when a checkpoint of it was `saved`."""
-        return self
+    grid: AbstractGrid
+    coefficients: list[Array | None]
+    _operators: list[AbstractOperator]
+    _public: ClassVar[tuple[str, ...]] = ("coefficients",)
 
-    def has_cusps(self) -> Any:
-        """Whether op(u) is singular at the extrema of a smooth u."""
-        return False
+    def __init__(self, grid: AbstractGrid, terms: list[Term]):
+        self.grid, self.coefficients = grid, [c for c, _ in terms]
+        # L is one leaf, not one for each term, so that no optimiser can pull the terms apart.
+        self._operators = [op.on_grid(grid.replace(L=None)) for _, op in terms]
 
-    def allows_jumps(self) -> bool:
-        """Whether its scheme is made for data with jumps."""
-        return False
+    def terms(self) -> list[Term]:
+        return list(zip(self.coefficients, self._each(), strict=True))
 
-    def default_rtol(self) -> Numbers:
-        """The tolerance of time steps that suits its accuracy in space."""
-        return 1e-6
+    def _each(self) -> list[AbstractOperator]:
+        return [op.on_grid(self.grid) for op in self._operators]
 
-    def max_refinement(self) -> float:
-        """The largest factor for `grid.refined` within its limits on size."""
-        return self.grid.max_refinement()
+    def _map(self, f: Callable[[AbstractOperator], AbstractOperator]) -> Self:
+        return type(self)(self.grid, [(c, f(op)) for c, op in self.terms()])
 
     def on_grid(self, grid: AbstractGrid) -> Self:
-        """The same operator on another grid of the same kind."""
-        return map_grids(lambda _: grid, self)
+        return type(self)(grid, list(zip(self.coefficients, self._operators, strict=True)))
 
+    def assemble(self, *, mesh: Mesh | None = None) -> AbstractAssembled:
+        """A callable module in which the linear terms have become one."""
+        return assembled_sum(self.grid, [(c, op.assemble(mesh=mesh)) for c, op in self.terms()])
 
-def loosest_rtol(operators: list[AbstractOperator | None]) -> Numbers:
-    """The `default_rtol` of the least accurate."""
-    found = [op.default_rtol() for op in operators if op is not None]
-    return namespace(found).array(found).max()
+    def for_one_use(self) -> AbstractAssembled:
+        return assembled_sum(self.grid, [(c, op.for_one_use()) for c, op in self.terms()])
 
+    def for_evolution(self) -> Self:
+        """Linear terms are judged together, since Δ² may hold a negative Δ in check."""
+        linear = [(c, op) for c, op in self.terms() if op.properties.is_diagonal]
+        together = len(linear) > 1 and isinstance(self.grid, HasEigenbasis)
+        if together:
+            total = Sum(self.grid, linear).assemble()
+            assert isinstance(total, AbstractDiagonal)
+            check = functools.partial(check_well_posed, "the sum of the linear terms")
+            when_known(check, total.symbol)
+        terms = []
+        for c, op in self.terms():
+            if together and op.properties.is_diagonal:
+                terms.append((c, op))
+                continue
+            if c is not None and not op.properties.diffuses:
+                c = require(c, on_host(c).imag == 0, "The coefficient of a drift must be real")
+            elif c is not None and not op.properties.is_complex:
+                hint = "A negative diffusivity is ill-posed: the equation is u_t + op(u) = source."
+                c = require(
+                    c,
+                    on_host(c).real >= 0,
+                    "The coefficient of a diffusion must be at least 0",
+                    hint,
+                )
+            terms.append((c, op.for_evolution()))
+        return type(self)(self.grid, terms)
 
-def _algebra() -> Any:
-    # Sums are operators themselves, so their module can be imported only after this one.
-    return importlib.import_module(".algebra", __package__)
+    def describe(self) -> dict[str, Any]:
+        def written(c: Any) -> Any:
+            return [float(c.real), float(c.imag)] if np.iscomplexobj(c) else float(c)
 
+        coefficients = [None if c is None else written(c) for c in on_host(self.coefficients)]
+        return {"coefficients": coefficients, "terms": self._each()}
 
-def checked_grid(grid: Any) -> AbstractGrid:
-    """`grid`, provided that it is one."""
-    if not isinstance(grid, AbstractGrid):
-        raise TypeError(
-            f"`grid` must be a grid, such as a `Grid` or a `RadialGrid`; received {type(grid)}."
-        )
-    return grid
-
-
-def same_grid(owners: str, grids: list[AbstractGrid]) -> None:
-    """Refuse grids that are known to differ."""
-    first, *rest = frozen(grids)
-    for other in rest:
-        alike = len({jax.tree.structure(other), jax.tree.structure(first)}) == 1
-        if not alike or not (is_traced(first, other) or np.array_equal(first.L, other.L)):
-            raise ValueError(
-                f"{owners} must share one grid; received {_summary(first)} and {_summary(other)}. "
-                "Build all operators on the same grid."
+    @classmethod
+    def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
+        def read(c: Any) -> Array:
+            return on_device(
+                numeric("c", complex(*c) if isinstance(c, list) else c, allow_complex=True)
             )
 
+        coefficients = [None if c is None else read(c) for c in attributes["coefficients"]]
+        return cls(grid, list(zip(coefficients, attributes["terms"], strict=True)))
 
-def _summary(grid: AbstractGrid) -> str:
-    scale = "" if is_traced(grid) else f", L = {np.asarray(grid.L).tolist()}"
-    return f"a `{type(grid).__name__}` of shape {grid.shape}{scale} about {grid.origin}"
+    def tail_order(self) -> Numbers:
+        orders = [op.tail_order() for op in self._each()]
+        xp, weights = namespace(self), [1 if c is None else c for c in on_host(self.coefficients)]
+        return xp.where(xp.array(weights) != 0, xp.array(orders), max(self.grid.dim, 2)).min()
+
+    def degree(self) -> Numbers | None:
+        first, *rest = degrees = [op.degree() for op in self._each()]
+        if any(d is None for d in degrees) or self.properties.is_complex:
+            return None
+        return first if is_traced(degrees) or all(d == first for d in rest) else None
+
+    def symbol_off_axis(self, eigenvalues: Array) -> Array | None:
+        total: Any = 0.0
+        for c, op in self.terms():
+            if (symbol := op.symbol_off_axis(eigenvalues)) is None:
+                return None
+            total += symbol if c is None else c * symbol
+        return total
+
+    @property
+    def properties(self) -> Properties:
+        total = Properties.together(op.properties.times(c) for c, op in self.terms())
+        # Without an eigenbasis each term has its own, and only a real sum can be given another.
+        commute = isinstance(self.grid, HasEigenbasis) or len(self._operators) == 1
+        if total.is_complex and not commute:
+            return dataclasses.replace(total, is_diagonal=False)
+        return total
+
+    def check_data(self, name: str, u: Numbers) -> None:
+        for op in self._each():
+            op.check_data(name, u)
+
+    def closed_over(self) -> Any:
+        return [op.closed_over() for op in self._each()]
+
+    def as_linear(self) -> AbstractOperator:
+        return self._map(lambda op: op.as_linear())

@@ -1,7 +1,7 @@
 """Transport by a velocity field, in conservative form."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,9 @@ from ..grids.base import AbstractGrid
 from ..grids.capabilities import derivatives_of
 from ..grids.derivatives import Derivatives
 from .assembled import AbstractAssembled, check_dense_size
-from .base import AbstractOperator, checked_grid
+from .base import AbstractOperator
+from .properties import Properties
+from .protocol import checked_grid
 from .user_function import Table, as_field
 
 
@@ -38,6 +40,7 @@ class Drift(AbstractOperator):
 
     grid: AbstractGrid
     velocity: Callable[..., Any]
+    _public: ClassVar[tuple[str, ...]] = ("velocity",)
 
     def __init__(self, grid: AbstractGrid, velocity: Callable[..., Any]):
         self.grid = checked_grid(grid)
@@ -97,22 +100,12 @@ class Drift(AbstractOperator):
     def tail_order(self) -> Numbers:
         return 2.0
 
-    def obstacle_to_regridding(self) -> str:
-        return (
-            "follows a solution that spreads about the centre, and a `Drift` moves it or holds it."
-        )
-
     def closed_over(self) -> Any:
         return self._values()
 
-    def is_linear(self) -> bool:
-        return True
-
-    def diffuses(self) -> bool:
-        return False
-
-    def carries(self) -> bool:
-        return True
+    @property
+    def properties(self) -> Properties:
+        return Properties(is_linear=True, diffuses=False, has_drift=True)
 
 
 class _ComponentsError(Exception):

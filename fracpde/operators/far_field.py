@@ -9,7 +9,7 @@ f is left to the grid. With m the inverse Laplace transform of 1/(shift + symbol
 and the heat flow of a Gaussian is a Gaussian.
 """
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,16 +19,14 @@ from .._arrays import Numbers, namespace, on_host
 from .._compilation import compiled
 from ..grids.base import AbstractGrid
 from .assembled import AbstractDiagonal
-
-if TYPE_CHECKING:
-    from .base import AbstractOperator
+from .protocol import OperatorProtocol
 
 _WIDTH = 0.6  # of the Gaussian, over L
 _STEP = 0.45  # in log t; the trapezoid rule's error is exp(-π²/step)
 _CONTOUR_NODES = 24
 
 
-def far_field_share(op: "AbstractOperator", shift: Numbers, symbol: Numbers) -> Numbers:
+def far_field_share(op: OperatorProtocol, shift: Numbers, symbol: Numbers) -> Numbers:
     """1 where u decays over a length far above L, falling smoothly to 0 where it does within L."""
     shift, xp = on_host(shift), namespace(op, shift, symbol)
     eigenvalue = 1 / op.grid.scales().max() ** 2 + 0j
@@ -43,7 +41,7 @@ def far_field_share(op: "AbstractOperator", shift: Numbers, symbol: Numbers) -> 
 
 @compiled
 def with_far_field(
-    op: "AbstractOperator", linear: AbstractDiagonal, shift: Array, share: Array, f: Array
+    op: OperatorProtocol, linear: AbstractDiagonal, shift: Array, share: Array, f: Array
 ) -> Array:
     """The resolvent, with `share` of the mass of `f` taken by the Gaussian."""
     grid, level = linear.grid, linear.grid.outside.background(f)
@@ -59,7 +57,7 @@ def with_far_field(
     )
 
 
-def _gaussian(op: "AbstractOperator", shift: Array, grid: AbstractGrid) -> tuple[Array, Array]:
+def _gaussian(op: OperatorProtocol, shift: Array, grid: AbstractGrid) -> tuple[Array, Array]:
     """A Gaussian at the nodes, and its resolvent on the whole space."""
     decades = min(60, jnp.finfo(shift.dtype).maxexp // 10)
     widths = _WIDTH * grid.scales()

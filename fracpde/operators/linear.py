@@ -1,6 +1,6 @@
 """The fractional Laplacian, as a multiplier on the eigenbasis of -Δ."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,8 +14,10 @@ from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis, HasExterior, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
 from .assembled import AbstractAssembled
-from .base import AbstractOperator, checked_grid
+from .base import AbstractOperator
 from .matrix import restricted_laplacian
+from .properties import Properties
+from .protocol import checked_grid
 from .spectral_multiplier import SpectralMultiplier
 
 
@@ -38,6 +40,7 @@ class FractionalLaplacian(AbstractOperator):
 
     grid: AbstractGrid
     s: Array
+    _public: ClassVar[tuple[str, ...]] = ("s",)
 
     def __init__(self, grid: AbstractGrid, s: Any):
         self.grid = checked_grid(grid)
@@ -75,14 +78,10 @@ class FractionalLaplacian(AbstractOperator):
     def tail_order(self) -> Numbers:
         return 2 * on_host(self.s)
 
-    def is_linear(self) -> bool:
-        return True
-
-    def is_diagonal(self) -> bool:
-        return True
-
-    def allows_jumps(self) -> bool:
-        return isinstance(self.grid, HasExterior)
+    @property
+    def properties(self) -> Properties:
+        is_monotone = isinstance(self.grid, HasExterior)
+        return Properties(is_linear=True, is_diagonal=True, allows_jumps=is_monotone)
 
     def degree(self) -> Numbers:
         return 1.0

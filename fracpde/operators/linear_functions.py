@@ -1,6 +1,6 @@
 """The exponential and the resolvent of a linear operator."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +14,10 @@ from ..monitor.checks import can_check
 from ..monitor.linear import check_propagation, check_resolvent
 from .assembled import AbstractDiagonal
 from .far_field import far_field_share, with_far_field
-
-if TYPE_CHECKING:
-    from .base import AbstractOperator
+from .protocol import OperatorProtocol
 
 
-def propagate(op: "AbstractOperator", u: Any, t: Any) -> Array:
+def propagate(op: OperatorProtocol, u: Any, t: Any) -> Array:
     """See `AbstractOperator.propagate`."""
     t, u = _single("t", t), op.grid.checked_values("u", u)
     hint = "Diffusion is not reversible."
@@ -46,12 +44,14 @@ def propagate(op: "AbstractOperator", u: Any, t: Any) -> Array:
     return result
 
 
-def resolvent(op: "AbstractOperator", f: Any, shift: Any) -> Array:
+def resolvent(op: OperatorProtocol, f: Any, shift: Any) -> Array:
     """See `AbstractOperator.resolvent`."""
     grid, shift = op.grid, _single("shift", shift)
     f, linear = grid.checked_values("f", f), _diagonal("resolvent", op, "`steady_state`")
     known, symbol = on_host((shift, linear.symbol))
-    has_far_field = not (grid.outside.absorbs_mass or op.is_complex() or np.iscomplexobj(known))
+    has_far_field = not (
+        grid.outside.absorbs_mass or op.properties.is_complex or np.iscomplexobj(known)
+    )
     has_far_field = has_far_field and op.symbol_off_axis(np.ones((), complex)) is not None  # type: ignore[arg-type]
     shifted = known + symbol
     regular = (shifted.real > 0).all() | (shifted.imag != 0).all() | (shifted.real < 0).all()
@@ -96,7 +96,7 @@ def _finest(symbol: np.ndarray) -> tuple[int, ...]:
     return tuple(n - 2 for n in symbol.shape)
 
 
-def _checked_riesz(op: "AbstractOperator", f: Array, shift: Any) -> Any:
+def _checked_riesz(op: OperatorProtocol, f: Array, shift: Any) -> Any:
     order, n, at_zero = op.tail_order(), op.grid.dim, on_host(shift) == 0
     shift = require(
         shift,
@@ -113,8 +113,8 @@ def _checked_riesz(op: "AbstractOperator", f: Array, shift: Any) -> Any:
     )
 
 
-def _diagonal(name: str, op: "AbstractOperator", instead: str) -> AbstractDiagonal:
-    if not (op := op.as_linear()).is_diagonal():
+def _diagonal(name: str, op: OperatorProtocol, instead: str) -> AbstractDiagonal:
+    if not (op := op.as_linear()).properties.is_diagonal:
         raise TypeError(
             f"`{name}` is for a `FractionalLaplacian`, a `Multiplier`, and their sums and "
             f"multiples. For any other operator, use {instead}."

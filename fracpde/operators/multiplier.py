@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,8 +17,10 @@ from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
-from .base import AbstractOperator, checked_grid
+from .base import AbstractOperator
 from .linear_functions import check_well_posed
+from .properties import Properties
+from .protocol import checked_grid
 from .spectral_multiplier import SpectralMultiplier
 from .user_function import Table, as_field
 
@@ -44,6 +46,7 @@ class Multiplier(AbstractOperator):
     grid: AbstractGrid
     symbol: Callable[..., Any]
     _complex: bool = eqx.field(static=True)
+    _public: ClassVar[tuple[str, ...]] = ("symbol",)
 
     def __init__(self, grid: AbstractGrid, symbol: Callable[..., Any]):
         self.grid, self.symbol = checked_grid(grid), as_field("symbol", symbol, "symbol(k)")
@@ -107,14 +110,9 @@ class Multiplier(AbstractOperator):
     def closed_over(self) -> Any:
         return () if isinstance(self.symbol, Table) else self._at(np.full(1, 0.7, float_dtype()))
 
-    def is_linear(self) -> bool:
-        return True
-
-    def is_diagonal(self) -> bool:
-        return True
-
-    def is_complex(self) -> bool:
-        return self._complex
+    @property
+    def properties(self) -> Properties:
+        return Properties(is_linear=True, is_diagonal=True, is_complex=self._complex)
 
     def degree(self) -> Numbers | None:
         return None if self._complex else 1.0

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -21,6 +21,7 @@ from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
 from .assembled import AbstractAssembled
 from .base import AbstractOperator
+from .properties import Properties
 from .user_function import Table, as_field
 
 _DIP = 1e-3  # of the peak: a negative value within this is the grid's ripple, not the user's data
@@ -46,11 +47,12 @@ class NonlinearDiffusion(AbstractOperator):
 
     op: AbstractOperator
     phi: Callable[..., Any]
+    _public: ClassVar[tuple[str, ...]] = ("op", "phi")
 
     def __init__(self, op: AbstractOperator, phi: Callable[..., Any]):
         if not isinstance(op, AbstractOperator):
             raise TypeError(f"`op` must be an operator, not yet assembled; received {type(op)}.")
-        if op.is_complex():
+        if op.properties.is_complex:
             raise TypeError("`op` must be real, since `phi` is a function of real values.")
         self.op, self.phi = op, as_field("phi", phi, "phi(u)")
 
@@ -114,26 +116,9 @@ class NonlinearDiffusion(AbstractOperator):
     def tail_order(self) -> Numbers:
         return self.op.tail_order()
 
-    def obstacle_to_regridding(self) -> str | None:
-        return self.op.obstacle_to_regridding()
-
-    def diffuses(self) -> bool:
-        return self.op.diffuses()
-
-    def carries(self) -> bool:
-        return self.op.carries()
-
-    def has_cusps(self) -> Any:
-        return self.op.has_cusps()
-
-    def allows_jumps(self) -> bool:
-        return self.op.allows_jumps()
-
-    def default_rtol(self) -> Numbers:
-        return self.op.default_rtol()
-
-    def max_refinement(self) -> float:
-        return self.op.max_refinement()
+    @property
+    def properties(self) -> Properties:
+        return self.op.properties.after_a_nonlinearity()
 
 
 def _real_values(phi: Callable[..., Any], u: Array) -> Array:

@@ -1,6 +1,7 @@
 """The fractional p-Laplacian."""
 
-from typing import Any, Self
+import dataclasses
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from .._memory import TooLargeError
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasExterior
 from .assembled import AbstractAssembled
-from .base import AbstractOperator, checked_grid
+from .base import AbstractOperator
 from .constants import integral_constant
 from .kernels.quadrature import exterior_weights
 from .layout import Layout
@@ -24,6 +25,8 @@ from .linear import FractionalLaplacian
 from .memory import DEFAULT_BUDGET, fits_when_stored, parse_budget
 from .pair_sum import PairSum, build_strips
 from .phi import Phi
+from .properties import Properties
+from .protocol import checked_grid
 from .schemes import DefaultScheme, checked_scheme, kernel_recipe, warn_of_slow_convergence
 from .sharding import devices_of, flatten_mesh
 
@@ -72,6 +75,14 @@ class FractionalPLaplacian(AbstractOperator):
     normalized: bool = eqx.field(static=True)
     memory_budget: int = eqx.field(static=True)
     _levels: int | None = eqx.field(static=True)
+    _public: ClassVar[tuple[str, ...]] = (
+        "s",
+        "p",
+        "scheme",
+        "normalized",
+        "memory_budget",
+        "levels",
+    )
 
     def __init__(
         self,
@@ -193,22 +204,25 @@ class FractionalPLaplacian(AbstractOperator):
             return self
         return self.restore(self.grid, self.describe() | {"scheme": "corrected", "levels": None})
 
-    def default_rtol(self) -> Numbers:
-        if self.levels is None:
-            return super().default_rtol()
-        return cost.default_rtol(self.grid, frozen(self.p))
-
     def tail_order(self) -> Numbers:
         return on_host(self.s) * on_host(self.p)
 
     def degree(self) -> Numbers:
         return on_host(self.p) - 1
 
-    def has_cusps(self) -> Any:
-        return on_host(self.p) != 2
-
-    def allows_jumps(self) -> bool:
-        return self.scheme == "monotone"
+    @property
+    def properties(self) -> Properties:
+        s, p = on_host(frozen((self.s, self.p)))
+        is_monotone = self.scheme == "monotone"
+        found = Properties(
+            allows_jumps=is_monotone,
+            has_cusps=p != 2,
+            may_be_unstable=(s * p > 4) & (not is_monotone),
+            max_refinement=self._max_refinement(),
+        )
+        if self.levels is None:
+            return found
+        return dataclasses.replace(found, default_rtol=cost.default_rtol(self.grid, p))
 
     def as_linear(self) -> AbstractOperator:
         if is_traced(self.p) or on_host(self.p) != 2:
@@ -219,13 +233,13 @@ class FractionalPLaplacian(AbstractOperator):
             return self
         return FractionalLaplacian(self.grid, self.s)
 
-    def max_refinement(self) -> float:
+    def _max_refinement(self) -> float:
         allowed = (MAX_NODES / self.grid.size) ** (1 / len(self.grid.shape))
         if self.levels is not None:
             # The work grows like N^(n+1), and the levels more slowly than N.
             spare = cost.MAX_OPERATIONS / cost.operations(self.grid, self.levels)
             allowed = spare ** (1 / (self.grid.dim + 2))
-        return min(super().max_refinement(), allowed)
+        return allowed
 
     def for_evolution(self) -> Self:
         if self.scheme != "collocation":

@@ -86,7 +86,7 @@ def _refusal(op: Any, u: Any) -> str | None:
         return "this field does not diffuse"
     if op.grid.outside.absorbs_mass:
         return "a bounded domain has a size of its own"
-    if op.carries():
+    if op.properties.has_drift:
         return "it has a drift"
     if len(op.terms()) > 1:
         return "the terms of a sum scale differently"

@@ -16,7 +16,7 @@ from ..functions.pointwise import Sampled
 from ..grids.base import AbstractGrid
 from ..monitor import locating, placement
 from ..monitor.measures import Inspection
-from ..operators.base import checked_grid
+from ..operators.protocol import checked_grid
 from ..results.converged import Attempt, Converged
 from .results import Piece, distance, pieces_of
 

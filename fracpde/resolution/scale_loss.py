@@ -102,4 +102,4 @@ class ScaleLoss(eqx.Module):
         u, axes = lax.stop_gradient((u, op.grid.axes))
         partials = jnp.array([jnp.gradient(u, x, axis=k) for k, x in enumerate(axes)])
         slope = jnp.linalg.norm(partials, axis=0)
-        return jnp.where(op.has_cusps(), slope / jnp.maximum(jnp.max(slope), 1e-300), 1.0)
+        return jnp.where(op.properties.has_cusps, slope / jnp.maximum(jnp.max(slope), 1e-300), 1.0)

@@ -203,7 +203,7 @@ def _scan_against_finer_grid(
     ticker: Ticker,
 ) -> tuple[ScaleLoss, list[Point]]:
     """The finer grid needs a good scale too, so it follows the best one until that settles."""
-    factor = min(3.0, op.max_refinement())
+    factor = min(3.0, op.grid.max_refinement(), op.properties.max_refinement)
     if factor < 1.5:
         raise ValueError(
             f"A grid of {op.grid.shape} nodes is too close to the size limits to be compared with "

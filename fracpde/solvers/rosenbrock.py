@@ -1,5 +1,6 @@
 """A linearly implicit method for stiff problems: RODASP (Steinebach, 1995)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -7,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from .._linear_algebra import LU
 from .._memory import require_memory
 from ..functions.traced import Traced
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
@@ -143,7 +144,8 @@ def _linearise(
         jacobian -= rate.direction * equation.operator_jacobian(y0, gain)
     # A source like √t or √u has no derivative at 0. The error estimate covers for its absence.
     jacobian, drift = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (jacobian, drift))
-    solve = _factorise(jnp.eye(len(active), dtype=y.dtype) / _GAMMA - h * jacobian)
+    matrix = jnp.eye(len(active), dtype=y.dtype) / _GAMMA - h * jacobian
+    solve = functools.partial(LU.of(matrix).solve_for, lambda x: matrix @ x)
     if len(active) == len(y):
         return solve, drift
 
@@ -167,29 +169,3 @@ def _active_entries(rate: RightHandSide, t: Any, y: State) -> np.ndarray:
         for k, leaf in enumerate(jax.tree.leaves(y))
     ]
     return np.flatnonzero(np.concatenate(flags)) if any(map(np.any, flags)) else np.arange(1)
-
-
-def _factorise(matrix: Array) -> Callable[[Array], Array]:
-    """b ↦ matrix⁻¹ b, differentiated implicitly so that derivatives reuse the factors."""
-    # The matrix is close to diagonally dominant by rows, so its transpose needs few row swaps.
-    # Swaps would mix values that lie many decades apart.
-    factors, pivots, _ = lax.linalg.lu(lax.stop_gradient(matrix).T)
-    unswapped = jnp.arange(len(pivots), dtype=pivots.dtype)
-    # Turning swaps into a permutation is a slow loop, and mostly there are none.
-    order = lax.cond(
-        jnp.all(pivots == unswapped),
-        lambda: unswapped,
-        lambda: lax.linalg.lu_pivots_to_permutation(pivots, len(pivots)),
-    )
-    restore = jnp.zeros_like(order).at[order].set(unswapped)
-
-    # `lu_solve` would work the permutation out again, in a loop, at every stage.
-    def solve(_: Any, b: Array) -> Array:
-        b = solve_triangular(factors, b, trans=1)
-        return solve_triangular(factors, b, trans=1, lower=True, unit_diagonal=True)[restore]
-
-    def transpose_solve(_: Any, b: Array) -> Array:
-        b = solve_triangular(factors, b[order], lower=True, unit_diagonal=True)
-        return solve_triangular(factors, b)
-
-    return lambda b: lax.custom_linear_solve(lambda x: matrix @ x, b, solve, transpose_solve)

@@ -19,10 +19,10 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from .._arrays import Numbers, frozen, is_staging, is_traced, on_device, on_host
 from .._compilation import compiled
+from .._linear_algebra import LU
 from .._progress import report
 
 MAX_ITERATIONS = 300
@@ -153,23 +153,16 @@ def _linearise(
 ) -> tuple[LinearMap, LinearMap]:
     """The inverse of the derivative plus `shift`, and a cheap map that is close to that."""
     if (matrix := equations.jacobian(x, smoothing)) is not None:
-        solve = _factorised(matrix + jnp.diag(shift))
+        solve = _factorised(matrix + jnp.diag(shift)).solve
         return solve, solve
     derivative = jax.linearize(lambda x: equations.residual(x, smoothing), x)[1]
     gauge = equations.preconditioner(x, smoothing)
     return lambda r: _by_gmres(lambda v: derivative(v) + shift * v, gauge, r, 1e-4), gauge
 
 
-def _factorised(matrix: Array) -> Callable[..., Array]:
-    matrix = jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0)
-    largest = jnp.max(jnp.abs(matrix), axis=1)
-    rows = 1 / jnp.where(largest > 0, largest, 1.0)
-    factors = lu_factor(rows[:, None] * matrix)
-
-    def solve(b: Array, transposed: bool = False) -> Array:
-        return rows * lu_solve(factors, b, trans=1) if transposed else lu_solve(factors, rows * b)
-
-    return solve
+def _factorised(matrix: Array) -> LU:
+    # A source such as √u has no derivative at 0. The damping covers for its absence.
+    return LU.of(jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0))
 
 
 def _by_gmres(apply: LinearMap, gauge: LinearMap, b: Array, rtol: float) -> Array:
@@ -194,10 +187,7 @@ def _implicit(equations: AbstractEquations, root: Array, smoothing: Numbers) -> 
         known = frozen(equations)
         if (matrix := known.jacobian(root, smoothing)) is None:
             return _by_gmres(derivative, known.preconditioner(root, smoothing), b, 1e-9)
-        solve = _factorised(matrix)
-        return lax.custom_linear_solve(
-            derivative, b, lambda _, b: solve(b), lambda _, b: solve(b, True)
-        )
+        return _factorised(matrix).solve_for(derivative, b)
 
     return lax.custom_root(
         lambda x: equations.residual(x, smoothing), root, lambda _, x: x, tangent_solve

@@ -23,6 +23,7 @@ from ..evolution.posing.problem import EvolutionProblem, assemble_term
 from ..functions.callbacks import Switchboard
 from ..grids.capabilities import derivatives_of, eigenbasis_of
 from ..monitor.checks import can_check, check_tail, check_values
+from ..operators.protocol import joint_properties
 from ..results.stationary import SteadyState
 from .balance import Balance, lopsided_bump
 from .newton import Root, find_root
@@ -62,7 +63,7 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
     if (potential := _as_potential(problem, functions)) is not None:
         return potential
     operators = operator_list(problem.op)
-    has_drift = any(op is not None and op.carries() for op in operators)
+    has_drift = joint_properties(problem.op).has_drift
     dense = is_small(grid, len(fields), has_drift)
     if dense:
         unknowns = len(fields) * grid.size
@@ -81,7 +82,7 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
         balance = _pinned(
             equation, problem.u0, orders, None if dense else eigenbasis_of(grid), slides
         )
-        is_linear = all(op is None or op.is_linear() for op in operators)
+        is_linear = joint_properties(problem.op).is_linear
         at_rest = not (is_linear or is_traced(known := frozen(fields)) or np.any(on_host(known)))
         start = (_start_from_rest if at_rest else _start)(frozen(balance))
         root = find_root(balance, start, drag=0.0)
@@ -180,7 +181,11 @@ def _judged(
             subject = f"the steady state {field_label('u', key)}"
             if not check_values(known[0], f"{subject} (or a poor guess led to another)", field):
                 break
-            if op is not None and op.carries() and not check_tail(known[0], subject, field):
+            if (
+                op is not None
+                and op.properties.has_drift
+                and not check_tail(known[0], subject, field)
+            ):
                 break
     return u
 

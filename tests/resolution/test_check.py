@@ -173,3 +173,27 @@ def test_a_quick_part_of_the_sweep(monkeypatch):
     assert min(len(wrong), len(right)) > 14
     assert [trial for trial in wrong if not trial[3]] == []
     assert [trial for trial in right if trial[3]] == []
+
+
+@pytest.mark.parametrize("is_first_call_checked", [True, False])
+def test_unchecked_holds_for_the_calls_within_it_and_not_for_what_they_compile(
+    is_first_call_checked,
+):
+    op = fp.FractionalLaplacian(fp.Grid(33, 3.0), 0.5)
+    problem = fp.EvolutionProblem(op, lambda x: jnp.exp(-(x**2)))
+    resolution = jax.jit(lambda t: fp.solve(problem, t).resolution[0])
+    for is_checked in (is_first_call_checked, not is_first_call_checked):
+        with pytest.warns(fp.AccuracyWarning, match="outrun") if is_checked else fp.unchecked():
+            assert np.isnan(resolution(300.0)) != is_checked
+            jax.effects_barrier()
+
+
+def test_unchecked_within_a_compiled_function_stays():
+    @jax.jit
+    def resolution(t):
+        with fp.unchecked():
+            return fp.solve(problem, t).resolution[0]
+
+    op = fp.FractionalLaplacian(fp.Grid(33, 3.0), 0.5)
+    problem = fp.EvolutionProblem(op, lambda x: jnp.exp(-(x**2)))
+    assert np.isnan(resolution(300.0))

@@ -15,7 +15,8 @@ from ..._fields import (
 from ..._memory import TooLargeError
 from ...functions.pointwise import sample
 from ...monitor.checks import check_data
-from ...operators.base import AbstractOperator, same_grid
+from ...operators.base import AbstractOperator
+from ...operators.protocol import field_properties, same_grid
 
 MAX_FIELDS = 64
 
@@ -55,16 +56,16 @@ def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
             f"received {found}."
         )
     values, unresolved = [], 0.0
-    for key, op in zip(keys, operator_list(ops), strict=True):
+    for key, op, properties in zip(keys, operator_list(ops), field_properties(ops), strict=True):
         name, given = field_label("u0", key), u0 if key is None else u0[key]
         f = sample(name, given, *grid.coordinates()) if callable(given) else None
         given = given if f is None else f.values
-        u = grid.checked_values(name, given, allow_complex=op is None or op.is_linear())
-        if op is not None and op.is_complex():
+        u = grid.checked_values(name, given, allow_complex=properties.is_linear)
+        if properties.is_complex:
             u = on_device(on_host(u) + 0j)
         hint = "The outer nodes lie very far out: look for inf/inf or 0·inf there, and 0/0 at 0."
         values.append(finite(name, u, hint))
         if op is not None:
             op.check_data(name, on_host(frozen(u)))
-        unresolved = unresolved or check_data(grid, name, f, u, op is None or op.allows_jumps())
+        unresolved = unresolved or check_data(grid, name, f, u, properties.allows_jumps)
     return from_fields(keys, values), unresolved

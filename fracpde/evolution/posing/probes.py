@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from ..._arrays import float_dtype, frozen, is_staging, is_traced, on_host
-from ..._fields import operator_list
 from ...functions.traced import TRACING_ERRORS, Traced, real_constants
 from ...monitor import limits
 from ...monitor.measures import Inspection, Unresolved
+from ...operators.protocol import field_properties
 from .problem import EvolutionProblem
 from .source import SourceTerm, rates_of, read_source
 
@@ -189,7 +189,7 @@ def sharpest_source(
         return None
     assert problem.source is not None
     grid, fields = problem.grid, jax.tree.leaves(on_host(problem.u0))
-    jumps = [op is None or op.allows_jumps() for op in operator_list(problem.op)]
+    jumps = [properties.allows_jumps for properties in field_properties(problem.op)]
     states = [Inspection(grid, u) for u in fields]
     if any(state.roughness().share > limits.RESULT for state in states):
         return None

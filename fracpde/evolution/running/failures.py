@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._arrays import frozen, is_traced, on_host
 from ..._checks import SolverError
+from ...operators.protocol import joint_properties
 from ...solvers.base import RESULTS
 from ..posing.probes import fails_near
 from ..stepping.integration import Job
@@ -37,13 +38,20 @@ def checked_end(job: Job, end: Position, result: Any) -> Any:
     return eqx.branched_error_if(result, end.status >= Status.STEP_LIMIT, index, messages)
 
 
-def raise_failure(job: Job, end: Position, doubt: str = "") -> NoReturn:
-    """Raise a `SolverError` with the likely cause. `doubt` says if the grid had lost u before."""
-    raise SolverError(f"The solve failed at t = {float(end.t):.6g}. {doubt or _cause(job, end)}")
+def raise_failure(job: Job, end: Position, earlier_cause: str = "") -> NoReturn:
+    """Raise a `SolverError` with the likely cause. That may be an `earlier_cause`, in the grid."""
+    raise SolverError(
+        f"The solve failed at t = {float(end.t):.6g}. {earlier_cause or _cause(job, end)}"
+    )
 
 
 def _peak(u: Any) -> float:
     return max(float(np.abs(field).max()) for field in jax.tree.leaves(u))
+
+
+def _least_step(controller: Any) -> float:
+    """The `dtmin` of a user's controller, or of the one that it wraps, or else 0."""
+    return float(getattr(getattr(controller, "controller", controller), "dtmin", None) or 0)
 
 
 def _cause(job: Job, end: Position) -> str:
@@ -58,10 +66,7 @@ def _cause(job: Job, end: Position) -> str:
     step = None if settings.dt is None else float(settings.dt)
     ahead, nudge = (1e-9 * t + 1e-30, 1e-9) if step is None else (step, 1e-3)
     if end.status == Status.NOT_FINITE and settings.is_adaptive:
-        ahead = float(
-            getattr(getattr(settings.controller, "controller", settings.controller), "dtmin", None)
-            or ahead
-        )
+        ahead = _least_step(settings.controller) or ahead  # that step was forced
     if (
         not exploded
         and not is_traced(job.functions)
@@ -79,9 +84,11 @@ def _cause(job: Job, end: Position) -> str:
             "get adaptive stiff steps."
         )
     if end.status == Status.STALLED:
-        likely = "The solution seems to blow up." if exploded else "Is the source singular there?"
-        if problem.source is None:
-            likely = 'With no source, the scheme is unstable: above sp = 4, take "monotone".'
+        likely = "The solution seems to blow up." if exploded else ""
+        if problem.source is not None:
+            likely = likely or "Is the source singular there?"
+        elif joint_properties(problem.op).may_be_unstable:
+            likely = 'Above sp = 4 this scheme can be unstable: take "monotone".'
         return (
             f"The steps of {settings.name} shrank to nothing, with max |u| = {peak:.3g}. {likely} "
             "Stop earlier, with `ts` or an `event`, or loosen `rtol`. Declare a jump in "

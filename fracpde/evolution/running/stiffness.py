@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._fields import operator_list
+from ...operators.protocol import joint_properties
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.rkc import RKC
 from ..posing.probes import source_rate
@@ -48,7 +48,6 @@ def with_stiff_solver(job: Job) -> Job | None:
     if not (is_default and settings.is_adaptive and problem.source is not None):
         return None
     stiff = stiff_solver(problem)
-    has_waves = any(op is not None and op.is_complex() for op in operator_list(problem.op))
-    if has_waves and isinstance(stiff, RKC):
+    if joint_properties(problem.op).is_complex and isinstance(stiff, RKC):
         return None
     return job._replace(settings=dataclasses.replace(settings, solver=stiff))

@@ -13,6 +13,7 @@ from ..._fields import operator_list
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import CanBeEnlarged
 from ...grids.doubling import UNTRUSTED_NODES
+from ...operators.protocol import joint_properties
 from ..posing.probes import event_numbers, is_local_and_vanishes
 from ..posing.problem import EvolutionProblem
 
@@ -49,9 +50,11 @@ def regrid_refusal(problem: EvolutionProblem, t_end: float, event: Any = None) -
         return "changes L, which on this grid is the size of the domain. Leave `regrid` out."
     if min(grid.shape) < UNTRUSTED_NODES:
         return f"needs {UNTRUSTED_NODES} nodes or more on each axis; received {grid.shape}."
-    for op in operator_list(problem.op):
-        if op is not None and (reason := op.obstacle_to_regridding()):
-            return f"{reason} Leave `regrid` out and choose a larger L."
+    properties, remedy = joint_properties(problem.op), "Leave `regrid` out and choose a larger L."
+    if properties.has_drift:
+        return f"follows a solution about the centre, and a `Drift` moves it or holds it. {remedy}"
+    if properties.is_complex:
+        return f"moves the nodes apart, and a wave keeps its length as it spreads. {remedy}"
     for u0 in jax.tree.leaves(on_host(problem.u0)):
         if not grid.outside.decays(u0, negligible=1e-14):
             level = max(np.abs(face.outermost).max() for face in grid.outside.faces(u0))

@@ -14,7 +14,7 @@ from ..._arrays import float_dtype, frozen, is_traced, namespace, on_host
 from ..._checks import integer, numeric, require, scalar, shaped
 from ..._fields import field_keys, operator_list
 from ..._warnings import current_trial
-from ...operators.base import loosest_rtol
+from ...operators.protocol import joint_properties
 from ...solvers import rosenbrock
 from ...solvers.base import AbstractStiffIntegrator, innermost, splits_terms
 from ...solvers.etdrk4 import ETDRK4
@@ -103,7 +103,7 @@ def make_settings(
         rtol = on_host(frozen(numeric("rtol", given.rtol)))
         rtol = namespace(rtol).clip(rtol.max(), 1e-12, 1e-4)
     elif rtol is None:
-        rtol = loosest_rtol(operator_list(problem.op))
+        rtol = joint_properties(problem.op).default_rtol
         if trial is not None:
             rtol = trial.rtol = trial.rtol if is_traced(rtol) else min(float(rtol), trial.rtol)
     rtol = on_host(frozen(scalar("rtol", rtol, 0.0, 1.0)))
@@ -167,7 +167,7 @@ def _default_solver(problem: EvolutionProblem, needs_steps: bool) -> diffrax.Abs
     """The choice never depends on the value of s or p, so that changing them does not recompile."""
     operators = [op for op in operator_list(problem.op) if op is not None]
     is_complex = any(u.dtype.kind == "c" for u in jax.tree.leaves(problem.u0))
-    if all(op.is_diagonal() for op in operators):
+    if joint_properties(problem.op).is_diagonal:
         if problem.source is None and not needs_steps:
             return None
         # Without a source ETDRK4 has no error to control, and so cannot fit its steps to an event.
@@ -176,11 +176,11 @@ def _default_solver(problem: EvolutionProblem, needs_steps: bool) -> diffrax.Abs
     if isinstance(stiff := stiff_solver(problem), Rosenbrock):
         return stiff
     # RKC is stable only near the real axis, and drifts and waves lie along the imaginary one.
-    terms = [term for op in operators for _, term in op.terms()]
-    only_drifts_left = all(term.is_diagonal() or not term.diffuses() for term in terms)
-    if any(term.is_diagonal() for term in terms):
-        carried = only_drifts_left and any(term.carries() for term in terms)
-        return ETDRK4() if carried or is_complex else stiff
+    terms = [term.properties for op in operators for _, term in op.terms()]
+    only_drifts_left = all(term.is_diagonal or not term.diffuses for term in terms)
+    if any(term.is_diagonal for term in terms):
+        drifts = only_drifts_left and any(term.has_drift for term in terms)
+        return ETDRK4() if drifts or is_complex else stiff
     return diffrax.Tsit5() if only_drifts_left else stiff
 
 

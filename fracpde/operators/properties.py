@@ -1,0 +1,71 @@
+"""What solvers and checks need to know of an operator, and how that combines."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import Self
+
+import numpy as np
+
+from .._arrays import Numbers, namespace
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Properties:
+    """The defaults are those of a nonlinear diffusion. What depends on s or p may be traced."""
+
+    #: Whether it is linear, and so acts on complex values too.
+    is_linear: bool = False
+    #: Whether it is linear with a known exponential.
+    is_diagonal: bool = False
+    #: Whether it makes real values complex.
+    is_complex: bool = False
+    #: Whether it has a part that is not a drift.
+    diffuses: bool = True
+    #: Whether it transports u, so that errors in the far tail can return to the core.
+    has_drift: bool = False
+    #: Whether its scheme is made for data with jumps.
+    allows_jumps: bool = False
+    #: Whether op(u) is singular at the extrema of a smooth u.
+    has_cusps: Numbers = False
+    #: Whether its scheme has weights of both signs at an order where that can make u blow up.
+    may_be_unstable: Numbers = False
+    #: The tolerance of time steps that suits its accuracy in space.
+    default_rtol: Numbers = 1e-6
+    #: The largest factor for `grid.refined` within its own limits on size.
+    max_refinement: float = math.inf
+
+    @classmethod
+    def together(cls, parts: Iterable[Self]) -> Self:
+        """Those of a sum of operators, or of the operators of a system."""
+        parts = list(parts)
+
+        def largest(values: list[Numbers]) -> Numbers:
+            return namespace(values).array(values).max()
+
+        return cls(
+            is_linear=all(x.is_linear for x in parts),
+            is_diagonal=all(x.is_diagonal for x in parts),
+            is_complex=any(x.is_complex for x in parts),
+            diffuses=any(x.diffuses for x in parts),
+            has_drift=any(x.has_drift for x in parts),
+            allows_jumps=all(x.allows_jumps for x in parts),
+            has_cusps=largest([x.has_cusps for x in parts]),
+            may_be_unstable=largest([x.may_be_unstable for x in parts]),
+            default_rtol=largest([x.default_rtol for x in parts]),
+            max_refinement=min(x.max_refinement for x in parts),
+        )
+
+    def times(self, coefficient: Numbers) -> Self:
+        """Those of a multiple of the operator."""
+        return dataclasses.replace(self, is_complex=self.is_complex or np.iscomplexobj(coefficient))
+
+    def after_a_nonlinearity(self) -> Self:
+        """Those of u ↦ op(φ(u))."""
+        return dataclasses.replace(self, is_linear=False, is_diagonal=False)
+
+
+#: Those of a field that has no operator.
+NO_OPERATOR = Properties(
+    is_linear=True, is_diagonal=True, diffuses=False, allows_jumps=True, default_rtol=0.0
+)
