@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint docs paper bench
+.PHONY: setup demo test lint coverage wheel docs paper bench
 
 setup: .venv/.installed
 
@@ -15,12 +15,23 @@ demo: setup
 	$(BIN)/python examples/demo.py
 
 test: setup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -q
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -q $(PYTEST_OPTIONS)
 
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# It reports on the last `make test PYTEST_OPTIONS=--cov`.
+coverage: setup
+	@for part in 'fracpde/_*.py' $(patsubst %/__init__.py,'%/*',$(wildcard fracpde/*/__init__.py)); do \
+		printf '%-22s %% of lines and branches: ' "$$part"; \
+		$(BIN)/coverage report --include="$$part" --format=total --fail-under=90 || exit 1; \
+	done
+
+wheel:
+	.ci/wheel
 
 .venv/.docs: .venv/.installed
 	$(BIN)/python -m pip install --quiet --editable ".[docs]"
