@@ -1,7 +1,6 @@
 import gc
 import os
 from importlib.metadata import version
-from pathlib import Path
 
 os.environ["MPLBACKEND"] = "agg"
 # Each core has a worker, so more threads would only spin.
@@ -25,15 +24,6 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 # JAX's caches hold millions of objects, which the collector would walk again and again.
 gc.set_threshold(200_000, 50, 1000)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def room_for_code():
-    """Compiled code takes memory maps. Linux allows 65,530, and past that XLA crashes."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""How much of a function a grid fails to hold. All of it runs on the host.
+"""How much of a function a grid fails to resolve. All of it runs on the host.
 
 A resolved function has a cosine series, in the grid's uniform variable, that has died out before
 the finest third of the modes, and it has levelled off before the outermost nodes.
@@ -44,7 +44,7 @@ class Unresolved(NamedTuple):
         return "Raise L and N, move `center`" if may_be_off_centre else "Raise L and N"
 
     def in_words(self, grid: MonitoredGrid) -> str:
-        """The size and the place of the doubt."""
+        """Its size and its place."""
         percent = float(f"{100 * min(self.share, 1):.2g}")
         return f"about {percent:g}% of its range is in doubt, {self.place(grid)}"
 
@@ -86,7 +86,7 @@ class Inspection:
         return worst
 
     def edge(self, at_infinity: Any = None, feeds_back: bool = False) -> Unresolved:
-        """The doubt that comes of u not having levelled off by the outermost nodes.
+        """The error that may come of u not having levelled off by the outermost nodes.
 
         It is a share of the change of u over the outer two thirds of the grid's reach, which is
         larger if a source or a drift `feeds_back` what happens there; or a share of the distance of

@@ -14,7 +14,7 @@ def convergence(found: Converged, ax: Axes | None = None, *, tol: float | None =
     """The history of `converge`: the estimated error against the number of nodes.
 
     An attempt that served only to place the grid has no estimate. It is drawn hollow, at the share
-    of the result that its grid barely held, or as a cross at 1 if it failed. A star marks the
+    of the result that its grid left unresolved, or as a cross at 1 if it failed. A star marks the
     result, and `tol` adds a line.
 
     Example:

@@ -118,7 +118,7 @@ class _Outcome(NamedTuple):
         return [box for box in found if box is not None]
 
     @property
-    def doubt(self) -> str | None:
+    def grid_warning(self) -> str | None:
         return next((message for message, of_grid in self.trial.warnings if of_grid), None)
 
 
@@ -159,14 +159,17 @@ class _Search:
             self.ticker.tick(f"estimated error {error:.1e}")
             coarse, best = best, finer
             is_sure = len(differences) > 1 or change < self.tol / 30
-            if is_sure and error <= self.tol and best.doubt is None:
+            if is_sure and error <= self.tol and best.grid_warning is None:
                 return best, error, None
             if limit := self._stagnation(best, differences, place):
                 break
             self.scaling = self._better_scaling(coarse, best, change)
-        if best.doubt is not None:
-            error, limit = max(error, best.trial.share), f"{limit} {best.doubt.split('. ')[0]}."
-        return best, error, None if error <= self.tol and best.doubt is None else limit
+        if best.grid_warning is not None:
+            error, limit = (
+                max(error, best.trial.share),
+                f"{limit} {best.grid_warning.split('. ')[0]}.",
+            )
+        return best, error, None if error <= self.tol and best.grid_warning is None else limit
 
     def _try(self, grid: AbstractGrid, on_sample: Any = None) -> _Outcome:
         self.ticker.tick(f"trying {grid!r}")

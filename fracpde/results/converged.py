@@ -25,7 +25,7 @@ _HISTORY = {
 
 @dataclasses.dataclass(frozen=True)
 class Attempt:
-    """One call of `compute`: its `grid`, the share that this barely held, and its `seconds`.
+    """One call of `compute`: its `grid`, the share that this left unresolved, and its `seconds`.
 
     `error` is the estimate for its result, or NaN if it served only to place the grid.
 

@@ -41,8 +41,9 @@ class Solution(eqx.Module):
     """The states `us`, time first, at the times `ts`, with the `mass` of each.
 
     `op` is the problem's operator. `sol[k]` is a `Snapshot` with its own grid, which differs from
-    one to the next after `regrid=True`. `resolution` is, for each snapshot, the share of u that
-    the grid barely holds. For a system, `us`, `mass` and `op` are tuples or dicts like `u0`.
+    one to the next after `regrid=True`. `resolution` is, for each snapshot, the share of u's
+    range that the grid leaves unresolved. For a system, `us`, `mass` and `op` are tuples or dicts
+    like `u0`.
 
     With T times, `us` has the shape `(T, *grid.shape)`, and `ts`, `mass` and `resolution` have
     `(T,)`.

@@ -13,11 +13,12 @@ from ...monitor import limits
 from ...monitor.measures import Inspection, Unresolved
 from ...operators.protocol import field_properties
 from .problem import EvolutionProblem
-from .source import SourceTerm, rates_of, read_source
+from .source import GOLDEN_RATIO, SourceTerm, rates_of, read_source
 
-#: Sources tend to vanish at round values, and not at the golden ratio.
-_UNROUND = 0.618
 _TIMES_PROBED = 17
+_NEIGHBOUR_SHARE = (
+    0.05  # of the response to a change at one node, that a derivative puts on the next
+)
 _EVENT_FORM = "`diffrax.Event(lambda t, y, args, **kwargs: ...)`"
 
 
@@ -96,7 +97,7 @@ def _probe_rates(problem: EvolutionProblem, t: float, pattern: np.ndarray) -> np
     u0, args = on_host(frozen((problem.u0, problem.args)))
 
     def state(u: np.ndarray) -> np.ndarray:
-        return (_UNROUND * (np.abs(u).max() or 1.0) * pattern).reshape(u.shape).astype(u.dtype)
+        return (GOLDEN_RATIO * (np.abs(u).max() or 1.0) * pattern).reshape(u.shape).astype(u.dtype)
 
     return np.reshape(
         rates_of(problem.source, t, jax.tree.map(state, u0), args), (-1, len(pattern))
@@ -112,9 +113,11 @@ def treats_nodes_alike(problem: EvolutionProblem, t: float) -> bool:
     size = problem.grid.size
     order = np.random.default_rng(0).permutation(size)
     uneven = 0.5 + order / size
-    level, plain, shuffled = (
-        _probe_rates(problem, t, pattern) for pattern in (np.ones(size), uneven, uneven[order])
-    )
+    patterns = np.ones(size), uneven, uneven[order]
+    try:
+        level, plain, shuffled = (_probe_rates(problem, t, pattern) for pattern in patterns)
+    except (ValueError, RuntimeError):  # it refuses a u that does not decay, as a potential does
+        return False
     return _is_negligible([level - level[:, :1], shuffled - plain[:, order]], [level, plain])
 
 
@@ -143,13 +146,16 @@ def fails_near(problem: EvolutionProblem, t: float, u: Any, ahead: float, nudge:
 
 
 def responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np.ndarray:
-    """Eight numbers that identify the source between two times, since functions have no `==`."""
+    """Eight numbers that identify the source between two times, since functions have no `==`.
+
+    Checkpoints hold these numbers, so how they are computed must never change.
+    """
     row = np.zeros(8)
     if problem.source is None:
         return row
     u0 = on_host(problem.u0)
     shape = problem.grid.shape
-    pattern = (np.arange(problem.grid.size).reshape(shape) * 0.6180339887498949 + 0.5) % 1
+    pattern = (np.arange(problem.grid.size).reshape(shape) * GOLDEN_RATIO + 0.5) % 1
     other = jax.tree.map(lambda v: v * (0.5 + pattern / 2).astype(v.dtype), u0)
     even = [start + (end - start) * (i + 1) / len(row) for i in range(len(row))]
     if problem.breakpoints is not None:  # the source need not be defined at the very end
@@ -219,7 +225,7 @@ def source_transports(problem: EvolutionProblem, functions: Functions) -> bool:
         for u in (u0, jax.tree.map(nudged, u0))
     )
     response = np.abs(moved - plain)
-    return bool(response[:, -1, *node].max() > 0.05 * response.max())
+    return bool(response[:, -1, *node].max() > _NEIGHBOUR_SHARE * response.max())
 
 
 def source_rate(problem: EvolutionProblem, t: float, u: Any) -> float:

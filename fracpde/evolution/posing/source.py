@@ -19,6 +19,10 @@ from ...functions.traced import TRACING_ERRORS, Traced
 
 Source = Callable[[Any, Any, Any], Any]
 
+#: Probes of a source are built from this. Sources tend to vanish at round values, and no symmetry
+#: of a grid repeats in the fractional parts of its multiples.
+GOLDEN_RATIO = 0.6180339887498949
+
 
 def checked_source(source: Source, u0: Any, args: Any) -> Source:
     """`source` in a form that JAX can trace, provided that its result suits `u0`."""

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..._arrays import frozen, on_host
 from ..._compilation import compiled
-from .source import SourceTerm
+from .source import GOLDEN_RATIO, SourceTerm
 
 CELLS = 1024
 _BLIND_CELLS = 4  # the longest step when the source is zero throughout
@@ -116,7 +116,7 @@ def _scan_source(
         return jnp.nan_to_num(lax.stop_gradient(found), posinf=0, neginf=0)
 
     first = rates(t0, probe)
-    pattern = 0.5 + (jnp.arange(first.size, dtype=float) * 0.6180339887) % 1
+    pattern = 0.5 + (jnp.arange(first.size, dtype=float) * GOLDEN_RATIO) % 1
     # An array that the source closes over is rather a shape than an amplitude, unless it is zero.
     others = (
         source.map_parameters(lambda x: _nonzero(x, lambda x: ~x.any())),

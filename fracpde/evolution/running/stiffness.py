@@ -14,6 +14,7 @@ from ..stepping.integration import Job
 from ..stepping.settings import stiff_solver, unknowns
 
 _STEPS_BETWEEN_LOOKS = 48
+_STIFF_DECAY = 0.15  # of the source's fastest mode in one step, from which it limits the steps
 _STEPS_WORTH_SAVING = 1500  # about the time that it takes to compile another solver
 
 
@@ -37,8 +38,8 @@ class StiffnessWatch:
         worth = max(_STEPS_WORTH_SAVING, 2 * min(unknowns(self.job.problem), 4000))
         if (self.end - t) < worth * step:
             return None
-        is_stiff = step * source_rate(self.job.problem, t, jax.tree.map(np.asarray, u)) < -0.15
-        return self.stiff_job if is_stiff else None
+        rate = source_rate(self.job.problem, t, jax.tree.map(np.asarray, u))
+        return self.stiff_job if -rate * step > _STIFF_DECAY else None
 
 
 def with_stiff_solver(job: Job) -> Job | None:
