@@ -26,6 +26,11 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 1000)
 
 
+def pytest_configure(config):
+    # In pyproject.toml this would import the package before coverage is measured.
+    config.addinivalue_line("filterwarnings", "error::fracpde.AccuracyWarning")
+
+
 @pytest.fixture
 def coarse():
     """For a test of an identity that holds on any grid, and so takes one too small to resolve u."""

@@ -117,7 +117,6 @@ def make_settings(
         solver = _default_solver(problem, needs_steps=given is not None or event is not None)
     if (adjoint := options.get("adjoint")) is None:
         adjoint = diffrax.RecursiveCheckpointAdjoint()
-    _check_adjoint(adjoint)
     meter = options.get("progress_meter")
     if not isinstance(meter, diffrax.AbstractProgressMeter | None):
         raise TypeError(
@@ -128,6 +127,7 @@ def make_settings(
         _check_solver(problem, solver, adaptive or (controller is None and dt is None), adaptive)
         tolerances = (given.rtol, given.atol, given.norm) if adaptive else (rtol, root_atol)
         solver = _with_tolerances(solver, *tolerances)
+    _check_adjoint(adjoint)
 
     max_steps = MAX_ADAPTIVE_STEPS if dt is None else _MAX_FIXED_STEPS
     if isinstance(adjoint, diffrax.DirectAdjoint):
