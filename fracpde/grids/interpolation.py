@@ -35,7 +35,10 @@ def local_interpolate(u: Array, position: Array, *, even: bool) -> Array:
     keeps the error proportional to the local values, far down a tail.
     """
     position = jnp.clip(position, None if even else 0, len(u) - 1)
-    first = jnp.floor(position) - (_STENCIL // 2 - 1)
+    # XLA computes the position twice, for the weights and for the indices, and may round the two
+    # differently. So the stencil must not change exactly at a node, where points often lie.
+    beside = jnp.finfo(position.dtype).eps ** 0.4
+    first = jnp.floor(position + beside) - (_STENCIL // 2 - 1)
     first = jnp.clip(first, None if even else 0, len(u) - _STENCIL)
     offsets = np.arange(_STENCIL, dtype=float)
     others = np.array([offsets[offsets != k] for k in offsets])

@@ -153,3 +153,11 @@ def test_import_changes_nothing_and_float32_warns_once():
     )
     assert result.returncode == 0, result.stderr
     assert result.stderr.count('jax.config.update("jax_enable_x64", True)') == 1
+
+
+@pytest.mark.parametrize(
+    "grid", [fp.LogRadialGrid(200, 1.0, 2, 1e10), fp.IntervalGrid(201)], ids=repr
+)
+def test_interpolation_at_a_node_gives_that_node_and_not_its_neighbour(grid):
+    u = np.arange(grid.size, dtype=float)
+    np.testing.assert_allclose(grid.interpolate(u, grid.axes[0]), u, atol=1e-6)
