@@ -29,6 +29,14 @@ class Symmetry(abc.ABC):
         """The weights of the midpoint rule on one axis, for cells of the lengths `dx`."""
 
     @abc.abstractmethod
+    def volumes_before(self, weights: np.ndarray) -> np.ndarray:
+        """For cells of these volumes, the signed volume from the centre to the start of each."""
+
+    @abc.abstractmethod
+    def enclosing(self, volumes: np.ndarray, dim: int) -> np.ndarray:
+        """The coordinates that have these signed volumes between them and the centre."""
+
+    @abc.abstractmethod
     def centre_for(self, point: Any) -> Any:
         """The place nearest to `point` at which a function of this symmetry can be centred."""
 
@@ -61,6 +69,15 @@ class Cartesian(Symmetry):
     def midpoint_weights(self, x: np.ndarray, dx: np.ndarray, dim: int) -> np.ndarray:
         return dx
 
+    def volumes_before(self, weights: np.ndarray) -> np.ndarray:
+        # Summed from the centre outwards, since the outer weights are huge.
+        half, middle = len(weights) // 2, len(weights) % 2 * weights[len(weights) // 2] / 2
+        edges = middle + np.r_[0, np.cumsum(weights[len(weights) - half :])]
+        return np.r_[-edges[::-1], edges[1 - len(weights) % 2 : -1]]
+
+    def enclosing(self, volumes: np.ndarray, dim: int) -> np.ndarray:
+        return volumes
+
     def centre_for(self, point: Any) -> Any:
         return point
 
@@ -91,6 +108,12 @@ class Radial(Symmetry):
             # r u is odd, which leaves the rule an error of Δ² u(0)/24 to remove.
             weights[:2] *= 1 - np.array([291, -17]) / 2880
         return weights
+
+    def volumes_before(self, weights: np.ndarray) -> np.ndarray:
+        return np.r_[0, np.cumsum(weights[:-1])]
+
+    def enclosing(self, volumes: np.ndarray, dim: int) -> np.ndarray:
+        return (volumes * dim / sphere_area(dim)) ** (1 / dim)
 
     def centre_for(self, point: Any) -> Any:
         return 0 * point

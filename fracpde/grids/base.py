@@ -22,6 +22,7 @@ from ..functions.pointwise import sample
 from ..geometry.outside import Outside
 from ..geometry.tensor import TensorAxes
 from ..monitor.checks import can_check, check_sample
+from .averaging import cell_averages
 from .capabilities import derivatives_of
 from .derivatives import Derivatives, lets_nothing_out
 from .measured import resample
@@ -84,10 +85,12 @@ class AbstractGrid(ShowsPublicMembers, eqx.Module):
         """Weights, in the grid's shape, such that Σ w u approximates ∫ u."""
         return on_device(self.host_weights())
 
-    def sample(self, f: Callable[..., Any]) -> Array:
+    def sample(self, f: Callable[..., Any], average: bool = False) -> Array:
         """The values at the nodes of `f(x, y, ...)`, or of `f(r)` on a radial grid.
 
-        It warns of a bump that lies wholly between the nodes.
+        It warns of a bump that lies wholly between the nodes. With `average`, each value is the
+        mean of `f` over the node's cell. That keeps the mass of data with jumps, which then
+        converges at second order and not at first. It cannot be taken under `jit` or `vmap`.
 
         `f` may be written with JAX, NumPy or `math`. The result has the shape `grid.shape`.
 
@@ -96,7 +99,12 @@ class AbstractGrid(ShowsPublicMembers, eqx.Module):
         >>> fp.Grid((8, 9)).sample(lambda x, y: x * y).shape
         (8, 9)
         """
-        return self.checked_sample("f", f)
+        if not average:
+            return self.checked_sample("f", f)
+        sampled = sample("f", f, *self.coordinates())
+        means = cell_averages(self.tensor, sampled.function)
+        check_sample(self, "f", sampled)
+        return means
 
     def integrate(self, u: Any) -> Array:
         """The integral of `u` over R^n.

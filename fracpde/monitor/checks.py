@@ -14,6 +14,7 @@ from .subject import MonitoredGrid
 
 OR_CONVERGE = "or let `converge` choose the grid."
 
+_WITH_JUMPS = ". It has jumps, so give its cell averages, `grid.sample(f, average=True)`"
 _OFF_THE_NODES = ", where it is quite different between the nodes or beyond them"
 
 
@@ -77,9 +78,18 @@ def check_sample(grid: MonitoredGrid, name: str, f: Sampled) -> None:
     if can_check(grid, u := f.values):
         show_to_trial(grid, f)
         fine = Oversampled.of(grid, f, on_host(u), thorough=False)
-        if fine is not None and fine.levels_off and (found := fine.hidden_feature()).share:
+        if fine is None or not fine.levels_off or not (found := fine.hidden_feature()).share:
+            return
+        if not _has_a_pole(grid, f, fine.extent):
             note_share(grid.shape, found.share)
             warn_unresolved(grid, f"`{name}`", found, _OFF_THE_NODES)
+
+
+def _has_a_pole(grid: MonitoredGrid, f: Sampled, extent: float) -> bool:
+    """Whether `f` is unbounded at the centre, as Coulomb's potential is. No grid resolves that."""
+    offsets = np.finfo(float).tiny ** 0.2 * grid.tensor.scales()
+    beside = f.on_product(list((np.array(grid.tensor.origin) + offsets)[:, None]))
+    return beside is not None and bool(np.abs(beside).max() > 10 * extent)
 
 
 def check_data(
@@ -109,7 +119,7 @@ def check_data(
         note_share(grid.shape, found.share)
     if found.share <= limit:
         return 0.0
-    how = "" if fine is None else _OFF_THE_NODES
+    how = "" if fine is None else _WITH_JUMPS if fine.has_jumps else _OFF_THE_NODES
     warn_unresolved(grid, f"`{name}` at t = 0", found, how)
     return found.share
 

@@ -115,6 +115,16 @@ class Oversampled:
         )
         return is_flat and not self.overflows
 
+    @property
+    def has_jumps(self) -> bool:
+        """Whether its steepest step is about as high between neighbours as over twice that way."""
+        for axis in range(self.values.ndim):
+            lines = np.moveaxis(self.values, axis, 0)
+            single, double = (np.abs(lines[k:] - lines[:-k]).max() for k in (1, 2))
+            if single > max(0.9 * double, limits.HIDDEN_FEATURE * self.extent):
+                return True
+        return False
+
     def hidden_feature(self) -> Unresolved:
         """The highest feature that the nodes about it give no sign of."""
         worst, values, extent = Unresolved(0.0, (0,) * self.u.ndim), self.everywhere, self.extent

@@ -1,0 +1,112 @@
+"""The mean of a function over the cell of each node.
+
+The cells are laid end to end from the centre, each with the volume that its node's weight says. So
+the sum of the weights times the means is the integral of the function, whatever its jumps.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import Numbers, frozen, is_staging, is_traced, on_device, on_host
+from .._memory import TooLargeError
+from ..geometry.tensor import TensorAxes
+
+# Boole's rule, and its difference from Simpson's. With the ends among its points, no single jump
+# escapes that difference. They are moved in a little, so that a jump on an edge is in neither cell.
+_FRACTIONS = np.linspace(1e-9, 1 - 1e-9, 5)
+_RULE = np.array([7, 32, 12, 32, 7]) / 90
+_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 180
+
+_TOLERANCE = 1e-7  # of the range of the function, for the error that one box makes in its cell
+_BATCH = 2**15  # points at a time. Calls of one shape compile nothing new.
+_MAX_FIRST_POINTS = 2 * 10**8
+_MAX_FURTHER_POINTS = 2**23  # on halved boxes, whose number along a curve doubles each time
+
+
+class _Boxes(NamedTuple):
+    """Parts of cells, with one row for each, and one column for each axis."""
+
+    cells: np.ndarray
+    starts: np.ndarray  # as fractions of the cell
+    width: float
+
+    def halved(self, chosen: np.ndarray) -> "_Boxes":
+        corners = np.array(list(np.ndindex((2,) * self.cells.shape[1]))) * self.width / 2
+        starts = self.starts[chosen][:, None] + corners[None]
+        cells = np.repeat(self.cells[chosen], len(corners), axis=0)
+        return _Boxes(cells, starts.reshape(cells.shape), self.width / 2)
+
+
+def cell_averages(axes: TensorAxes, f: Callable[..., Any]) -> Array:
+    """The means of `f`, which takes flat arrays. Boxes are halved where it is not smooth."""
+    shape = tuple(len(rule.nodes) for rule in axes.rules)
+    size, each = int(np.prod(shape)), len(_RULE) ** len(shape)
+    if size * each > _MAX_FIRST_POINTS:
+        raise TooLargeError(
+            f"`average=True` takes {each} points in each of {size} cells; the limit is "
+            f"{_MAX_FIRST_POINTS:.0e} in all. Lower N, or leave `average` out."
+        )
+    cells = np.indices(shape).reshape(len(shape), -1).T
+    boxes, budget, extent = _Boxes(cells, np.zeros(cells.shape), 1.0), _MAX_FURTHER_POINTS, 0.0
+    totals: Numbers = np.zeros(size)
+    while len(boxes.cells):
+        means, errors = _apply_rule(axes, f, boxes)
+        extent = extent or np.abs(np.nan_to_num(_known(means), posinf=0, neginf=0)).max()
+        share = boxes.width ** len(shape)
+        is_rough = errors * boxes.width > _TOLERANCE * extent
+        budget -= int(is_rough.sum()) * 2 ** len(shape) * each
+        is_rough &= budget >= 0 and boxes.width > 1e-8
+        done = np.flatnonzero(~is_rough)
+        index = np.ravel_multi_index(tuple(boxes.cells[done].T), shape)
+        totals = _added_at(totals, index, share * means[done])
+        boxes = boxes.halved(is_rough)
+    return on_device(totals.reshape(shape))
+
+
+def _apply_rule(axes: TensorAxes, f: Callable[..., Any], boxes: _Boxes) -> tuple[Numbers, Any]:
+    """The mean of `f` over each box, and an estimate of its error."""
+    count = boxes.cells.shape[1]
+    offsets = np.array(list(np.ndindex((len(_RULE),) * count))).T
+    weights = _RULE[offsets].prod(axis=0)
+    # Along each axis in turn, with Boole's rule along the others.
+    differences = (_DIFFERENCE[offsets] / _RULE[offsets] * weights[None]).T
+    rows, means, errors = max(1, _BATCH // len(weights)), [], []
+    for first in range(0, len(boxes.cells), rows):
+        chosen = np.arange(first, first + rows).clip(max=len(boxes.cells) - 1)
+        points = []
+        for k in range(count):
+            fractions = boxes.starts[chosen, k, None] + boxes.width * _FRACTIONS[offsets[k]][None]
+            unit = _in_cells(axes, k, boxes.cells[chosen, k, None], fractions)
+            points.append(axes.origin[k] + axes.scales()[k] * unit.ravel())
+        values = on_host(f(*points)).reshape(rows, -1)[: len(boxes.cells) - first]
+        means.append(values @ weights)
+        errors.append(np.abs(_known(values) @ differences).sum(axis=1))
+    return (jnp if is_traced(means) else np).concatenate(means), np.concatenate(errors)
+
+
+def _in_cells(axes: TensorAxes, axis: int, cells: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    """The coordinates, at L = 1, that leave these fractions of the volumes of cells behind them."""
+    weights = axes.rules[axis].weights
+    start = axes.symmetry.volumes_before(weights)
+    return axes.symmetry.enclosing(start[cells] + fractions * weights[cells], axes.dim)
+
+
+def _known(values: Numbers) -> np.ndarray:
+    if is_traced(known := frozen(values)) or is_staging():
+        raise ValueError(
+            "`average=True` looks for the jumps of a function, so it cannot run under jit or vmap. "
+            "Sample outside them, and pass the values in."
+        )
+    return np.asarray(known)
+
+
+def _added_at(totals: Numbers, index: np.ndarray, values: Numbers) -> Numbers:
+    totals = totals.astype(values.dtype)
+    if is_traced(totals, values):
+        return jnp.asarray(totals).at[index].add(values)
+    np.add.at(totals, index, values)
+    return totals
