@@ -36,7 +36,8 @@ class SolverError(RuntimeError):
 @functools.cache
 def _warn_of_float32() -> None:
     warn(
-        "JAX is running in float32, which ruins this method. Put "
+        "JAX is running in float32, which leaves results four or five digits, and fewer on large "
+        "grids or far down a tail. For more, put "
         '`jax.config.update("jax_enable_x64", True)` at the top of your program.'
     )
 

@@ -264,3 +264,14 @@ def test_convergence_tells_placing_from_refining():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError, IndexError), match=message):
         call(shot(FAR, cauchy))
+
+
+def test_a_run_that_spreads_over_decades_shows_every_curve():
+    op = fp.FractionalLaplacian(fp.Grid(96, 3.0), 0.7)
+    sol = fp.solve(fp.EvolutionProblem(op, lambda x: np.exp(-x * x)), [1, 1e6, 1e12], regrid=True)
+    ax = fp.plot.snapshots(sol)
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+    for line in ax.lines:
+        x, u = line.get_data()
+        (left, right), (low, high) = ax.get_xlim(), ax.get_ylim()
+        assert np.sum((left < x) & (x < right) & (low < u) & (u < high)) > 10

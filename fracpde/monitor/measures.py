@@ -121,11 +121,9 @@ def heaped_mass(grid: MonitoredGrid, u: np.ndarray) -> float:
     A tail heavier than r^(-n-1) runs past the last node, and piles up there.
     """
     masses = grid.host_weights() * np.abs(u)
-    if (
-        grid.outside.absorbs_mass
-        or not masses.any()
-        or Inspection(grid, u).spread < 0.9 * np.abs(u).max()
-    ):
+    outermost = [np.abs(face.outermost).max() for face in grid.outside.faces(u)]
+    # A front, or a bump on a constant, has no mass to speak of.
+    if not outermost or not max(outermost) < 0.1 * np.abs(u).max():
         return 0.0
     heap = 0.0
     for axis in range(u.ndim):

@@ -51,10 +51,9 @@ def with_far_field(
     # What is left has no mass, but for rounding, which a tiny shift would magnify.
     inverse = jnp.where((linear.symbol == 0) & (share == 1), 0.0, inverse)
     rest = linear.multiply(inverse, f - level - amount * bump)
+    on_level = jnp.where(shift == 0, 0.0, level) / jnp.where(shift == 0, 1.0, shift)
     corners = rest[np.ix_(*[list(grid.tensor.symmetry.ends)] * rest.ndim)]
-    return (
-        amount * image + rest - share * corners.mean() + level / jnp.where(shift == 0, 1.0, shift)
-    )
+    return amount * image + rest - share * corners.mean() + on_level
 
 
 def _gaussian(op: OperatorProtocol, shift: Array, grid: AbstractGrid) -> tuple[Array, Array]:

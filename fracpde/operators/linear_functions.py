@@ -16,6 +16,8 @@ from .assembled import AbstractDiagonal
 from .far_field import far_field_share, with_far_field
 from .protocol import OperatorProtocol
 
+_LEVEL_OF_A_TAIL = 1e-3  # of the peak
+
 
 def propagate(op: OperatorProtocol, u: Any, t: Any) -> Array:
     """See `AbstractOperator.propagate`."""
@@ -107,9 +109,12 @@ def _checked_riesz(op: OperatorProtocol, f: Array, shift: Any) -> Any:
         shown=order,
     )
     level = op.grid.outside.background(on_host(f))
+    # A solution on a grid ends in a small level, made of the mass that has left it. That is
+    # dropped, as it would hardly be felt from so far away.
+    decays = abs(level) <= _LEVEL_OF_A_TAIL * abs(on_host(f)).max()
     hint = "A constant has an infinite potential."
     return require(
-        shift, ~at_zero | (level == 0), "With `shift` = 0, `f` must decay at infinity", hint, level
+        shift, ~at_zero | decays, "With `shift` = 0, `f` must decay at infinity", hint, level
     )
 
 

@@ -6,13 +6,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..grids.log_radial import LogRadialGrid
 from .frames import Field, Frame, Result, frames_of
 from .views import Curve, axis_label, one_axes, outwards, section, window
 
 Log = bool | Literal["loglog"]
 
 _MAX_LABELS = 8
+_WIDEST_RATIO = 30  # of the widths of curves that linear axes can show together
 _WIDENING = 4  # of the view, when u is logarithmic
 _DEPTH = 1e-9  # of its peak: a curve that falls further is not followed
 _BOUNDED_DEPTH = 1e-2  # the same beside a boundary, where every curve falls to zero
@@ -29,8 +29,7 @@ def snapshots(
 
     `log=True` puts |u| on a logarithmic axis and widens the view to show the tails.
     `log="loglog"` does the same with the distance to the right of the centre, so that a power law
-    is a straight line. A `LogRadialGrid` gets such axes anyway when its solutions differ greatly
-    in width.
+    is a straight line. Such axes are taken anyway if one curve is over 30 times as wide as another.
 
     Example:
 
@@ -45,6 +44,10 @@ def snapshots(
     curves = [section(frame) for frame in frames]
     windows = np.array([window(*c, frame.grid) for c, frame in zip(curves, frames, strict=True)])
     view, xlabel = (windows.min(), windows.max()), axis_label(grid.axis_names()[0])
+    widths = np.ptp(windows, axis=1)
+    spans_decades = not log and widths.max() > _WIDEST_RATIO * widths.min()
+    if spans_decades and grid.tensor.symmetry.has_mirror_images:
+        log = "loglog"
     if log == "loglog":
         curves, centre = [outwards(frame) for frame in frames], grid.origin[0]
         view = _decades(curves, np.abs(windows - centre).max(axis=1))
@@ -61,13 +64,12 @@ def snapshots(
         ax.legend(fontsize="small")
     ax.set(xlabel=xlabel, ylabel=frames[0].quantity(), xlim=view)
 
-    widths, spans_decades = windows[:, 1], isinstance(grid, LogRadialGrid)
     if log:
         low, high = _heights(drawn, view, grid.outside.absorbs_mass)
         is_signed = any(np.any(u[(view[0] < x) & (x < view[1])] < -low) for x, u in curves)
         ax.set_ylim(low, high)
         ax.set(yscale="log", ylabel=frames[0].quantity(modulus=is_signed))
-    elif spans_decades and widths.max() > 30 * widths.min():
+    elif spans_decades:
         peaks = [u.max() for _, u in curves]
         ax.set_xlim(1e-2 * widths.min(), 1e2 * widths.max())
         ax.set(xscale="log", yscale="log", ylim=(1e-4 * min(peaks), 3 * max(peaks)))

@@ -197,3 +197,25 @@ def test_unchecked_within_a_compiled_function_stays():
     op = fp.FractionalLaplacian(fp.Grid(33, 3.0), 0.5)
     problem = fp.EvolutionProblem(op, lambda x: jnp.exp(-(x**2)))
     assert np.isnan(resolution(300.0))
+
+
+def test_a_front_that_a_source_carries_has_no_heaped_mass():
+    grid = fp.Grid(128, 6.0)
+    op = 0.2 * fp.FractionalLaplacian(grid, 1.0)
+    problem = fp.EvolutionProblem(
+        op, lambda x: jax.scipy.special.erfc(x) / 2, lambda t, u, _: -grid.gradient(u)
+    )
+    exact = jax.scipy.special.erfc((grid.axes[0] - 1) / np.sqrt(1.8)) / 2
+    assert np.abs(fp.solve(problem, 1.0).us[0] - exact).max() < 1e-4
+
+
+@pytest.mark.parametrize("reads_time", [False, True])
+def test_a_source_may_take_the_potential_of_a_solution_with_a_tail(reads_time):
+    grid = fp.RadialGrid(64, 4.0, dim=3)
+    op = fp.FractionalLaplacian(grid, 0.5)
+
+    def source(t, u, args):
+        return 0.1 * (1 + reads_time * t) * u * op.resolvent(u, 0)
+
+    sol = fp.solve(fp.EvolutionProblem(op, lambda r: jnp.exp(-r * r), source), [0.0, 1.0])
+    assert 1 < sol.mass[1] / sol.mass[0] < np.exp(0.2)

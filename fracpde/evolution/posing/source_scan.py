@@ -107,7 +107,7 @@ def _scan_source(
         fractions = np.array([[1e-4, 0.25, 0.5, 0.75, 1 - 1e-4]])
         across = jnp.tile(stops, 2)[:, None] + jnp.clip(gaps, -dt, dt)[:, None] * fractions
     # Sources tend to vanish at such values as 0 and 1.
-    probe = jax.tree.map(lambda v: 0.7 * v + 0.1 * jnp.max(jnp.abs(v)), u)
+    probe = jax.tree.map(lambda v: _raised(0.7 * v, 0.1 * jnp.max(jnp.abs(v))), u)
 
     def rates(t: Array, state: Any, f: Callable[..., Any] = source, args: Any = args) -> Array:
         # Steps never evaluate it at a breakpoint, so at the end it need not be defined.
@@ -141,12 +141,17 @@ def _scan_source(
     # A source that relaxes u at a rate k can move it by no more than its own change over k.
     nudge = 1e-3 * jnp.max(jnp.array([jnp.max(jnp.abs(v)) for v in jax.tree.leaves(probe)]))
     nudge = jnp.where(nudge > 0, nudge, 1e-3)
-    nudged = rates(t0, jax.tree.map(lambda v: v + nudge, probe))
+    nudged = rates(t0, jax.tree.map(lambda v: _raised(v, nudge), probe))
     memory = jnp.maximum(1.0, (t1 - t0) * jnp.max(jnp.abs(nudged - first), axis=1) / nudge)
     spans = jnp.concatenate([jnp.full(CELLS + 1, cell), widths])
     return SourceScan(
         times, signals, reach, beside, moments, spans[:, None] * change / memory[None]
     )
+
+
+def _raised(u: Array, height: Array) -> Array:
+    """u plus a constant, but for its last nodes: a source may insist that u decays."""
+    return u.at[:-1].add(height.astype(u.dtype))
 
 
 def _nonzero(x: Any, is_zero: Callable[[Array], Array]) -> Any:
