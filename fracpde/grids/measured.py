@@ -103,7 +103,7 @@ def _missed(grid: MonitoredGrid, samples: Samples, box: Box) -> None:
 def _advice(grid: MonitoredGrid, box: Box) -> str:
     if not grid.adjustable:
         return "Check their origin and their unit, or choose a domain that fits them."
-    better = fitted(grid, [box])
+    better = fitted(grid, [box], grid.adjustable)
 
     def listed(values: Any) -> str:
         text = ", ".join(f"{x:.12g}" for x in values)

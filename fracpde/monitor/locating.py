@@ -50,8 +50,11 @@ def search(grid: MonitoredGrid, f: Sampled, left_out: float = LEFT_OUT) -> Box |
     else:
         return None
     best = next(x for x in looks if x.extent >= 0.9 * widest)
+    growth = 1.0
     for _ in range(2):
         box = box_of(best.axes, best.values)
-        if box is not None and (closer := look(fitted(grid, [box]))).extent:
-            best = closer
+        if box is not None and (closer := look(fitted(grid, [box], grid.adjustable))).extent:
+            best, growth = closer, closer.extent / best.extent
+    if growth > 2:  # it is ever higher from closer by: a pole, which has no scale
+        return None
     return box_of(best.axes, best.values, left_out)

@@ -1,6 +1,6 @@
 """Where a function varies, and so where a grid should lie."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -33,11 +33,14 @@ def box_of(axes: list[np.ndarray], u: np.ndarray, left_out: float = LEFT_OUT) ->
     return np.array(box)
 
 
-def fitted(grid: AnyGrid, boxes: list[Box]) -> AnyGrid:
-    """`grid` about the middle of the boxes, at a scale between the narrowest and the widest."""
+def fitted(grid: AnyGrid, boxes: list[Box], adjustable: tuple[str, ...]) -> AnyGrid:
+    """`grid` about the middle of the boxes, at a scale between the narrowest and the widest.
+
+    Only those of "center" and "L" that are `adjustable` change.
+    """
     low, high = np.array(boxes).transpose(2, 0, 1)
     centre = np.array(grid.tensor.origin)
-    if "center" in grid.adjustable:
+    if "center" in adjustable:
         middle = (np.fmin.reduce((low + high) / 2) + np.fmax.reduce((low + high) / 2)) / 2
         centre = np.where(np.isnan(middle), centre, middle)
     reach = np.maximum(high - centre[None], centre[None] - low)
@@ -45,13 +48,12 @@ def fitted(grid: AnyGrid, boxes: list[Box]) -> AnyGrid:
     scales = np.where(scales > 0, scales, grid.tensor.scales())
     # Round values read better, and a centre of nearly 0 is better exactly 0.
     unit = 10.0 ** np.floor(np.log10(scales / 20))
-    return placed(grid, scales, np.round(centre / unit) * unit + 0.0)
+    if "center" in adjustable:
+        rounded = np.round(centre / unit) * unit + 0.0
+        grid = grid.replace(origin=tuple(float(f"{c:.12g}") for c in rounded))
+    return placed(grid, scales) if "L" in adjustable else grid
 
 
-def placed(grid: AnyGrid, scales: np.ndarray, centre: Any = None) -> AnyGrid:
-    """`grid` at other scales, to three digits, and about another centre."""
-    rounded = np.array([float(f"{L:.3g}") for L in scales]).reshape(np.shape(grid.L))
-    grid = grid.with_scale(rounded)
-    return (
-        grid if centre is None else grid.replace(origin=tuple(float(f"{c:.12g}") for c in centre))
-    )
+def placed(grid: AnyGrid, scales: np.ndarray) -> AnyGrid:
+    """`grid` at other scales, to three digits."""
+    return grid.with_scale(np.reshape([float(f"{L:.3g}") for L in scales], np.shape(grid.L)))

@@ -101,6 +101,7 @@ def test_it_stops_when_its_time_is_up():
     with pytest.warns(fp.AccuracyWarning, match="raise `seconds`"):
         found = fp.converge(lambda g: g.sample(gaussian), LINE, 1e-12, seconds=1e-9, progress=False)
     assert len(found.history) <= 2
+    assert found.limit == "It ran out of time: raise `seconds`."
 
 
 @pytest.mark.parametrize(
@@ -139,3 +140,43 @@ def test_an_event_without_a_root_finder_is_pointed_out():
 
     with pytest.warns(fp.AccuracyWarning, match="no root finder"):
         fp.converge(compute, LINE, 1e-2, progress=False)
+
+
+def test_a_pole_of_the_potential_does_not_draw_the_grid_into_it():
+    def levels(grid):
+        return fp.eigenpairs(fp.FractionalLaplacian(grid, 1.0), 2, lambda r: -1 / r).values
+
+    found = fp.converge(levels, fp.RadialGrid(128, L=10, dim=3), 1e-3, progress=False)
+    assert error(found.value, [-1 / 4, -1 / 16]) < 1e-3
+
+
+def test_what_is_kept_stays():
+    def compute(grid):
+        return grid.sample(lambda x: gaussian((x - 3) / 2))
+
+    for keep, stay in [
+        ("L", [True, False]),
+        (["center"], [False, True]),
+        (("L", "center"), [True] * 2),
+    ]:
+        found = fp.converge(compute, fp.Grid(32, 0.9), 1e-3, keep=keep, progress=False)
+        grids = [attempt.grid for attempt in found.history]
+        assert [all(x.L == 0.9 for x in grids), all(x.center == 0 for x in grids)] == stay
+    with pytest.raises(ValueError, match="`keep` may hold"):
+        fp.converge(compute, LINE, keep=("N",))
+
+
+def test_it_returns_its_best_grid_if_finer_ones_go_wrong():
+    def spoilt(grid):
+        return 1 + 1e-3 / grid.size + 1e-15 * grid.size**5
+
+    def failing(grid):
+        if grid.size > 128:
+            raise fp.SolverError("Too stiff.")
+        return 1 + 1 / grid.size
+
+    with pytest.warns(fp.AccuracyWarning, match="too slowly"):
+        found = fp.converge(spoilt, fp.Grid(16), 1e-7, progress=False)
+    assert abs(found.value - 1) < found.error < 1e-4
+    with pytest.warns(fp.AccuracyWarning, match="failed on a finer grid: Too stiff"):
+        assert fp.converge(failing, fp.Grid(16), progress=False).grid.size == 128
