@@ -315,5 +315,8 @@ class Sum(AbstractOperator):
     def closed_over(self) -> Any:
         return [op.closed_over() for op in self._each()]
 
+    def towards_linear(self, fraction: float) -> Self:
+        return self._map(lambda op: op.towards_linear(fraction))
+
     def as_linear(self) -> AbstractOperator:
         return self._map(lambda op: op.as_linear())

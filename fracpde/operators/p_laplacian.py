@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, frozen, is_traced, on_host
+from .._arrays import Numbers, frozen, is_traced, on_device, on_host
 from .._checks import integer, require, scalar
 from .._compilation import compiled
 from .._memory import TooLargeError
@@ -17,13 +17,13 @@ from ..grids.capabilities import HasExterior
 from .assembled import AbstractAssembled
 from .base import AbstractOperator
 from .constants import integral_constant
-from .kernels.quadrature import exterior_weights
+from .kernels.quadrature import boundary_units, exterior_weights
 from .layout import Layout
 from .levels import cost
 from .levels.sum import assemble_levels
 from .linear import FractionalLaplacian
 from .memory import DEFAULT_BUDGET, fits_when_stored, parse_budget
-from .pair_sum import PairSum, build_strips
+from .pair_sum import Boundary, PairSum, build_strips
 from .phi import Phi
 from .properties import Properties
 from .protocol import checked_grid
@@ -224,6 +224,9 @@ class FractionalPLaplacian(AbstractOperator):
             return found
         return dataclasses.replace(found, default_rtol=cost.default_rtol(self.grid, p))
 
+    def towards_linear(self, fraction: float) -> Self:
+        return eqx.tree_at(lambda op: op.p, self, on_device(1 + (on_host(self.p) - 1) ** fraction))
+
     def as_linear(self) -> AbstractOperator:
         if is_traced(self.p) or on_host(self.p) != 2:
             return self
@@ -286,9 +289,9 @@ def _precompute(
     layout: Layout,
     mesh: Mesh | None,
     store: bool,
-) -> tuple[Any, Phi, Array | None]:
+) -> tuple[Any, Phi, Boundary | None]:
     kernel = recipe(grid, layout, s, p, weight(s, p))
-    exterior = (
-        weight(s, p) * exterior_weights(grid, s, p) if isinstance(grid, HasExterior) else None
-    )
+    exterior = None
+    if (units := boundary_units(grid, s)) is not None:
+        exterior = Boundary(weights=weight(s, p) * exterior_weights(grid, s, p, units), units=units)
     return build_strips(kernel, layout, mesh) if store else kernel, Phi(p), exterior

@@ -1,7 +1,8 @@
 """The pair sum (op u)_i = Σ_j S_ij Φ(u_i - u_j) / w_i, which every scheme shares."""
 
 import dataclasses
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -20,6 +21,17 @@ from .phi import Phi, SmoothedPhi, normalise, with_fastest_form
 from .sharding import devices_of, map_over_strips, sum_over_strips
 
 
+class Boundary(NamedTuple):
+    """What a bounded domain adds to the sum.
+
+    Differences are taken in `units` that shrink towards the boundary: the kernel multiplies
+    Φ((u_i - u_j) / (units_i + units_j)), and the `weights` of the exterior Φ(u_i / units_i).
+    """
+
+    weights: Array
+    units: Array
+
+
 class PairSum(AbstractAssembled):
     """The assembled `FractionalPLaplacian`.
 
@@ -30,7 +42,7 @@ class PairSum(AbstractAssembled):
     grid: AbstractGrid
     kernel: Array | AbstractKernel
     phi: Phi | SmoothedPhi
-    exterior: Array | None  # on a bounded grid, the weight of Φ(u_i - 0)
+    boundary: Boundary | None
     layout: Layout = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
@@ -104,16 +116,20 @@ def _apply(op: PairSum, u: Array) -> Array:
         return lax.scan(add, jnp.zeros(nodes.shape), strips)[0]
 
     strips = jnp.arange(layout.strips, dtype=jnp.int32), op.kernel if stored else None
-    shared = None if stored else op.kernel, op.phi, (flat[nodes], margins[nodes])
+    state = [flat[nodes], margins[nodes]]
+    if op.boundary is not None:
+        state.append(op.boundary.units[nodes])
+    shared = None if stored else op.kernel, op.phi, state
     first, second = jnp.split(sum_over_strips(accumulate, op.mesh)(strips, shared), 2, axis=1)
     total = layout.unfold(first + second) / weights
-    if op.exterior is not None:
-        total += op.exterior * op.phi.value(flat, margins)
+    if op.boundary is not None:
+        outside, units = op.boundary
+        total += outside * op.phi.value(flat / units, margins / units)
     return (total * scale ** (op.phi.p - 1)).reshape(u.shape)
 
 
 def _strip_sums(
-    layout: Layout, phi: Phi | SmoothedPhi, packed: Array, state: tuple, block: Array
+    layout: Layout, phi: Phi | SmoothedPhi, packed: Array, state: list[Array], block: Array
 ) -> Array:
     """What one strip adds to the nodes of its blocks, as (image, partner, slot).
 
@@ -122,18 +138,23 @@ def _strip_sums(
     """
     images, (_, height, width) = layout.images, layout.strip_shape
     windows = [lax.dynamic_slice_in_dim(x, block, layout.reach, 1) for x in state]
-    u_rows, margin_rows = (layout.into_tiles(x[:, 0].T) for x in windows)
-    u_columns, margin_columns = (x[layout.image_table].reshape(1, images, width) for x in windows)
+    # u, its margins and, in a bounded domain, its units.
+    by_row = [layout.into_tiles(x[:, 0].T) for x in windows]
+    by_column = [x[layout.image_table].reshape(1, images, width) for x in windows]
 
     @jax.checkpoint
-    def tile_sums(weights: Array, u: Array, margin: Array) -> tuple[Array, Array]:
-        flux = with_fastest_form(
-            phi,
-            lambda value: (
-                weights[:, None, :]
-                * value(u[:, :, None] - u_columns, margin[:, :, None] + margin_columns)
-            ),
-        )
+    def tile_sums(weights: Array, *rows: Array) -> tuple[Array, Array]:
+        def flux_by(value: Callable[[Array, Array], Array]) -> Array:
+            difference = rows[0][:, :, None] - by_column[0]
+            margin, *units = (
+                a[:, :, None] + b for a, b in zip(rows[1:], by_column[1:], strict=True)
+            )
+            if units:
+                inverse = 1 / units[0]
+                difference, margin = difference * inverse, margin * inverse
+            return weights[:, None, :] * value(difference, margin)
+
+        flux = with_fastest_form(phi, flux_by)
         # XLA would pull a `sum` into a library kernel that cannot fuse the table look-up.
         along_rows = flux.reshape(-1, width) @ np.ones(width)
         return along_rows.reshape(height, images), jnp.dot(
@@ -144,7 +165,7 @@ def _strip_sums(
         along_rows, along_columns = tile_sums(*tile)
         return columns + along_columns, along_rows
 
-    columns, rows = lax.scan(add, jnp.zeros(images * width), (packed, u_rows, margin_rows))
+    columns, rows = lax.scan(add, jnp.zeros(images * width), (packed, *by_row))
     columns = columns.reshape(images, images, layout.reach, layout.block_size)
     taken = sum(columns[layout.image_table[:, k], k] for k in range(images))
     given = rows.reshape(-1, images)[: layout.block_size].T[:, None]
@@ -158,9 +179,15 @@ def _jacobian(op: PairSum, u: Array) -> Array:
     if isinstance(strips, AbstractKernel):
         strips = build_strips(strips, op.layout, op.mesh)
     flat, margins, scale, weights = _normalise(op, u)
-    slope = op.phi.slope(flat[:, None] - flat[None, :], margins[:, None] + margins[None, :])
-    coupling = op.layout.unpack(strips) * slope * (scale ** (op.phi.p - 2) / weights)[:, None]
+
+    def slope(difference: Array, margin: Array, unit: Array | float) -> Array:
+        return op.phi.slope(difference / unit, margin / unit) / unit
+
+    units = 1.0 if op.boundary is None else op.boundary.units[:, None] + op.boundary.units[None, :]
+    slopes = slope(flat[:, None] - flat[None, :], margins[:, None] + margins[None, :], units)
+    factor = scale ** (op.phi.p - 2)
+    coupling = op.layout.unpack(strips) * slopes * (factor / weights)[:, None]
     diagonal = coupling @ jnp.ones_like(flat)
-    if op.exterior is not None:
-        diagonal += op.exterior * op.phi.slope(flat, margins) * scale ** (op.phi.p - 2)
+    if op.boundary is not None:
+        diagonal += op.boundary.weights * slope(flat, margins, op.boundary.units) * factor
     return jnp.where(jnp.eye(len(flat), dtype=bool), diagonal[:, None], -coupling)

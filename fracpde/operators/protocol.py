@@ -83,6 +83,10 @@ class OperatorProtocol(eqx.Module):
         """A linear operator that is known to equal this one, or else this one."""
         return self
 
+    def towards_linear(self, fraction: float) -> Self:
+        """The operator with (p - 1)^fraction in place of each p - 1, so that 0 gives p = 2."""
+        return self
+
     def resuming(self, saved: Any) -> Any:
         """This operator, with the defaults that it had when a checkpoint of it was `saved`."""
         return self

@@ -15,7 +15,12 @@ from ..grids.eigenbasis import Eigenbasis
 from .constants import spectral_constant
 from .kernels.base import AbstractKernel, Blend
 from .kernels.gaussian import GaussianKernel
-from .kernels.quadrature import QuadratureKernel, singularity_corrections, spectral_correction
+from .kernels.quadrature import (
+    QuadratureKernel,
+    boundary_units,
+    singularity_corrections,
+    spectral_correction,
+)
 from .kernels.spectral import spectral_kernel
 from .kernels.split import corrected_symbol, monotone_symbol
 from .layout import Layout
@@ -93,7 +98,8 @@ def _monotone_axis(
     grid: AbstractGrid, layout: Layout, s: Array, p: Array, factor: Array
 ) -> AbstractKernel:
     """The defining integral by the grid's own rule, corrected at the singularity."""
-    return QuadratureKernel(grid, s, p, factor, factor * singularity_corrections(s, p))
+    local = factor * singularity_corrections(s, p)
+    return QuadratureKernel(grid, s, p, factor, local, boundary_units(grid, s))
 
 
 def _corrected_axis(

@@ -1,8 +1,10 @@
 """The defining integral by direct quadrature, on the line and on radial grids."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from ..._special import smooth_step, zeta
@@ -18,7 +20,8 @@ from .sphere import SphericalMean
 class QuadratureKernel(AbstractKernel):
     """S_ij = C1 w_i w_j |x_i - x_j|^(-n-σ) (weight + local_|i-j|), averaged over angles if radial.
 
-    `local` holds the corrections for first and second neighbours.
+    `local` holds the corrections for first and second neighbours. In a bounded domain the weights
+    are given times (a_i + a_j)^(p-1), for the `units` a of `boundary_units`.
     """
 
     grid: AbstractProductGrid
@@ -27,8 +30,19 @@ class QuadratureKernel(AbstractKernel):
     local: Array
     beyond: Array
     mean: SphericalMean | None
+    units: Array | None
+    degree: Array  # p - 1
 
-    def __init__(self, grid: AbstractGrid, s: Array, p: Array, weight: Array, local: Array):
+    def __init__(
+        self,
+        grid: AbstractGrid,
+        s: Array,
+        p: Array,
+        weight: Array,
+        local: Array,
+        units: Array | None = None,
+    ):
+        self.units, self.degree = units, p - 1
         self.grid, self.sigma = as_product(grid), s * p
         constant = integral_constant(grid.dim, s, p) * grid.scales()[0] ** -self.sigma
         self.weight, self.local = constant * weight, constant * local
@@ -40,13 +54,16 @@ class QuadratureKernel(AbstractKernel):
         x, w = (jnp.asarray(a) for a in self.grid.tensor.rules[0])
         i, j = layout.pair_indices(block)
         distance = jnp.where(i == j, jnp.abs(x[i]) + 1, self.grid.separation(i, j))
+        rescaling: Any = 0.0
+        if self.units is not None:
+            rescaling = self.degree * jnp.log(self.units[i] + self.units[j])
         if self.mean is None:
-            plain = w[i] * w[j] * distance ** (-1 - self.sigma)
+            plain = w[i] * w[j] * jnp.exp(rescaling - (1 + self.sigma) * jnp.log(distance))
         else:
             # Logarithms, because the weights and the kernel each span hundreds of decades.
             outer = jnp.maximum(x[i], x[j])
             gap = jnp.where(i == j, 1.0, distance / outer * (x[i] + x[j]) / outer)
-            falloff = (self.grid.dim + self.sigma) * jnp.log(outer)
+            falloff = (self.grid.dim + self.sigma) * jnp.log(outer) - rescaling
             plain = jnp.exp(jnp.log(w[i]) + jnp.log(w[j]) - falloff + self.mean(jnp.log(gap)))
         apart, outermost = jnp.abs(i - j), jnp.abs(x) == x[-1]
         factor = self.weight + jnp.where(outermost[i] | outermost[j], self.beyond, 0.0)
@@ -54,8 +71,19 @@ class QuadratureKernel(AbstractKernel):
         return plain * factor
 
 
-def exterior_weights(grid: AbstractGrid, s: Array, p: Array) -> Array:
-    """C1 ∫ |x - y|^(-n-σ) dy outside a bounded grid's domain, for each node x.
+def boundary_units(grid: AbstractGrid, s: Array) -> Array | None:
+    """In a bounded domain, the distance of each node from the boundary, at L = 1, to the power s.
+
+    Solutions fall like that, so it is the natural unit for their differences. For large p the
+    weights beside the boundary would overflow, and Φ would underflow, in any common unit.
+    """
+    if not isinstance(grid, HasExterior):
+        return None
+    return grid.boundary_distances()[0].min(axis=1) ** lax.stop_gradient(s)
+
+
+def exterior_weights(grid: AbstractGrid, s: Array, p: Array, units: Array | float = 1.0) -> Array:
+    """C1 ∫ |x - y|^(-n-σ) dy outside a bounded grid's domain, times units^(p-1), for each node x.
 
     That is C1/σ times the integral, over all directions, of the distance to the boundary to the
     power -σ.
@@ -63,9 +91,8 @@ def exterior_weights(grid: AbstractGrid, s: Array, p: Array) -> Array:
     assert isinstance(grid, HasExterior)
     distances, solid_angles = grid.boundary_distances()
     log_distances = np.log(distances) + jnp.log(grid.scales()[0])
-    return (
-        integral_constant(grid.dim, s, p) / (s * p) * jnp.exp(-s * p * log_distances) @ solid_angles
-    )
+    powers = jnp.exp((p - 1) * jnp.log(units).reshape(-1, 1) - s * p * log_distances)
+    return integral_constant(grid.dim, s, p) / (s * p) * powers @ solid_angles
 
 
 def singularity_corrections(s: Array, p: Array) -> Array:
