@@ -281,7 +281,7 @@ def _review(seen: tuple[Any, ...]) -> Any:
         monitor.begin(scan)
         for k in np.flatnonzero(np.isfinite(ts)):
             shares[k] = monitor.look(ts[k], jax.tree.map(lambda u, k=k: u[k], us), expected.grid)
-        monitor.end(end, expected.grid)
+        monitor.end(end)
         if report:
             monitor.report()
         return shares

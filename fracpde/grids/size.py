@@ -12,8 +12,8 @@ from .base import AbstractGrid
 
 #: A tail is followed down to this share of the most that could stand there.
 TAIL = 1e-3
-#: A field counts as at rest while it is below this share of what it is about to gain, and as gone
-#: when it is below this share of its mass spread evenly over the grid.
+#: A field counts as at rest while it is below this share of what it is about to gain. A value is
+#: negligible below this share of the field's present mass, spread evenly over the grid.
 NEGLIGIBLE = 1e-6
 #: No error is asked to be below this share of the value itself, which rounding would prevent.
 ROUNDING = 1e-12
@@ -29,12 +29,10 @@ class Size(eqx.Module):
       Operators ignore constants, so a small bump on a large one is what must be accurate.
     - `gain` is what a source is about to add. A field at rest has no size of its own: it would
       follow the foot of a pulse through hundreds of decades, and could never pass a jump.
-    - `mass`, the initial ∫|u|, ends the pursuit of a field that dies out.
     """
 
     grid: AbstractGrid
     variation: Array
-    mass: Array
     gain: Array
 
     @classmethod
@@ -44,17 +42,16 @@ class Size(eqx.Module):
         variation = abs(u0 - grid.outside.far_value(u0)).max()
         # A constant has no variation to go by.
         variation = namespace(u0).where(variation > 1e-13 * abs(u0).max(), variation, jnp.inf)
-        mass = (grid.host_weights() * abs(u0)).sum()
-        return cls(grid.centred(), variation, mass, 0 * mass)
+        return cls(grid=grid.centred(), variation=variation, gain=0 * abs(u0).max())
+
+    @classmethod
+    def unknown(cls, grid: AbstractGrid) -> Self:
+        """The size of a quantity of which nothing is known beforehand."""
+        return cls(grid=grid, variation=jnp.full((), jnp.inf, float), gain=jnp.zeros(()))
 
     def on_grid(self, grid: AbstractGrid) -> Self:
         """The same field after regridding."""
         return dataclasses.replace(self, grid=frozen(grid).centred())
-
-    def unrelated(self) -> Self:
-        """The size of another quantity on the same grid, of which nothing is known."""
-        zero = 0 * self.mass
-        return dataclasses.replace(self, variation=zero + jnp.inf, mass=zero, gain=zero)
 
     def with_gain(self, gain: Array) -> Self:
         """The same, with a source about to add `gain`."""
@@ -68,12 +65,7 @@ class Size(eqx.Module):
             self.variation, jnp.max(jnp.abs(u - self.grid.outside.far_value(u)))
         )
         own = jnp.minimum(height + tail * self.grid.upper_bound(height), 2 * variation)
-        # In a bounded domain a field can die out altogether, and for p < 2 in finite time.
-        return (
-            own
-            + self.at_rest(u)
-            + (self.least_error(1.0) if self.grid.outside.absorbs_mass else 0.0)
-        )
+        return own + NEGLIGIBLE * self.mean(u) + self.at_rest(u)
 
     def at_rest(self, u: Array) -> Array:
         """The size that `u` takes from what it is about to gain."""
@@ -83,9 +75,10 @@ class Size(eqx.Module):
         """Whether `u` is negligible beside what it is about to gain."""
         return jnp.max(jnp.abs(u)) < NEGLIGIBLE * self.gain
 
-    def least_error(self, rtol: Any) -> Any:
-        """The error that is accepted however small u is."""
-        return rtol * NEGLIGIBLE * on_host(self.mass) / self.grid.host_weights().sum()
+    def mean(self, u: Array) -> Array:
+        """∫|u| over the volume of the grid."""
+        weights = self.grid.unit_weights()
+        return jnp.sum(weights / weights.sum() * jnp.abs(lax.stop_gradient(u)))
 
     def tolerance(self, before: Array, after: Array, rtol: Array, atol: Array | None) -> Array:
         """The error allowed at each node in a step. A user's `atol` replaces the floors."""
@@ -93,7 +86,7 @@ class Size(eqx.Module):
         if atol is None:
             # The steps that pass a jump from rest must still be long enough to advance the time.
             passable = jnp.where(self.is_at_rest(before), 1e-13 * self.gain, 0.0)
-            allowed = rtol * self.local(u) + self.least_error(rtol) + passable
+            allowed = rtol * self.local(u) + passable
         else:
             allowed = rtol * self.with_gain(0 * self.gain).local(u, tail=0.0) + atol
         least = jnp.minimum(rtol, ROUNDING) * jnp.abs(u) + jnp.finfo(allowed.dtype).tiny

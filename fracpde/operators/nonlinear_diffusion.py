@@ -18,7 +18,7 @@ from ..functions.on_host import OnHost
 from ..functions.pointwise import as_real_function, evaluate
 from ..functions.traced import Traced
 from ..grids.base import AbstractGrid
-from ..grids.size import Smoothing
+from ..grids.size import Size, Smoothing
 from .assembled import AbstractAssembled
 from .base import AbstractOperator
 from .properties import Properties
@@ -80,6 +80,9 @@ class NonlinearDiffusion(AbstractOperator):
 
     def for_evolution(self) -> Self:
         return type(self)(self.op.for_evolution(), self.phi)
+
+    def towards_linear(self, fraction: float) -> Self:
+        return type(self)(self.op.towards_linear(fraction), self.phi)
 
     def _at(self, u: np.ndarray) -> Numbers:
         with np.errstate(all="ignore"):
@@ -154,7 +157,9 @@ class Composition(AbstractAssembled):
         return dataclasses.replace(self, inner=self.inner.for_steps(dense), odd=True)
 
     def smoothed(self, smoothing: Smoothing) -> Self:
-        inner = self.inner.smoothed(dataclasses.replace(smoothing, size=smoothing.size.unrelated()))
+        inner = self.inner.smoothed(
+            dataclasses.replace(smoothing, size=Size.unknown(smoothing.size.grid))
+        )
         return dataclasses.replace(self, inner=inner, smoothing=smoothing)
 
     def warning(self, u: Any, elapsed: float = 0.0) -> str | None:

@@ -26,13 +26,14 @@ class FirstEigenpair(AbstractEquations):
     def start(self, u: Array) -> Array:
         """A positive `u`, normalised, and its Rayleigh quotient."""
         grid = self.op.grid
+        u /= jnp.max(u)
         u /= grid.integrate(u**self.p) ** (1 / self.p)
         return jnp.append(u.ravel(), grid.integrate(u * self.op(u) + self.potential * u**self.p))
 
     def _parts(self, x: Array, smoothing: Array) -> tuple[AbstractAssembled, Array, Array, Array]:
         """The smoothed operator, u, Φ(u) and Φ'(u)."""
-        grid, zero = self.op.grid, jnp.zeros(())
-        u, size = x[:-1].reshape(grid.shape), Size(grid, zero + jnp.inf, zero, zero)
+        grid = self.op.grid
+        u, size = x[:-1].reshape(grid.shape), Size.unknown(grid)
         squares = u * u + (smoothing * size.local(u, tail=1e-9)) ** 2
         power = squares ** (self.p / 2 - 1)
         op = self.op.smoothed(Smoothing(size, smoothing, 1.0, smoothing))

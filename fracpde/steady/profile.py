@@ -98,10 +98,7 @@ class _Profile(AbstractEquations):
     tolerance: ClassVar[float] = 1e-8
 
     def _smoothed(self, smoothing: Array) -> AbstractAssembled:
-        zero = jnp.zeros(())
-        return self.op.smoothed(
-            Smoothing(Size(self.op.grid, zero + jnp.inf, zero, zero), smoothing, 1.0, smoothing)
-        )
+        return self.op.smoothed(Smoothing(Size.unknown(self.op.grid), smoothing, 1.0, smoothing))
 
     def residual(self, x: Array, smoothing: Array) -> Array:
         v, drift = jnp.exp(x[:-2]), jnp.exp(x[-2])

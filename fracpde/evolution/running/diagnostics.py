@@ -10,7 +10,6 @@ import numpy as np
 from ..._arrays import on_host
 from ..._warnings import current_trial, is_checking, note_share, warn
 from ...grids.base import AbstractGrid
-from ...grids.size import Size
 from ...io.run import Run
 from ...monitor import limits
 from ...monitor.checks import OR_CONVERGE
@@ -103,7 +102,7 @@ class RunMonitor:
             return ""
         return f"It had gone wrong before that. {found.message(self.can_regrid)}"
 
-    def end(self, position: Position, grid: AbstractGrid) -> None:
+    def end(self, position: Position) -> None:
         """Look at the steps of a stretch of time."""
         expected = self.expected
         if position.status >= Status.STEP_LIMIT:
@@ -118,13 +117,8 @@ class RunMonitor:
                 f"{position.step_error:.1e} times the solution, so it is unstable or inaccurate. "
                 "Lower `dt`, or leave out `dt` and `solver` to get adaptive stiff steps.",
             )
-        fields = jax.tree.leaves(expected.u0), jax.tree.leaves(position.u)
-        for atol, u0, u in zip(expected.atols or (), *fields, strict=False):
-            if atol is None and grid.outside.absorbs_mass:  # there it dies out by right
-                continue
-            if atol is None:
-                atol = Size.of(expected.grid, u0).on_grid(grid).least_error(expected.rtol)
-            if 0 < (peak := np.abs(u).max()) < 100 * np.max(atol):
+        for atol, u in zip(expected.atols or (), jax.tree.leaves(position.u), strict=False):
+            if atol is not None and 0 < (peak := np.abs(u).max()) < 100 * np.max(atol):
                 self._note(
                     "tolerance",
                     f"The solution has fallen to {peak:.1e}, where `atol` = {np.max(atol):.1e} no "

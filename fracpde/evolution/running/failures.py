@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import frozen, is_traced, on_host
 from ..._checks import SolverError
 from ...operators.protocol import joint_properties
-from ...solvers.base import RESULTS
+from ...solvers.base import RESULTS, AbstractStiffIntegrator, innermost
 from ..posing.probes import fails_near
 from ..stepping.integration import Job
 from ..stepping.stepper import Position, Status
@@ -59,9 +59,12 @@ def _cause(job: Job, end: Position) -> str:
     peak = _peak(end.u)
     exploded = not peak < 1e6 * (_peak(problem.u0) or np.inf)
     if end.status == Status.STEP_LIMIT:
+        remedy = "or, if the problem is stiff, use `Rosenbrock()` or `RKC()`"
+        if isinstance(innermost(settings.solver), AbstractStiffIntegrator):
+            remedy = "or loosen `rtol`" if settings.is_adaptive else "or `dt`"
         return (
             f"{settings.name} reached the step limit, `max_steps` = {settings.max_steps}. Raise "
-            "it, or, if the problem is stiff, leave `solver` out or use `Rosenbrock()` or `RKC()`."
+            f"it, {remedy}."
         )
     step = None if settings.dt is None else float(settings.dt)
     ahead, nudge = (1e-9 * t + 1e-30, 1e-9) if step is None else (step, 1e-3)

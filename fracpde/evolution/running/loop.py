@@ -207,7 +207,7 @@ class Loop:
             raise_failure(self.job, now, self.monitor.cause_of_failure())
         self.t, self.u = now.t, now.u
         self.snapshots.counts = counts_after(self.snapshots.counts, now)
-        self.monitor.end(now, self.grid)
+        self.monitor.end(now)
         self.monitor.ask(self.term.vector_field.operators, float(now.t), now.u)
         if failed or now.status == Status.EVENT:
             self._keep(now.t, now.u)

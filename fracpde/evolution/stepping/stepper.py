@@ -18,6 +18,7 @@ from ...solvers.base import RESULTS, splits_terms
 from ...solvers.controllers import RelativeSteps
 from ...solvers.term import Equation, EvolutionTerm
 from ..posing.source_scan import SourceScan
+from . import extinction
 from .events import Event
 from .regrid import HasSpread
 
@@ -79,6 +80,7 @@ class State(NamedTuple):
     event_values: Any = None
     event_index: Any = None
     meter: Any = None
+    largest_means: Any = None  # of each field so far, if the steps follow the size of u
 
 
 class Stepper(eqx.Module):
@@ -136,6 +138,9 @@ class Stepper(eqx.Module):
             values = self.event.values(t, u, self.args, self.event_context())
             index = self.event.first_to_hold(values, values)
             status = jnp.where(index >= 0, Status.EVENT, status)
+        largest = None
+        if isinstance(self.controller, RelativeSteps):
+            largest = extinction.means(self.controller.sizes, u)
         state = State(
             position=position._replace(status=status),
             proposal=proposal,
@@ -147,6 +152,7 @@ class Stepper(eqx.Module):
             event_values=values,
             event_index=index,
             meter=meter,
+            largest_means=largest,
         )
         return _strongly_typed(state)
 
@@ -263,6 +269,13 @@ class Stepper(eqx.Module):
                 step_error = jnp.maximum(step_error, _relative(error, now.u, u))
 
         t, u = jnp.where(t > self.t1, self.t1, t), _select(keep, u, now.u)
+        largest = None
+        if isinstance(controller, RelativeSteps):
+            before, after = (extinction.means(controller.sizes, x) for x in (now.u, u))
+            largest = jnp.maximum(state.largest_means, after)
+            share_of_time = lax.stop_gradient((end - now.t) / (controller.rtol * end))
+            gone = extinction.have_died_out(before, after, largest, share_of_time)
+            u, jump = extinction.without(gone, u), jump | jnp.any(gone)
         result = RESULTS.where(keep & (solver_result != RESULTS.successful), solver_result, result)
         status = jnp.where(result != RESULTS.successful, Status.REFUSED, status)
         exhausted = (now.steps + 1 >= self.max_steps) & (t < self.t1)
@@ -297,6 +310,7 @@ class Stepper(eqx.Module):
             event_values=values,
             event_index=index,
             meter=meter,
+            largest_means=largest,
         )
         return jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, state)
 
