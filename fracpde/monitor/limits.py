@@ -43,3 +43,6 @@ OVERSHOOT = 3e-2
 #: Below this share of its initial range, what is left of u in a domain is the error of the steps
 #: (tests/steady/test_bounded.py).
 DIED_OUT = 1e-8
+#: If one node has more than this share of ∫|u|^p, the error of a first eigenvalue is measured on
+#: another grid (tests/steady/test_extremes.py).
+ON_ONE_NODE = 0.1

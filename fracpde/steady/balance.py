@@ -29,6 +29,11 @@ def lopsided_bump(grid: AbstractGrid) -> Array:
     return jnp.exp(-sum(jnp.square(2 * x - 0.3) for x in grid.tensor.unit_coordinates()))
 
 
+def _with_unit_peak(x: Array) -> Array:
+    peak = jnp.max(jnp.abs(x))
+    return x / jnp.where(peak > 0, peak, 1.0)
+
+
 class Balance(AbstractEquations):
     """The unknowns are the flat fields and then the multiples of the `patterns`.
 
@@ -42,6 +47,10 @@ class Balance(AbstractEquations):
     basis: Eigenbasis | None  # for the preconditioner, if the derivative is not dense
     patterns: Array
     conditions: Array
+    #: Whether the source is other than zero at u = 0, so that that is no solution.
+    is_forced: Array
+    #: Whether a mass or a value at infinity is among the conditions.
+    keeps_height: Array
 
     @classmethod
     def pinned(
@@ -49,13 +58,28 @@ class Balance(AbstractEquations):
     ) -> Self:
         """The equations with their freedoms found. `slides` is given if nothing fixes a place."""
         count = len(flatten(u0))
-        free = cls(equation, u0, orders, basis, jnp.zeros((0, count)), jnp.zeros((0, count)))
+        none, no = jnp.zeros((0, count)), jnp.array(False)
+        free = cls(
+            equation=equation,
+            u0=u0,
+            orders=orders,
+            basis=basis,
+            patterns=none,
+            conditions=none,
+            is_forced=no,
+            keeps_height=no,
+        )
         pairs = frozen(free)._freedoms(frozen(slides))
         patterns, conditions = (
-            jnp.stack([x / jnp.maximum(jnp.max(jnp.abs(x)), 1e-30) for x in column])
-            for column in zip(*pairs, strict=True)
+            jnp.stack([_with_unit_peak(x) for x in column]) for column in zip(*pairs, strict=True)
         )
-        return dataclasses.replace(free, patterns=patterns, conditions=conditions)
+        return dataclasses.replace(
+            free,
+            patterns=patterns,
+            conditions=conditions,
+            is_forced=jnp.any(frozen(free)._source(jnp.zeros(count)) != 0),
+            keeps_height=jnp.any(conditions[: len(jax.tree.leaves(u0)) + 1] != 0),
+        )
 
     @property
     def grid(self) -> AbstractGrid:
@@ -68,9 +92,8 @@ class Balance(AbstractEquations):
         bump = jnp.tile(lopsided_bump(grid).ravel(), len(fields))
         index = jnp.arange(len(weights))
         # A state with no special values, and a change with no symmetry between the fields.
-        probe = flatten(self.u0) + 0.1 * bump * jnp.maximum(
-            jnp.max(jnp.abs(flatten(self.u0))), 1e-3
-        )
+        peak = jnp.max(jnp.abs(flatten(self.u0)))
+        probe = flatten(self.u0) + 0.1 * bump * jnp.where(peak > 0, peak, 1.0)
         derivative = jax.linearize(lambda v: self._imbalance(v, jnp.array(1e-2)), probe)[1]
         owners = [index // count == k for k in range(len(fields))]
         change, *raised = jax.vmap(derivative)(
@@ -115,7 +138,7 @@ class Balance(AbstractEquations):
         grid, zero = self.grid, flatten(self.u0)
         count, shape = len(zero) // grid.size, self._source(zero)
         shape *= jnp.tile(jnp.broadcast_to(grid.outside.cutoff(), grid.shape).ravel(), count)
-        shape /= jnp.maximum(jnp.max(jnp.abs(shape)), jnp.finfo(shape.dtype).tiny)
+        shape = _with_unit_peak(shape)
         weights = jnp.tile(jnp.minimum(grid.unit_weights(), 1.0).ravel(), count)
 
         def is_short(log_height: Array) -> Array:
@@ -170,12 +193,16 @@ class Balance(AbstractEquations):
         return jnp.where(jnp.arange(len(x)) < len(v), jnp.where(size > 0, rate / size, 1.0), 0.0)
 
     def size(self, change: Array, x: Array) -> Array:
-        """The largest change of a field over its size, or over a little of the size it had."""
+        """The largest change of a field over its size.
+
+        On the way to u = 0 that would never fall. So if zero is a solution, a little of the size
+        of the guess counts too.
+        """
 
         def peaks(y: Array) -> Array:
             return jnp.max(jnp.abs(y[: self.patterns.shape[1]]).reshape(-1, self.grid.size), axis=1)
 
-        sizes = jnp.maximum(peaks(x), 1e-2 * peaks(self.start()))
+        sizes = jnp.maximum(peaks(x), jnp.where(self.is_forced, 0.0, 1e-2) * peaks(self.start()))
         sizes = jnp.maximum(sizes, 1e-4 * jnp.max(sizes))
         # From zero, any change is as large as the result.
         return jnp.max(peaks(change) / jnp.where(sizes > 0, sizes, 1.0))

@@ -1,53 +1,38 @@
 """The lowest eigenvalues of an operator with a potential, and their functions."""
 
-import threading
-import warnings
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse.linalg
 from jax import Array
 
-from .. import _unstable
 from .._arrays import (
-    Numbers,
-    float_dtype,
     frozen,
     is_staging,
     is_traced,
-    namespace,
     on_device,
     on_host,
 )
-from .._background import interruptibly, stoppable
+from .._background import stoppable
 from .._checks import SolverError, integer, require, when_known
-from .._compilation import compiled
-from .._linear_algebra import lowest_first
 from .._memory import TooLargeError, require_memory
-from .._progress import Ticker, report
+from .._progress import Ticker
 from .._threads import one_blas_thread
-from .._warnings import warn
+from .._warnings import note_share, warn
 from ..grids.base import AbstractGrid, map_grids
-from ..grids.capabilities import eigenbasis_of
 from ..monitor.checks import can_check, check_values
-from ..operators.assembled import MAX_DENSE_NODES, AbstractAssembled
+from ..operators.assembled import MAX_DENSE_NODES
 from ..operators.base import AbstractOperator
 from ..results.stationary import Eigenpairs
-from .first_eigenpair import FirstEigenpair
-from .newton import find_root
-from .preconditioning import is_small, rough_inverse
+from .linear_eigenpairs import dense_eigenpairs, iterated_eigenpairs
+from .nonlinear_eigenpair import check_peak, first_eigenpair
+from .preconditioning import is_small
+from .spectra import least_symbol
 
 #: Each iteration solves a dense problem of three times this size, which cannot be interrupted.
 MAX_ITERATED = 400
 
-_FILTERS = threading.Lock()  # those of `warnings` are shared, and two threads would mix them up
-_MAX_ITERATIONS = 400
 _DENSE_COPIES = 7  # of the matrix, which its inverse and LAPACK's workspace take
 _BLOCK_COPIES = 14  # of the block of vectors, which LOBPCG holds
-_HIGHEST_WALL = 1e12  # times the operator's own scale: a higher potential is no different
 
 
 @stoppable
@@ -95,11 +80,16 @@ def eigenpairs(
     with one_blas_thread(grid.size), Ticker("eigenpairs", progress, first=10.0):
         assembled = map_grids(AbstractGrid.centred, op.as_linear().assemble())
         if not is_linear:
-            values, functions = _nonlinear(op, assembled, V, degree + 1)
+            values, functions = first_eigenpair(op, V)
         elif is_dense:
-            values, functions = _dense(assembled, V, k)
+            values, functions = dense_eigenpairs(assembled, V, k)
         else:
-            values, functions = _iterative(assembled, op.tail_order(), V, k)
+            values, functions = iterated_eigenpairs(assembled, op.tail_order(), V, k)
+        known_op, *known = frozen((op, V, values, functions))
+        if not is_linear and can_check(known_op, known) and not is_staging():
+            known_V, (value,), (u,) = on_host(known)
+            if not check_peak(known_op, known_V, float(value), u):
+                return Eigenpairs(values, functions, grid)
     when_known(_review, grid, assembled, V, values, functions)
     return Eigenpairs(values, functions, grid)
 
@@ -123,153 +113,6 @@ def _checked_potential(grid: AbstractGrid, potential: Any) -> Array:
     return on_device(require(V, -np.inf < V, "`potential` must be bounded below", hint))
 
 
-def _walled(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
-    """The potential with its walls cut to a finite height, and the operator's own scale."""
-    bump = op.grid.outside.bump(V, 1.0 + op.grid.dim)
-    scale = frozen(jnp.abs(op.grid.integrate(bump * op(bump))) / op.grid.integrate(bump**2))
-    return jnp.minimum(V, frozen(jnp.min(V)) + _HIGHEST_WALL * scale), scale
-
-
-def _signed(functions: Numbers) -> Numbers:
-    """With the sign that makes the first of the largest values positive."""
-    xp, flat = namespace(functions), functions.reshape(len(functions), -1)
-    first = (abs(flat) > 0.999 * abs(flat).max(axis=1, keepdims=True)).argmax(axis=1)
-    return (flat * xp.sign(flat[xp.arange(len(flat)), first])[:, None]).reshape(functions.shape)
-
-
-def _least_symbol(op: AbstractAssembled) -> Any:
-    """The bottom of the operator's own spectrum on the whole space."""
-    linear, _ = op.split()
-    return 0.0 if linear is None else linear.symbol.min()
-
-
-def _dense(op: AbstractAssembled, V: Array, k: int) -> tuple[Array, Array]:
-    matrix, shift = on_host(_positive_matrix(op, V))
-    values, vectors = lowest_first(matrix)
-    functions = vectors[:, :k].T / op.grid.host_weights().reshape(1, -1) ** 0.5
-    return on_device(values[:k] + shift), on_device(_signed(functions.reshape(k, *V.shape)))
-
-
-@compiled
-def _positive_matrix(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
-    """op + V - shift as a symmetric matrix, and a shift that lies below the spectrum."""
-    (V, scale), root = _walled(op, V), jnp.sqrt(op.grid.weights).ravel()
-    shift = frozen(jnp.min(V) + _least_symbol(op) - scale)
-    matrix = root[:, None] * op.jacobian(op.grid.outside.bump(V, 1.0)) / root[None, :]
-    return matrix + jnp.diag(V.ravel() - shift), shift
-
-
-def _iterative(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Array, Array]:
-    """By SciPy's LOBPCG, on the host. Rayleigh quotients then carry the derivatives."""
-    known, order, walled = frozen((op, order, _walled(op, V)[0]))
-    if is_traced(known, order, walled) or is_staging():
-        raise ValueError(
-            f"On {V.size} nodes `eigenpairs` iterates on the host, so it cannot run under jit or "
-            "vmap. Call it outside them, where `jax.grad` of its values works, or lower N."
-        )
-    root, basis = np.sqrt(known.grid.host_weights()), eigenbasis_of(known.grid)
-
-    def on_columns(f: Any, *fixed: Any) -> Any:
-        def apply(X: np.ndarray) -> np.ndarray:
-            images = []
-            for x in X.reshape(V.size, -1).T:
-                images.append((root * np.asarray(f(*fixed, x.reshape(V.shape) / root))).ravel())
-            return np.stack(images, axis=1)
-
-        return apply
-
-    A = on_columns(_with_potential, known, walled)
-    M = on_columns(_rough, known, basis, np.asarray(order), walled)
-    envelope = (root * np.asarray(known.grid.outside.bump(walled, 2.0 + V.ndim))).reshape(-1, 1)
-    iterations = 0
-
-    def counted(X: np.ndarray) -> np.ndarray:
-        nonlocal iterations
-        iterations += 1
-        return M(X)
-
-    def iterate() -> np.ndarray:
-        noise = np.random.default_rng(0).standard_normal((V.size, k + 2))
-        start = np.linalg.qr(M(M(envelope * noise)))[0]
-        return scipy.sparse.linalg.lobpcg(
-            A, start, M=counted, largest=False, tol=1e-8, maxiter=_MAX_ITERATIONS
-        )[1]
-
-    with _FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # its result is judged here
-        vectors = interruptibly(
-            iterate, waiting=lambda: report(f"iteration {iterations} of at most {_MAX_ITERATIONS}")
-        )
-    functions = on_device(_signed(vectors[:, :k].T.reshape(k, *V.shape) / root))
-    values = jax.vmap(lambda u: _quotient(op, _walled(op, V)[0], u))(functions)
-    found = vectors[:, :k]
-    left = np.linalg.norm(M(A(found) - found * np.asarray(frozen(values))), axis=0)
-    if left.max() > 1e-4:
-        warn(f"`eigenpairs` did not converge: its functions are off by about {left.max():.0e}.")
-    return values, _without_derivative(functions, values)
-
-
-@jax.custom_jvp
-def _without_derivative(functions: Array, values: Array) -> Array:
-    return functions
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    """NaN in forward mode and an error in reverse, rather than a zero that would be wrong."""
-    reason = "On so large a grid, only the `values` of `eigenpairs` can be differentiated."
-    change = _unstable.nondifferentiable_backward(jnp.sum(tangents[1]), msg=reason)
-    return primals[0], change * jnp.full_like(primals[0], jnp.nan)
-
-
-@compiled
-def _with_potential(op: AbstractAssembled, V: Array, u: Array) -> Array:
-    return op(u) + V * u
-
-
-@compiled
-def _rough(op: AbstractAssembled, basis: Any, order: Array, V: Array, r: Array) -> Array:
-    return rough_inverse(
-        basis, op, order, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + _walled(op, V)[1]
-    )(r)
-
-
-def _quotient(op: AbstractAssembled, V: Array, u: Array) -> Array:
-    return op.grid.integrate(u * _with_potential(op, V, u)) / op.grid.integrate(u * u)
-
-
-def _nonlinear(
-    op: AbstractOperator, assembled: AbstractAssembled, V: Array, p: Any
-) -> tuple[Array, Array]:
-    basis = None if is_small(op.grid) else eigenbasis_of(op.grid)
-    p, order = (namespace(x).asarray(x, float_dtype()) for x in (p, op.tail_order()))
-    equations, start = _posed(assembled, p, V, order, basis)
-    root = find_root(equations, start, drag=1.0)
-    values, functions, positive = _read(root.x, V)
-    found = on_host(frozen(root.converged & positive))
-    message = "`eigenpairs` did not find the first eigenpair, or the potential binds none."
-    if is_traced(found):
-        return eqx.error_if((values, functions), ~found, message)
-    if not found:
-        raise SolverError(f"{message} Try another L or N, or a p nearer to 2.")
-    return values, functions
-
-
-@compiled
-def _posed(
-    op: AbstractAssembled, p: Array, V: Array, order: Array, basis: Any
-) -> tuple[Any, Array]:
-    equations, grid = FirstEigenpair(op, p, _walled(op, V)[0], order, basis), op.grid
-    shape = grid.outside.ground_state_shape(V, order, p)
-    return equations, frozen(equations).start(frozen(shape))
-
-
-@compiled
-def _read(x: Array, like: Array) -> tuple[Array, Array, Array]:
-    functions = _signed(x[:-1].reshape(1, *like.shape))
-    return x[-1:], functions, jnp.min(functions) > -1e-2 * jnp.max(functions)
-
-
 def _review(grid: AbstractGrid, op: Any, V: Any, values: Any, functions: Any) -> None:
     """Warn of values that belong only to the grid, and of functions that it does not resolve."""
     if not np.isfinite(values).all():
@@ -278,10 +121,15 @@ def _review(grid: AbstractGrid, op: Any, V: Any, values: Any, functions: Any) ->
         )
     for j, (value, u) in enumerate(zip(values, functions, strict=True)):
         if far_potentials := [face.outermost.min() for face in grid.outside.faces(V)]:
-            edge = min(far_potentials) + _least_symbol(op)
+            edge = min(far_potentials) + least_symbol(op)
             density = grid.host_weights() * u * u
             outer = sum(face.outermost.sum() for face in grid.outside.faces(density))
-            if value >= edge or outer > 1e-3 * density.sum():
+            # One that lies deep in the well is bound, even if the grid is too small to show that.
+            is_near_the_edge = edge - value < 0.1 * (edge - V.min()) < np.inf
+            if value >= edge or (is_near_the_edge and outer > 1e-3 * density.sum()):
+                note_share(
+                    grid.shape, 1.0 if value >= edge else float(outer / density.sum()) ** 0.5
+                )
                 warn(
                     f"Only {j} of these {len(values)} values are eigenvalues. From {value:.3g} on "
                     f"they belong to the continuous spectrum, which starts at {edge:.3g}, and so "

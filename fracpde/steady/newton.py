@@ -9,14 +9,13 @@ Three safeguards make it converge from far away, and all fade out near the root.
 """
 
 import abc
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax
+import jax.scipy.sparse.linalg
 import numpy as np
 from jax import Array, lax
 
@@ -26,6 +25,12 @@ from .._linear_algebra import LU
 from .._progress import report
 
 MAX_ITERATIONS = 300
+_MAX_FAILED_SOLVES = 8
+_KRYLOV_NUMBERS = 5 * 10**7  # that GMRES may keep
+_NO_DERIVATIVE = (
+    "GMRES could not solve the linear system for this derivative. The state may be at a fold or a "
+    "bifurcation; otherwise take a grid that is small enough for a dense factorisation."
+)
 _HALVINGS = 40
 _FIRST_SMOOTHING = 3e-2
 
@@ -70,6 +75,8 @@ class Root(NamedTuple):
     converged: Array
     iterations: Array
     correction: Array
+    #: Whether it gave up because the linear systems for its steps could not be solved.
+    is_unsolvable: Array
 
 
 class _Iterate(NamedTuple):
@@ -79,6 +86,7 @@ class _Iterate(NamedTuple):
     correction: Numbers
     converged: Numbers
     number: Numbers
+    failed_solves: Numbers  # of the linear systems for its steps
 
 
 def find_root(equations: AbstractEquations, start: Numbers, drag: float) -> Root:
@@ -92,6 +100,7 @@ def find_root(equations: AbstractEquations, start: Numbers, drag: float) -> Root
         correction=np.asarray(1.0, start.dtype),
         converged=np.asarray(False),
         number=np.asarray(0, np.int32),
+        failed_solves=np.asarray(0, np.int32),
     )
     if is_traced(known, start) or is_staging():
         now = _iterate_to_the_end(known, now, tolerance)
@@ -103,11 +112,18 @@ def find_root(equations: AbstractEquations, start: Numbers, drag: float) -> Root
     x = on_device(now.x)
     if is_traced(equations):
         x = _implicit(equations, x, np.asarray(tolerance, start.dtype))
-    return Root(x, now.converged, now.number, now.correction)
+    return Root(
+        x=x,
+        converged=now.converged,
+        iterations=now.number,
+        correction=now.correction,
+        is_unsolvable=now.failed_solves >= _MAX_FAILED_SOLVES,
+    )
 
 
 def _is_going(now: _Iterate) -> Array:
-    return ~now.converged & (now.number < MAX_ITERATIONS) & (now.drag < 1e30)
+    has_hope = (now.drag < 1e30) & (now.failed_solves < _MAX_FAILED_SOLVES)
+    return ~now.converged & (now.number < MAX_ITERATIONS) & has_hope
 
 
 @compiled
@@ -119,9 +135,8 @@ def _iterate_to_the_end(equations: AbstractEquations, now: _Iterate, tolerance: 
 def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _Iterate:
     x, smoothing = now.x, now.smoothing
     shift = now.drag * equations.inertia(x, smoothing)
-    solve, gauge = _linearise(equations, x, smoothing, shift)
     residual = equations.residual(x, smoothing)
-    step = -solve(residual)
+    step, is_solved, gauge = _newton_step(equations, x, smoothing, shift, residual)
     size, before = equations.size(step, x), equations.size(gauge(residual), x)
 
     def halve(carry: Any) -> Any:
@@ -142,22 +157,34 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _
     sharper = jnp.clip(0.1 * size, smoothing / 1e3, smoothing)
     sharper = jnp.where((damping > 0.4) & (size < 0.1), sharper, smoothing)
     sharper = jnp.maximum(jnp.where(stuck, smoothing / 1e3, sharper), tolerance)
-    converged = ((size < tolerance) | stuck) & (smoothing <= tolerance) & (now.drag < 1e-3)
+    converged = (
+        is_solved & ((size < tolerance) | stuck) & (smoothing <= tolerance) & (now.drag < 1e-3)
+    )
     drag = jnp.where(stuck, now.drag / 100, drag)
     x = jnp.where(passed, x + damping * step, x)
-    return _Iterate(x, drag, sharper, size, converged, now.number + 1)
+    return _Iterate(
+        x=x,
+        drag=drag,
+        smoothing=sharper,
+        correction=size,
+        converged=converged,
+        number=now.number + 1,
+        failed_solves=now.failed_solves + ~is_solved,
+    )
 
 
-def _linearise(
-    equations: AbstractEquations, x: Array, smoothing: Array, shift: Array
-) -> tuple[LinearMap, LinearMap]:
-    """The inverse of the derivative plus `shift`, and a cheap map that is close to that."""
+def _newton_step(
+    equations: AbstractEquations, x: Array, smoothing: Array, shift: Array, residual: Array
+) -> tuple[Array, Array, LinearMap]:
+    """The step for the derivative plus `shift`, whether it was found, and a cheap rough inverse."""
     if (matrix := equations.jacobian(x, smoothing)) is not None:
         solve = _factorised(matrix + jnp.diag(shift)).solve
-        return solve, solve
+        step = -solve(residual)
+        return step, jnp.all(jnp.isfinite(step)), solve
     derivative = jax.linearize(lambda x: equations.residual(x, smoothing), x)[1]
     gauge = equations.preconditioner(x, smoothing)
-    return lambda r: _by_gmres(lambda v: derivative(v) + shift * v, gauge, r, 1e-4), gauge
+    step, left = _gmres(lambda v: gauge(derivative(v) + shift * v), -gauge(residual), 1e-4)
+    return step, left < 0.1, gauge
 
 
 def _factorised(matrix: Array) -> LU:
@@ -165,18 +192,22 @@ def _factorised(matrix: Array) -> LU:
     return LU.of(jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0))
 
 
-def _by_gmres(apply: LinearMap, gauge: LinearMap, b: Array, rtol: float) -> Array:
-    solve = functools.partial(_gmres, rtol=rtol)
-    return lax.custom_linear_solve(lambda v: gauge(apply(v)), gauge(b), solve, solve)
-
-
-def _gmres(apply: LinearMap, b: Array, rtol: float) -> Array:
-    # Lineax asks each entry for a relative tolerance, which a tail cannot meet.
+def _gmres(apply: LinearMap, b: Array, rtol: float) -> tuple[Array, Array]:
+    """The x with apply(x) = b, and the share of `b` that is left over."""
     size = jnp.max(jnp.abs(b))
-    operator = lineax.FunctionLinearOperator(apply, jax.eval_shape(lambda: b))
-    solver = lineax.GMRES(rtol=0.0, atol=rtol, max_steps=12, restart=40)
     unit = b / jnp.where(size > 0, size, 1.0)
-    return size * lineax.linear_solve(operator, unit, solver, throw=False).value
+    # A source that makes the problem indefinite needs a long memory: short cycles stagnate.
+    restart = int(np.clip(_KRYLOV_NUMBERS // len(b), 40, 400))
+    x, _ = jax.scipy.sparse.linalg.gmres(
+        apply, unit, tol=rtol, restart=restart, maxiter=1200 // restart, solve_method="incremental"
+    )
+    left = jnp.linalg.norm(apply(x) - unit) / jnp.maximum(jnp.linalg.norm(unit), 1.0)
+    return size * x, left
+
+
+def _checked_gmres(apply: LinearMap, b: Array) -> Array:
+    x, left = _gmres(apply, b, 1e-9)
+    return eqx.error_if(x, left > 1e-6, _NO_DERIVATIVE)
 
 
 @compiled
@@ -186,7 +217,10 @@ def _implicit(equations: AbstractEquations, root: Array, smoothing: Numbers) -> 
     def tangent_solve(derivative: LinearMap, b: Array) -> Any:
         known = frozen(equations)
         if (matrix := known.jacobian(root, smoothing)) is None:
-            return _by_gmres(derivative, known.preconditioner(root, smoothing), b, 1e-9)
+            gauge = known.preconditioner(root, smoothing)
+            return lax.custom_linear_solve(
+                lambda v: gauge(derivative(v)), gauge(b), _checked_gmres, _checked_gmres
+            )
         return _factorised(matrix).solve_for(derivative, b)
 
     return lax.custom_root(

@@ -35,7 +35,12 @@ def rough_inverse(
     the damping where the nodes are, and D takes in what lies above that, as in a confining well.
     """
     if op is None:
-        return lambda r: r / jnp.maximum(jnp.abs(damping), 1e-3 * jnp.max(jnp.abs(damping)) + 1e-30)
+        return lambda r: (
+            r
+            / jnp.maximum(
+                jnp.abs(damping), 1e-3 * jnp.max(jnp.abs(damping)) + jnp.finfo(r.dtype).tiny
+            )
+        )
     grid, (linear, rest) = op.grid, op.split()
     eigenvalues, symbol = (
         basis.eigenvalues(grid.scales()),

@@ -9,25 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import float_dtype, frozen, is_staging, is_traced, namespace, on_host
+from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
 from .._background import stoppable
 from .._checks import SolverError, when_known
 from .._compilation import compiled
 from .._fields import field_keys, field_label, operator_list
-from .._memory import require_memory
 from .._progress import Ticker
 from .._threads import one_blas_thread
 from .._warnings import warn
-from ..evolution.posing.probes import Functions, is_tied_to_a_place, read_functions
-from ..evolution.posing.problem import EvolutionProblem, assemble_term
+from ..evolution.posing.probes import Functions, read_functions
+from ..evolution.posing.problem import EvolutionProblem
 from ..functions.callbacks import Switchboard
-from ..grids.capabilities import derivatives_of, eigenbasis_of
 from ..monitor.checks import can_check, check_tail, check_values
-from ..operators.protocol import joint_properties
 from ..results.stationary import SteadyState
 from .balance import Balance, lopsided_bump
-from .newton import Root, find_root
-from .preconditioning import is_small
+from .preconditioning import DENSE_LIMITS
+from .searching import Found, search
 
 _IMBALANCE = 1e-3  # of the largest term: more than a grid's error can explain
 
@@ -62,37 +59,12 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
     functions = read_functions(problem, None)
     if (potential := _as_potential(problem, functions)) is not None:
         return potential
-    operators = operator_list(problem.op)
-    has_drift = joint_properties(problem.op).has_drift
-    dense = is_small(grid, len(fields), has_drift)
-    if dense:
-        unknowns = len(fields) * grid.size
-        require_memory(8 * 6 * unknowns**2, f"A steady state with {unknowns} unknowns", "Lower N.")
-    rtol = np.asarray(1e-6, float_dtype())
-    equation = assemble_term(problem, grid, *functions[:2], rtol, None, dense).vector_field
-    is_tied = has_drift or is_tied_to_a_place(problem, functions)
-    slides = derivatives_of(grid) if "center" in grid.adjustable and not is_tied else None
-    orders = [
-        None if op is None or dense else np.asarray(1.0) * op.tail_order() for op in operators
-    ]
     ticker = Ticker("steady_state", progress, first=10.0)
     with one_blas_thread(len(fields) * grid.size), ticker, Switchboard() as switchboard:
-        if not (is_traced(equation, problem.u0) or is_staging()):
-            equation = switchboard.connect(equation)
-        balance = _pinned(
-            equation, problem.u0, orders, None if dense else eigenbasis_of(grid), slides
-        )
-        is_linear = joint_properties(problem.op).is_linear
-        at_rest = not (is_linear or is_traced(known := frozen(fields)) or np.any(on_host(known)))
-        start = (_start_from_rest if at_rest else _start)(frozen(balance))
-        root = find_root(balance, start, drag=0.0)
-        u, *sizes = _outcome(balance, root.x)
-        u = _judged(problem, root, u, *frozen(sizes))
-    return SteadyState(u, grid, sizes[0])
-
-
-_pinned, _start = compiled(Balance.pinned), compiled(Balance.start)
-_start_from_rest = compiled(Balance.start_from_rest)
+        found = search(problem, functions, switchboard)
+        u, residual, largest, leak = _outcome(found.balance, found.root.x)
+        u = _judged(problem, found, u, *frozen((residual, largest, leak)))
+    return SteadyState(u, grid, residual)
 
 
 def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyState | None:
@@ -139,13 +111,14 @@ def _outcome(balance: Balance, x: Array) -> tuple[Any, ...]:
 
 
 def _judged(
-    problem: EvolutionProblem, root: Root, u: Any, residual: Any, largest: Any, leak: Any
+    problem: EvolutionProblem, found: Found, u: Any, residual: Any, largest: Any, leak: Any
 ) -> Any:
     """`u`, unless it is no steady state; with a warning if it should not be trusted."""
     grid, operators = problem.grid, operator_list(problem.op)
-    known, root = on_host(frozen((grid, u, problem.u0))), on_host(frozen(root))
+    known, root = on_host(frozen((grid, u, found.balance.u0))), on_host(frozen(found.root))
     peak, initial = (_peak(x) for x in known[1:])
-    fell = (initial > 0) & (peak <= 1e-8 * initial)
+    is_forced = on_host(frozen(found.balance.is_forced))
+    fell = ~is_forced & (initial > 0) & (peak <= 1e-8 * initial)
     escapes = functools.reduce(
         jnp.logical_or,
         (on_host(frozen(op.tail_order())) < grid.dim for op in operators if op is not None),
@@ -160,6 +133,12 @@ def _judged(
             "`steady_state` found none near `u0`. Call it outside jit and vmap for the reason."
         )
         return eqx.error_if(u, ~root.converged | unbalanced, message)
+    if root.is_unsolvable:
+        raise SolverError(
+            "`steady_state` could not solve the linear systems of Newton's method: they are "
+            f"singular or, beyond {DENSE_LIMITS[0]} unknowns, too indefinite for GMRES. Try a "
+            "closer guess, or a smaller grid."
+        )
     if not root.converged:
         raise SolverError(
             f"`steady_state` did not converge: after {root.iterations} iterations its corrections "
@@ -167,10 +146,12 @@ def _judged(
             "closer guess, such as the end of a `solve`, or the state for nearby parameters."
         )
     if unbalanced:
+        causes = "The guess may be too far off, or the grid too coarse."
+        if not grid.outside.absorbs_mass:
+            causes += " Or the profile travels, or the source adds mass that nothing takes."
         raise SolverError(
             f"`steady_state` found no steady state near `u0`: the best leaves a residual of "
-            f"{residual:.1e}, against terms of {largest:.1e}. The guess may be too far off or the "
-            "grid too coarse; or the profile travels, or the source adds mass that nothing takes."
+            f"{residual:.1e}, against terms of {largest:.1e}. {causes}"
         )
     if fell:
         _warn_of_zero()

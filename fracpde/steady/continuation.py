@@ -1,0 +1,38 @@
+"""Reaching a p far from 2 by way of those between.
+
+For large p, Φ is so flat at small differences and so steep at large ones that Newton's method
+converges only from very near. Close to p = 1 it is the other way round.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._arrays import is_traced
+from .._progress import report
+from .newton import Root
+
+_FIRST_STRIDE = 0.25
+_SHORTEST_STRIDE = 0.004
+
+
+def by_continuation(attempt: Callable[[float, Any], tuple[Root, Any]], guess: Any) -> Any | None:
+    """The solution for the fraction 1, or `None` if the way there is lost.
+
+    `attempt(fraction, guess)` solves the problem for `op.towards_linear(fraction)`, and returns
+    the root and the solution as the next guess.
+    """
+    reached, fraction, stride = None, 0.0, _FIRST_STRIDE
+    while stride >= _SHORTEST_STRIDE:
+        report(f"continuing in p, {fraction:.0%} of the way")
+        root, solution = attempt(fraction, guess)
+        assert not is_traced(root)
+        if root.converged and fraction == 1:
+            return solution
+        if root.converged:
+            reached, guess, stride = fraction, solution, min(1.5 * stride, _FIRST_STRIDE)
+        elif reached is None:
+            return None
+        else:
+            stride /= 2
+        fraction = min(reached + stride, 1.0)
+    return None

@@ -1,0 +1,54 @@
+"""Bringing a guess to about the right height, whatever its units.
+
+Newton's method takes a power u^q down by only a factor 1 - 1/q in each step, so from a guess that
+is decades too high it would crawl. Along the multiples c·u0 of the guess, the equation is balanced
+on average where ∫ u0 (op(c u0) - source(c u0)) changes its sign.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import Numbers, float_dtype
+from .._compilation import compiled
+from ..solvers.term import Equation
+
+_NEAR = np.log(2.0)  # a balance within this of log c = 0 leaves the guess as it is
+_WIDENING = 1.4
+_HALVINGS = 10
+
+
+def balancing_factor(equation: Equation, u0: Any, may_raise: bool) -> float:
+    """The nearest c at which the equation is balanced, or 1 if that is near or there is none."""
+
+    def is_too_high(log_factor: float) -> bool:
+        factor = np.exp(np.asarray(log_factor, float_dtype()))
+        return not np.asarray(_imbalance(equation, u0, factor)) < 0  # so is one that overflows
+
+    at_guess, inner, outer = is_too_high(0.0), 0.0, _NEAR
+    # Beyond this, squares leave the range of floating point, and a sign is no longer a sign.
+    while outer < 0.45 * np.log(np.finfo(float_dtype()).max):
+        for direction in (1.0, -1.0):
+            if is_too_high(direction * outer) == at_guess:
+                continue
+            if not inner or (direction > 0 and not may_raise):
+                return 1.0
+            for _ in range(_HALVINGS):
+                middle = (inner + outer) / 2
+                is_past = is_too_high(direction * middle) != at_guess
+                inner, outer = (inner, middle) if is_past else (middle, outer)
+            return float(np.exp(direction * outer))
+        inner, outer = outer, _WIDENING * outer
+    return 1.0
+
+
+@compiled
+def _imbalance(equation: Equation, u0: Any, factor: Numbers) -> Array:
+    rates = equation.smoothed(1.0, 1e-6)(0.0, jax.tree.map(lambda u: factor * u, u0), None)
+    # The outer nodes stand for huge volumes, in which a guess is the least accurate.
+    weights = jnp.minimum(equation.sizes[0].grid.unit_weights(), 1.0)
+    pairs = zip(jax.tree.leaves(u0), jax.tree.leaves(rates), strict=True)
+    return -sum((jnp.sum(weights * u * rate) for u, rate in pairs), jnp.zeros(()))

@@ -1,0 +1,129 @@
+"""The eigenpairs of a linear operator: by a dense matrix, or by iteration on large grids."""
+
+import threading
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse.linalg
+from jax import Array
+
+from .. import _unstable
+from .._arrays import (
+    frozen,
+    is_staging,
+    is_traced,
+    on_device,
+    on_host,
+)
+from .._background import interruptibly
+from .._compilation import compiled
+from .._linear_algebra import lowest_first
+from .._progress import report
+from .._warnings import warn
+from ..grids.capabilities import eigenbasis_of
+from ..operators.assembled import AbstractAssembled
+from .preconditioning import rough_inverse
+from .spectra import least_symbol, with_finite_walls, with_positive_peak
+
+_FILTERS = threading.Lock()  # those of `warnings` are shared, and two threads would mix them up
+_MAX_ITERATIONS = 400
+
+
+def dense_eigenpairs(op: AbstractAssembled, V: Array, k: int) -> tuple[Array, Array]:
+    matrix, shift = on_host(_positive_matrix(op, V))
+    values, vectors = lowest_first(matrix)
+    functions = vectors[:, :k].T / op.grid.host_weights().reshape(1, -1) ** 0.5
+    return on_device(values[:k] + shift), on_device(
+        with_positive_peak(functions.reshape(k, *V.shape))
+    )
+
+
+@compiled
+def _positive_matrix(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
+    """op + V - shift as a symmetric matrix, and a shift that lies below the spectrum."""
+    (V, scale), root = with_finite_walls(op, V), jnp.sqrt(op.grid.weights).ravel()
+    shift = frozen(jnp.min(V) + least_symbol(op) - scale)
+    matrix = root[:, None] * op.jacobian(op.grid.outside.bump(V, 1.0)) / root[None, :]
+    return matrix + jnp.diag(V.ravel() - shift), shift
+
+
+def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Array, Array]:
+    """By SciPy's LOBPCG, on the host. Rayleigh quotients then carry the derivatives."""
+    known, order, walled = frozen((op, order, with_finite_walls(op, V)[0]))
+    if is_traced(known, order, walled) or is_staging():
+        raise ValueError(
+            f"On {V.size} nodes `eigenpairs` iterates on the host, so it cannot run under jit or "
+            "vmap. Call it outside them, where `jax.grad` of its values works, or lower N."
+        )
+    root, basis = np.sqrt(known.grid.host_weights()), eigenbasis_of(known.grid)
+
+    def on_columns(f: Any, *fixed: Any) -> Any:
+        def apply(X: np.ndarray) -> np.ndarray:
+            images = []
+            for x in X.reshape(V.size, -1).T:
+                images.append((root * np.asarray(f(*fixed, x.reshape(V.shape) / root))).ravel())
+            return np.stack(images, axis=1)
+
+        return apply
+
+    A = on_columns(_with_potential, known, walled)
+    M = on_columns(_rough, known, basis, np.asarray(order), walled)
+    envelope = (root * np.asarray(known.grid.outside.bump(walled, 2.0 + V.ndim))).reshape(-1, 1)
+    iterations, scale = 0, float(with_finite_walls(known, walled)[1])
+
+    def counted(X: np.ndarray) -> np.ndarray:
+        nonlocal iterations
+        iterations += 1
+        return M(X)
+
+    def iterate() -> np.ndarray:
+        noise = np.random.default_rng(0).standard_normal((V.size, k + 2))
+        start = np.linalg.qr(M(M(envelope * noise)))[0]
+        return scipy.sparse.linalg.lobpcg(
+            A, start, M=counted, largest=False, tol=1e-8 * scale, maxiter=_MAX_ITERATIONS
+        )[1]
+
+    with _FILTERS, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # its result is judged here
+        vectors = interruptibly(
+            iterate, waiting=lambda: report(f"iteration {iterations} of at most {_MAX_ITERATIONS}")
+        )
+    functions = on_device(with_positive_peak(vectors[:, :k].T.reshape(k, *V.shape) / root))
+    values = jax.vmap(lambda u: _quotient(op, with_finite_walls(op, V)[0], u))(functions)
+    found = vectors[:, :k]
+    left = np.linalg.norm(M(A(found) - found * np.asarray(frozen(values))), axis=0)
+    if left.max() > 1e-4:
+        warn(f"`eigenpairs` did not converge: its functions are off by about {left.max():.0e}.")
+    return values, _without_derivative(functions, values)
+
+
+@jax.custom_jvp
+def _without_derivative(functions: Array, values: Array) -> Array:
+    return functions
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    """NaN in forward mode and an error in reverse, rather than a zero that would be wrong."""
+    reason = "On so large a grid, only the `values` of `eigenpairs` can be differentiated."
+    change = _unstable.nondifferentiable_backward(jnp.sum(tangents[1]), msg=reason)
+    return primals[0], change * jnp.full_like(primals[0], jnp.nan)
+
+
+@compiled
+def _with_potential(op: AbstractAssembled, V: Array, u: Array) -> Array:
+    return op(u) + V * u
+
+
+@compiled
+def _rough(op: AbstractAssembled, basis: Any, order: Array, V: Array, r: Array) -> Array:
+    return rough_inverse(
+        basis, op, order, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + with_finite_walls(op, V)[1]
+    )(r)
+
+
+def _quotient(op: AbstractAssembled, V: Array, u: Array) -> Array:
+    return op.grid.integrate(u * _with_potential(op, V, u)) / op.grid.integrate(u * u)

@@ -1,0 +1,117 @@
+"""The first eigenpair for p ≠ 2, and its error where p is so large that it has a sharp peak."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import (
+    float_dtype,
+    frozen,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+)
+from .._checks import SolverError
+from .._compilation import compiled
+from .._warnings import note_share, warn
+from ..grids.base import AbstractGrid, map_grids
+from ..grids.capabilities import eigenbasis_of
+from ..monitor import limits
+from ..monitor.checks import OR_CONVERGE
+from ..operators.assembled import AbstractAssembled
+from ..operators.base import AbstractOperator
+from .continuation import by_continuation
+from .first_eigenpair import FirstEigenpair
+from .newton import Root, find_root
+from .preconditioning import is_small
+from .spectra import with_finite_walls, with_positive_peak
+
+
+def first_eigenpair(op: AbstractOperator, V: Array) -> tuple[Array, Array]:
+    root = _first_pair(op, V, None)
+    if not (is_traced(frozen(root)) or root.converged):
+        known, potential = frozen((op, V))
+
+        def attempt(fraction: float, guess: Any) -> tuple[Root, Array]:
+            step = frozen(_first_pair(known.towards_linear(fraction), potential, guess))
+            return step, _read(step.x, potential)[1][0]
+
+        if (guess := by_continuation(attempt, None)) is not None:
+            root = _first_pair(op, V, guess)
+    values, functions, _ = _read(root.x, V)
+    message = "`eigenpairs` did not find the first eigenpair"
+    if is_traced(failed := frozen(~root.converged)):
+        message += ". Outside jit and vmap it also tries to continue from p = 2."
+        return eqx.error_if((values, functions), failed, message)
+    if failed and op.grid.outside.absorbs_mass:
+        raise SolverError(f"{message}, even by continuing from p = 2. Try another N.")
+    if failed:
+        raise SolverError(f"{message}. The potential may bind none; otherwise try another L or N.")
+    return values, functions
+
+
+def _first_pair(op: AbstractOperator, V: Array, guess: Array | None) -> Root:
+    """Newton's method. It has converged only if it has found a function of one sign."""
+    basis = None if is_small(op.grid) else eigenbasis_of(op.grid)
+    degree, order = (namespace(x).asarray(x, float_dtype()) for x in (op.degree(), op.tail_order()))
+    assembled = map_grids(AbstractGrid.centred, op.assemble())
+    equations, start = _posed(assembled, degree + 1, V, order, basis, guess)
+    root = find_root(equations, start, drag=1.0)
+    return root._replace(converged=root.converged & on_host(_read(frozen(root.x), frozen(V))[2]))
+
+
+@compiled
+def _posed(
+    op: AbstractAssembled, p: Array, V: Array, order: Array, basis: Any, guess: Array | None
+) -> tuple[Any, Array]:
+    equations = FirstEigenpair(op, p, with_finite_walls(op, V)[0], order, basis)
+    shape = op.grid.outside.ground_state_shape(V, order, p) if guess is None else jnp.abs(guess)
+    return equations, frozen(equations).start(frozen(shape))
+
+
+@compiled
+def _read(x: Array, like: Array) -> tuple[Array, Array, Array]:
+    functions = with_positive_peak(x[:-1].reshape(1, *like.shape))
+    return x[-1:], functions, jnp.min(functions) > -1e-2 * jnp.max(functions)
+
+
+def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray) -> bool:
+    """Whether the grid resolves the peak of |u|^p well enough for `value`. If not, it warns.
+
+    For large p, u looks smooth enough, but |u|^p may lie on a node or two. The error of λ then
+    depends on s and on where the nodes fall, so it is measured: on twice the nodes or, if that is
+    past the limit, on half.
+    """
+    grid = op.grid
+    masses = grid.host_weights() * np.abs(u) ** (np.asarray(op.degree()) + 1)
+    if len(grid.shape) > 1 or masses.max() < limits.ON_ONE_NODE * masses.sum():
+        return True
+    is_finer = min(grid.max_refinement(), op.properties.max_refinement) >= 2
+    other = grid.refined(2.0 if is_finer else 0.5)
+    (x,), (y,) = grid.tensor.nodes(), other.tensor.nodes()
+    potential = on_device(
+        np.interp(y, x, np.minimum(V, np.finfo(V.dtype).max ** 0.5)).astype(V.dtype)
+    )
+    try:
+        other_value = float(first_eigenpair(op.on_grid(other), potential)[0][0])
+    except SolverError:
+        warn(
+            "|u|^p lies on a few nodes, so the error of the eigenvalue is unknown. Raise N.",
+            of_grid=True,
+        )
+        return False
+    # The finer grid has an error too, which is taken to be a third of this one's.
+    error = abs(value / other_value - 1) * (1.5 if is_finer else 0.5)
+    note_share(grid.shape, error)
+    if error > limits.RESULT:
+        warn(
+            f"The eigenvalue {value:.4g} is off by about {error:.0%}: on {other.size} nodes it is "
+            f"{other_value:.4g}. For so large a p, |u|^p has a peak that the grid does not "
+            f"resolve. Raise N, {OR_CONVERGE}",
+            of_grid=True,
+        )
+    return error <= limits.RESULT

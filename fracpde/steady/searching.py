@@ -1,0 +1,122 @@
+"""The ways in which `steady_state` tries to get from a guess to a root."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
+from .._compilation import compiled
+from .._fields import map_operators, operator_list
+from .._memory import require_memory
+from ..evolution.posing.probes import Functions, is_tied_to_a_place
+from ..evolution.posing.problem import EvolutionProblem, assemble_term
+from ..functions.callbacks import Switchboard
+from ..grids.capabilities import derivatives_of, eigenbasis_of
+from ..operators.protocol import joint_properties
+from .balance import Balance
+from .continuation import by_continuation
+from .height import balancing_factor
+from .newton import Root, find_root
+from .preconditioning import DENSE_LIMITS, is_small
+
+_pinned, _start = compiled(Balance.pinned), compiled(Balance.start)
+_start_from_rest = compiled(Balance.start_from_rest)
+
+
+class Found(NamedTuple):
+    """Equations, and where Newton's method ended on them."""
+
+    balance: Balance
+    root: Root
+
+    def fields(self) -> Any:
+        """The state, which must be known."""
+        count = self.balance.patterns.shape[1]
+        rows = np.asarray(self.root.x)[:count].reshape(-1, *self.balance.grid.shape)
+        return jax.tree.unflatten(jax.tree.structure(self.balance.u0), list(map(on_device, rows)))
+
+
+def search(problem: EvolutionProblem, functions: Functions, switchboard: Switchboard) -> Found:
+    """Newton's method from `problem.u0`. Outside `jit` and `vmap`, a failure has two remedies."""
+    grid, properties = problem.grid, joint_properties(problem.op)
+    count = len(operator_list(problem.op))
+    is_tied = properties.has_drift or is_tied_to_a_place(problem, functions)
+    newton = _Newton(
+        functions=functions,
+        switchboard=switchboard,
+        is_dense=is_small(grid, count, properties.has_drift),
+        can_slide="center" in grid.adjustable and not is_tied,
+    )
+    found = newton.run(problem, problem.u0)
+    if is_traced(frozen(found)) or is_staging():
+        return found
+    if found.root.is_unsolvable and not newton.is_dense and count * grid.size <= DENSE_LIMITS[0]:
+        newton = dataclasses.replace(newton, is_dense=True)
+        found = newton.run(problem, problem.u0)
+    if found.root.converged or found.root.is_unsolvable or not properties.has_cusps:
+        return found
+    known, known_newton = frozen(problem), dataclasses.replace(newton, functions=frozen(functions))
+
+    def attempt(fraction: float, guess: Any) -> tuple[Root, Any]:
+        nearer = map_operators(lambda op: op.towards_linear(fraction), known.op)
+        step = known_newton.run(eqx.tree_at(lambda x: x.op, known, nearer), guess)
+        step = frozen(step)
+        return step.root, step.fields()
+
+    if (guess := by_continuation(attempt, known.u0)) is None:
+        return found
+    if is_traced(problem.u0):  # u may depend on the mass or the position of u0
+        guess = jax.tree.map(
+            lambda new, old, value: new + (old - value), guess, problem.u0, known.u0
+        )
+    return newton.run(problem, guess)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Newton:
+    functions: Functions
+    switchboard: Switchboard
+    is_dense: bool
+    can_slide: bool
+
+    def run(self, problem: EvolutionProblem, guess: Any) -> Found:
+        grid, operators = problem.grid, operator_list(problem.op)
+        if self.is_dense:
+            unknowns = len(operators) * grid.size
+            job = f"A steady state with {unknowns} unknowns"
+            require_memory(8 * 6 * unknowns**2, job, "Lower N.")
+        source, args, rtol = (
+            self.functions.source,
+            self.functions.args,
+            np.asarray(1e-6, float_dtype()),
+        )
+        equation = assemble_term(
+            problem, grid, source, args, rtol, None, self.is_dense
+        ).vector_field
+        if not (is_traced(equation, guess) or is_staging()):
+            equation = self.switchboard.connect(equation)
+        orders = [
+            None if op is None or self.is_dense else np.asarray(1.0) * op.tail_order()
+            for op in operators
+        ]
+        basis = None if self.is_dense else eigenbasis_of(grid)
+        slides = derivatives_of(grid) if self.can_slide else None
+        balance = _pinned(equation, guess, orders, basis, slides)
+        values = on_host(frozen(jax.tree.leaves(guess)))
+        is_at_rest = not (is_traced(values) or np.any(values))
+        if not is_at_rest and (factor := _better_height(frozen(balance))) != 1:
+            guess = jax.tree.map(lambda u: on_device(factor * on_host(u)), guess)
+            balance = _pinned(equation, guess, orders, basis, slides)
+        needs_a_scale = is_at_rest and not joint_properties(problem.op).is_linear
+        start = (_start_from_rest if needs_a_scale else _start)(frozen(balance))
+        return Found(balance, find_root(balance, start, drag=0.0))
+
+
+def _better_height(balance: Balance) -> float:
+    """The factor for the guess, unless its height is unknown, or is itself part of the problem."""
+    if is_traced(balance) or is_staging() or balance.keeps_height:
+        return 1.0
+    return balancing_factor(balance.equation, balance.u0, may_raise=bool(balance.is_forced))

@@ -1,0 +1,94 @@
+"""The ends of the range of p, guesses of any height, and decays over many decades."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import error, gaussian
+
+import fracpde as fp
+from fracpde.steady import newton
+
+INTERVAL = fp.IntervalGrid(200)
+CHEEGER = 2**0.5 / 0.25  # 2^(1-s)/(s(1-s)) for s = 1/2
+
+
+def plain(p):
+    return fp.FractionalPLaplacian(INTERVAL, 0.5, p, normalized=False)
+
+
+def torsion(p, height=1.0):
+    problem = fp.EvolutionProblem(plain(p), lambda x: height * (1 - x * x), lambda t, u, _: 1.0)
+    return np.asarray(fp.steady_state(problem).u)
+
+
+def test_a_decay_over_thirty_decades_follows_the_separable_solution():
+    op, ts = fp.FractionalPLaplacian(INTERVAL, 0.5, 2.2), np.array([1, 1e3, 1e6])
+    F = fp.steady_state(
+        fp.EvolutionProblem(op, lambda x: 1e9 * (1 - x * x), lambda t, u, _: 5 * u)
+    ).u
+    for t, u in zip(ts, np.asarray(fp.solve(fp.EvolutionProblem(op, F), ts).us), strict=True):
+        assert error(u, np.asarray(F) * (1 + t) ** -5.0) < 1e-4
+
+
+def test_extinction_comes_at_the_time_of_the_separable_solution():
+    """For p = 3/2, op(F) = 2F gives u = F (1 - t)²."""
+    op, ts = fp.FractionalPLaplacian(INTERVAL, 0.5, 1.5), np.array([0.5, 0.99, 1.001, 50.0])
+    F = fp.steady_state(fp.EvolutionProblem(op, lambda x: 9 * (1 - x * x), lambda t, u, _: 2 * u)).u
+    us = np.asarray(fp.solve(fp.EvolutionProblem(op, F), ts, max_steps=2000).us)
+    for t, u in zip(ts[:2], us, strict=False):
+        assert error(u, np.asarray(F) * (1 - t) ** 2) < 1e-3
+    assert not us[2:].any()
+
+
+@pytest.mark.parametrize(("p", "peak", "limit"), [(1.2, 2.77e-4, 2e-3), (1.05, 1.3e-15, 1e-2)])
+@pytest.mark.parametrize("height", [1e-30, 1.0, 1e30])
+def test_torsion_from_a_guess_of_any_height(p, peak, limit, height):
+    assert error(torsion(p, height).max(), peak) < limit
+
+
+def test_close_to_p_1_both_problems_give_the_cheeger_constant():
+    assert error(fp.eigenpairs(plain(1.02)).values, CHEEGER) < 1e-2
+    assert error(torsion(1.02).max() ** -0.02, CHEEGER) < 2e-2
+
+
+def test_for_large_p_the_torsion_function_is_the_distance_to_the_power_s():
+    assert error(torsion(99.0), (1 - np.abs(INTERVAL.axes[0])) ** 0.5) < 0.06
+
+
+@pytest.mark.parametrize(("p", "about"), [(30, 0.144), (50, 0.083)])
+def test_for_large_p_an_eigenvalue_comes_with_the_size_of_its_error(p, about):
+    with pytest.warns(fp.AccuracyWarning, match="is off by about") as caught:
+        value = fp.eigenpairs(plain(p)).values[0]
+    stated = float(re.search(r"about (\d+)%", str(caught[0].message))[1]) / 100
+    assert 0.5 < error(value, about) / stated < 2
+
+
+def indefinite(N, strength=10.0):
+    grid = fp.Grid(N, 3.0, dim=2)
+    f = grid.sample(gaussian)
+    V = grid.sample(lambda x, y: jnp.exp(-((x - 0.3) ** 2 + y * y) / 4))
+    op = fp.FractionalLaplacian(grid, 0.5)
+    u = fp.steady_state(fp.EvolutionProblem(op, f, lambda t, u, c: f - u + c * V * u, strength)).u
+    return op, f, V, u
+
+
+def test_an_indefinite_linear_problem_is_solved_without_a_matrix():
+    op, f, V, u = indefinite(42)
+    assert error(op.assemble()(u) + u - 10 * V * u, f) < 1e-8
+
+
+def test_a_failure_of_gmres_is_noticed():
+    def shift(v):  # no Krylov space short of the whole makes any progress on it
+        return jnp.roll(v, 1)
+
+    with pytest.raises(RuntimeError, match="GMRES could not solve"):
+        jax.block_until_ready(newton._checked_gmres(shift, jnp.zeros(900).at[0].set(1.0)))
+
+
+def test_a_very_fast_diffusion_starts_from_tails_that_are_zero():
+    op = fp.FractionalPLaplacian(fp.LogRadialGrid(200, L=1, dim=2, r_max=1e10), 0.5, 1.4)
+    sol = fp.solve(fp.EvolutionProblem(op, gaussian), 0.5, max_steps=1000)
+    assert error(sol.us[0, 0], 0.202) < 2e-3
