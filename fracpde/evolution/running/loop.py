@@ -53,7 +53,7 @@ def _finish(integration: Integration, state: State) -> Position:
 
 
 class Loop:
-    """A solve in progress, which fills a `Snapshots` from wherever that stands."""
+    """A solve in progress, which adds to `snapshots` from wherever those end."""
 
     def __init__(
         self,
@@ -88,10 +88,8 @@ class Loop:
             while not snapshots.is_finished:
                 if self.has_spread is not None and self.has_spread(self.u):
                     self._enlarge()
-                count = len(snapshots)
-                self._integrate(
-                    snapshots.remaining[:1] if in_legs else snapshots.remaining, progress
-                )
+                count, ts = len(snapshots), snapshots.remaining
+                self._integrate(ts[:1] if in_legs else ts, progress)
                 if save is not None and len(snapshots) > count and snapshots.counts["success"]:
                     save(snapshots.as_run())
 
@@ -131,13 +129,7 @@ class Loop:
             self.meter_state = state.meter
             if now.status == Status.EVENT:
                 now = on_host(_finish(integration, state))
-            # An event or a failure is itself the last snapshot, even at an output time.
-            ends = now.status not in (Status.RUNNING, Status.SPREAD)
-            count = int(
-                np.sum(
-                    ts[: self.window] < earlier_than(now.t) if ends else ts[: self.window] <= now.t
-                )
-            )
+            count = _count_reached(ts[: self.window], now)
             for k in range(count):
                 between = self._look_between(integration, between, ts[k])
                 self._keep(ts[k], jax.tree.map(lambda x, k=k: x[k], values))
@@ -231,6 +223,14 @@ class Loop:
             while (half := (propagator.t0 + end) / 2) < end and has_spread_by(half):
                 end = half
         return dataclasses.replace(propagator, t1=np.asarray(end))
+
+
+def _count_reached(ts: np.ndarray, now: Position) -> int:
+    """How many of the output times lie behind."""
+    if now.status in (Status.RUNNING, Status.SPREAD):
+        return int(np.sum(ts <= now.t))
+    # An event or a failure is itself the last snapshot, even at an output time.
+    return int(np.sum(ts < earlier_than(now.t)))
 
 
 class _Pace:
