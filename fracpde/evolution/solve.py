@@ -184,6 +184,7 @@ def _expectations(job: Job) -> Expectations:
         damps_ripples=is_stiff or settings.solver is None,
         traits=_traits(job),
         unresolved_u0=problem.unresolved_u0,
+        source_reads_time=job.functions.source is not None and job.functions.source.reads_time,
         declared=declared,
     )
     return frozen(expectations)

@@ -21,7 +21,7 @@ _TICKETS = itertools.count()
 
 @dataclasses.dataclass(frozen=True)
 class _CompiledIn:
-    function: Callable[..., Any]
+    function: Callable[..., Any] = dataclasses.field(hash=False)  # a user's need not be hashable
 
     def __call__(self, ticket: Any, *operands: Any) -> Any:
         return self.function(*operands)

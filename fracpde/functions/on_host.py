@@ -40,9 +40,11 @@ def ignores(f: Callable[..., Any], count: int, *rest: Any) -> bool:
 class _OnArrays:
     """A function of pytrees, as one from the arrays in its arguments to a list of arrays."""
 
-    function: Callable[..., Any]
+    function: Callable[..., Any] = dataclasses.field(hash=False)
     structure: Any
-    others: tuple[Any, ...]  # the leaves, with `None` for each array
+    others: tuple[Any, ...] = dataclasses.field(
+        hash=False
+    )  # the leaves, with `None` for each array
 
     def __call__(self, *arrays: Any) -> list[np.ndarray]:
         copies = map(np.array, arrays)  # the function may write to them

@@ -90,7 +90,7 @@ class _UserFunction:
     """The ways of calling a user's function. Each gives values in the shape of the coordinates."""
 
     name: str
-    f: Callable[..., Any]
+    f: Callable[..., Any] = dataclasses.field(hash=False)
 
     @classmethod
     def of(cls, name: str, f: Callable[..., Any]) -> "_UserFunction":

@@ -193,7 +193,7 @@ class Reader:
         compared, bodies, callback = dict(parameters), [], None
         if name == "cond" and parameters.get("branches_platforms") is None:
             bodies = compared.pop("branches")
-        elif name == "while":
+        elif name == "while" and not _is_batched(parameters["cond_jaxpr"]):
             bodies = [compared.pop("cond_jaxpr"), compared.pop("body_jaxpr")]
         elif name == "scan":
             bodies = [compared.pop("jaxpr")]
@@ -258,6 +258,11 @@ class Reader:
         """The data, in a form that can be compared."""
         receivers = tuple(callback.receiver for callback in self.callbacks)
         return tuple(map(_bytes_of, self.values())), receivers
+
+
+def _is_batched(condition: Any) -> bool:
+    """Whether `vmap` has given a loop one condition an entry, which `lax.while_loop` refuses."""
+    return bool(_unstable.variables_of(condition)[1][0].aval.shape)
 
 
 def _bytes_of(value: Any) -> Hashable:

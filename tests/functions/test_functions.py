@@ -1,5 +1,6 @@
 """A user's function is read as it computes now, and only its structure decides what is compiled."""
 
+import dataclasses
 import math
 import threading
 import time
@@ -162,3 +163,38 @@ def test_reading_a_function_retraces_no_other():
     Traced(lambda u: 2 * u, np.ones(3))
     unrelated(1.0)
     assert len(traces) == 1
+
+
+def test_a_numpy_source_keeps_its_pulse_whichever_branch_its_traced_arguments_take():
+    bump = np.asarray(LINE.sample(gaussian))
+
+    def source(t, u, case):
+        return 0.0 if case == 1 else 20 * math.exp(-(((t - 0.6) / 0.005) ** 2)) * bump
+
+    masses = jax.jit(
+        lambda case: fp.solve(linear_problem(u0=bump, source=source, args=case), [0, 1.0]).mass
+    )
+    for case, gain in [(1.0, 0.0), (2.0, 0.1 * np.sqrt(np.pi))]:
+        assert error(masses(case)[1] / masses(case)[0], 1 + gain) < 1e-5
+
+
+def test_a_loop_at_each_node():
+    def halved(x):
+        return lax.while_loop(lambda y: y > 0.3, lambda y: y / 2, x)
+
+    x = np.array([0.2, 0.5, 2.0])
+    np.testing.assert_array_equal(Traced(jax.vmap(halved), x)(x), [0.2, 0.25, 0.25])
+
+
+@dataclasses.dataclass
+class Unhashable:
+    rate: float
+
+    def __call__(self, t, u, args):
+        return self.rate * np.asarray(u)
+
+
+def test_a_numpy_source_need_not_be_hashable():
+    problem = linear_problem(source=Unhashable(0.5))
+    u = diffrax.diffeqsolve(problem.term, diffrax.Euler(), 0.0, 0.01, 0.01, problem.u0).ys[0]
+    assert error(LINE.integrate(u) / LINE.integrate(problem.u0), 1.005) < 1e-12

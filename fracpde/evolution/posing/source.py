@@ -60,9 +60,15 @@ def checked_source(source: Source, u0: Any, args: Any) -> Source:
 def read_source(source: Source, u0: Any, args: Any) -> "SourceTerm":
     """What `source` computes now, on a state like `u0` and arguments like `args`."""
     if isinstance(source, _HostSource):
-        reads_time = not ignores(source.on_numpy.function, 1, *_on_host_or_ones((u0, args)))
+        uses_time = not ignores(source.on_numpy.function, 1, *_on_host_or_ones((u0, args)))
+        # On the true values it may take another branch than on stand-ins.
+        was_guessed = is_traced(frozen((u0, args)))
         return SourceTerm(
-            source.called_back(u0, args), reads_time, reads_state=True, may_be_nodal=True
+            source.called_back(u0, args),
+            reads_time=uses_time,
+            may_read_time=uses_time or was_guessed,
+            reads_state=True,
+            may_be_nodal=True,
         )
     traced = Traced(_Conforming(source), _time(), u0, args)
     fields = jax.tree.leaves(u0)
@@ -72,6 +78,7 @@ def read_source(source: Source, u0: Any, args: Any) -> "SourceTerm":
     return SourceTerm(
         traced,
         reads_time=traced.reads(0),
+        may_read_time=traced.reads(0),
         reads_state=any(traced.reads(1 + k) for k in range(len(fields))),
         may_be_nodal=traced.calls_back or max(sizes, default=0) >= min(fields[0].shape),
     )
@@ -89,7 +96,9 @@ class SourceTerm(eqx.Module):
     """A source as it was when the solve began. Of its `args` it needs only the arrays."""
 
     function: Traced | OnHost
+    #: Whether it was seen to use t, and whether it may, and so must be scanned along t.
     reads_time: bool = eqx.field(static=True)
+    may_read_time: bool = eqx.field(static=True)
     reads_state: bool = eqx.field(static=True)
     #: Whether it may hold values at the nodes. If not, it is as smooth as u is.
     may_be_nodal: bool = eqx.field(static=True)
@@ -172,7 +181,7 @@ class _Conforming(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class _OnNumpy:
-    function: Source
+    function: Source = dataclasses.field(hash=False)
 
     def __call__(self, t: Any, u: Any, args: Any) -> Any:
         return _conformed(self.function(float(t), u, args), u, np)

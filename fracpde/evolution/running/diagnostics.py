@@ -34,6 +34,7 @@ class Expectations(eqx.Module):
     damps_ripples: bool  # whether the solver damps the finest modes, as a stiff one does
     traits: tuple[FieldProperties, ...]  # none if the check of resolution is compiled out
     unresolved_u0: float  # the share that has been warned of, or 0
+    source_reads_time: bool
     declared: bool  # whether the user has said where the source jumps
 
 
@@ -155,7 +156,7 @@ class RunMonitor:
 
     def report(self) -> None:
         """Warn of all that was seen."""
-        if self.saw_change and not any(self.saw_change):
+        if self.expected.source_reads_time and self.saw_change and not any(self.saw_change):
             self._note(
                 "pulse",
                 "The source depends on t, but was the same at every time at which it was sampled, "

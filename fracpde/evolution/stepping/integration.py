@@ -88,7 +88,7 @@ class Job(NamedTuple):
         if dt0 is None and settings.is_adaptive:
             dt0 = frozen(1e-4 * (t1 - t0))
         looked = None
-        if source is not None and source.reads_time:
+        if source is not None and source.may_read_time:
             looked = scan_source(source, args, u, t0, t1, stops, settings.dt)
         if declared is not None:
             # The end stays an ordinary time unless it was declared.
