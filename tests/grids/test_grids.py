@@ -161,3 +161,21 @@ def test_import_changes_nothing_and_float32_warns_once():
 def test_interpolation_at_a_node_gives_that_node_and_not_its_neighbour(grid):
     u = np.arange(grid.size, dtype=float)
     np.testing.assert_allclose(grid.interpolate(u, grid.axes[0]), u, atol=1e-6)
+
+
+def test_the_three_point_eigenbasis_is_that_of_the_laplacian():
+    grid = fp.Grid(200, 3.0)
+    basis, x = grid.three_point_eigenbasis(), np.asarray(grid.axes[0])
+    image = basis.multiply(basis.eigenvalues(grid.scales()), grid.sample(gaussian))
+    assert error(image, (2 - 4 * x * x) * np.exp(-x * x)) < 2e-3
+
+
+@pytest.mark.parametrize("grid", [LINE, RADIAL], ids=repr)
+def test_doubling_the_scale_keeps_the_mass_of_a_heavy_tail(grid):
+    u = (1 + np.asarray(grid.axes[0]) ** 2) ** (-(grid.dim + 0.6) / 2)
+    larger, moved = grid.enlarged(u, 0.6)
+    assert error(larger.integrate(moved), grid.integrate(u)) < 1e-13
+
+
+def test_the_gradient_of_a_constant_is_exactly_zero():
+    assert not np.any(LINE.gradient(np.full(LINE.shape, 1e6 * np.pi)))

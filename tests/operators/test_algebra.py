@@ -135,3 +135,29 @@ A, P = fp.FractionalLaplacian(LINE, 0.5), fp.FractionalPLaplacian(LINE, 0.5, 3)
 def test_what_makes_no_sense_is_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_sum_on_an_interval_keeps_both_coefficients():
+    grid = fp.IntervalGrid(200)
+    A, B = (fp.FractionalLaplacian(grid, s) for s in (0.3, 0.5))
+    u = grid.sample(lambda x: (1 - x * x) ** 2)
+    assert error((2 * A + 3 * B)(u), 2 * A(u) + 3 * B(u)) < 1e-12
+
+
+def test_the_energy_of_a_symbol_counts_its_value_at_zero():
+    u = WIDE.sample(gaussian)
+    # Half of ∫ u'² + 3u², where both ∫ u'² and ∫ u² are √(π/2).
+    assert error(fp.Multiplier(WIDE, lambda k: k**2 + 3).energy(u), 2 * np.sqrt(np.pi / 2)) < 1e-10
+
+
+@pytest.mark.usefixtures("coarse")
+def test_a_small_shift_divides_a_constant_background():
+    op, f = fp.FractionalLaplacian(LINE, 0.3), LINE.sample(gaussian)
+    assert error(op.resolvent(f + 2, 1e-3) - op.resolvent(f, 1e-3), 2e3) < 1e-9
+
+
+@pytest.mark.usefixtures("coarse")
+def test_a_nonlinear_term_keeps_its_coefficient():
+    A, P = fp.FractionalLaplacian(LINE, 0.3), fp.FractionalPLaplacian(LINE, 0.5, 3.0)
+    u = LINE.sample(lopsided)
+    assert error((A + 3 * P)(u), A(u) + 3 * P(u)) < 1e-13

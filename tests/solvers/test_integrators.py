@@ -147,3 +147,18 @@ def test_a_controlled_equation_is_refused():
     path = diffrax.LinearInterpolation(jnp.arange(2.0), jnp.arange(2.0))
     with pytest.raises(TypeError, match="ordinary differential equations"):
         bare(diffrax.ControlTerm(lambda t, y, args: y, path), fp.RK4(), 1.0, TS, 0.1)
+
+
+def test_the_error_estimate_of_rk4_is_that_of_its_embedded_method():
+    """For y' = y the two differ by h⁴/72 - h⁵/144."""
+    term, solver, h, y = diffrax.ODETerm(lambda t, y, args: y), fp.RK4(), 0.1, jnp.ones(1)
+    estimate = solver.step(term, 0.0, h, y, None, solver.init(term, 0.0, h, y, None), False)[1]
+    assert error(estimate, h**4 / 72 - h**5 / 144) < 1e-8
+
+
+def test_rosenbrock_follows_a_wave_to_its_order():
+    op = (0.3 + 1j) * fp.FractionalLaplacian(LINE, 0.5)
+    problem = fp.EvolutionProblem(op, lopsided)
+    with fp.unchecked():
+        sol = fp.solve(problem, 0.2, solver=fp.Rosenbrock(), dt=0.02)
+        assert error(sol.us[0], op.propagate(problem.u0, 0.2)) < 1e-7
