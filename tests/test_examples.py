@@ -242,3 +242,9 @@ def test_measured_data(run):
     s, diffusivity = run()
     assert abs(s - 0.7) < 0.01
     assert diffusivity == pytest.approx(8.0, rel=0.1)
+
+
+def test_limits_in_p(run):
+    near_one, near_infinity = run(ps=(1.02, 99))
+    assert near_one == pytest.approx(1, abs=0.01)
+    assert near_infinity == pytest.approx(1, abs=0.04)
