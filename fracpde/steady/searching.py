@@ -56,7 +56,8 @@ def search(problem: EvolutionProblem, functions: Functions, switchboard: Switchb
     if found.root.is_unsolvable and not newton.is_dense and count * grid.size <= DENSE_LIMITS[0]:
         newton = dataclasses.replace(newton, is_dense=True)
         found = newton.run(problem, problem.u0)
-    if found.root.converged or found.root.is_unsolvable or not properties.has_cusps:
+    has_gmres_failed = found.root.is_unsolvable and not newton.is_dense
+    if found.root.converged or has_gmres_failed or not properties.has_cusps:
         return found
     known, known_newton = frozen(problem), dataclasses.replace(newton, functions=frozen(functions))
 
