@@ -94,7 +94,10 @@ def unchecked() -> Iterator[None]:
     try:
         with _setting(_SWITCH, _Switch.OFF):
             yield
-            jax.effects_barrier()  # compiled code may still be about to ask
+            # Compiled code may still be about to ask. The barrier also repeats the error of any
+            # earlier program that failed, which belongs to whoever uses that program's result.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                jax.effects_barrier()
     finally:
         _OPEN_BLOCKS.pop()
 

@@ -86,6 +86,8 @@ def test_a_failure_of_gmres_is_noticed():
 
     with pytest.raises(RuntimeError, match="GMRES could not solve"):
         jax.block_until_ready(newton._checked_gmres(shift, jnp.zeros(900).at[0].set(1.0)))
+    with fp.unchecked():  # the error is not raised again by what comes after
+        pass
 
 
 def test_a_very_fast_diffusion_starts_from_tails_that_are_zero():
