@@ -15,6 +15,8 @@ from ._background import interruptibly
 from ._compilation import compiled
 from ._progress import report
 
+_QUICK_ROWS = 500  # up to here, a second thread costs more than Ctrl-C would have to wait
+
 
 class LU(NamedTuple):
     """The factors of the transpose of a matrix, and the `order` into which its rows were swapped.
@@ -81,6 +83,8 @@ def lowest_first(matrix: Numbers) -> tuple[Numbers, Numbers]:
 
 
 def _on_host(solve: Any, matrix: np.ndarray) -> Any:
+    if len(matrix) <= _QUICK_ROWS:
+        return solve(matrix)
     return interruptibly(
         lambda: solve(matrix),
         waiting=lambda: report(f"diagonalising a matrix of {len(matrix)} rows"),

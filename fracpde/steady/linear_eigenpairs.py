@@ -33,6 +33,7 @@ _MAX_ITERATIONS = 400
 
 
 def dense_eigenpairs(op: AbstractAssembled, V: Array, k: int) -> tuple[Array, Array]:
+    """The lowest `k` values and their functions, from the whole matrix."""
     matrix, shift = on_host(_positive_matrix(op, V))
     values, vectors = lowest_first(matrix)
     functions = vectors[:, :k].T / op.grid.host_weights().reshape(1, -1) ** 0.5

@@ -32,6 +32,7 @@ from .spectra import with_finite_walls, with_positive_peak
 
 
 def first_eigenpair(op: AbstractOperator, V: Array) -> tuple[Array, Array]:
+    """λ and u, each with a first axis of length 1."""
     root = _first_pair(op, V, None)
     if not (is_traced(frozen(root)) or root.converged):
         known, potential = frozen((op, V))
