@@ -6,7 +6,6 @@ When a new release breaks one of these, this is the only file to change.
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 from equinox.internal import nondifferentiable_backward, while_loop
 from jax.core import ShapedArray, Tracer
 from jax.extend.core import Literal, Primitive
@@ -44,9 +43,7 @@ def scan_counts(parameters: dict[str, Any]) -> tuple[int, int]:
     """How many operands of a `scan` are constant, and how many are carried."""
     if "num_consts" in parameters:  # JAX 0.10
         return parameters["num_consts"], parameters["num_carry"]
-    constant, carried, _ = (
-        len(jax.tree.leaves(part, is_leaf=lambda x: x is None)) for part in parameters["ft_in"]
-    )
+    constant, carried, _ = map(len, parameters["ft_in"].unpack())
     return constant, carried
 
 
