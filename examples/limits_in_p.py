@@ -35,6 +35,7 @@ def main(
     left.semilogx(ps[low] - 1, (peaks ** (1 - ps))[low], "s-", label=r"$(\max u)^{1-p}$")
     left.axhline(cheeger, color="k", ls=":", label="Cheeger's constant")
     left.set(xlabel="$p - 1$", title=r"$p \to 1$")
+    left.tick_params(which="minor", labelbottom=False)
     middle.semilogx(ps[~low], roots[~low], "o-", label=r"$\lambda_1^{1/p}$")
     middle.axhline(1.0, color="k", ls=":", label="$R^{-s}$")
     middle.set(xlabel="$p$", title=r"$p \to \infty$")

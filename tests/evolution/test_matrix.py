@@ -3,7 +3,7 @@
 The equation is u_t + op(u) = c u (1 + 2t), and its answer is exp(c (t + t²)) exp(-t op) u0, with c
 a number that the source closes over. Every refusal is tried. Of the cells that run, each of which
 compiles, a sample is tried in which every value of every factor occurs. Set FRACPDE_MATRIX=k to
-try every k-th as well; 1 is all of them, and takes hours.
+try every k-th as well; 1 is all of them, and takes over an hour of one core.
 """
 
 import itertools
