@@ -18,7 +18,7 @@ from .._memory import TooLargeError, require_memory
 from .._progress import Ticker
 from .._threads import one_blas_thread
 from .._warnings import note_share, warn
-from ..grids.base import AbstractGrid, map_grids
+from ..grids.base import AbstractGrid
 from ..monitor.checks import can_check, check_values
 from ..operators.assembled import MAX_DENSE_NODES
 from ..operators.base import AbstractOperator
@@ -26,7 +26,7 @@ from ..results.stationary import Eigenpairs
 from .linear_eigenpairs import dense_eigenpairs, iterated_eigenpairs
 from .nonlinear_eigenpair import check_peak, first_eigenpair
 from .preconditioning import is_small
-from .spectra import least_symbol
+from .spectra import assemble_centred, least_symbol
 
 #: Each iteration solves a dense problem of three times this size, which cannot be interrupted.
 MAX_ITERATED = 400
@@ -78,9 +78,9 @@ def eigenpairs(
         _check_size(grid, k, is_dense)
     V, op = _checked_potential(grid, potential), op.for_evolution()
     with one_blas_thread(grid.size), Ticker("eigenpairs", progress, first=10.0):
-        assembled = map_grids(AbstractGrid.centred, op.as_linear().assemble())
+        assembled = assemble_centred(op.as_linear())
         if not is_linear:
-            values, functions = first_eigenpair(op, V)
+            values, functions = first_eigenpair(op, assembled, V)
         elif is_dense:
             values, functions = dense_eigenpairs(assembled, V, k)
         else:

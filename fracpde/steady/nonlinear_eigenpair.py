@@ -18,7 +18,6 @@ from .._arrays import (
 from .._checks import SolverError
 from .._compilation import compiled
 from .._warnings import note_share, warn
-from ..grids.base import AbstractGrid, map_grids
 from ..grids.capabilities import eigenbasis_of
 from ..monitor import limits
 from ..monitor.checks import OR_CONVERGE
@@ -28,21 +27,24 @@ from .continuation import by_continuation
 from .first_eigenpair import FirstEigenpair
 from .newton import Root, find_root
 from .preconditioning import is_small
-from .spectra import with_finite_walls, with_positive_peak
+from .spectra import assemble_centred, with_finite_walls, with_positive_peak
 
 
-def first_eigenpair(op: AbstractOperator, V: Array) -> tuple[Array, Array]:
-    """λ and u, each with a first axis of length 1."""
-    root = _first_pair(op, V, None)
+def first_eigenpair(
+    op: AbstractOperator, assembled: AbstractAssembled, V: Array
+) -> tuple[Array, Array]:
+    """λ and u, each with a first axis of length 1. `assembled` is `assemble_centred(op)`."""
+    root = _first_pair(op, assembled, V, None)
     if not (is_traced(frozen(root)) or root.converged):
         known, potential = frozen((op, V))
 
         def attempt(fraction: float, guess: Any) -> tuple[Root, Array]:
-            step = frozen(_first_pair(known.towards_linear(fraction), potential, guess))
+            nearer = known.towards_linear(fraction)
+            step = frozen(_first_pair(nearer, assemble_centred(nearer), potential, guess))
             return step, _read(step.x, potential)[1][0]
 
         if (guess := by_continuation(attempt, None)) is not None:
-            root = _first_pair(op, V, guess)
+            root = _first_pair(op, assembled, V, guess)
     values, functions, _ = _read(root.x, V)
     message = "`eigenpairs` did not find the first eigenpair"
     if is_traced(failed := frozen(~root.converged)):
@@ -55,11 +57,12 @@ def first_eigenpair(op: AbstractOperator, V: Array) -> tuple[Array, Array]:
     return values, functions
 
 
-def _first_pair(op: AbstractOperator, V: Array, guess: Array | None) -> Root:
+def _first_pair(
+    op: AbstractOperator, assembled: AbstractAssembled, V: Array, guess: Array | None
+) -> Root:
     """Newton's method. It has converged only if it has found a function of one sign."""
     basis = None if is_small(op.grid) else eigenbasis_of(op.grid)
     degree, order = (namespace(x).asarray(x, float_dtype()) for x in (op.degree(), op.tail_order()))
-    assembled = map_grids(AbstractGrid.centred, op.assemble())
     equations, start = _posed(assembled, degree + 1, V, order, basis, guess)
     root = find_root(equations, start, drag=1.0)
     return root._replace(converged=root.converged & on_host(_read(frozen(root.x), frozen(V))[2]))
@@ -97,8 +100,9 @@ def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray)
     potential = on_device(
         np.interp(y, x, np.minimum(V, np.finfo(V.dtype).max ** 0.5)).astype(V.dtype)
     )
+    other_op = op.on_grid(other)
     try:
-        other_value = float(first_eigenpair(op.on_grid(other), potential)[0][0])
+        other_value = float(first_eigenpair(other_op, assemble_centred(other_op), potential)[0][0])
     except SolverError:
         warn(
             "|u|^p lies on a few nodes, so the error of the eigenvalue is unknown. Raise N.",

@@ -5,14 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import (
-    Numbers,
-    frozen,
-    namespace,
-)
+from .._arrays import Numbers, frozen, namespace
+from ..grids.base import AbstractGrid, map_grids
 from ..operators.assembled import AbstractAssembled
+from ..operators.base import AbstractOperator
 
 _HIGHEST_WALL = 1e12  # times the operator's own scale: a higher potential is no different
+
+
+def assemble_centred(op: AbstractOperator) -> AbstractAssembled:
+    """The assembled operator, moved to the origin so that compiled code serves every centre."""
+    return map_grids(AbstractGrid.centred, op.assemble())
 
 
 def with_finite_walls(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
