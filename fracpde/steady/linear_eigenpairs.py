@@ -53,7 +53,8 @@ def _positive_matrix(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
 
 def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Array, Array]:
     """By SciPy's LOBPCG, on the host. Rayleigh quotients then carry the derivatives."""
-    known, order, walled = frozen((op, order, with_finite_walls(op, V)[0]))
+    V, scale = with_finite_walls(op, V)
+    known, order, walled = frozen((op, order, V))
     if is_traced(known, order, walled) or is_staging():
         raise ValueError(
             f"On {V.size} nodes `eigenpairs` iterates on the host, so it cannot run under jit or "
@@ -71,9 +72,9 @@ def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> 
         return apply
 
     A = on_columns(_with_potential, known, walled)
-    M = on_columns(_rough, known, basis, np.asarray(order), walled)
+    M = on_columns(_rough, known, basis, np.asarray(order), walled, scale)
     envelope = (root * np.asarray(known.grid.outside.bump(walled, 2.0 + V.ndim))).reshape(-1, 1)
-    iterations, scale = 0, float(with_finite_walls(known, walled)[1])
+    iterations, tol = 0, 1e-8 * float(scale)
 
     def counted(X: np.ndarray) -> np.ndarray:
         nonlocal iterations
@@ -84,7 +85,7 @@ def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> 
         noise = np.random.default_rng(0).standard_normal((V.size, k + 2))
         start = np.linalg.qr(M(M(envelope * noise)))[0]
         return scipy.sparse.linalg.lobpcg(
-            A, start, M=counted, largest=False, tol=1e-8 * scale, maxiter=_MAX_ITERATIONS
+            A, start, M=counted, largest=False, tol=tol, maxiter=_MAX_ITERATIONS
         )[1]
 
     with _FILTERS, warnings.catch_warnings():
@@ -93,7 +94,7 @@ def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> 
             iterate, waiting=lambda: report(f"iteration {iterations} of at most {_MAX_ITERATIONS}")
         )
     functions = on_device(with_positive_peak(vectors[:, :k].T.reshape(k, *V.shape) / root))
-    values = jax.vmap(lambda u: _quotient(op, with_finite_walls(op, V)[0], u))(functions)
+    values = jax.vmap(lambda u: _quotient(op, V, u))(functions)
     found = vectors[:, :k]
     left = np.linalg.norm(M(A(found) - found * np.asarray(frozen(values))), axis=0)
     if left.max() > 1e-4:
@@ -120,10 +121,10 @@ def _with_potential(op: AbstractAssembled, V: Array, u: Array) -> Array:
 
 
 @compiled
-def _rough(op: AbstractAssembled, basis: Any, order: Array, V: Array, r: Array) -> Array:
-    return rough_inverse(
-        basis, op, order, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + with_finite_walls(op, V)[1]
-    )(r)
+def _rough(
+    op: AbstractAssembled, basis: Any, order: Array, V: Array, scale: Array, r: Array
+) -> Array:
+    return rough_inverse(basis, op, order, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + scale)(r)
 
 
 def _quotient(op: AbstractAssembled, V: Array, u: Array) -> Array:
