@@ -6,6 +6,7 @@ takes its array module from `namespace`, and the few heavy functions are compile
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,11 @@ Numbers = Any
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
     return any(isinstance(x, Tracer) for x in jax.tree.leaves(trees))
+
+
+def arrays_in(*trees: Any) -> list[Any]:
+    """The leaves that are arrays, in their order."""
+    return [x for x in jax.tree.leaves(trees) if eqx.is_array(x)]
 
 
 def is_staging() -> bool:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import is_perturbed
+from .._arrays import arrays_in, is_perturbed
 from .callbacks import Callback
 
 #: Balances truncation against rounding in a central difference.
@@ -104,7 +104,7 @@ class OnHost(eqx.Module):
             return call(*inputs), changes
 
         call.defjvp(call_jvp, symbolic_zeros=True)
-        arrays = filter(eqx.is_array, jax.tree.leaves(args))
+        arrays = arrays_in(args)
         return jax.tree.unflatten(self.result_structure, call(self.callback.ticket, *arrays))
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arrays import is_traced, on_device
+from .._arrays import arrays_in, is_traced, on_device
 from .callbacks import Callback
 from .program import Data, Place, Program, Reader
 
@@ -54,7 +54,7 @@ class Traced(eqx.Module):
         data = reader.data()
         self.numbers, self.callbacks = data.numbers, data.callbacks
         self.constants = list(map(on_device, data.arrays))
-        self.own_leaves = _arrays_in(function)
+        self.own_leaves = arrays_in(function)
         self.structure = _Structure(
             program=program,
             outputs=outputs,
@@ -65,7 +65,7 @@ class Traced(eqx.Module):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # The numbers were literals, in which nothing is differentiated.
         data = Data(lax.stop_gradient(self.numbers), self.constants, self.callbacks)
-        results = self.structure.program.run(data, *self.own_leaves, *_arrays_in(args, kwargs))
+        results = self.structure.program.run(data, *self.own_leaves, *arrays_in(args, kwargs))
         return jax.tree.unflatten(self.structure.outputs, results)
 
     @property
@@ -99,10 +99,6 @@ def fingerprint(function: Callable[..., Any], /, *args: Any) -> Hashable:
     """A value that changes just when what the function computes does."""
     reader, program, _ = _read(function, args, {})
     return program, reader.fingerprint()
-
-
-def _arrays_in(*trees: Any) -> list[Any]:
-    return [x for x in jax.tree.leaves(trees) if eqx.is_array(x)]
 
 
 def _read(function: Any, args: Any, kwargs: Any) -> tuple[Reader, Program, Any]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._arrays import float_dtype, frozen, is_staging, is_traced, on_host
+from ..._arrays import arrays_in, float_dtype, frozen, is_staging, is_traced, on_host
 from ...functions.traced import TRACING_ERRORS, Traced, real_constants
 from ...monitor import limits
 from ...monitor.measures import Inspection, Unresolved
@@ -38,7 +38,7 @@ def read_functions(problem: EvolutionProblem, event: Any) -> Functions:
     u0, args = problem.u0, problem.args
     return Functions(
         source=None if problem.source is None else read_source(problem.source, u0, args),
-        args=[x for x in jax.tree.leaves(args) if eqx.is_array(x)],
+        args=arrays_in(args),
         conditions=() if event is None else _trace_conditions(event, u0, args),
     )
 

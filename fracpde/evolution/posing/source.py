@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import float_dtype, frozen, is_traced, on_device
+from ..._arrays import arrays_in, float_dtype, frozen, is_traced, on_device
 from ..._checks import shaped
 from ..._fields import field_keys, field_label
 from ..._labels import check_ascending
@@ -72,8 +72,7 @@ def read_source(source: Source, u0: Any, args: Any) -> "SourceTerm":
         )
     traced = Traced(_Conforming(source), _time(), u0, args)
     fields = jax.tree.leaves(u0)
-    given = filter(eqx.is_array, jax.tree.leaves(args))
-    used = [x for k, x in enumerate(given, 1 + len(fields)) if traced.reads(k)]
+    used = [x for k, x in enumerate(arrays_in(args), 1 + len(fields)) if traced.reads(k)]
     sizes = [x.size for x in used + traced.used_arrays()]
     return SourceTerm(
         traced,
