@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._arrays import float_dtype
+from .._fields import field_label
 from ..grids.base import AbstractGrid
 from .files import import_xarray
 
@@ -44,6 +45,11 @@ def field_names(keys: list[Any]) -> list[str]:
         for key in keys
     )
     return list(keys) if usable else [f"u_{k}" for k in range(len(keys))]
+
+
+def field_meaning(key: Any) -> str:
+    """The `long_name` of a field: its key, if that is a name."""
+    return key if isinstance(key, str) else field_label("u", key)
 
 
 def real_variables(name: str, dims: tuple[str, ...], values: Any, meaning: str) -> Variables:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._arrays import float_dtype
-from .._fields import common_grid, field_keys, field_label, from_fields
+from .._fields import common_grid, field_keys, from_fields
 from ..grids.base import AbstractGrid
 from ..monitor.measures import Inspection
 from . import format
@@ -65,7 +65,7 @@ def timed_variables(run: Run) -> Variables:
         axes = [f"{name}_node" for name in axes]
     fields, masses = jax.tree.leaves(run.us), jax.tree.leaves(run.mass)
     for key, names, us, mass in zip(keys, variable_names(keys), fields, masses, strict=True):
-        label = key if isinstance(key, str) else field_label("u", key)
+        label = format.field_meaning(key)
         found |= format.real_variables(names[0], ("t", *axes), us, label)
         found |= format.real_variables(names[1], ("t",), mass, f"integral of {label}")
     return found

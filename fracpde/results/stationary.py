@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import float_dtype, is_traced, on_device, on_host
-from .._fields import field_keys, field_label, from_fields
+from .._fields import field_keys, from_fields
 from ..grids.base import AbstractGrid
 from ..io import files, format
 from ..io.descriptions import restore_grid
@@ -52,8 +52,7 @@ class SteadyState(eqx.Module):
         keys, fields = field_keys(self.u), jax.tree.leaves(on_host(self.u))
         variables, axes = format.coordinates(self.grid), tuple(self.grid.axis_names())
         for key, name, u in zip(keys, format.field_names(keys), fields, strict=True):
-            label = key if isinstance(key, str) else field_label("u", key)
-            variables |= format.real_variables(name, axes, u, label)
+            variables |= format.real_variables(name, axes, u, format.field_meaning(key))
         attributes = format.header("SteadyState") | self.grid.describe()
         attributes |= {"fields": json.dumps(keys), "residual": float(self.residual)}
         return format.as_dataset(variables, attributes)
