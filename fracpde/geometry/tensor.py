@@ -18,10 +18,6 @@ class Rule(NamedTuple):
     weights: np.ndarray
 
 
-def _unchanged(u: np.ndarray) -> np.ndarray:
-    return u
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class TensorAxes:
     """The nodes origin + L x, for the x of one `Rule` on each axis.
@@ -39,7 +35,7 @@ class TensorAxes:
     #: From fractions of the range of the uniform variable to coordinates at L = 1.
     unit_points: Callable[[np.ndarray], np.ndarray]
     #: From nodal values to those at as many equally spaced midpoints, which mostly are the nodes.
-    on_uniform_points: Callable[[np.ndarray], np.ndarray] = _unchanged
+    on_uniform_points: Callable[[np.ndarray], np.ndarray]
 
     def scales(self) -> Numbers:
         """L for each axis."""

@@ -33,16 +33,9 @@ def warn_unresolved(grid: MonitoredGrid, subject: str, found: Unresolved, how: s
     )
 
 
-def check_values(
-    grid: MonitoredGrid,
-    subject: str,
-    u: Any,
-    limit: float = limits.RESULT,
-    at_infinity: Any = None,
-    edges: Any = True,
-) -> bool:
+def check_values(grid: MonitoredGrid, subject: str, u: Any, at_infinity: Any = None) -> bool:
     """Whether the grid resolves the nodal values `u`. If not, it warns."""
-    return check_inspected(Inspection(grid, np.asarray(u)), subject, limit, at_infinity, edges)
+    return check_inspected(Inspection(grid, np.asarray(u)), subject, limits.RESULT, at_infinity)
 
 
 def check_inspected(
