@@ -1,10 +1,14 @@
-"""The scheme "levels": python benchmarks/levels.py [speed] [values] [evolutions] [large]."""
+"""The scheme "levels".
+
+python benchmarks/levels.py [speed] [values] [evolutions] [derivatives] [large]
+"""
 
 import functools
 import itertools
 import sys
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from harness import (
@@ -175,6 +179,32 @@ def evolutions():
     print_table(["s", "p", "t", "48²", "96²", "96², centred", "256²", "48³"], map(row, cases))
 
 
+def sensitivities(grid, centre):
+    """The derivatives of the peak and of ∫u² in s, p, and the height and the width of u0."""
+
+    def outputs(parameters, t):
+        s, p, height, width = parameters
+        u0 = height * jnp.exp(-((distances(grid, centre) / width) ** 2))
+        u = fp.solve(fp.EvolutionProblem(fp.FractionalPLaplacian(grid, s, p), u0), t).us[0]
+        return jnp.array([grid.interpolate(u, *centre), grid.integrate(u * u)])
+
+    return jax.jit(jax.jacfwd(outputs))
+
+
+def derivatives():
+    radial = sensitivities(fp.RadialGrid(200, 3.0, 2), (0.0,))
+    planes = [sensitivities(fp.Grid(N, 2.5, 2), CENTRE[:2]) for N in (36, 64)]
+
+    def row(case):
+        arguments = np.array([*case[:2], 1.0, 1.0]), case[2]
+        errors = [np.abs(plane(*arguments) / radial(*arguments) - 1) for plane in planes]
+        return *case, *(f"{x:.1%}" for found in errors for x in found.max(axis=1))
+
+    cases = [(0.3, 1.8, 0.5), (0.8, 1.7, 0.3), (0.6, 1.6, 0.3), (0.5, 1.5, 0.2), (0.7, 1.35, 0.1)]
+    columns = ["s", "p", "t", "36², the peak", "36², ∫u²", "64², the peak", "64², ∫u²"]
+    print_table(columns, map(row, cases))
+
+
 def large_run(shape, p, repeat):
     grid = fp.Grid(shape, 3.0)
     u0 = two_bumps if len(shape) == 2 else lopsided
@@ -199,6 +229,6 @@ def large():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (speed, values, evolutions, large)}
+    parts = {f.__name__: f for f in (speed, values, evolutions, derivatives, large)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -84,6 +84,11 @@ def test_derivatives_hold_to_the_accuracy_of_the_scheme():
         assert error(gradient(x), central_difference(f, x, 1e-4)) < 1e-3
 
 
+def test_the_derivative_along_u_follows_from_homogeneity_even_at_the_peak():
+    op, u = fp.FractionalPLaplacian(PLANE, 0.6, 1.5).assemble(), PLANE.sample(lopsided)
+    assert error(op.jacobian(u) @ u.ravel(), 0.5 * op(u).ravel()) < 1e-6
+
+
 def test_the_jacobian_is_that_of_automatic_differentiation():
     op, u = fp.FractionalPLaplacian(PLANE, 0.7, 1.8).assemble(), PLANE.sample(lopsided)
     direction = np.random.default_rng(0).standard_normal(PLANE.shape)

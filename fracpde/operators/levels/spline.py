@@ -6,8 +6,9 @@ are not zero. Then Φ(u_i - u_j) ≈ Σ_ab ψ_a(i) Φ̃_ab ψ_b(j), with no erro
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +20,7 @@ GROWTH = 0.7
 _SAMPLES = 2046  # nodes that place the levels, beside the two extremes
 _INDEX_BITS = 11
 _MARGIN = 0.3  # levels that lie beyond either end of the range
+_PENALTY = 0.1  # on the curvature of the levels' response, where a node has the weight 1
 
 
 class Levels(NamedTuple):
@@ -86,11 +88,44 @@ def locate(u: Array, c: Array) -> tuple[Array, Array]:
     bend = c[:-2] - 2 * c[1:-1] + c[2:]
     cubics = knots, (c[2:] - c[:-2]) / 2, bend / 2, jnp.diff(bend) / 6
     c0, c1, c2, c3 = (x[index] for x in cubics)
-    t = jnp.clip((known - c0) / (c1 + c2 + c3), 0, 1)
+    t = lax.stop_gradient(jnp.clip((known - c0) / (c1 + c2 + c3), 0, 1))
     # The last two of Newton's steps carry the first and the second derivatives.
-    for target in (known, known, known, u, u):
+    cubic = u, c0, c1, c2, c3
+    for target, c0, c1, c2, c3 in [lax.stop_gradient(cubic)] * 3 + [cubic] * 2:
         t -= (c0 - target + t * (c1 + t * (c2 + t * c3))) / (c1 + t * (2 * c2 + 3 * t * c3))
     return index, t
+
+
+@jax.custom_jvp
+def following(c: Array, u: Array) -> Array:
+    """The control values `c`, with the derivative by which they follow the flat values `u`."""
+    return c
+
+
+@following.defjvp
+def _following_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    c, u = lax.stop_gradient(primals)
+    index, fraction = locate(u, c)
+    rows, psi = index[:, None] + np.arange(4)[None], jnp.stack(basis(fraction), axis=1)
+    products = jax.ops.segment_sum(psi[:, :, None] * psi[:, None, :], index, len(c) - 3)
+    first = np.arange(len(c) - 3)[:, None] + np.arange(4)[None]
+    gram = jnp.zeros((len(c), len(c))).at[first[:, :, None], first[:, None, :]].add(products)
+    moments = jnp.zeros_like(c).at[rows].add(psi * tangents[1][:, None])
+    return following(*primals), response(c, gram) @ moments
+
+
+def response(c: Array, gram: Array) -> Array:
+    """The matrix from ψᵀ du to the change of `c` that best keeps each node in its place.
+
+    `gram` is ψᵀψ. Were the levels held fixed, a derivative would need Φ', which for p < 2 is
+    infinite at 0, and which the spline follows far worse than Φ. The fit is by least squares. Where
+    levels have few nodes, a penalty on its curvature settles it. So du = a·u + b is met exactly.
+    """
+    gaps, identity = jnp.diff(c), np.eye(len(c))
+    slopes = np.diff(identity, axis=0) / gaps[:, None]
+    bends = jnp.diff(slopes, axis=0) * jnp.minimum(gaps[1:], gaps[:-1])[:, None]
+    for_a_constant = 100 * jnp.finfo(c.dtype).eps * jnp.max(gram)  # which leaves the slope open
+    return jnp.linalg.inv(gram + _PENALTY * bends.T @ bends + for_a_constant * identity)
 
 
 @functools.cache

@@ -115,7 +115,7 @@ def _precompute(
 
 
 class _Frame(NamedTuple):
-    """What is held fixed in derivatives: u = at_infinity + scale·v, and the levels of v."""
+    """What has no derivatives of its own: u = at_infinity + scale·v, and the levels of v."""
 
     at_infinity: Array
     scale: Array
@@ -162,17 +162,18 @@ def _near(op: LevelSum, frame: _Frame, v: Array) -> Array:
     )
 
 
-def _coefficients(op: LevelSum, frame: _Frame) -> Array:
-    return spline.coefficients(frame.levels.values, frame.margin, op.powers[0], op.rule.kink)
+def _coefficients(op: LevelSum, frame: _Frame, c: Array) -> Array:
+    return spline.coefficients(c, frame.margin, op.powers[0], op.rule.kink)
 
 
 @compiled
 def _apply(op: LevelSum, u: Array) -> Array:
     frame, (_, batches, width) = _frame(op, u), op.plan
     v = (u - frame.at_infinity) / frame.scale
-    index, fraction = spline.locate(fold(v), frame.levels.values)
+    c = spline.following(frame.levels.values, v.ravel())
+    index, fraction = spline.locate(fold(v), c)
     # Row b, and one column for each level a, filled up to whole batches.
-    columns = jnp.pad(_coefficients(op, frame).T, [(0, 0), (0, batches * width - op.levels)])
+    columns = jnp.pad(_coefficients(op, frame, c).T, [(0, 0), (0, batches * width - op.levels)])
     work = np.arange(batches) * width, columns.reshape(-1, batches, width).transpose(1, 0, 2)
 
     def accumulate(work: tuple, shared: tuple[Transform, Array, Array]) -> Array:
@@ -216,12 +217,16 @@ def _take(values: Array, index: Array) -> Array:
 
 @compiled
 def _jacobian(op: LevelSum, u: Array) -> Array:
-    """With G = ψ Φ̃ ψ'ᵀ, the far term gives K∘G less the row sums of K∘Gᵀ on the diagonal."""
+    """With G = ψ Φ̃ ψ'ᵀ, the far term gives K∘G less the row sums of K∘Gᵀ on the diagonal.
+
+    As the levels follow u they move the nodes back among them, and they change Φ̃.
+    """
     frame, M = _frame(op, u), u.size
     v = (u - frame.at_infinity) / frame.scale
+    c = spline.following(frame.levels.values, v.ravel())
 
     def weights(v: Array) -> Array:
-        index, fraction = spline.locate(v, frame.levels.values)
+        index, fraction = spline.locate(v, c)
         rows = jnp.arange(M)[:, None], index[:, None] + np.arange(4)[None]
         return jnp.zeros((M, op.levels)).at[rows].set(jnp.stack(spline.basis(fraction), 1))
 
@@ -234,6 +239,9 @@ def _jacobian(op: LevelSum, u: Array) -> Array:
     K, J = (
         x.T for x in lax.map(columns, jnp.arange(M), batch_size=min(M, 256) if M <= 1024 else 64)
     )
-    G = psi @ _coefficients(op, frame) @ slope.T
-    J += K * G - jnp.diag((K * G.T) @ jnp.ones(M))
+    G = psi @ _coefficients(op, frame, c) @ slope.T
+    far = K * G - jnp.diag((K * G.T) @ jnp.ones(M))
+    changes = jax.jacfwd(lambda c: _coefficients(op, frame, c))(c)
+    by_level = jnp.einsum("ia,abk,ib->ik", psi, changes, K @ psi) - far @ psi
+    J += far + by_level @ spline.response(c, psi.T @ psi) @ psi.T
     return op.rule.factor * frame.scale ** (op.p - 2) * J
