@@ -22,6 +22,7 @@ MIN_NODES, MAX_NODES = 10, 6000
 MAX_DIM = 16
 #: The nodes are cosh of this times as close in z at the centre as at the boundary.
 STRETCH = 2.5
+_LAYER_NODES = 64
 
 
 class AbstractBoundedGrid(AbstractProductGrid, HasExterior):
@@ -87,6 +88,16 @@ class AbstractBoundedGrid(AbstractProductGrid, HasExterior):
         cosines, weights = _directions(self.dim)
         inwards = r * cosines + np.sqrt(room + (r * cosines) ** 2)
         return np.c_[room / inwards, inwards], np.r_[weights, weights]
+
+    def boundary_layer(self) -> tuple[Rule, np.ndarray]:
+        # The Möbius map that takes the end of the domain to 0 and the point -L to infinity.
+        count = min(_LAYER_NODES, 2 * self.size // (1 - self._first_zeta))
+        z, slope = self._z(1 - (np.arange(count) + 0.5) / self.size)
+        distances = np.expm1(2 * (self._z_max - z))
+        places = np.arange(self.size)[::-1]
+        if self._symmetry.has_mirror_images:
+            places = np.minimum(places, places[::-1])
+        return Rule(distances, 2 * (1 + distances) * slope / self.size), places
 
 
 @functools.cache

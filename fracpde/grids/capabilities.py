@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from ..geometry.tensor import Rule
 from .derivatives import Derivatives
 from .eigenbasis import Eigenbasis
 
@@ -41,6 +42,10 @@ class HasExterior(abc.ABC):
 
         The second result is the solid angle that each direction stands for.
         """
+
+    @abc.abstractmethod
+    def boundary_layer(self) -> tuple[Rule, np.ndarray]:
+        """The nodes by the boundary as a rule on a half-line, and each node's place in that."""
 
 
 def eigenbasis_of(grid: object) -> Eigenbasis:

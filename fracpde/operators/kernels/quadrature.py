@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from ..._special import smooth_step, zeta
+from ...geometry.tensor import Rule
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import HasExterior
 from ...grids.product import AbstractProductGrid, as_product
@@ -15,6 +16,8 @@ from ..constants import integral_constant, spectral_constant
 from ..layout import Layout
 from .base import AbstractKernel
 from .sphere import SphericalMean
+
+_CORRECTED_NODES = 8
 
 
 class QuadratureKernel(AbstractKernel):
@@ -62,9 +65,9 @@ class QuadratureKernel(AbstractKernel):
         else:
             # Logarithms, because the weights and the kernel each span hundreds of decades.
             outer = jnp.maximum(x[i], x[j])
-            gap = jnp.where(i == j, 1.0, distance / outer * (x[i] + x[j]) / outer)
+            mean = self.mean(jnp.where(i == j, 0.0, jnp.log((x[i] + x[j]) / distance)))
             falloff = (self.grid.dim + self.sigma) * jnp.log(outer) - rescaling
-            plain = jnp.exp(jnp.log(w[i]) + jnp.log(w[j]) - falloff + self.mean(jnp.log(gap)))
+            plain = jnp.exp(jnp.log(w[i]) + jnp.log(w[j]) - falloff + mean)
         apart, outermost = jnp.abs(i - j), jnp.abs(x) == x[-1]
         factor = self.weight + jnp.where(outermost[i] | outermost[j], self.beyond, 0.0)
         factor += jnp.where(apart == 1, self.local[0], jnp.where(apart == 2, self.local[1], 0.0))
@@ -92,7 +95,30 @@ def exterior_weights(grid: AbstractGrid, s: Array, p: Array, units: Array | floa
     distances, solid_angles = grid.boundary_distances()
     log_distances = np.log(distances) + jnp.log(grid.scales()[0])
     powers = jnp.exp((p - 1) * jnp.log(units).reshape(-1, 1) - s * p * log_distances)
-    return integral_constant(grid.dim, s, p) / (s * p) * powers @ solid_angles
+    layer, places = grid.boundary_layer()
+    factors = jnp.append(_boundary_factors(layer, s, p), 1.0).at[places].get(mode="clip")
+    return integral_constant(grid.dim, s, p) / (s * p) * factors * (powers @ solid_angles)
+
+
+def _boundary_factors(layer: Rule, s: Array, p: Array) -> Array:
+    """For the first nodes of a half-line, the factors on their exterior weights.
+
+    The operator of d^s, with d the distance from the end, is zero for every p. The factors make the
+    sum over the nodes say so too. Close to p = 1, where u all but jumps at the boundary, most of the
+    flux would otherwise be lost within the first cell.
+    """
+    d, w = layer
+    i, j = np.ogrid[: min(_CORRECTED_NODES, len(d) // 4), : len(d)]
+    ratios, apart = np.where(i == j, 2.0, d[j] / d[i]), np.abs(i - j)
+    gaps, local = np.abs(ratios - 1), singularity_corrections(s, p)
+    slopes = jnp.abs(jnp.expm1(s * np.log(ratios))) / gaps**s
+    weights = np.sign(j - i) * w[j] / d[i] * (1 + (apart == 1) * local[0] + (apart == 2) * local[1])
+    within = jnp.sum(weights * slopes ** (p - 1) * gaps ** (-1 - s), axis=1)
+    # Beyond the last cell, in the variable y = (end / d)^s.
+    y, dy = (x[None] / 2 for x in np.polynomial.legendre.leggauss(24))
+    y, near = y + 0.5, d[i] / (d[-1] * np.exp(w[-1] / d[-1] / 2))
+    integrand = (1 - near**s * y) ** (p - 1) * (1 - near * y ** (1 / s)) ** (-1 - s * p)
+    return jnp.maximum(s * p * within + p * jnp.sum(near**s * integrand * dy, axis=1), 0.0)
 
 
 def singularity_corrections(s: Array, p: Array) -> Array:

@@ -7,24 +7,27 @@ import scipy.fft
 from jax import Array
 from jax.scipy.special import logsumexp
 
-_DEGREE = 36
-_LOWEST = -12.0  # log(1 - y) for the closest radii that any grid has
+_DEGREE = 40
+_FARTHEST = 13.4  # the x beyond which the function that is interpolated has levelled off
+_FINEST = 0.03  # for σ = 100 that function bends within this of x = 0
+_SPAN = np.arcsinh(_FARTHEST / _FINEST)
 
 
 class SphericalMean(eqx.Module):
-    """The logarithm of that mean for |x| = 1 and |y|² = y < 1, as a function of log(1 - y).
+    """The logarithm of that mean for radii 1 and ρ < 1, as a function of x = log((1+ρ)/(1-ρ)).
 
-    It is (1-y)^(-1-σ) ₂F₁(-σ/2, n/2-1-σ/2; n/2; y). The usual series for ₂F₁ break down near y = 1
-    at integer σ, so the angular integral itself is taken, at Chebyshev points, and interpolated.
+    It is (1-ρ²)^(-1-σ) ₂F₁(-σ/2, n/2-1-σ/2; n/2; ρ²). The usual series for ₂F₁ break down near
+    ρ = 1 at integer σ, so the angular integral itself is taken, and log ₂F₁ is interpolated. That is
+    even in x and, for large σ, close to σ|x|/2. So the Chebyshev points lie in asinh(x/`_FINEST`)².
     """
 
     sigma: Array
     coefficients: Array
 
     def __init__(self, dim: int, sigma: Array):
-        log_gap = _LOWEST * (1 - np.cos(np.pi * (np.arange(_DEGREE) + 0.5) / _DEGREE)) / 2
-        radius = np.sqrt(-np.expm1(log_gap))[:, None]
-        nearest, farthest = np.exp(log_gap)[:, None] / (1 + radius), 1 + radius
+        x = _FINEST * np.sinh(_SPAN * np.cos(np.pi * (np.arange(_DEGREE) + 0.5) / (2 * _DEGREE)))
+        nearest, farthest = (2 / (1 + np.exp(sign * x[:, None])) for sign in (1, -1))
+        log_gap = np.log(nearest * farthest)[:, 0]
         if dim == 1:
             squares, log_weights = np.c_[nearest, farthest] ** 2, np.zeros((1, 2))
         else:
@@ -38,8 +41,9 @@ class SphericalMean(eqx.Module):
         self.sigma = sigma
         self.coefficients = to_coefficients @ (log_mean + (1 + sigma) * log_gap)
 
-    def __call__(self, log_gap: Array) -> Array:
-        x = 1 - 2 * jnp.maximum(log_gap, _LOWEST) / _LOWEST
+    def __call__(self, x: Array) -> Array:
+        log_gap = 2 * (np.log(2.0) - jnp.log1p(jnp.exp(-x))) - x
+        x = 2 * (jnp.arcsinh(jnp.minimum(x, _FARTHEST) / _FINEST) / _SPAN) ** 2 - 1
         last, before = jnp.zeros_like(x), jnp.zeros_like(x)
         for k in range(_DEGREE - 1, 0, -1):
             last, before = self.coefficients[k] + 2 * x * last - before, last
