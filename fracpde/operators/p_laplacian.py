@@ -27,7 +27,13 @@ from .pair_sum import Boundary, PairSum, build_strips
 from .phi import Phi
 from .properties import Properties
 from .protocol import checked_grid
-from .schemes import DefaultScheme, checked_scheme, kernel_recipe, warn_of_slow_convergence
+from .schemes import (
+    DefaultScheme,
+    checked_scheme,
+    has_no_negative_weight,
+    kernel_recipe,
+    warn_of_slow_convergence,
+)
 from .sharding import devices_of, flatten_mesh
 
 MAX_P = 100.0
@@ -216,6 +222,7 @@ class FractionalPLaplacian(AbstractOperator):
         is_monotone = self.scheme == "monotone"
         found = Properties(
             allows_jumps=is_monotone,
+            keeps_sign=has_no_negative_weight(self.grid, self.scheme, s, p),
             has_cusps=p != 2,
             may_be_unstable=(s * p > 4) & (not is_monotone),
             max_refinement=self._max_refinement(),
@@ -294,4 +301,4 @@ def _precompute(
     exterior = None
     if (units := boundary_units(grid, s)) is not None:
         exterior = Boundary(weights=weight(s, p) * exterior_weights(grid, s, p, units), units=units)
-    return build_strips(kernel, layout, mesh) if store else kernel, Phi(p), exterior
+    return build_strips(kernel, layout, mesh) if store else kernel, Phi(grid, s, p), exterior

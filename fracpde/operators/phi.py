@@ -3,6 +3,7 @@
 Each pair comes with a `margin`: the difference below which its two values count as equal.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -37,12 +38,15 @@ class Phi(eqx.Module):
     p: Array
     power: Power
     power_of_square: Power
+    least_margins: Array
 
-    def __init__(self, p: Array):
+    def __init__(self, grid: AbstractGrid, s: Array, p: Array):
         self.p, self.power, self.power_of_square = p, Power(p - 1), Power(p / 2 - 1)
+        self.least_margins = _least_margins(grid, *lax.stop_gradient((s, p)))
 
     def smoothed(self, smoothing: Smoothing) -> "SmoothedPhi":
-        return SmoothedPhi(self.p, self.power_of_square, smoothing.amount(self.p), smoothing.size)
+        amount, size = smoothing.amount(self.p), smoothing.size
+        return SmoothedPhi(self.p, self.power_of_square, amount, size, self.least_margins)
 
     def margins(self, grid: AbstractGrid, u: Array) -> Array:
         return 4e-16 * (jnp.abs(u) + 1e-15 * grid.upper_bound(jnp.abs(u)))
@@ -61,14 +65,16 @@ class SmoothedPhi(eqx.Module):
     power: Power
     smoothing: Array
     size: Size
+    least_margins: Array
 
     def smoothed(self, smoothing: Smoothing) -> "SmoothedPhi":
-        return SmoothedPhi(self.p, self.power, smoothing.amount(self.p), smoothing.size)
+        return dataclasses.replace(self, smoothing=smoothing.amount(self.p), size=smoothing.size)
 
     def margins(self, grid: AbstractGrid, u: Array) -> Array:
         size = self.size.local(u)
+        margins = self.smoothing / 2 * size + self.least_margins * jnp.max(size)
         # If u has no size at all, the slope is taken as 1, as in `Phi`.
-        return jnp.where(jnp.any(size != 0), self.smoothing / 2 * size, 0.5)
+        return jnp.where(jnp.any(size != 0), margins, 0.5)
 
     def value(self, d: Array, margin: Array) -> Array:
         return d * self.power(d * d + margin * margin)
@@ -76,6 +82,19 @@ class SmoothedPhi(eqx.Module):
     def slope(self, d: Array, margin: Array) -> Array:
         z = d * d + margin * margin
         return self.power(z) * (1 + (self.p - 2) * (d * d / z))
+
+
+def _least_margins(grid: AbstractGrid, s: Array, p: Array) -> Array:
+    """For p < 2, the share of u's size below which a difference would relax too fast.
+
+    In a cell of length ℓ, a difference d relaxes at the rate d^(p-2) ℓ^(-sp). Far down a tail that
+    can exceed the rate of the peak by more than rounding allows, and then the matrix of an implicit
+    step is singular.
+    """
+    volumes = grid.unit_weights()
+    slowness = s * p / grid.dim * (jnp.log(volumes) - jnp.log(volumes.min()))
+    exponent = (0.65 * jnp.log(jnp.finfo(p.dtype).eps) - slowness) / jnp.abs(2 - p)
+    return jnp.where(p < 2, jnp.exp(exponent), 0.0)
 
 
 def normalise(phi: Phi | SmoothedPhi, grid: AbstractGrid, u: Array) -> tuple[Array, Array, Array]:

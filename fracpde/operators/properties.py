@@ -26,6 +26,8 @@ class Properties:
     has_drift: bool = False
     #: Whether its scheme is made for data with jumps.
     allows_jumps: bool = False
+    #: Whether its scheme is known to have no negative weight, so that u keeps its sign.
+    keeps_sign: Numbers = False
     #: Whether op(u) is singular at the extrema of a smooth u.
     has_cusps: Numbers = False
     #: Whether its scheme has weights of both signs at an order where that can make u blow up.
@@ -50,6 +52,7 @@ class Properties:
             diffuses=any(x.diffuses for x in parts),
             has_drift=any(x.has_drift for x in parts),
             allows_jumps=all(x.allows_jumps for x in parts),
+            keeps_sign=largest([1 - x.keeps_sign for x in parts]) == 0,
             has_cusps=largest([x.has_cusps for x in parts]),
             may_be_unstable=largest([x.may_be_unstable for x in parts]),
             default_rtol=largest([x.default_rtol for x in parts]),

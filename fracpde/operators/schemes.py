@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._arrays import Numbers
 from .._special import smooth_step, spectral_power
 from .._warnings import warn
 from ..grids.base import AbstractGrid
@@ -28,6 +29,7 @@ from .layout import Layout
 Recipe = Callable[[AbstractGrid, Layout, Array, Array, Array], AbstractKernel]
 
 SCHEMES: tuple[str, ...] = ("corrected", "monotone", "collocation")
+_AXIS_WINDOW = 0.25
 
 
 class DefaultScheme(str):
@@ -55,6 +57,13 @@ def warn_of_slow_convergence(grid: AbstractGrid, scheme: str, s: float, p: float
             "of op(u) can be off by 10% or more on 128² nodes. Use the default, "
             'scheme="levels", or a `RadialGrid` for radial data.'
         )
+
+
+def has_no_negative_weight(grid: AbstractGrid, scheme: str, s: Numbers, p: Numbers) -> Numbers:
+    """Whether that is known. On one axis, "corrected" is "monotone" but for p close to 2."""
+    if scheme == "corrected" and len(grid.shape) == 1:
+        return abs(p - 2) >= _AXIS_WINDOW * (1 - s)
+    return scheme == "monotone"
 
 
 def kernel_recipe(grid: AbstractGrid, scheme: str) -> Recipe:
@@ -106,7 +115,7 @@ def _corrected_axis(
     basis: Eigenbasis, grid: AbstractGrid, layout: Layout, s: Array, p: Array, factor: Array
 ) -> AbstractKernel:
     """The monotone kernel, giving way near p = 2 to collocation less its leading error."""
-    share, near_p = _near_linear(s, p, width=0.25)
+    share, near_p = _near_linear(s, p, width=_AXIS_WINDOW)
     local = (1 - share) * singularity_corrections(s, p) + share * spectral_correction(s, near_p)
     direct = QuadratureKernel(grid, s, p, factor * (1 - share), factor * local)
     spectral = _collocation(basis, grid, layout, s, near_p, factor * share)

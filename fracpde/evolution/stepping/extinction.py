@@ -4,24 +4,31 @@ Tolerances follow the size of u, however small it gets. As a field nears its ext
 therefore takes as many steps as the last, in ever less time, and the steps would never get past.
 But the time itself is known only to about `rtol`. Once the life that a field has left is shorter
 than that, nothing of it is known any more, and it is set to zero.
+
+A grid on the whole space keeps the mass that should have left for infinity. There it is the
+variation of a field that dies out, and the field is set to its mean.
 """
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...grids.size import NEGLIGIBLE, Size
 
 
-def means(sizes: tuple[Size, ...], u: Any) -> Array:
-    """The mean size of each field."""
-    return jnp.stack([size.mean(v) for size, v in zip(sizes, jax.tree.leaves(u), strict=True)])
+def measures(sizes: tuple[Size, ...], u: Any) -> Array:
+    """A row for each field: its mean size, and its largest distance from its value far away."""
+    rows = (
+        (size.mean(v), jnp.max(jnp.abs(v - size.grid.outside.far_value(v))))
+        for size, v in zip(sizes, jax.tree.leaves(lax.stop_gradient(u)), strict=True)
+    )
+    return jnp.array(list(rows))
 
 
 def have_died_out(before: Array, after: Array, largest: Array, share_of_time: Array) -> Array:
-    """For each field, whether it is gone, from its means on both sides of a step and so far.
+    """For each measure, whether it is gone, from its values on both sides of a step and so far.
 
     `share_of_time` is the length of the step over the uncertainty of the time. A field that merely
     relaxes quickly to another level is told apart by not having fallen far below its `largest`.
@@ -30,7 +37,12 @@ def have_died_out(before: Array, after: Array, largest: Array, share_of_time: Ar
     return falls_too_fast & (after < NEGLIGIBLE * largest)
 
 
-def without(gone: Array, u: Any) -> Any:
-    """`u` with zero in place of each field that is `gone`."""
+def without(gone: Array, sizes: tuple[Size, ...], u: Any) -> Any:
+    """`u` less what is `gone`."""
     fields, structure = jax.tree.flatten(u)
-    return jax.tree.unflatten(structure, [jnp.where(gone[k], 0, v) for k, v in enumerate(fields)])
+    left = []
+    for (is_zero, is_level), size, v in zip(gone, sizes, fields, strict=True):
+        weights = size.grid.unit_weights()
+        level = 0 if size.grid.outside.absorbs_mass else jnp.sum(weights / weights.sum() * v)
+        left.append(jnp.where(is_zero, 0, jnp.where(is_level, level, v)))
+    return jax.tree.unflatten(structure, left)

@@ -80,7 +80,7 @@ class State(NamedTuple):
     event_values: Any = None
     event_index: Any = None
     meter: Any = None
-    largest_means: Any = None  # of each field so far, if the steps follow the size of u
+    largest_measures: Any = None  # of each field so far, if the steps follow the size of u
 
 
 class Stepper(eqx.Module):
@@ -140,7 +140,7 @@ class Stepper(eqx.Module):
             status = jnp.where(index >= 0, Status.EVENT, status)
         largest = None
         if isinstance(self.controller, RelativeSteps):
-            largest = extinction.means(self.controller.sizes, u)
+            largest = extinction.measures(self.controller.sizes, u)
         state = State(
             position=position._replace(status=status),
             proposal=proposal,
@@ -152,7 +152,7 @@ class Stepper(eqx.Module):
             event_values=values,
             event_index=index,
             meter=meter,
-            largest_means=largest,
+            largest_measures=largest,
         )
         return _strongly_typed(state)
 
@@ -271,11 +271,11 @@ class Stepper(eqx.Module):
         t, u = jnp.where(t > self.t1, self.t1, t), _select(keep, u, now.u)
         largest = None
         if isinstance(controller, RelativeSteps):
-            before, after = (extinction.means(controller.sizes, x) for x in (now.u, u))
-            largest = jnp.maximum(state.largest_means, after)
+            before, after = (extinction.measures(controller.sizes, x) for x in (now.u, u))
+            largest = jnp.maximum(state.largest_measures, after)
             share_of_time = lax.stop_gradient((end - now.t) / (controller.rtol * end))
             gone = extinction.have_died_out(before, after, largest, share_of_time)
-            u, jump = extinction.without(gone, u), jump | jnp.any(gone)
+            u, jump = extinction.without(gone, controller.sizes, u), jump | jnp.any(gone)
         result = RESULTS.where(keep & (solver_result != RESULTS.successful), solver_result, result)
         status = jnp.where(result != RESULTS.successful, Status.REFUSED, status)
         exhausted = (now.steps + 1 >= self.max_steps) & (t < self.t1)
@@ -310,7 +310,7 @@ class Stepper(eqx.Module):
             event_values=values,
             event_index=index,
             meter=meter,
-            largest_means=largest,
+            largest_measures=largest,
         )
         return jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, state)
 

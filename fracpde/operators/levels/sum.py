@@ -132,15 +132,20 @@ def _frame(op: LevelSum, u: Array) -> _Frame:
         size = jnp.maximum(extent, op.smoothing.size.at_rest(u))
         share = SMOOTHED_SHARE / cost.leniency(op.p)
         margin = lax.stop_gradient(share * op.smoothing.amount(op.p) * size)
+        # For p < 2, ripples as small as rounding would be too stiff for any step.
+        height = jnp.max(jnp.abs(u))
+        is_level = (op.p < 2) & (extent < jnp.finfo(u.dtype).eps ** 0.75 * height)
+        margin = jnp.where(is_level, jnp.maximum(margin, 1e3 * height), margin)
     scale = octave(jnp.maximum(extent, margin))
     # A constant has no size. The slope of Φ is then 1 for p ≤ 2, as it is in the pair sum.
-    flat = (extent == 0) & (margin == 0)
+    is_constant = extent == 0
+    flat = is_constant & (margin == 0)
     extent = jnp.where(flat, 1.0, jnp.maximum(extent, margin) / scale)
     margin = jnp.where(flat & (op.p <= 2), 1.0, margin / scale + 1e-3 * split.floor**2)
     floor = jnp.maximum(split.floor * extent, jnp.where(op.p < 2, margin, 0.0))
     far = op.grid.outside.far_value(u)
     levels = spline.choose_levels((u - far) / scale, op.levels, floor, split.least_cells)
-    return _Frame(far, scale, flat, extent, margin, levels)
+    return _Frame(far, scale, is_constant, extent, margin, levels)
 
 
 @compiled
