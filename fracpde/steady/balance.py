@@ -157,6 +157,10 @@ class Balance(AbstractEquations):
         """The state in `x`."""
         return unflatten(x, self.u0)
 
+    def pinning_forces(self, x: Array) -> Array:
+        """What is added to the equations to hold the conditions. At a true solution it is zero."""
+        return x[self.patterns.shape[1] :] @ self.patterns
+
     def _smoothed(self, smoothing: Array) -> Equation:
         return self.equation.smoothed(1.0, smoothing)
 
@@ -169,7 +173,7 @@ class Balance(AbstractEquations):
     def residual(self, x: Array, smoothing: Array) -> Array:
         v, multiples = jnp.split(x, [self.patterns.shape[1]])
         held = self.conditions @ (v - flatten(self.u0)) + self._idle() * multiples
-        return jnp.concatenate([self._imbalance(v, smoothing) + multiples @ self.patterns, held])
+        return jnp.concatenate([self._imbalance(v, smoothing) + self.pinning_forces(x), held])
 
     def jacobian(self, x: Array, smoothing: Array) -> Array | None:
         if self.basis is not None:

@@ -9,9 +9,11 @@ from ..operators.assembled import AbstractAssembled
 from .newton import AbstractEquations, LinearMap
 from .preconditioning import rough_inverse
 
+_TAIL = 1e-9  # the share of its bound down to which Φ(u) follows a tail
+
 
 class FirstEigenpair(AbstractEquations):
-    """The unknowns are the nodal values and then λ.
+    """The unknowns are the nodal values and then λ. The least value of the potential is 0.
 
     With all of its inertia the iteration is the inverse power method, which finds the first
     eigenpair from any positive start.
@@ -21,6 +23,7 @@ class FirstEigenpair(AbstractEquations):
     p: Array
     potential: Array
     order: Array
+    is_positive: Array  # whether the discrete eigenfunction is known to be
     basis: Eigenbasis | None  # for the preconditioner, if the derivative is not dense
 
     def start(self, u: Array) -> Array:
@@ -34,7 +37,7 @@ class FirstEigenpair(AbstractEquations):
         """The smoothed operator, u, Φ(u) and Φ'(u)."""
         grid = self.op.grid
         u, size = x[:-1].reshape(grid.shape), Size.unknown(grid)
-        squares = u * u + (smoothing * size.local(u, tail=1e-9)) ** 2
+        squares = u * u + (smoothing * size.local(u, tail=_TAIL)) ** 2
         power = squares ** (self.p / 2 - 1)
         op = self.op.smoothed(Smoothing(size, smoothing, 1.0, smoothing))
         return op, u, u * power, power * (1 + (self.p - 2) * u * u / squares)
@@ -55,11 +58,26 @@ class FirstEigenpair(AbstractEquations):
 
     def inertia(self, x: Array, smoothing: Array) -> Array:
         slope = self._parts(x, smoothing)[3]
-        return jnp.append(jnp.abs(x[-1] - jnp.min(self.potential)) * slope.ravel(), 0.0)
+        return jnp.append(jnp.abs(x[-1]) * slope.ravel(), 0.0)
 
     def size(self, change: Array, x: Array) -> Array:
-        in_value = jnp.abs(change[-1] / (x[-1] - jnp.min(self.potential)))
-        return jnp.maximum(jnp.max(jnp.abs(change[:-1])) / jnp.max(jnp.abs(x[:-1])), 0.1 * in_value)
+        """For p < 2 a change counts by what it does to Φ(u), for which tiny values matter too."""
+        shares, changes = (jnp.abs(y[:-1]) / jnp.max(jnp.abs(x[:-1])) for y in (x, change))
+        shares = jnp.maximum(shares, self.tolerance * _TAIL)
+        in_phi = (shares + changes) ** (self.p - 1) * changes / (shares + changes)
+        changes = jnp.maximum(changes, jnp.where(self.is_positive & (self.p < 2), 0.1 * in_phi, 0))
+        return jnp.maximum(jnp.max(changes), 0.1 * jnp.abs(change[-1] / x[-1]))
+
+    def moved(self, x: Array, step: Array) -> Array:
+        """A step only shrinks a positive value, so as not to lead to a higher eigenpair.
+
+        Close to p = 1 that may change its sign only far down its tail. But with weights of both
+        signs the first one can too, so then only long steps are held back.
+        """
+        shrinks = (self.is_positive | (self.size(step, x) > 1e-2)) & (x > 0) & (step < 0)
+        return jnp.where(
+            shrinks, x / jnp.minimum(1 - step / jnp.where(shrinks, x, 1.0), 1e3), x + step
+        )
 
     def longest_step(self) -> float:
         return 0.5
@@ -67,7 +85,7 @@ class FirstEigenpair(AbstractEquations):
     def preconditioner(self, x: Array, smoothing: Array) -> LinearMap:
         assert self.basis is not None
         op, u, phi, slope = self._parts(x, smoothing)
-        damping = (self.potential - jnp.min(self.potential)) * slope
+        damping = self.potential * slope
         rough = rough_inverse(self.basis, op, self.order, u, damping)
         row, answer = op.grid.weights * (phi + u * slope), rough(phi)
 

@@ -63,6 +63,10 @@ class AbstractEquations(eqx.Module):
         """Without a dense derivative, a rough inverse of it."""
         return lambda r: r
 
+    def moved(self, x: Array, step: Array) -> Array:
+        """x + step, or what equals that to first order."""
+        return x + step
+
     def longest_step(self) -> float:
         """The `size` beyond which a step is cut short."""
         return jnp.inf
@@ -89,14 +93,19 @@ class _Iterate(NamedTuple):
     failed_solves: Numbers  # of the linear systems for its steps
 
 
-def find_root(equations: AbstractEquations, start: Numbers, drag: float) -> Root:
-    """The root near `start`, with derivatives by the implicit function theorem."""
+def find_root(
+    equations: AbstractEquations, start: Numbers, drag: float, is_root: bool = False
+) -> Root:
+    """The root near `start`, with derivatives by the implicit function theorem.
+
+    If `start` `is_root` already, the safeguards are left out, since they would lead away from it.
+    """
     known, start = frozen((equations, start))
     tolerance = max(equations.tolerance, 1e3 * float(jnp.finfo(start.dtype).eps))
     now = _Iterate(
         x=start,
-        drag=np.asarray(drag, start.dtype),
-        smoothing=np.asarray(_FIRST_SMOOTHING, start.dtype),
+        drag=np.asarray(0.0 if is_root else drag, start.dtype),
+        smoothing=np.asarray(tolerance if is_root else _FIRST_SMOOTHING, start.dtype),
         correction=np.asarray(1.0, start.dtype),
         converged=np.asarray(False),
         number=np.asarray(0, np.int32),
@@ -142,7 +151,8 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _
     def halve(carry: Any) -> Any:
         damping, _, count = carry
         damping = jnp.where(count > 0, damping / 2, damping)
-        left = equations.residual(x + damping * step, smoothing) + shift * damping * step
+        moved = equations.moved(x, damping * step)
+        left = equations.residual(moved, smoothing) + shift * (moved - x)
         return damping, equations.size(gauge(left), x) <= (1 - damping / 4) * before, count + 1
 
     longest = jnp.minimum(1.0, equations.longest_step() / size)
@@ -161,7 +171,7 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _
         is_solved & ((size < tolerance) | stuck) & (smoothing <= tolerance) & (now.drag < 1e-3)
     )
     drag = jnp.where(stuck, now.drag / 100, drag)
-    x = jnp.where(passed, x + damping * step, x)
+    x = jnp.where(passed, equations.moved(x, damping * step), x)
     return _Iterate(
         x=x,
         drag=drag,

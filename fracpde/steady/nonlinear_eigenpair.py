@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.interpolate import PchipInterpolator
 
 from .._arrays import (
     float_dtype,
@@ -34,6 +35,9 @@ def first_eigenpair(
     op: AbstractOperator, assembled: AbstractAssembled, V: Array
 ) -> tuple[Array, Array]:
     """λ and u, each with a first axis of length 1. `assembled` is `assemble_centred(op)`."""
+    # For large p, λ can lie within rounding of the bottom of the potential.
+    bottom = on_host(frozen(V)).min()
+    V = on_device(on_host(V) - bottom)
     root = _first_pair(op, assembled, V, None)
     if not (is_traced(frozen(root)) or root.converged):
         known, potential = frozen((op, V))
@@ -44,8 +48,9 @@ def first_eigenpair(
             return step, _read(step.x, potential)[1][0]
 
         if (guess := by_continuation(attempt, None)) is not None:
-            root = _first_pair(op, assembled, V, guess)
+            root = _first_pair(op, assembled, V, guess, is_root=True)
     values, functions, _ = _read(root.x, V)
+    values = on_device(on_host(values) + bottom)
     message = "`eigenpairs` did not find the first eigenpair"
     if is_traced(failed := frozen(~root.converged)):
         message += ". Outside jit and vmap it also tries to continue from p = 2."
@@ -58,21 +63,32 @@ def first_eigenpair(
 
 
 def _first_pair(
-    op: AbstractOperator, assembled: AbstractAssembled, V: Array, guess: Array | None
+    op: AbstractOperator,
+    assembled: AbstractAssembled,
+    V: Array,
+    guess: Array | None,
+    is_root: bool = False,
 ) -> Root:
     """Newton's method. It has converged only if it has found a function of one sign."""
     basis = None if is_small(op.grid) else eigenbasis_of(op.grid)
     degree, order = (namespace(x).asarray(x, float_dtype()) for x in (op.degree(), op.tail_order()))
-    equations, start = _posed(assembled, degree + 1, V, order, basis, guess)
-    root = find_root(equations, start, drag=1.0)
+    is_positive = namespace(op).asarray(op.properties.keeps_sign)
+    equations, start = _posed(assembled, degree + 1, V, order, is_positive, basis, guess)
+    root = find_root(equations, start, drag=1.0, is_root=is_root)
     return root._replace(converged=root.converged & on_host(_read(frozen(root.x), frozen(V))[2]))
 
 
 @compiled
 def _posed(
-    op: AbstractAssembled, p: Array, V: Array, order: Array, basis: Any, guess: Array | None
+    op: AbstractAssembled,
+    p: Array,
+    V: Array,
+    order: Array,
+    is_positive: Array,
+    basis: Any,
+    guess: Array | None,
 ) -> tuple[Any, Array]:
-    equations = FirstEigenpair(op, p, with_finite_walls(op, V)[0], order, basis)
+    equations = FirstEigenpair(op, p, with_finite_walls(op, V)[0], order, is_positive, basis)
     shape = op.grid.outside.ground_state_shape(V, order, p) if guess is None else jnp.abs(guess)
     return equations, frozen(equations).start(frozen(shape))
 
@@ -97,8 +113,10 @@ def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray)
     is_finer = min(grid.max_refinement(), op.properties.max_refinement) >= 2
     other = grid.refined(2.0 if is_finer else 0.5)
     (x,), (y,) = grid.tensor.nodes(), other.tensor.nodes()
+    with np.errstate(over="ignore"):  # a monotone cubic, since V may have walls
+        cubic = PchipInterpolator(x, np.minimum(V, np.finfo(V.dtype).max ** 0.25))
     potential = on_device(
-        np.interp(y, x, np.minimum(V, np.finfo(V.dtype).max ** 0.5)).astype(V.dtype)
+        cubic(y.clip(grid.tensor.symmetry.centre_for(x[0]), x[-1])).astype(V.dtype)
     )
     other_op = op.on_grid(other)
     try:
@@ -115,8 +133,8 @@ def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray)
     if error > limits.RESULT:
         warn(
             f"The eigenvalue {value:.4g} is off by about {error:.0%}: on {other.size} nodes it is "
-            f"{other_value:.4g}. For so large a p, |u|^p has a peak that the grid does not "
-            f"resolve. Raise N, {OR_CONVERGE}",
+            f"{other_value:.4g}. The grid does not resolve the peak of |u|^p. "
+            f"Raise N, {OR_CONVERGE}",
             of_grid=True,
         )
     return error <= limits.RESULT

@@ -73,7 +73,7 @@ def search(problem: EvolutionProblem, functions: Functions, switchboard: Switchb
         guess = jax.tree.map(
             lambda new, old, value: new + (old - value), guess, problem.u0, known.u0
         )
-    return newton.run(problem, guess)
+    return newton.run(problem, guess, is_root=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +83,7 @@ class _Newton:
     is_dense: bool
     can_slide: bool
 
-    def run(self, problem: EvolutionProblem, guess: Any) -> Found:
+    def run(self, problem: EvolutionProblem, guess: Any, is_root: bool = False) -> Found:
         grid, operators = problem.grid, operator_list(problem.op)
         if self.is_dense:
             unknowns = len(operators) * grid.size
@@ -113,7 +113,7 @@ class _Newton:
             balance = _pinned(equation, guess, orders, basis, slides)
         needs_a_scale = is_at_rest and not joint_properties(problem.op).is_linear
         start = (_start_from_rest if needs_a_scale else _start)(frozen(balance))
-        return Found(balance, find_root(balance, start, drag=0.0))
+        return Found(balance, find_root(balance, start, drag=0.0, is_root=is_root))
 
 
 def _better_height(balance: Balance) -> float:

@@ -1,7 +1,7 @@
 """Steady states of an evolution problem."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -62,9 +62,9 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
     ticker = Ticker("steady_state", progress, first=10.0)
     with one_blas_thread(len(fields) * grid.size), ticker, Switchboard() as switchboard:
         found = search(problem, functions, switchboard)
-        u, residual, largest, leak = _outcome(found.balance, found.root.x)
-        u = _judged(problem, found, u, *frozen((residual, largest, leak)))
-    return SteadyState(u, grid, residual)
+        u, terms = _outcome(found.balance, found.root.x, found.root.correction)
+        u = _judged(problem, found, u, on_host(frozen(terms)))
+    return SteadyState(u, grid, terms.residual)
 
 
 def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyState | None:
@@ -89,30 +89,49 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
     return SteadyState(u + grid.outside.background(problem.u0), grid, residual)
 
 
+class _Terms(NamedTuple):
+    """How well the terms of the equation balance."""
+
+    residual: Array
+    #: The largest part of the residual that the last digits of u do not account for.
+    unexplained: Array
+    largest: Array
+    #: The net mass of the residual, over the whole mass of the terms.
+    leak: Array
+
+
 @compiled
-def _outcome(balance: Balance, x: Array) -> tuple[Any, ...]:
-    """u; the residual and the largest term; and the net mass of the source, over its whole."""
+def _outcome(balance: Balance, x: Array, correction: Array) -> tuple[Any, _Terms]:
+    """u, and its balance. `correction` is Newton's last."""
     u, equation = balance.fields(x), balance.equation.smoothed(1.0, balance.tolerance)
     known, equation, grid = frozen((u, equation, balance.grid))
-    added, taken = (
-        jnp.array(jax.tree.leaves(part(0.0, known, None)))
-        for part in (equation.source_alone(), equation.operators_alone())
+    bump, signs = lopsided_bump(grid), (-1.0) ** sum(np.indices(grid.shape))
+
+    def stacked(part: Any, shares: Any = (0.0, 0.0)) -> Array:
+        changed = jax.tree.map(
+            lambda v: v + shares[0] * bump * v + shares[1] * _peak(v) * signs, known
+        )
+        return jnp.array(jax.tree.leaves(part(0.0, changed, None)))
+
+    # Where both terms vanish, what a change of u would bring sets the scale. Close to p = 1, and
+    # beside a boundary, a ripple within the accuracy of u can change op(u) by as much as its size.
+    shares = jnp.array([[0.0, 0.0], [0.1, 0.0], [0.0, 10 * (correction + balance.tolerance)]])
+    left, nudged, rippled = jax.lax.map(functools.partial(stacked, equation), shares)
+    added, weights = stacked(equation.source_alone()), grid.unit_weights()[None]
+    terms = jnp.abs(added) + 1e-3 * jnp.abs(jnp.nan_to_num(nudged))
+    unexplained = jnp.maximum(jnp.abs(left) - 10 * jnp.abs(jnp.nan_to_num(rippled - left)), 0.0)
+    unexplained += jnp.abs(frozen(balance).pinning_forces(frozen(x))).reshape(left.shape)
+    net = jnp.abs((weights * (unexplained if grid.outside.absorbs_mass else left)).sum())
+    whole = (weights * terms).sum()
+    return u, _Terms(
+        residual=jnp.max(jnp.abs(left)),
+        unexplained=jnp.max(unexplained),
+        largest=jnp.max(terms),
+        leak=jnp.where(jnp.any(added != 0), net / jnp.where(whole > 0, whole, 1.0), 0.0),
     )
-    # Where both terms vanish, what a change of u would bring sets the scale.
-    bump = lopsided_bump(grid)
-    nudged = equation(0.0, jax.tree.map(lambda v: v * (1 + 0.1 * bump), known), None)
-    terms = jnp.abs(added) + 1e-3 * jnp.abs(jnp.nan_to_num(jnp.array(jax.tree.leaves(nudged))))
-    left = grid.unit_weights()[None] * (added + taken)
-    # Beside a boundary rounding is magnified, so there only the integral of the residual tells.
-    net = jnp.abs(left).sum() if grid.outside.absorbs_mass else jnp.abs(left.sum())
-    whole = (grid.unit_weights()[None] * terms).sum()
-    leak = jnp.where(jnp.any(added != 0), net / jnp.where(whole > 0, whole, 1.0), 0.0)
-    return u, jnp.max(jnp.abs(added + taken)), jnp.max(terms), leak
 
 
-def _judged(
-    problem: EvolutionProblem, found: Found, u: Any, residual: Any, largest: Any, leak: Any
-) -> Any:
+def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> Any:
     """`u`, unless it is no steady state; with a warning if it should not be trusted."""
     grid, operators = problem.grid, operator_list(problem.op)
     known, root = on_host(frozen((grid, u, found.balance.u0))), on_host(frozen(found.root))
@@ -123,9 +142,9 @@ def _judged(
         jnp.logical_or,
         (on_host(frozen(op.tail_order())) < grid.dim for op in operators if op is not None),
     )
-    unbalanced = ~(leak <= _IMBALANCE)
+    unbalanced = ~(terms.leak <= _IMBALANCE)
     if not grid.outside.absorbs_mass:
-        unbalanced = ~(residual <= _IMBALANCE * largest) | (unbalanced & ~escapes)
+        unbalanced = ~(terms.unexplained <= _IMBALANCE * terms.largest) | (unbalanced & ~escapes)
     unbalanced &= ~fell
     if is_traced(known, root, unbalanced):
         when_known(lambda fell: _warn_of_zero() if fell else None, fell)
@@ -151,7 +170,7 @@ def _judged(
             causes += " Or the profile travels, or the source adds mass that nothing takes."
         raise SolverError(
             f"`steady_state` found no steady state near `u0`: the best leaves a residual of "
-            f"{residual:.1e}, against terms of {largest:.1e}. {causes}"
+            f"{terms.residual:.1e}, against terms of {terms.largest:.1e}. {causes}"
         )
     if fell:
         _warn_of_zero()

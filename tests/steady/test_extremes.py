@@ -4,11 +4,13 @@ import re
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from helpers import error, gaussian
 
 import fracpde as fp
+from fracpde.operators.kernels.sphere import SphericalMean
 from fracpde.steady import newton
 
 INTERVAL = fp.IntervalGrid(200)
@@ -94,3 +96,54 @@ def test_a_very_fast_diffusion_starts_from_tails_that_are_zero():
     op = fp.FractionalPLaplacian(fp.LogRadialGrid(200, L=1, dim=2, r_max=1e10), 0.5, 1.4)
     sol = fp.solve(fp.EvolutionProblem(op, gaussian), 0.5, max_steps=1000)
     assert error(sol.us[0, 0], 0.202) < 2e-3
+
+
+def test_close_to_p_1_the_flux_through_the_boundary_is_that_of_the_indicator():
+    """At p = 1 any positive u loses mass at the rate of the perimeter, 2^(2-s)/(s(1-s))."""
+    s, p = 0.9, 1.0001
+    op = fp.FractionalPLaplacian(INTERVAL, s, p, normalized=False).assemble()
+    lost = INTERVAL.integrate(op(1 - INTERVAL.axes[0] ** 2))
+    assert error(lost, 2 ** (2 - s) / (s * (1 - s))) < 1e-2
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 16])
+@pytest.mark.parametrize("sigma", [0.05, 1.0, 41.0, 98.0])
+def test_the_kernel_between_two_radii_against_its_hypergeometric_form(dim, sigma):
+    x = np.geomspace(1e-4, 13, 25)
+    exact = [
+        mpmath.log(
+            mpmath.hyp2f1(-sigma / 2, (dim - sigma) / 2 - 1, dim / 2, mpmath.tanh(a / 2) ** 2)
+        )
+        + (2 + 2 * sigma) * mpmath.log(mpmath.cosh(a / 2))
+        for a in x
+    ]
+    assert np.abs(SphericalMean(dim, jnp.array(sigma))(x) - np.array(exact, float)).max() < 1e-7
+
+
+@pytest.mark.usefixtures("coarse")
+@pytest.mark.parametrize(("s", "p"), [(0.05, 1.18), (0.97, 1.13), (0.96, 1.22)])
+def test_on_the_whole_space_a_bump_dies_out_into_its_mean(s, p):
+    grid = fp.LogRadialGrid(200, L=1, dim=2, r_max=1e10)
+    problem = fp.EvolutionProblem(fp.FractionalPLaplacian(grid, s, p), gaussian)
+    sol = fp.solve(problem, 1e3, max_steps=6000)
+    assert error(sol.us[0], grid.integrate(problem.u0) / grid.weights.sum()) < 1e-6
+
+
+@pytest.mark.usefixtures("coarse")
+@pytest.mark.parametrize(("s", "p", "value"), [(0.197, 1.639, 1.4983), (0.5, 1.05, 1.9482)])
+def test_a_steep_tail_does_not_lead_to_a_higher_eigenpair(s, p, value):
+    """The values are those of 300 nodes to r = 1e8. The next eigenvalues are 28% higher."""
+    op = fp.FractionalPLaplacian(fp.LogRadialGrid(200, L=1, dim=2, r_max=1e10), s, p)
+    found = fp.eigenpairs(op, potential=op.grid.axes[0] ** 2)
+    assert found.functions.min() > 0
+    assert error(found.values, value) < 2e-2
+
+
+@pytest.mark.usefixtures("coarse")
+def test_a_plateau_is_a_steady_state_though_its_residual_is_large():
+    """Adding up op(u) + u = f shows that u has the mass of f."""
+    grid = fp.Grid(128, L=3.0)
+    op, f = fp.FractionalPLaplacian(grid, 0.05, 1.05), grid.sample(gaussian)
+    found = fp.steady_state(fp.EvolutionProblem(op, f, lambda t, u, f: f - u, f))
+    assert error(grid.integrate(found.u), grid.integrate(f)) < 1e-6
+    assert error(found.u[66], found.u[64]) < 1e-6
