@@ -32,6 +32,8 @@ class TensorAxes:
     origin: tuple[float, ...]
     dim: int
     symmetry: Symmetry
+    #: The distance from the centre, over L, beyond which a larger L brings the nodes closer.
+    thins_out_at: float
     #: From fractions of the range of the uniform variable to coordinates at L = 1.
     unit_points: Callable[[np.ndarray], np.ndarray]
     #: From nodal values to those at as many equally spaced midpoints, which mostly are the nodes.

@@ -45,6 +45,7 @@ class LogRadialGrid(AbstractProductGrid, CanBeEnlarged):
     L: Array
     _z_max: float = eqx.field(static=True)
     _public: ClassVar[tuple[str, ...]] = ("r_max",)
+    _thins_out_at: ClassVar[float] = math.inf
     # It resolves every scale above L, so it needs only to keep its reach.
     growth_limits: ClassVar[tuple[float, float]] = (30.0, 1.0)
 

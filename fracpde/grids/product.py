@@ -22,6 +22,7 @@ class AbstractProductGrid(AbstractGrid):
     """A grid with one quadrature rule on each axis. By default it is radial, and covers R^n."""
 
     _symmetry: ClassVar[Symmetry] = Radial()
+    _thins_out_at: ClassVar[float] = 1.0
 
     @abc.abstractmethod
     def _rules(self) -> tuple[Rule, ...]:
@@ -42,6 +43,7 @@ class AbstractProductGrid(AbstractGrid):
             origin=self.origin,
             dim=self.dim,
             symmetry=self._symmetry,
+            thins_out_at=self._thins_out_at,
             unit_points=self._unit_points,
             on_uniform_points=self._on_uniform_points,
         )

@@ -25,7 +25,8 @@ class Unresolved(NamedTuple):
     def is_far_out(self, grid: MonitoredGrid) -> bool:
         """Whether a larger scale is the cure, rather than a smaller one."""
         distances = (abs(x[i]) for (x, _), i in zip(grid.tensor.rules, self.node, strict=True))
-        return "L" in grid.adjustable and (self.at_edge or max(distances) > 1)
+        is_far = self.at_edge or max(distances) > grid.tensor.thins_out_at
+        return "L" in grid.adjustable and is_far
 
     def place(self, grid: MonitoredGrid) -> str:
         """Where it is, in words."""

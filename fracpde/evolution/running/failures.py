@@ -40,9 +40,16 @@ def checked_end(job: Job, end: Position, result: Any) -> Any:
 
 def raise_failure(job: Job, end: Position, earlier_cause: str = "") -> NoReturn:
     """Raise a `SolverError` with the likely cause. That may be an `earlier_cause`, in the grid."""
+    if end.status == Status.STALLED and _may_be_unstable(job):
+        earlier_cause = ""  # which then is itself an effect
     raise SolverError(
         f"The solve failed at t = {float(end.t):.6g}. {earlier_cause or _cause(job, end)}"
     )
+
+
+def _may_be_unstable(job: Job) -> bool:
+    """Whether the scheme is the only thing that could make u blow up, and can."""
+    return job.problem.source is None and bool(joint_properties(job.problem.op).may_be_unstable)
 
 
 def _peak(u: Any) -> float:
@@ -88,10 +95,10 @@ def _cause(job: Job, end: Position) -> str:
         )
     if end.status == Status.STALLED:
         likely = "The solution seems to blow up." if exploded else ""
-        if problem.source is not None:
-            likely = likely or "Is the source singular there?"
-        elif joint_properties(problem.op).may_be_unstable:
+        if _may_be_unstable(job):
             likely = 'Above sp = 4 this scheme can be unstable: take "monotone".'
+        elif problem.source is not None:
+            likely = likely or "Is the source singular there?"
         return (
             f"The steps of {settings.name} shrank to nothing, with max |u| = {peak:.3g}. {likely} "
             "Stop earlier, with `ts` or an `event`, or loosen `rtol`. Declare a jump in "
