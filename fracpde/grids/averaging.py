@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, frozen, is_staging, is_traced, on_device, on_host
+from .._arrays import Numbers, frozen, is_staging, is_traced, namespace, on_device, on_host
 from .._memory import TooLargeError
+from .._warnings import warn
 from ..geometry.tensor import TensorAxes
 
 # Boole's rule, and its difference from Simpson's. With the ends among its points, no single jump
@@ -22,6 +23,8 @@ _RULE = np.array([7, 32, 12, 32, 7]) / 90
 _DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 180
 
 _TOLERANCE = 1e-7  # of the range of the function, for the error that one box makes in its cell
+_NARROWEST = 1e-8  # box, over its cell
+_POLE_MASS = 1e-4
 _BATCH = 2**15  # points at a time. Calls of one shape compile nothing new.
 _MAX_FIRST_POINTS = 2 * 10**8
 _MAX_FURTHER_POINTS = 2**23  # on halved boxes, whose number along a curve doubles each time
@@ -54,26 +57,44 @@ def cell_averages(axes: TensorAxes, f: Callable[..., Any]) -> Array:
     boxes, budget, extent = _Boxes(cells, np.zeros(cells.shape), 1.0), _MAX_FURTHER_POINTS, 0.0
     totals: Numbers = np.zeros(size)
     while len(boxes.cells):
-        means, errors = _apply_rule(axes, f, boxes)
-        extent = extent or np.abs(np.nan_to_num(_known(means), posinf=0, neginf=0)).max()
+        means, inner_means, errors = _apply_rule(axes, f, boxes)
+        sizes = np.abs(np.nan_to_num(_known(inner_means), posinf=0, neginf=0))
+        extent = extent or sizes.max()
         share = boxes.width ** len(shape)
-        is_rough = errors * boxes.width > _TOLERANCE * extent
+        is_rough = ~(errors * boxes.width <= _TOLERANCE * extent)
         budget -= int(is_rough.sum()) * 2 ** len(shape) * each
-        is_rough &= budget >= 0 and boxes.width > 1e-8
+        index = np.ravel_multi_index(tuple(boxes.cells.T), shape)
         done = np.flatnonzero(~is_rough)
-        index = np.ravel_multi_index(tuple(boxes.cells[done].T), shape)
-        totals = _added_at(totals, index, share * means[done])
+        totals = _added_at(totals, index[done], share * means[done])
+        if budget < 0 or boxes.width < _NARROWEST:
+            # What is still rough may have a pole at its edge, so only its inner points count.
+            left = np.flatnonzero(is_rough)
+            totals = _added_at(totals, index[left], share * inner_means[left])
+            if boxes.width < _NARROWEST:
+                _check_poles(axes, index[left], share * sizes[left], _known(totals))
+            break
         boxes = boxes.halved(is_rough)
     return on_device(totals.reshape(shape))
 
 
-def _apply_rule(axes: TensorAxes, f: Callable[..., Any], boxes: _Boxes) -> tuple[Numbers, Any]:
-    """The mean of `f` over each box, and an estimate of its error."""
+def _check_poles(axes: TensorAxes, index: np.ndarray, parts: np.ndarray, means: np.ndarray) -> None:
+    """Warn if the `parts` of some cells' means that the narrowest boxes hold are not negligible."""
+    weights = np.ravel(_known(axes.unit_weights()))
+    if (held := weights[index] @ parts) > _POLE_MASS * (whole := weights @ np.abs(means)):
+        warn(
+            f"`f` has a pole so strong that {held / whole:.1%} of its mass lies in the narrowest "
+            "boxes of `average=True`, and several times that may be missing. Cut the pole off."
+        )
+
+
+def _apply_rule(axes: TensorAxes, f: Callable[..., Any], boxes: _Boxes) -> tuple[Any, Any, Any]:
+    """The mean of `f` over each box, that of its inner points, and an estimate of the error."""
     count = boxes.cells.shape[1]
     offsets = np.array(list(np.ndindex((len(_RULE),) * count))).T
     weights = _RULE[offsets].prod(axis=0)
     # Along each axis in turn, with Boole's rule along the others.
     differences = (_DIFFERENCE[offsets] / _RULE[offsets] * weights[None]).T
+    inner = np.flatnonzero(((offsets > 0) & (offsets < len(_RULE) - 1)).all(axis=0))
     rows, means, errors = max(1, _BATCH // len(weights)), [], []
     for first in range(0, len(boxes.cells), rows):
         chosen = np.arange(first, first + rows).clip(max=len(boxes.cells) - 1)
@@ -82,10 +103,12 @@ def _apply_rule(axes: TensorAxes, f: Callable[..., Any], boxes: _Boxes) -> tuple
             fractions = boxes.starts[chosen, k, None] + boxes.width * _FRACTIONS[offsets[k]][None]
             unit = _in_cells(axes, k, boxes.cells[chosen, k, None], fractions)
             points.append(axes.origin[k] + axes.scales()[k] * unit.ravel())
-        values = on_host(f(*points)).reshape(rows, -1)[: len(boxes.cells) - first]
-        means.append(values @ weights)
-        errors.append(np.abs(_known(values) @ differences).sum(axis=1))
-    return (jnp if is_traced(means) else np).concatenate(means), np.concatenate(errors)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a point may fall on a pole
+            values = on_host(f(*points)).reshape(rows, -1)[: len(boxes.cells) - first]
+            pair = values @ weights, values[:, inner].mean(axis=1)
+            means.append(namespace(values).stack(pair))
+            errors.append(np.abs(_known(values) @ differences).sum(axis=1))
+    return *namespace(means).concatenate(means, axis=1), np.concatenate(errors)
 
 
 def _in_cells(axes: TensorAxes, axis: int, cells: np.ndarray, fractions: np.ndarray) -> np.ndarray:

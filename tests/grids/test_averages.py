@@ -54,3 +54,16 @@ def test_averages_can_be_differentiated_but_not_compiled():
     assert error(jax.grad(mass)(jnp.array(1.3)), np.sqrt(np.pi)) < 1e-5
     with pytest.raises(ValueError, match="cannot run under jit"):
         jax.jit(mass)(1.3)
+
+
+@pytest.mark.parametrize(
+    ("grid", "power", "mass"),
+    [(fp.BallGrid(100, dim=3), 2.0, 4 * np.pi), (fp.IntervalGrid(100), 0.5, 4.0)],
+)
+def test_a_pole_on_the_edge_of_a_cell_keeps_its_mass(grid, power, mass):
+    assert error(grid.integrate(grid.sample(lambda x: abs(x) ** -power, average=True)), mass) < 1e-3
+
+
+def test_a_pole_that_is_barely_integrable_is_warned_of():
+    with pytest.warns(fp.AccuracyWarning, match="pole so strong"):
+        fp.BallGrid(100, dim=3).sample(lambda r: r**-2.8, average=True)
