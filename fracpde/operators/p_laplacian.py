@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -161,6 +162,7 @@ class FractionalPLaplacian(AbstractOperator):
         # An optimiser or `tree_at` changes the leaves without passing through `__init__`.
         s, p = checked_exponents(self.s, self.p, self.scheme)
         grid = self.grid.with_scale(self.grid.L)
+        _check_range(*on_host(frozen((grid, s, p))))
         devices = 1 if mesh is None else mesh.size
         weight = eqx.Partial(_weight, grid.dim, self.normalized)
         if self.levels is not None:
@@ -280,6 +282,17 @@ def checked_exponents(s: Any, p: Any, scheme: str | None = None) -> tuple[Array,
             shown=sp,
         )
     return s, p
+
+
+def _check_range(grid: AbstractGrid, s: Numbers, p: Numbers) -> None:
+    if is_traced(grid, s, p):
+        return
+    decades = -s * p * np.log10(grid.scales()).mean()
+    if abs(decades) > np.log10(np.finfo(s.dtype).max):
+        raise ValueError(
+            f"The operator is proportional to L^(-sp) = 1e{decades:.0f}, which is outside the "
+            "range of floating point. Measure x in a unit in which L is closer to 1."
+        )
 
 
 def _weight(dim: int, normalized: bool, s: Array, p: Array) -> Array:

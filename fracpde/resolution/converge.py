@@ -3,12 +3,15 @@
 from collections.abc import Callable, Collection
 from typing import Any
 
+import numpy as np
+
 from .._arrays import is_staging, is_traced
 from .._background import stoppable
-from .._checks import scalar
+from .._checks import numeric, scalar
 from .._progress import Ticker
 from .._warnings import warn
 from ..grids.base import AbstractGrid
+from ..monitor.checks import OR_CONVERGE
 from ..operators.protocol import checked_grid
 from ..results.converged import Converged
 from .placing import Placing
@@ -53,14 +56,13 @@ def converge(
             "`converge` chooses the shapes of arrays, so it cannot run under jit, vmap or grad. "
             "Call it first, and then transform the computation on the grid that it found."
         )
-    tol, seconds = (
-        float(scalar("tol", tol, 0.0, 1.0)),
-        float(scalar("seconds", min(seconds, 1e300), 0.0)),
-    )
+    tol = float(scalar("tol", tol, 0.0, 1.0))
+    if np.shape(seconds) != () or not numeric("seconds", seconds) > 0:
+        raise ValueError(f"`seconds` must be a positive number, or inf; received {seconds!r}.")
     kept = {keep} if isinstance(keep, str) else set(keep)
     if not kept <= {"L", "center"}:
         raise ValueError(f'`keep` may hold "L" and "center"; received {keep!r}.')
-    trials = Trials(compute, tol, Ticker("converge", progress, 0.0, 0.0), seconds)
+    trials = Trials(compute, tol, Ticker("converge", progress, 0.0, 0.0), float(seconds))
     adjustable = tuple(name for name in grid.adjustable if name not in kept)
     best, error, limit = Refinement(trials, Placing(trials, adjustable)).run(grid)
     if best.failure is not None:
@@ -69,8 +71,9 @@ def converge(
         if not of_grid:
             warn(message)
     if limit is not None:
-        warn(
-            f"`converge` reached an error of about {error:.1e}, not `tol` = {tol:g}, on "
-            f"{best.grid!r}. {limit}"
-        )
+        limit = limit.replace(f", {OR_CONVERGE}", ", or leave out `keep`." if kept else ".")
+        reached = f"reached an error of about {error:.1e}, not"
+        if error == np.inf:
+            reached = "could not estimate its error, against"
+        warn(f"`converge` {reached} `tol` = {tol:g}, on {best.grid!r}. {limit}")
     return Converged(best.value, best.grid, error, tuple(trials.history), limit)

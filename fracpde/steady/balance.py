@@ -100,9 +100,14 @@ class Balance(AbstractEquations):
             jnp.stack([bump * jnp.sqrt(1.0 + index // count), *(1.0 * x for x in owners)])
         )
 
+        # For large p, what leaves through a boundary can be too little for floating point.
+        diffuses = np.repeat([op is not None for op in self.equation.operators], count)
+        leaks = diffuses & grid.outside.absorbs_mass
+
         def keeps_mass(owned: Array) -> Array:
             flows = jnp.where(owned, weights * change, 0.0)
-            return jnp.abs(flows.sum()) <= _NEUTRAL * jnp.abs(flows).sum()
+            is_kept = jnp.abs(flows.sum()) <= _NEUTRAL * jnp.abs(flows).sum()
+            return is_kept & ~jnp.any(owned & leaks)
 
         pairs = []
         for owned, response in zip(owners, raised, strict=True):

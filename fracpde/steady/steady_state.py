@@ -19,6 +19,7 @@ from .._threads import one_blas_thread
 from .._warnings import warn
 from ..evolution.posing.probes import Functions, read_functions
 from ..evolution.posing.problem import EvolutionProblem
+from ..evolution.posing.source import rates_of
 from ..functions.callbacks import Switchboard
 from ..monitor.checks import can_check, check_tail, check_values
 from ..results.stationary import SteadyState
@@ -152,6 +153,8 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
             "`steady_state` found none near `u0`. Call it outside jit and vmap for the reason."
         )
         return eqx.error_if(u, ~root.converged | unbalanced, message)
+    if not root.converged or unbalanced:
+        _check_range(problem)
     if root.is_unsolvable:
         raise SolverError(
             "`steady_state` could not solve the linear systems of Newton's method: they are "
@@ -188,6 +191,24 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
             ):
                 break
     return u
+
+
+def _check_range(problem: EvolutionProblem) -> None:
+    """Raise if the height at which a homogeneous operator balances the source is out of range."""
+    op, grid = frozen(problem.op), frozen(problem.grid)
+    if field_keys(op) != [None] or problem.source is None or (degree := op.degree()) is None:
+        return
+    (forcing,) = rates_of(problem.source, 0.0, np.zeros(grid.shape), frozen(problem.args))
+    bump = grid.outside.bump(jnp.zeros(grid.shape), 1.0)
+    with np.errstate(all="ignore"):
+        ratio = np.abs(forcing).max() * grid.integrate(bump) / (op.energy(bump) * (degree + 1))
+        decades = np.log10(np.asarray(ratio)) / degree
+    if np.inf > abs(decades) > 0.4 * np.log10(np.finfo(float_dtype()).max):
+        raise SolverError(
+            f"`steady_state` would need a height of about 1e{decades:.0f}, which with its square "
+            f"leaves the range of floating point. Rescale the source: u grows like its power "
+            f"1/(p - 1) = {1 / degree:.3g}."
+        )
 
 
 def _peak(tree: Any) -> Any:

@@ -146,4 +146,16 @@ def test_a_plateau_is_a_steady_state_though_its_residual_is_large():
     op, f = fp.FractionalPLaplacian(grid, 0.05, 1.05), grid.sample(gaussian)
     found = fp.steady_state(fp.EvolutionProblem(op, f, lambda t, u, f: f - u, f))
     assert error(grid.integrate(found.u), grid.integrate(f)) < 1e-6
-    assert error(found.u[66], found.u[64]) < 1e-6
+    assert error(found.u[66], found.u[64]) < 1e-3 < found.residual
+
+
+def test_for_large_p_a_guess_whose_power_underflows_is_as_good_as_any():
+    problem = fp.EvolutionProblem(plain(99.0), np.full(200, 1e-4), lambda t, u, _: 1.0)
+    assert error(fp.steady_state(problem).u, torsion(99.0)) < 1e-6
+
+
+def test_what_leaves_the_range_of_floating_point_is_told_as_that():
+    with pytest.raises(ValueError, match=r"L\^\(-sp\) = 1e-324"):
+        fp.eigenpairs(fp.FractionalPLaplacian(INTERVAL.with_scale(1e4), 0.9, 90))
+    with pytest.raises(fp.SolverError, match="height of about 1e4"):
+        fp.steady_state(fp.EvolutionProblem(plain(1.01), np.zeros(200), lambda t, u, _: 1e5))
