@@ -4,9 +4,8 @@ The names here, with `fracpde.reference` and `fracpde.plot`, are the public inte
 """
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from . import reference
 from ._checks import SolverError
 from ._warnings import AccuracyWarning, unchecked
 from .evolution.posing.problem import EvolutionProblem
@@ -22,7 +21,6 @@ from .operators.multiplier import Multiplier
 from .operators.nonlinear_diffusion import NonlinearDiffusion
 from .operators.p_laplacian import FractionalPLaplacian
 from .resolution.converge import converge
-from .resolution.tuning import TuningHistory, TuningResult, tune_scale
 from .results.converged import Attempt, Converged
 from .results.loading import load
 from .results.solution import Snapshot, Solution
@@ -34,6 +32,10 @@ from .solvers.rosenbrock import Rosenbrock
 from .steady.eigenpairs import eigenpairs
 from .steady.self_similar import SelfSimilarity, barenblatt_profile
 from .steady.steady_state import steady_state
+
+if TYPE_CHECKING:
+    from . import reference
+    from .resolution.tuning import TuningHistory, TuningResult, tune_scale
 
 __version__ = "0.1.0"
 
@@ -77,8 +79,18 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    """`fracpde.plot` is imported on first use, because matplotlib is optional."""
-    if name != "plot":
+#: The module of each name that is imported at its first use. They need matplotlib, which is
+#: optional, or mpmath or optax, which take long to import.
+_DEFERRED = {"plot": "plot", "reference": "reference"}
+_DEFERRED |= dict.fromkeys(("TuningHistory", "TuningResult", "tune_scale"), "resolution.tuning")
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _DEFERRED:
         raise AttributeError(f"module 'fracpde' has no attribute {name!r}")
-    return importlib.import_module(".plot", __name__)
+    module = importlib.import_module(f".{_DEFERRED[name]}", __name__)
+    return module if _DEFERRED[name] == name else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -5,7 +5,6 @@ import sys
 import time
 from typing import Self
 
-from tqdm.auto import tqdm
 
 _LOG_INTERVAL = 60.0  # seconds between the lines of a captured log
 
@@ -23,6 +22,8 @@ class Progress:
         self.began = self.logged = time.monotonic()
         self.bar = None
         if enabled and not self.logs:
+            from tqdm.auto import tqdm
+
             shape = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
             self.bar = tqdm(total=self.end or 1.0, initial=self.t, bar_format=shape)
 

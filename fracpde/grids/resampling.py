@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
+import scipy  # which imports `interpolate` at its first use
 
 from .._checks import finite, numeric, shaped
 from .._labels import as_numbers, in_order_of, name_of
@@ -70,8 +70,8 @@ def spline_values(
             beyond |= missed.reshape([-1 if k == axis else 1 for k in range(len(nodes))])
         inside = np.clip(targets, x[0], x[-1])
         with np.errstate(over="ignore"):
-            monotone = PchipInterpolator(x, values.real, axis=axis)(inside)
-        values = CubicSpline(x, values, axis=axis)(inside)
+            monotone = scipy.interpolate.PchipInterpolator(x, values.real, axis=axis)(inside)
+        values = scipy.interpolate.CubicSpline(x, values, axis=axis)(inside)
         overshoot = max(overshoot, np.abs(values.real - monotone).max() / (extent or np.inf))
     if isinstance(outside, str):
         return values, overshoot

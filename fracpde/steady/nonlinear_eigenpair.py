@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which imports `interpolate` at its first use
 from jax import Array
-from scipy.interpolate import PchipInterpolator
 
 from .._arrays import (
     float_dtype,
@@ -114,7 +114,7 @@ def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray)
     other = grid.refined(2.0 if is_finer else 0.5)
     (x,), (y,) = grid.tensor.nodes(), other.tensor.nodes()
     with np.errstate(over="ignore"):  # a monotone cubic, since V may have walls
-        cubic = PchipInterpolator(x, np.minimum(V, np.finfo(V.dtype).max ** 0.25))
+        cubic = scipy.interpolate.PchipInterpolator(x, np.minimum(V, np.finfo(V.dtype).max ** 0.25))
     potential = on_device(
         cubic(y.clip(grid.tensor.symmetry.centre_for(x[0]), x[-1])).astype(V.dtype)
     )
