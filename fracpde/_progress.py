@@ -5,7 +5,6 @@ import sys
 import time
 from typing import Self
 
-
 _LOG_INTERVAL = 60.0  # seconds between the lines of a captured log
 
 

@@ -13,6 +13,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._public import Module
+
 Tree = TypeVar("Tree")
 
 _CONNECTED: dict[int, Callable[..., Any]] = {}
@@ -31,7 +33,7 @@ def _look_up(ticket: Any, *operands: Any) -> Any:
     return _CONNECTED[int(np.ravel(ticket)[0])](*operands)  # `vmap` may have broadcast the ticket
 
 
-class Callback(eqx.Module):
+class Callback(Module):
     """A Python function of arrays. Compiled code runs it as `receiver(ticket, *operands)`."""
 
     receiver: Callable[..., Any] = eqx.field(static=True)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import arrays_in, is_perturbed
+from .._public import Module
 from .callbacks import Callback
 
 #: Balances truncation against rounding in a central difference.
@@ -52,7 +53,7 @@ class _OnArrays:
         return jax.tree.leaves(self.function(*jax.tree.unflatten(self.structure, leaves)))
 
 
-class OnHost(eqx.Module):
+class OnHost(Module):
     """`function`, which takes arguments like `args` as NumPy's and returns a pytree like `result`.
 
     Like a `Traced` function, it reads only the arrays of the arguments that it is then called

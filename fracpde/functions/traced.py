@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from .._arrays import arrays_in, is_traced, on_device
+from .._public import Module
 from .callbacks import Callback
 from .program import Data, Place, Program, Reader
 
@@ -34,7 +35,7 @@ class _Structure:
     calls_back: bool
 
 
-class Traced(eqx.Module):
+class Traced(Module):
     """What `function` now computes on arguments like these.
 
     Its numbers, and the arrays and traced values that it closes over, are leaves. New values of

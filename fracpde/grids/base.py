@@ -16,7 +16,7 @@ from .._arrays import Numbers, is_traced, namespace, on_device, on_host
 from .._checks import numeric, scalar, shaped
 from .._compilation import compiled
 from .._labels import axes_of, in_order_of
-from .._public import ShowsPublicMembers
+from .._public import PublicModule
 from .._warnings import warn
 from ..functions.pointwise import sample
 from ..geometry.outside import Outside
@@ -28,7 +28,7 @@ from .derivatives import Derivatives, lets_nothing_out
 from .measured import resample
 
 
-class AbstractGrid(ShowsPublicMembers, eqx.Module):
+class AbstractGrid(PublicModule):
     """Nodes and quadrature weights, proportional to a scale `L`.
 
     `L` is the only leaf. All else follows from the static fields and is cached on the host.

@@ -8,18 +8,18 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._arrays import float_dtype, on_device
+from .._public import Module
 from ..geometry.outside import Outside
 from ..geometry.tensor import TensorAxes
 
 
-class Derivatives(eqx.Module):
+class Derivatives(Module):
     """For each axis: the matrix D of the derivative at L = 1, and the weights; and the scales."""
 
     matrices: list[Array]

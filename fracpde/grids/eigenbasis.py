@@ -11,6 +11,7 @@ from jax import Array
 
 from .._arrays import float_dtype, on_device
 from .._linear_algebra import symmetric_eigenpairs
+from .._public import Module
 
 HostBasis = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -18,7 +19,7 @@ _SHORT_AXIS = 128
 _BEYOND_CACHE = 10**6  # nodes
 
 
-class AxisBasis(eqx.Module):
+class AxisBasis(Module):
     """The eigenvectors of one axis at L = 1, orthonormal under its quadrature weights.
 
     A Cartesian axis has two parities, even and odd, each held on the nodes x ≤ 0. With N odd,
@@ -63,7 +64,7 @@ class AxisBasis(eqx.Module):
         return jnp.concatenate([even + odd[0], (even - odd[0])[: self.N // 2][::-1]])
 
 
-class Eigenbasis(eqx.Module):
+class Eigenbasis(Module):
     """The tensor product of the bases of all axes."""
 
     axes: tuple[AxisBasis, ...]

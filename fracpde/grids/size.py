@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import Numbers, frozen, namespace, on_host
+from .._public import Module
 from .base import AbstractGrid
 
 #: A tail is followed down to this share of the most that could stand there.
@@ -19,7 +19,7 @@ NEGLIGIBLE = 1e-6
 ROUNDING = 1e-12
 
 
-class Size(eqx.Module):
+class Size(Module):
     """The size of one field at each node, against which a change is large or small.
 
         size = min(|u| + TAIL·upper_bound(|u|), 2·variation) + max(0, NEGLIGIBLE·gain - max|u|)
@@ -93,7 +93,7 @@ class Size(eqx.Module):
         return lax.stop_gradient(jnp.maximum(allowed, least))
 
 
-class Smoothing(eqx.Module):
+class Smoothing(Module):
     """How far a stiff solver rounds off a nonlinearity: ε = `amount(p)` times the local `size`."""
 
     size: Size

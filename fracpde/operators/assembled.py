@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._memory import TooLargeError
-from .._public import ShowsPublicMembers
+from .._public import PublicModule
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis
 from ..grids.size import Smoothing
@@ -17,7 +17,7 @@ from ..grids.size import Smoothing
 MAX_DENSE_NODES = 20_000
 
 
-class AbstractAssembled(ShowsPublicMembers, eqx.Module):
+class AbstractAssembled(PublicModule):
     """An operator with all that depends on its parameters precomputed, for repeated use."""
 
     grid: eqx.AbstractVar[AbstractGrid]

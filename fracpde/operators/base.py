@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from .._arrays import Numbers, is_traced, namespace, on_device, on_host
 from .._checks import finite, numeric, require, when_known
 from .._memory import TooLargeError
-from .._public import ShowsPublicMembers
+from .._public import PublicModule
 from .._warnings import warn
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis
@@ -31,7 +31,7 @@ from .protocol import OperatorProtocol, same_grid
 MAX_SEPARATE_TERMS = 64
 
 
-class AbstractOperator(ShowsPublicMembers, OperatorProtocol):
+class AbstractOperator(PublicModule, OperatorProtocol):
     """An operator on a grid. Its leaves are its parameters, and it stores nothing derived."""
 
     _public: ClassVar[tuple[str, ...]] = (

@@ -6,18 +6,18 @@ Each pair comes with a `margin`: the difference below which its two values count
 import dataclasses
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import is_perturbed
+from .._public import Module
 from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
 from .power import Power, octave
 
 
-class _IntegerPower(eqx.Module):
+class _IntegerPower(Module):
     """sign(z) |z|^exponent for exponent 1, 2, 3 or 4, by multiplication."""
 
     exponent: Array
@@ -27,7 +27,7 @@ class _IntegerPower(eqx.Module):
         return z * jnp.where(even, jnp.abs(z), 1.0) * jnp.where(self.exponent >= 3, z * z, 1.0)
 
 
-class Phi(eqx.Module):
+class Phi(Module):
     """The exact Φ.
 
     For p < 2 its slope is infinite at 0, and ties are routine: mirror nodes, flat tails. There
@@ -58,7 +58,7 @@ class Phi(eqx.Module):
         return _exact_slope(d, margin, self.power)
 
 
-class SmoothedPhi(eqx.Module):
+class SmoothedPhi(Module):
     """Φ(d) ≈ d (d² + ε²)^(p/2-1), with ε equal to `smoothing` times the local size of u."""
 
     p: Array

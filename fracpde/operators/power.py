@@ -5,13 +5,13 @@ bits, into a tabulated number c and a factor 1 + x with |x| < 2^-8, whose power 
 binomial series. The relative error is about 1e-15 for |exponent| < 6, and 1e-10 at 20.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._arrays import is_perturbed
+from .._public import Module
 
 _BITS = 7  # leading bits of the mantissa that index the table
 _DEGREE = 5
@@ -23,7 +23,7 @@ _ZERO_OCTAVES = 16
 TABLE_BYTES = 8 * 2 ** (12 + _BITS)
 
 
-class Power(eqx.Module):
+class Power(Module):
     """The odd function z ↦ sign(z) |z|^exponent."""
 
     exponent: Array

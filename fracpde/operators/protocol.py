@@ -11,12 +11,13 @@ from jax.sharding import Mesh
 
 from .._arrays import Numbers, frozen, is_traced
 from .._fields import operator_list
+from .._public import Module
 from ..grids.base import AbstractGrid, map_grids
 from .assembled import AbstractAssembled
 from .properties import NO_OPERATOR, Properties
 
 
-class OperatorProtocol(eqx.Module):
+class OperatorProtocol(Module):
     """An operator on a grid. Its leaves are its parameters, and it stores nothing derived."""
 
     grid: eqx.AbstractVar[AbstractGrid]

@@ -4,20 +4,20 @@ import dataclasses
 import math
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import on_device, on_host
 from .._compilation import compiled
+from .._public import Module
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
 from .assembled import AbstractAssembled, AbstractDiagonal, check_dense_size, pairing
 
 
-class _GridModes(eqx.Module):
+class _GridModes(Module):
     """A grid's eigenbasis, by reference."""
 
     grid: AbstractGrid

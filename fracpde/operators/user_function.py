@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import is_traced, on_device
+from .._public import Module
 from ..grids.base import AbstractGrid
 
 
@@ -22,7 +23,7 @@ def as_field(name: str, f: Any, form: str) -> Callable[..., Any]:
     return jax.tree_util.Partial(f) if jax.tree_util.all_leaves([f]) else f
 
 
-class Table(eqx.Module):
+class Table(Module):
     """The values that a function had when its run was saved. A file holds no code."""
 
     values: Array

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._arrays import on_device
 from .._compilation import compiled
+from .._public import Module
 from ..evolution.posing.probes import read_functions
 from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.stepping.integration import Job, in_one_call
@@ -55,7 +55,7 @@ def outcome(op: AbstractOperator, f: Callable[..., Any], t: Array | None) -> Arr
     return jnp.where(end.status == Status.RUNNING, end.u, jnp.nan)
 
 
-class Interpolant(eqx.Module):
+class Interpolant(Module):
     """Nodal values as a function of the coordinates."""
 
     grid: AbstractGrid
@@ -65,7 +65,7 @@ class Interpolant(eqx.Module):
         return self.grid.interpolate(self.values, *coords)
 
 
-class ScaleLoss(eqx.Module):
+class ScaleLoss(Module):
     """log L ↦ the logarithm of the largest error at the nodes.
 
     An error taken at the nodes alone also vanishes when they miss the function. So a term is

@@ -16,6 +16,7 @@ from .._background import stoppable
 from .._checks import integer, scalar
 from .._compilation import compiled
 from .._progress import Ticker
+from .._public import Module
 from .._warnings import unchecked, warn
 from ..functions.pointwise import evaluate
 from ..functions.traced import fingerprint
@@ -151,7 +152,7 @@ def _tune(
     return TuningResult(tuned.grid.L, tuned, float(np.exp(value)), history, scanned)
 
 
-class _Current(eqx.Module):
+class _Current(Module):
     """A user's function of the coordinates. It compiles again just when what it computes has
     changed, which its trace on the nodes shows."""
 

@@ -6,17 +6,17 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
+from .._public import Module
 from ..grids.size import Size, Smoothing
 from ..operators.assembled import AbstractAssembled, AbstractDiagonal
 
 
-class Equation(eqx.Module):
+class Equation(Module):
     """(t, u, args) ↦ source(t, u, args) - op(u), where u is one field or a pytree of fields.
 
     `operators` and `sizes` have one entry for each leaf of u. An operator may be `None`, and so
@@ -91,7 +91,7 @@ class EvolutionTerm(diffrax.ODETerm):
     vector_field: Equation
 
 
-class RightHandSide(eqx.Module):
+class RightHandSide(Module):
     """Any ordinary terms, as Diffrax hands them to a solver, as one equation y' = f(t, y).
 
     Backwards in time Diffrax flips the sign of t, so here t always increases. `equations` are

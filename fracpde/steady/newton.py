@@ -23,6 +23,7 @@ from .._arrays import Numbers, frozen, is_staging, is_traced, on_device, on_host
 from .._compilation import compiled
 from .._linear_algebra import LU
 from .._progress import report
+from .._public import Module
 
 MAX_ITERATIONS = 300
 _MAX_FAILED_SOLVES = 8
@@ -37,7 +38,7 @@ _FIRST_SMOOTHING = 3e-2
 LinearMap = Callable[[Array], Array]
 
 
-class AbstractEquations(eqx.Module):
+class AbstractEquations(Module):
     """residual(x) = 0, for a real vector x. `smoothing` is ε over the local size of u."""
 
     #: The size of a correction at which to stop, which is also the last smoothing.

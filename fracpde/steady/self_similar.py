@@ -6,13 +6,13 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._background import stoppable
 from .._checks import integer, scalar
+from .._public import Module
 from ..grids.log_radial import MAX_DIM
 from ..operators.p_laplacian import checked_exponents
 from ..results.solution import Snapshot
@@ -102,7 +102,7 @@ class SelfSimilarity:
         return Snapshot(t, u, grid.with_scale(shrink * grid.L))
 
 
-class _Profile(eqx.Module):
+class _Profile(Module):
     """F on a log grid, continued by its power law where that grid ends."""
 
     grid: Any

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from ..._arrays import float_dtype, namespace, on_device, on_host
 from ..._checks import finite, numeric, require
 from ..._fields import common_grid, operator_list
-from ..._public import ShowsPublicMembers
+from ..._public import PublicModule
 from ...grids.base import AbstractGrid, map_grids
 from ...grids.size import Size
 from ...operators.base import AbstractOperator
@@ -20,7 +20,7 @@ from .fields import checked_operators, initial_values
 from .source import OpenSourceTerm, Source, checked_source
 
 
-class EvolutionProblem(ShowsPublicMembers, eqx.Module):
+class EvolutionProblem(PublicModule):
     """u_t + op(u) = source(t, u, args) on R^n, with u = u0 at t = 0.
 
     `u0` is an array of nodal values or a function of the coordinates. `source` takes and returns

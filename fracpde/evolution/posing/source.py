@@ -14,6 +14,7 @@ from ..._arrays import arrays_in, float_dtype, frozen, is_traced, on_device
 from ..._checks import shaped
 from ..._fields import field_keys, field_label
 from ..._labels import check_ascending
+from ..._public import Module
 from ...functions.on_host import OnHost, ignores
 from ...functions.traced import TRACING_ERRORS, Traced
 
@@ -91,7 +92,7 @@ def rates_of(source: Source, t: Any, u: Any, args: Any) -> list[np.ndarray]:
     return [np.asarray(rate) for rate in jax.tree.leaves(rates)]
 
 
-class SourceTerm(eqx.Module):
+class SourceTerm(Module):
     """A source as it was when the solve began. Of its `args` it needs only the arrays."""
 
     function: Traced | OnHost
@@ -116,7 +117,7 @@ class SourceTerm(eqx.Module):
         return dataclasses.replace(self, function=self.function.map_parameters(f))
 
 
-class OpenSourceTerm(eqx.Module):
+class OpenSourceTerm(Module):
     """A `SourceTerm` for a bare `diffeqsolve`, which may be given other states and `args`."""
 
     term: SourceTerm
@@ -171,7 +172,7 @@ def _conformed(result: Any, u: Any, xp: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(u), rates)
 
 
-class _Conforming(eqx.Module):
+class _Conforming(Module):
     source: Source
 
     def __call__(self, t: Array, u: Any, args: Any) -> Any:
@@ -186,7 +187,7 @@ class _OnNumpy:
         return _conformed(self.function(float(t), u, args), u, np)
 
 
-class _HostSource(eqx.Module):
+class _HostSource(Module):
     """A source that JAX cannot trace, in a form that it can."""
 
     on_numpy: _OnNumpy = eqx.field(static=True)

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ..._arrays import frozen, on_host
 from ..._compilation import compiled
+from ..._public import Module
 from .source import GOLDEN_RATIO, SourceTerm
 
 CELLS = 1024
@@ -24,7 +25,7 @@ _SMOOTH = 1e-5  # of the source's range: about eight steps to the period of a si
 _NONZERO = 1 / np.e
 
 
-class SourceScan(eqx.Module):
+class SourceScan(Module):
     """The source at equally spaced times, as limits on the steps and as a gain for each field."""
 
     times: Array

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from ..._arrays import on_host
+from ..._public import Module
 from ..._warnings import current_trial, is_checking, note_share, warn
 from ...grids.base import AbstractGrid
 from ...io.run import Run
@@ -22,7 +22,7 @@ _STEP_ERROR_LIMIT = 3e-2
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
 
 
-class Expectations(eqx.Module):
+class Expectations(Module):
     """What the checks need to know of a call of `solve`. It can pass through a callback."""
 
     grid: AbstractGrid

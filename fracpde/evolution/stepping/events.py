@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
+from ..._public import Module
 from ...functions.traced import Traced
 from ..posing.probes import conditions_of
 
 
-class Event(eqx.Module):
+class Event(Module):
     """The conditions of an event, as they compute now.
 
     A boolean one holds when it is true, and a real one when it has changed its sign. `context`

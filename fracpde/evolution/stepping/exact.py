@@ -3,17 +3,17 @@
 from typing import Any, ClassVar
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._arrays import Numbers
+from ..._public import Module
 from ...solvers.term import EvolutionTerm
 from .stepper import Position, State, WhileLoop
 
 
-class Propagator(eqx.Module):
+class Propagator(Module):
     """exp(-t op) from `t0` to `t1`, for linear operators without a source."""
 
     term: EvolutionTerm

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -10,6 +9,7 @@ from jax import Array
 from ..._arrays import namespace, on_host
 from ..._checks import SolverError
 from ..._fields import operator_list
+from ..._public import Module
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import CanBeEnlarged
 from ...grids.doubling import UNTRUSTED_NODES
@@ -28,7 +28,7 @@ def _half_width(grid: AbstractGrid, u: Any) -> Any:
     return xp.max(xp.array(volumes)) ** (1 / grid.dim)
 
 
-class HasSpread(eqx.Module):
+class HasSpread(Module):
     """The test that calls for a larger grid."""
 
     grid: AbstractGrid

@@ -13,6 +13,7 @@ from jax import Array
 from ..._arrays import float_dtype, frozen, is_traced, namespace, on_host
 from ..._checks import integer, numeric, require, scalar, shaped
 from ..._fields import field_keys, operator_list
+from ..._public import Module
 from ..._warnings import current_trial
 from ...operators.protocol import joint_properties
 from ...solvers import rosenbrock
@@ -43,7 +44,7 @@ _PASSED_ON = {
 _ADJOINTS = diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode, diffrax.DirectAdjoint
 
 
-class Settings(eqx.Module):
+class Settings(Module):
     """How to integrate. Without a `solver`, the exact propagator is used.
 
     The steps are even if there is a `dt`, the user's if there is a `controller`, and otherwise

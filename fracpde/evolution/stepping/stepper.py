@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ..._arrays import Numbers
 from ..._compilation import compiled
+from ..._public import Module
 from ...solvers.base import RESULTS, splits_terms
 from ...solvers.controllers import RelativeSteps
 from ...solvers.term import Equation, EvolutionTerm
@@ -83,7 +84,7 @@ class State(NamedTuple):
     largest_measures: Any = None  # of each field so far, if the steps follow the size of u
 
 
-class Stepper(eqx.Module):
+class Stepper(Module):
     """An integration from `t0` to `t1`. `stops` are its breakpoints, filled up with `t1`."""
 
     term: EvolutionTerm

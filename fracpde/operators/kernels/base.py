@@ -2,14 +2,14 @@
 
 import abc
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._public import Module
 from ..layout import Layout
 
 
-class AbstractKernel(eqx.Module):
+class AbstractKernel(Module):
     """A recipe for the symmetric weights S_ij = w_i K_ij, with w the grid's weights at L = 1."""
 
     @abc.abstractmethod

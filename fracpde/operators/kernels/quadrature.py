@@ -104,8 +104,8 @@ def _boundary_factors(layer: Rule, s: Array, p: Array) -> Array:
     """For the first nodes of a half-line, the factors on their exterior weights.
 
     The operator of d^s, with d the distance from the end, is zero for every p. The factors make the
-    sum over the nodes say so too. Close to p = 1, where u all but jumps at the boundary, most of the
-    flux would otherwise be lost within the first cell.
+    sum over the nodes say so too. Close to p = 1, where u all but jumps at the boundary, most of
+    the flux would otherwise be lost within the first cell.
     """
     d, w = layer
     i, j = np.ogrid[: min(_CORRECTED_NODES, len(d) // 4), : len(d)]

@@ -1,11 +1,12 @@
 """The mean of |x - y|^(-n-σ) over a sphere, which is the kernel between two radii."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax import Array
 from jax.scipy.special import logsumexp
+
+from ..._public import Module
 
 _DEGREE = 40
 _FARTHEST = 13.4  # the x beyond which the function that is interpolated has levelled off
@@ -13,12 +14,13 @@ _FINEST = 0.03  # for σ = 100 that function bends within this of x = 0
 _SPAN = np.arcsinh(_FARTHEST / _FINEST)
 
 
-class SphericalMean(eqx.Module):
+class SphericalMean(Module):
     """The logarithm of that mean for radii 1 and ρ < 1, as a function of x = log((1+ρ)/(1-ρ)).
 
     It is (1-ρ²)^(-1-σ) ₂F₁(-σ/2, n/2-1-σ/2; n/2; ρ²). The usual series for ₂F₁ break down near
-    ρ = 1 at integer σ, so the angular integral itself is taken, and log ₂F₁ is interpolated. That is
-    even in x and, for large σ, close to σ|x|/2. So the Chebyshev points lie in asinh(x/`_FINEST`)².
+    ρ = 1 at integer σ, so the angular integral itself is taken, and log ₂F₁ is interpolated. That
+    is even in x and, for large σ, close to σ|x|/2. So the Chebyshev points lie in
+    asinh(x/`_FINEST`)².
     """
 
     sigma: Array

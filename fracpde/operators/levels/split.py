@@ -6,13 +6,13 @@ times below δ are integrated by the rule that is exact for those three terms, w
 F at two times just above δ. There is no pole and no extrapolation.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from ..._public import Module
 from ..._special import smooth_step, spectral_power, upper_gamma_moment, zeta
 from ...grids.base import AbstractGrid
 from ..constants import semigroup_constant
@@ -22,7 +22,7 @@ _TIMES = np.array([0.0, 1.0, 1.3])  # of the rule, in units of δ
 _LINEAR_WINDOW = 0.01
 
 
-class Split(eqx.Module):
+class Split(Module):
     """op(u) = factor · (K Φ(u_i - u_j) - local · div(|∇u|^(p-2) ∇u)), with lengths in units of √δ.
 
     The rule is not exact at p = 2. Within `_LINEAR_WINDOW` of it, what it then misses is added:

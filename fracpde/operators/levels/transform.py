@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
+from ..._public import Module
 from ...grids.eigenbasis import Eigenbasis
 
 _WRITTEN_OUT = 8  # images. Plain sums fuse with their neighbours, but there are many of them.
@@ -53,7 +54,7 @@ def butterfly(x: Array) -> Array:
     )
 
 
-class Transform(eqx.Module):
+class Transform(Module):
     """The matrices of K. Each list has one array for each axis, as (parity, row, column).
 
     `kernel` is the symbol or, when stored, the three steps along the last axis as one matrix for
