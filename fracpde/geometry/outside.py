@@ -143,4 +143,5 @@ class Exterior(Outside):
         return jnp.asarray(self.cutoff()) ** (2 * power)
 
     def cutoff(self) -> Numbers:
-        return np.sqrt(1 - self.axes.rules[0].nodes ** 2)
+        x, end = self.axes.rules[0].nodes, self.axes.unit_points(np.ones(()))
+        return np.sqrt(np.maximum((end - x) * (end + x), np.finfo(float).eps))

@@ -88,6 +88,11 @@ def build_strips(kernel: AbstractKernel, layout: Layout, mesh: Mesh | None) -> A
 def _normalise(op: PairSum, u: Array) -> tuple[Array, Array, Array, Array]:
     """Flat u over a power of two, its margins, that power, and the weights."""
     u, margins, scale = normalise(op.phi, op.grid, u)
+    if op.boundary is not None:
+        # Beside the boundary, a margin that is large in its units would swamp Φ for large p.
+        margins = jnp.minimum(
+            margins, jnp.where(op.phi.p > 2, margins.max() * op.boundary.units, jnp.inf)
+        )
     return u.ravel(), margins.ravel(), scale, op.grid.unit_weights().ravel()
 
 

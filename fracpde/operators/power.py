@@ -2,7 +2,7 @@
 
 A logarithm and an exponential cost several times all the rest of a pair. So z is split, by its
 bits, into a tabulated number c and a factor 1 + x with |x| < 2^-8, whose power is a short
-binomial series. The relative error is about 1e-15 for |exponent| < 6, and 1e-10 at 20.
+polynomial. The relative error is about 1e-15 for |exponent| < 6, 1e-11 at 20 and 3e-7 at 100.
 """
 
 import jax
@@ -20,6 +20,10 @@ _SHIFT = 52 - _BITS
 _OFFSET = 1.2345e-306
 _ZERO_OCTAVES = 16
 
+# Chebyshev's points, moved a little so that none is 0.
+_POINTS = np.cos(np.pi * (np.arange(_DEGREE) + 0.5) / _DEGREE + 1e-3) / 2 ** (_BITS + 1)
+_TO_SERIES = np.linalg.inv(np.vander(_POINTS * 2**_BITS, increasing=True))
+_TO_SERIES *= 2.0 ** (_BITS * np.arange(_DEGREE))[:, None]
 TABLE_BYTES = 8 * 2 ** (12 + _BITS)
 
 
@@ -28,13 +32,12 @@ class Power(Module):
 
     exponent: Array
     table: Array  # as bits, so that no adjoint keeps a derivative for each entry
-    binomials: Array
+    series: Array  # the coefficients of ((1 + x)^exponent - 1)/x
 
     def __init__(self, exponent: Array):
         self.exponent = exponent
         exponent = lax.stop_gradient(exponent)
-        k = np.arange(_DEGREE, dtype=float)
-        self.binomials = jnp.cumprod((exponent - k) / (k + 1))
+        self.series = _TO_SERIES @ (jnp.expm1(exponent * np.log1p(_POINTS)) / _POINTS)
         if exponent.dtype != jnp.float64:
             self.table = jnp.zeros(0, int)
             return
@@ -55,9 +58,9 @@ def _power(z: Array, power: Power) -> Array:
     z += _OFFSET
     cell = lax.bitcast_convert_type(z, jnp.uint64) >> _SHIFT
     x = z / lax.bitcast_convert_type((cell << _SHIFT) | (1 << (_SHIFT - 1)), jnp.float64) - 1
-    series = power.binomials[-1]
+    series = power.series[-1]
     for k in reversed(range(_DEGREE - 1)):
-        series = series * x + power.binomials[k]
+        series = series * x + power.series[k]
     index = cell.astype(jnp.int32)
     entry = power.table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return lax.bitcast_convert_type(entry, jnp.float64) * (1 + series * x)

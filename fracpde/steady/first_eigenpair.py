@@ -68,6 +68,9 @@ class FirstEigenpair(AbstractEquations):
         changes = jnp.maximum(changes, jnp.where(self.is_positive & (self.p < 2), 0.1 * in_phi, 0))
         return jnp.maximum(jnp.max(changes), 0.1 * jnp.abs(change[-1] / x[-1]))
 
+    def units(self, x: Array) -> Array:
+        return jnp.append(jnp.full(len(x) - 1, jnp.max(jnp.abs(x[:-1]))), jnp.abs(x[-1]))
+
     def moved(self, x: Array, step: Array) -> Array:
         """A step only shrinks a positive value, so as not to lead to a higher eigenpair.
 

@@ -64,6 +64,10 @@ class AbstractEquations(Module):
         """Without a dense derivative, a rough inverse of it."""
         return lambda r: r
 
+    def units(self, x: Array) -> Array:
+        """The natural size of each unknown, so that pivots are chosen whatever its units are."""
+        return jnp.ones_like(x)
+
     def moved(self, x: Array, step: Array) -> Array:
         """x + step, or what equals that to first order."""
         return x + step
@@ -189,7 +193,12 @@ def _newton_step(
 ) -> tuple[Array, Array, LinearMap]:
     """The step for the derivative plus `shift`, whether it was found, and a cheap rough inverse."""
     if (matrix := equations.jacobian(x, smoothing)) is not None:
-        solve = _factorised(matrix + jnp.diag(shift)).solve
+        units = equations.units(x)
+        factors = _factorised((matrix + jnp.diag(shift)) * units[None])
+
+        def solve(b: Array) -> Array:
+            return units * factors.solve(b)
+
         step = -solve(residual)
         return step, jnp.all(jnp.isfinite(step)), solve
     derivative = jax.linearize(lambda x: equations.residual(x, smoothing), x)[1]
@@ -200,7 +209,10 @@ def _newton_step(
 
 def _factorised(matrix: Array) -> LU:
     # A source such as √u has no derivative at 0. The damping covers for its absence.
-    return LU.of(jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0))
+    matrix = jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+    # For large p, all terms of an equation far down a tail can underflow. Its unknown then stays.
+    is_lost = jnp.max(jnp.abs(matrix), axis=1) < jnp.finfo(matrix.dtype).tiny ** 0.9
+    return LU.of(matrix + jnp.diag(1.0 * is_lost))
 
 
 def _gmres(apply: LinearMap, b: Array, rtol: float) -> tuple[Array, Array]:
@@ -232,7 +244,9 @@ def _implicit(equations: AbstractEquations, root: Array, smoothing: Numbers) -> 
             return lax.custom_linear_solve(
                 lambda v: gauge(derivative(v)), gauge(b), _checked_gmres, _checked_gmres
             )
-        return _factorised(matrix).solve_for(derivative, b)
+        units = known.units(root)
+        factors = _factorised(matrix * units[None])
+        return units * factors.solve_for(lambda v: derivative(units * v), b)
 
     return lax.custom_root(
         lambda x: equations.residual(x, smoothing), root, lambda _, x: x, tangent_solve

@@ -100,7 +100,7 @@ def _read(x: Array, like: Array) -> tuple[Array, Array, Array]:
 
 
 def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray) -> bool:
-    """Whether the grid resolves the peak of |u|^p well enough for `value`. If not, it warns.
+    """Whether the grid resolves the peak of |u|^p for `value` and `u`. If not, it warns.
 
     For large p, u looks smooth enough, but |u|^p may lie on a node or two. The error of λ then
     depends on s and on where the nodes fall, so it is measured: on twice the nodes or, if that is
@@ -120,7 +120,9 @@ def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray)
     )
     other_op = op.on_grid(other)
     try:
-        other_value = float(first_eigenpair(other_op, assemble_centred(other_op), potential)[0][0])
+        (other_value,), (v,) = on_host(
+            first_eigenpair(other_op, assemble_centred(other_op), potential)
+        )
     except SolverError:
         warn(
             "|u|^p lies on a few nodes, so the error of the eigenvalue is unknown. Raise N.",
@@ -129,12 +131,12 @@ def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray)
         return False
     # The finer grid has an error too, which is taken to be a third of this one's.
     error = abs(value / other_value - 1) * (1.5 if is_finer else 0.5)
-    note_share(grid.shape, error)
+    in_shape = np.abs(grid.interpolate(u, y) - v).max() / v.max()
+    note_share(grid.shape, max(error, in_shape))
+    remedy = f"The grid does not resolve the peak of |u|^p. Raise N, {OR_CONVERGE}"
     if error > limits.RESULT:
-        warn(
-            f"The eigenvalue {value:.4g} is off by about {error:.0%}: on {other.size} nodes it is "
-            f"{other_value:.4g}. The grid does not resolve the peak of |u|^p. "
-            f"Raise N, {OR_CONVERGE}",
-            of_grid=True,
-        )
-    return error <= limits.RESULT
+        found = f"The eigenvalue {value:.4g} is off by about {error:.0%}"
+        warn(f"{found}: on {other.size} nodes it is {other_value:.4g}. {remedy}", of_grid=True)
+    elif in_shape > limits.WITH_CUSPS:
+        warn(f"The eigenfunction is off by about {in_shape:.0%}. {remedy}", of_grid=True)
+    return error <= limits.RESULT and in_shape <= limits.WITH_CUSPS
