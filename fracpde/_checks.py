@@ -117,7 +117,7 @@ def within(name: str, value: Any, low: float, high: float = math.inf, hint: str 
     allowed = f"finite and greater than {low:g}"
     if high < math.inf:
         allowed = f"in the open interval ({low:g}, {high:g})"
-    known = on_host(array)
+    known = on_host(frozen(array))
     holds = (known > low) & (known < high)
     return on_device(require(array, holds, f"`{name}` must be {allowed}", hint))
 

@@ -6,16 +6,18 @@ structure and shapes gets a function of its own here, and the least recently use
 """
 
 import collections
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
-from ._arrays import is_staging
+from ._arrays import is_staging, is_traced, on_device, on_host
 from ._background import interruptibly, stop_if_abandoned
 from ._unstable import Tracer, inner_jaxprs
 
@@ -66,6 +68,7 @@ class _Program:
 
 _PROGRAMS: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
 _LOCK = threading.Lock()
+_RUNS_AT_ONCE = contextvars.ContextVar("runs_at_once", default=False)
 
 
 def compiled(function: Function) -> Function:
@@ -74,10 +77,13 @@ def compiled(function: Function) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         arrays, skeleton = _taken_apart(arguments)
-        is_outermost = not (any(isinstance(x, Tracer) for x in arrays) or is_staging())
-        key = function, skeleton, is_outermost, tuple((x.shape, x.dtype) for x in arrays)
+        is_nested, is_transformed = is_staging(), any(isinstance(x, Tracer) for x in arrays)
+        is_outermost = not (is_nested or is_transformed)
+        runs_at_once = is_outermost or (_RUNS_AT_ONCE.get() and not is_nested)
+        shapes = tuple((x.shape, x.dtype) for x in arrays)
+        key = function, skeleton, is_outermost, runs_at_once, shapes
         if (program := _recall(key)) is None:
-            program = _prepare(function, skeleton, arrays, is_outermost)
+            program = _prepare(function, skeleton, arrays, is_outermost, runs_at_once)
             _remember(key, program)
         stop_if_abandoned()
         try:
@@ -94,15 +100,56 @@ def compiled(function: Function) -> Function:
     return cast(Function, call)
 
 
+def on_host_if_known(function: Function) -> Function:
+    """`function` on NumPy's arrays if its arguments are known, and otherwise `compiled`.
+
+    It must take its array module from `namespace`. This is for many operations on few numbers,
+    which take far longer to compile than to do.
+    """
+    otherwise = compiled(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if is_traced(arguments):
+            return otherwise(*arguments)
+        known = on_host(arguments)
+        pairs = zip(jax.tree.leaves(known), jax.tree.leaves(arguments), strict=True)
+        originals = {id(view): original for view, original in pairs}
+
+        def restored(x: Any) -> Any:
+            if id(x) in originals or not isinstance(x, np.ndarray | np.generic):
+                return originals.get(id(x), x)
+            return on_device(np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype)))
+
+        with np.errstate(all="ignore"):  # as in JAX, a value that is not selected may overflow
+            return jax.tree.map(restored, function(*known))
+
+    return cast(Function, call)
+
+
+@contextlib.contextmanager
+def in_forward_mode() -> Iterator[None]:
+    """A context in which only `jax.jvp` traces, on known values, so that programs run at once."""
+    token = _RUNS_AT_ONCE.set(True)
+    try:
+        yield
+    finally:
+        _RUNS_AT_ONCE.reset(token)
+
+
 def _prepare(
-    function: Callable[..., Any], skeleton: _Skeleton, arrays: list[Any], is_outermost: bool
+    function: Callable[..., Any],
+    skeleton: _Skeleton,
+    arrays: list[Any],
+    is_outermost: bool,
+    runs_at_once: bool,
 ) -> _Program:
     def on_arrays(*arrays: Any) -> tuple[list[Any], _Skeleton]:
         return _taken_apart(function(*skeleton.filled(arrays)))
 
     on_arrays.__name__ = on_arrays.__qualname__ = function.__name__
-    # JAX allows options only for the outermost program.
-    run = jax.jit(on_arrays, compiler_options=_compiler_options() if is_outermost else None)
+    # JAX allows options only for a program that will not become part of another.
+    run = jax.jit(on_arrays, compiler_options=_compiler_options() if runs_at_once else None)
     traced = run.trace(*arrays)
     if is_outermost:
         interruptibly(traced.lower().compile)  # the call then finds it in JAX's cache

@@ -1,25 +1,36 @@
-"""Functions that JAX lacks, differentiable in every argument."""
+"""Functions that JAX lacks, differentiable in every argument. Known values stay on the host."""
 
 import math
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
+import jax.scipy.special
 import numpy as np
 import scipy.special
 from jax import Array
 from jax.typing import ArrayLike
+
+from ._arrays import Numbers, is_traced, namespace
 
 _TERMS = 6
 _BERNOULLI = scipy.special.bernoulli(2 * _TERMS + 4)[2::2]
 _BERNOULLI /= [math.factorial(2 * k + 2) for k in range(len(_BERNOULLI))]
 
 
+def log_gamma(x: Numbers) -> Numbers:
+    """log Γ(x)."""
+    if not is_traced(x):
+        return scipy.special.gammaln(x)
+    # XLA would otherwise write its long formula out again for each use of the result.
+    return jax.lax.optimization_barrier(jax.scipy.special.gammaln(x))
+
+
 def zeta(x: Array, a: ArrayLike = 1.0) -> Array:
     """Hurwitz's ζ(x, a) for -5 < x < 10, x ≠ 1, by the Euler-Maclaurin formula."""
-    x, a = (v[..., None] for v in jnp.broadcast_arrays(x, a))
+    xp = namespace(x, a)
+    x, a = (v[..., None] for v in xp.broadcast_arrays(x, a))
     edge, j = a + _TERMS, np.arange(2.0 * len(_BERNOULLI))[None]
-    rising = jnp.cumprod((x.reshape(-1, 1) + j) / edge.reshape(-1, 1), axis=1)[:, ::2]
+    rising = xp.cumprod((x.reshape(-1, 1) + j) / edge.reshape(-1, 1), axis=1)[:, ::2]
     remainder = edge / (x - 1) + 1 / 2 + (rising @ _BERNOULLI).reshape(x.shape)
     head = (a + np.arange(_TERMS, dtype=float).reshape((1,) * (a.ndim - 1) + (-1,))) ** -x
     return head.sum(axis=-1) + (edge**-x * remainder)[..., 0]
@@ -27,13 +38,13 @@ def zeta(x: Array, a: ArrayLike = 1.0) -> Array:
 
 def spectral_power(eigenvalues: Array, exponent: Array) -> Array:
     """λ^exponent, with value and derivatives zero at λ = 0."""
-    positive = eigenvalues > 0
-    return jnp.where(positive, jnp.where(positive, eigenvalues, 1.0) ** exponent, 0.0)
+    xp, positive = namespace(eigenvalues, exponent), eigenvalues > 0
+    return xp.where(positive, xp.where(positive, eigenvalues, 1.0) ** exponent, 0.0)
 
 
 def smooth_step(x: Array) -> Array:
     """0 for x ≤ 0 and 1 for x ≥ 1, with three continuous derivatives."""
-    x = jnp.clip(x, 0.0, 1.0)
+    x = namespace(x).clip(x, 0.0, 1.0)
     return x**4 * (35 + x * (-84 + x * (70 - 20 * x)))
 
 

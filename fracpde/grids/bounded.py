@@ -80,7 +80,7 @@ class AbstractBoundedGrid(AbstractProductGrid, HasExterior):
         return jnp.abs(jnp.sinh(z[i] - z[j])) / (jnp.cosh(z[i]) * jnp.cosh(z[j]))
 
     def beyond_last_node(self, sigma: Array) -> Array:
-        return jnp.zeros_like(sigma)
+        return 0 * sigma
 
     def boundary_distances(self) -> tuple[np.ndarray, np.ndarray]:
         z, Z = np.abs(self._nodal_z()[0])[:, None], self._z_max

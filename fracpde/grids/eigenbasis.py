@@ -1,6 +1,7 @@
 """Eigenbases of -Δ, split by parity, and the transforms to and from them."""
 
 import functools
+import operator
 from collections.abc import Callable, Hashable
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import float_dtype, on_device
+from .._arrays import float_dtype, namespace, on_device
 from .._linear_algebra import symmetric_eigenpairs
 from .._public import Module
 
@@ -74,7 +75,7 @@ class Eigenbasis(Module):
         per_axis = (
             axis.eigenvalues.ravel() / L**2 for axis, L in zip(self.axes, scales, strict=True)
         )
-        return functools.reduce(jnp.add, jnp.meshgrid(*per_axis, indexing="ij"))
+        return functools.reduce(operator.add, namespace(self, scales).ix_(*per_axis))
 
     def analyse(self, u: Array) -> Array:
         """The coefficients of nodal values."""

@@ -104,7 +104,7 @@ class LogRadialGrid(AbstractProductGrid, CanBeEnlarged):
         return local_interpolate(u, position, even=True)
 
     def beyond_last_node(self, sigma: Array) -> Array:
-        return 1 / jnp.expm1(sigma * self._step)
+        return 1 / namespace(sigma).expm1(sigma * self._step)
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"r_max": self.r_max}

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from .._arrays import Numbers, namespace, on_device
 from .._compilation import compiled
-from .._special import smooth_step
+from .._special import log_gamma, smooth_step
 from ..geometry.outside import Infinity, Outside
 from ..geometry.symmetry import Radial, Symmetry
 from ..geometry.tensor import Rule, TensorAxes
@@ -87,12 +86,13 @@ class AbstractProductGrid(AbstractGrid):
         The kernel's tail r^(-n-σ) is barely integrable for small σ. The weight is chosen to
         integrate (1+r²)^(-(n+σ)/2) exactly; it fades out for 2 < σ < 3, where it is negligible.
         """
+        xp = namespace(sigma)
         x, w = self._rules()[0]
-        n, sigma = self.dim, jnp.minimum(sigma, 3.0)
+        n, sigma = self.dim, xp.minimum(sigma, 3.0)
         terms = w * (1 + x**2) ** (-(n + sigma) / 2)
-        exact = jnp.pi ** (n / 2) * jnp.exp(gammaln(sigma / 2) - gammaln((n + sigma) / 2))
+        exact = xp.pi ** (n / 2) * xp.exp(log_gamma(sigma / 2) - log_gamma((n + sigma) / 2))
         missing = (exact - terms.sum()) / terms[np.abs(x) == x[-1]].sum()
-        return smooth_step(3 - sigma) * jnp.maximum(missing, -0.1)
+        return smooth_step(3 - sigma) * xp.maximum(missing, -0.1)
 
 
 @compiled

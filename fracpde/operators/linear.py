@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from .._arrays import Numbers, on_host
 from .._checks import scalar
-from .._compilation import compiled
+from .._compilation import on_host_if_known
 from .._special import spectral_power
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis, HasExterior, eigenbasis_of
@@ -90,6 +90,6 @@ class FractionalLaplacian(AbstractOperator):
         return jnp.exp(self.s * jnp.log(eigenvalues))
 
 
-@compiled
+@on_host_if_known
 def _symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array) -> Array:
     return spectral_power(basis.eigenvalues(grid.scales()), s)

@@ -4,20 +4,20 @@ import dataclasses
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, frozen, is_traced, on_device, on_host
+from .._arrays import Numbers, frozen, is_traced, namespace, on_device, on_host
 from .._checks import integer, require, scalar
-from .._compilation import compiled
+from .._compilation import compiled, on_host_if_known
 from .._memory import TooLargeError
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasExterior
 from .assembled import AbstractAssembled
 from .base import AbstractOperator
 from .constants import integral_constant
+from .kernels.base import AbstractKernel
 from .kernels.quadrature import boundary_units, exterior_weights
 from .layout import Layout
 from .levels import cost
@@ -30,6 +30,7 @@ from .properties import Properties
 from .protocol import checked_grid
 from .schemes import (
     DefaultScheme,
+    Recipe,
     checked_scheme,
     has_no_negative_weight,
     kernel_recipe,
@@ -171,9 +172,11 @@ class FractionalPLaplacian(AbstractOperator):
         layout = Layout.of(grid, devices)
         store = fits_when_stored(layout, budget) and reused
         recipe = kernel_recipe(grid, self.scheme)
-        kernel, phi, exterior = _precompute(
-            recipe, grid.centred(), s, p, weight, layout, mesh, store
-        )
+        # On one axis the recipe is a few special functions. On more, it is large products.
+        prepare = (on_host_if_known if len(grid.shape) == 1 else compiled)(_prepared)
+        kernel, exterior = prepare(recipe, grid.centred(), s, p, weight, layout)
+        strips, phi = _tabulated(kernel if store else None, grid.centred(), s, p, layout, mesh)
+        kernel = strips if store else kernel
         return PairSum(grid, kernel, phi, exterior, layout, mesh)
 
     def describe(self) -> dict[str, Any]:
@@ -296,22 +299,25 @@ def _check_range(grid: AbstractGrid, s: Numbers, p: Numbers) -> None:
 
 
 def _weight(dim: int, normalized: bool, s: Array, p: Array) -> Array:
-    return jnp.ones_like(s) if normalized else 1 / integral_constant(dim, s, p)
+    return namespace(s).ones_like(s) if normalized else 1 / integral_constant(dim, s, p)
+
+
+def _prepared(
+    recipe: Recipe, grid: AbstractGrid, s: Array, p: Array, weight: Any, layout: Layout
+) -> tuple[AbstractKernel, Boundary | None]:
+    kernel = recipe(grid, layout, s, p, weight(s, p))
+    if (units := boundary_units(grid, s)) is None:
+        return kernel, None
+    return kernel, Boundary(weights=weight(s, p) * exterior_weights(grid, s, p, units), units=units)
 
 
 @compiled
-def _precompute(
-    recipe: Any,
+def _tabulated(
+    kernel: AbstractKernel | None,
     grid: AbstractGrid,
     s: Array,
     p: Array,
-    weight: Any,
     layout: Layout,
     mesh: Mesh | None,
-    store: bool,
-) -> tuple[Any, Phi, Boundary | None]:
-    kernel = recipe(grid, layout, s, p, weight(s, p))
-    exterior = None
-    if (units := boundary_units(grid, s)) is not None:
-        exterior = Boundary(weights=weight(s, p) * exterior_weights(grid, s, p, units), units=units)
-    return build_strips(kernel, layout, mesh) if store else kernel, Phi(grid, s, p), exterior
+) -> tuple[Array | None, Phi]:
+    return None if kernel is None else build_strips(kernel, layout, mesh), Phi(grid, s, p)

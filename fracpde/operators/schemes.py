@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._arrays import Numbers
+from .._arrays import Numbers, namespace
 from .._special import smooth_step, spectral_power
 from .._warnings import warn
 from ..grids.base import AbstractGrid
@@ -99,8 +99,8 @@ def _near_linear(s: Array, p: Array, width: float) -> tuple[Array, Array]:
     That window ends short of the pole at sp = 2. The second result is p inside the window and 2
     outside, so that the unused spectral kernel stays finite.
     """
-    share = smooth_step(1 - jnp.abs(p - 2) / (width * (1 - s)))
-    return share, jnp.where(share > 0, p, 2.0)
+    share = smooth_step(1 - abs(p - 2) / (width * (1 - s)))
+    return share, namespace(s, p).where(share > 0, p, 2.0)
 
 
 def _monotone_axis(
@@ -119,7 +119,7 @@ def _corrected_axis(
     local = (1 - share) * singularity_corrections(s, p) + share * spectral_correction(s, near_p)
     direct = QuadratureKernel(grid, s, p, factor * (1 - share), factor * local)
     spectral = _collocation(basis, grid, layout, s, near_p, factor * share)
-    return Blend((direct, spectral), (jnp.array(True), share > 0))
+    return Blend((direct, spectral), (np.array(True), share > 0))
 
 
 def _monotone_tensor(

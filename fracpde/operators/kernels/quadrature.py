@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import gammaln
+from jax import Array
 
-from ..._special import smooth_step, zeta
+from ..._arrays import frozen, namespace
+from ..._special import log_gamma, smooth_step, zeta
 from ...geometry.tensor import Rule
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import HasExterior
@@ -82,7 +82,7 @@ def boundary_units(grid: AbstractGrid, s: Array) -> Array | None:
     """
     if not isinstance(grid, HasExterior):
         return None
-    return grid.boundary_distances()[0].min(axis=1) ** lax.stop_gradient(s)
+    return grid.boundary_distances()[0].min(axis=1) ** frozen(s)
 
 
 def exterior_weights(grid: AbstractGrid, s: Array, p: Array, units: Array | float = 1.0) -> Array:
@@ -91,12 +91,13 @@ def exterior_weights(grid: AbstractGrid, s: Array, p: Array, units: Array | floa
     That is C1/σ times the integral, over all directions, of the distance to the boundary to the
     power -σ.
     """
+    xp = namespace(grid, s, p)
     assert isinstance(grid, HasExterior)
     distances, solid_angles = grid.boundary_distances()
-    log_distances = np.log(distances) + jnp.log(grid.scales()[0])
-    powers = jnp.exp((p - 1) * jnp.log(units).reshape(-1, 1) - s * p * log_distances)
+    log_distances = np.log(distances) + xp.log(grid.scales()[0])
+    powers = xp.exp((p - 1) * xp.log(units).reshape(-1, 1) - s * p * log_distances)
     layer, places = grid.boundary_layer()
-    factors = jnp.append(_boundary_factors(layer, s, p), 1.0).at[places].get(mode="clip")
+    factors = xp.append(_boundary_factors(layer, s, p), 1.0).take(places, mode="clip")
     return integral_constant(grid.dim, s, p) / (s * p) * factors * (powers @ solid_angles)
 
 
@@ -107,18 +108,19 @@ def _boundary_factors(layer: Rule, s: Array, p: Array) -> Array:
     sum over the nodes say so too. Close to p = 1, where u all but jumps at the boundary, most of
     the flux would otherwise be lost within the first cell.
     """
+    xp = namespace(s, p)
     d, w = layer
     i, j = np.ogrid[: min(_CORRECTED_NODES, len(d) // 4), : len(d)]
     ratios, apart = np.where(i == j, 2.0, d[j] / d[i]), np.abs(i - j)
     gaps, local = np.abs(ratios - 1), singularity_corrections(s, p)
-    slopes = jnp.abs(jnp.expm1(s * np.log(ratios))) / gaps**s
+    slopes = xp.abs(xp.expm1(s * np.log(ratios))) / gaps**s
     weights = np.sign(j - i) * w[j] / d[i] * (1 + (apart == 1) * local[0] + (apart == 2) * local[1])
-    within = jnp.sum(weights * slopes ** (p - 1) * gaps ** (-1 - s), axis=1)
+    within = xp.sum(weights * slopes ** (p - 1) * gaps ** (-1 - s), axis=1)
     # Beyond the last cell, in the variable y = (end / d)^s.
     y, dy = (x[None] / 2 for x in np.polynomial.legendre.leggauss(24))
     y, near = y + 0.5, d[i] / (d[-1] * np.exp(w[-1] / d[-1] / 2))
     integrand = (1 - near**s * y) ** (p - 1) * (1 - near * y ** (1 / s)) ** (-1 - s * p)
-    return jnp.maximum(s * p * within + p * jnp.sum(near**s * integrand * dy, axis=1), 0.0)
+    return xp.maximum(s * p * within + p * xp.sum(near**s * integrand * dy, axis=1), 0.0)
 
 
 def singularity_corrections(s: Array, p: Array) -> Array:
@@ -133,10 +135,11 @@ def singularity_corrections(s: Array, p: Array) -> Array:
     The second condition is given up as far as is needed to keep all weights non-negative, and
     both fade out for 3 < ν < 4, where the errors are negligible.
     """
-    nu = jnp.minimum(p * (1 - s), 4.0)
+    xp = namespace(s, p)
+    nu = xp.minimum(p * (1 - s), 4.0)
     leading, following = -zeta(np.array([1.0, -1.0]) - nu)
-    second = jnp.maximum((following - leading) / (3 * 2 ** (nu - 1)), -0.9)
-    return smooth_step(4 - nu) * jnp.stack([leading - second * 2 ** (nu - 1), second])
+    second = xp.maximum((following - leading) / (3 * 2 ** (nu - 1)), -0.9)
+    return smooth_step(4 - nu) * xp.stack([leading - second * 2 ** (nu - 1), second])
 
 
 def spectral_correction(s: Array, p: Array) -> Array:
@@ -147,13 +150,14 @@ def spectral_correction(s: Array, p: Array) -> Array:
         Z = Γ(1+p) cos(π(1+p)/2)/π · [ π^(σ-p)/(σ-p)
             + (2π)^(-1-p) ∫_0^π k^σ (ζ(1+p, 1+k/2π) + ζ(1+p, 1-k/2π)) dk ].
     """
+    xp = namespace(s, p)
     sigma = s * p
     t, weights = np.polynomial.legendre.leggauss(24)
     t, weights = (1 + t) / 2, weights / 2
     k, dk = np.pi * t**3, 3 * np.pi * t**2 * weights
     aliases = zeta(1 + p, 1 + np.stack([k, -k]) / (2 * np.pi)).sum(axis=0)
     bracket = (
-        jnp.pi ** (sigma - p) / (sigma - p) + (2 * jnp.pi) ** (-1 - p) * (dk * k**sigma) @ aliases
+        xp.pi ** (sigma - p) / (sigma - p) + (2 * xp.pi) ** (-1 - p) * (dk * k**sigma) @ aliases
     )
-    Z = jnp.exp(gammaln(1 + p)) * jnp.sin(jnp.pi * (p - 2) / 2) / jnp.pi * bracket
-    return jnp.stack([-spectral_constant(s, p) * Z / integral_constant(1, s, p), jnp.zeros_like(Z)])
+    Z = xp.exp(log_gamma(1 + p)) * xp.sin(xp.pi * (p - 2) / 2) / xp.pi * bracket
+    return xp.stack([-spectral_constant(s, p) * Z / integral_constant(1, s, p), xp.zeros_like(Z)])

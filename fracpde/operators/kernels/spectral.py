@@ -17,12 +17,15 @@ def spectral_kernel(
     grid: AbstractGrid, layout: Layout, basis: Eigenbasis, symbol: Array, nonnegative: bool = False
 ) -> AbstractKernel:
     """S_ij = w_i w_j Σ_k symbol_k P_ik P_jk. `nonnegative` removes the rounding below zero."""
+    if len(basis.axes) == 1:
+        (axis,) = basis.axes
+        return _AxisKernel(
+            axis, symbol.reshape(len(axis.vectors), -1), grid.tensor.rules[0].weights
+        )
     weighted = [
         axis.vectors * w[None, : axis.vectors.shape[1], None]
         for axis, (_, w) in zip(basis.axes, grid.tensor.rules, strict=True)
     ]
-    if len(weighted) == 1:
-        return _AxisKernel(weighted[0], symbol.reshape(len(weighted[0]), -1))
     first, *rest = layout.axis_order
     partial = symbol.transpose(layout.axis_order)
     for k in rest:
@@ -47,14 +50,16 @@ def _images(by_parity: Array) -> Array:
 
 
 class _AxisKernel(AbstractKernel):
-    vectors: Array  # (parity, node, mode), times the weights
+    basis: AxisBasis
     symbol: Array  # (parity, mode)
+    weights: np.ndarray
 
     def strip(self, layout: Layout, block: Array) -> Array:
-        nodes = jnp.asarray(layout.nodes[0])
-        rows = self.vectors[:, nodes[block]] * self.symbol[:, None, :]
-        columns = self.vectors[:, nodes[layout.partners(block)]]
-        return _images(jnp.einsum("eik,edjk->eidj", rows, columns)).transpose(1, 0, 2, 3)
+        nodes, vectors = jnp.asarray(layout.nodes[0]), self.basis.vectors
+        i, j = nodes[block], nodes[layout.partners(block)]
+        products = jnp.einsum("eik,edjk->eidj", vectors[:, i] * self.symbol[:, None], vectors[:, j])
+        weights = self.weights[i][:, None, None] * self.weights[j][None]
+        return _images(products * weights[None]).transpose(1, 0, 2, 3)
 
 
 class _TensorKernel(AbstractKernel):

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax import Array
-from jax.scipy.special import logsumexp
 
+from ..._arrays import namespace
 from ..._public import Module
 
 _DEGREE = 40
@@ -38,7 +38,10 @@ class SphericalMean(Module):
             squares = (nearest**2 + (farthest * np.exp(v)) ** 2) / (1 + np.exp(2 * v))
             log_weights = -(dim - 1) * np.log(np.cosh(v))
         log_weights = log_weights - np.log(np.exp(log_weights).sum())
-        log_mean = logsumexp(log_weights - (dim + sigma) / 2 * np.log(squares), axis=1)
+        # Over the kernel at the nearest point, so that nothing overflows.
+        xp, power = namespace(sigma), (dim + sigma) / 2
+        terms = xp.exp(log_weights - power * np.log(squares / nearest**2))
+        log_mean = xp.log(terms.sum(axis=1)) - power * np.log(nearest[:, 0] ** 2)
         to_coefficients = scipy.fft.dct(np.eye(_DEGREE), axis=0) / _DEGREE
         self.sigma = sigma
         self.coefficients = to_coefficients @ (log_mean + (1 + sigma) * log_gap)

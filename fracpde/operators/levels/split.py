@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from ..._public import Module
-from ..._special import smooth_step, spectral_power, upper_gamma_moment, zeta
+from ..._special import log_gamma, smooth_step, spectral_power, upper_gamma_moment, zeta
 from ...grids.base import AbstractGrid
 from ..constants import semigroup_constant
 from ..kernels.split import refinement, split_time
@@ -76,6 +75,6 @@ def _rule(z: Array, s: Array, p: Array) -> tuple[Array, Array]:
     moments = 1 / (p * (1 - s) / 2 + np.arange(len(_TIMES)))
     weights = np.linalg.inv(np.vander(_TIMES, increasing=True).T) @ moments
     short = jnp.expm1(-jnp.tensordot(z, _TIMES[1:], 0)) @ (weights[1:] * _TIMES[1:] ** (-p / 2))
-    gaussian = 2 ** (p - 1) * jnp.exp(gammaln((p + 1) / 2)) / np.sqrt(np.pi)
+    gaussian = 2 ** (p - 1) * jnp.exp(log_gamma((p + 1) / 2)) / np.sqrt(np.pi)
     constant = semigroup_constant(s, p)
     return constant * weights[0] * gaussian, constant * (upper_gamma_moment(s * p / 2, z) + short)
