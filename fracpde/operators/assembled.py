@@ -56,10 +56,10 @@ class AbstractAssembled(PublicModule):
         """A version with a bounded derivative, for stiff solvers."""
         return self
 
-    def warning(self, u: Any, elapsed: float = 0.0) -> str | None:
+    def warning(self, u: Any, decay: float = 0.0) -> str | None:
         """Why its value on a known `u` should not be trusted, even if the grid resolves that.
 
-        If it alone has made `u`, over the time `elapsed`, it answers for `u` too.
+        If it alone has made `u`, it answers for `u` too. `decay` is then -d log|u| / d log t.
         """
         return None
 

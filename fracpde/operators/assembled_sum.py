@@ -6,7 +6,6 @@ from typing import Any, Self
 
 from jax import Array
 
-from .._arrays import on_host
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
 from .assembled import AbstractAssembled, AbstractDiagonal
@@ -56,10 +55,8 @@ class AssembledSum(AbstractAssembled):
     def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, parts=[part.smoothed(smoothing) for part in self.parts])
 
-    def warning(self, u: Any, elapsed: float = 0.0) -> str | None:
-        times = (elapsed * (1 if c is None else abs(c)) for c in on_host(self.coefficients))
-        found = (part.warning(u, t) for part, t in zip(self.parts, times, strict=True))
-        return next(filter(None, found), None)
+    def warning(self, u: Any, decay: float = 0.0) -> str | None:
+        return next(filter(None, (part.warning(u, decay) for part in self.parts)), None)
 
     def split(self) -> tuple[AbstractDiagonal | None, AbstractAssembled | None]:
         for k, (c, part) in enumerate(zip(self.coefficients, self.parts, strict=True)):

@@ -162,7 +162,7 @@ class Composition(AbstractAssembled):
         )
         return dataclasses.replace(self, inner=inner, smoothing=smoothing)
 
-    def warning(self, u: Any, elapsed: float = 0.0) -> str | None:
+    def warning(self, u: Any, decay: float = 0.0) -> str | None:
         u = self._checked(u)
         known = on_host(u)
         if self.odd and known.min() < -10 * _DIP * np.abs(known).max():

@@ -81,10 +81,17 @@ class RunMonitor:
             self.expected.unresolved_u0, *(x.look(float(t), v, grid, is_output) for x, v in pairs)
         )
 
-    def ask(self, operators: tuple[Any, ...], t: float, u: Any) -> None:
-        """Ask the assembled operators whether their schemes are accurate for this solution."""
-        for op, field, monitor in zip(operators, jax.tree.leaves(u), self.fields, strict=False):
-            if op is not None and (message := op.warning(field, t * monitor.traits.keeps_level)):
+    def ask(self, operators: tuple[Any, ...], t: float, u: Any, rates: Any = 0.0) -> None:
+        """Ask the assembled operators whether their schemes are accurate for this solution.
+
+        `rates` are the relative rates at which the fields are falling.
+        """
+        decays = np.broadcast_to(t * rates, len(operators))
+        fields = zip(operators, jax.tree.leaves(u), decays, self.fields, strict=False)
+        for op, field, decay, monitor in fields:
+            if op is not None and (
+                message := op.warning(field, decay * monitor.traits.keeps_level)
+            ):
                 self._note("operator", f"At t = {t:g}, {message}")
 
     def note_unresolved_source(self, t: float, found: Unresolved) -> None:

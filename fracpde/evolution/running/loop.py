@@ -200,7 +200,7 @@ class Loop:
         self.t, self.u = now.t, now.u
         self.snapshots.counts = counts_after(self.snapshots.counts, now)
         self.monitor.end(now)
-        self.monitor.ask(self.term.vector_field.operators, float(now.t), now.u)
+        self.monitor.ask(self.term.vector_field.operators, float(now.t), now.u, now.decay_rates)
         if failed or now.status == Status.EVENT:
             self._keep(now.t, now.u)
         elif now.status == Status.SPREAD:

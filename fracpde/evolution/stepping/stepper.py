@@ -51,6 +51,7 @@ class Position(NamedTuple):
     steps: Array
     accepted: Array
     step_error: Array  # the largest estimated error of a fixed step, relative to u
+    decay_rates: Array  # for each field, -d log(variation)/dt over the last step
     result: Any  # Diffrax's code, which explains `Status.REFUSED`
 
     @classmethod
@@ -64,6 +65,7 @@ class Position(NamedTuple):
             steps=zero,
             accepted=zero,
             step_error=jnp.zeros_like(t),
+            decay_rates=jnp.zeros(len(jax.tree.leaves(u)), t.dtype),
             result=RESULTS.successful,
         )
 
@@ -81,7 +83,8 @@ class State(NamedTuple):
     event_values: Any = None
     event_index: Any = None
     meter: Any = None
-    largest_measures: Any = None  # of each field so far, if the steps follow the size of u
+    measures: Any = None  # of the size of each field: see `extinction`
+    largest_measures: Any = None  # so far, if the steps follow the size of u
 
 
 class Stepper(Module):
@@ -139,9 +142,7 @@ class Stepper(Module):
             values = self.event.values(t, u, self.args, self.event_context())
             index = self.event.first_to_hold(values, values)
             status = jnp.where(index >= 0, Status.EVENT, status)
-        largest = None
-        if isinstance(self.controller, RelativeSteps):
-            largest = extinction.measures(self.controller.sizes, u)
+        measures = extinction.measures(self.term.vector_field.sizes, u)
         state = State(
             position=position._replace(status=status),
             proposal=proposal,
@@ -153,7 +154,8 @@ class Stepper(Module):
             event_values=values,
             event_index=index,
             meter=meter,
-            largest_measures=largest,
+            measures=measures,
+            largest_measures=measures if isinstance(self.controller, RelativeSteps) else None,
         )
         return _strongly_typed(state)
 
@@ -270,13 +272,14 @@ class Stepper(Module):
                 step_error = jnp.maximum(step_error, _relative(error, now.u, u))
 
         t, u = jnp.where(t > self.t1, self.t1, t), _select(keep, u, now.u)
-        largest = None
+        before, after, largest = state.measures, extinction.measures(equation.sizes, u), None
+        rates = jnp.where(after[:, 1] > 0, jnp.log(before[:, 1] / after[:, 1]) / (end - now.t), 0.0)
         if isinstance(controller, RelativeSteps):
-            before, after = (extinction.measures(controller.sizes, x) for x in (now.u, u))
             largest = jnp.maximum(state.largest_measures, after)
             share_of_time = lax.stop_gradient((end - now.t) / (controller.rtol * end))
             gone = extinction.have_died_out(before, after, largest, share_of_time)
             u, jump = extinction.without(gone, controller.sizes, u), jump | jnp.any(gone)
+            after = jnp.where(gone, 0.0, after)
         result = RESULTS.where(keep & (solver_result != RESULTS.successful), solver_result, result)
         status = jnp.where(result != RESULTS.successful, Status.REFUSED, status)
         exhausted = (now.steps + 1 >= self.max_steps) & (t < self.t1)
@@ -298,6 +301,7 @@ class Stepper(Module):
             steps=now.steps + 1,
             accepted=now.accepted + keep,
             step_error=step_error,
+            decay_rates=jnp.where(keep, lax.stop_gradient(rates), now.decay_rates),
             result=result,
         )
         new = State(
@@ -311,6 +315,7 @@ class Stepper(Module):
             event_values=values,
             event_index=index,
             meter=meter,
+            measures=after,
             largest_measures=largest,
         )
         return jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, state)

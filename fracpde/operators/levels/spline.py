@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._arrays import Numbers, namespace
 from ..power import Power
 
 #: How fast the wanted spacing may grow, in proportion, over each cell of distance from a node.
@@ -37,23 +38,7 @@ def choose_levels(u: Array, count: int, floor: Array, least_cells: Array) -> Lev
     two, in the core, at each extremum and in the tails alike, and moves continuously with u.
     Levels closer than `least_cells` would bring back the streaks of the kink in Φ.
     """
-    flat = u.ravel()
-    chosen = np.sort(np.random.default_rng(0).permutation(u.size)[:_SAMPLES])
-    nodes = jnp.concatenate([chosen, jnp.stack([flat.argmin(), flat.argmax()])])
-    nodes = nodes[_argsort(flat[nodes])][:, None]
-    strides = np.tile(u.size // np.cumprod(u.shape), 2)[None]
-    signs, lengths = np.repeat([[-1, 1]], u.ndim, 1), np.tile(u.shape, 2)[None]
-    position = lax.rem(lax.div(nodes, strides), lengths) + signs
-    neighbours = jnp.where((position >= 0) & (position < lengths), nodes + signs * strides, nodes)
-    v = flat[nodes[:, 0]]
-    jump = jnp.sqrt(jnp.sum((flat[neighbours] - v[:, None]) ** 2, axis=1) / 2) + floor
-    rising, falling = lax.cummin(jump - GROWTH * v), lax.cummin(jump + GROWTH * v, reverse=True)
-    spacing = jnp.minimum(rising + GROWTH * v, falling - GROWTH * v)
-    # Between two samples σ rises to a ridge, and falls again.
-    ridge = (spacing[1:] + spacing[:-1] + GROWTH * jnp.diff(v)) / 2
-    up, down = (jnp.log(ridge / side) / GROWTH for side in (spacing[:-1], spacing[1:]))
-    reached = jnp.concatenate([jnp.zeros(1), jnp.cumsum(up + down)])
-
+    v, spacing, up, reached = _wanted_spacing(u, floor)
     cells = jnp.maximum(reached[-1] / (count - 3 - 2 * _MARGIN), least_cells)
     targets = (np.arange(-1, count + 1) - 1 - _MARGIN) * cells
     k = jnp.clip(jnp.searchsorted(reached, targets, method="compare_all") - 1, 0, len(up) - 1)
@@ -64,6 +49,44 @@ def choose_levels(u: Array, count: int, floor: Array, least_cells: Array) -> Lev
     grown = jnp.sign(distance) * jnp.expm1(GROWTH * jnp.abs(distance)) / GROWTH
     c = v[k] + spacing[k] * jnp.where(beyond, distance, grown)
     return Levels((c[:-2] + 4 * c[1:-1] + c[2:]) / 6, cells)
+
+
+def cells_between(u: np.ndarray, count: int, floor: float) -> float:
+    """About how many cells apart `choose_levels` would put the levels of a known `u`."""
+    return _wanted_spacing(u, floor).reached[-1] / (count - 3 - 2 * _MARGIN)
+
+
+class _Spacing(NamedTuple):
+    """σ at ascending samples `v` of u, and ∫ dv/σ: `up` to each ridge, and in all to each `v`."""
+
+    v: Numbers
+    spacing: Numbers
+    up: Numbers
+    reached: Numbers
+
+
+def _wanted_spacing(u: Numbers, floor: Numbers) -> _Spacing:
+    xp, flat = namespace(u), u.ravel()
+    argsort, cummin = (_argsort, lax.cummin) if xp is jnp else (np.argsort, np.minimum.accumulate)
+    nodes = xp.concatenate([_sampled_nodes(u.size), xp.stack([flat.argmin(), flat.argmax()])])
+    nodes = nodes[argsort(flat[nodes])][:, None]
+    strides = np.tile(u.size // np.cumprod(u.shape), 2)[None]
+    signs, lengths = np.repeat([[-1, 1]], u.ndim, 1), np.tile(u.shape, 2)[None]
+    position = nodes // strides % lengths + signs
+    neighbours = xp.where((position >= 0) & (position < lengths), nodes + signs * strides, nodes)
+    v = flat[nodes[:, 0]]
+    jump = xp.sqrt(xp.sum((flat[neighbours] - v[:, None]) ** 2, axis=1) / 2) + floor
+    rising, falling = cummin(jump - GROWTH * v), cummin((jump + GROWTH * v)[::-1])[::-1]
+    spacing = xp.minimum(rising + GROWTH * v, falling - GROWTH * v)
+    # Between two samples σ rises to a ridge, and falls again.
+    ridge = (spacing[1:] + spacing[:-1] + GROWTH * xp.diff(v)) / 2
+    up, down = (xp.log(ridge / side) / GROWTH for side in (spacing[:-1], spacing[1:]))
+    return _Spacing(v, spacing, up, xp.concatenate([xp.zeros(1), xp.cumsum(up + down)]))
+
+
+@functools.lru_cache(maxsize=16)
+def _sampled_nodes(size: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).permutation(size)[:_SAMPLES])
 
 
 def _argsort(v: Array) -> Array:

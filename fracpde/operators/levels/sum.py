@@ -71,20 +71,20 @@ class LevelSum(AbstractAssembled):
     def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, smoothing=smoothing)
 
-    def warning(self, u: Any, elapsed: float = 0.0) -> str | None:
-        if (cells := float(self._run(_cells_between_levels, u))) > _MOST_CELLS:
+    def warning(self, u: Any, decay: float = 0.0) -> str | None:
+        u, floor = np.asarray(u), float(self.rule.floor)
+        if not (extent := np.ptp(u)) > 0:
+            return None
+        cells = spline.cells_between((u - u.min()) / extent, self.levels, floor)
+        if cells > _MOST_CELLS:
             wanted = 8 * math.ceil(self.levels * cells / 16)
             return (
                 f"{self.levels} levels are too few for this u, which has many extrema, plateaus or "
                 f"scales: they lie {cells:.1f} cells apart. Pass `levels={wanted}`."
             )
-        if not (elapsed and on_host(self.p) < 2):
-            return None
         # The scheme's error is one in the pace of time, which tells where u is falling fast.
-        v = on_host(u) - self.grid.outside.far_value(on_host(u))
-        peak = np.abs(v) > np.abs(v).max() / 2
-        rate = np.sum((v * on_host(self(u)))[peak]) / (np.sum(v[peak] ** 2) or 1.0)
-        if (share := elapsed * rate * cost.default_rtol(self.grid, self.p)) <= limits.RESULT:
+        share = decay * cost.default_rtol(self.grid, self.p)
+        if not (on_host(self.p) < 2 and share > limits.RESULT):
             return None
         return (
             f"u is dying out so fast that the errors of this grid may be {min(share, 1):.0%} of "
@@ -146,11 +146,6 @@ def _frame(op: LevelSum, u: Array) -> _Frame:
     far = op.grid.outside.far_value(u)
     levels = spline.choose_levels((u - far) / scale, op.levels, floor, split.least_cells)
     return _Frame(far, scale, is_constant, extent, margin, levels)
-
-
-@compiled
-def _cells_between_levels(op: LevelSum, u: Array) -> Array:
-    return _frame(op, u).levels.cells
 
 
 def _near(op: LevelSum, frame: _Frame, v: Array) -> Array:
