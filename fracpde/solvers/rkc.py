@@ -1,5 +1,7 @@
 """The Runge-Kutta-Chebyshev method (Sommeijer, Shampine and Verwer, 1998)."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,18 +12,27 @@ from jax import Array, lax
 from .. import _unstable
 from .._arrays import frozen
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
-from .term import RightHandSide, flatten, on_vectors, unflatten
+from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
 
 _MAX_STAGES = 256  # rounding errors grow like its square
+_MAX_PROBES = 30
+_MAX_TRUST = 6  # steps for which a radius that was not growing is used again
 _DAMPING = 2 / 13
 _SAFETY = 1.2
+
+
+class _Spectrum(NamedTuple):
+    """The size of the dominant eigenvalue, its mode, and for how many more steps they will do."""
+
+    radius: Array
+    mode: Array
+    trust: Array
 
 
 class _State(NamedTuple):
     slope: Array
     is_first_step: Array
-    radius: Array
-    mode: Array
+    spectrum: _Spectrum
 
 
 class RKC(AbstractStiffIntegrator):
@@ -55,7 +66,8 @@ class RKC(AbstractStiffIntegrator):
     def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> _State:
         y = flatten(y0)
         mode = jnp.asarray(np.random.default_rng(0).standard_normal(len(y)), y.dtype)
-        return _State(jnp.zeros_like(y), jnp.array(True), jnp.zeros((), y.dtype), mode)
+        spectrum = _Spectrum(radius=jnp.zeros((), y.dtype), mode=mode, trust=jnp.zeros((), int))
+        return _State(slope=jnp.zeros_like(y), is_first_step=jnp.array(True), spectrum=spectrum)
 
     def step(
         self,
@@ -68,25 +80,47 @@ class RKC(AbstractStiffIntegrator):
         made_jump: Any,
     ) -> Step:
         rate = self._smoothed(terms, args)
-        f, y = on_vectors(rate, y0), flatten(y0)
-        h = jnp.asarray(t1 - t0, y.dtype)
+        y, h = flatten(y0), jnp.asarray(t1 - t0, flatten(y0).dtype)
         stale = solver_state.is_first_step | made_jump
-        radius, mode = _spectral_radius(*frozen((rate, t0, y0, stale, solver_state)))
+        f = functools.partial(_slope, rate, t0, t1, y0)
+        end = _chebyshev_step(f, y, h, solver_state.slope, stale, solver_state.spectrum)
+        stages, is_feasible = _stages(end.radius, h)
+        y1 = jnp.where(is_feasible, y + end.last, jnp.nan)
+        error = 0.8 * (y - y1) + 0.4 * h * (end.first_slope + end.slope)
 
-        needed = 1 + jnp.sqrt(1 + 1.54 * _SAFETY * radius * lax.stop_gradient(h))
-        feasible = needed <= _MAX_STAGES
-        stages = jnp.where(feasible, jnp.maximum(needed, 3), 3).astype(int)
-        y1, f0, f1, bulge = _chebyshev_step(
-            lambda c, v: f(t0 + c * (t1 - t0), v), y, solver_state.slope, stale, h, stages
-        )
-        y1 = jnp.where(feasible, y1, jnp.nan)
-        error = 0.8 * (y - y1) + 0.4 * h * (f0 + f1)
-
-        # A mode that is turning unstable shows in the error first.
-        mode += 0.1 * _unit(lax.stop_gradient(error))
+        # Stages are bounded on stiff modes, unlike slopes, so a parabola through a middle one is a
+        # safe dense output.
+        theta = _coefficients(stages, _middle(stages), y.dtype).node
+        bulge = (end.inner - theta * end.last) / (theta * (1 - theta))
         dense = hermite(y0, y, y1, y1 - y + bulge, y1 - y - bulge)
-        state = _State(f1, jnp.array(False), radius, mode)
+
+        before = solver_state.spectrum
+        is_steady = (end.radius <= 1.01 * before.radius) & ~stale
+        spectrum = _Spectrum(
+            radius=end.radius,
+            # A mode that is turning unstable shows in the error first.
+            mode=end.mode + 0.1 * _unit(lax.stop_gradient(error)),
+            trust=jnp.where(end.probes > 0, _MAX_TRUST * is_steady, before.trust - 1),
+        )
+        state = _State(slope=end.slope, is_first_step=jnp.array(False), spectrum=spectrum)
         return unflatten(y1, y0), unflatten(error, y0), dense, state, RESULTS.successful
+
+
+def _slope(
+    rate: RightHandSide, t0: Any, t1: Any, like: State, node: Array, y: Array, is_probe: Array
+) -> Array:
+    """The rate at the fraction `node` of a step."""
+    t, rest = t0 + node * (t1 - t0), rate.map(Equation.source_alone)
+    operators = dataclasses.replace(rate.map(Equation.operators_alone), others=())
+    slope = on_vectors(operators, like)(t, y)
+    if rest.is_zero:
+        return slope
+    # A probe can leave the domain of a source such as √u, and its NaN must not reach a derivative.
+    return slope + lax.cond(
+        is_probe,
+        lambda: on_vectors(frozen(rest), like)(*lax.stop_gradient((t, y))),
+        lambda: on_vectors(rest, like)(t, y),
+    )
 
 
 def _unit(v: Array) -> Array:
@@ -95,78 +129,137 @@ def _unit(v: Array) -> Array:
     return v / jnp.maximum(jnp.linalg.norm(v), 1.0).astype(v.dtype)
 
 
-def _spectral_radius(
-    rate: RightHandSide, t: Any, y0: State, stale: Array, state: _State
-) -> tuple[Array, Array]:
-    """The dominant eigenvalue's size and its mode, by power iteration from the last step's."""
-    f, y = on_vectors(rate, y0), flatten(y0)
-    # On a large background the variation sets the scale, as far as rounding allows.
-    size = jnp.maximum(jnp.ptp(y), 1e-4 * jnp.max(jnp.abs(y))) if len(y) > 1 else jnp.abs(y[0])
-    nudge = (jnp.where(size > 0, size, 1.0) * jnp.finfo(size.dtype).eps ** 0.55).astype(y.dtype)
-
-    def unsettled(carry: tuple[Array, ...]) -> Array:
-        count, before, radius, _, _ = carry
-        return (count <= 0) | ((count < 30) & (jnp.abs(radius - before) > 0.01 * radius))
-
-    def iterate(carry: Any) -> Any:
-        count, _, radius, mode, f0 = carry
-        # After a jump, a first turn finds the slope at y itself.
-        slope = f(t, y + jnp.where(count < 0, 0.0, nudge) * mode)
-        f0 = jnp.where(count < 0, slope, f0)
-        # The nudge can leave the domain of a source such as √u.
-        image = jnp.nan_to_num((slope - f0) / nudge, posinf=0.0, neginf=0.0)
-        norm = jnp.linalg.norm(image)
-        return count + 1, radius, norm, jnp.where(norm > 0, _unit(image), mode), f0
-
-    start = jnp.where(stale, -1, 0), state.radius, state.radius, _unit(state.mode), state.slope
-    return lax.while_loop(unsettled, iterate, start)[2:4]
+def _stages(radius: Array, h: Array) -> tuple[Array, Array]:
+    """The number of stages for a step, and whether it is within the limit."""
+    needed = 1 + jnp.sqrt(1 + 1.54 * _SAFETY * radius * lax.stop_gradient(h))
+    is_feasible = needed <= _MAX_STAGES
+    return jnp.where(is_feasible, jnp.maximum(needed, 3), 3).astype(int), is_feasible
 
 
-def _coefficients(stages: Array) -> tuple[Array, ...]:
-    """w0, w1, and b_j, a_j and c_j for every j, from T_j(cosh θ) = cosh jθ and its derivatives."""
-    w0 = 1 + _DAMPING / stages.astype(float) ** 2
-    theta, j = jnp.arccosh(w0), jnp.minimum(jnp.arange(_MAX_STAGES + 1), stages).astype(float)
+def _middle(stages: Array) -> Array:
+    return jnp.maximum(2, (7 * stages) // 10)
+
+
+class _Coefficients(NamedTuple):
+    """Stage j is at `node`, and with increments Y on y and slopes F the next is
+
+    Y_(j+1) = mu Y_j + nu Y_(j-1) + h (forcing F_j + offset F_0),    Y_1 = first h F_0.
+    """
+
+    node: Array
+    mu: Array
+    nu: Array
+    forcing: Array
+    offset: Array
+    first: Array
+
+
+def _coefficients(stages: Array, j: Array, dtype: Any) -> _Coefficients:
+    """From T_k(w0) = cosh kθ and its derivatives in w0, with b_k = T''/T'²."""
+    excess = _DAMPING / stages.astype(float) ** 2
+    w0, sinh = 1 + excess, jnp.sqrt(excess * (2 + excess))
     # b_0 and b_1 are free, and are taken equal to b_2.
-    k = jnp.maximum(j, 2.0)
-    first = k * jnp.sinh(k * theta) / jnp.sinh(theta)
-    second = (k**2 * jnp.cosh(k * theta) - w0 * first) / (w0**2 - 1)
-    w1, b = first[stages] / second[stages], second / first**2
-    c = jnp.where(j <= 1, j * w1 * b, w1 * second / first)
-    return w0, w1, b, 1 - b * jnp.cosh(j * theta), c
+    k = jnp.maximum(jnp.stack([j - 1, j, j + 1, stages]), 2).astype(float)
+    growth = jnp.expm1(k * jnp.log1p(excess + sinh))
+    T = 1 + growth**2 / (2 + 2 * growth)
+    slopes = k * growth * (2 + growth) / (2 + 2 * growth) / sinh
+    bends = (k**2 * T - w0 * slopes) / sinh**2
+    w1, b = slopes[3] / bends[3], bends / slopes**2
+    forcing = 2 * w1 * b[2] / b[1]
+    found = _Coefficients(
+        node=jnp.where(j <= 1, j * w1 * b[1], w1 * bends[1] / slopes[1]),
+        mu=2 * w0 * b[2] / b[1],
+        nu=-b[2] / b[0],
+        forcing=forcing,
+        offset=-forcing * (1 - b[1] * jnp.where(j <= 1, w0, T[1])),
+        first=w1 / (4 * w0**2),
+    )
+    return _Coefficients(*lax.optimization_barrier(jnp.stack(found)).astype(dtype))
+
+
+class _Turn(NamedTuple):
+    """Where a step stands. Stages are held as increments on y, to keep rounding small."""
+
+    j: Array  # the stage whose slope is wanted next
+    is_probing: Array
+    probes: Array
+    radius: Array
+    mode: Array
+    before: Array  # stage j - 1
+    last: Array  # stage j
+    inner: Array  # the middle stage
+    first_slope: Array
+    slope: Array
 
 
 def _chebyshev_step(
-    f: Callable[[Array, Array], Array], y: Array, f0: Array, stale: Array, h: Array, stages: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The new state, the slopes at both ends, and the bulge of a parabola through a middle stage.
+    f: Callable[[Array, Array, Array], Array],
+    y: Array,
+    h: Array,
+    slope: Array,
+    stale: Array,
+    spectrum: _Spectrum,
+) -> _Turn:
+    """A step, as turns of one loop, so that the operator is compiled only once.
 
-    Stages are bounded on stiff modes, unlike slopes, so that parabola is a safe dense output.
+    A first turn finds the slope at y, if that is `stale`. Then probes refine the spectral radius by
+    power iteration, until it settles. Each of the other turns makes a stage.
     """
-    *coefficients, c = _coefficients(stages)
-    w0, w1, b, a = (x.astype(y.dtype) for x in coefficients)
-    middle = jnp.maximum(2, (7 * stages) // 10)
+    known = lax.stop_gradient(y)
+    # On a large background the variation sets the scale, as far as rounding allows.
+    size = jnp.maximum(jnp.ptp(known), (1e-4 if len(y) > 1 else 1) * jnp.max(jnp.abs(known)))
+    nudge = (jnp.where(size > 0, size, 1.0) * jnp.finfo(size.dtype).eps ** 0.55).astype(y.dtype)
 
-    # Turn j finds the slope at stage j, and then stage j + 1. So one loop, and one copy of the
-    # vector field, serves both ends too. It carries increments on y, to keep rounding small.
-    def turn(carry: Any) -> Any:
-        j, before, last, inner, f0, _ = carry
-        slope = f(c[j], y + last)
-        f0, k = jnp.where(j == 0, slope, f0), jnp.clip(j + 1, 2, stages)
-        forcing = 2 * w1 * b[k] / b[k - 1] * h * (slope - a[k - 1] * f0)
-        new = 2 * w0 * b[k] / b[k - 1] * last - b[k] / b[k - 2] * before + forcing
-        new = jnp.where(j == 0, b[1] * w1 * h * f0, jnp.where(j == stages, last, new))
-        return j + 1, last, new, jnp.where(j + 1 == middle, new, inner), f0, slope
+    def turn(now: _Turn) -> _Turn:
+        j, stages = now.j, _stages(now.radius, h)[0]
+        c = _coefficients(stages, j, y.dtype)
+        is_probe, is_stage = (j > 0) & now.is_probing, (j > 0) & ~now.is_probing
+        last = jnp.where(is_stage & (j == 1), c.first * h * now.first_slope, now.last)
+        slope = f(is_stage * c.node, y + jnp.where(is_probe, nudge * now.mode, last), is_probe)
+
+        def probed() -> tuple[Array, Array]:
+            image = lax.stop_gradient(slope - now.first_slope) / nudge
+            image = jnp.nan_to_num(image, posinf=0.0, neginf=0.0)
+            radius = jnp.linalg.norm(image)
+            return radius, jnp.where(radius > 0, _unit(image), now.mode)
+
+        radius, mode = lax.cond(is_probe, probed, lambda: (now.radius, now.mode))
+        has_settled = (jnp.abs(radius - now.radius) <= 0.01 * radius) | (now.probes >= _MAX_PROBES)
+        slope = jnp.where(is_probe, now.slope, slope)
+        new = c.mu * last + c.nu * now.before + h * (c.forcing * slope + c.offset * now.first_slope)
+        new = jnp.where(is_stage & (j < stages), new, last)
+        return _Turn(
+            j=j + ~is_probe,
+            is_probing=now.is_probing & ~(is_probe & has_settled),
+            probes=now.probes + is_probe,
+            radius=radius,
+            mode=mode,
+            before=last,
+            last=new,
+            inner=jnp.where(is_stage & (j + 1 == _middle(stages)), new, now.inner),
+            first_slope=jnp.where(j == 0, slope, now.first_slope),
+            slope=slope,
+        )
 
     zero = jnp.zeros_like(y)
-    start = jnp.where(stale, 0, 1), zero, jnp.where(stale, 0.0, b[1] * w1 * h * f0), zero, f0, f0
+    start = _Turn(
+        j=jnp.where(stale, 0, 1).astype(int),
+        is_probing=stale | (spectrum.trust <= 0),
+        probes=jnp.zeros((), int),
+        radius=spectrum.radius,
+        mode=_unit(spectrum.mode),
+        before=zero,
+        last=zero,
+        inner=zero,
+        first_slope=slope,
+        slope=slope,
+    )
     # A bounded loop, unlike `lax.while_loop`, can be differentiated in both modes.
-    _, _, change, inner, f0, f1 = _unstable.while_loop(
-        lambda carry: carry[0] <= stages,
+    return _unstable.while_loop(
+        lambda now: now.j <= _stages(now.radius, h)[0],
         turn,
         start,
-        max_steps=_MAX_STAGES + 1,
+        max_steps=_MAX_STAGES + _MAX_PROBES + 2,
         kind="bounded",
         base=17,
     )
-    theta = c[middle].astype(y.dtype)
-    return y + change, f0, f1, (inner - theta * change) / (theta * (1 - theta))
