@@ -37,7 +37,7 @@ from .running.loop import Loop
 from .running.resuming import identity_of, resuming
 from .running.snapshots import NO_COUNTS, Snapshots, check_output_size, counts_after
 from .stepping.events import undifferentiated
-from .stepping.integration import Job, in_one_call
+from .stepping.integration import Job
 from .stepping.regrid import regrid_refusal
 from .stepping.settings import check_fixed_times, make_settings
 from .stepping.stepper import Position, Status, earlier_than
@@ -227,15 +227,14 @@ def _solve_in_one_call(job: Job, ts: Array, progress: bool) -> Solution:
     if progress and job.settings.meter is None and has_display():
         meter = diffrax.TqdmProgressMeter()
         job = job._replace(settings=dataclasses.replace(job.settings, meter=meter))
-    integration = job.integration(job.term(grid), problem.u0, 0.0, ts[-1])
-    end, us = in_one_call(integration, problem.u0, ts, job.settings)
+    end, us, scan = job.in_one_call(ts)
     if job.settings.throw:
         end, us = checked_end(job, end, (end, us))
     times, us, mass = _snapshots(grid, ts, us, end, job.settings.solver is not None)
     if (event := job.settings.event) is not None and event.root_finder is None:
         is_stop = (end.status == Status.EVENT) & (times == end.t)
         times = undifferentiated(times, is_stop, jax.tree.leaves(end.u)[0])
-    seen = _expectations(job), integration.scan, times, us, end
+    seen = _expectations(job), scan, times, us, end
     run = Run(
         ts=times,
         us=us,

@@ -13,7 +13,7 @@ from .._compilation import compiled
 from .._public import Module
 from ..evolution.posing.probes import read_functions
 from ..evolution.posing.problem import EvolutionProblem
-from ..evolution.stepping.integration import Job, in_one_call
+from ..evolution.stepping.integration import Job
 from ..evolution.stepping.settings import make_settings
 from ..evolution.stepping.stepper import Status
 from ..functions.pointwise import evaluate, sample
@@ -51,7 +51,7 @@ def outcome(op: AbstractOperator, f: Callable[..., Any], t: Array | None) -> Arr
     options = {"adjoint": diffrax.ForwardMode(), "max_steps": 2000}
     settings = make_settings(problem, None, None, None, None, options)
     job = Job(problem, read_functions(problem, None), settings, None)
-    end, _ = in_one_call(job.integration(job.term(op.grid), u, 0.0, t), u, t[None], settings)
+    end, _, _ = job.in_one_call(t[None])
     return jnp.where(end.status == Status.RUNNING, end.u, jnp.nan)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from ... import _unstable
 from ..._arrays import is_perturbed
 
-_SECOND_REVERSE = (
+SECOND_REVERSE = (
     "`solve` cannot be differentiated twice with reverse mode outermost. Use `jax.hessian`, which "
     "puts forward mode outermost, or pass `adjoint=diffrax.DirectAdjoint()`."
 )
@@ -81,7 +81,7 @@ def _evaluate(*inputs: Any, count: int, push: Callable, **_: Any) -> list:
 
 
 def _transpose(weights: list, inputs: list, *, count: int, pull: Callable, **_: Any) -> list:
-    found = _unstable.nondifferentiable_backward(pull(inputs[:count], weights), msg=_SECOND_REVERSE)
+    found = _unstable.nondifferentiable_backward(pull(inputs[:count], weights), msg=SECOND_REVERSE)
     pairs = zip(found, inputs[count:], strict=True)
     return [None] * count + [x if known is None else None for x, known in pairs]
 
@@ -92,7 +92,7 @@ def _differentiate(primals: list, tangents: list, **parameters: Any) -> tuple[li
     def of_moved(*changed: Any) -> list:
         replaced = dict(zip(moved, changed, strict=True))
         found = _evaluate(*(replaced.get(k, x) for k, x in enumerate(primals)), **parameters)
-        return _unstable.nondifferentiable_backward(found, msg=_SECOND_REVERSE)
+        return _unstable.nondifferentiable_backward(found, msg=SECOND_REVERSE)
 
     return jax.jvp(of_moved, [primals[k] for k in moved], [tangents[k] for k in moved])
 

@@ -23,10 +23,11 @@ from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
 from ..posing.probes import Functions
 from ..posing.problem import EvolutionProblem, assemble_term
-from ..posing.source_scan import scan_source
+from ..posing.source_scan import SourceScan, scan_source
 from .differentiation import in_both_modes
 from .events import Event
 from .exact import Propagator
+from .few_parameters import by_columns_if_few
 from .regrid import HasSpread
 from .settings import Settings
 from .stepper import Position, Stepper, WhileLoop
@@ -48,8 +49,20 @@ class Job(NamedTuple):
     @property
     def is_traced(self) -> bool:
         """Whether any of its values is being transformed, those inside its functions included."""
-        inner = [op.closed_over() for op in operator_list(self.problem.op) if op is not None]
-        return is_traced(self.problem, self.functions, self.settings, inner)
+        return is_traced(self.problem, self.functions, self.settings, self._hidden())
+
+    def _hidden(self) -> Any:
+        """The arrays that functions use when they are called again, whatever the leaves are."""
+        operators = [op for op in operator_list(self.problem.op) if op is not None]
+        return [op.closed_over() for op in operators], self.functions.conditions
+
+    def in_one_call(self, ts: Array) -> tuple[Position, Any, SourceScan | None]:
+        """The end, the values at `ts` and the source's scan, in a form that JAX can transform."""
+        settings, inputs = self.settings, (self, ts)
+        if not settings.is_default_adjoint or settings.meter or is_traced(self._hidden()):
+            return _whole_run(settings.adjoint, inputs)
+        general = functools.partial(_whole_run, settings.adjoint)
+        return by_columns_if_few(general, functools.partial(_whole_run, None), inputs)
 
     def term(self, grid: AbstractGrid) -> EvolutionTerm:
         """The problem's term on `grid`."""
@@ -128,10 +141,13 @@ def _stops(breakpoints: Array | None, t0: Any, t1: Any) -> Any:
     return xp.concatenate([inside, xp.full(length - len(known), t1)])
 
 
-def in_one_call(integration: Integration, u: Any, ts: Array, settings: Settings) -> tuple[Any, Any]:
-    """The final `Position` and the values at `ts`, in a form that JAX can transform."""
-    bound = settings.max_steps if isinstance(settings.adjoint, diffrax.DirectAdjoint) else None
-    return _in_one_call(integration, u, ts, settings.adjoint, bound)
+def _whole_run(adjoint: Any, inputs: tuple[Job, Array]) -> tuple[Position, Any, SourceScan | None]:
+    """Without an `adjoint`, it has only forward mode."""
+    job, ts = inputs
+    u0 = job.problem.u0
+    integration = job.integration(job.term(job.problem.grid), u0, 0.0, on_host(ts)[-1])
+    bound = job.settings.max_steps if isinstance(adjoint, diffrax.DirectAdjoint) else None
+    return *_in_one_call(integration, u0, ts, adjoint, bound), integration.scan
 
 
 @compiled
@@ -147,6 +163,8 @@ def _in_one_call(
         )
         integration = dataclasses.replace(integration, solver=solver)
     inputs = integration, u, ts
+    if adjoint is None:
+        return _run(lax.while_loop, inputs)
     if isinstance(adjoint, diffrax.ForwardMode):
         reason = "`adjoint=ForwardMode()` has no reverse mode. Leave `adjoint` out for `jax.grad`."
         return _unstable.nondifferentiable_backward(_run(lax.while_loop, inputs), msg=reason)

@@ -61,6 +61,7 @@ class Settings(Module):
     root_atol: Any  # for the root finders of implicit solvers, and for events
     max_steps: int
     adjoint: diffrax.AbstractAdjoint
+    is_default_adjoint: bool
     event: diffrax.Event | None
     meter: diffrax.AbstractProgressMeter | None
     throw: bool
@@ -147,6 +148,7 @@ def make_settings(
         root_atol=root_atol,
         max_steps=max_steps,
         adjoint=adjoint,
+        is_default_adjoint=options.get("adjoint") is None,
         event=event,
         meter=meter,
         throw=options.get("throw", True),
