@@ -19,6 +19,7 @@ import numpy as np
 
 from ._arrays import is_staging, is_traced, on_device, on_host
 from ._background import interruptibly, stop_if_abandoned
+from ._progress import compiling, report
 from ._unstable import Tracer, inner_jaxprs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,8 +30,12 @@ MAX_OPERATIONS = 40_000
 #: So many are kept whatever their size, so that no single call compiles anything twice.
 MIN_PROGRAMS = 12
 
-# XLA's older code generator compiles in two thirds of the time, and its code is as fast.
-_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
+#: Options that shorten the compilation and leave the code as fast. XLA's older code generator takes
+#: two thirds of the time, and the pass that is left out makes several kernels of each reduction.
+_QUICK_COMPILATION = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 _ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 
 
@@ -110,7 +115,7 @@ def on_host_if_known(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if is_traced(arguments):
+        if is_traced(arguments) or is_staging():
             return otherwise(*arguments)
         known = on_host(arguments)
         pairs = zip(jax.tree.leaves(known), jax.tree.leaves(arguments), strict=True)
@@ -152,7 +157,8 @@ def _prepare(
     run = jax.jit(on_arrays, compiler_options=_compiler_options() if runs_at_once else None)
     traced = run.trace(*arrays)
     if is_outermost:
-        interruptibly(traced.lower().compile)  # the call then finds it in JAX's cache
+        with compiling():  # the call then finds it in JAX's cache
+            interruptibly(traced.lower().compile, waiting=lambda: report("compiling"))
     return _Program(run, _count_operations(traced.jaxpr))
 
 
@@ -178,9 +184,14 @@ def _remember(key: Hashable, program: _Program) -> None:
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any] | None:
-    try:
-        jax.jit(lambda: None, compiler_options=_QUICK_COMPILATION).lower().compile()
-    except jax.errors.JaxRuntimeError:  # this release of XLA has no such option
-        return None
-    return _QUICK_COMPILATION
+def _compiler_options() -> dict[str, Any]:
+    """Those that this release of XLA knows."""
+    options = dict(_QUICK_COMPILATION)
+    while True:
+        try:
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
+            return options
+        except jax.errors.JaxRuntimeError as error:
+            if not (unknown := [name for name in options if name in str(error)]):
+                raise
+            del options[unknown[0]]

@@ -1,8 +1,10 @@
 """Showing how far a long computation has come."""
 
+import contextlib
 import contextvars
 import sys
 import time
+from collections.abc import Iterator
 from typing import Self
 
 _LOG_INTERVAL = 60.0  # seconds between the lines of a captured log
@@ -19,15 +21,24 @@ class Progress:
     def __init__(self, start: float, end: float, enabled: bool):
         self.t, self.end, self.logs = float(start), float(end), enabled and not has_display()
         self.began = self.logged = time.monotonic()
-        self.bar = None
+        self.bar, self.has_compiled = None, False
         if enabled and not self.logs:
             from tqdm.auto import tqdm
 
-            shape = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
+            shape = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}{postfix}]"
             self.bar = tqdm(total=self.end or 1.0, initial=self.t, bar_format=shape)
 
     def __enter__(self) -> Self:
+        self.token = _SHOWN.set(self)
         return self
+
+    def show_compiling(self, is_compiling: bool) -> None:
+        """Say that the wait is for the compiler, or no longer. A log is told only once."""
+        if self.bar is not None:
+            self.bar.set_postfix_str("compiling" if is_compiling else "")
+        elif self.logs and is_compiling and not self.has_compiled:
+            print("compiling", file=sys.stderr, flush=True)
+        self.has_compiled = True
 
     def update(self, t: float) -> None:
         """The solve has reached `t`."""
@@ -38,6 +49,7 @@ class Progress:
             self._log()
 
     def __exit__(self, *_: object) -> None:
+        _SHOWN.reset(self.token)
         if self.bar is not None:
             self.bar.close()
         elif self.logs:
@@ -76,6 +88,20 @@ class Ticker:
 
 
 _LISTENER: contextvars.ContextVar[Ticker | None] = contextvars.ContextVar("listener", default=None)
+_SHOWN: contextvars.ContextVar[Progress | None] = contextvars.ContextVar("shown", default=None)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """A context in which the `Progress` of the running solve, if it has one, says "compiling"."""
+    if (progress := _SHOWN.get()) is None:
+        yield
+        return
+    progress.show_compiling(True)
+    try:
+        yield
+    finally:
+        progress.show_compiling(False)
 
 
 def report(doing: str) -> None:
