@@ -14,6 +14,7 @@ from jax import Array
 from .. import _unstable
 from .._arrays import float_dtype, is_staging, is_traced, namespace, on_device, on_host
 from .._checks import numeric, shaped
+from .._compilation import compiled
 from .._labels import check_ascending
 from .._warnings import warn
 from .on_host import OnHost, ignores
@@ -62,7 +63,9 @@ def sample(name: str, f: Callable[..., Any], *coords: Array) -> Sampled:
         return user.by_any_means(*points)[0]
 
     is_known = not (is_traced(coords, values) or is_staging())
-    if is_looped or not (is_known and values.ndim) or _is_plainly_pointwise(user.f, coords):
+    if not is_looped and is_known and values.ndim and _is_plainly_pointwise(user.f, coords):
+        return Sampled(on_device(values), user.as_one_program, False)
+    if is_looped or not (is_known and values.ndim):
         return Sampled(
             on_device(values), user.point_by_point if is_looped else on_arrays, is_looped
         )
@@ -115,6 +118,10 @@ class _UserFunction:
     def on_whole_arrays(self, *coords: Any) -> Any:
         return self._conformed(self._raw(*coords), coords)
 
+    def as_one_program(self, *coords: Any) -> Any:
+        """Called as it stands, each of its operations would be compiled for these shapes."""
+        return _call(Traced(self.on_whole_arrays, *coords), coords)
+
     def called_back(self, like: Sequence[Any]) -> OnHost:
         result = jax.ShapeDtypeStruct(like[0].shape, float_dtype())
         return OnHost(self, tuple(like), result, is_pointwise=True)
@@ -159,6 +166,11 @@ class _UserFunction:
         if values.ndim == 0:
             values = namespace(values).broadcast_to(on_host(values), coords[0].shape)
         return shaped(self.name, values, coords[0].shape)
+
+
+@compiled
+def _call(f: Traced, coords: Sequence[Any]) -> Array:
+    return f(*coords)
 
 
 def _is_plainly_pointwise(f: Callable[..., Any], coords: Any) -> bool:
