@@ -108,7 +108,8 @@ def _apply_rule(axes: TensorAxes, f: Callable[..., Any], boxes: _Boxes) -> tuple
             pair = values @ weights, values[:, inner].mean(axis=1)
             means.append(namespace(values).stack(pair))
             errors.append(np.abs(_known(values) @ differences).sum(axis=1))
-    return *namespace(means).concatenate(means, axis=1), np.concatenate(errors)
+    whole, inner_alone = namespace(means).concatenate(means, axis=1)
+    return whole, inner_alone, np.concatenate(errors)
 
 
 def _in_cells(axes: TensorAxes, axis: int, cells: np.ndarray, fractions: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import is_traced, on_host
+from .._arrays import is_traced, namespace, on_host
 from .._checks import check_precision, finite, integer, numeric, scalar
 from ..geometry.outside import Exterior, Outside
 from ..geometry.symmetry import Cartesian, Symmetry, sphere_area
@@ -75,9 +75,10 @@ class AbstractBoundedGrid(AbstractProductGrid, HasExterior):
         return jnp.where(outside, 0, local_interpolate(u, position, even=is_even))
 
     def separation(self, i: Array, j: Array) -> Array:
+        xp = namespace(i, j)
         # From z, since x cannot tell the outer nodes apart.
-        z = jnp.asarray(self._nodal_z()[0])
-        return jnp.abs(jnp.sinh(z[i] - z[j])) / (jnp.cosh(z[i]) * jnp.cosh(z[j]))
+        z = xp.asarray(self._nodal_z()[0])
+        return xp.abs(xp.sinh(z[i] - z[j])) / (xp.cosh(z[i]) * xp.cosh(z[j]))
 
     def beyond_last_node(self, sigma: Array) -> Array:
         return 0 * sigma

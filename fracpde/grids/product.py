@@ -4,7 +4,6 @@ import abc
 from typing import ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -77,8 +76,9 @@ class AbstractProductGrid(AbstractGrid):
 
     def separation(self, i: Array, j: Array) -> Array:
         """|x_i - x_j| at L = 1, on a grid of one axis."""
-        x = jnp.asarray(self._rules()[0].nodes)
-        return jnp.abs(x[i] - x[j])
+        xp = namespace(i, j)
+        x = xp.asarray(self._rules()[0].nodes)
+        return xp.abs(x[i] - x[j])
 
     def beyond_last_node(self, sigma: Array) -> Array:
         """The weight, relative to their own, that the outermost nodes need to stand for infinity.

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arrays import namespace
 from ..grids.base import AbstractGrid
 
 _BLOCK = 40  # nodes in a block of a one-dimensional grid
@@ -108,27 +109,28 @@ class Layout:
         return np.where(2 * np.arange(self.reach) % self.blocks == 0, 0.5, 1.0)
 
     def partners(self, block: Array) -> Array:
-        return (block + jnp.arange(self.reach, dtype=block.dtype)) % self.blocks
+        return (block + namespace(block).arange(self.reach, dtype=block.dtype)) % self.blocks
 
     def pair_indices(self, block: Array) -> tuple[Array, Array]:
         """The nodes of a strip, broadcastable to (slot, image, partner, slot)."""
-        nodes = jnp.asarray(self.nodes)
+        nodes = namespace(block).asarray(self.nodes)
         return nodes[0, block][:, None, None, None], nodes[:, self.partners(block)][None]
 
     def pack(self, weights: Array, strip: Array) -> Array:
         """Put the raw pair weights of a strip into the form that the pair sum reads."""
-        block = strip % self.blocks
+        xp, block = namespace(weights, strip), strip % self.blocks
         i, j = self.pair_indices(block)
-        share = jnp.asarray(self.share)
-        rows = jnp.where(strip < self.blocks, share[block], 0.0)[:, None, None, None]
+        share = xp.asarray(self.share)
+        rows = xp.where(strip < self.blocks, share[block], 0.0)[:, None, None, None]
         columns = (share[self.partners(block)] * self.partner_share[:, None])[None, None]
-        packed = jnp.where(i == j, 0.0, weights * rows * columns).reshape(self.block_size, -1)
+        packed = xp.where(i == j, 0.0, weights * rows * columns).reshape(self.block_size, -1)
         return self.into_tiles(packed)
 
     def into_tiles(self, rows: Array) -> Array:
         """Pad and split a leading axis of slots into (tile, row)."""
         tiles, height, _ = self.strip_shape
-        return jnp.pad(rows, [(0, tiles * height - len(rows)), (0, 0)]).reshape(tiles, height, -1)
+        padded = namespace(rows).pad(rows, [(0, tiles * height - len(rows)), (0, 0)])
+        return padded.reshape(tiles, height, -1)
 
     @functools.cached_property
     def home(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -40,6 +40,7 @@ from .sharding import devices_of, flatten_mesh
 
 MAX_P = 100.0
 MAX_NODES = 300_000
+_NODES_ON_HOST = 512  # up to here NumPy builds a kernel within a few milliseconds
 
 
 class FractionalPLaplacian(AbstractOperator):
@@ -175,9 +176,10 @@ class FractionalPLaplacian(AbstractOperator):
         # On one axis the recipe is a few special functions. On more, it is large products.
         prepare = (on_host_if_known if len(grid.shape) == 1 else compiled)(_prepared)
         kernel, exterior = prepare(recipe, grid.centred(), s, p, weight, layout)
-        strips, phi = _tabulated(kernel if store else None, grid.centred(), s, p, layout, mesh)
-        kernel = strips if store else kernel
-        return PairSum(grid, kernel, phi, exterior, layout, mesh)
+        is_small = len(grid.shape) == 1 and grid.size <= _NODES_ON_HOST and mesh is None
+        tabulate = (on_host_if_known if is_small or not store else compiled)(_tabulated)
+        strips, phi = tabulate(kernel if store else None, grid.centred(), s, p, layout, mesh)
+        return PairSum(grid, kernel if strips is None else strips, phi, exterior, layout, mesh)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -311,7 +313,6 @@ def _prepared(
     return kernel, Boundary(weights=weight(s, p) * exterior_weights(grid, s, p, units), units=units)
 
 
-@compiled
 def _tabulated(
     kernel: AbstractKernel | None,
     grid: AbstractGrid,

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from .._arrays import Numbers, is_staging, is_traced
 from .._compilation import compiled
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
@@ -71,13 +72,15 @@ class PairSum(AbstractAssembled):
         return dataclasses.replace(self, phi=self.phi.smoothed(smoothing))
 
 
-def build_strip(kernel: AbstractKernel, layout: Layout, strip: Array) -> Array:
+def build_strip(kernel: AbstractKernel, layout: Layout, strip: Numbers) -> Array:
     """One packed strip."""
     return layout.pack(kernel.strip(layout, strip % layout.blocks), strip)
 
 
-def build_strips(kernel: AbstractKernel, layout: Layout, mesh: Mesh | None) -> Array:
+def build_strips(kernel: AbstractKernel, layout: Layout, mesh: Mesh | None) -> Numbers:
     """All packed strips. On a mesh, each device builds and keeps its own."""
+    if mesh is None and not (is_traced(kernel) or is_staging()):
+        return np.stack([build_strip(kernel, layout, k) for k in np.arange(layout.strips)])
 
     def build(strips: Array, kernel: AbstractKernel) -> Array:
         return lax.map(jax.checkpoint(lambda strip: build_strip(kernel, layout, strip)), strips)

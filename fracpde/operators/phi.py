@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import is_perturbed
+from .._arrays import frozen, is_perturbed, namespace
 from .._public import Module
 from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
@@ -42,7 +42,7 @@ class Phi(Module):
 
     def __init__(self, grid: AbstractGrid, s: Array, p: Array):
         self.p, self.power, self.power_of_square = p, Power(p - 1), Power(p / 2 - 1)
-        self.least_margins = _least_margins(grid, *lax.stop_gradient((s, p)))
+        self.least_margins = _least_margins(grid, *frozen((s, p)))
 
     def smoothed(self, smoothing: Smoothing) -> "SmoothedPhi":
         amount, size = smoothing.amount(self.p), smoothing.size
@@ -91,10 +91,11 @@ def _least_margins(grid: AbstractGrid, s: Array, p: Array) -> Array:
     can exceed the rate of the peak by more than rounding allows, and then the matrix of an implicit
     step is singular.
     """
+    xp = namespace(grid, s, p)
     volumes = grid.unit_weights()
-    slowness = s * p / grid.dim * (jnp.log(volumes) - jnp.log(volumes.min()))
-    exponent = (0.65 * jnp.log(jnp.finfo(p.dtype).eps) - slowness) / jnp.abs(2 - p)
-    return jnp.where(p < 2, jnp.exp(exponent), 0.0)
+    slowness = s * p / grid.dim * (xp.log(volumes) - xp.log(volumes.min()))
+    exponent = (0.65 * xp.log(xp.finfo(p.dtype).eps) - slowness) / xp.abs(2 - p)
+    return xp.where(p < 2, xp.exp(exponent), 0.0)
 
 
 def normalise(phi: Phi | SmoothedPhi, grid: AbstractGrid, u: Array) -> tuple[Array, Array, Array]:

@@ -5,12 +5,14 @@ bits, into a tabulated number c and a factor 1 + x with |x| < 2^-8, whose power 
 polynomial. The relative error is about 1e-15 for |exponent| < 6, 1e-11 at 20 and 3e-7 at 100.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import is_perturbed
+from .._arrays import Numbers, frozen, is_perturbed, namespace
 from .._public import Module
 
 _BITS = 7  # leading bits of the mantissa that index the table
@@ -36,19 +38,28 @@ class Power(Module):
 
     def __init__(self, exponent: Array):
         self.exponent = exponent
-        exponent = lax.stop_gradient(exponent)
-        self.series = _TO_SERIES @ (jnp.expm1(exponent * np.log1p(_POINTS)) / _POINTS)
+        xp, exponent = namespace(exponent), frozen(exponent)
+        self.series = _TO_SERIES @ (xp.expm1(exponent * np.log1p(_POINTS)) / _POINTS)
         if exponent.dtype != jnp.float64:
-            self.table = jnp.zeros(0, int)
-            return
-        twos = np.ldexp(1.0, np.clip(np.arange(2048) - 1023, -1022, 1023))
-        octaves = jnp.where(np.arange(2048) < _ZERO_OCTAVES, 0.0, twos**exponent)
-        mantissas = (1 + (np.arange(2**_BITS) + 0.5) / 2**_BITS) ** exponent
-        table = jnp.outer(jnp.concatenate([octaves, -octaves]), mantissas).ravel()
-        self.table = lax.bitcast_convert_type(table, jnp.uint64)
+            self.table = xp.zeros(0, int)
+        else:
+            self.table = _table(exponent) if xp is jnp else _known_table(float(exponent))
 
     def __call__(self, z: Array) -> Array:
         return _power(z, self)
+
+
+def _table(exponent: Numbers) -> Numbers:
+    xp, twos = namespace(exponent), np.ldexp(1.0, np.clip(np.arange(2048) - 1023, -1022, 1023))
+    octaves = xp.where(np.arange(2048) < _ZERO_OCTAVES, 0.0, twos**exponent)
+    mantissas = (1 + (np.arange(2**_BITS) + 0.5) / 2**_BITS) ** exponent
+    return xp.outer(xp.concatenate([octaves, -octaves]), mantissas).ravel().view(np.uint64)
+
+
+@functools.lru_cache(maxsize=4)
+def _known_table(exponent: float) -> Array:
+    with np.errstate(over="ignore", under="ignore"), jax.ensure_compile_time_eval():
+        return jax.device_put(_table(exponent))
 
 
 @jax.custom_jvp

@@ -2,9 +2,9 @@
 
 import abc
 
-import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._arrays import Numbers, is_traced, namespace
 from ..._public import Module
 from ..layout import Layout
 
@@ -21,12 +21,18 @@ class Blend(AbstractKernel):
     """A sum of kernels. One whose flag in `active` is off is zero, and is not computed."""
 
     terms: tuple[AbstractKernel, ...]
-    active: tuple[Array, ...]
+    active: tuple[Numbers, ...]
 
     def strip(self, layout: Layout, block: Array) -> Array:
-        total = jnp.zeros((layout.block_size, layout.images, layout.reach, layout.block_size))
+        shape = layout.block_size, layout.images, layout.reach, layout.block_size
+        total = namespace(self, block).zeros(shape)
         for term, active in zip(self.terms, self.active, strict=True):
-            total = lax.cond(
-                active, lambda S, k=term: S + k.strip(layout, block), lambda S: S, total
-            )
+
+            def added(S: Array, term: AbstractKernel = term) -> Array:
+                return S + term.strip(layout, block)
+
+            if is_traced(self, block):
+                total = lax.cond(active, added, lambda S: S, total)
+            elif active:
+                total = added(total)
         return total

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -54,23 +53,24 @@ class QuadratureKernel(AbstractKernel):
         self.mean = None if is_line else SphericalMean(grid.dim, self.sigma)
 
     def strip(self, layout: Layout, block: Array) -> Array:
-        x, w = (jnp.asarray(a) for a in self.grid.tensor.rules[0])
+        xp = namespace(self, block)
+        x, w = (xp.asarray(a) for a in self.grid.tensor.rules[0])
         i, j = layout.pair_indices(block)
-        distance = jnp.where(i == j, jnp.abs(x[i]) + 1, self.grid.separation(i, j))
+        distance = xp.where(i == j, xp.abs(x[i]) + 1, self.grid.separation(i, j))
         rescaling: Any = 0.0
         if self.units is not None:
-            rescaling = self.degree * jnp.log(self.units[i] + self.units[j])
+            rescaling = self.degree * xp.log(self.units[i] + self.units[j])
         if self.mean is None:
-            plain = w[i] * w[j] * jnp.exp(rescaling - (1 + self.sigma) * jnp.log(distance))
+            plain = w[i] * w[j] * xp.exp(rescaling - (1 + self.sigma) * xp.log(distance))
         else:
             # Logarithms, because the weights and the kernel each span hundreds of decades.
-            outer = jnp.maximum(x[i], x[j])
-            mean = self.mean(jnp.where(i == j, 0.0, jnp.log((x[i] + x[j]) / distance)))
-            falloff = (self.grid.dim + self.sigma) * jnp.log(outer) - rescaling
-            plain = jnp.exp(jnp.log(w[i]) + jnp.log(w[j]) - falloff + mean)
-        apart, outermost = jnp.abs(i - j), jnp.abs(x) == x[-1]
-        factor = self.weight + jnp.where(outermost[i] | outermost[j], self.beyond, 0.0)
-        factor += jnp.where(apart == 1, self.local[0], jnp.where(apart == 2, self.local[1], 0.0))
+            outer = xp.maximum(x[i], x[j])
+            mean = self.mean(xp.where(i == j, 0.0, xp.log((x[i] + x[j]) / distance)))
+            falloff = (self.grid.dim + self.sigma) * xp.log(outer) - rescaling
+            plain = xp.exp(xp.log(w[i]) + xp.log(w[j]) - falloff + mean)
+        apart, outermost = xp.abs(i - j), xp.abs(x) == x[-1]
+        factor = self.weight + xp.where(outermost[i] | outermost[j], self.beyond, 0.0)
+        factor += xp.where(apart == 1, self.local[0], xp.where(apart == 2, self.local[1], 0.0))
         return plain * factor
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._arrays import namespace
 from ...grids.base import AbstractGrid
 from ...grids.eigenbasis import AxisBasis, Eigenbasis
 from ..layout import Layout
@@ -46,7 +47,8 @@ def _images(by_parity: Array) -> Array:
     """Even and odd parts to the same side and the mirrored side, along the first axis."""
     if len(by_parity) == 1:
         return by_parity
-    return jnp.stack([by_parity[0] + by_parity[1], by_parity[0] - by_parity[1]])
+    even, odd = by_parity
+    return namespace(by_parity).stack([even + odd, even - odd])
 
 
 class _AxisKernel(AbstractKernel):
@@ -55,9 +57,11 @@ class _AxisKernel(AbstractKernel):
     weights: np.ndarray
 
     def strip(self, layout: Layout, block: Array) -> Array:
-        nodes, vectors = jnp.asarray(layout.nodes[0]), self.basis.vectors
+        xp = namespace(self, block)
+        nodes, vectors = xp.asarray(layout.nodes[0]), self.basis.vectors
         i, j = nodes[block], nodes[layout.partners(block)]
-        products = jnp.einsum("eik,edjk->eidj", vectors[:, i] * self.symbol[:, None], vectors[:, j])
+        rows, columns = vectors[:, i] * self.symbol[:, None], vectors[:, j.ravel()]
+        products = (rows @ columns.transpose(0, 2, 1)).reshape(len(rows), len(i), *j.shape)
         weights = self.weights[i][:, None, None] * self.weights[j][None]
         return _images(products * weights[None]).transpose(1, 0, 2, 3)
 

@@ -1,6 +1,5 @@
 """The mean of |x - y|^(-n-σ) over a sphere, which is the kernel between two radii."""
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax import Array
@@ -47,9 +46,10 @@ class SphericalMean(Module):
         self.coefficients = to_coefficients @ (log_mean + (1 + sigma) * log_gap)
 
     def __call__(self, x: Array) -> Array:
-        log_gap = 2 * (np.log(2.0) - jnp.log1p(jnp.exp(-x))) - x
-        x = 2 * (jnp.arcsinh(jnp.minimum(x, _FARTHEST) / _FINEST) / _SPAN) ** 2 - 1
-        last, before = jnp.zeros_like(x), jnp.zeros_like(x)
+        xp = namespace(self, x)
+        log_gap = 2 * (np.log(2.0) - xp.log1p(xp.exp(-x))) - x
+        x = 2 * (xp.arcsinh(xp.minimum(x, _FARTHEST) / _FINEST) / _SPAN) ** 2 - 1
+        last, before = xp.zeros_like(x), xp.zeros_like(x)
         for k in range(_DEGREE - 1, 0, -1):
             last, before = self.coefficients[k] + 2 * x * last - before, last
         return self.coefficients[0] / 2 + x * last - before - (1 + self.sigma) * log_gap
