@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._unstable import Tracer
+from ._unstable import Tracer, is_at_top_level
 
 #: An array that is on the host when it is known, and JAX's when it is traced.
 Numbers = Any
@@ -30,7 +30,7 @@ def arrays_in(*trees: Any) -> list[Any]:
 
 def is_staging() -> bool:
     """Whether this code is being traced for compilation, whatever its inputs are."""
-    return is_traced(jax.device_put(np.False_))
+    return not is_at_top_level() and is_traced(jax.device_put(np.False_))
 
 
 def float_dtype() -> np.dtype:

@@ -62,8 +62,9 @@ def integer(name: str, value: Any, low: int, high: int, hint: str = "") -> int:
 def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     """`value` as a floating array at working precision; host data stays on the host."""
     try:
-        of_jax = isinstance(value, Array) or is_traced(value)
-        array = jnp.asarray(value) if of_jax else np.asarray(value)
+        array = (
+            value if isinstance(value, Array) else (jnp if is_traced(value) else np).asarray(value)
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be a regular array of numbers: {error}") from error
     if np.ma.is_masked(value):
@@ -119,7 +120,7 @@ def within(name: str, value: Any, low: float, high: float = math.inf, hint: str 
         allowed = f"in the open interval ({low:g}, {high:g})"
     known = on_host(frozen(array))
     holds = (known > low) & (known < high)
-    return on_device(require(array, holds, f"`{name}` must be {allowed}", hint))
+    return on_device(require(array, holds, f"`{name}` must be {allowed}", hint, known))
 
 
 def scalar(name: str, value: Any, low: float, high: float = math.inf, hint: str = "") -> Array:

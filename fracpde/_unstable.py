@@ -8,10 +8,15 @@ from typing import Any
 
 from equinox.internal import nondifferentiable_backward, while_loop
 from jax.core import ShapedArray, Tracer
-from jax.extend.core import Literal, Primitive
+from jax.extend.core import Literal, Primitive, find_top_trace
 from jax.interpreters import ad, batching, mlir
 
 __all__ = ["Literal", "Tracer", "nondifferentiable_backward", "while_loop"]
+
+
+def is_at_top_level() -> bool:
+    """Whether no transformation at all is under way."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 def inner_jaxprs(parameter: Any) -> list[Any]:

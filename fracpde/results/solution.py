@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import is_traced, on_device, on_host
+from .._arrays import is_traced, namespace, on_device, on_host
 from .._fields import common_grid
 from ..grids.base import AbstractGrid
 from ..io import files
@@ -62,7 +62,7 @@ class Solution(eqx.Module):
     mass: Any
     op: Any
     _scales: Array
-    _counts: dict[str, Array]
+    _counts: dict[str, Any]
     _solver: str = eqx.field(static=True)
     resolution: Array
 
@@ -138,7 +138,7 @@ class Solution(eqx.Module):
 
 def from_run(run: Run) -> Solution:
     """A run as a `Solution`, which takes over its arrays."""
-    counts = {name: on_device(value) for name, value in run.counts.items()}
+    counts = {name: namespace(value).asarray(value) for name, value in run.counts.items()}
     run = run._replace(**jax.tree.map(jax.device_put, run.columns()))
     return Solution(
         ts=run.ts,

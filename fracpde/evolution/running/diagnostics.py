@@ -135,12 +135,14 @@ class RunMonitor:
 
     def after_regridding(self, run: Run) -> None:
         """Look for the errors that transfers between grids leave behind."""
+        if not (regrids := run.counts["num_regrids"]):
+            return
         first = self.expected.grid
-        grid, regrids = first.with_scale(run.scales[-1]), run.counts["num_regrids"]
+        grid = first.with_scale(run.scales[-1])
         inner = (grid.tensor.symmetry.inner_nodes(),) * len(grid.shape)
         for u0, us in zip(jax.tree.leaves(self.expected.u0), jax.tree.leaves(run.us), strict=True):
             masses, initial = grid.host_weights() * np.abs(us[-1]), first.host_weights() * u0
-            if not regrids or not masses.any():
+            if not masses.any():
                 continue
             if (
                 regrids >= 4
