@@ -22,6 +22,7 @@ from harness import (
 )
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import minimum_filter
+from waiting import bare_diffrax
 
 import fracpde as fp
 from fracpde import reference
@@ -205,27 +206,44 @@ def derivatives():
     print_table(columns, map(row, cases))
 
 
-def large_run(shape, p, repeat):
-    grid = fp.Grid(shape, 3.0)
-    u0 = two_bumps if len(shape) == 2 else lopsided
-    problem = fp.EvolutionProblem(fp.FractionalPLaplacian(grid, 0.7, p), u0)
-    return [seconds(lambda: fp.solve(problem, [0.3, 1.0]).us) for _ in range(repeat)][
-        -1
-    ], peak_gigabytes()
+def large_run(shape, p, rtol=None):
+    """The solution, the time of a first call, and the peak memory."""
+    u0, found = two_bumps if len(shape) == 2 else lopsided, []
+    problem = fp.EvolutionProblem(fp.FractionalPLaplacian(fp.Grid(shape, 3.0), 0.7, p), u0)
+    elapsed = seconds(lambda: found.append(np.asarray(fp.solve(problem, [0.3, 1.0], rtol=rtol).us)))
+    return found[0], elapsed, peak_gigabytes()
 
 
 def large():
-    def rows():
-        slow, fast = (in_fresh_process(large_run, (96, 96), p, 2)[0] for p in (1.5, 2.5))
-        yield "96², p = 1.5, warm", duration(slow), f"{slow / fast:.1f} × p = 2.5"
-        for name, shape in (
-            ("two bumps on 256²", (256, 256)),
-            ("a lopsided bump on 64³", (64,) * 3),
-        ):
-            elapsed, memory = in_fresh_process(large_run, shape, 2.5, 1)
-            yield f"{name}, p = 2.5", duration(elapsed), f"{memory:.2f} GB"
+    """First calls. The error in time is against the same run with a tighter tolerance."""
+    bare = min(in_fresh_process(seconds, bare_diffrax) for _ in range(3))
 
-    print_table(["s = 0.7, to t = 1", "time", ""], rows())
+    def row(name, shape, p, tighter):
+        us, elapsed, memory = in_fresh_process(large_run, shape, p)
+        in_time = error(us, in_fresh_process(large_run, shape, p, tighter)[0])
+        return (
+            name,
+            p,
+            duration(elapsed),
+            f"{elapsed / bare:.0f}",
+            f"{in_time:.0e}",
+            f"{memory:.2f} GB",
+        )
+
+    cases = [
+        ("two bumps on 96²", (96, 96), 1.5, 5e-5),
+        ("two bumps on 256²", (256, 256), 2.5, 8e-6),
+        ("a lopsided bump on 64³", (64,) * 3, 2.5, 3e-5),
+    ]
+    columns = [
+        "s = 0.7, to t = 1",
+        "p",
+        "time",
+        "over a bare Diffrax solve",
+        "error in time",
+        "memory",
+    ]
+    print_table(columns, (row(*case) for case in cases))
 
 
 if __name__ == "__main__":

@@ -236,7 +236,9 @@ class FractionalPLaplacian(AbstractOperator):
         )
         if self.levels is None:
             return found
-        return dataclasses.replace(found, default_rtol=cost.default_rtol(self.grid, p))
+        return dataclasses.replace(
+            found, default_rtol=cost.default_rtol(self.grid, p), slack_for_rkc=cost.slack_for_rkc(p)
+        )
 
     def towards_linear(self, fraction: float) -> Self:
         return eqx.tree_at(lambda op: op.p, self, on_device(1 + (on_host(self.p) - 1) ** fraction))

@@ -34,6 +34,8 @@ class Properties:
     may_be_unstable: Numbers = False
     #: The tolerance of time steps that suits its accuracy in space.
     default_rtol: Numbers = 1e-6
+    #: The factor by which `RKC`, whose errors hardly add up where u is smooth, may exceed that.
+    slack_for_rkc: Numbers = 1.0
     #: The largest factor for `grid.refined` within its own limits on size.
     max_refinement: float = math.inf
 
@@ -56,6 +58,7 @@ class Properties:
             has_cusps=largest([x.has_cusps for x in parts]),
             may_be_unstable=largest([x.may_be_unstable for x in parts]),
             default_rtol=largest([x.default_rtol for x in parts]),
+            slack_for_rkc=largest([x.slack_for_rkc for x in parts]),
             max_refinement=min(x.max_refinement for x in parts),
         )
 

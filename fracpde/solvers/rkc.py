@@ -29,8 +29,16 @@ class _Spectrum(NamedTuple):
     trust: Array
 
 
+class _Defect(NamedTuple):
+    """What a step of this `length` is estimated to have missed."""
+
+    missed: Array
+    length: Array
+
+
 class _State(NamedTuple):
     slope: Array
+    defect: _Defect
     is_first_step: Array
     spectrum: _Spectrum
 
@@ -40,7 +48,8 @@ class RKC(AbstractStiffIntegrator):
 
     With m stages it is stable for h·ρ up to 0.65 m², so a step costs about √(hρ) evaluations and
     no matrix. It estimates the spectral radius ρ itself, by a power iteration. The spectrum must
-    lie close to the negative real axis, as it does for diffusion.
+    lie close to the negative real axis, as it does for diffusion. Each step makes up for the
+    estimated error of the one before, so on smooth problems errors hardly add up.
 
     `smoothing` is ε/|u| in Φ(d) ≈ d (d² + ε²)^(p/2-1); by default, ten times `rtol`, and
     more below p = 1.25.
@@ -67,7 +76,10 @@ class RKC(AbstractStiffIntegrator):
         y = flatten(y0)
         mode = jnp.asarray(np.random.default_rng(0).standard_normal(len(y)), y.dtype)
         spectrum = _Spectrum(radius=jnp.zeros((), y.dtype), mode=mode, trust=jnp.zeros((), int))
-        return _State(slope=jnp.zeros_like(y), is_first_step=jnp.array(True), spectrum=spectrum)
+        defect = _Defect(missed=jnp.zeros_like(y), length=jnp.zeros((), y.dtype))
+        return _State(
+            slope=jnp.zeros_like(y), defect=defect, is_first_step=jnp.array(True), spectrum=spectrum
+        )
 
     def step(
         self,
@@ -83,10 +95,15 @@ class RKC(AbstractStiffIntegrator):
         y, h = flatten(y0), jnp.asarray(t1 - t0, flatten(y0).dtype)
         stale = solver_state.is_first_step | made_jump
         f = functools.partial(_slope, rate, t0, t1, y0)
-        end = _chebyshev_step(f, y, h, solver_state.slope, stale, solver_state.spectrum)
+        # As a constant forcing the last step's defect is damped in stiff modes, and so is stable.
+        missed, length = solver_state.defect
+        share = lax.stop_gradient(jnp.where(h < length, h / length, 1.0))
+        made_up = jnp.where(stale, 0.0, share * missed)
+        end = _chebyshev_step(f, y, h, made_up, solver_state.slope, stale, solver_state.spectrum)
         stages, is_feasible = _stages(end.radius, h)
         y1 = jnp.where(is_feasible, y + end.last, jnp.nan)
-        error = 0.8 * (y - y1) + 0.4 * h * (end.first_slope + end.slope)
+        against_trapezoid = made_up - end.last + h * (end.first_slope + end.slope) / 2
+        error = jnp.where(is_feasible, 0.8 * against_trapezoid, jnp.nan)
 
         # Stages are bounded on stiff modes, unlike slopes, so a parabola through a middle one is a
         # safe dense output.
@@ -102,7 +119,12 @@ class RKC(AbstractStiffIntegrator):
             mode=end.mode + 0.1 * _unit(lax.stop_gradient(error)),
             trust=jnp.where(end.probes > 0, _MAX_TRUST * is_steady, before.trust - 1),
         )
-        state = _State(slope=end.slope, is_first_step=jnp.array(False), spectrum=spectrum)
+        state = _State(
+            slope=end.slope,
+            defect=_Defect(_own_share(stages).astype(y.dtype) * against_trapezoid, h),
+            is_first_step=jnp.array(False),
+            spectrum=spectrum,
+        )
         return unflatten(y1, y0), unflatten(error, y0), dense, state, RESULTS.successful
 
 
@@ -134,6 +156,16 @@ def _stages(radius: Array, h: Array) -> tuple[Array, Array]:
     needed = 1 + jnp.sqrt(1 + 1.54 * _SAFETY * radius * lax.stop_gradient(h))
     is_feasible = needed <= _MAX_STAGES
     return jnp.where(is_feasible, jnp.maximum(needed, 3), 3).astype(int), is_feasible
+
+
+def _own_share(stages: Array) -> Array:
+    """The share of a step's distance from the trapezoid rule that is its own error.
+
+    That rule overshoots by h³y'''/12. A step falls short by h³y''' times 1/6 less the cubic
+    coefficient of its stability polynomial.
+    """
+    short = 1 / 6 - 0.101 * (stages**2 - 4) / (stages**2 - 1)
+    return short / (short + 1 / 12)
 
 
 def _middle(stages: Array) -> Array:
@@ -196,6 +228,7 @@ def _chebyshev_step(
     f: Callable[[Array, Array, Array], Array],
     y: Array,
     h: Array,
+    forcing: Array,
     slope: Array,
     stale: Array,
     spectrum: _Spectrum,
@@ -203,7 +236,8 @@ def _chebyshev_step(
     """A step, as turns of one loop, so that the operator is compiled only once.
 
     A first turn finds the slope at y, if that is `stale`. Then probes refine the spectral radius by
-    power iteration, until it settles. Each of the other turns makes a stage.
+    power iteration, until it settles. Each of the other turns makes a stage of
+    y' = f + `forcing`/h.
     """
     known = lax.stop_gradient(y)
     # On a large background the variation sets the scale, as far as rounding allows.
@@ -214,7 +248,7 @@ def _chebyshev_step(
         j, stages = now.j, _stages(now.radius, h)[0]
         c = _coefficients(stages, j, y.dtype)
         is_probe, is_stage = (j > 0) & now.is_probing, (j > 0) & ~now.is_probing
-        last = jnp.where(is_stage & (j == 1), c.first * h * now.first_slope, now.last)
+        last = jnp.where(is_stage & (j == 1), c.first * (h * now.first_slope + forcing), now.last)
         slope = f(is_stage * c.node, y + jnp.where(is_probe, nudge * now.mode, last), is_probe)
 
         def probed() -> tuple[Array, Array]:
@@ -227,6 +261,7 @@ def _chebyshev_step(
         has_settled = (jnp.abs(radius - now.radius) <= 0.01 * radius) | (now.probes >= _MAX_PROBES)
         slope = jnp.where(is_probe, now.slope, slope)
         new = c.mu * last + c.nu * now.before + h * (c.forcing * slope + c.offset * now.first_slope)
+        new += (c.forcing + c.offset) * forcing
         new = jnp.where(is_stage & (j < stages), new, last)
         return _Turn(
             j=j + ~is_probe,

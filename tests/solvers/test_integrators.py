@@ -55,7 +55,23 @@ def test_order_on_the_p_laplacian_with_a_source(solver, order):
     measured = measured_order(
         problem.term, solver, problem.u0, accurately(problem), (20, 40, 80, 160)
     )
-    assert measured == pytest.approx(order, abs=0.35)
+    makes_up = isinstance(solver, fp.RKC)  # for most of its leading error, but not for all
+    assert order - 0.35 < measured < order + makes_up + 0.35
+
+
+def test_the_errors_of_rkc_do_not_add_up():
+    problem = line_problem(0.7, 4.0, source=logistic, args=1.0)
+    exact = accurately(problem)
+    for rtol in (1e-5, 1e-7):
+        assert error(fp.solve(problem, TS, solver=fp.RKC(), rtol=rtol).us, exact) < 2 * rtol
+
+
+def test_rkc_is_stable_on_the_whole_negative_axis():
+    rates = np.geomspace(0.1, 3e3, 400)
+    term = diffrax.ODETerm(lambda t, y, args: -rates * y)
+    ys = bare(term, fp.RKC(), jnp.ones(400), jnp.arange(1.0, 301), 1.0).ys
+    assert jnp.abs(ys).max() < 1
+    assert jnp.abs(ys[-1]).max() < 1e-4
 
 
 def test_order_of_etdrk4():

@@ -100,12 +100,18 @@ def make_settings(
         )
     controller, dt, dt0 = _checked_steps(given, dt, options.get("dt0"))
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+    is_default = solver is None
+    if is_default:
+        solver = _default_solver(problem, needs_steps=given is not None or event is not None)
     trial, fixed = current_trial(), adaptive or rtol is not None
     if adaptive:
         rtol = on_host(frozen(numeric("rtol", given.rtol)))
         rtol = namespace(rtol).clip(rtol.max(), 1e-12, 1e-4)
     elif rtol is None:
-        rtol = joint_properties(problem.op).default_rtol
+        properties = joint_properties(problem.op)
+        rtol = properties.default_rtol
+        if isinstance(solver, RKC) and problem.source is None:
+            rtol = rtol * properties.slack_for_rkc
         if trial is not None:
             rtol = trial.rtol = trial.rtol if is_traced(rtol) else min(float(rtol), trial.rtol)
     rtol = on_host(frozen(scalar("rtol", rtol, 0.0, 1.0)))
@@ -114,9 +120,6 @@ def make_settings(
     atols = _checked_atols(problem, atol)
     root_atol = _root_atol(problem, rtol, atols)
 
-    is_default = solver is None
-    if is_default:
-        solver = _default_solver(problem, needs_steps=given is not None or event is not None)
     if (adjoint := options.get("adjoint")) is None:
         adjoint = diffrax.RecursiveCheckpointAdjoint()
     meter = options.get("progress_meter")

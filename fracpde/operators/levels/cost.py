@@ -31,6 +31,11 @@ def default_rtol(grid: AbstractGrid, p: Numbers) -> Numbers:
     return 5e-5 * leniency(p) * min(1.0, 64 / grid.size ** (1 / grid.dim)) ** 1.5
 
 
+def slack_for_rkc(p: Numbers) -> Numbers:
+    """Further below p = 2 the tolerance also sets the smoothing of Φ, and so must stay."""
+    return 12 ** namespace(p).clip(4 * (on_host(p) - 1.85), 0.0, 1.0)
+
+
 def operations(grid: AbstractGrid, levels: int) -> float:
     """The floating-point operations in the matrix products of one application."""
     return 2.0 * levels * _padded_size(grid) * (sum(grid.shape) + 2 ** (grid.dim + 1))
