@@ -32,7 +32,8 @@ CONTROLLERS = {
 
 
 def height(t, y, args, **_):
-    return y.max() - args["level"]
+    """At a fixed node: in `diffeqsolve`, rounding can rob a maximum of its derivative."""
+    return y[17] - args["level"]
 
 
 EVENTS = {

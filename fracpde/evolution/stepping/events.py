@@ -67,7 +67,9 @@ class Event(Module):
 
         def residual(t: Array, _: None) -> Array:
             inside = jnp.where(wanted, t, step.t1)
-            values = jnp.array(self.values(inside, step.evaluate(inside), args, context), float)
+            # Computed twice, u may round two ways, and the derivative of a maximum then misses it.
+            u = jax.lax.optimization_barrier(step.evaluate(inside))
+            values = jnp.array(self.values(inside, u, args, context), float)
             return jnp.where(wanted, values[index], t)
 
         options = {"lower": low, "upper": high}
