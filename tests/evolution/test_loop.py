@@ -76,6 +76,7 @@ def test_fixed_steps_are_even(breakpoints, expected):
 
 
 def test_a_captured_log_gets_one_line_and_a_terminal_a_bar_in_t(capsys, monkeypatch):
+    fp.solve(line_problem(), 0.5)
     fp.solve(line_problem(), 0.5, progress=True)
     log = capsys.readouterr().err
     assert (log.count("\n"), log.count("\r")) == (1, 0)
