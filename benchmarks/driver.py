@@ -1,4 +1,4 @@
-"""What `solve` costs beside the integration: its first answer, other outputs, and checkpoints.
+"""What `solve` costs beside the integration: other outputs, and checkpoints.
 
 Each measurement is made in a fresh process, and set against a baseline from the same run.
 """
@@ -8,11 +8,10 @@ import tempfile
 import time
 from pathlib import Path
 
-import diffrax
 import jax
-import jax.numpy as jnp
 import numpy as np
 from harness import gaussian, in_fresh_process, peak_gigabytes, print_table, seconds
+from waiting import bare_diffrax
 
 import fracpde as fp
 
@@ -20,28 +19,14 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "examples/paper"))
 from evolutions import RUNS, resolved
 
 
-def bare_diffrax():
-    term, controller = diffrax.ODETerm(lambda t, y, args: -y), diffrax.PIDController(1e-6, 1e-9)
-    return seconds(
-        lambda: (
-            diffrax.diffeqsolve(
-                term, diffrax.Tsit5(), 0.0, 1.0, None, jnp.ones(256), stepsize_controller=controller
-            ).ys
-        )
-    )
-
-
-def readme(ts=(0.5, 1.0, 2.0)):
-    op = fp.FractionalPLaplacian(fp.Grid(256, L=10.0), s=0.8, p=1.8)
-    return fp.solve(fp.EvolutionProblem(op, lambda x: jnp.exp(-(x**2))), list(ts)).us
-
-
-def cold_then_other_outputs():
-    """The first solve, a second with 50 outputs, and how many compilations that one made."""
-    first, events = seconds(readme), []
+def other_outputs():
+    """A solve with 50 outputs after one with 3, and how many compilations it made."""
+    problem = fp.EvolutionProblem(fp.FractionalPLaplacian(fp.Grid(256, L=10.0), 0.8, 1.8), gaussian)
+    fp.solve(problem, [0.5, 1.0, 2.0])
+    events = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    second = seconds(lambda: readme(np.linspace(0.04, 2, 50)))
-    return first, second, sum(name.endswith("backend_compile_duration") for name in events)
+    elapsed = seconds(lambda: fp.solve(problem, np.linspace(0.04, 2, 50)).us)
+    return elapsed, sum(name.endswith("backend_compile_duration") for name in events)
 
 
 def checkpointed(count):
@@ -59,13 +44,9 @@ def twelve_runs():
 
 
 def rows():
-    rounds = [
-        (in_fresh_process(bare_diffrax), *in_fresh_process(cold_then_other_outputs))
-        for _ in range(3)
-    ]
-    bare, first, second, compiled = *np.min(rounds, axis=0)[:3], max(row[3] for row in rounds)
-    yield "first solve", f"{first:.1f} s", f"{first / bare:.1f} × a bare Diffrax solve"
-    yield "then 50 outputs in place of 3", f"{second:.2f} s", f"{compiled} compilations"
+    bare = min(in_fresh_process(seconds, bare_diffrax) for _ in range(3))
+    elapsed, compiled = in_fresh_process(other_outputs)
+    yield "50 outputs after a solve with 3", f"{elapsed:.2f} s", f"{compiled} compilations"
     (few, small), (many, large) = (in_fresh_process(checkpointed, count) for count in (100, 1000))
     yield "1000 checkpointed outputs", f"{many:.1f} s", f"{many / few:.1f} × 100 outputs"
     yield "their memory, less the data", f"{large:.2f} GB", f"{large / small:.2f} × 100 outputs"
