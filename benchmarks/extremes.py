@@ -9,6 +9,7 @@ In a domain, the last hundredth of the radius is left out.
 
 import argparse
 import collections
+import signal
 import sys
 import time
 import warnings
@@ -23,8 +24,8 @@ import fracpde as fp
 
 WRONG, RIGHT = 3e-2, 1e-3
 S_RANGE, P_RANGE = (0.05, 0.97), (1.05, 60.0)
-#: A run that needs more steps than this has stalled.
-STEP_LIMIT = 20_000
+#: An evolution has stalled after so many steps, and any other problem after so many seconds.
+STEP_LIMIT, PATIENCE = 20_000, 60
 #: Below this range a bump has died out. A grid on the whole space keeps its mass, as a constant.
 DEAD = 1e-4
 GRIDS = {
@@ -58,6 +59,7 @@ def bump(grid):
 
 
 def evolved(op, ts, **options):
+    signal.alarm(0)
     return fp.solve(fp.EvolutionProblem(op, bump(op.grid)), ts, max_steps=STEP_LIMIT, **options)
 
 
@@ -137,7 +139,13 @@ class Outcome(NamedTuple):
     failure: str = ""
 
 
+def lose_patience(*_):
+    raise TimeoutError
+
+
 def attempt(compute):
+    signal.signal(signal.SIGALRM, lose_patience)
+    signal.alarm(PATIENCE)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fp.AccuracyWarning)
         try:
@@ -145,6 +153,10 @@ def attempt(compute):
         except fp.SolverError as error:
             has_stalled = "step limit" in str(error) or "shrank to nothing" in str(error)
             return Outcome(None, [str(error)], "stalled" if has_stalled else "failed")
+        except TimeoutError:
+            return Outcome(None, [f"It took over {PATIENCE} s."], "stalled")
+        finally:
+            signal.alarm(0)
     return Outcome(values, [str(x.message) for x in caught if x.category is fp.AccuracyWarning])
 
 

@@ -46,3 +46,5 @@ DIED_OUT = 1e-8
 #: If one node has more than this share of ∫|u|^p, the error of a first eigenvalue is measured on
 #: another grid (tests/steady/test_extremes.py).
 ON_ONE_NODE = 0.1
+#: The p for which a first eigenpair on a tensor grid is trusted (benchmarks/extremes.py).
+P_ON_TENSOR_GRIDS = 1.25, 10.0

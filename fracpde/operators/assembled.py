@@ -56,6 +56,10 @@ class AbstractAssembled(PublicModule):
         """A version with a bounded derivative, for stiff solvers."""
         return self
 
+    def roughness(self) -> Any:
+        """The share of u below which its scheme is too rough for Newton's method to follow."""
+        return 0.0
+
     def warning(self, u: Any, decay: float = 0.0) -> str | None:
         """Why its value on a known `u` should not be trusted, even if the grid resolves that.
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from jax import Array
 
+from .._arrays import namespace
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
 from .assembled import AbstractAssembled, AbstractDiagonal
@@ -54,6 +55,10 @@ class AssembledSum(AbstractAssembled):
 
     def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, parts=[part.smoothed(smoothing) for part in self.parts])
+
+    def roughness(self) -> Any:
+        parts = [part.roughness() for part in self.parts]
+        return namespace(parts).array(parts).max()
 
     def warning(self, u: Any, decay: float = 0.0) -> str | None:
         return next(filter(None, (part.warning(u, decay) for part in self.parts)), None)

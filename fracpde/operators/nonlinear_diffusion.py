@@ -162,6 +162,9 @@ class Composition(AbstractAssembled):
         )
         return dataclasses.replace(self, inner=inner, smoothing=smoothing)
 
+    def roughness(self) -> Any:
+        return self.inner.roughness()
+
     def warning(self, u: Any, decay: float = 0.0) -> str | None:
         u = self._checked(u)
         known = on_host(u)

@@ -85,6 +85,9 @@ class Balance(AbstractEquations):
     def grid(self) -> AbstractGrid:
         return self.equation.sizes[0].grid
 
+    def operators(self) -> list[Any]:
+        return [op for op in self.equation.operators if op is not None]
+
     def _freedoms(self, slides: Derivatives | None) -> list[tuple[Array, Array]]:
         """A pattern and a condition for the mass of each field, that of all, and each axis."""
         fields, grid = jax.tree.leaves(self.u0), self.grid

@@ -24,7 +24,7 @@ from ..operators.assembled import MAX_DENSE_NODES
 from ..operators.base import AbstractOperator
 from ..results.stationary import Eigenpairs
 from .linear_eigenpairs import dense_eigenpairs, iterated_eigenpairs
-from .nonlinear_eigenpair import check_peak, first_eigenpair
+from .nonlinear_eigenpair import check_peak, first_eigenpair, warn_of_extreme_p
 from .preconditioning import is_small
 from .spectra import assemble_centred, least_symbol
 
@@ -80,6 +80,7 @@ def eigenpairs(
     with one_blas_thread(grid.size), Ticker("eigenpairs", progress, first=10.0):
         assembled = assemble_centred(op.as_linear())
         if not is_linear:
+            warn_of_extreme_p(op)
             values, functions = first_eigenpair(op, assembled, V)
         elif is_dense:
             values, functions = dense_eigenpairs(assembled, V, k)

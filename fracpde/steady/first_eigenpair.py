@@ -26,6 +26,9 @@ class FirstEigenpair(AbstractEquations):
     is_positive: Array  # whether the discrete eigenfunction is known to be
     basis: Eigenbasis | None  # for the preconditioner, if the derivative is not dense
 
+    def operators(self) -> list[AbstractAssembled]:
+        return [self.op]
+
     def start(self, u: Array) -> Array:
         """A positive `u`, normalised, and its Rayleigh quotient."""
         grid = self.op.grid
@@ -63,7 +66,7 @@ class FirstEigenpair(AbstractEquations):
     def size(self, change: Array, x: Array) -> Array:
         """For p < 2 a change counts by what it does to Φ(u), for which tiny values matter too."""
         shares, changes = (jnp.abs(y[:-1]) / jnp.max(jnp.abs(x[:-1])) for y in (x, change))
-        shares = jnp.maximum(shares, self.tolerance * _TAIL)
+        shares = jnp.maximum(shares, self.least_tolerance * _TAIL)
         in_phi = (shares + changes) ** (self.p - 1) * changes / (shares + changes)
         changes = jnp.maximum(changes, jnp.where(self.is_positive & (self.p < 2), 0.1 * in_phi, 0))
         return jnp.maximum(jnp.max(changes), 0.1 * jnp.abs(change[-1] / x[-1]))

@@ -19,11 +19,21 @@ import jax.scipy.sparse.linalg
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import Numbers, frozen, is_staging, is_traced, on_device, on_host
+from .._arrays import (
+    Numbers,
+    float_dtype,
+    frozen,
+    is_staging,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+)
 from .._compilation import compiled
 from .._linear_algebra import LU
 from .._progress import report
 from .._public import Module
+from ..operators.assembled import AbstractAssembled
 
 MAX_ITERATIONS = 300
 _MAX_FAILED_SOLVES = 8
@@ -41,8 +51,18 @@ LinearMap = Callable[[Array], Array]
 class AbstractEquations(Module):
     """residual(x) = 0, for a real vector x. `smoothing` is ε over the local size of u."""
 
-    #: The size of a correction at which to stop, which is also the last smoothing.
-    tolerance: ClassVar[float] = 1e-10
+    least_tolerance: ClassVar[float] = 1e-10
+
+    @property
+    def tolerance(self) -> Numbers:
+        """The size of a correction at which to stop, which is also the last smoothing."""
+        rough = [0.0, *(op.roughness() for op in self.operators())]
+        least = max(self.least_tolerance, 1e3 * np.finfo(float_dtype()).eps)
+        return namespace(rough).array(rough, float_dtype()).max().clip(min=least)
+
+    def operators(self) -> list[AbstractAssembled]:
+        """Those whose schemes may limit the tolerance."""
+        return []
 
     @abc.abstractmethod
     def residual(self, x: Array, smoothing: Array) -> Array:
@@ -106,11 +126,11 @@ def find_root(
     If `start` `is_root` already, the safeguards are left out, since they would lead away from it.
     """
     known, start = frozen((equations, start))
-    tolerance = max(equations.tolerance, 1e3 * float(jnp.finfo(start.dtype).eps))
+    tolerance = known.tolerance
     now = _Iterate(
         x=start,
         drag=np.asarray(0.0 if is_root else drag, start.dtype),
-        smoothing=np.asarray(tolerance if is_root else _FIRST_SMOOTHING, start.dtype),
+        smoothing=tolerance if is_root else np.asarray(_FIRST_SMOOTHING, start.dtype),
         correction=np.asarray(1.0, start.dtype),
         converged=np.asarray(False),
         number=np.asarray(0, np.int32),
@@ -125,7 +145,7 @@ def find_root(
             now = on_host(_iterate(known, now, tolerance))
     x = on_device(now.x)
     if is_traced(equations):
-        x = _implicit(equations, x, np.asarray(tolerance, start.dtype))
+        x = _implicit(equations, x, tolerance)
     return Root(
         x=x,
         converged=now.converged,
@@ -141,12 +161,14 @@ def _is_going(now: _Iterate) -> Array:
 
 
 @compiled
-def _iterate_to_the_end(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _Iterate:
+def _iterate_to_the_end(
+    equations: AbstractEquations, now: _Iterate, tolerance: Numbers
+) -> _Iterate:
     return lax.while_loop(_is_going, lambda now: _iterate(equations, now, tolerance), now)
 
 
 @compiled
-def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _Iterate:
+def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: Numbers) -> _Iterate:
     x, smoothing = now.x, now.smoothing
     shift = now.drag * equations.inertia(x, smoothing)
     residual = equations.residual(x, smoothing)
@@ -165,7 +187,8 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: float) -> _
         lambda carry: ~carry[1] & (carry[2] < _HALVINGS), halve, (longest, size < tolerance, 0)
     )
     # Close to the root, rounding fails the test.
-    stuck = (size < 1e3 * tolerance) & (damping < 0.2)
+    least = max(equations.least_tolerance, 1e3 * jnp.finfo(x.dtype).eps)
+    stuck = (size < jnp.clip(3 * tolerance, 1e3 * least)) & (damping < 0.2)
     crawling = ~passed | ((damping < 0.03) & (damping * size < 0.03))
     drag = jnp.where(damping > 0.4, jnp.where(now.drag > 1e-6, now.drag / 4, 0.0), now.drag)
     drag = jnp.where(crawling & ~stuck, jnp.maximum(4 * now.drag, 0.1), drag)

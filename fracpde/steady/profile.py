@@ -95,7 +95,7 @@ class _Profile(AbstractEquations):
     divergence: Array
     held: Array  # two nodes
     held_values: Array
-    tolerance: ClassVar[float] = 1e-8
+    least_tolerance: ClassVar[float] = 1e-8
 
     def _smoothed(self, smoothing: Array) -> AbstractAssembled:
         return self.op.smoothed(Smoothing(Size.unknown(self.op.grid), smoothing, 1.0, smoothing))

@@ -159,3 +159,10 @@ def test_what_leaves_the_range_of_floating_point_is_told_as_that():
         fp.eigenpairs(fp.FractionalPLaplacian(INTERVAL.with_scale(1e4), 0.9, 90))
     with pytest.raises(fp.SolverError, match="height of about 1e4"):
         fp.steady_state(fp.EvolutionProblem(plain(1.01), np.zeros(200), lambda t, u, _: 1e5))
+
+
+def test_an_extreme_p_on_a_tensor_grid_is_warned_of_before_the_work():
+    for p in (1.1, 20.0):
+        op = fp.FractionalPLaplacian(fp.Grid(12, 2.0, 2), 0.1, p)
+        with pytest.raises(fp.AccuracyWarning, match="tensor grid.*LogRadialGrid"):
+            fp.eigenpairs(op, potential=lambda x, y: x**2 + y**2)

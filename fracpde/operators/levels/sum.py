@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ..._arrays import on_host
+from ..._arrays import frozen, on_host
 from ..._compilation import compiled
+from ..._special import smooth_step
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import eigenbasis_of
 from ...grids.eigenbasis import Eigenbasis
@@ -70,6 +71,10 @@ class LevelSum(AbstractAssembled):
 
     def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, smoothing=smoothing)
+
+    def roughness(self) -> Any:
+        """Near p = 1, where its error is a per cent, it feels each jolt of its lowest levels."""
+        return 2e-3 * 1e-8 ** smooth_step((on_host(frozen(self.p)) - 1.25) / 0.3)
 
     def warning(self, u: Any, decay: float = 0.0) -> str | None:
         u, floor = np.asarray(u), float(self.rule.floor)
