@@ -67,8 +67,8 @@ def warn_of_extreme_p(op: AbstractOperator) -> None:
     grid, p, (low, high) = op.grid, on_host(frozen(op.degree())) + 1, limits.P_ON_TENSOR_GRIDS
     if len(grid.shape) > 1 and not is_traced(p) and not low <= p <= high:
         warn(
-            f"With p = {p:g}, outside {low:g} to {high:g}, a first eigenpair on a tensor grid can take "
-            "many minutes, and be off by anything from a few per cent to all of its size. For a "
+            f"With p = {p:g}, outside {low:g} to {high:g}, a first eigenpair on a tensor grid can "
+            "take minutes, and be off by anything from a few per cent to all of its size. For a "
             "radial potential use a `LogRadialGrid`; otherwise compare several N."
         )
 

@@ -21,6 +21,7 @@ from ..evolution.posing.probes import Functions, read_functions
 from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.posing.source import rates_of
 from ..functions.callbacks import Switchboard
+from ..monitor import limits
 from ..monitor.checks import can_check, check_tail, check_values
 from ..results.stationary import SteadyState
 from .balance import Balance, lopsided_bump
@@ -177,6 +178,11 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
         )
     if fell:
         _warn_of_zero()
+    elif on_host(frozen(found.balance.tolerance)) > limits.NEWTON_TOLERANCE:
+        warn(
+            "So close to p = 1, a steady state on a tensor grid can be off by anything from a few "
+            "per cent to many times its size. For radial data use a `LogRadialGrid`."
+        )
     elif can_check(known):
         for key, op, field in zip(
             field_keys(problem.op), operators, jax.tree.leaves(known[1]), strict=True
