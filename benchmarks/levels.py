@@ -182,10 +182,11 @@ def evolutions():
 
 def sensitivities(grid, centre):
     """The derivatives of the peak and of ∫u² in s, p, and the height and the width of u0."""
+    r = distances(grid, centre)
 
     def outputs(parameters, t):
         s, p, height, width = parameters
-        u0 = height * jnp.exp(-((distances(grid, centre) / width) ** 2))
+        u0 = height * jnp.exp(-((r / width) ** 2))
         u = fp.solve(fp.EvolutionProblem(fp.FractionalPLaplacian(grid, s, p), u0), t).us[0]
         return jnp.array([grid.interpolate(u, *centre), grid.integrate(u * u)])
 

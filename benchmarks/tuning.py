@@ -32,7 +32,8 @@ class Exact:
 
 
 def true_error(op, f, exact):
-    return max(FLOOR, float(np.abs(op(op.grid.sample(f)) - op.grid.sample(exact)).max()))
+    with fp.unchecked():  # the scan tries bad grids on purpose
+        return max(FLOOR, float(np.abs(op(op.grid.sample(f)) - op.grid.sample(exact)).max()))
 
 
 def rows(orders):
