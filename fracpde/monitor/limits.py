@@ -47,6 +47,6 @@ DIED_OUT = 1e-8
 #: another grid (tests/steady/test_extremes.py).
 ON_ONE_NODE = 0.1
 #: The p for which a first eigenpair on a tensor grid is trusted (benchmarks/extremes.py).
-P_ON_TENSOR_GRIDS = 1.25, 10.0
+P_ON_TENSOR_GRIDS = 1.3, 10.0
 #: A scheme that lets Newton's method come no closer has a steady state in doubt (the same).
 NEWTON_TOLERANCE = 1.5e-3
