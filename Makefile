@@ -43,8 +43,14 @@ docs: .venv/.docs
 paper: setup
 	$(BIN)/python examples/paper/all.py
 
-bench: setup
+.venv/.peer: .venv/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[peer]"
+	touch $@
+
+bench: .venv/.peer
+	$(BIN)/python benchmarks/waiting.py
 	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/levels.py speed
+	$(BIN)/python benchmarks/levels.py speed large
+	$(BIN)/python benchmarks/periodic_peer.py
 	$(BIN)/python benchmarks/driver.py
 	$(BIN)/python benchmarks/steady.py
