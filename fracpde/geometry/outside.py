@@ -68,6 +68,15 @@ class Outside(abc.ABC):
     def cutoff(self) -> Numbers:
         """A factor that makes a smooth function fit what lies outside."""
 
+    def holds(self, *coords: np.ndarray) -> Numbers:
+        """Which of these points lie beyond the domain."""
+        low, high = self.domain(0)
+        return (coords[0] < low) | (coords[0] > high)
+
+    def outlines(self) -> list[np.ndarray]:
+        """The closed curves, as rows of x and y, that are worth drawing on a plane."""
+        return []
+
     def background(self, u: Numbers) -> Numbers:
         """The constant at which `u` levels off, or 0 if its last value is only a tail."""
         if (face := next(self.faces(u), None)) is None:
@@ -143,5 +152,5 @@ class Exterior(Outside):
         return jnp.asarray(self.cutoff()) ** (2 * power)
 
     def cutoff(self) -> Numbers:
-        x, end = self.axes.rules[0].nodes, self.axes.unit_points(np.ones(()))
+        x, end = self.axes.rules[0].nodes, self.axes.unit_points(0, np.ones(()))
         return np.sqrt(np.maximum((end - x) * (end + x), np.finfo(float).eps))

@@ -1,4 +1,4 @@
-"""The axes of a grid that is a tensor product."""
+"""The axes along which the nodes of a grid lie, and which points of their product are nodes."""
 
 import dataclasses
 import functools
@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
 from .._arrays import Numbers, float_dtype, namespace, on_host
 from .symmetry import Symmetry
@@ -16,6 +17,39 @@ class Rule(NamedTuple):
 
     nodes: np.ndarray
     weights: np.ndarray
+
+
+class NodeSet:
+    """Which points of a product of axes are nodes. Here all of them are.
+
+    A picture has a value at every point of the product. Pictures and nodal values may both have
+    further axes in front.
+    """
+
+    def picture(self, u: Numbers) -> Numbers:
+        """Nodal values as a picture, with NaN where there is no node."""
+        return u
+
+    def filled(self, u: Numbers) -> Numbers:
+        """The same with the value of the nearest node instead."""
+        return u
+
+    def nodal(self, picture: Numbers) -> Numbers:
+        """The values of a picture at the nodes."""
+        return picture
+
+    def coordinates(self, axes: list[Numbers]) -> list[Numbers]:
+        """The coordinates of the nodes, in shapes that broadcast to that of nodal values."""
+        return list(namespace(axes).ix_(*axes))
+
+    def whole_cells(self, shape: tuple[int, ...]) -> np.ndarray:
+        """A picture of the nodes whose cells lie wholly where functions are defined."""
+        return np.ones(shape, bool)
+
+    def finest_modes(self, lines: np.ndarray) -> np.ndarray:
+        """The finest third of the modes of lines of a picture, and the finest sixth."""
+        modes, N = scipy.fft.dct(lines), lines.shape[-1]
+        return scipy.fft.idct([modes * (np.arange(N) >= k * N // 6) for k in (4, 5)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,10 +68,16 @@ class TensorAxes:
     symmetry: Symmetry
     #: The distance from the centre, over L, beyond which a larger L brings the nodes closer.
     thins_out_at: float
-    #: From fractions of the range of the uniform variable to coordinates at L = 1.
-    unit_points: Callable[[np.ndarray], np.ndarray]
-    #: From nodal values to those at as many equally spaced midpoints, which mostly are the nodes.
+    #: From an axis, and fractions of the range of its uniform variable, to coordinates at L = 1.
+    unit_points: Callable[[int, np.ndarray], np.ndarray]
+    #: From nodal values to a picture on equally spaced midpoints, which mostly are the nodes.
     on_uniform_points: Callable[[np.ndarray], np.ndarray]
+    node_set: NodeSet = dataclasses.field(default_factory=NodeSet)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of a picture."""
+        return tuple(len(rule.nodes) for rule in self.rules)
 
     def scales(self) -> Numbers:
         """L for each axis."""
@@ -53,14 +93,14 @@ class TensorAxes:
 
     def points(self, axis: int, fractions: np.ndarray) -> np.ndarray:
         """The coordinates along one axis at fractions of the range of its uniform variable."""
-        return self.origin[axis] + self.scales()[axis] * self.unit_points(fractions)
+        return self.origin[axis] + self.scales()[axis] * self.unit_points(axis, fractions)
 
     def unit_coordinates(self) -> list[np.ndarray]:
         """The nodes at L = 1, in shapes that broadcast to that of the grid."""
-        return list(np.ix_(*(rule.nodes for rule in self.rules)))
+        return self.node_set.coordinates([rule.nodes for rule in self.rules])
 
     def unit_weights(self) -> Numbers:
         """The weights at L = 1. In a trace they are a product, rather than one huge constant."""
         xp = namespace(self.L)
         factors = (xp.asarray(rule.weights, float_dtype()) for rule in self.rules)
-        return functools.reduce(lambda a, b: xp.tensordot(a, b, 0), factors)
+        return self.node_set.nodal(functools.reduce(lambda a, b: xp.tensordot(a, b, 0), factors))

@@ -14,6 +14,7 @@ from jax import Array
 from .._arrays import Numbers, frozen, is_staging, is_traced, namespace, on_device, on_host
 from .._memory import TooLargeError
 from .._warnings import warn
+from ..functions.pointwise import Sampled
 from ..geometry.tensor import TensorAxes
 
 # Boole's rule, and its difference from Simpson's. With the ends among its points, no single jump
@@ -44,16 +45,19 @@ class _Boxes(NamedTuple):
         return _Boxes(cells, starts.reshape(cells.shape), self.width / 2)
 
 
-def cell_averages(axes: TensorAxes, f: Callable[..., Any]) -> Array:
-    """The means of `f`, which takes flat arrays. Boxes are halved where it is not smooth."""
-    shape = tuple(len(rule.nodes) for rule in axes.rules)
+def cell_averages(axes: TensorAxes, sampled: Sampled) -> Array:
+    """The means of a function. Boxes are halved where it is not smooth.
+
+    A cell that a boundary cuts keeps the value at its node.
+    """
+    shape, f = axes.shape, sampled.function
     size, each = int(np.prod(shape)), len(_RULE) ** len(shape)
     if size * each > _MAX_FIRST_POINTS:
         raise TooLargeError(
             f"`average=True` takes {each} points in each of {size} cells; the limit is "
             f"{_MAX_FIRST_POINTS:.0e} in all. Lower N, or leave `average` out."
         )
-    cells = np.indices(shape).reshape(len(shape), -1).T
+    cells = np.argwhere(is_whole := axes.node_set.whole_cells(shape))
     boxes, budget, extent = _Boxes(cells, np.zeros(cells.shape), 1.0), _MAX_FURTHER_POINTS, 0.0
     totals: Numbers = np.zeros(size)
     while len(boxes.cells):
@@ -74,12 +78,14 @@ def cell_averages(axes: TensorAxes, f: Callable[..., Any]) -> Array:
                 _check_poles(axes, index[left], share * sizes[left], _known(totals))
             break
         boxes = boxes.halved(is_rough)
-    return on_device(totals.reshape(shape))
+    is_whole, averages = map(axes.node_set.nodal, (is_whole, totals.reshape(shape)))
+    at_nodes = on_host(sampled.values)
+    return on_device(namespace(averages, at_nodes).where(is_whole, averages, at_nodes))
 
 
 def _check_poles(axes: TensorAxes, index: np.ndarray, parts: np.ndarray, means: np.ndarray) -> None:
     """Warn if the `parts` of some cells' means that the narrowest boxes hold are not negligible."""
-    weights = np.ravel(_known(axes.unit_weights()))
+    weights = np.ravel(axes.node_set.filled(_known(axes.unit_weights())))
     if (held := weights[index] @ parts) > _POLE_MASS * (whole := weights @ np.abs(means)):
         warn(
             f"`f` has a pole so strong that {held / whole:.1%} of its mass lies in the narrowest "

@@ -4,7 +4,7 @@ import abc
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -26,6 +26,13 @@ from .averaging import cell_averages
 from .capabilities import derivatives_of
 from .derivatives import Derivatives, lets_nothing_out
 from .measured import resample
+
+
+class Comparison(NamedTuple):
+    """The differences between two functions, at `points` whose coordinates broadcast to them."""
+
+    differences: np.ndarray
+    points: list[np.ndarray]
 
 
 class AbstractGrid(PublicModule):
@@ -73,7 +80,7 @@ class AbstractGrid(PublicModule):
     @property
     def center(self) -> Any:
         """The point about which the nodes lie, in the shape of `L`."""
-        return self.origin[0] if len(self.shape) == 1 else np.array(self.origin)
+        return self.origin[0] if self.axis_count == 1 else np.array(self.origin)
 
     @property
     def axes(self) -> tuple[Array, ...]:
@@ -102,7 +109,7 @@ class AbstractGrid(PublicModule):
         if not average:
             return self.checked_sample("f", f)
         sampled = sample("f", f, *self.coordinates())
-        means = cell_averages(self.tensor, sampled.function)
+        means = cell_averages(self.tensor, sampled)
         check_sample(self, "f", sampled)
         return means
 
@@ -131,9 +138,9 @@ class AbstractGrid(PublicModule):
         >>> print(grid.interpolate(u, [0.0, 1.0]).round(4))
         [1.     0.3679]
         """
-        if len(coords) != len(self.shape):
+        if len(coords) != self.axis_count:
             raise ValueError(
-                f"`coords` must be {len(self.shape)} array(s), one for each axis of the grid; "
+                f"`coords` must be {self.axis_count} array(s), one for each axis of the grid; "
                 f"received {len(coords)}."
             )
         points = [
@@ -188,7 +195,7 @@ class AbstractGrid(PublicModule):
         >>> print(f"{grid.interpolate(grid.divergence(grid.gradient(u)), 0.0):.4f}")
         -2.0000
         """
-        count = len(self.shape)
+        count = self.axis_count
         parts = [F] if count == 1 and np.ndim(F) == 1 else F
         if not hasattr(parts, "__len__") or len(parts) != count:
             raise ValueError(f"`F` must have {count} component(s), each in the grid's shape.")
@@ -218,18 +225,13 @@ class AbstractGrid(PublicModule):
     origin: ClassVar[tuple[float, ...]] = (0.0,)
     #: Which of "L" and "center" place the nodes, and so can be changed to suit a function.
     adjustable: ClassVar[tuple[str, ...]] = ("L",)
+    #: The highest order of convergence that `converge` may believe in.
+    highest_order: ClassVar[float] = math.inf
 
+    @property
     @abc.abstractmethod
-    def coordinates(self) -> list[Array]:
-        """The coordinates of all nodes, each in the grid's shape."""
-
-    @abc.abstractmethod
-    def axis_names(self) -> list[str]:
-        """The names of the coordinates, in files and on plots."""
-
-    @abc.abstractmethod
-    def unit_weights(self) -> Numbers:
-        """The quadrature weights at L = 1."""
+    def tensor(self) -> TensorAxes:
+        """The axes along which its nodes lie."""
 
     @abc.abstractmethod
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
@@ -248,10 +250,9 @@ class AbstractGrid(PublicModule):
     def outside(self) -> Outside:
         """What lies beyond the outermost nodes."""
 
-    @property
-    def tensor(self) -> TensorAxes:
-        """Its axes, if it is a product of axes."""
-        raise TypeError(f"A `{type(self).__name__}` is no product of axes.")
+    @abc.abstractmethod
+    def compared(self, u: np.ndarray, coarser: Self, v: np.ndarray) -> Comparison:
+        """`u` less the function that is `v` on a `coarser` grid."""
 
     def describe(self) -> dict[str, Any]:
         """The attributes that define this grid in a file."""
@@ -268,6 +269,24 @@ class AbstractGrid(PublicModule):
         """The grid that `describe` wrote down, in this release or an earlier one."""
 
     # These follow from the core.
+
+    @property
+    def axis_count(self) -> int:
+        """The number of coordinates of a node."""
+        return len(self.origin)
+
+    def axis_names(self) -> list[str]:
+        """The names of the coordinates, in files and on plots."""
+        return self.tensor.symmetry.names(self.dim)
+
+    def coordinates(self) -> list[Array]:
+        """The coordinates of all nodes, each in the grid's shape."""
+        parts = self.tensor.node_set.coordinates(self.tensor.nodes())
+        return [on_device(namespace(x).broadcast_to(x, self.shape)) for x in parts]
+
+    def unit_weights(self) -> Numbers:
+        """The quadrature weights at L = 1."""
+        return self.tensor.unit_weights()
 
     def scales(self) -> Numbers:
         """`L` for each axis of nodal values. It is on the host if it is known."""
@@ -309,7 +328,10 @@ class AbstractGrid(PublicModule):
         if axes_of(name, u) is not None:
             remedy = "Bring it onto the grid's nodes with `grid.resample`."
             u = in_order_of(name, u, self.axis_names(), self.tensor.nodes(), remedy)
-        return on_device(shaped(name, numeric(name, u, allow_complex=allow_complex), self.shape))
+        u = numeric(name, u, allow_complex=allow_complex)
+        if u.shape != self.shape and u.shape == self.tensor.shape:
+            u = self.tensor.node_set.nodal(on_host(u))
+        return on_device(shaped(name, u, self.shape))
 
     def _arguments(self) -> dict[str, Any]:
         """What its constructor takes beside N."""
@@ -324,7 +346,7 @@ _gradient, _divergence = compiled(Derivatives.gradient), compiled(Derivatives.di
 
 @compiled
 def _interpolate(grid: AbstractGrid, u: Array, points: list[Array]) -> Array:
-    points, scales = jnp.broadcast_arrays(*points), grid.scales()
+    points, scales = jnp.broadcast_arrays(*points), grid.tensor.scales()
     unit = (x.ravel() / scales[k] for k, x in enumerate(points))
     return grid.interpolate_unit(u, *unit).reshape(points[0].shape)
 

@@ -29,7 +29,8 @@ def resample(grid: MonitoredGrid, points: Any, values: Any, outside: Any) -> np.
         show_to_trial(grid, box)
         if not _has_nodes_among(grid, samples, outside):
             _missed(grid, samples, box)
-    u, overshoot = spline_values(samples, grid.tensor.nodes(), is_radial, outside)
+    picture, overshoot = spline_values(samples, grid.tensor.nodes(), is_radial, outside)
+    u = grid.tensor.node_set.nodal(picture)
     if not can_check():
         return u
 

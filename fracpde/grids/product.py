@@ -1,4 +1,4 @@
-"""What all grids that are products of axes share."""
+"""What the grids share that have a node at every point of a product of axes."""
 
 import abc
 from typing import ClassVar, Self
@@ -7,13 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, namespace, on_device
+from .._arrays import Numbers, namespace
 from .._compilation import compiled
 from .._special import log_gamma, smooth_step
 from ..geometry.outside import Infinity, Outside
 from ..geometry.symmetry import Radial, Symmetry
 from ..geometry.tensor import Rule, TensorAxes
-from .base import AbstractGrid
+from .base import AbstractGrid, Comparison
+
+_MOST_POINTS = 2 * 10**6  # in a comparison
 
 
 class AbstractProductGrid(AbstractGrid):
@@ -28,7 +30,7 @@ class AbstractProductGrid(AbstractGrid):
 
     @abc.abstractmethod
     def _unit_points(self, fractions: np.ndarray) -> np.ndarray:
-        """See `TensorAxes.unit_points`."""
+        """`TensorAxes.unit_points`, which is the same for every axis."""
 
     def _on_uniform_points(self, u: np.ndarray) -> np.ndarray:
         return u
@@ -42,7 +44,7 @@ class AbstractProductGrid(AbstractGrid):
             dim=self.dim,
             symmetry=self._symmetry,
             thins_out_at=self._thins_out_at,
-            unit_points=self._unit_points,
+            unit_points=lambda _, fractions: self._unit_points(fractions),
             on_uniform_points=self._on_uniform_points,
         )
 
@@ -50,18 +52,17 @@ class AbstractProductGrid(AbstractGrid):
     def outside(self) -> Outside:
         return Infinity(self.tensor)
 
-    def axis_names(self) -> list[str]:
-        return self._symmetry.names(self.dim)
-
-    def coordinates(self) -> list[Array]:
-        mesh = namespace(self.L).meshgrid(*self.tensor.nodes(), indexing="ij")
-        return list(map(on_device, mesh))
-
-    def unit_weights(self) -> Numbers:
-        return self.tensor.unit_weights()
-
     def refined(self, factor: float) -> Self:
         return self.replace(shape=tuple(int(factor * N) for N in self.shape))
+
+    def compared(self, u: np.ndarray, coarser: Self, v: np.ndarray) -> Comparison:
+        """At the nodes, the centre and, if there is room, the midpoints, where cusps show."""
+        halved, points = self.size * 2**self.axis_count <= _MOST_POINTS, []
+        for axis, (x, centre) in enumerate(zip(self.tensor.nodes(), self.origin, strict=True)):
+            points.append(np.r_[x, centre, (x[1:] + x[:-1]) / 2 if halved else []])
+            u = self.interpolate_along(u, axis, points[-1])
+            v = coarser.interpolate_along(v, axis, points[-1])
+        return Comparison(u - v, list(np.ix_(*points)))
 
     def interpolate_along(self, u: np.ndarray, axis: int, points: np.ndarray) -> np.ndarray:
         """`u` at other coordinates along one axis."""

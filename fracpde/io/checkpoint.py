@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, NoReturn, Self
 import jax
 import numpy as np
 
-from .._fields import field_keys
+from .._fields import common_grid, field_keys
 from . import files, format
 from .damage import checked_run
 from .descriptions import describe
@@ -155,7 +155,8 @@ class Checkpoint:
         field = format.field_names(field_keys(run.op))[0]
         parts = [part for u in self._initial_fields() for part in (u.real, u.imag)]
         dims = ("checkpoint_part", *dataset[field].dims[1:])
-        dataset["checkpoint_u0"] = (dims, np.stack(parts), {"long_name": "initial values"})
+        pictures = common_grid(run.op).tensor.node_set.picture(np.stack(parts))
+        dataset["checkpoint_u0"] = (dims, pictures, {"long_name": "initial values"})
         rows = np.array(self._responses_to(run))
         meaning = {"long_name": "fingerprint of the source"}
         dataset["checkpoint_source"] = (("t", "checkpoint_probe"), rows, meaning)
@@ -198,7 +199,7 @@ class Checkpoint:
         for name in sorted(there.keys() | here.keys()):
             if there.get(name, []) != here.get(name, []):
                 return f"its `{name}` differs"
-        parts = dataset["checkpoint_u0"].values
+        parts = common_grid(saved.op).tensor.node_set.nodal(dataset["checkpoint_u0"].values)
         if not all(map(_close, parts[::2] + 1j * parts[1::2], self._initial_fields())):
             return "its `u0` differs"
         reached = saved.ts[: len(saved.ts) - saved.counts["stopped_by_event"]]
@@ -226,9 +227,12 @@ def _extend(draft: Draft, run: Run, responses: list[np.ndarray]) -> None:
 
 def _operator_difference(saved: Any, wanted: Any) -> str | None:
     (there, old), (here, new) = describe(saved), describe(wanted)
-    for name, value in here.items():
-        if name in _NO_EFFECT_ON_RESULTS or np.array_equal(there.get(name, ""), value):
+    for name in here | there:
+        value = here.get(name)
+        if name in _NO_EFFECT_ON_RESULTS or np.array_equal(there.get(name), value):
             continue
+        if name == "region":
+            return "its `region` differs"
         if name == "operators":
             return "its `op` has other terms or parameters"
         return f"its `{name}` is {there.get(name)}, not {value}"

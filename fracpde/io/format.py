@@ -78,6 +78,11 @@ def values_of(dataset: "Dataset", name: str) -> np.ndarray:
     return values.astype(dtype, copy=False)
 
 
+def field_of(dataset: "Dataset", name: str, grid: AbstractGrid) -> np.ndarray:
+    """The nodal values of a variable, which holds them as pictures."""
+    return grid.tensor.node_set.nodal(values_of(dataset, name))
+
+
 def coordinates(grid: AbstractGrid) -> Variables:
     """The nodes of each axis."""
     axes = zip(grid.axis_names(), grid.tensor.nodes(), strict=True)
@@ -129,7 +134,13 @@ def decoding(path: Any) -> Iterator[None]:
 
 def nodes_at_scales(grid: AbstractGrid, scales: np.ndarray, axis: int) -> np.ndarray:
     """The nodes of one axis, in one row for each row of `scales`."""
-    return np.outer(scales[:, axis], grid.tensor.rules[axis][0]) + grid.origin[axis]
+    return (
+        np.outer(
+            np.broadcast_to(scales, (len(scales), grid.axis_count))[:, axis],
+            grid.tensor.rules[axis].nodes,
+        )
+        + grid.origin[axis]
+    )
 
 
 def check_layout(
@@ -143,10 +154,10 @@ def check_layout(
 
     `leading` are the dimensions before those of the grid, and `scales` those of each snapshot.
     """
-    axes, variable = grid.axis_names(), dataset[name]
+    axes, shape, variable = grid.axis_names(), grid.tensor.shape, dataset[name]
     dims = [str(dim).removesuffix("_node") for dim in variable.dims]
-    if dims != [*leading, *axes] or variable.shape[len(leading) :] != grid.shape:
-        wanted = dict.fromkeys(leading, "any") | dict(zip(axes, grid.shape, strict=True))
+    if dims != [*leading, *axes] or variable.shape[len(leading) :] != shape:
+        wanted = dict.fromkeys(leading, "any") | dict(zip(axes, shape, strict=True))
         raise ValueError(f"{name} has the axes {dict(variable.sizes)}, not {wanted}, in that order")
     scales = grid.scales()[None] if scales is None else scales
     for k, axis in enumerate(axes):

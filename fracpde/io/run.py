@@ -57,7 +57,7 @@ def timed_variables(run: Run) -> Variables:
         "L": Variable(("t", "axis"), scales, "scale of the grid"),
         "resolution": Variable(("t",), run.resolution, "share of u that is unresolved"),
     }
-    axes = grid.axis_names()
+    axes, picture = grid.axis_names(), grid.tensor.node_set.picture
     if run.counts["num_regrids"]:
         for k, name in enumerate(axes):
             nodes = format.nodes_at_scales(grid, scales, k)
@@ -66,7 +66,7 @@ def timed_variables(run: Run) -> Variables:
     fields, masses = jax.tree.leaves(run.us), jax.tree.leaves(run.mass)
     for key, names, us, mass in zip(keys, variable_names(keys), fields, masses, strict=True):
         label = format.field_meaning(key)
-        found |= format.real_variables(names[0], ("t", *axes), us, label)
+        found |= format.real_variables(names[0], ("t", *axes), picture(us), label)
         found |= format.real_variables(names[1], ("t",), mass, f"integral of {label}")
     return found
 
@@ -96,7 +96,7 @@ def from_dataset(dataset: "Dataset") -> Run:
     fields, masses, was_edited = [], [], False
     for field, mass_name in variable_names(keys):
         format.check_layout(dataset, field, grid, ("t",), dataset["L"].values)
-        us, saved = format.values_of(dataset, field), format.values_of(dataset, mass_name)
+        us, saved = format.field_of(dataset, field, grid), format.values_of(dataset, mass_name)
         present, differs = present_masses(grids, us, saved)
         fields.append(us)
         masses.append(present if differs.any() else saved)

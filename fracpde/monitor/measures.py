@@ -7,7 +7,6 @@ the finest third of the modes, and it has levelled off before the outermost node
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from . import limits
 from .subject import MonitoredGrid
@@ -16,7 +15,7 @@ _LINES = 12  # along each axis of a large grid, so that the check costs little b
 
 
 class Unresolved(NamedTuple):
-    """The share of a function's range that is in doubt, and the node where that is worst."""
+    """The share of a function's range that is in doubt, and where in a picture that is worst."""
 
     share: float
     node: tuple[int, ...]
@@ -56,8 +55,10 @@ class Inspection:
     def __init__(self, grid: MonitoredGrid, u: np.ndarray):
         self.grid, self.u, self.last = grid, u, grid.outside.far_value(u)
         distances = np.abs(u - self.last if self.last else u)
-        self.peak = np.unravel_index(distances.argmax(), u.shape)
-        spread = float(distances[self.peak])
+        self.tensor = grid.tensor
+        picture = self.tensor.node_set.filled(distances)
+        self.peak = np.unravel_index(picture.argmax(), picture.shape)
+        spread = float(picture[self.peak])
         #: The largest distance of u from its value at infinity, or 0 if that is mere rounding.
         self.spread = spread if spread > np.finfo(u.dtype).eps ** 0.6 * abs(self.last) else 0.0
 
@@ -67,18 +68,17 @@ class Inspection:
         The error lies in the modes beyond those. So where the finest sixth is less than a third of
         that, and the series is dying out fast, the share falls with the square of their ratio.
         """
-        worst = Unresolved(0.0, (0,) * self.u.ndim)
+        worst = Unresolved(0.0, (0,) * len(self.peak))
         if not 0 < self.spread < np.inf:
             return worst
-        u = self.grid.tensor.on_uniform_points(self.u)
+        u = self.tensor.on_uniform_points(self.u)
         each = max(2, round(_LINES ** (1 / max(u.ndim - 1, 1))))
-        for axis, N in enumerate(u.shape):
+        for axis in range(u.ndim):
             # Lines of nodes along this axis, evenly spread, with one through the peak.
             strides = [1 if k == axis else -(-n // each) for k, n in enumerate(u.shape)]
             lines = tuple(slice(i % n, None, n) for i, n in zip(self.peak, strides, strict=True))
-            fine, finest = np.abs(_finest_modes(u[lines].swapaxes(axis, -1), N)).swapaxes(
-                axis + 1, -1
-            )
+            modes = self.tensor.node_set.finest_modes(u[lines].swapaxes(axis, -1))
+            fine, finest = np.abs(modes).swapaxes(axis + 1, -1)
             found = np.unravel_index(fine.argmax(), fine.shape)
             third, sixth = float(fine[found]), float(finest.max())
             node = tuple(int(x.start + x.step * i) for x, i in zip(lines, found, strict=True))
@@ -93,7 +93,7 @@ class Inspection:
         larger if a source or a drift `feeds_back` what happens there; or a share of the distance of
         u on the last node from its true value `at_infinity`, by default its `background`.
         """
-        node, spread = (0,) * self.u.ndim, self.spread
+        node, spread = (0,) * len(self.peak), self.spread
         if not (faces := list(self.grid.outside.faces(self.u))):
             return Unresolved(0.0, node)
         change = max(np.abs(face.outermost - face.inner).max() for face in faces)
@@ -108,12 +108,6 @@ class Inspection:
     def unresolved(self, at_infinity: Any = None) -> Unresolved:
         """The larger of `roughness` and `edge`."""
         return max(self.roughness(), self.edge(at_infinity))
-
-
-def _finest_modes(lines: np.ndarray, N: int) -> np.ndarray:
-    """The finest third of the modes of each line, and the finest sixth."""
-    modes = scipy.fft.dct(lines)
-    return scipy.fft.idct([modes * (np.arange(N) >= k * N // 6) for k in (4, 5)])
 
 
 def heaped_mass(grid: MonitoredGrid, u: np.ndarray) -> float:

@@ -28,7 +28,7 @@ _BROAD_MODES = 16  # those that outlast the first moments of diffusion
 def points_per_axis(grid: MonitoredGrid, f: Sampled) -> int:
     """How many points each axis can afford: fewer if each takes a call of Python."""
     points = _POINTS_IF_LOOPED if f.is_looped else _POINTS
-    return min(_POINTS_ON_AXIS, max(4, round(points ** (1 / len(grid.shape)))))
+    return min(_POINTS_ON_AXIS, max(4, round(points ** (1 / len(grid.tensor.rules)))))
 
 
 def is_flat_far_out(
@@ -49,7 +49,7 @@ def is_flat_far_out(
 
 @dataclasses.dataclass
 class Oversampled:
-    """A function beside its nodal values `u`.
+    """A function beside the picture `u` of its nodal values.
 
     `values` are on evenly spaced points in each cell. `everywhere` holds those and others far out,
     in ascending order, with the index at which each cell `starts` on each axis.
@@ -67,7 +67,8 @@ class Oversampled:
         cls, grid: MonitoredGrid, f: Sampled, u: np.ndarray, thorough: bool
     ) -> "Oversampled | None":
         """`None` if the grid is too large, or if `f` is random or not a function of one point."""
-        count = points_per_axis(grid, f)
+        count, u = points_per_axis(grid, f), grid.tensor.node_set.filled(u)
+        is_whole = grid.tensor.node_set.whole_cells(u.shape)
         factors = [count // N for N in u.shape]
         if thorough and u.size * 2**u.ndim <= _MOST_POINTS:
             factors = [max(2, factor) for factor in factors]
@@ -85,13 +86,16 @@ class Oversampled:
         if found is None:  # it may be defined only as far as the nodes reach
             far = [x[:0] for x in far]
             found = f.on_product(list(map(np.concatenate, zip(first, even, strict=True))))
-        if found is None or not np.allclose(
-            found[(slice(9),) * u.ndim], u[np.ix_(*shown)], 1e-5, 1e-9 * np.abs(u).max()
-        ):
+        if found is None:
+            return None
+        again, tried = found[(slice(9),) * u.ndim], np.ix_(*shown)
+        if not np.isclose(again, u[tried], 1e-5, 1e-9 * np.abs(u).max())[is_whole[tried]].all():
             return None
         values, cells = found[(slice(9, None),) * u.ndim], []
         for x, beyond, factor in zip(even, far, factors, strict=True):
             cells.append(np.r_[: len(x), np.searchsorted(x, beyond).clip(0, len(x) - 1)] // factor)
+        if not is_whole.all():
+            values = np.where(is_whole[np.ix_(*cells)], values, u[np.ix_(*cells)])
         overflows = bool(np.isinf(values).any())
         if not (is_finite := np.isfinite(values)).all():
             values = np.where(is_finite, values, u[np.ix_(*cells)])
@@ -204,15 +208,13 @@ def _moments(grid: MonitoredGrid, axis: int, count: int, far_out: bool) -> tuple
     The moments are those of the mass, against cosines in the uniform variable. So that a front has
     them too, the weight fades out: from L on or, if `far_out`, only near the last nodes.
     """
-    (x, w), dim = grid.tensor.rules[axis], grid.tensor.dim // len(grid.shape)
+    (x, w), dim = grid.tensor.rules[axis], grid.tensor.dim // len(grid.tensor.rules)
     fractions, step = (np.arange(count) + 0.5) / count, 1e-3 / count
-    points = grid.tensor.unit_points(fractions)
-    lengths = (
-        grid.tensor.unit_points(fractions + step) - grid.tensor.unit_points(fractions - step)
-    ) / 2e-3
+    at = functools.partial(grid.tensor.unit_points, axis)
+    points, lengths = at(fractions), (at(fractions + step) - at(fractions - step)) / 2e-3
     weights = grid.tensor.symmetry.midpoint_weights(points, lengths, dim)
     table = (np.arange(2**14) + 0.5) / 2**14
-    at_nodes = np.interp(x, grid.tensor.unit_points(table), table)
+    at_nodes = np.interp(x, at(table), table)
     modes = np.pi * np.arange(min(_BROAD_MODES, max(2, len(x) // 5)))
 
     def weighted(x: np.ndarray, w: np.ndarray, fractions: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ def animate(
     """
     frames = frames_of(solution, field)
     ax = one_axes(ax)
-    if len(frames[0].grid.shape) == 1:
+    if frames[0].grid.axis_count == 1:
         before = len(ax.lines)
         lines = snapshots(solution, ax, field=field).lines[before:]
         ax.legend([], []).remove()

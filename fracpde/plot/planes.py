@@ -109,6 +109,8 @@ def on_plane(frame: Frame, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def draw_plane(ax: Axes, x: np.ndarray, y: np.ndarray, frame: Frame, **options: Any) -> QuadMesh:
     mesh = _draw_mesh(ax, x, y, on_plane(frame, x, y), options)
+    for outline in frame.grid.outside.outlines():
+        ax.plot(*outline.T, color="black", linewidth=0.8, clip_on=False)
     ax.figure.colorbar(mesh, ax=ax, label=frame.quantity(), shrink=0.8)
     ax.set(xlabel="$x$", ylabel="$y$", title=frame.label)
     return mesh

@@ -26,7 +26,7 @@ def fields(solution: Result, axes: Sequence[Axes] | None = None, *, log: Log = F
     """
     keys = fields_of(solution)
     frames = [frame_of(solution, key, None) for key in keys]
-    on_one_axis = len(frames[0].grid.shape) == 1
+    on_one_axis = frames[0].grid.axis_count == 1
     if log and not on_one_axis:
         raise ValueError(
             '`log` is for curves. In the plane, use `plane(solution, field=..., norm="log")`.'

@@ -71,7 +71,7 @@ def pixels(frames: list[Frame], axis: int) -> np.ndarray:
     for u, grid, *_ in frames:
         k, signs = grid.tensor.symmetry.to_cartesian(axis)
         x = np.asarray(grid.tensor.nodes()[k])
-        rows = np.moveaxis(real(u), k, 0).reshape(len(x), -1)
+        rows = np.moveaxis(grid.tensor.node_set.filled(real(u)), k, 0).reshape(len(x), -1)
         low, high = window(x, np.abs(rows - rows[-1]).max(axis=1), grid, k)
         windows += [(sign * low, sign * high) for sign in signs]
     count = np.clip(2 * len(x) + 1, *_PIXELS)
@@ -91,8 +91,8 @@ def cut(frame: Frame, coordinates: dict[int, Any]) -> np.ndarray:
     grid = frame.grid
     point = [coordinates.get(axis, x) for axis, x in enumerate(centre_of(grid))]
     point = grid.tensor.symmetry.from_cartesian(point)
-    values, (_, boundary) = real(grid.interpolate(frame.u, *point)), grid.outside.domain(0)
-    is_outside = np.broadcast_to(point[0] > boundary, values.shape)
+    values = real(grid.interpolate(frame.u, *point))
+    is_outside = np.broadcast_to(grid.outside.holds(*point), values.shape)
     return np.ma.masked_where(is_outside, values) if is_outside.any() else values
 
 

@@ -82,14 +82,21 @@ class Refinement:
         k = max(k for k, attempt in enumerate(history) if attempt.grid is outcome.grid)
         history[k] = dataclasses.replace(history[k], error=error)
         self.trials.ticker.tick(f"estimated error {error:.1e}")
-        is_sure = len(self.differences) > 1 or change < tol / 30
+        is_sure = len(self.differences) > 1 or (change < tol / 30 and not self._least_rate())
         return is_sure and error <= tol and outcome.grid_warning is None
 
     def _last_error(self) -> float:
-        return max(_estimate(self.differences, self.factor), self.outcomes[-1].trial.time_error)
+        # Two grids can agree by chance, so no difference is believed to fall faster than it can.
+        differences = [self.differences[0]]
+        for change in self.differences[1:]:
+            differences.append(max(change, np.nan_to_num(differences[-1]) * self._least_rate()))
+        return max(_estimate(differences, self.factor), self.outcomes[-1].trial.time_error)
+
+    def _least_rate(self) -> float:
+        return self.factor ** -self.outcomes[-1].grid.highest_order
 
     def _next_factor(self, grid: AbstractGrid) -> float:
-        return min({1: 2.0, 2: 1.5}.get(len(grid.shape), 4 / 3), grid.max_refinement())
+        return min({1: 2.0, 2: 1.5}.get(grid.axis_count, 4 / 3), grid.max_refinement())
 
     def _reason_to_stop(self, latest: Outcome) -> str | None:
         if self._next_factor(latest.grid) < 1.25:

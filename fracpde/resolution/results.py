@@ -7,11 +7,9 @@ import jax
 import numpy as np
 
 from ..grids.base import AbstractGrid
-from ..grids.product import as_product
 from ..results.solution import Solution
 
 _MOST_SNAPSHOTS = 24
-_MOST_POINTS = 2 * 10**6
 
 
 class Piece(NamedTuple):
@@ -54,13 +52,6 @@ def _some(count: int) -> np.ndarray:
     ).astype(int)
 
 
-def _points(grid: AbstractGrid) -> list[np.ndarray]:
-    """The nodes, the centre and, if there is room, the midpoints: a cusp shows least at nodes."""
-    halved = grid.size * 2 ** len(grid.shape) <= _MOST_POINTS
-    pairs = zip(grid.tensor.nodes(), grid.origin, strict=True)
-    return [np.r_[x, centre, (x[1:] + x[:-1]) / 2 if halved else []] for x, centre in pairs]
-
-
 def distance(coarse: list[Piece], fine: list[Piece]) -> tuple[float, str]:
     """The largest difference on the finer grid, over each piece's peak, and where that is."""
     if len(coarse) != len(fine):
@@ -70,19 +61,19 @@ def distance(coarse: list[Piece], fine: list[Piece]) -> tuple[float, str]:
     least = 1e-9 * max((x for x, piece in zip(peaks, fine, strict=True) if piece.grid), default=0)
     for (grid, values), (finer, wanted), peak in zip(coarse, fine, peaks, strict=True):
         if grid is not None and finer is not None:
-            for axis, x in enumerate(_points(finer)):
-                values = as_product(grid).interpolate_along(values, axis, x)
-                wanted = as_product(finer).interpolate_along(wanted, axis, x)
-        elif values.shape != wanted.shape:
+            differences, points = finer.compared(wanted, grid, values)
+        elif values.shape == wanted.shape:
+            differences, points = values - wanted, []
+        else:
             raise ValueError(
                 f"`compute(grid)` returned shapes {values.shape} and {wanted.shape} on two grids. "
                 "Return values on all nodes, with the grid's axes last, or numbers of one shape."
             )
-        errors, place = np.nan_to_num(np.abs(values - wanted), nan=np.inf), ""
-        if finer is not None:
-            node = np.unravel_index(errors.argmax(), errors.shape)
-            named = zip(finer.axis_names(), _points(finer), node, strict=True)
-            place = ", ".join(f"{name} = {x[i]:.3g}" for name, x, i in named)
+        errors, place = np.nan_to_num(np.abs(differences), nan=np.inf), ""
+        if finer is not None and points:
+            worst = (np.broadcast_to(x, errors.shape).flat[errors.argmax()] for x in points)
+            named = zip(finer.axis_names(), worst, strict=True)
+            place = ", ".join(f"{name} = {x:.3g}" for name, x in named)
         size = max(peak, least if finer else 0)
         found.append(
             (float(errors.max() / size if size > 0 else np.inf) if errors.any() else 0.0, place)

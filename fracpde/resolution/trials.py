@@ -55,7 +55,8 @@ class Outcome(NamedTuple):
         return self.share < margin * other.share
 
     def boxes(self) -> list[placement.Box]:
-        found = (placement.box_of(x.grid.tensor.nodes(), x.values) for x in self.pieces if x.grid)
+        functions = ((x.grid.tensor, x.values) for x in self.pieces if x.grid)
+        found = (placement.box_of(axes.nodes(), axes.node_set.filled(u)) for axes, u in functions)
         return [box for box in found if box is not None]
 
     @property

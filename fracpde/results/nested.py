@@ -100,14 +100,16 @@ class NestedWriter:
             raise TypeError(f"`{place}` has masked entries. Fill them first, with `.filled(...)`.")
         if array.dtype.kind not in "biufc":
             raise TypeError(f"`{place}` must hold numbers to be saved; received {array.dtype}.")
-        dims = [f"{place}.axis_{k}" for k in range(array.ndim)]
-        if is_nodal := array.shape[-count:] == self.grid.shape:
-            dims[-count:] = self.grid.axis_names()
+        dims, leading = [f"{place}.axis_{k}" for k in range(array.ndim)], None
+        if array.shape[-count:] == self.grid.shape:
+            leading, nodes = dims[:-count], self.grid.tensor.node_set
+            dims = leading + self.grid.axis_names()
+            array = nodes.picture(array) if array.dtype.kind in "fc" else nodes.filled(array)
             self.variables |= format.coordinates(self.grid)
         self.variables |= format.real_variables(place, tuple(dims), array, place)
         kinds = {"jax": jax.Array, "numpy": np.ndarray, "numpy scalar": np.generic}
         kind = next((name for name, cls in kinds.items() if isinstance(value, cls)), "number")
-        return {"type": kind, "variable": place, "leading": dims[:-count] if is_nodal else None}
+        return {"type": kind, "variable": place, "leading": leading}
 
     def _add_part(self, kind: str, dataset: "Dataset", place: str) -> Entry:
         prefix = "" if place == _ROOT else f"{place}."
@@ -128,9 +130,10 @@ def read_nested(dataset: "Dataset", entry: Entry, grid: AbstractGrid) -> Any:
     if kind in READERS:
         return READERS[kind](_part(dataset, entry["prefix"]))
     if "variable" in entry:
+        array = format.stored_values(dataset, entry["variable"])
         if entry["leading"] is not None:
             format.check_layout(dataset, entry["variable"], grid, tuple(entry["leading"]))
-        array = format.stored_values(dataset, entry["variable"])
+            array = grid.tensor.node_set.nodal(array)
         if kind == "jax":
             return on_device(array)
         return array if kind == "numpy" else array[()] if kind == "numpy scalar" else array.item()

@@ -52,7 +52,8 @@ class SteadyState(eqx.Module):
         keys, fields = field_keys(self.u), jax.tree.leaves(on_host(self.u))
         variables, axes = format.coordinates(self.grid), tuple(self.grid.axis_names())
         for key, name, u in zip(keys, format.field_names(keys), fields, strict=True):
-            variables |= format.real_variables(name, axes, u, format.field_meaning(key))
+            picture = self.grid.tensor.node_set.picture(u)
+            variables |= format.real_variables(name, axes, picture, format.field_meaning(key))
         attributes = format.header("SteadyState") | self.grid.describe()
         attributes |= {"fields": json.dumps(keys), "residual": float(self.residual)}
         return format.as_dataset(variables, attributes)
@@ -101,7 +102,8 @@ class Eigenpairs(eqx.Module):
         values, functions = on_host((self.values, self.functions))
         variables, dims = format.coordinates(self.grid), ("mode", *self.grid.axis_names())
         variables |= format.real_variables("eigenvalue", ("mode",), values, "eigenvalue")
-        variables |= format.real_variables("u", dims, functions, "eigenfunction")
+        pictures = self.grid.tensor.node_set.picture(functions)
+        variables |= format.real_variables("u", dims, pictures, "eigenfunction")
         return format.as_dataset(variables, format.header("Eigenpairs") | self.grid.describe())
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -130,7 +132,7 @@ def read_steady_state(dataset: "Dataset") -> SteadyState:
     fields = []
     for name in format.field_names(keys):
         format.check_layout(dataset, name, grid)
-        fields.append(on_device(format.values_of(dataset, name)))
+        fields.append(on_device(format.field_of(dataset, name, grid)))
     residual = on_device(np.asarray(dataset.attrs["residual"], float_dtype()))
     return SteadyState(u=from_fields(keys, fields), grid=grid, residual=residual)
 
@@ -139,5 +141,5 @@ def read_eigenpairs(dataset: "Dataset") -> Eigenpairs:
     """The inverse of `Eigenpairs.to_xarray`."""
     grid = restore_grid(dataset.attrs)
     format.check_layout(dataset, "u", grid, ("mode",))
-    values, functions = (on_device(format.values_of(dataset, name)) for name in ("eigenvalue", "u"))
-    return Eigenpairs(values=values, functions=functions, grid=grid)
+    values, functions = format.values_of(dataset, "eigenvalue"), format.field_of(dataset, "u", grid)
+    return Eigenpairs(values=on_device(values), functions=on_device(functions), grid=grid)

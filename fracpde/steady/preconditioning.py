@@ -22,7 +22,7 @@ def is_small(grid: AbstractGrid, fields: int = 1, has_drift: bool = False) -> bo
 
     Without an eigenbasis there is nothing else, and `rough_inverse` is poor with a drift.
     """
-    limit = DENSE_LIMITS[len(grid.shape) > 1 and not has_drift]
+    limit = DENSE_LIMITS[grid.axis_count > 1 and not has_drift]
     return not isinstance(grid, HasEigenbasis) or fields * grid.size <= limit
 
 

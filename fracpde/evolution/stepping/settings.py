@@ -160,7 +160,7 @@ def make_settings(
 
 def stiff_solver(problem: EvolutionProblem) -> AbstractStiffIntegrator:
     """`Rosenbrock` where a factorisation pays, and `RKC` on larger grids."""
-    limit = _FACTORISED_ON_AXIS if len(problem.grid.shape) == 1 else _FACTORISED_ON_TENSOR
+    limit = _FACTORISED_ON_AXIS if problem.grid.axis_count == 1 else _FACTORISED_ON_TENSOR
     return Rosenbrock() if unknowns(problem) <= limit else RKC()
 
 
