@@ -13,6 +13,7 @@ from .evolution.solve import solve
 from .grids.bounded import BallGrid, IntervalGrid
 from .grids.cotangent import Grid
 from .grids.differentiation import differentiation_matrices
+from .grids.domain import DomainGrid
 from .grids.log_radial import LogRadialGrid
 from .grids.radial import RadialGrid
 from .operators.drift import Drift
@@ -47,6 +48,7 @@ __all__ = [
     "Attempt",
     "BallGrid",
     "Converged",
+    "DomainGrid",
     "Drift",
     "Eigenpairs",
     "EvolutionProblem",

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.integrate
+import shapely
 
 import fracpde as fp
 
@@ -17,6 +18,8 @@ ROOT = Path(__file__).parent.parent
 LINE = fp.Grid(33, L=3.0)
 PLANE = fp.Grid((9, 12), L=(2.0, 1.5))
 RADIAL = fp.RadialGrid(24, L=3.0, dim=2)
+ROOM = fp.DomainGrid(16, [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
+DISC = shapely.Point(0, 0).buffer(1, quad_segs=256)
 
 
 def gaussian(*x):

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import is_traced, namespace, on_host
+from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
 from .._checks import check_precision, finite, integer, numeric, scalar
 from ..geometry.outside import Exterior, Outside
+from ..geometry.surroundings import Ray, Surroundings, along_rays, ray_from
 from ..geometry.symmetry import Cartesian, Symmetry, sphere_area
 from ..geometry.tensor import Rule
-from .capabilities import HasExterior
+from .capabilities import HasBoundaryLayer
 from .interpolation import local_interpolate
 from .product import AbstractProductGrid
 
@@ -25,7 +26,7 @@ STRETCH = 2.5
 _LAYER_NODES = 64
 
 
-class AbstractBoundedGrid(AbstractProductGrid, HasExterior):
+class AbstractBoundedGrid(AbstractProductGrid, HasBoundaryLayer):
     """Nodes x = L tanh z, which crowd the boundary, where u goes like the distance to the power s.
 
     z = Z sinh(κζ)/sinh κ, with ζ at equally spaced midpoints up to 1 and κ = `STRETCH`. The domain
@@ -89,6 +90,22 @@ class AbstractBoundedGrid(AbstractProductGrid, HasExterior):
         cosines, weights = _directions(self.dim)
         inwards = r * cosines + np.sqrt(room + (r * cosines) ** 2)
         return np.c_[room / inwards, inwards], np.r_[weights, weights]
+
+    def exterior_rays(self) -> tuple[Ray, np.ndarray]:
+        z, Z = self._nodal_z()[0], self._z_max
+        signs = np.array(self._signs)[:, None]
+        gaps = np.sinh(Z - signs * z[None]) / (np.cosh(z[None]) * np.cosh(Z))
+        return ray_from(gaps.min()), gaps
+
+    def surroundings(self) -> Surroundings:
+        known = on_host(frozen(self.L))
+        offset = 0.0 if is_traced(known) else abs(self.origin[0]) / known
+        rounding = 64 * np.finfo(float_dtype()).eps * (1 + offset)
+        return along_rays(self.exterior_rays()[0], self._signs, rounding)
+
+    @property
+    def _signs(self) -> tuple[float, ...]:
+        return tuple(self._symmetry.at_distances(np.ones(1)))
 
     def boundary_layer(self) -> tuple[Rule, np.ndarray]:
         # The Möbius map that takes the end of the domain to 0 and the point -L to infinity.

@@ -1,10 +1,12 @@
 """What only some grids can do. Each class is one capability, which a grid has by inheriting it."""
 
 import abc
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
+from ..geometry.lattice import Lattice
+from ..geometry.surroundings import Ray, Surroundings
 from ..geometry.tensor import Rule
 from .derivatives import Derivatives
 from .eigenbasis import Eigenbasis
@@ -34,7 +36,26 @@ class CanBeEnlarged(abc.ABC):
 
 
 class HasExterior(abc.ABC):
-    """A grid on a bounded domain, outside which u is zero."""
+    """A grid on a bounded domain, outside which u is given."""
+
+    @abc.abstractmethod
+    def surroundings(self) -> Surroundings:
+        """The points at which data outside is taken."""
+
+
+class HasLattice(HasExterior):
+    """A grid whose nodes are equally spaced, so that a sum over them is a convolution."""
+
+    if TYPE_CHECKING:
+        lattice: Lattice
+
+
+class HasBoundaryLayer(HasExterior):
+    """A grid of one axis whose nodes crowd the boundary of its domain."""
+
+    @abc.abstractmethod
+    def exterior_rays(self) -> tuple[Ray, np.ndarray]:
+        """The cells beyond each end of the axis, and the distance to each end from each node."""
 
     @abc.abstractmethod
     def boundary_distances(self) -> tuple[np.ndarray, np.ndarray]:

@@ -46,3 +46,36 @@ def local_interpolate(u: Array, position: Array, *, even: bool) -> Array:
     index = (first[:, None] + offsets[None]).astype(int)
     values = u[jnp.where(index < 0, -1 - index, index)]
     return jnp.sum(jnp.prod(factors, axis=2).astype(u.dtype) * values, axis=1)
+
+
+def bicubic_interpolate(picture: Array, x: Array, y: Array) -> Array:
+    """Lagrange interpolation at fractional indices. The picture is continued as a constant."""
+
+    def stencil(position: Array, count: int) -> tuple[Array, Array]:
+        first = jnp.floor(position + jnp.finfo(position.dtype).eps ** 0.4)  # as above
+        t = position - first
+        outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
+        weights = jnp.stack([outer * (2 - t), inner * (t - 1), -inner * t, outer * (t + 1)])
+        return jnp.clip(first[None] + np.arange(-1, 3)[:, None], 0, count - 1).astype(int), weights
+
+    (i, a), (j, b) = stencil(x, picture.shape[0]), stencil(y, picture.shape[1])
+    weights = (a[:, None] * b[None]).astype(picture.dtype)
+    return jnp.sum(weights * picture[i[:, None], j[None]], axis=(0, 1))
+
+
+def is_enclosed(edges: np.ndarray, x: Array, y: Array) -> Array:
+    """Whether points, which may be traced, lie within closed curves or within rounding of them."""
+    slack = 1e3 * jnp.finfo(x.dtype).eps * np.abs(edges).max()
+
+    def visit(found: tuple[Array, Array], edge: Array) -> tuple[tuple[Array, Array], None]:
+        (x0, y0), (x1, y1) = edge
+        dx, dy = x1 - x0, y1 - y0
+        side, length = (x - x0) * dy - (y - y0) * dx, jnp.hypot(dx, dy)
+        crosses = ((y0 > y) != (y1 > y)) & (side * dy < 0)
+        along = (x - x0) * dx + (y - y0) * dy - length**2 / 2
+        touches = (abs(side) < slack * length) & (abs(along) < (length / 2 + slack) * length)
+        return (found[0] ^ crosses, found[1] | touches), None
+
+    x, y, none = *jax.lax.stop_gradient((x, y)), jnp.zeros(x.shape, bool)
+    (is_odd, is_on_an_edge), _ = jax.lax.scan(visit, (none, none), edges.astype(x.dtype))
+    return is_odd | is_on_an_edge

@@ -74,6 +74,9 @@ class FieldMonitor:
         limit = max(limit, limits.WITH_JUMPS * self.least * traits.allows_jumps)
         if not is_output:
             limit = max(limits.BETWEEN_OUTPUTS, limits.GROWTH * self.least)
+            # Data that does not fit a boundary starts with a layer there, which harms nothing.
+            inwards = np.broadcast_to(grid.outside.cutoff(), grid.shape)
+            limit /= view.tensor.node_set.filled(inwards)[rough.node]
         self.least = min(self.least, rough.share) if spread else self.least
         lost = [x for x, most in ((rough, limit), (outer, limits.RESULT)) if x.share > most]
         if lost:

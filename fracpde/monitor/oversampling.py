@@ -167,7 +167,10 @@ class Oversampled:
             else np.clip(trial.tol, 1e-6, limits.HIDDEN_FEATURE)
         )
         explained = np.maximum(2 * scipy.ndimage.maximum_filter(bend, 5), harmless * self.extent)
-        return np.where(height > explained, height, 0.0)
+        # Cells that a boundary cuts hold their nodal values, which makes steps beside them.
+        is_whole = self.grid.tensor.node_set.whole_cells(self.u.shape)
+        is_clear = scipy.ndimage.minimum_filter(is_whole, 3)
+        return np.where((height > explained) & is_clear, height, 0.0)
 
     def aliasing_error(self) -> Unresolved:
         """The error of the nodal values in the broad moments, which diffusion does not damp."""

@@ -9,7 +9,7 @@ from ..._arrays import frozen, namespace
 from ..._special import log_gamma, smooth_step, zeta
 from ...geometry.tensor import Rule
 from ...grids.base import AbstractGrid
-from ...grids.capabilities import HasExterior
+from ...grids.capabilities import HasBoundaryLayer
 from ...grids.product import AbstractProductGrid, as_product
 from ..constants import integral_constant, spectral_constant
 from ..layout import Layout
@@ -80,7 +80,7 @@ def boundary_units(grid: AbstractGrid, s: Array) -> Array | None:
     Solutions fall like that, so it is the natural unit for their differences. For large p the
     weights beside the boundary would overflow, and Φ would underflow, in any common unit.
     """
-    if not isinstance(grid, HasExterior):
+    if not isinstance(grid, HasBoundaryLayer):
         return None
     return grid.boundary_distances()[0].min(axis=1) ** frozen(s)
 
@@ -92,7 +92,7 @@ def exterior_weights(grid: AbstractGrid, s: Array, p: Array, units: Array | floa
     power -σ.
     """
     xp = namespace(grid, s, p)
-    assert isinstance(grid, HasExterior)
+    assert isinstance(grid, HasBoundaryLayer)
     distances, solid_angles = grid.boundary_distances()
     log_distances = np.log(distances) + xp.log(grid.scales()[0])
     powers = xp.exp((p - 1) * xp.log(units).reshape(-1, 1) - s * p * log_distances)

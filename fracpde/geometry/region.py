@@ -1,0 +1,105 @@
+"""A region of the plane, as Shapely holds it. Shapely is imported at its first use."""
+
+import json
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from .._arrays import is_traced
+from .._checks import finite, numeric
+
+#: A Shapely polygon or multipolygon.
+Region = Any
+
+_SHARPEST = 12.0  # the mitre limit: corners down to about ten degrees are no necks
+_LONGEST_SLIVER = 3.0  # in cells
+
+
+def checked_region(region: Any) -> Region:
+    """`region` as a valid Shapely geometry with an area."""
+    import shapely
+
+    if is_traced(region):
+        raise TypeError(
+            "`region` cannot be traced by jit, vmap or grad. Build the grid outside; "
+            "`grid.with_scale(L)` can then change its size inside."
+        )
+    if not isinstance(region, shapely.Geometry):
+        region = shapely.Polygon(_vertices(region))
+    if not isinstance(region, shapely.Polygon | shapely.MultiPolygon):
+        raise TypeError(
+            f"`region` must be a polygon or a multipolygon; received a {region.geom_type}. Use "
+            "`shapely.Polygon(ring)` for a ring, and `.buffer(radius)` about a point or a line."
+        )
+    finite("region", shapely.get_coordinates(region))
+    if region.is_empty or not region.convex_hull.area > 0:
+        raise ValueError("`region` has no area: it is empty, or its vertices lie on one line.")
+    if not region.is_valid:
+        raise ValueError(
+            "`region` must be bounded by rings that do not cross themselves or each other; Shapely "
+            f"reports: {shapely.is_valid_reason(region)}. List the vertices in their order along "
+            "the boundary, and join pieces with `shapely.union_all`."
+        )
+    return shapely.normalize(shapely.force_2d(region))
+
+
+def _vertices(region: Any) -> np.ndarray:
+    try:
+        vertices = np.asarray(region, float)
+    except (TypeError, ValueError):
+        vertices = np.zeros(0)
+    if vertices.ndim != 2 or vertices.shape[1] != 2 or len(vertices) < 3:
+        raise ValueError(
+            "`region` must be three or more vertices, as rows of x and y, or a Shapely polygon; "
+            f"received {reprlib.repr(region)}. For holes, use `shapely.Polygon(shell, holes)`."
+        )
+    numeric("region", region)  # which refuses text and masked entries
+    return finite("region", vertices)
+
+
+def as_text(region: Region) -> str:
+    """GeoJSON, with every digit."""
+    return json.dumps(region.__geo_interface__)
+
+
+def from_text(text: str) -> Region:
+    """The inverse of `as_text`."""
+    import shapely.geometry
+
+    return shapely.geometry.shape(json.loads(text))
+
+
+def rings(region: Region) -> list[np.ndarray]:
+    """The vertices of each closed curve of the boundary, with the first repeated at the end."""
+    import shapely
+
+    return list(map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(region))))
+
+
+def edges(region: Region) -> np.ndarray:
+    """The straight pieces of the boundary, as (edge, end, coordinate)."""
+    return np.concatenate([np.stack([ring[:-1], ring[1:]], axis=1) for ring in rings(region)])
+
+
+def thin_place(region: Region, width: float) -> np.ndarray | None:
+    """A point at which the region is thinner than `width` cells or, if that is negative, a gap is.
+
+    The region is shrunk by half of that and grown again. What this loses or gains counts if it is
+    long, or if it changes the number of pieces or holes.
+    """
+    import shapely
+
+    style = {"join_style": "mitre", "mitre_limit": _SHARPEST}
+    shrunk = region.buffer(-width / 2, **style)
+    restored, slack = shrunk.buffer(width / 2, **style), 0.05
+    larger, smaller = (region, restored) if width > 0 else (restored, region)
+    changed = larger.difference(smaller.buffer(slack, **style))
+    parts = shapely.get_parts(changed)
+    parts = parts[~shapely.is_empty(parts)]
+    if not len(parts):
+        return None
+    lengths = 2 * shapely.minimum_bounding_radius(parts)
+    if lengths.max() < _LONGEST_SLIVER and len(rings(shrunk)) == len(rings(region)):
+        return None
+    return shapely.get_coordinates(parts[lengths.argmax()].representative_point())[0]

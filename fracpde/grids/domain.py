@@ -1,0 +1,187 @@
+"""The grid on any region of the plane."""
+
+import functools
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import is_traced, on_device, on_host
+from .._checks import check_precision, integer
+from .._warnings import is_checking, unchecked, warn
+from ..geometry import region as regions
+from ..geometry.lattice import Lattice, lattice_of
+from ..geometry.outside import BeyondRegion, Outside
+from ..geometry.surroundings import Surroundings, around
+from ..geometry.symmetry import Cartesian
+from ..geometry.tensor import Rule, TensorAxes
+from .base import AbstractGrid, Comparison
+from .capabilities import HasLattice
+from .interpolation import bicubic_interpolate, is_enclosed
+
+MIN_CELLS, MAX_CELLS = 8, 1024
+#: In cells: a neck and a gap that are narrower get a warning.
+THINNEST_NECK, THINNEST_GAP = 3.0, 1.0
+_FEWEST_NODES = 4
+#: Results are compared this far from the boundary: in coarse cells, and over the inradius.
+_MARGINS = 2.5, 0.1
+
+
+class DomainGrid(AbstractGrid, HasLattice):
+    """Functions on a `region` of the plane that are zero outside, or have an operator's `exterior`.
+
+    `region` is a list of vertices, or a Shapely polygon or multipolygon. The lattice has N square
+    cells across the longer side of its bounding box, with N from 8 to 1024. The nodes are the
+    centres of the cells that lie inside, and each has the area of a cell as its weight.
+
+    Values have the shape `(M,)`, for M nodes. `picture` lays them out along `axes`, and such a
+    picture is accepted in their place. `L` is half of the longer side. As on an `IntervalGrid`, the
+    operators are the restricted ones, and not the spectral ones.
+
+    Example:
+
+    >>> room = fp.DomainGrid(16, [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
+    >>> room.shape, float(room.integrate(np.ones(room.shape)))
+    ((192,), 3.0)
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    dim: int = eqx.field(static=True)
+    L: Array
+    origin: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
+    lattice: Lattice = eqx.field(static=True)
+    adjustable: ClassVar[tuple[str, ...]] = ()
+    highest_order: ClassVar[float] = 1.5
+    _public: ClassVar[tuple[str, ...]] = ("region", "spacing", "nodes", "picture")
+
+    def __init__(self, N: int, region: Any):
+        check_precision()
+        N = integer("N", N, MIN_CELLS, MAX_CELLS)
+        self.lattice = lattice = lattice_of(regions.checked_region(region), N)
+        if lattice.size < _FEWEST_NODES:
+            raise ValueError(
+                f"With `N` = {N}, only {lattice.size} node(s) fall within `region`. Raise N."
+            )
+        self.shape, self.dim = (lattice.size,), 2
+        self.L, self.origin = (
+            self._checked_scale(lattice.half_length),
+            tuple(lattice.centre.tolist()),
+        )
+        if is_checking() and (message := _thin_places(lattice)):
+            warn(message, of_grid=True)
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self.L) or is_traced(self.L) or self.L.ndim:
+            return super().__repr__()
+        return f"DomainGrid({self.lattice.N}, {self.region!r})"
+
+    @property
+    def region(self) -> Any:
+        """The region, as a Shapely geometry."""
+        import shapely
+
+        lattice, factor = self.lattice, float(self.L) / self.lattice.half_length
+        if abs(factor - 1) <= np.finfo(self.L.dtype).eps and self.origin == tuple(lattice.centre):
+            return lattice.region
+        return shapely.transform(
+            lattice.region, lambda xy: self.origin + factor * (xy - lattice.centre)
+        )
+
+    @property
+    def spacing(self) -> Array:
+        """The side of a cell."""
+        return on_device(2 * on_host(self.L) / self.lattice.N)
+
+    @property
+    def nodes(self) -> tuple[Array, ...]:
+        """The x and the y of the nodes, each in the grid's shape."""
+        return tuple(self.coordinates())
+
+    def picture(self, u: Any) -> Array:
+        """`u` with x along its first axis and y along its second, and NaN outside the region.
+
+        Example:
+
+        >>> grid = fp.DomainGrid(16, [(0, 0), (2, 0), (2, 1), (0, 1)])
+        >>> grid.picture(grid.sample(lambda x, y: x * y)).shape
+        (16, 8)
+        """
+        return on_device(self.lattice.picture(on_host(self.checked_values("u", u))))
+
+    @property
+    def tensor(self) -> TensorAxes:
+        lattice, step = self.lattice, 2 / self.lattice.N
+        return TensorAxes(
+            rules=tuple(
+                Rule(step * (np.arange(n) - (n - 1) / 2), np.full(n, step)) for n in lattice.shape
+            ),
+            L=self.L,
+            origin=self.origin,
+            dim=2,
+            symmetry=Cartesian(),
+            thins_out_at=np.inf,
+            unit_points=lambda axis, fractions: step * lattice.shape[axis] * (fractions - 0.5),
+            # The first layer of nodes is as rough as the boundary is.
+            on_uniform_points=lambda u: lattice.picture(np.where(lattice.depths < 1, np.nan, u)),
+            node_set=lattice,
+        )
+
+    @property
+    def outside(self) -> Outside:
+        return BeyondRegion(self.tensor, self.lattice)
+
+    def surroundings(self) -> Surroundings:
+        return around(self.lattice).surroundings
+
+    def unit_weights(self) -> Any:
+        xp = jnp if is_traced(self.L) else np
+        return xp.full(self.shape, 4 / self.lattice.N**2, jnp.result_type(float))
+
+    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
+        lattice = self.lattice
+        x, y = (m + lattice.N / 2 * c for m, c in zip(lattice.middle, unit_coords, strict=True))
+        values = bicubic_interpolate(lattice.filled(u), x, y)
+        return jnp.where(is_enclosed(regions.edges(lattice.in_cells), x, y), values, 0)
+
+    def compared(self, u: np.ndarray, coarser: Self, v: np.ndarray) -> Comparison:
+        """At the nodes away from the boundary, beside which nothing can be interpolated well."""
+        depths, ratio = self.lattice.depths, self.lattice.N / coarser.lattice.N
+        margin = min(max(_MARGINS[0] * ratio, _MARGINS[1] * depths.max()), depths.max() / 2)
+        points = [np.asarray(x)[depths > margin] for x in self.coordinates()]
+        return Comparison(u[depths > margin] - np.asarray(coarser.interpolate(v, *points)), points)
+
+    def refined(self, factor: float) -> Self:
+        """N stays even, so that an edge through the middle goes on lying between the nodes."""
+        N = min(2 * round(factor * self.lattice.N / 2), MAX_CELLS)
+        lattice = lattice_of(self.lattice.region, N)
+        return self.replace(lattice=lattice, shape=(lattice.size,))
+
+    def max_refinement(self) -> float:
+        return MAX_CELLS / self.lattice.N
+
+    def describe(self) -> dict[str, Any]:
+        region = {"N": self.lattice.N, "region": regions.as_text(self.lattice.region)}
+        return super().describe() | region
+
+    @classmethod
+    def restore(cls, attributes: dict[str, Any]) -> Self:
+        N, size, L = (np.ravel(attributes[name])[0] for name in ("N", "shape", "initial_L"))
+        with unchecked():
+            grid = cls(N, regions.from_text(attributes["region"])).with_scale(L)
+        if grid.size != size:
+            raise ValueError(f"its region holds {grid.size} nodes, and not {size}")
+        return grid
+
+
+@functools.lru_cache(maxsize=8)
+def _thin_places(lattice: Lattice) -> str | None:
+    for kind, width in (("neck", THINNEST_NECK), ("gap", -THINNEST_GAP)):
+        if (point := regions.thin_place(lattice.in_cells, 0.999 * width)) is not None:
+            x, y = lattice.centre + lattice.half_length * lattice.to_unit(point)
+            return (
+                f"`region` has a {kind} near x = {x:.4g}, y = {y:.4g} that is narrower than "
+                f"{abs(width):g} cell(s), which the lattice cannot hold. Raise N."
+            )
+    return None
