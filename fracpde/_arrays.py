@@ -4,6 +4,7 @@ Each eager `jax.numpy` operation on a new shape is a compilation of its own. Set
 takes its array module from `namespace`, and the few heavy functions are compiled as a whole.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -74,3 +75,20 @@ def _is_plain_array(x: Any) -> bool:
     if not isinstance(x, Array) or isinstance(x, Tracer):
         return False
     return not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def in_batches(f: Callable[[Any], Any], rows: Any, size: int, *others: Any) -> Any:
+    """`f` on `size` of the `rows` at a time, to bound its memory. `others` are what else it uses.
+
+    Both `rows` and the result are pytrees of arrays with the same first axis.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= size:
+        return f(rows)
+    if not (is_traced(rows, others) or is_staging()):
+        parts = (jax.tree.map(lambda x, k=k: x[k : k + size], rows) for k in range(0, count, size))
+        return jax.tree.map(lambda *x: np.concatenate(x), *map(f, parts))
+    batches = -(-count // size)
+    chosen = np.arange(batches * -(-count // batches)).clip(max=count - 1).reshape(batches, -1)
+    found = jax.lax.map(jax.checkpoint(f), jax.tree.map(lambda x: x[chosen], rows))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)

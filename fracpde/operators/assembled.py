@@ -73,7 +73,10 @@ class AbstractAssembled(PublicModule):
 
 
 class AbstractDiagonal(AbstractAssembled):
-    """A linear operator that multiplies the coefficients in a `basis` by a `symbol`."""
+    """A linear operator that multiplies the coefficients in a `basis` by a `symbol`.
+
+    With data outside the domain, those are the coefficients of u less its `rest` state.
+    """
 
     basis: eqx.AbstractVar[Eigenbasis]
     symbol: eqx.AbstractVar[Array]
@@ -90,6 +93,10 @@ class AbstractDiagonal(AbstractAssembled):
     def modes(self) -> Any:
         """A pytree that can `synthesise` as the basis does, and is cheap to store for each step."""
 
+    def rest(self) -> Any:
+        """The u at which it is zero."""
+        return 0.0
+
     def split(self) -> tuple["AbstractDiagonal | None", "AbstractAssembled | None"]:
         return self, None
 
@@ -100,6 +107,15 @@ def check_dense_size(grid: AbstractGrid) -> None:
         raise TooLargeError(
             f"A dense Jacobian of {grid.size} nodes takes {8e-9 * grid.size**2:.3g} GB; the limit "
             f"is {MAX_DENSE_NODES} nodes. Use `jax.jvp`, or the matrix-free solver `RKC()`."
+        )
+
+
+def refuse_energy_with_exterior(has_exterior: bool) -> None:
+    """Refuse an energy that may be infinite, and that has no one natural constant."""
+    if has_exterior:
+        raise TypeError(
+            "`energy` is that of a function that is zero outside. Leave `exterior` out, and for a "
+            "constant one subtract it from u."
         )
 
 

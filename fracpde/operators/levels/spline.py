@@ -6,6 +6,7 @@ are not zero. Then Φ(u_i - u_j) ≈ Σ_ab ψ_a(i) Φ̃_ab ψ_b(j), with no erro
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -51,9 +52,16 @@ def choose_levels(u: Array, count: int, floor: Array, least_cells: Array) -> Lev
     return Levels((c[:-2] + 4 * c[1:-1] + c[2:]) / 6, cells)
 
 
-def cells_between(u: np.ndarray, count: int, floor: float) -> float:
-    """About how many cells apart `choose_levels` would put the levels of a known `u`."""
-    return _wanted_spacing(u, floor).reached[-1] / (count - 3 - 2 * _MARGIN)
+def too_few(u: np.ndarray, count: int, floor: float, most_cells: float) -> str | None:
+    """A warning, if the levels of a known `u` of range 1 would lie over `most_cells` apart."""
+    cells = _wanted_spacing(u, floor).reached[-1] / (count - 3 - 2 * _MARGIN)
+    if not cells > most_cells:
+        return None
+    wanted = 8 * math.ceil(count * cells / (4 * most_cells))
+    return (
+        f"{count} levels are too few for this u, which has many extrema, plateaus or scales: they "
+        f"lie {cells:.1f} cells apart. Pass `levels={wanted}`."
+    )
 
 
 class _Spacing(NamedTuple):

@@ -1,7 +1,6 @@
 """The sum over levels: far_i = Σ_a ψ_a(i) · K[Σ_b Φ̃_ab ψ_b](i), plus the local term."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -80,13 +79,8 @@ class LevelSum(AbstractAssembled):
         u, floor = np.asarray(u), float(self.rule.floor)
         if not (extent := np.ptp(u)) > 0:
             return None
-        cells = spline.cells_between((u - u.min()) / extent, self.levels, floor)
-        if cells > _MOST_CELLS:
-            wanted = 8 * math.ceil(self.levels * cells / 16)
-            return (
-                f"{self.levels} levels are too few for this u, which has many extrema, plateaus or "
-                f"scales: they lie {cells:.1f} cells apart. Pass `levels={wanted}`."
-            )
+        if message := spline.too_few((u - u.min()) / extent, self.levels, floor, _MOST_CELLS):
+            return message
         # The scheme's error is one in the pace of time, which tells where u is falling fast.
         share = decay * cost.default_rtol(self.grid, self.p)
         if not (on_host(self.p) < 2 and share > limits.RESULT):

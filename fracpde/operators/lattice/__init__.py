@@ -1,0 +1,1 @@
+"""The operators on a uniform lattice over any region. Lengths in here are in cells."""
