@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import pytest
-from helpers import LINE, RADIAL, linear_problem
+from helpers import LINE, RADIAL, ROOM, linear_problem
 
 import fracpde as fp
 
@@ -20,10 +20,11 @@ OP = fp.FractionalLaplacian(LINE, 0.5)
         (lambda: fp.LogRadialGrid(200), f"{OF_GRIDS} r_max"),
         (lambda: fp.IntervalGrid(20), f"{OF_GRIDS} a b"),
         (lambda: fp.BallGrid(20), f"{OF_GRIDS} radius"),
-        (lambda: OP, f"{OF_OPERATORS} s"),
+        (lambda: ROOM, f"{OF_GRIDS} region spacing nodes picture"),
+        (lambda: OP, f"{OF_OPERATORS} s exterior"),
         (
             lambda: fp.FractionalPLaplacian(LINE, 0.5, 3),
-            f"{OF_OPERATORS} s p scheme normalized memory_budget levels",
+            f"{OF_OPERATORS} s p scheme normalized memory_budget levels exterior",
         ),
         (lambda: fp.Multiplier(LINE, jnp.sqrt), f"{OF_OPERATORS} symbol"),
         (lambda: fp.Drift(LINE, jnp.tanh), f"{OF_OPERATORS} velocity"),

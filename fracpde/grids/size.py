@@ -29,25 +29,31 @@ class Size(Module):
       Operators ignore constants, so a small bump on a large one is what must be accurate.
     - `gain` is what a source is about to add. A field at rest has no size of its own: it would
       follow the foot of a pulse through hundreds of decades, and could never pass a jump.
+
+    Data of the size `exterior` outside a domain adds TAIL times that.
     """
 
     grid: AbstractGrid
     variation: Array
     gain: Array
+    exterior: Numbers
 
     @classmethod
-    def of(cls, grid: AbstractGrid, u0: Any) -> Self:
+    def of(cls, grid: AbstractGrid, u0: Any, exterior: Numbers = 0.0) -> Self:
         """The size of a field that starts as `u0`, with no source in view."""
         grid, u0 = frozen(grid), on_host(frozen(u0))
         variation = abs(u0 - grid.outside.far_value(u0)).max()
         # A constant has no variation to go by.
         variation = namespace(u0).where(variation > 1e-13 * abs(u0).max(), variation, jnp.inf)
-        return cls(grid=grid.centred(), variation=variation, gain=0 * abs(u0).max())
+        zero = 0 * abs(u0).max()
+        return cls(grid=grid.centred(), variation=variation, gain=zero, exterior=zero + exterior)
 
     @classmethod
     def unknown(cls, grid: AbstractGrid) -> Self:
         """The size of a quantity of which nothing is known beforehand."""
-        return cls(grid=grid, variation=jnp.full((), jnp.inf, float), gain=jnp.zeros(()))
+        return cls(
+            grid=grid, variation=jnp.full((), jnp.inf, float), gain=jnp.zeros(()), exterior=0.0
+        )
 
     def on_grid(self, grid: AbstractGrid) -> Self:
         """The same field after regridding."""
@@ -65,7 +71,7 @@ class Size(Module):
             self.variation, jnp.max(jnp.abs(u - self.grid.outside.far_value(u)))
         )
         own = jnp.minimum(height + tail * self.grid.upper_bound(height), 2 * variation)
-        return own + NEGLIGIBLE * self.mean(u) + self.at_rest(u)
+        return own + NEGLIGIBLE * self.mean(u) + self.at_rest(u) + tail * self.exterior
 
     def at_rest(self, u: Array) -> Array:
         """The size that `u` takes from what it is about to gain."""

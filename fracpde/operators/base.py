@@ -190,6 +190,11 @@ def _added(op: AbstractOperator, other: Any) -> AbstractOperator:
             f"{type(other)}. For c·u add `Multiplier(grid, lambda k: c)`, or put it in the source."
         )
     same_grid("The terms of a sum", [op.grid, other.grid])
+    if op.properties.has_exterior != other.properties.has_exterior:
+        raise ValueError(
+            "One term of this sum has an `exterior` and another has none, so u would have two "
+            "values outside. Give the same `exterior` to every term."
+        )
     terms = op.terms() + other.terms()
     if sum(not term.properties.is_diagonal for _, term in terms) > MAX_SEPARATE_TERMS:
         raise TooLargeError(
@@ -314,6 +319,13 @@ class Sum(AbstractOperator):
 
     def closed_over(self) -> Any:
         return [op.closed_over() for op in self._each()]
+
+    def exterior_size(self) -> Numbers:
+        sizes = [op.exterior_size() for op in self._each()]
+        return namespace(sizes).array(sizes).max()
+
+    def map_exterior(self, f: Callable[[Any], Any]) -> Self:
+        return self._map(lambda op: op.map_exterior(f))
 
     def towards_linear(self, fraction: float) -> Self:
         return self._map(lambda op: op.towards_linear(fraction))

@@ -105,7 +105,7 @@ class Drift(AbstractOperator):
 
     @property
     def properties(self) -> Properties:
-        return Properties(is_linear=True, diffuses=False, has_drift=True)
+        return Properties(is_linear=True, diffuses=False, has_drift=True, needs_factorisation=True)
 
 
 class _ComponentsError(Exception):

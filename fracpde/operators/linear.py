@@ -1,5 +1,6 @@
 """The fractional Laplacian, as a multiplier on the eigenbasis of -Δ."""
 
+import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -11,24 +12,30 @@ from .._checks import scalar
 from .._compilation import on_host_if_known
 from .._special import spectral_power
 from ..grids.base import AbstractGrid
-from ..grids.capabilities import HasEigenbasis, HasExterior, eigenbasis_of
+from ..grids.capabilities import HasEigenbasis, HasExterior, HasLattice, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
 from .assembled import AbstractAssembled
-from .base import AbstractOperator
+from .exterior import Given, checked_exterior, restored, written
+from .integral import AbstractIntegralOperator
+from .lattice.convolution import lattice_laplacian
+from .lattice.limits import DEFAULT_RTOL
 from .matrix import restricted_laplacian
 from .properties import Properties
 from .protocol import checked_grid
 from .spectral_multiplier import SpectralMultiplier
 
 
-class FractionalLaplacian(AbstractOperator):
+class FractionalLaplacian(AbstractIntegralOperator):
     """(-Δ)^s on all of R^n, the Fourier multiplier |k|^(2s), for any s > 0.
 
     It acts on real or complex nodal values as P diag(λ^s) P⁻¹, one axis at a time.
 
-    On an `IntervalGrid` or a `BallGrid` it is the same operator, for s < 1, on functions that are
-    zero outside. That is often called the restricted fractional Laplacian. It is not the spectral
-    one, the power of the Dirichlet Laplacian, whose eigenvalues are larger.
+    On a `DomainGrid`, an `IntervalGrid` or a `BallGrid` it is the same operator, for s < 1, on
+    functions that are zero outside. That is often called the restricted fractional Laplacian. It is
+    not the spectral one, the power of the Dirichlet Laplacian, whose eigenvalues are larger.
+
+    `exterior` gives u other values there: a number, or a function of the coordinates, which may
+    jump and must grow more slowly than r^(2s). It is never evaluated inside.
 
     Example:
 
@@ -40,19 +47,20 @@ class FractionalLaplacian(AbstractOperator):
 
     grid: AbstractGrid
     s: Array
+    exterior: Given
     _public: ClassVar[tuple[str, ...]] = ("s",)
 
-    def __init__(self, grid: AbstractGrid, s: Any):
+    def __init__(self, grid: AbstractGrid, s: Any, exterior: Any = None):
         self.grid = checked_grid(grid)
         self.s = self._checked_order(s)
         if not isinstance(grid, HasEigenbasis | HasExterior):
             eigenbasis_of(grid)  # which says what to use instead
+        self.exterior = checked_exterior(grid, exterior)
+        self._data_outside(self.s, 2.0)
 
     def _checked_order(self, s: Any) -> Array:
         if isinstance(self.grid, HasExterior):
-            return scalar(
-                "s", s, 0.0, 1.0, "With u = 0 outside a domain it is a singular integral."
-            )
+            return scalar("s", s, 0.0, 1.0, "On a bounded domain it is a singular integral.")
         return scalar("s", s, 0.0)
 
     def assemble(self, *, mesh: Mesh | None = None) -> AbstractAssembled:
@@ -63,28 +71,37 @@ class FractionalLaplacian(AbstractOperator):
         # An optimiser or `tree_at` changes the leaves without passing through `__init__`.
         grid, s = self.grid.with_scale(self.grid.L), self._checked_order(self.s)
         if isinstance(grid, HasExterior):
-            return restricted_laplacian(grid, s)
+            build = lattice_laplacian if isinstance(grid, HasLattice) else restricted_laplacian
+            return build(grid, s, self._data_outside(s, 2.0))
         basis = eigenbasis_of(grid)
         return SpectralMultiplier(grid, basis, _symbol(basis, grid.centred(), s))
 
     def describe(self) -> dict[str, Any]:
         scheme = "monotone" if isinstance(self.grid, HasExterior) else "spectral"
-        return {"s": float(self.s), "p": 2.0, "scheme": scheme, "normalized": 1}
+        plain = {"s": float(self.s), "p": 2.0, "scheme": scheme, "normalized": 1}
+        return plain | written(self.grid, self.exterior)
 
     @classmethod
     def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
-        return cls(grid, attributes["s"])
+        return cls(grid, attributes["s"], restored(grid, attributes))
 
     def tail_order(self) -> Numbers:
         return 2 * on_host(self.s)
 
     @property
     def properties(self) -> Properties:
-        is_monotone = isinstance(self.grid, HasExterior)
-        return Properties(is_linear=True, is_diagonal=True, allows_jumps=is_monotone)
+        found = Properties(
+            is_linear=True,
+            is_diagonal=True,
+            has_exterior=self.exterior is not None,
+            allows_jumps=isinstance(self.grid, HasExterior),
+        )
+        if isinstance(self.grid, HasLattice):
+            return dataclasses.replace(found, is_diagonal=False, default_rtol=DEFAULT_RTOL)
+        return found
 
-    def degree(self) -> Numbers:
-        return 1.0
+    def degree(self) -> Numbers | None:
+        return 1.0 if self.exterior is None else None
 
     def symbol_off_axis(self, eigenvalues: Array) -> Array:
         return jnp.exp(self.s * jnp.log(eigenvalues))

@@ -2,18 +2,22 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import is_traced, on_host
-from .._checks import numeric, require
+from .._arrays import frozen, is_traced, on_host
+from .._checks import SolverError, finite, numeric, require
 from .._compilation import compiled
 from ..grids.base import AbstractGrid, map_grids
+from ..grids.capabilities import HasLattice
 from ..monitor.checks import can_check
 from ..monitor.linear import check_propagation, check_resolvent
 from .assembled import AbstractDiagonal
+from .conjugate_gradients import FAILURE, iterated_resolvent
 from .far_field import far_field_share, with_far_field
+from .preconditioning import preconditioner_for
 from .protocol import OperatorProtocol
 
 _LEVEL_OF_A_TAIL = 1e-3  # of the peak
@@ -49,7 +53,10 @@ def propagate(op: OperatorProtocol, u: Any, t: Any) -> Array:
 def resolvent(op: OperatorProtocol, f: Any, shift: Any) -> Array:
     """See `AbstractOperator.resolvent`."""
     grid, shift = op.grid, _single("shift", shift)
-    f, linear = grid.checked_values("f", f), _diagonal("resolvent", op, "`steady_state`")
+    f, op = grid.checked_values("f", f), op.as_linear()
+    if isinstance(grid, HasLattice) and op.properties.is_linear:
+        return _by_iteration(op, f, shift)
+    linear = _diagonal("resolvent", op, "`steady_state`")
     known, symbol = on_host((shift, linear.symbol))
     has_far_field = not (
         grid.outside.absorbs_mass or op.properties.is_complex or np.iscomplexobj(known)
@@ -79,6 +86,22 @@ def resolvent(op: OperatorProtocol, f: Any, shift: Any) -> Array:
     if can_check(grid, result):
         check_resolvent(grid, np.asarray(f), np.asarray(result), shifted.flat[0], bool(share > 0))
     return result
+
+
+def _by_iteration(op: OperatorProtocol, f: Array, shift: Any) -> Array:
+    known = on_host(shift)
+    demand = "`shift` must be at least 0, or complex off the real axis"
+    shift = require(shift, (known.real >= 0) | (known.imag != 0), demand)
+    u, _, converged = iterated_resolvent(
+        _centred(op.assemble()), preconditioner_for(op.grid), shift, finite("f", f)
+    )
+    if is_traced(converged := frozen(converged)):
+        return eqx.error_if(u, ~converged, FAILURE)
+    if not converged:
+        raise SolverError(FAILURE)
+    if can_check(op.grid, u):
+        check_resolvent(op.grid, np.asarray(f), np.asarray(u), 1.0, has_far_field=False)
+    return u
 
 
 def check_well_posed(subject: str, symbol: np.ndarray) -> None:
@@ -122,7 +145,7 @@ def _diagonal(name: str, op: OperatorProtocol, instead: str) -> AbstractDiagonal
     if not (op := op.as_linear()).properties.is_diagonal:
         raise TypeError(
             f"`{name}` is for a `FractionalLaplacian`, a `Multiplier`, and their sums and "
-            f"multiples. For any other operator, use {instead}."
+            f"multiples, where the grid has their eigenbasis. Otherwise, use {instead}."
         )
     linear, _ = op.assemble().for_steps(dense=False).split()
     assert linear is not None
@@ -147,4 +170,4 @@ def _propagate(linear: AbstractDiagonal, t: Array, u: Array) -> Array:
 
 @compiled
 def _resolve(linear: AbstractDiagonal, shift: Array, f: Array) -> Array:
-    return linear.multiply(1 / (shift + linear.symbol), f)
+    return linear.multiply(1 / (shift + linear.symbol), f + (1 - shift) * linear.rest())

@@ -1,34 +1,48 @@
 """A linear operator on a bounded grid, where no one basis serves every s."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import on_device, on_host
-from .._compilation import compiled
+from .._arrays import Numbers, namespace, on_device, on_host
+from .._compilation import compiled, on_host_if_known
 from .._linear_algebra import lowest_first
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import AxisBasis, Eigenbasis
-from .assembled import AbstractAssembled, AbstractDiagonal, pairing
+from .assembled import AbstractAssembled, AbstractDiagonal, pairing, refuse_energy_with_exterior
+from .exterior import Cells
 from .kernels.quadrature import QuadratureKernel, exterior_weights, singularity_corrections
+from .kernels.rays import exterior_groups
 from .layout import Layout
 from .pair_sum import build_strips
 
 
+class Forcing(NamedTuple):
+    """What data outside adds. It is taken from a `level`, so that a constant stays exact."""
+
+    level: Array
+    values: Array
+
+
 class Matrix(AbstractAssembled):
-    """`factor` times a matrix that is real, and symmetric under the grid's weights."""
+    """`factor` times a matrix that is real, and symmetric under the grid's weights.
+
+    With data outside, it acts on u less the `level` of a `Forcing`, and that forcing is subtracted.
+    """
 
     grid: AbstractGrid
     matrix: Array
     factor: Array
+    forcing: Forcing | None = None
 
     def __call__(self, u: Any) -> Array:
-        return _product(self.factor, self.matrix, self.grid.checked_values("u", u))
+        return _product(self.factor, self.matrix, self.forcing, self.grid.checked_values("u", u))
 
     def energy(self, u: Any) -> Array:
+        refuse_energy_with_exterior(self.forcing is not None)
         if jnp.iscomplexobj(self.factor):
             return super().energy(u)
         u = self.grid.checked_values("u", u)
@@ -42,7 +56,14 @@ class Matrix(AbstractAssembled):
         if dense:
             return self
         basis, symbol = _diagonalise(self.grid.centred(), self.factor, self.matrix)
-        return _Diagonalised(self.grid, basis, symbol, self)
+        rest = None
+        if self.forcing is not None:
+            matrix, (level, values) = on_host((self.matrix, self.forcing))
+            rows = matrix.diagonal()  # they span many decades
+            rest = level + namespace(self).linalg.solve(matrix / rows[:, None], values / rows)
+        return _Diagonalised(
+            self.grid, basis, symbol, self, rest if rest is None else on_device(rest)
+        )
 
     def times(self, factor: Array) -> Self:
         return dataclasses.replace(self, factor=on_device(on_host(factor) * on_host(self.factor)))
@@ -53,7 +74,13 @@ class Matrix(AbstractAssembled):
         ):
             return None
         a, A, b, B = on_host((self.factor, self.matrix, other.factor, other.matrix))
-        return type(self)(self.grid, on_device(a * A + b * B), on_device(np.ones((), A.dtype)))
+        forcing = None
+        if self.forcing is not None and other.forcing is not None:
+            (level, f), (other_level, g) = on_host((self.forcing, other.forcing))
+            values = a * f + b * (g + (other_level - level) * B.sum(axis=1))
+            forcing = Forcing(self.forcing.level, on_device(values))
+        one = on_device(np.ones((), A.dtype))
+        return type(self)(self.grid, on_device(a * A + b * B), one, forcing)
 
 
 class _Diagonalised(AbstractDiagonal):
@@ -61,6 +88,7 @@ class _Diagonalised(AbstractDiagonal):
     basis: Eigenbasis
     symbol: Array
     plain: Matrix
+    at_rest: Array | None
 
     def __call__(self, u: Any) -> Array:
         return self.plain(u)
@@ -69,18 +97,22 @@ class _Diagonalised(AbstractDiagonal):
         return self.plain.jacobian(u)
 
     def coefficients(self, u: Array) -> Array:
-        return self.basis.analyse(u)
+        return self.basis.analyse(u - self.rest())
+
+    def rest(self) -> Any:
+        return 0.0 if self.at_rest is None else self.at_rest
 
     def multiply(self, multiplier: Array, u: Array) -> Array:
-        return self.basis.synthesise(multiplier * self.basis.analyse(u))
+        return self.rest() + self.basis.synthesise(multiplier * self.coefficients(u))
 
     def modes(self) -> Eigenbasis:
         return self.basis
 
 
-def restricted_laplacian(grid: AbstractGrid, s: Array) -> Matrix:
-    """(-Δ)^s on functions that are zero outside the grid's domain, by the quadrature for p = 2."""
-    return Matrix(grid, _restricted(grid.centred(), s), on_device(np.ones((), s.dtype)))
+def restricted_laplacian(grid: AbstractGrid, s: Array, data: Cells | Numbers | None) -> Matrix:
+    """(-Δ)^s in the grid's domain, with `data` outside, by the quadrature for p = 2."""
+    forcing = None if data is None else _forcing(grid.centred(), s, data)
+    return Matrix(grid, _restricted(grid.centred(), s), on_device(np.ones((), s.dtype)), forcing)
 
 
 @compiled
@@ -91,9 +123,18 @@ def _restricted(grid: AbstractGrid, s: Array) -> Array:
     return jnp.diag(coupling.sum(axis=1) + exterior_weights(grid, s, p)) - coupling
 
 
+@on_host_if_known
+def _forcing(grid: AbstractGrid, s: Array, data: Cells | Numbers) -> Forcing:
+    (means,) = exterior_groups(grid, 2 * s, data, 1).values
+    weights = exterior_weights(grid, s, namespace(s).full_like(s, 2.0))
+    return Forcing(means[-1], weights * (means - means[-1]))
+
+
 @compiled
-def _product(factor: Array, matrix: Array, u: Array) -> Array:
-    return factor * (matrix @ u)
+def _product(factor: Array, matrix: Array, forcing: Forcing | None, u: Array) -> Array:
+    if forcing is None:
+        return factor * (matrix @ u)
+    return factor * (matrix @ (u - forcing.level) - forcing.values)
 
 
 def _diagonalise(grid: AbstractGrid, factor: Array, matrix: Array) -> tuple[Eigenbasis, Array]:

@@ -1,6 +1,7 @@
 """op(φ(u)): porous media, fast diffusion and Stefan problems."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -21,6 +22,7 @@ from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
 from .assembled import AbstractAssembled
 from .base import AbstractOperator
+from .exterior import composed
 from .properties import Properties
 from .user_function import Table, as_field
 
@@ -34,7 +36,7 @@ class NonlinearDiffusion(AbstractOperator):
     With op = (-Δ)^s, `lambda u: u**m` is the porous medium equation for m > 1 and fast diffusion
     for m < 1, and `lambda u: jnp.maximum(u - 1, 0)` a Stefan problem. φ' may be zero or infinite.
     Tails can dip just below zero, so where `phi` is undefined or decreasing there, an evolution
-    continues it as an odd function.
+    continues it as an odd function. An `exterior` of `op` gives u outside, so `phi` acts on it too.
 
     Example:
 
@@ -64,6 +66,16 @@ class NonlinearDiffusion(AbstractOperator):
     def on_grid(self, grid: AbstractGrid) -> Self:
         return type(self)(self.op.on_grid(grid), self.phi)
 
+    def _inner(self) -> AbstractOperator:
+        """`op` as it acts on φ(u), which outside a domain is φ(g)."""
+        return self.op.map_exterior(functools.partial(composed, self.phi))
+
+    def map_exterior(self, f: Callable[[Any], Any]) -> Self:
+        return type(self)(self.op.map_exterior(f), self.phi)
+
+    def exterior_size(self) -> Numbers:
+        return self.op.exterior_size()
+
     def _composed(self, inner: AbstractAssembled) -> "Composition":
         if isinstance(self.phi, Table):
             self.phi()
@@ -73,10 +85,10 @@ class NonlinearDiffusion(AbstractOperator):
 
     def assemble(self, *, mesh: Mesh | None = None) -> "Composition":
         """A callable module with `op` assembled."""
-        return self._composed(self.op.assemble(mesh=mesh))
+        return self._composed(self._inner().assemble(mesh=mesh))
 
     def for_one_use(self) -> "Composition":
-        return self._composed(self.op.for_one_use())
+        return self._composed(self._inner().for_one_use())
 
     def for_evolution(self) -> Self:
         return type(self)(self.op.for_evolution(), self.phi)

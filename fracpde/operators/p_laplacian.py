@@ -13,12 +13,17 @@ from .._checks import integer, require, scalar
 from .._compilation import compiled, on_host_if_known
 from .._memory import TooLargeError
 from ..grids.base import AbstractGrid
-from ..grids.capabilities import HasExterior
+from ..grids.capabilities import HasExterior, HasLattice
 from .assembled import AbstractAssembled
 from .base import AbstractOperator
 from .constants import integral_constant
+from .exterior import RANGES, Given, checked_exterior, restored, written
+from .integral import AbstractIntegralOperator
 from .kernels.base import AbstractKernel
 from .kernels.quadrature import boundary_units, exterior_weights
+from .kernels.rays import exterior_groups
+from .lattice import limits as on_lattice
+from .lattice.nonlinear import lattice_p_laplacian
 from .layout import Layout
 from .levels import cost
 from .levels.sum import assemble_levels
@@ -32,6 +37,7 @@ from .schemes import (
     DefaultScheme,
     Recipe,
     checked_scheme,
+    default_levels,
     has_no_negative_weight,
     kernel_recipe,
     warn_of_slow_convergence,
@@ -43,7 +49,7 @@ MAX_NODES = 300_000
 _NODES_ON_HOST = 512  # up to here NumPy builds a kernel within a few milliseconds
 
 
-class FractionalPLaplacian(AbstractOperator):
+class FractionalPLaplacian(AbstractIntegralOperator):
     """(-Δ)_p^s u(x) = C1 PV ∫ |u(x)-u(y)|^(p-2) (u(x)-u(y)) |x-y|^(-n-sp) dy over all of R^n.
 
     Here 0 < s < 1, 1 < p < 100 and Φ(d) = |d|^(p-2) d. C1 makes it (-Δ)^s at p = 2;
@@ -61,6 +67,11 @@ class FractionalPLaplacian(AbstractOperator):
       outside, and the integral still runs over all of R^n: the operator is the restricted one;
     - `"collocation"`: the formula of Constantin, Cuesta and de la Hoz. It is spectrally accurate
       for even integer p, and otherwise converges only like N^(-p(1-s)).
+
+    A `DomainGrid` has `"monotone"`, over all pairs, and `"levels"`, which is the default beyond
+    2000 nodes and needs sp ≤ 4. On any bounded grid, `exterior` gives u other values than zero
+    outside: a number, or a function of the coordinates, which may jump and must grow more slowly
+    than r^(sp/(p-1)). It is never evaluated inside.
 
     `memory_budget`, in bytes or as text like `"2 GB"`, bounds the arrays of one application on
     each device. A kernel that does not fit is rebuilt in blocks at every application.
@@ -80,6 +91,7 @@ class FractionalPLaplacian(AbstractOperator):
     grid: AbstractGrid
     s: Array
     p: Array
+    exterior: Given
     scheme: str = eqx.field(static=True)
     normalized: bool = eqx.field(static=True)
     memory_budget: int = eqx.field(static=True)
@@ -103,10 +115,13 @@ class FractionalPLaplacian(AbstractOperator):
         *,
         memory_budget: float | str = DEFAULT_BUDGET,
         levels: int | None = None,
+        exterior: Any = None,
     ):
         self.grid = checked_grid(grid)
-        self.scheme = checked_scheme(grid, scheme)
-        self.s, self.p = checked_exponents(s, p, self.scheme)
+        self.s, self.p = checked_exponents(s, p, scheme)
+        self.scheme = checked_scheme(
+            grid, scheme, on_host(frozen(self.s)) * on_host(frozen(self.p))
+        )
         if normalized not in (True, False):
             raise TypeError(f"`normalized` must be True or False; received {normalized!r}.")
         self.normalized = bool(normalized)
@@ -117,6 +132,8 @@ class FractionalPLaplacian(AbstractOperator):
             )
         self._levels = levels if levels is None else integer("levels", levels, *cost.LEVELS)
         self._check_cost()
+        self.exterior = checked_exterior(grid, exterior)
+        self._data_outside(self.s, self.p)
         if not is_traced(self.s, self.p):
             warn_of_slow_convergence(grid, self.scheme, float(self.s), float(self.p))
 
@@ -125,9 +142,12 @@ class FractionalPLaplacian(AbstractOperator):
         """The number of levels of the scheme "levels". By default it grows with N."""
         if self.scheme != "levels":
             return None
-        return self._levels or cost.default_levels(self.grid)
+        return self._levels or default_levels(self.grid)
 
     def _check_cost(self) -> None:
+        if isinstance(self.grid, HasLattice):
+            on_lattice.checked_order(self.grid.size, self.levels, self.s, self.p)
+            return
         grid, remedy = (
             self.grid,
             "use a `RadialGrid` for radial data, or `FractionalLaplacian` if p = 2",
@@ -167,6 +187,11 @@ class FractionalPLaplacian(AbstractOperator):
         _check_range(*on_host(frozen((grid, s, p))))
         devices = 1 if mesh is None else mesh.size
         weight = eqx.Partial(_weight, grid.dim, self.normalized)
+        data = self._data_outside(s, p)
+        if isinstance(grid, HasLattice):
+            on_lattice.check_resources(grid.lattice, self.levels, budget, devices)
+            p = on_lattice.checked_order(grid.size, self.levels, s, p)
+            return lattice_p_laplacian(grid, s, p, weight, data, self.levels)
         if self.levels is not None:
             plan = cost.plan(grid, self.levels, budget, devices, reused)
             return assemble_levels(grid, s, p, weight, self.levels, plan, mesh)
@@ -176,6 +201,9 @@ class FractionalPLaplacian(AbstractOperator):
         # On one axis the recipe is a few special functions. On more, it is large products.
         prepare = (on_host_if_known if len(grid.shape) == 1 else compiled)(_prepared)
         kernel, exterior = prepare(recipe, grid.centred(), s, p, weight, layout)
+        if data is not None and exterior is not None:
+            groups = _groups(grid.centred(), on_host(s) * on_host(p), data, RANGES)
+            exterior = exterior._replace(groups=groups)
         is_small = len(grid.shape) == 1 and grid.size <= _NODES_ON_HOST and mesh is None
         tabulate = (on_host_if_known if is_small or not store else compiled)(_tabulated)
         strips, phi = tabulate(kernel if store else None, grid.centred(), s, p, layout, mesh)
@@ -188,6 +216,7 @@ class FractionalPLaplacian(AbstractOperator):
             "scheme": str(self.scheme),
             "normalized": int(self.normalized),
             "memory_budget": self.memory_budget,
+            **written(self.grid, self.exterior),
             # A later release may have another default, so the number itself is kept too.
             **(
                 {"levels": self.levels, "levels_given": int(bool(self._levels))}
@@ -200,10 +229,12 @@ class FractionalPLaplacian(AbstractOperator):
     def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
         s, p, scheme, normalized = (attributes[x] for x in ("s", "p", "scheme", "normalized"))
         levels = attributes.get("levels")
-        if levels and not attributes["levels_given"] and levels == cost.default_levels(grid):
+        if levels and not attributes["levels_given"] and levels == default_levels(grid):
             levels = None
-        budget = attributes["memory_budget"]
-        return cls(grid, s, p, scheme, normalized, memory_budget=budget, levels=levels)
+        budget, exterior = attributes["memory_budget"], restored(grid, attributes)
+        return cls(
+            grid, s, p, scheme, normalized, memory_budget=budget, levels=levels, exterior=exterior
+        )
 
     def resuming(self, saved: AbstractOperator) -> AbstractOperator:
         if (
@@ -220,20 +251,24 @@ class FractionalPLaplacian(AbstractOperator):
     def tail_order(self) -> Numbers:
         return on_host(self.s) * on_host(self.p)
 
-    def degree(self) -> Numbers:
-        return on_host(self.p) - 1
+    def degree(self) -> Numbers | None:
+        return on_host(self.p) - 1 if self.exterior is None else None
 
     @property
     def properties(self) -> Properties:
         s, p = on_host(frozen((self.s, self.p)))
         is_monotone = self.scheme == "monotone"
         found = Properties(
-            allows_jumps=is_monotone,
+            has_exterior=self.exterior is not None,
+            allows_jumps=is_monotone or isinstance(self.grid, HasExterior),
             keeps_sign=has_no_negative_weight(self.grid, self.scheme, s, p),
             has_cusps=p != 2,
+            needs_factorisation=is_monotone and isinstance(self.grid, HasLattice),
             may_be_unstable=(s * p > 4) & (not is_monotone),
             max_refinement=self._max_refinement(),
         )
+        if isinstance(self.grid, HasLattice):
+            return dataclasses.replace(found, default_rtol=on_lattice.DEFAULT_RTOL)
         if self.levels is None:
             return found
         return dataclasses.replace(
@@ -250,10 +285,10 @@ class FractionalPLaplacian(AbstractOperator):
             self.scheme == "monotone" and not isinstance(self.grid, HasExterior)
         ) or not self.normalized:
             return self
-        return FractionalLaplacian(self.grid, self.s)
+        return FractionalLaplacian(self.grid, self.s, self.exterior)
 
     def _max_refinement(self) -> float:
-        allowed = (MAX_NODES / self.grid.size) ** (1 / len(self.grid.shape))
+        allowed = (MAX_NODES / self.grid.size) ** (1 / self.grid.axis_count)
         if self.levels is not None:
             # The work grows like N^(n+1), and the levels more slowly than N.
             spare = cost.MAX_OPERATIONS / cost.operations(self.grid, self.levels)
@@ -302,6 +337,9 @@ def _check_range(grid: AbstractGrid, s: Numbers, p: Numbers) -> None:
         )
 
 
+_groups = on_host_if_known(exterior_groups)
+
+
 def _weight(dim: int, normalized: bool, s: Array, p: Array) -> Array:
     return namespace(s).ones_like(s) if normalized else 1 / integral_constant(dim, s, p)
 
@@ -312,7 +350,9 @@ def _prepared(
     kernel = recipe(grid, layout, s, p, weight(s, p))
     if (units := boundary_units(grid, s)) is None:
         return kernel, None
-    return kernel, Boundary(weights=weight(s, p) * exterior_weights(grid, s, p, units), units=units)
+    return kernel, Boundary(
+        weights=weight(s, p) * exterior_weights(grid, s, p, units), units=units, groups=None
+    )
 
 
 def _tabulated(

@@ -15,7 +15,8 @@ from .._arrays import Numbers, is_staging, is_traced
 from .._compilation import compiled
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
-from .assembled import AbstractAssembled, check_dense_size, pairing
+from .assembled import AbstractAssembled, check_dense_size, pairing, refuse_energy_with_exterior
+from .exterior import Groups
 from .kernels.base import AbstractKernel
 from .layout import Layout
 from .phi import Phi, SmoothedPhi, normalise, with_fastest_form
@@ -27,10 +28,24 @@ class Boundary(NamedTuple):
 
     Differences are taken in `units` that shrink towards the boundary: the kernel multiplies
     Φ((u_i - u_j) / (units_i + units_j)), and the `weights` of the exterior Φ(u_i / units_i).
+    With data outside, its `groups` share those weights, and each is subtracted from u_i.
     """
 
     weights: Array
     units: Array
+    groups: Groups | None
+
+    def term(
+        self, phi: Callable[[Array, Array], Array], u: Array, margins: Array, scale: Array
+    ) -> Array:
+        """The exterior's part, for u and its margins over `scale`."""
+        if self.groups is None:
+            return self.weights * phi(u / self.units, margins / self.units)
+        differences = (u[None] - self.groups.values / scale) / self.units[None]
+        # An empty group must not count, even where Φ overflows.
+        differences = jnp.where(self.groups.weights > 0, differences, 0.0)
+        images = phi(differences, jnp.broadcast_to(margins / self.units, differences.shape))
+        return self.weights * jnp.sum(self.groups.weights * images, axis=0)
 
 
 class PairSum(AbstractAssembled):
@@ -57,6 +72,7 @@ class PairSum(AbstractAssembled):
             return _apply(self._centred(), self.grid.checked_values("u", u, allow_complex=False))
 
     def energy(self, u: Any) -> Array:
+        refuse_energy_with_exterior(self.boundary is not None and self.boundary.groups is not None)
         u = self.grid.checked_values("u", u, allow_complex=False)
         return pairing(self.grid, u, self(u)) / self.phi.p
 
@@ -90,7 +106,11 @@ def build_strips(kernel: AbstractKernel, layout: Layout, mesh: Mesh | None) -> N
 
 def _normalise(op: PairSum, u: Array) -> tuple[Array, Array, Array, Array]:
     """Flat u over a power of two, its margins, that power, and the weights."""
-    u, margins, scale = normalise(op.phi, op.grid, u)
+    given = None if op.boundary is None else op.boundary.groups
+    least = (
+        0.0 if given is None else jnp.max(jnp.sum(given.weights * jnp.abs(given.values), axis=0))
+    )
+    u, margins, scale = normalise(op.phi, op.grid, u, least)
     if op.boundary is not None:
         # Beside the boundary, a margin that is large in its units would swamp Φ for large p.
         margins = jnp.minimum(
@@ -131,8 +151,7 @@ def _apply(op: PairSum, u: Array) -> Array:
     first, second = jnp.split(sum_over_strips(accumulate, op.mesh)(strips, shared), 2, axis=1)
     total = layout.unfold(first + second) / weights
     if op.boundary is not None:
-        outside, units = op.boundary
-        total += outside * op.phi.value(flat / units, margins / units)
+        total += op.boundary.term(op.phi.value, flat, margins, scale)
     return (total * scale ** (op.phi.p - 1)).reshape(u.shape)
 
 
@@ -197,5 +216,7 @@ def _jacobian(op: PairSum, u: Array) -> Array:
     coupling = op.layout.unpack(strips) * slopes * (factor / weights)[:, None]
     diagonal = coupling @ jnp.ones_like(flat)
     if op.boundary is not None:
-        diagonal += op.boundary.weights * slope(flat, margins, op.boundary.units) * factor
+        diagonal += (
+            op.boundary.term(op.phi.slope, flat, margins, scale) / op.boundary.units * factor
+        )
     return jnp.where(jnp.eye(len(flat), dtype=bool), diagonal[:, None], -coupling)

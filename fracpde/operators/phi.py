@@ -98,12 +98,14 @@ def _least_margins(grid: AbstractGrid, s: Array, p: Array) -> Array:
     return xp.where(p < 2, xp.exp(exponent), 0.0)
 
 
-def normalise(phi: Phi | SmoothedPhi, grid: AbstractGrid, u: Array) -> tuple[Array, Array, Array]:
-    """u and its margins, both over a power of two near their size, and that power."""
+def normalise(
+    phi: Phi | SmoothedPhi, grid: AbstractGrid, u: Array, least: Array | float
+) -> tuple[Array, Array, Array]:
+    """u and its margins over a power of two near their size, or near `least`; and that power."""
     known = lax.stop_gradient(u)
     margins = phi.margins(grid, known)
     peak = jnp.max(jnp.maximum(jnp.abs(known), lax.stop_gradient(margins)))
-    scale = octave(peak)
+    scale = octave(jnp.maximum(peak, lax.stop_gradient(least)))
     return u / scale, margins / scale + _smallest_margin(u), scale
 
 

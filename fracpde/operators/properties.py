@@ -24,6 +24,10 @@ class Properties:
     diffuses: bool = True
     #: Whether it transports u, so that errors in the far tail can return to the core.
     has_drift: bool = False
+    #: Whether the preconditioners are poor for it, so that a factorisation pays on larger grids.
+    needs_factorisation: bool = False
+    #: Whether it was given data outside its domain. If it is called linear, it is then affine.
+    has_exterior: bool = False
     #: Whether its scheme is made for data with jumps.
     allows_jumps: bool = False
     #: Whether its scheme is known to have no negative weight, so that u keeps its sign.
@@ -53,6 +57,8 @@ class Properties:
             is_complex=any(x.is_complex for x in parts),
             diffuses=any(x.diffuses for x in parts),
             has_drift=any(x.has_drift for x in parts),
+            needs_factorisation=any(x.needs_factorisation for x in parts),
+            has_exterior=any(x.has_exterior for x in parts),
             allows_jumps=all(x.allows_jumps for x in parts),
             keeps_sign=largest([1 - x.keeps_sign for x in parts]) == 0,
             has_cusps=largest([x.has_cusps for x in parts]),

@@ -1,6 +1,7 @@
 """What the rest of the package asks of an operator. It is no public interface."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -71,6 +72,14 @@ class OperatorProtocol(Module):
     def closed_over(self) -> Any:
         """The arrays that its functions use beside its leaves, which may be traced."""
         return ()
+
+    def exterior_size(self) -> Numbers:
+        """About the largest size of the data outside its domain."""
+        return 0.0
+
+    def map_exterior(self, f: Callable[[Any], Any]) -> Self:
+        """The operator with `f(exterior)` in place of each `exterior`."""
+        return self
 
     def for_one_use(self) -> AbstractAssembled:
         """`assemble`, without work that pays only when it is reused."""

@@ -10,7 +10,7 @@ from .._arrays import Numbers, namespace
 from .._special import smooth_step, spectral_power
 from .._warnings import warn
 from ..grids.base import AbstractGrid
-from ..grids.capabilities import HasEigenbasis, eigenbasis_of
+from ..grids.capabilities import HasEigenbasis, HasLattice, eigenbasis_of
 from ..grids.cotangent import Grid
 from ..grids.eigenbasis import Eigenbasis
 from .constants import spectral_constant
@@ -24,7 +24,9 @@ from .kernels.quadrature import (
 )
 from .kernels.spectral import spectral_kernel
 from .kernels.split import corrected_symbol, monotone_symbol
+from .lattice import limits as on_lattice
 from .layout import Layout
+from .levels import cost
 
 Recipe = Callable[[AbstractGrid, Layout, Array, Array, Array], AbstractKernel]
 
@@ -36,10 +38,12 @@ class DefaultScheme(str):
     """A scheme that the user left to the grid. A checkpoint may overrule it with its own."""
 
 
-def checked_scheme(grid: AbstractGrid, scheme: str | None) -> str:
-    """The name of the scheme, or the grid's default for `None`."""
+def checked_scheme(grid: AbstractGrid, scheme: str | None, sigma: Numbers) -> str:
+    """The name of the scheme, or for `None` the default for this grid and the order sp."""
     allowed = SCHEMES if isinstance(grid, HasEigenbasis) else ("monotone",)
-    if len(grid.shape) > 1:
+    if isinstance(grid, HasLattice):
+        allowed = on_lattice.schemes(grid.size, sigma)
+    elif grid.axis_count > 1:
         allowed = ("levels", *allowed)
     if scheme is not None and scheme not in allowed:
         raise ValueError(
@@ -47,6 +51,13 @@ def checked_scheme(grid: AbstractGrid, scheme: str | None) -> str:
             f"{grid.shape}; received {scheme!r}."
         )
     return DefaultScheme(allowed[0]) if scheme is None else scheme
+
+
+def default_levels(grid: AbstractGrid) -> int:
+    """The number of levels of the scheme "levels", unless the user gives it."""
+    if isinstance(grid, HasLattice):
+        return on_lattice.default_levels(grid.lattice)
+    return cost.default_levels(grid)
 
 
 def warn_of_slow_convergence(grid: AbstractGrid, scheme: str, s: float, p: float) -> None:
@@ -63,7 +74,7 @@ def has_no_negative_weight(grid: AbstractGrid, scheme: str, s: Numbers, p: Numbe
     """Whether that is known. On one axis, "corrected" is "monotone" but for p close to 2."""
     if scheme == "corrected" and len(grid.shape) == 1:
         return abs(p - 2) >= _AXIS_WINDOW * (1 - s)
-    return scheme == "monotone"
+    return scheme == "monotone" and not isinstance(grid, HasLattice)  # κ has both signs
 
 
 def kernel_recipe(grid: AbstractGrid, scheme: str) -> Recipe:

@@ -153,6 +153,6 @@ def _split(rate: RightHandSide) -> tuple[tuple[AbstractDiagonal | None, ...], Ri
             return linear, dataclasses.replace(rate, equations=equations)
     raise TypeError(
         "`ETDRK4` needs the `problem.term` of a linear operator such as `FractionalLaplacian`, "
-        "whose exponential it knows. For any other operator or term, and under "
+        "whose exponential it knows. For any other operator or term, on a `DomainGrid`, and under "
         "`BacksolveAdjoint`, use `Rosenbrock()` or `RKC()`."
     )

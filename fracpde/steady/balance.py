@@ -16,10 +16,9 @@ from jax import Array, lax
 from .._arrays import frozen
 from ..grids.base import AbstractGrid
 from ..grids.derivatives import Derivatives
-from ..grids.eigenbasis import Eigenbasis
+from ..operators.preconditioning import AbstractPreconditioner, without_operator
 from ..solvers.term import Equation, flatten, unflatten
 from .newton import AbstractEquations, LinearMap
-from .preconditioning import rough_inverse
 
 _NEUTRAL = 1e-9  # what is left, after cancellation, along a neutral direction
 
@@ -44,17 +43,17 @@ class Balance(AbstractEquations):
     equation: Equation
     u0: Any
     orders: list[Any]
-    basis: Eigenbasis | None  # for the preconditioner, if the derivative is not dense
+    rough: AbstractPreconditioner | None  # if the derivative is not dense
     patterns: Array
     conditions: Array
-    #: Whether the source is other than zero at u = 0, so that that is no solution.
+    #: Whether the source at u = 0, or data outside, is other than zero, so that 0 is no solution.
     is_forced: Array
     #: Whether a mass or a value at infinity is among the conditions.
     keeps_height: Array
 
     @classmethod
     def pinned(
-        cls, equation: Equation, u0: Any, orders: list[Any], basis: Any, slides: Derivatives | None
+        cls, equation: Equation, u0: Any, orders: list[Any], rough: Any, slides: Derivatives | None
     ) -> Self:
         """The equations with their freedoms found. `slides` is given if nothing fixes a place."""
         count = len(flatten(u0))
@@ -63,12 +62,13 @@ class Balance(AbstractEquations):
             equation=equation,
             u0=u0,
             orders=orders,
-            basis=basis,
+            rough=rough,
             patterns=none,
             conditions=none,
             is_forced=no,
             keeps_height=no,
         )
+        has_data = jnp.array([size.exterior > 0 for size in equation.sizes]).any()
         pairs = frozen(free)._freedoms(frozen(slides))
         patterns, conditions = (
             jnp.stack([_with_unit_peak(x) for x in column]) for column in zip(*pairs, strict=True)
@@ -77,7 +77,7 @@ class Balance(AbstractEquations):
             free,
             patterns=patterns,
             conditions=conditions,
-            is_forced=jnp.any(frozen(free)._source(jnp.zeros(count)) != 0),
+            is_forced=jnp.any(frozen(free)._source(jnp.zeros(count)) != 0) | has_data,
             keeps_height=jnp.any(conditions[: len(jax.tree.leaves(u0)) + 1] != 0),
         )
 
@@ -184,7 +184,7 @@ class Balance(AbstractEquations):
         return jnp.concatenate([self._imbalance(v, smoothing) + self.pinning_forces(x), held])
 
     def jacobian(self, x: Array, smoothing: Array) -> Array | None:
-        if self.basis is not None:
+        if self.rough is not None:
             return None
         equation, v = self._smoothed(smoothing), x[: self.patterns.shape[1]]
         J = equation.operator_jacobian(self.fields(v))
@@ -220,7 +220,7 @@ class Balance(AbstractEquations):
         return jnp.max(peaks(change) / jnp.where(sizes > 0, sizes, 1.0))
 
     def preconditioner(self, x: Array, smoothing: Array) -> LinearMap:
-        assert self.basis is not None
+        assert self.rough is not None
         v, operators = x[: self.patterns.shape[1]], self._smoothed(smoothing).operators
         owners, inverses = jnp.arange(len(v)) // self.grid.size, []
         for k, (op, u) in enumerate(zip(operators, jax.tree.leaves(self.fields(v)), strict=True)):
@@ -228,7 +228,10 @@ class Balance(AbstractEquations):
             damping = jnp.nan_to_num(
                 jax.tree.leaves(self.fields(slopes))[k], posinf=0.0, neginf=0.0
             )
-            inverses.append(rough_inverse(self.basis, op, self.orders[k], u, damping))
+            if op is None:
+                inverses.append(without_operator(damping))
+            else:
+                inverses.append(self.rough.inverse(op, self.orders[k], u, damping))
 
         def on_fields(r: Array) -> Array:
             return flatten(

@@ -22,10 +22,10 @@ from ..grids.base import AbstractGrid
 from ..monitor.checks import can_check, check_values
 from ..operators.assembled import MAX_DENSE_NODES
 from ..operators.base import AbstractOperator
+from ..operators.preconditioning import is_small
 from ..results.stationary import Eigenpairs
 from .linear_eigenpairs import dense_eigenpairs, iterated_eigenpairs
 from .nonlinear_eigenpair import check_peak, first_eigenpair, warn_of_extreme_p
-from .preconditioning import is_small
 from .spectra import assemble_centred, least_symbol
 
 #: Each iteration solves a dense problem of three times this size, which cannot be interrupted.
@@ -60,6 +60,8 @@ def eigenpairs(
     if not isinstance(op, AbstractOperator):
         raise TypeError(f"`op` must be an operator, not yet assembled; received {type(op)}.")
     grid, k = op.grid, integer("k", k, 1, max(1, op.grid.size // 5), "Raise N for more.")
+    if op.properties.has_exterior:
+        raise TypeError("Eigenfunctions are zero outside the domain. Leave `exterior` out.")
     if (degree := op.degree()) is None:
         raise TypeError(
             "`eigenpairs` needs a real, symmetric operator of one degree: no drift, imaginary "
@@ -71,9 +73,9 @@ def eigenpairs(
     if potential is None and not grid.outside.absorbs_mass:
         raise ValueError(
             "On the whole space this operator has a continuous spectrum and no eigenvalues. Give a "
-            "`potential` with a well, or use an `IntervalGrid` or a `BallGrid`."
+            "`potential` with a well, or use a `DomainGrid`, an `IntervalGrid` or a `BallGrid`."
         )
-    is_dense = is_small(grid) or k > MAX_ITERATED
+    is_dense = is_small(grid, op.as_linear().properties) or k > MAX_ITERATED
     if is_linear:
         _check_size(grid, k, is_dense)
     V, op = _checked_potential(grid, potential), op.for_evolution()

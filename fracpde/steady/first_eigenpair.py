@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..grids.eigenbasis import Eigenbasis
 from ..grids.size import Size, Smoothing
 from ..operators.assembled import AbstractAssembled
+from ..operators.preconditioning import AbstractPreconditioner
 from .newton import AbstractEquations, LinearMap
-from .preconditioning import rough_inverse
 
 _TAIL = 1e-9  # the share of its bound down to which Φ(u) follows a tail
 
@@ -24,7 +23,7 @@ class FirstEigenpair(AbstractEquations):
     potential: Array
     order: Array
     is_positive: Array  # whether the discrete eigenfunction is known to be
-    basis: Eigenbasis | None  # for the preconditioner, if the derivative is not dense
+    rough: AbstractPreconditioner | None  # if the derivative is not dense
 
     def operators(self) -> list[AbstractAssembled]:
         return [self.op]
@@ -52,7 +51,7 @@ class FirstEigenpair(AbstractEquations):
         )
 
     def jacobian(self, x: Array, smoothing: Array) -> Array | None:
-        if self.basis is not None:
+        if self.rough is not None:
             return None
         op, u, phi, slope = self._parts(x, smoothing)
         J = op.jacobian(u) + jnp.diag(((self.potential - x[-1]) * slope).ravel())
@@ -89,10 +88,10 @@ class FirstEigenpair(AbstractEquations):
         return 0.5
 
     def preconditioner(self, x: Array, smoothing: Array) -> LinearMap:
-        assert self.basis is not None
+        assert self.rough is not None
         op, u, phi, slope = self._parts(x, smoothing)
         damping = self.potential * slope
-        rough = rough_inverse(self.basis, op, self.order, u, damping)
+        rough = self.rough.inverse(op, self.order, u, damping)
         row, answer = op.grid.weights * (phi + u * slope), rough(phi)
 
         def inverse(r: Array) -> Array:

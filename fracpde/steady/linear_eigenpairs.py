@@ -23,9 +23,8 @@ from .._compilation import compiled
 from .._linear_algebra import lowest_first
 from .._progress import report
 from .._warnings import warn
-from ..grids.capabilities import eigenbasis_of
 from ..operators.assembled import AbstractAssembled
-from .preconditioning import rough_inverse
+from ..operators.preconditioning import Inverse, preconditioner_for
 from .spectra import least_symbol, with_finite_walls, with_positive_peak
 
 _FILTERS = threading.Lock()  # those of `warnings` are shared, and two threads would mix them up
@@ -60,7 +59,7 @@ def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> 
             f"On {V.size} nodes `eigenpairs` iterates on the host, so it cannot run under jit or "
             "vmap. Call it outside them, where `jax.grad` of its values works, or lower N."
         )
-    root, basis = np.sqrt(known.grid.host_weights()), eigenbasis_of(known.grid)
+    root, rough = np.sqrt(known.grid.host_weights()), preconditioner_for(known.grid)
 
     def on_columns(f: Any, *fixed: Any) -> Any:
         def apply(X: np.ndarray) -> np.ndarray:
@@ -72,7 +71,7 @@ def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> 
         return apply
 
     A = on_columns(_with_potential, known, walled)
-    M = on_columns(_rough, known, basis, np.asarray(order), walled, scale)
+    M = on_columns(_applied, _rough_inverse(known, rough, np.asarray(order), walled, scale))
     envelope = (root * np.asarray(known.grid.outside.bump(walled, 2.0 + V.ndim))).reshape(-1, 1)
     iterations, tol = 0, 1e-8 * float(scale)
 
@@ -121,10 +120,15 @@ def _with_potential(op: AbstractAssembled, V: Array, u: Array) -> Array:
 
 
 @compiled
-def _rough(
-    op: AbstractAssembled, basis: Any, order: Array, V: Array, scale: Array, r: Array
-) -> Array:
-    return rough_inverse(basis, op, order, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + scale)(r)
+def _rough_inverse(
+    op: AbstractAssembled, rough: Any, order: Array, V: Array, scale: Array
+) -> Inverse:
+    return rough.inverse(op, order, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + scale)
+
+
+@compiled
+def _applied(inverse: Inverse, r: Array) -> Array:
+    return inverse(r)
 
 
 def _quotient(op: AbstractAssembled, V: Array, u: Array) -> Array:

@@ -19,15 +19,15 @@ from .._arrays import (
 from .._checks import SolverError
 from .._compilation import compiled
 from .._warnings import note_share, warn
-from ..grids.capabilities import eigenbasis_of
+from ..grids.base import AbstractGrid
 from ..monitor import limits
 from ..monitor.checks import OR_CONVERGE
 from ..operators.assembled import AbstractAssembled
 from ..operators.base import AbstractOperator
+from ..operators.preconditioning import is_small, preconditioner_for
 from .continuation import by_continuation
 from .first_eigenpair import FirstEigenpair
 from .newton import Root, find_root
-from .preconditioning import is_small
 from .spectra import assemble_centred, with_finite_walls, with_positive_peak
 
 
@@ -81,10 +81,10 @@ def _first_pair(
     is_root: bool = False,
 ) -> Root:
     """Newton's method. It has converged only if it has found a function of one sign."""
-    basis = None if is_small(op.grid) else eigenbasis_of(op.grid)
+    rough = None if is_small(op.grid, op.properties) else preconditioner_for(op.grid)
     degree, order = (namespace(x).asarray(x, float_dtype()) for x in (op.degree(), op.tail_order()))
     is_positive = namespace(op).asarray(op.properties.keeps_sign)
-    equations, start = _posed(assembled, degree + 1, V, order, is_positive, basis, guess)
+    equations, start = _posed(assembled, degree + 1, V, order, is_positive, rough, guess)
     root = find_root(equations, start, drag=1.0, is_root=is_root)
     return root._replace(converged=root.converged & on_host(_read(frozen(root.x), frozen(V))[2]))
 
@@ -96,10 +96,10 @@ def _posed(
     V: Array,
     order: Array,
     is_positive: Array,
-    basis: Any,
+    rough: Any,
     guess: Array | None,
 ) -> tuple[Any, Array]:
-    equations = FirstEigenpair(op, p, with_finite_walls(op, V)[0], order, is_positive, basis)
+    equations = FirstEigenpair(op, p, with_finite_walls(op, V)[0], order, is_positive, rough)
     shape = op.grid.outside.ground_state_shape(V, order, p) if guess is None else jnp.abs(guess)
     return equations, frozen(equations).start(frozen(shape))
 
@@ -110,25 +110,33 @@ def _read(x: Array, like: Array) -> tuple[Array, Array, Array]:
     return x[-1:], functions, jnp.min(functions) > -1e-2 * jnp.max(functions)
 
 
+def _carried_over(grid: AbstractGrid, V: np.ndarray, other: AbstractGrid) -> Array:
+    """A potential on another grid, by monotone cubics, since it may have walls."""
+    here, there = grid.tensor, other.tensor
+    values = np.minimum(here.node_set.filled(V), np.finfo(V.dtype).max ** 0.25)
+    for axis, (x, y) in enumerate(zip(here.nodes(), there.nodes(), strict=True)):
+        with np.errstate(over="ignore"):
+            cubic = scipy.interpolate.PchipInterpolator(x, values, axis)
+        values = cubic(y.clip(here.symmetry.centre_for(x[0]), x[-1]))
+    return on_device(there.node_set.nodal(values).astype(V.dtype))
+
+
 def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray) -> bool:
     """Whether the grid resolves the peak of |u|^p for `value` and `u`. If not, it warns.
 
     For large p, u looks smooth enough, but |u|^p may lie on a node or two. The error of λ then
-    depends on s and on where the nodes fall, so it is measured: on twice the nodes or, if that is
-    past the limit, on half.
+    depends on s and on where the nodes fall, so it is measured: on twice the nodes or, in the
+    plane and past the limit on size, on half.
     """
     grid = op.grid
     masses = grid.host_weights() * np.abs(u) ** (np.asarray(op.degree()) + 1)
-    if len(grid.shape) > 1 or masses.max() < limits.ON_ONE_NODE * masses.sum():
+    is_bounded, is_line = grid.outside.absorbs_mass, grid.axis_count == 1
+    is_spread = masses.max() < limits.ON_ONE_NODE**grid.axis_count * masses.sum()
+    if is_spread or not (is_line or is_bounded):
         return True
-    is_finer = min(grid.max_refinement(), op.properties.max_refinement) >= 2
+    is_finer = is_line and min(grid.max_refinement(), op.properties.max_refinement) >= 2
     other = grid.refined(2.0 if is_finer else 0.5)
-    (x,), (y,) = grid.tensor.nodes(), other.tensor.nodes()
-    with np.errstate(over="ignore"):  # a monotone cubic, since V may have walls
-        cubic = scipy.interpolate.PchipInterpolator(x, np.minimum(V, np.finfo(V.dtype).max ** 0.25))
-    potential = on_device(
-        cubic(y.clip(grid.tensor.symmetry.centre_for(x[0]), x[-1])).astype(V.dtype)
-    )
+    potential = _carried_over(grid, V, other)
     other_op = op.on_grid(other)
     try:
         (other_value,), (v,) = on_host(
@@ -142,7 +150,9 @@ def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray)
         return False
     # The finer grid has an error too, which is taken to be a third of this one's.
     error = abs(value / other_value - 1) * (1.5 if is_finer else 0.5)
-    in_shape = np.abs(grid.interpolate(u, y) - v).max() / v.max()
+    pair = (other, v, grid, u) if is_finer else (grid, u, other, v)
+    in_shape = np.abs(pair[0].compared(*pair[1:]).differences).max() / v.max()
+    in_shape *= 1.0 if is_finer else 0.5
     note_share(grid.shape, max(error, in_shape))
     remedy = f"The grid does not resolve the peak of |u|^p. Raise N, {OR_CONVERGE}"
     if error > limits.RESULT:

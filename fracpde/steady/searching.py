@@ -14,13 +14,13 @@ from .._memory import require_memory
 from ..evolution.posing.probes import Functions, is_tied_to_a_place
 from ..evolution.posing.problem import EvolutionProblem, assemble_term
 from ..functions.callbacks import Switchboard
-from ..grids.capabilities import derivatives_of, eigenbasis_of
+from ..grids.capabilities import derivatives_of
+from ..operators.preconditioning import DENSE_LIMITS, is_small, preconditioner_for
 from ..operators.protocol import joint_properties
 from .balance import Balance
 from .continuation import by_continuation
 from .height import balancing_factor
 from .newton import Root, find_root
-from .preconditioning import DENSE_LIMITS, is_small
 
 _pinned, _start = compiled(Balance.pinned), compiled(Balance.start)
 _start_from_rest = compiled(Balance.start_from_rest)
@@ -47,7 +47,7 @@ def search(problem: EvolutionProblem, functions: Functions, switchboard: Switchb
     newton = _Newton(
         functions=functions,
         switchboard=switchboard,
-        is_dense=is_small(grid, count, properties.has_drift),
+        is_dense=is_small(grid, properties, count),
         can_slide="center" in grid.adjustable and not is_tied,
     )
     found = newton.run(problem, problem.u0)
@@ -103,14 +103,14 @@ class _Newton:
             None if op is None or self.is_dense else np.asarray(1.0) * op.tail_order()
             for op in operators
         ]
-        basis = None if self.is_dense else eigenbasis_of(grid)
+        rough = None if self.is_dense else preconditioner_for(grid)
         slides = derivatives_of(grid) if self.can_slide else None
-        balance = _pinned(equation, guess, orders, basis, slides)
+        balance = _pinned(equation, guess, orders, rough, slides)
         values = on_host(frozen(jax.tree.leaves(guess)))
         is_at_rest = not (is_traced(values) or np.any(values))
         if not is_at_rest and (factor := _better_height(frozen(balance))) != 1:
             guess = jax.tree.map(lambda u: on_device(factor * on_host(u)), guess)
-            balance = _pinned(equation, guess, orders, basis, slides)
+            balance = _pinned(equation, guess, orders, rough, slides)
         needs_a_scale = is_at_rest and not joint_properties(problem.op).is_linear
         start = (_start_from_rest if needs_a_scale else _start)(frozen(balance))
         return Found(balance, find_root(balance, start, drag=0.0, is_root=is_root))

@@ -23,9 +23,9 @@ from ..evolution.posing.source import rates_of
 from ..functions.callbacks import Switchboard
 from ..monitor import limits
 from ..monitor.checks import can_check, check_tail, check_values
+from ..operators.preconditioning import DENSE_LIMITS, is_small
 from ..results.stationary import SteadyState
 from .balance import Balance, lopsided_bump
-from .preconditioning import DENSE_LIMITS
 from .searching import Found, search
 
 _IMBALANCE = 1e-3  # of the largest term: more than a grid's error can explain
@@ -70,25 +70,30 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
 
 
 def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyState | None:
-    """op(u) = f for a linear operator on the whole space, where `resolvent` knows the far field."""
+    """op(u) = f for a linear operator, where `resolvent` knows the far field or is quicker."""
     op, source, grid = problem.op, functions.source, problem.grid
-    if (
-        field_keys(op) != [None]
-        or grid.outside.absorbs_mass
-        or source is None
-        or source.reads_state
-    ):
+    if field_keys(op) != [None] or (source is not None and source.reads_state):
         return None
-    if op.symbol_off_axis(np.ones((), complex)) is None:
+    if grid.outside.absorbs_mass:
+        is_direct = op.properties.is_linear and not is_small(grid, op.properties)
+    else:
+        is_direct = source is not None and _has_riesz_potential(op)
+    if not is_direct:
         return None
-    order = on_host(frozen(op.tail_order()))
-    if not is_traced(order) and order >= grid.dim:
-        return None
-    f = source(np.zeros((), float_dtype()), problem.u0, functions.args)
+    f = np.zeros(grid.shape)
+    if source is not None:
+        f = source(np.zeros((), float_dtype()), problem.u0, functions.args)
     u = op.resolvent(f, 0.0)
     # The far field is no solution of the grid's equations, which is the point of it.
     residual = jnp.max(jnp.abs(op.assemble()(u) - f))
     return SteadyState(u + grid.outside.background(problem.u0), grid, residual)
+
+
+def _has_riesz_potential(op: Any) -> bool:
+    if op.symbol_off_axis(np.ones((), complex)) is None:
+        return False
+    order = on_host(frozen(op.tail_order()))
+    return is_traced(order) or order < op.grid.dim
 
 
 class _Terms(NamedTuple):

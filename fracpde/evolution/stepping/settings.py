@@ -187,7 +187,8 @@ def _default_solver(problem: EvolutionProblem, needs_steps: bool) -> diffrax.Abs
     if any(term.is_diagonal for term in terms):
         drifts = only_drifts_left and any(term.has_drift for term in terms)
         return ETDRK4() if drifts or is_complex else stiff
-    return diffrax.Tsit5() if only_drifts_left else stiff
+    has_waves = joint_properties(problem.op).is_complex
+    return diffrax.Tsit5() if only_drifts_left or has_waves else stiff
 
 
 def _checked_steps(controller: Any, dt: Any, dt0: Any) -> tuple[Any, Array | None, Array | None]:
