@@ -62,7 +62,7 @@ def test_plain_xarray_opens_it(tmp_path):
     data = xarray.load_dataset(tmp_path / "run.nc")
     assert data.u.dims == ("t", "x", "y")
     np.testing.assert_array_equal(data.y, sol.grid.axes[1])
-    expected = {"s": 0.7, "p": 2, "solver": "exact", "grid": "Grid", "format_version": 3}
+    expected = {"s": 0.7, "p": 2, "solver": "exact", "grid": "Grid", "format_version": 4}
     assert {name: data.attrs[name] for name in expected} == expected
 
 
@@ -93,7 +93,7 @@ def test_bad_files_get_a_clear_error(tmp_path):
             fp.load(path)
     for changed, message in [
         (data.drop_attrs(), "not a run saved by fracpde"),
-        (data.assign_attrs(format_version=4), "version 4.*Upgrade"),
+        (data.assign_attrs(format_version=99), "version 99.*Upgrade"),
         (data.drop_vars("mass"), "damaged"),
         (data.isel(x=slice(None, None, -1)), "edited"),
     ]:
