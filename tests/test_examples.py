@@ -248,3 +248,22 @@ def test_limits_in_p(run):
     near_one, near_infinity = run(ps=(1.02, 99))
     assert near_one == pytest.approx(1, abs=0.01)
     assert near_infinity == pytest.approx(1, abs=0.04)
+
+
+def test_l_shape(run):
+    assert float(run(N=32)["eigenvalues"][0]) == pytest.approx(2.4327, rel=4e-3)
+
+
+def test_square_in_p(run):
+    halfway = run(N=24, ps=(1.3, 3.0))["halfway"]
+    assert halfway[1.3] > 0.85 > 0.75 > halfway[3.0]
+
+
+def test_leaving_a_room(run):
+    chances = run(N=30, orders=(0.25, 0.9))["behind the pillar"]
+    assert 0.3 > chances[0.25] > 10 * chances[0.9] > 0
+
+
+def test_smoothing_a_picture(run, heavy):
+    errors = run(N=40)
+    assert errors["p = 1.3"] < 0.8 * errors["p = 2"] < 0.5 * errors["noisy"]
