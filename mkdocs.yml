@@ -11,6 +11,7 @@ nav:
   - Guides:
       - equations.md
       - steady.md
+      - domains.md
       - resolution.md
       - solvers.md
       - tuning.md
