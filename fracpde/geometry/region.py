@@ -52,7 +52,8 @@ def _vertices(region: Any) -> np.ndarray:
     if vertices.ndim != 2 or vertices.shape[1] != 2 or len(vertices) < 3:
         raise ValueError(
             "`region` must be three or more vertices, as rows of x and y, or a Shapely polygon; "
-            f"received {reprlib.repr(region)}. For holes, use `shapely.Polygon(shell, holes)`."
+            f"received {reprlib.repr(region)}. For holes and pieces, use "
+            "`shapely.Polygon(shell, holes)` and `shapely.MultiPolygon`."
         )
     numeric("region", region)  # which refuses text and masked entries
     return finite("region", vertices)
@@ -85,21 +86,23 @@ def edges(region: Region) -> np.ndarray:
 def thin_place(region: Region, width: float) -> np.ndarray | None:
     """A point at which the region is thinner than `width` cells or, if that is negative, a gap is.
 
-    The region is shrunk by half of that and grown again. What this loses or gains counts if it is
-    long, or if it changes the number of pieces or holes.
+    The region is shrunk by half of that and grown again. The boundary that this loses counts if it
+    is long, or if that changes the number of pieces or holes.
     """
     import shapely
 
     style = {"join_style": "mitre", "mitre_limit": _SHARPEST}
     shrunk = region.buffer(-width / 2, **style)
     restored, slack = shrunk.buffer(width / 2, **style), 0.05
-    larger, smaller = (region, restored) if width > 0 else (restored, region)
-    changed = larger.difference(smaller.buffer(slack, **style))
-    parts = shapely.get_parts(changed)
+    if width > 0:
+        lost = region.boundary.difference(restored.buffer(slack, **style))
+    else:
+        lost = region.boundary.intersection(restored.buffer(-slack, **style))
+    parts = shapely.get_parts(lost.buffer(abs(width) / 2))
     parts = parts[~shapely.is_empty(parts)]
     if not len(parts):
         return None
-    lengths = 2 * shapely.minimum_bounding_radius(parts)
+    lengths = 2 * shapely.minimum_bounding_radius(parts) - abs(width)
     if lengths.max() < _LONGEST_SLIVER and len(rings(shrunk)) == len(rings(region)):
         return None
     return shapely.get_coordinates(parts[lengths.argmax()].representative_point())[0]

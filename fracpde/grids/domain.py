@@ -25,6 +25,7 @@ MIN_CELLS, MAX_CELLS = 8, 1024
 #: In cells: a neck and a gap that are narrower get a warning.
 THINNEST_NECK, THINNEST_GAP = 3.0, 1.0
 _FEWEST_NODES = 4
+_MISJUDGED_AREA = 0.05
 #: Results are compared this far from the boundary: in coarse cells, and over the inradius.
 _MARGINS = 2.5, 0.1
 
@@ -69,13 +70,14 @@ class DomainGrid(AbstractGrid, HasLattice):
             self._checked_scale(lattice.half_length),
             tuple(lattice.centre.tolist()),
         )
-        if is_checking() and (message := _thin_places(lattice)):
+        if is_checking() and (message := _misfit(lattice)):
             warn(message, of_grid=True)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.L) or is_traced(self.L) or self.L.ndim:
             return super().__repr__()
-        return f"DomainGrid({self.lattice.N}, {self.region!r})"
+        region = self.region
+        return f"DomainGrid({self.lattice.N}, <{region.geom_type} of area {region.area:.4g}>)"
 
     @property
     def region(self) -> Any:
@@ -176,12 +178,18 @@ class DomainGrid(AbstractGrid, HasLattice):
 
 
 @functools.lru_cache(maxsize=8)
-def _thin_places(lattice: Lattice) -> str | None:
-    for kind, width in (("neck", THINNEST_NECK), ("gap", -THINNEST_GAP)):
+def _misfit(lattice: Lattice) -> str | None:
+    """What the lattice cannot hold of its region, if anything."""
+    for kind, width in (("neck or a piece", THINNEST_NECK), ("gap or a hole", -THINNEST_GAP)):
         if (point := regions.thin_place(lattice.in_cells, 0.999 * width)) is not None:
             x, y = lattice.centre + lattice.half_length * lattice.to_unit(point)
             return (
                 f"`region` has a {kind} near x = {x:.4g}, y = {y:.4g} that is narrower than "
                 f"{abs(width):g} cell(s), which the lattice cannot hold. Raise N."
             )
+    if abs(excess := lattice.size / lattice.in_cells.area - 1) > _MISJUDGED_AREA:
+        return (
+            f"The cells of the nodes misjudge the area of `region` by {excess:+.0%}, and integrals "
+            "may be off by as much. Raise N, or choose one with which the cells fit its edges."
+        )
     return None
