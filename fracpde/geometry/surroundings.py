@@ -15,8 +15,9 @@ FARTHEST = 1e12
 HANDOVER = 1.6, 2.0
 _RINGS, _SPOKES = 128, 192
 _RAY_STEP, _RAY_SAMPLES = 0.025, 128
-#: The distances from the boundary, in cells, from which g is continued to the points beside it.
-PROBES = np.array([0.25, 0.5, 0.75])
+#: The distances from the boundary, in cells, at which g is looked at. From the middle three it is
+#: continued to the points beside the boundary. So a polygon may lie a little within a curve of g's.
+PROBES = np.array([0.01, 0.25, 0.5, 0.75, 1.0])
 
 
 class Surroundings(NamedTuple):
@@ -30,6 +31,8 @@ class Surroundings(NamedTuple):
     inner: np.ndarray
     #: The logarithm of the ratio of those two distances.
     span: float
+    #: Cells of one point each, as (distance, normal), across the layer that the nodes do not see.
+    layer: np.ndarray
 
 
 class Ray(NamedTuple):
@@ -59,7 +62,9 @@ def along_rays(ray: Ray, signs: tuple[float, ...], least: float) -> Surroundings
     ends, back = len(distances) * np.arange(1, len(signs) + 1) - 1, 400
     near = np.flatnonzero(np.abs(points[:, 0]) < 2)
     span = np.log(ray.distances[-1] / ray.distances[-1 - back])
-    return Surroundings(points[None], near, ends, ends - back, span)
+    return Surroundings(
+        points[None], near, ends, ends - back, span, layer=np.zeros((len(PROBES), 0), int)
+    )
 
 
 class AroundLattice:
@@ -74,7 +79,7 @@ class AroundLattice:
         self.rim = max(RIM, int(HANDOVER[1] * lattice.N - min(lattice.shape)) // 2 + 1)
         self.depths = np.pad(lattice.survey.depths, self.rim - RIM, constant_values=-np.inf)
         self.is_outside = ~np.pad(lattice.is_node, self.rim)
-        self.is_clear = self.depths < -PROBES[0]
+        self.is_clear = self.depths < -PROBES[1]
         self.is_beside = ~self.is_clear
         #: The share of each point's cell that is not left to the rings.
         self.shares = self.is_outside * _near_share(lattice.to_unit(lattice.points(self.rim)))
@@ -102,7 +107,9 @@ class AroundLattice:
         is_whole = self.depths[self.is_clear] < -1
         clear = points[self.is_clear][:, None] + is_whole[:, None, None] * offsets[None]
 
-        steps = self.ray.steps[:, None, None] * offsets[:, 0]
+        # Far out the cells are so long that a mean along them would misjudge a g that grows.
+        spreads = self.ray.steps * np.exp(-((np.log(self.ray.distances) / 8) ** 4))
+        steps = spreads[:, None, None] * offsets[:, 0]
         turned = self.angles[..., None] + 2 * np.pi / _SPOKES * offsets[:, 1]
         rings = _polar(self.ray.distances[:, None, None] * np.exp(steps), turned)
 
@@ -115,6 +122,7 @@ class AroundLattice:
             outermost=first + ring,
             inner=first + ring - 16 * _SPOKES,
             span=np.log(self.ray.distances[-1] / self.ray.distances[-17]),
+            layer=first + np.arange(len(probes)).reshape(len(PROBES), -1),
         )
 
     @functools.cached_property
@@ -134,8 +142,10 @@ class AroundLattice:
         probes = points[has_probes][None] - reach[..., None] * normals[has_probes][None]
         _, nearest = scipy.ndimage.distance_transform_edt(self.is_beside, return_indices=True)
         is_inside = self.lattice.contains(probes)
-        instead = np.where(is_inside[0, :, None], points[tuple(nearest)][has_probes], probes[0])
-        return np.where(is_inside.any(axis=0)[None, :, None], instead[None], probes).reshape(-1, 2)
+        instead = np.where(is_inside[1, :, None], points[tuple(nearest)][has_probes], probes[1])
+        return np.where(is_inside.sum(axis=0)[None, :, None] > 0, instead[None], probes).reshape(
+            -1, 2
+        )
 
 
 @functools.lru_cache(maxsize=2)
@@ -145,7 +155,7 @@ def around(lattice: Lattice) -> AroundLattice:
 
 
 def _near_share(points: np.ndarray) -> np.ndarray:
-    return smooth_step((HANDOVER[1] - np.abs(points)) / np.ptp(HANDOVER)).prod(axis=-1)
+    return np.prod(smooth_step((HANDOVER[1] - np.abs(points)) / np.ptp(HANDOVER)), axis=-1)
 
 
 def _polar(radii: np.ndarray, angles: np.ndarray) -> np.ndarray:

@@ -50,3 +50,6 @@ ON_ONE_NODE = 0.1
 P_ON_TENSOR_GRIDS = 1.3, 10.0
 #: A scheme that lets Newton's method come no closer has a steady state in doubt (the same).
 NEWTON_TOLERANCE = 1.5e-3
+#: Data outside a lattice is warned of if it jumps by this share of its range within a cell of the
+#: boundary, along this share of that (tests/domains/test_exterior.py).
+JUMP_OUTSIDE, ALONG_THE_BOUNDARY = 0.1, 0.05

@@ -17,15 +17,19 @@ from .._arrays import (
     float_dtype,
     frozen,
     in_batches,
+    is_traced,
     namespace,
     on_device,
     on_host,
 )
 from .._checks import finite, numeric, require
+from .._warnings import warn
 from ..functions.pointwise import evaluate
 from ..geometry.surroundings import Surroundings
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasExterior
+from ..monitor import limits
+from ..monitor.checks import can_check
 from .user_function import Table, as_field
 
 RANGES = 32
@@ -110,15 +114,32 @@ def read(grid: AbstractGrid, given: Given, s: Numbers, p: Numbers) -> Cells | Nu
     ratio = sizes[around.outermost].max() / xp.where(inner > 0, inner, xp.inf)
     power = xp.log(xp.maximum(ratio, 1.0)) / around.span
     room = 1 - power * (p - 1) / (s * p)
+    limit = "" if is_traced(s, p) else f" = {s * p / (p - 1):.3g}"
     room = require(
         room,
         room > 1e-3,
-        "`exterior` must grow more slowly than r to the power sp/(p-1), or the integral diverges",
-        "That is the power with which it grows. Cut it off far away, or raise s.",
-        shown=power,
+        f"`exterior` must grow more slowly than r to the power sp/(p-1){limit}, to be integrable",
+        "Cut it off far away, or raise s.",
+        shown=None if is_traced(power) else f"growth like the power {power:.3g}",
     )
     is_last = np.isin(np.arange(len(sizes)), around.outermost)
     return Cells(*(xp.where(is_last, room ** (-1 / (p - 1)), 1.0) * x for x in cells))
+
+
+def check_layer(grid: AbstractGrid, data: Any) -> None:
+    """Warn of a g that jumps just beyond the boundary, where the nodes cannot tell how far."""
+    if not isinstance(data, Cells) or not can_check(data := frozen(data)):
+        return
+    around, means = surroundings_of(grid), np.asarray(data.mean)
+    bends = np.abs(np.diff(means[around.layer], 2, axis=0)).max(axis=0)
+    is_abrupt = bends > limits.JUMP_OUTSIDE * np.ptp(means[around.near])
+    if is_abrupt.sum() > max(8, limits.ALONG_THE_BOUNDARY * is_abrupt.size):
+        warn(
+            f"Along {is_abrupt.mean():.0%} of the boundary, `exterior` changes abruptly within a "
+            "cell of it, which the lattice cannot resolve: u may be off by all of that change. "
+            "Raise N, or if the jump is meant to lie on the boundary, put it there.",
+            of_grid=True,
+        )
 
 
 def size_near(grid: AbstractGrid, given: Given) -> Numbers:
@@ -147,7 +168,7 @@ def written(grid: AbstractGrid, given: Given) -> dict[str, Any]:
 
 def restored(grid: AbstractGrid, attributes: dict[str, Any]) -> Given:
     """The inverse of `written`."""
-    found = attributes.get("exterior")
+    found: Any = attributes.get("exterior")
     return Table("exterior", found, grid) if np.ndim(found) else found
 
 

@@ -15,7 +15,7 @@ from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis, HasExterior, HasLattice, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
 from .assembled import AbstractAssembled
-from .exterior import Given, checked_exterior, restored, written
+from .exterior import Given, check_layer, checked_exterior, restored, written
 from .integral import AbstractIntegralOperator
 from .lattice.convolution import lattice_laplacian
 from .lattice.limits import DEFAULT_RTOL
@@ -56,7 +56,7 @@ class FractionalLaplacian(AbstractIntegralOperator):
         if not isinstance(grid, HasEigenbasis | HasExterior):
             eigenbasis_of(grid)  # which says what to use instead
         self.exterior = checked_exterior(grid, exterior)
-        self._data_outside(self.s, 2.0)
+        check_layer(grid, self._data_outside(self.s, 2.0))
 
     def _checked_order(self, s: Any) -> Array:
         if isinstance(self.grid, HasExterior):

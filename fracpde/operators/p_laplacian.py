@@ -17,7 +17,7 @@ from ..grids.capabilities import HasExterior, HasLattice
 from .assembled import AbstractAssembled
 from .base import AbstractOperator
 from .constants import integral_constant
-from .exterior import RANGES, Given, checked_exterior, restored, written
+from .exterior import RANGES, Given, check_layer, checked_exterior, restored, written
 from .integral import AbstractIntegralOperator
 from .kernels.base import AbstractKernel
 from .kernels.quadrature import boundary_units, exterior_weights
@@ -133,7 +133,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         self._levels = levels if levels is None else integer("levels", levels, *cost.LEVELS)
         self._check_cost()
         self.exterior = checked_exterior(grid, exterior)
-        self._data_outside(self.s, self.p)
+        check_layer(grid, self._data_outside(self.s, self.p))
         if not is_traced(self.s, self.p):
             warn_of_slow_convergence(grid, self.scheme, float(self.s), float(self.p))
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.special
 import shapely
 from helpers import DISC, ROOM, error
 
@@ -70,6 +71,19 @@ def test_data_that_grows():
     )
 
 
+def test_growth_close_to_the_limit():
+    """At the centre of the disc, the Poisson integral of r^a is B(s - a/2, 1 - s) sin(πs)/π."""
+    grid = fp.DomainGrid(24, DISC)
+    found = grid.interpolate(harmonic(grid, 0.5, lambda x, y: np.hypot(x, y) ** 0.97), 0.0, 0.0)
+    assert error(found, scipy.special.beta(0.015, 0.5) / np.pi) < 3e-3
+
+
+@pytest.mark.parametrize("radius", [1.005, 1.02, 1.05, 1.07])
+def test_a_jump_within_a_cell_of_the_boundary_is_warned_of(radius):
+    with pytest.warns(fp.AccuracyWarning, match="within a cell"):
+        fp.FractionalLaplacian(fp.DomainGrid(24, DISC), 0.9, lambda x, y: np.hypot(x, y) > radius)
+
+
 @pytest.mark.parametrize(
     "grid", [SMALL, fp.BallGrid(30, 2.0), ROOM], ids=["interval", "ball", "room"]
 )
@@ -120,6 +134,7 @@ def test_a_linear_problem_keeps_its_linear_solvers():
     ("call", "message"),
     [
         (lambda: fp.FractionalLaplacian(SMALL, 0.5, lambda x: x), "grow more slowly"),
+        (lambda: fp.FractionalLaplacian(ROOM, 0.5, lambda x, y: abs(x)), "= 1, to be.*power 1"),
         (lambda: fp.FractionalLaplacian(ROOM, 0.9, lambda x, y: x * y), "grow more slowly"),
         (lambda: fp.FractionalPLaplacian(SMALL, 0.6, 4, exterior=lambda x: x), "grow more slowly"),
         (lambda: fp.FractionalLaplacian(SMALL, 0.5, jnp.exp), "finite"),

@@ -65,11 +65,11 @@ def _on_all_points(outside: AroundLattice, data: Cells) -> tuple[Numbers, Cells]
     stays within the range of g.
     """
     xp, clear, rings = namespace(data), int(outside.is_clear.sum()), outside.ring_shares.size
-    first, second, third = data.mean[clear + rings :].reshape(len(PROBES), -1)
-    a, b = (first - second) / np.diff(PROBES)[0], (second - third) / np.diff(PROBES)[1]
+    _, first, second, third, _ = data.mean[clear + rings :].reshape(len(PROBES), -1)
+    a, b = (first - second) / np.diff(PROBES)[1], (second - third) / np.diff(PROBES)[2]
     slopes = xp.where(a * b > 0, xp.where(abs(a) < abs(b), a, b), 0.0)
     nearest = outside.probed[1][outside.is_beside]
-    distances = outside.depths[outside.is_beside].clip(max=_FARTHEST_CONTINUED) + PROBES[0]
+    distances = outside.depths[outside.is_beside].clip(max=_FARTHEST_CONTINUED) + PROBES[1]
     beside = first[nearest] + distances * slopes[nearest]
     beside += frozen(xp.clip(beside, data.low.min(), data.high.max()) - beside)
     order = np.argsort(np.argsort(outside.is_beside.ravel(), kind="stable"))
