@@ -73,7 +73,7 @@ class Lattice(NodeSet):
 
     def points(self, rim: int) -> np.ndarray:
         """The coordinates of the points, with `rim` more on each side, along a last axis."""
-        return np.moveaxis(np.indices(np.add(self.shape, 2 * rim)), 0, -1) - float(rim)
+        return np.moveaxis(np.indices([n + 2 * rim for n in self.shape]), 0, -1) - float(rim)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Which points lie in the region or on its boundary."""

@@ -77,5 +77,5 @@ def is_enclosed(edges: np.ndarray, x: Array, y: Array) -> Array:
         return (found[0] ^ crosses, found[1] | touches), None
 
     x, y, none = *jax.lax.stop_gradient((x, y)), jnp.zeros(x.shape, bool)
-    (is_odd, is_on_an_edge), _ = jax.lax.scan(visit, (none, none), edges.astype(x.dtype))
+    (is_odd, is_on_an_edge), _ = jax.lax.scan(visit, (none, none), jnp.asarray(edges, x.dtype))
     return is_odd | is_on_an_edge

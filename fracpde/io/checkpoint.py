@@ -228,8 +228,8 @@ def _extend(draft: Draft, run: Run, responses: list[np.ndarray]) -> None:
 def _operator_difference(saved: Any, wanted: Any) -> str | None:
     (there, old), (here, new) = describe(saved), describe(wanted)
     for name in here | there:
-        value = here.get(name)
-        if name in _NO_EFFECT_ON_RESULTS or np.array_equal(there.get(name), value):
+        value = here.get(name, "none")
+        if name in _NO_EFFECT_ON_RESULTS or np.array_equal(there.get(name, "none"), value):
             continue
         if name == "region":
             return "its `region` differs"

@@ -61,7 +61,7 @@ def resolvent(op: OperatorProtocol, f: Any, shift: Any) -> Array:
     has_far_field = not (
         grid.outside.absorbs_mass or op.properties.is_complex or np.iscomplexobj(known)
     )
-    has_far_field = has_far_field and op.symbol_off_axis(np.ones((), complex)) is not None  # type: ignore[arg-type]
+    has_far_field = has_far_field and op.symbol_off_axis(np.ones((), complex)) is not None
     shifted = known + symbol
     regular = (shifted.real > 0).all() | (shifted.imag != 0).all() | (shifted.real < 0).all()
     # A `Multiplier` takes its symbol just off k = 0, which leaves a trace of what should be 0.

@@ -121,7 +121,7 @@ def _with_potential(op: AbstractAssembled, V: Array, u: Array) -> Array:
 
 @compiled
 def _rough_inverse(
-    op: AbstractAssembled, rough: Any, order: Array, V: Array, scale: Array
+    op: AbstractAssembled, rough: Any, order: Any, V: Array, scale: Array
 ) -> Inverse:
     return rough.inverse(op, order, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + scale)
 

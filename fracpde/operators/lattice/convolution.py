@@ -94,7 +94,7 @@ class Convolution(AbstractAssembled):
         a, b = on_host((self.factor, other.factor))
         if np.iscomplexobj(a) or np.iscomplexobj(b):
             return None
-        sums = {
+        sums: dict[str, Any] = {
             name: on_device(a * on_host(getattr(self, name)) + b * on_host(getattr(other, name)))
             for name in ("table", "symbol", "diagonal")
         }

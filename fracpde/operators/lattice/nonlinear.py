@@ -161,18 +161,18 @@ class _Scaled(NamedTuple):
         @jax.checkpoint
         def add(total: Array, levels: Array) -> tuple[Array, None]:
             rows = table.at[levels].get(mode="fill", fill_value=0)
-            fields = sum(rows[:, index + k] * w[None] for k, w in enumerate(basis))
-            at_nodes = sum(
+            fields: Any = sum(rows[:, index + k] * w[None] for k, w in enumerate(basis))
+            at_nodes: Any = sum(
                 (levels[:, None] == index[None] + k) * w[None] for k, w in enumerate(basis)
             )
-            return total + jnp.sum(at_nodes * op.places.convolved(op.kernel, fields), axis=0), None  # type: ignore[arg-type]
+            return total + jnp.sum(at_nodes * op.places.convolved(op.kernel, fields), axis=0), None
 
         batches = np.arange(count + -count % LEVELS_AT_ONCE).reshape(-1, LEVELS_AT_ONCE)
         total = lax.scan(add, jnp.zeros_like(v), batches)[0]
         # On a constant that is only rounding, which a solver would take for motion.
         return total - lax.stop_gradient(jnp.where(jnp.ptp(known) == 0, total, 0.0))
 
-    def __call__(self, v: Array) -> Array:
+    def whole(self, v: Array) -> Array:
         levels = self.op.levels
         within = self.over_pairs(v) if levels is None else self.over_levels(v, levels)
         return within + self.near_and_outside(v)
@@ -195,7 +195,7 @@ def _scaled(op: LatticeSum, u: Array) -> _Scaled:
 @compiled
 def _apply(op: LatticeSum, u: Array) -> Array:
     scaled = _scaled(op, u)
-    return op.factor * scaled.scale ** (op.p - 1) * scaled(u / scaled.scale)
+    return op.factor * scaled.scale ** (op.p - 1) * scaled.whole(u / scaled.scale)
 
 
 @compiled
@@ -203,7 +203,7 @@ def _jacobian(op: LatticeSum, u: Array) -> Array:
     scaled, M = _scaled(op, u), len(u)
     v, factor = u / scaled.scale, op.factor * scaled.scale ** (op.p - 2)
     if op.levels is not None:
-        derivative = jax.linearize(scaled, v)[1]
+        derivative = jax.linearize(scaled.whole, v)[1]
         return factor * lax.map(lambda j: derivative(1.0 * (jnp.arange(M) == j)), jnp.arange(M)).T
     differences, (i, j) = v[:, None] - v[None], op.places.indices
     slopes = jax.jvp(scaled.phi, (differences,), (jnp.ones_like(differences),))[1]
