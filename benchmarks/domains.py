@@ -79,15 +79,17 @@ def door(x, y):
 
 def riesz(s, g, x, y):
     """The Poisson integral for the unit disc, at some points."""
-    angles = (np.arange(2**14) + 0.5) * 2 * np.pi / 2**14
+    nodes, weights = np.polynomial.legendre.leggauss(300)
 
     def integrand(v):
         r = 1 + np.exp(v)
-        a, b = r * np.cos(angles), r * np.sin(angles)
-        means = np.mean(g(a, b) / ((a - x[:, None]) ** 2 + (b - y[:, None]) ** 2), axis=1)
+        opening = np.arccos(min(1.1 / r, 1)) if g is door else np.pi  # beyond which g is zero
+        a, b = r * np.cos(opening * nodes), r * np.sin(opening * nodes)
+        terms = g(a, b) / ((a - x[:, None]) ** 2 + (b - y[:, None]) ** 2)
+        means = terms @ weights * opening / (2 * np.pi)
         return np.exp(v) * ((1 - x**2 - y**2) / (np.exp(v) * (r + 1))) ** s * r * means
 
-    found = scipy.integrate.quad_vec(integrand, -200, 60, 1e-6, points=[-20, np.log(0.1), 0, 5])
+    found = scipy.integrate.quad_vec(integrand, -200, 60, 1e-6, limit=200, points=[-20, np.log(0.1), 0, 5])
     return 2 * np.sin(np.pi * s) / np.pi * found[0]
 
 
