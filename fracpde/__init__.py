@@ -21,6 +21,7 @@ from .operators.linear import FractionalLaplacian
 from .operators.multiplier import Multiplier
 from .operators.nonlinear_diffusion import NonlinearDiffusion
 from .operators.p_laplacian import FractionalPLaplacian
+from .operators.variable_order import VariableOrder
 from .resolution.converge import converge
 from .results.converged import Attempt, Converged
 from .results.loading import load
@@ -68,6 +69,7 @@ __all__ = [
     "SteadyState",
     "TuningHistory",
     "TuningResult",
+    "VariableOrder",
     "barenblatt_profile",
     "converge",
     "differentiation_matrices",

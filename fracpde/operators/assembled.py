@@ -30,8 +30,9 @@ class AbstractAssembled(PublicModule):
     def energy(self, u: Any) -> Array:
         """The Gagliardo energy, whose gradient is `grid.weights * op(u)`."""
         raise TypeError(
-            "This operator is not the gradient of an energy: a drift, a `NonlinearDiffusion` and "
-            "an imaginary factor have none. Take `energy` of its other terms."
+            "This operator is not the gradient of an energy: a drift, a `NonlinearDiffusion`, an "
+            "odd symbol, an imaginary factor and a medium that varies have none. "
+            "Take `energy` of its other terms."
         )
 
     @abc.abstractmethod

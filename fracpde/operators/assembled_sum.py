@@ -1,4 +1,4 @@
-"""A sum of operators, assembled."""
+"""A sum of operators, and the product of one with nodal values, assembled."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,7 +15,10 @@ from .assembled import AbstractAssembled, AbstractDiagonal
 def assembled_sum(grid: AbstractGrid, terms: list[Any]) -> AbstractAssembled:
     """The sum, with each coefficient worked in and each two parts joined where they allow it."""
     parts: list[Any] = []
-    for c, part in terms:
+    flat = []
+    for c, part in terms:  # the parts of a signed symbol, so that they can join others
+        flat += [(c, x) for x in part.parts] if isinstance(part, AssembledSum) else [(c, part)]
+    for c, part in flat:
         if c is not None and (product := part.times(c)) is not None:
             c, part = None, product
         for k, (d, earlier) in enumerate(parts):
@@ -70,3 +73,29 @@ class AssembledSum(AbstractAssembled):
                 others = (x[:k] + x[k + 1 :] for x in (self.coefficients, self.parts))
                 return linear, AssembledSum(self.grid, *others)  # type: ignore[arg-type]
         return None, self
+
+
+class AssembledProduct(AbstractAssembled):
+    """a·inner."""
+
+    grid: AbstractGrid
+    a: Array
+    inner: AbstractAssembled
+
+    def __call__(self, u: Any) -> Array:
+        return self.a * self.inner(u)
+
+    def jacobian(self, u: Any) -> Array:
+        return self.a.reshape(-1, 1) * self.inner.jacobian(u)
+
+    def for_steps(self, dense: bool) -> Self:
+        return dataclasses.replace(self, inner=self.inner.for_steps(dense))
+
+    def smoothed(self, smoothing: Smoothing) -> Self:
+        return dataclasses.replace(self, inner=self.inner.smoothed(smoothing))
+
+    def roughness(self) -> Any:
+        return self.inner.roughness()
+
+    def warning(self, u: Any, decay: float = 0.0) -> str | None:
+        return self.inner.warning(u, decay)

@@ -1,13 +1,15 @@
-"""What every operator offers to its users, and the sums that `+` and `*` make of operators.
+"""What every operator offers to its users, and what `+` and `*` make of operators.
 
-A sum is an operator, and an operator makes sums, so the two are defined together.
+A sum or a multiple is an operator, and an operator makes them, so they are defined together.
 """
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -22,8 +24,8 @@ from ..grids.capabilities import HasEigenbasis
 from ..monitor import limits
 from ..monitor.checks import can_check, check_inspected, check_values
 from ..monitor.measures import Inspection
-from .assembled import AbstractAssembled, AbstractDiagonal, check_dense_size
-from .assembled_sum import assembled_sum
+from .assembled import AbstractAssembled, check_dense_size
+from .assembled_sum import AssembledProduct, assembled_sum
 from .linear_functions import check_well_posed, propagate, resolvent
 from .properties import Properties
 from .protocol import OperatorProtocol, same_grid
@@ -63,10 +65,11 @@ class AbstractOperator(PublicModule, OperatorProtocol):
         grid, limit = self.grid, limits.DATA if self.properties.allows_jumps else limits.RESULT
         if not check_inspected(given := Inspection(grid, np.asarray(u)), "`u`", limit):
             return
+        is_rough = self.properties.has_cusps or self.properties.allows_jumps
         if message := assembled.warning(u):
             warn(message)
-        # Cusps, and the boundary of a domain, make op(u) rough on any grid.
-        elif not (self.properties.has_cusps or self.properties.allows_jumps) and given.spread:
+        # Cusps, a boundary and a medium with jumps make op(u) rough on any grid.
+        elif not (is_rough or self.properties.varies_in_space) and given.spread:
             check_values(grid, "op(u)", image)
 
     def energy(self, u: Any) -> Array:
@@ -163,15 +166,13 @@ def _scaled(c: Any, op: AbstractOperator) -> AbstractOperator:
     """c · op."""
     if callable(c):
         raise TypeError(
-            "An operator can be multiplied only by a number. For a product of linear operators "
-            "use a `Multiplier`, and for op(phi(u)) a `NonlinearDiffusion`."
+            "An operator can be multiplied only by a number, or by nodal values such as "
+            "`grid.sample(a)`. For a product of linear operators use a `Multiplier`, and for "
+            "op(phi(u)) a `NonlinearDiffusion`."
         )
+    if np.ndim(c):
+        return Weighted(c, op)
     c = finite("c", numeric("c", c, allow_complex=True))
-    if c.ndim:
-        raise ValueError(
-            f"The coefficient of an operator must be a single number; received shape {c.shape}. "
-            "Put a coefficient that varies in space into the source, or sweep with `jax.vmap`."
-        )
     if c.dtype.kind == "c" and not op.properties.is_linear:
         raise TypeError("Only a linear operator can have a complex coefficient.")
     terms: list[Term] = [
@@ -243,16 +244,17 @@ class Sum(AbstractOperator):
 
     def for_evolution(self) -> Self:
         """Linear terms are judged together, since Δ² may hold a negative Δ in check."""
-        linear = [(c, op) for c, op in self.terms() if op.properties.is_diagonal]
-        together = len(linear) > 1 and isinstance(self.grid, HasEigenbasis)
+        linear = [(c, op) for c, op in self.terms() if op.properties.has_symbol]
+        is_odd = any(op.properties.has_odd_symbol for _, op in linear)
+        together = (len(linear) > 1 or is_odd) and isinstance(self.grid, HasEigenbasis)
         if together:
-            total = Sum(self.grid, linear).assemble()
-            assert isinstance(total, AbstractDiagonal)
-            check = functools.partial(check_well_posed, "the sum of the linear terms")
-            when_known(check, total.symbol)
+            total = sum(
+                (1 if c is None else on_host(c)) * op.symbols_by_orthant() for c, op in linear
+            )
+            when_known(functools.partial(check_well_posed, "the sum of the linear terms"), total)
         terms = []
         for c, op in self.terms():
-            if together and op.properties.is_diagonal:
+            if together and op.properties.has_symbol:
                 terms.append((c, op))
                 continue
             if c is not None and not op.properties.diffuses:
@@ -332,3 +334,84 @@ class Sum(AbstractOperator):
 
     def as_linear(self) -> AbstractOperator:
         return self._map(lambda op: op.as_linear())
+
+
+class AbstractWrapper(AbstractOperator):
+    """An operator that is made from another, `op`, and by default answers as that does."""
+
+    op: eqx.AbstractVar[AbstractOperator]
+
+    @abc.abstractmethod
+    def _around(self, op: AbstractOperator) -> Self:
+        """The same, made from another operator."""
+
+    @property  # type: ignore[misc]
+    def grid(self) -> AbstractGrid:  # type: ignore[override]
+        """The grid of `op`."""
+        return self.op.grid
+
+    def on_grid(self, grid: AbstractGrid) -> Self:
+        return self._around(self.op.on_grid(grid))
+
+    def for_evolution(self) -> Self:
+        return self._around(self.op.for_evolution())
+
+    def towards_linear(self, fraction: float) -> Self:
+        return self._around(self.op.towards_linear(fraction))
+
+    def map_exterior(self, f: Callable[[Any], Any]) -> Self:
+        return self._around(self.op.map_exterior(f))
+
+    def exterior_size(self) -> Numbers:
+        return self.op.exterior_size()
+
+    def closed_over(self) -> Any:
+        return self.op.closed_over()
+
+    def tail_order(self) -> Numbers:
+        return self.op.tail_order()
+
+
+class Weighted(AbstractWrapper):
+    """u ↦ a·op(u), for real nodal values a, as `*` makes it. It keeps ∫u/a, and not the mass."""
+
+    a: Array
+    op: AbstractOperator
+    _public: ClassVar[tuple[str, ...]] = ("a", "op")
+
+    def __init__(self, a: Any, op: AbstractOperator):
+        self.a, self.op = finite("a", op.grid.checked_values("a", a, allow_complex=False)), op
+
+    def _around(self, op: AbstractOperator) -> Self:
+        return eqx.tree_at(lambda x: x.op, self, op)
+
+    def assemble(self, *, mesh: Mesh | None = None) -> AbstractAssembled:
+        """A callable module with `op` assembled."""
+        inner = self.op.assemble(mesh=mesh)
+        return AssembledProduct(inner.grid, self.a, inner)
+
+    def for_one_use(self) -> AbstractAssembled:
+        inner = self.op.for_one_use()
+        return AssembledProduct(inner.grid, self.a, inner)
+
+    def for_evolution(self) -> Self:
+        checked = super().for_evolution()
+        if not self.properties.diffuses:
+            return checked
+        hint = "A negative diffusivity is ill-posed: the equation is u_t + op(u) = source."
+        a = require(self.a, on_host(self.a) >= 0, "In `a * op`, a must be at least 0", hint)
+        return eqx.tree_at(lambda x: x.a, checked, a)
+
+    def check_data(self, name: str, u: Numbers) -> None:
+        self.op.check_data(name, u)
+
+    def describe(self) -> dict[str, Any]:
+        return {"a": np.asarray(self.a), "op": self.op}
+
+    @classmethod
+    def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
+        return cls(attributes["a"], attributes["op"])
+
+    @property
+    def properties(self) -> Properties:
+        return self.op.properties.times_a_field()

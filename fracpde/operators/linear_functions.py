@@ -31,7 +31,7 @@ def propagate(op: OperatorProtocol, u: Any, t: Any) -> Array:
     linear = _diagonal("propagate", op, "`solve`")
     result = _propagate(_centred(linear), t, u)
     if not is_traced(result):
-        check_well_posed("`t` times the operator", on_host(t) * on_host(linear.symbol))
+        check_well_posed("`t` times the operator", on_host(t) * on_host(linear.symbol)[None])
     if can_check(op.grid, result):
         t, symbol = on_host((t, linear.symbol))
 
@@ -54,7 +54,11 @@ def resolvent(op: OperatorProtocol, f: Any, shift: Any) -> Array:
     """See `AbstractOperator.resolvent`."""
     grid, shift = op.grid, _single("shift", shift)
     f, op = grid.checked_values("f", f), op.as_linear()
-    if isinstance(grid, HasLattice) and op.properties.is_linear:
+    if (
+        isinstance(grid, HasLattice)
+        and op.properties.is_linear
+        and not op.properties.varies_in_space
+    ):
         return _by_iteration(op, f, shift)
     linear = _diagonal("resolvent", op, "`steady_state`")
     known, symbol = on_host((shift, linear.symbol))
@@ -104,11 +108,18 @@ def _by_iteration(op: OperatorProtocol, f: Array, shift: Any) -> Array:
     return u
 
 
-def check_well_posed(subject: str, symbol: np.ndarray) -> None:
-    """Refuse a symbol under which ever finer ripples grow ever faster."""
-    rates = symbol.real
-    finest, rounding = rates[_finest(symbol)], 1e-12 * np.abs(symbol).max()
-    if finest < min(0.5 * rates.min(), rates.flat[0] - rounding, -rounding):
+def check_well_posed(subject: str, symbols: np.ndarray) -> None:
+    """Refuse symbols, along a first axis, under which ever finer ripples grow ever faster."""
+
+    def grows(rates: np.ndarray) -> bool:
+        return rates[_finest(rates)] < min(0.5 * rates.min(), rates.flat[0] - rounding, -rounding)
+
+    rounding, rates = 1e-12 * np.abs(symbols).max(), symbols.real
+    # Along each axis too, since another may hide it.
+    lines = (
+        np.moveaxis(x, k, 0).reshape(x.shape[k], -1)[:, 0] for x in rates for k in range(x.ndim)
+    )
+    if any(map(grows, (*rates, *lines))):
         raise ValueError(
             f"{subject[0].upper()}{subject[1:]} has a negative diffusivity, so the finest ripples "
             "would grow fastest and the evolution is ill-posed. The equation is u_t + op(u) = "
@@ -144,8 +155,9 @@ def _checked_riesz(op: OperatorProtocol, f: Array, shift: Any) -> Any:
 def _diagonal(name: str, op: OperatorProtocol, instead: str) -> AbstractDiagonal:
     if not (op := op.as_linear()).properties.is_diagonal:
         raise TypeError(
-            f"`{name}` is for a `FractionalLaplacian`, a `Multiplier`, and their sums and "
-            f"multiples, where the grid has their eigenbasis. Otherwise, use {instead}."
+            f"`{name}` is for a `FractionalLaplacian`, a `Multiplier` with an even symbol, and "
+            "their sums and multiples, where the grid has their eigenbasis. Otherwise, use "
+            f"{instead}."
         )
     linear, _ = op.assemble().for_steps(dense=False).split()
     assert linear is not None

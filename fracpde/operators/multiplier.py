@@ -1,5 +1,6 @@
-"""The linear operator with any radial Fourier symbol."""
+"""The linear operator with any Fourier symbol."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -10,29 +11,52 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, float_dtype, namespace, on_device, on_host
+from .._arrays import (
+    Numbers,
+    arrays_in,
+    float_dtype,
+    frozen,
+    is_staging,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+)
 from .._checks import require, when_known
 from .._compilation import compiled
+from .._warnings import warn
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
-from ..grids.capabilities import HasEigenbasis, eigenbasis_of
+from ..grids.capabilities import HasEigenbasis, derivatives_of, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
+from .assembled import AbstractAssembled
+from .assembled_sum import AssembledSum
 from .base import AbstractOperator
 from .linear_functions import check_well_posed
 from .properties import Properties
 from .protocol import checked_grid
+from .signed_symbol import OddParts, by_orthant, looks_signed, parts_of
 from .spectral_multiplier import SpectralMultiplier
 from .user_function import Table, as_field
+
+#: Each axis doubles the parts of a signed symbol.
+MAX_SIGNED_AXES = 4
 
 
 class Multiplier(AbstractOperator):
     """The linear operator that multiplies the Fourier transform of u by `symbol(k)`.
 
-    k is the length of the wave vector, so `lambda k: k ** (2 * s)` is (-Δ)^s, and
-    `lambda k: (k**2 + m**2) ** s - m ** (2 * s)` the relativistic operator. The symbol may be
-    complex, and must have a limit at k = 0. Its parameters can be differentiated.
+    With `radial=True`, k is the length of the wave vector, so `lambda k: k ** (2 * s)` is (-Δ)^s,
+    and `lambda k: (k**2 + m**2) ** s - m ** (2 * s)` the relativistic operator. The default is the
+    same, with a warning if the symbol looks signed.
 
-    `symbol` is called on arrays of any shape, point by point.
+    With `radial=False`, on a `Grid` of up to four axes, exp(ik·x) is multiplied by
+    `symbol(k1, ..., kn)` of signed wave numbers. So `1j * k` is d/dx, and `-1j * jnp.sign(k)` the
+    Hilbert transform. Real data stays real if m(-k) = conj m(k), which must hold where the symbol's
+    numbers are traced by `jit` or `vmap`.
+
+    The symbol may be complex, and must be bounded at k = 0. Its parameters can be differentiated.
+    It is called on arrays of any shape, point by point.
 
     Example:
 
@@ -45,22 +69,86 @@ class Multiplier(AbstractOperator):
 
     grid: AbstractGrid
     symbol: Callable[..., Any]
+    radial: bool = eqx.field(static=True)
     _complex: bool = eqx.field(static=True)
-    _public: ClassVar[tuple[str, ...]] = ("symbol",)
+    _has_odd_parts: bool = eqx.field(static=True)
+    _public: ClassVar[tuple[str, ...]] = ("symbol", "radial")
 
-    def __init__(self, grid: AbstractGrid, symbol: Callable[..., Any]):
+    def __init__(self, grid: AbstractGrid, symbol: Callable[..., Any], radial: bool | None = None):
         self.grid, self.symbol = checked_grid(grid), as_field("symbol", symbol, "symbol(k)")
         if not isinstance(grid, HasEigenbasis):
             raise TypeError(
                 f"A `Multiplier` needs the eigenbasis of a `Grid` or a `RadialGrid`, and a "
                 f"`{type(grid).__name__}` has none. Add up fractional Laplacians instead."
             )
-        self._complex = jnp.iscomplexobj(self._values())
+        if radial not in (None, True, False):
+            raise TypeError(f"`radial` must be True, False or None; received {radial!r}.")
+        self.radial = radial is None or bool(radial)
+        if self.radial:
+            self._complex, self._has_odd_parts = jnp.iscomplexobj(self._radial_values()), False
+            if radial is None:
+                self._warn_if_signed()
+            return
+        if not grid.tensor.symmetry.has_mirror_images or grid.dim > MAX_SIGNED_AXES:
+            raise TypeError(
+                f"`radial=False` needs a `Grid` of at most {MAX_SIGNED_AXES} axes, since a signed "
+                f"symbol tells directions apart; received {grid!r}."
+            )
+        parts = self._parts()
+        known = on_host(frozen(parts))
+        # Numbers that are differentiated, or that an optimiser may move, can bring odd parts.
+        may_change = is_traced(parts) or bool(
+            arrays_in(self.symbol) and not isinstance(symbol, Table)
+        )
+        self._complex = not (is_traced(known) or _is_real(frozen(grid), known))
+        self._has_odd_parts = may_change or not _is_even(grid, known)
+
+    def _warn_if_signed(self) -> None:
+        if isinstance(self.symbol, Table) or is_staging() or is_traced(frozen(self.grid)):
+            return
+        k, _ = on_host(_wavenumbers(eigenbasis_of(self.grid), frozen(self.grid).centred()))
+        if looks_signed(lambda k: np.asarray(frozen(self._at(k))), k):
+            warn(
+                "`symbol` looks like a function of signed wave numbers, but k is taken as a "
+                "length. Pass `radial=False` for signed ones, or `radial=True` for a length."
+            )
 
     def _at(self, k: Any) -> Numbers:
-        return on_host(evaluate("symbol", self.symbol, on_device(k)))
+        """The symbol at lengths or, if it is signed, with that wave number along every axis."""
+        return self._at_vectors(*[k] * (1 if self.radial else self.grid.dim))
 
-    def _values(self) -> Array:
+    def _at_vectors(self, *k: Any) -> Numbers:
+        return on_host(evaluate("symbol", self.symbol, *map(on_device, k)))
+
+    def _parts(self) -> Numbers:
+        """See `signed_symbol.parts_of`."""
+        if isinstance(self.symbol, Table):
+            return on_host(self.symbol.on(self.grid)) + 0j
+        with np.errstate(invalid="ignore", over="ignore"):
+            parts = parts_of(self.grid, self._at_vectors)
+        xp, hint = namespace(parts), "For a power of a negative number, write `abs(k)` or `1j * k`."
+        parts = require(parts, xp.isfinite(parts).all(), "`symbol` must be finite", hint, np.nan)
+        sizes = abs(by_orthant(self.grid, parts)).reshape(len(parts), -1)
+        is_bounded = sizes[0, 0] <= 1e6 * xp.median(sizes.max(axis=0)) + 1e6 * sizes[:, 1].max()
+        return require(parts, is_bounded, "`symbol` must be bounded at k = 0", shown=sizes[0, 0])
+
+    def _values(self) -> Numbers:
+        """The part that is diagonal, and then any odd ones."""
+        if self.radial:
+            return on_host(self._radial_values())[None]
+        parts = self._parts()
+        if not self._complex:
+            demand = "A signed `symbol` whose numbers are traced or changed needs m(-k) = conj m(k)"
+            hint = "Write it as one such symbol plus `1j *` the `Multiplier` of another."
+            parts = require(parts, _is_real(self.grid, parts), demand, hint, "one without").real
+        if self._has_odd_parts:
+            return parts
+        demand = "This `symbol` was even when its `Multiplier` was built, and must stay so"
+        return require(
+            parts[:1], _is_even(self.grid, parts), demand, "Build it again.", "an odd one"
+        )
+
+    def _radial_values(self) -> Array:
         if isinstance(self.symbol, Table):
             return self.symbol.on(self.grid)
         k, constant = on_host(_wavenumbers(eigenbasis_of(self.grid), self.grid.centred()))
@@ -80,25 +168,33 @@ class Multiplier(AbstractOperator):
         values = xp.where(constant, at_zero, values)
         return on_device(require(values, xp.isfinite(values), "`symbol` must be finite", hint))
 
-    def assemble(self, *, mesh: Mesh | None = None) -> SpectralMultiplier:
+    def assemble(self, *, mesh: Mesh | None = None) -> AbstractAssembled:
         """A callable module with the symbol's values precomputed."""
-        grid = self.grid.with_scale(self.grid.L)
-        return SpectralMultiplier(grid, eigenbasis_of(grid), self._values())
+        grid, values = self.grid.with_scale(self.grid.L), self._values()
+        even = SpectralMultiplier(grid, eigenbasis_of(grid), on_device(values[0]))
+        if not self._has_odd_parts:
+            return even
+        odd = OddParts(grid, even.basis, derivatives_of(grid), on_device(values[1:]))
+        return AssembledSum(grid, [None, None], [even, odd])
+
+    def symbols_by_orthant(self) -> Numbers:
+        return by_orthant(self.grid, self._values()) if self._has_odd_parts else self._values()
 
     def for_evolution(self) -> Self:
-        when_known(functools.partial(check_well_posed, "`symbol`"), self._values())
+        when_known(functools.partial(check_well_posed, "`symbol`"), self.symbols_by_orthant())
         return self
 
     def describe(self) -> dict[str, Any]:
-        values = np.asarray(self._values())
-        return {"symbol": values.real, **({"symbol_imag": values.imag} if self._complex else {})}
+        values = np.asarray(self._values()[0] if self.radial else self._parts())
+        found = {"symbol": values.real, **({"symbol_imag": values.imag} if self._complex else {})}
+        return found if self.radial else found | {"radial": 0}
 
     @classmethod
     def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
         values = attributes["symbol"]
         if "symbol_imag" in attributes:
             values = values + 1j * attributes["symbol_imag"]
-        return cls(grid, Table("symbol", values, grid))
+        return cls(grid, Table("symbol", values, grid), bool(attributes.get("radial", True)))
 
     def tail_order(self) -> Numbers:
         """The power with which the symbol leaves its value at 0."""
@@ -112,10 +208,39 @@ class Multiplier(AbstractOperator):
 
     @property
     def properties(self) -> Properties:
-        return Properties(is_linear=True, is_diagonal=True, is_complex=self._complex)
+        is_odd = self._has_odd_parts
+        found = Properties(
+            is_linear=True,
+            is_diagonal=not is_odd,
+            has_odd_symbol=is_odd,
+            is_skewed=is_odd,
+            is_isotropic=self.radial,
+            is_complex=self._complex,
+            needs_factorisation=is_odd,
+        )
+        # No exact solution is at hand, and on the line the grid is good to many digits.
+        is_cheap = is_odd and self.grid.dim == 1 and float_dtype() == np.float64
+        return dataclasses.replace(found, default_rtol=1e-8) if is_cheap else found
 
     def degree(self) -> Numbers | None:
-        return None if self._complex else 1.0
+        return None if self._complex or self._has_odd_parts else 1.0
+
+
+def _is_negligible(grid: AbstractGrid, some: Numbers, parts: Numbers) -> Numbers:
+    """Whether `some` of the `parts` of a symbol add only rounding to it."""
+    sizes = (abs(by_orthant(grid, x)).max(axis=0) for x in (some, parts))
+    found, whole = sizes
+    floor = namespace(whole).median(whole)
+    return (found <= np.finfo(whole.dtype).eps ** 0.7 * (whole + floor)).all()
+
+
+def _is_real(grid: AbstractGrid, parts: Numbers) -> Numbers:
+    return _is_negligible(*on_host(frozen((grid, parts.imag, parts))))
+
+
+def _is_even(grid: AbstractGrid, parts: Numbers) -> Numbers:
+    is_odd = np.arange(len(parts)).reshape(-1, *[1] * grid.dim) > 0
+    return _is_negligible(*on_host(frozen((grid, is_odd * parts, parts))))
 
 
 @compiled

@@ -21,7 +21,7 @@ from ..functions.traced import Traced
 from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
 from .assembled import AbstractAssembled
-from .base import AbstractOperator
+from .base import AbstractOperator, AbstractWrapper
 from .exterior import composed
 from .properties import Properties
 from .user_function import Table, as_field
@@ -30,7 +30,7 @@ _DIP = 1e-3  # of the peak: a negative value within this is the grid's ripple, n
 _TABULATED = np.r_[-np.logspace(6, -6, 49), 0, np.logspace(-6, 6, 49)]
 
 
-class NonlinearDiffusion(AbstractOperator):
+class NonlinearDiffusion(AbstractWrapper):
     """u ↦ op(phi(u)), for an increasing pointwise `phi`.
 
     With op = (-Δ)^s, `lambda u: u**m` is the porous medium equation for m > 1 and fast diffusion
@@ -58,23 +58,12 @@ class NonlinearDiffusion(AbstractOperator):
             raise TypeError("`op` must be real, since `phi` is a function of real values.")
         self.op, self.phi = op, as_field("phi", phi, "phi(u)")
 
-    @property  # type: ignore[misc]
-    def grid(self) -> AbstractGrid:  # type: ignore[override]
-        """The grid of `op`."""
-        return self.op.grid
-
-    def on_grid(self, grid: AbstractGrid) -> Self:
-        return type(self)(self.op.on_grid(grid), self.phi)
+    def _around(self, op: AbstractOperator) -> Self:
+        return type(self)(op, self.phi)
 
     def _inner(self) -> AbstractOperator:
         """`op` as it acts on φ(u), which outside a domain is φ(g)."""
         return self.op.map_exterior(functools.partial(composed, self.phi))
-
-    def map_exterior(self, f: Callable[[Any], Any]) -> Self:
-        return type(self)(self.op.map_exterior(f), self.phi)
-
-    def exterior_size(self) -> Numbers:
-        return self.op.exterior_size()
 
     def _composed(self, inner: AbstractAssembled) -> "Composition":
         if isinstance(self.phi, Table):
@@ -89,12 +78,6 @@ class NonlinearDiffusion(AbstractOperator):
 
     def for_one_use(self) -> "Composition":
         return self._composed(self._inner().for_one_use())
-
-    def for_evolution(self) -> Self:
-        return type(self)(self.op.for_evolution(), self.phi)
-
-    def towards_linear(self, fraction: float) -> Self:
-        return type(self)(self.op.towards_linear(fraction), self.phi)
 
     def _at(self, u: np.ndarray) -> Numbers:
         with np.errstate(all="ignore"):
@@ -127,9 +110,6 @@ class NonlinearDiffusion(AbstractOperator):
 
     def closed_over(self) -> Any:
         return self.op.closed_over(), self._at(np.ones(1))
-
-    def tail_order(self) -> Numbers:
-        return self.op.tail_order()
 
     @property
     def properties(self) -> Properties:

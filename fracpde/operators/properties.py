@@ -18,6 +18,14 @@ class Properties:
     is_linear: bool = False
     #: Whether it is linear with a known exponential.
     is_diagonal: bool = False
+    #: Whether it is a Fourier multiplier that is not even, so that only a part of it is diagonal.
+    has_odd_symbol: bool = False
+    #: Whether it moves or disperses u as a whole, so that its spectrum is far from the real axis.
+    is_skewed: bool = False
+    #: Whether it has a coefficient or an order that varies. It then keeps no mass.
+    varies_in_space: bool = False
+    #: Whether it spreads a bump alike in all directions, and about the place where that is.
+    is_isotropic: bool = True
     #: Whether it makes real values complex.
     is_complex: bool = False
     #: Whether it has a part that is not a drift.
@@ -54,6 +62,9 @@ class Properties:
         return cls(
             is_linear=all(x.is_linear for x in parts),
             is_diagonal=all(x.is_diagonal for x in parts),
+            is_skewed=any(x.is_skewed for x in parts),
+            varies_in_space=any(x.varies_in_space for x in parts),
+            is_isotropic=all(x.is_isotropic for x in parts),
             is_complex=any(x.is_complex for x in parts),
             diffuses=any(x.diffuses for x in parts),
             has_drift=any(x.has_drift for x in parts),
@@ -74,7 +85,18 @@ class Properties:
 
     def after_a_nonlinearity(self) -> Self:
         """Those of u ↦ op(φ(u))."""
-        return dataclasses.replace(self, is_linear=False, is_diagonal=False)
+        return dataclasses.replace(self, is_linear=False, is_diagonal=False, has_odd_symbol=False)
+
+    def times_a_field(self) -> Self:
+        """Those of u ↦ a·op(u)."""
+        return dataclasses.replace(
+            self, is_diagonal=False, has_odd_symbol=False, varies_in_space=True, is_isotropic=False
+        )
+
+    @property
+    def has_symbol(self) -> bool:
+        """Whether at least the even part of it has a known exponential."""
+        return self.is_diagonal or self.has_odd_symbol
 
 
 #: Those of a field that has no operator.

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, frozen, is_traced
+from .._arrays import Numbers, frozen, is_traced, on_host
 from .._fields import operator_list
 from .._public import Module
 from ..grids.base import AbstractGrid, map_grids
@@ -65,6 +65,12 @@ class OperatorProtocol(Module):
     def symbol_off_axis(self, eigenvalues: Array) -> Array | None:
         """Its symbol at complex eigenvalues of -Δ, if that is a sum of their powers."""
         return None
+
+    def symbols_by_orthant(self) -> Numbers:
+        """If it `has_symbol`: that for each choice of signs of the wave numbers, or one for all."""
+        linear, _ = self.assemble().split()
+        assert linear is not None
+        return on_host(linear.symbol)[None]
 
     def check_data(self, name: str, u: Numbers) -> None:
         """Refuse initial values that it cannot evolve."""

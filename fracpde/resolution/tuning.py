@@ -101,6 +101,11 @@ def tune_scale(
             "On a bounded grid L is the size of the domain, so it cannot be tuned. To choose N, "
             "use `converge`."
         )
+    if op.properties.varies_in_space:
+        raise ValueError(
+            "The values of a medium that varies belong to the nodes of one L. Use `converge`, and "
+            "build the operator within `compute`."
+        )
     with unchecked():  # it tries bad grids on purpose
         return _tune(op, f, reference, t, optimizer, steps, Ticker("tune_scale", progress))
 

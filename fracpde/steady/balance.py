@@ -118,9 +118,8 @@ class Balance(AbstractEquations):
             floats = jnp.max(jnp.abs(response)) <= _NEUTRAL * jnp.max(jnp.abs(change))
             last = index == jnp.max(jnp.where(owned, index, 0))
             pattern, condition = jnp.where(floats, 1.0, bump), jnp.where(floats, last, weights)
-            pairs.append(
-                tuple(jnp.where(owned & keeps_mass(owned), x, 0.0) for x in (pattern, condition))
-            )
+            is_free = keeps_mass(owned) | (floats & ~jnp.any(owned & leaks))
+            pairs.append(tuple(jnp.where(owned & is_free, x, 0.0) for x in (pattern, condition)))
         together = keeps_mass(index >= 0) & ~jnp.any(jnp.array([keeps_mass(x) for x in owners]))
         pairs.append((together * bump, together * weights))
         if slides is not None:

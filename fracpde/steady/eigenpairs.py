@@ -64,8 +64,9 @@ def eigenpairs(
         raise TypeError("Eigenfunctions are zero outside the domain. Leave `exterior` out.")
     if (degree := op.degree()) is None:
         raise TypeError(
-            "`eigenpairs` needs a real, symmetric operator of one degree: no drift, imaginary "
-            "factor or `NonlinearDiffusion`, and no sum with different p."
+            "`eigenpairs` needs a real, symmetric operator of one degree: no drift, odd symbol, "
+            "imaginary factor, `NonlinearDiffusion` or medium that varies, and no sum with "
+            "different p."
         )
     is_linear = not is_traced(degree) and degree == 1
     if k > 1 and not is_linear:

@@ -43,7 +43,9 @@ def search(problem: EvolutionProblem, functions: Functions, switchboard: Switchb
     """Newton's method from `problem.u0`. Outside `jit` and `vmap`, a failure has two remedies."""
     grid, properties = problem.grid, joint_properties(problem.op)
     count = len(operator_list(problem.op))
-    is_tied = properties.has_drift or is_tied_to_a_place(problem, functions)
+    is_tied = (
+        properties.has_drift or properties.varies_in_space or is_tied_to_a_place(problem, functions)
+    )
     newton = _Newton(
         functions=functions,
         switchboard=switchboard,

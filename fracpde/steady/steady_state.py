@@ -75,7 +75,8 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
     if field_keys(op) != [None] or (source is not None and source.reads_state):
         return None
     if grid.outside.absorbs_mass:
-        is_direct = op.properties.is_linear and not is_small(grid, op.properties)
+        is_symmetric = op.properties.is_linear and not op.properties.varies_in_space
+        is_direct = is_symmetric and not is_small(grid, op.properties)
     else:
         is_direct = source is not None and _has_riesz_potential(op)
     if not is_direct:

@@ -49,6 +49,7 @@ def with_stiff_solver(job: Job) -> Job | None:
     if not (is_default and settings.is_adaptive and problem.source is not None):
         return None
     stiff = stiff_solver(problem)
-    if joint_properties(problem.op).is_complex and isinstance(stiff, RKC):
+    properties = joint_properties(problem.op)
+    if (properties.is_complex or properties.is_skewed) and isinstance(stiff, RKC):
         return None
     return job._replace(settings=dataclasses.replace(settings, solver=stiff))

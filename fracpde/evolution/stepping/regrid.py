@@ -53,6 +53,8 @@ def regrid_refusal(problem: EvolutionProblem, t_end: float, event: Any = None) -
     properties, remedy = joint_properties(problem.op), "Leave `regrid` out and choose a larger L."
     if properties.has_drift:
         return f"follows a solution about the centre, and a `Drift` moves it or holds it. {remedy}"
+    if not properties.is_isotropic:
+        return f"needs an operator that is the same everywhere and in all directions. {remedy}"
     if properties.is_complex:
         return f"moves the nodes apart, and a wave keeps its length as it spreads. {remedy}"
     for u0 in jax.tree.leaves(on_host(problem.u0)):

@@ -183,12 +183,12 @@ def _default_solver(problem: EvolutionProblem, needs_steps: bool) -> diffrax.Abs
         return stiff
     # RKC is stable only near the real axis, and drifts and waves lie along the imaginary one.
     terms = [term.properties for op in operators for _, term in op.terms()]
-    only_drifts_left = all(term.is_diagonal or not term.diffuses for term in terms)
-    if any(term.is_diagonal for term in terms):
-        drifts = only_drifts_left and any(term.has_drift for term in terms)
-        return ETDRK4() if drifts or is_complex else stiff
-    has_waves = joint_properties(problem.op).is_complex
-    return diffrax.Tsit5() if only_drifts_left or has_waves else stiff
+    only_transport_left = all(term.has_symbol or not term.diffuses for term in terms)
+    whole = joint_properties(problem.op)
+    if any(term.has_symbol for term in terms):
+        transports = only_transport_left and (whole.has_drift or whole.is_skewed)
+        return ETDRK4() if transports or is_complex else stiff
+    return diffrax.Tsit5() if only_transport_left or whole.is_complex or whole.is_skewed else stiff
 
 
 def _checked_steps(controller: Any, dt: Any, dt0: Any) -> tuple[Any, Array | None, Array | None]:

@@ -1,0 +1,189 @@
+"""Symbols of signed wave numbers, against Fourier integrals, a soliton and a published price."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+from helpers import LINE, RADIAL, ROOT, central_difference, error, gaussian, lopsided
+
+import fracpde as fp
+
+WIDE = fp.Grid(256, L=6.0)
+
+
+def signed(grid, symbol):
+    return fp.Multiplier(grid, symbol, radial=False)
+
+
+def stable(alpha, beta):
+    return lambda k: abs(k) ** alpha * (1 + 1j * beta * jnp.tan(jnp.pi * alpha / 2) * jnp.sign(k))
+
+
+def half_line_rule():
+    """Gauss's rule in the fourth root of k, in which a power of |k| is smooth enough."""
+    t, w = np.polynomial.legendre.leggauss(400)
+    return 14 * ((1 + t) / 2) ** 4, 28 * ((1 + t) / 2) ** 3 * w
+
+
+def from_gaussian(multiplier, x):
+    k, dk = half_line_rule()
+    waves = np.exp(1j * np.outer(x, k)) * np.asarray(multiplier(k))[None]
+    return waves.real @ (dk * np.exp(-k * k / 4)) / np.sqrt(np.pi)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "bound"), [(0.5, 3e-5), (0.8, 3e-5), (1.1, 1e-7), (1.5, 1e-7), (1.9, 1e-7)]
+)
+def test_skewed_stable_densities(alpha, bound, heavy):
+    symbol = stable(alpha, 0.5)
+    op, x = signed(WIDE, symbol), np.linspace(-8, 8, 33)
+    sol = fp.solve(fp.EvolutionProblem(op, gaussian), 1.0)
+    assert sol.us.dtype == float
+    exact = from_gaussian(lambda k: np.exp(-symbol(k)), x)
+    assert np.abs(WIDE.interpolate(sol.us[0], x) - exact).max() < bound
+    assert error(sol.mass, np.sqrt(np.pi)) < 1e-8
+    assert np.linalg.eigvals(op.jacobian(sol.us[0])).real.min() > -1e-9
+
+
+def test_an_anisotropic_symbol_in_the_plane(heavy):
+    across, along = stable(1.5, 0.6), stable(1.8, -1.0)
+    grid, x = fp.Grid(64, L=4.0, dim=2), np.linspace(-4, 4, 9)
+    op = signed(grid, lambda kx, ky: across(kx) + along(ky))
+    sol = fp.solve(fp.EvolutionProblem(op, gaussian), 0.5)
+    assert sol.stats["solver"] == "ETDRK4"
+    exact = np.outer(*(from_gaussian(lambda k, m=m: np.exp(-m(k) / 2), x) for m in (across, along)))
+    assert np.abs(grid.interpolate(sol.us[0], x[:, None], x[None]) - exact).max() < 1e-5
+
+
+def test_derivatives_and_the_hilbert_and_riesz_transforms():
+    x = WIDE.axes[0]
+    hilbert = signed(WIDE, lambda k: -1j * jnp.sign(k)).assemble()
+    assert error(hilbert(x / (1 + x**2) ** 2), (x**2 - 1) / (2 * (1 + x**2) ** 2)) < 1e-6
+    assert error(hilbert(1 / (1 + x**2)), x / (1 + x**2)) < 1e-2
+    grid = fp.Grid((48, 49), L=4.0)
+    u, (x, y) = grid.sample(gaussian), grid.coordinates()
+    mixed = signed(grid, lambda a, b: -a * b + 2j * b)
+    assert error(mixed(u), (4 * x * y - 4 * y) * u) < 1e-6
+    riesz = signed(grid, lambda a, b: -1j * a / jnp.hypot(a, b)).assemble()
+    assert error(riesz(fp.FractionalLaplacian(grid, 0.5)(u)), 2 * x * u) < 1e-4
+
+
+def test_the_soliton_of_benjamin_and_ono(heavy):
+    grid = fp.Grid(256, L=5.0)
+    op, x = signed(grid, lambda k: -1j * k * abs(k)), grid.axes[0]
+    problem = fp.EvolutionProblem(
+        op, 4 / (1 + (x + 2.5) ** 2), lambda t, u, _: -grid.divergence(u**2 / 2)
+    )
+    assert error(fp.solve(problem, 5.0).us[0], 4 / (1 + (x - 2.5) ** 2)) < 1e-5
+
+
+def test_the_cgmy_call_of_fang_and_oosterlee(heavy):
+    """Their value for C = 1, G = M = 5, Y = 1.5, r = 0.1, S = K = 100 and T = 1, from the put."""
+
+    def exponent(k):
+        return scipy.special.gamma(-1.5) * ((5 - 1j * k) ** 1.5 + (5 + 1j * k) ** 1.5 - 2 * 5**1.5)
+
+    grid, drift = fp.Grid(500, L=1.0), 0.1 - exponent(-1j).real
+    op = signed(grid, lambda k: 0.1 - 1j * drift * k - exponent(k))
+    put = grid.sample(lambda x: 100 * jnp.maximum(1 - jnp.exp(x), 0))
+    value = grid.interpolate(fp.solve(fp.EvolutionProblem(op, put), 1.0).us[0], 0.0)
+    assert abs(value + 100 - 100 * np.exp(-0.1) - 49.790905) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "symbol",
+    [lambda k: -1j * jnp.sign(k), lambda k: 1j * k, stable(1.5, 1), lambda k: k * abs(k), jnp.sign],
+)
+def test_a_symbol_that_looks_signed_is_warned_of_and_keeps_its_meaning(symbol):
+    with pytest.warns(fp.AccuracyWarning, match="radial=False"):
+        op = fp.Multiplier(LINE, symbol)
+    np.testing.assert_array_equal(
+        op.assemble().symbol, fp.Multiplier(LINE, symbol, True).assemble().symbol
+    )
+
+
+def test_formulas_for_lengths_are_not():
+    for symbol in (
+        lambda k: k,
+        lambda k: k**3 + k,
+        lambda k: 1j * k**2,
+        lambda k: k**1.5,
+        jnp.tanh,
+    ):
+        assert fp.Multiplier(LINE, symbol).radial
+
+
+def test_even_and_complex_symbols_and_sums(coarse):
+    u = LINE.sample(lopsided)
+    even = signed(LINE, lambda k: abs(k) ** 1.4)
+    assert (
+        error(even.propagate(u, 1.0), fp.FractionalLaplacian(LINE, 0.7).propagate(u, 1.0)) < 1e-12
+    )
+    momentum, skewed = signed(LINE, lambda k: k), signed(LINE, stable(1.5, 1))
+    assert error(momentum(u), -1j * LINE.gradient(u)) < 1e-8
+    total = 2 * skewed - 1j * momentum + even
+    assert error(total(u), 2 * skewed(u) - LINE.gradient(u) + even(u)) < 1e-8
+    assert error(total.jacobian(u) @ u, total(u)) < 1e-10
+
+
+def test_derivatives_in_the_order_and_the_skewness_from_none(coarse):
+    def f(x):
+        problem = fp.EvolutionProblem(signed(LINE, stable(*x)), gaussian)
+        return fp.solve(problem, 0.5, dt=0.05).us[0] @ LINE.sample(lopsided)
+
+    x = np.array([1.5, 0.0])
+    assert error(jax.jit(jax.grad(f))(x), central_difference(f, x, 1e-4)) < 1e-5
+
+
+def test_a_steady_plume():
+    grid = fp.Grid(128, L=3.0)
+    op, x = signed(grid, lambda k: abs(k) ** 1.5 + 0.5j * k), grid.axes[0]
+    found = fp.steady_state(fp.EvolutionProblem(op, 0 * x, lambda t, u, _: gaussian(x) - u)).u
+    exact = from_gaussian(lambda k: 1 / (1 + k**1.5 + 0.5j * k), x[40:-40])
+    assert error(found[40:-40], exact) < 1e-6
+
+
+def mixed_problem():
+    a = 2 + jnp.tanh(LINE.axes[0])
+    op = a * fp.VariableOrder(LINE, lambda x: 0.7 + 0.1 * jnp.tanh(x)) + signed(
+        LINE, stable(1.5, 1)
+    )
+    return fp.EvolutionProblem(op, gaussian)
+
+
+def test_they_are_saved_resumed_and_read_from_format_5(tmp_path, coarse):
+    problem, path = mixed_problem(), tmp_path / "run.nc"
+    fp.solve(problem, [0.1], checkpoint=path)
+    sol = fp.solve(problem, [0.1, 0.2], checkpoint=path)
+    for loaded in (fp.load(path), fp.load(ROOT / "tests/data/format5.nc")):
+        assert error(loaded.us, sol.us) < 1e-5
+        assert error(loaded.op(sol.us[0]), problem.op(sol.us[0])) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda op: signed(RADIAL, abs), "needs a `Grid`"),
+        (lambda op: signed(LINE, lambda k: k**1.5), "finite.*abs"),
+        (lambda op: signed(LINE, lambda k: 1 / abs(k)), "bounded at k = 0"),
+        (lambda op: fp.Multiplier(LINE, abs, radial="no"), "True, False or None"),
+        (lambda op: fp.EvolutionProblem(-op, gaussian), "negative diffusivity"),
+        (lambda op: fp.EvolutionProblem(signed(LINE, lambda k: k**3), gaussian), "negative diffus"),
+        (
+            lambda op: fp.EvolutionProblem(
+                signed(fp.Grid(24, 3, 2), lambda a, b: a**4 - b**2), gaussian
+            ),
+            "negative diffusivity",
+        ),
+        (lambda op: op.propagate(np.ones(33), 1.0), "use `solve`"),
+        (lambda op: fp.eigenpairs(op, potential=abs), "odd symbol"),
+        (
+            lambda op: fp.solve(fp.EvolutionProblem(op, gaussian), 1.0, regrid=True),
+            "all directions",
+        ),
+    ],
+)
+def test_what_cannot_work_is_refused(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(signed(LINE, stable(1.5, 1)))
