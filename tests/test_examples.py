@@ -267,3 +267,19 @@ def test_leaving_a_room(run):
 def test_smoothing_a_picture(run, heavy):
     errors = run(N=40)
     assert errors["p = 1.3"] < 0.8 * errors["p = 2"] < 0.5 * errors["noisy"]
+
+
+def test_skewed_tracer(run, heavy):
+    assert run(N=48) == pytest.approx({"order": 1.4, "skewness": 0.8}, abs=0.04)
+
+
+def test_benjamin_ono(run, heavy):
+    assert run(N=128)["error"] < 1e-4
+
+
+def test_two_media(run):
+    assert run(N=200)["powers"] == pytest.approx([2.8, 1.8], abs=0.1)
+
+
+def test_additive_noise(run):
+    assert run(paths=1000)["error"] < 3 * np.sqrt(2 / 1000)
