@@ -45,7 +45,7 @@ plugins:
       handlers:
         python:
           options:
-            extensions: ["docs/hooks.py:Examples"]
+            extensions: ["docs/hooks.py:Docstrings"]
             docstring_style: null
             heading_level: 3
             members: false
