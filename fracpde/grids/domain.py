@@ -145,7 +145,8 @@ class DomainGrid(AbstractGrid, HasLattice):
         lattice = self.lattice
         x, y = (m + lattice.N / 2 * c for m, c in zip(lattice.middle, unit_coords, strict=True))
         values = bicubic_interpolate(lattice.filled(u), x, y)
-        return jnp.where(is_enclosed(regions.edges(lattice.in_cells), x, y), values, 0)
+        is_inside = is_enclosed(regions.edges(lattice.in_cells), x, y)
+        return jnp.where(is_inside | jnp.isnan(x + y), values, 0)
 
     def compared(self, u: np.ndarray, coarser: Self, v: np.ndarray) -> Comparison:
         """At the nodes away from the boundary, beside which nothing can be interpolated well."""

@@ -46,7 +46,12 @@ class Size(Module):
         # A constant has no variation to go by.
         variation = namespace(u0).where(variation > 1e-13 * abs(u0).max(), variation, jnp.inf)
         zero = 0 * abs(u0).max()
-        return cls(grid=grid.centred(), variation=variation, gain=zero, exterior=zero + exterior)
+        return cls(
+            grid=grid.centred(),
+            variation=variation,
+            gain=zero,
+            exterior=zero + namespace(exterior).abs(exterior).max(),
+        )
 
     @classmethod
     def unknown(cls, grid: AbstractGrid) -> Self:

@@ -15,7 +15,7 @@ from .assembled import AbstractAssembled, AbstractDiagonal
 def assembled_sum(grid: AbstractGrid, terms: list[Any]) -> AbstractAssembled:
     """The sum, with each coefficient worked in and each two parts joined where they allow it."""
     parts: list[Any] = []
-    flat = []
+    flat: list[Any] = []
     for c, part in terms:  # the parts of a signed symbol, so that they can join others
         flat += [(c, x) for x in part.parts] if isinstance(part, AssembledSum) else [(c, part)]
     for c, part in flat:

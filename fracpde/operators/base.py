@@ -191,11 +191,7 @@ def _added(op: AbstractOperator, other: Any) -> AbstractOperator:
             f"{type(other)}. For c·u add `Multiplier(grid, lambda k: c)`, or put it in the source."
         )
     same_grid("The terms of a sum", [op.grid, other.grid])
-    if op.properties.has_exterior != other.properties.has_exterior:
-        raise ValueError(
-            "One term of this sum has an `exterior` and another has none, so u would have two "
-            "values outside. Give the same `exterior` to every term."
-        )
+    _check_same_exterior(op, other)
     terms = op.terms() + other.terms()
     if sum(not term.properties.is_diagonal for _, term in terms) > MAX_SEPARATE_TERMS:
         raise TooLargeError(
@@ -208,6 +204,19 @@ def _added(op: AbstractOperator, other: Any) -> AbstractOperator:
             "A nonlinear operator acts on real values, so it cannot join a complex one."
         )
     return total
+
+
+def _check_same_exterior(op: AbstractOperator, other: AbstractOperator) -> None:
+    """u has one value outside. Functions are compared at some points, if those are known."""
+    differ = op.properties.has_exterior != other.properties.has_exterior
+    if op.properties.has_exterior and not differ:
+        a, b = op.exterior_values(), other.exterior_values()
+        differ = not is_traced(a, b) and np.abs(a - b).max() > 1e-6 * np.abs(a).max()
+    if differ:
+        raise ValueError(
+            "The terms of this sum differ in their `exterior`. Give the same one to every term, "
+            "or to none."
+        )
 
 
 class Sum(AbstractOperator):
@@ -260,7 +269,10 @@ class Sum(AbstractOperator):
             if c is not None and not op.properties.diffuses:
                 c = require(c, on_host(c).imag == 0, "The coefficient of a drift must be real")
             elif c is not None and not op.properties.is_complex:
-                hint = "A negative diffusivity is ill-posed: the equation is u_t + op(u) = source."
+                hint = (
+                    "A negative diffusivity is ill-posed: the equation is u_t + op(u) = source. "
+                    "If other terms outweigh this one, put it into the source."
+                )
                 c = require(
                     c,
                     on_host(c).real >= 0,
@@ -322,9 +334,8 @@ class Sum(AbstractOperator):
     def closed_over(self) -> Any:
         return [op.closed_over() for op in self._each()]
 
-    def exterior_size(self) -> Numbers:
-        sizes = [op.exterior_size() for op in self._each()]
-        return namespace(sizes).array(sizes).max()
+    def exterior_values(self) -> Numbers:
+        return self._each()[0].exterior_values()  # they all have the same
 
     def map_exterior(self, f: Callable[[Any], Any]) -> Self:
         return self._map(lambda op: op.map_exterior(f))
@@ -362,8 +373,8 @@ class AbstractWrapper(AbstractOperator):
     def map_exterior(self, f: Callable[[Any], Any]) -> Self:
         return self._around(self.op.map_exterior(f))
 
-    def exterior_size(self) -> Numbers:
-        return self.op.exterior_size()
+    def exterior_values(self) -> Numbers:
+        return self.op.exterior_values()
 
     def closed_over(self) -> Any:
         return self.op.closed_over()

@@ -142,14 +142,14 @@ def check_layer(grid: AbstractGrid, data: Any) -> None:
         )
 
 
-def size_near(grid: AbstractGrid, given: Given) -> Numbers:
-    """About the largest |g| near the domain."""
+def values_near(grid: AbstractGrid, given: Given) -> Numbers:
+    """g at the centres of the cells near the domain, without derivatives; or its constant."""
     if not callable(given):
-        return abs(on_host(frozen(0.0 if given is None else given)))
+        return on_host(frozen(0.0 if given is None else given))
     around = surroundings_of(grid)
     if isinstance(given, Table):
-        return abs(sampled(grid, given).mean[around.near]).max()
-    return abs(on_host(frozen(values_at(grid, given, around.points[:, around.near, 0])))).max()
+        return sampled(grid, given).mean[around.near]
+    return on_host(frozen(values_at(grid, given, around.points[:, around.near, 0])))
 
 
 def closed_over(grid: AbstractGrid, given: Given) -> Any:

@@ -24,8 +24,8 @@ class AbstractIntegralOperator(AbstractOperator):
     def closed_over(self) -> Any:
         return outside.closed_over(self.grid, self.exterior)
 
-    def exterior_size(self) -> Numbers:
-        return outside.size_near(self.grid, self.exterior)
+    def exterior_values(self) -> Numbers:
+        return outside.values_near(self.grid, self.exterior)
 
     def map_exterior(self, f: Callable[[Any], Any]) -> Self:
         changed = copy.copy(self)

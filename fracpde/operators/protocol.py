@@ -79,8 +79,8 @@ class OperatorProtocol(Module):
         """The arrays that its functions use beside its leaves, which may be traced."""
         return ()
 
-    def exterior_size(self) -> Numbers:
-        """About the largest size of the data outside its domain."""
+    def exterior_values(self) -> Numbers:
+        """The data outside its domain, at some points near that, or else its constant."""
         return 0.0
 
     def map_exterior(self, f: Callable[[Any], Any]) -> Self:

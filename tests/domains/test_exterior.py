@@ -144,6 +144,11 @@ def test_a_linear_problem_keeps_its_linear_solvers():
         (lambda: fp.eigenpairs(fp.FractionalLaplacian(SMALL, 0.5, 1.0)), "zero outside"),
         (lambda: fp.FractionalLaplacian(SMALL, 0.5, 1.0).energy(np.ones(40)), "zero outside"),
         (lambda: sum(fp.FractionalLaplacian(SMALL, 0.5, g) for g in (1.0, None)), "every term"),
+        (lambda: sum(fp.FractionalLaplacian(ROOM, 0.5, g) for g in (1.0, 2.0)), "every term"),
+        (
+            lambda: sum(fp.FractionalLaplacian(SMALL, 0.5, g) for g in (np.sin, np.cos)),
+            "every term",
+        ),
     ],
 )
 def test_what_cannot_work_is_refused(call, message):

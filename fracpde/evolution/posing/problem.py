@@ -122,7 +122,7 @@ def assemble_term(
         return map_grids(AbstractGrid.centred, assembled)
 
     operators = tuple(map(assemble, operator_list(problem.op)))
-    outside = (0.0 if op is None else op.exterior_size() for op in operator_list(problem.op))
+    outside = (0.0 if op is None else op.exterior_values() for op in operator_list(problem.op))
     fields = zip(jax.tree.leaves(problem.u0), outside, strict=True)
     sizes = tuple(Size.of(problem.grid, *field).on_grid(grid) for field in fields)
     return EvolutionTerm(Equation(operators, source, args, sizes, rtol))
