@@ -102,7 +102,7 @@ A, P = fp.FractionalLaplacian(LINE, 0.5), fp.FractionalPLaplacian(LINE, 0.5, 3)
         (lambda: A + fp.FractionalLaplacian(LINE.with_center(1), 0.5), "share one grid"),
         (lambda: A + 1.0, "Multiplier"),
         (lambda: A * A, "only by a number"),
-        (lambda: np.ones(33) * A, "single number"),
+        (lambda: np.ones(5) * A, "grid.s shape"),
         (lambda: 1j * P, "Only a linear"),
         (lambda: 1j * A + P, "cannot join"),
         (lambda: P.propagate(np.ones(33), 1.0), "use `solve`"),
