@@ -89,7 +89,9 @@ def riesz(s, g, x, y):
         means = terms @ weights * opening / (2 * np.pi)
         return np.exp(v) * ((1 - x**2 - y**2) / (np.exp(v) * (r + 1))) ** s * r * means
 
-    found = scipy.integrate.quad_vec(integrand, -200, 60, 1e-6, limit=200, points=[-20, np.log(0.1), 0, 5])
+    found = scipy.integrate.quad_vec(
+        integrand, -200, 60, 1e-6, limit=200, points=[-20, np.log(0.1), 0, 5]
+    )
     return 2 * np.sin(np.pi * s) / np.pi * found[0]
 
 

@@ -152,7 +152,7 @@ def test_modes_that_the_lattice_does_not_resolve_are_warned_of():
 
 
 def test_converge_is_honest_at_a_reentrant_corner(heavy):
-    """2.4327 is the limit of our grids up to N = 1024, and is within the error of PyNucleus's."""
+    """2.4327 is the limit of our grids up to N = 512, and is within the error of PyNucleus's."""
     found = fp.converge(
         lambda grid: fp.eigenpairs(fp.FractionalLaplacian(grid, 0.5)).values,
         ROOM,
