@@ -52,5 +52,6 @@ bench: .venv/.peer
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/levels.py speed large
 	$(BIN)/python benchmarks/periodic_peer.py
+	$(BIN)/python benchmarks/domains.py speed
 	$(BIN)/python benchmarks/driver.py
 	$(BIN)/python benchmarks/steady.py
