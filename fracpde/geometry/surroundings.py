@@ -14,6 +14,7 @@ FARTHEST = 1e12
 #: About a lattice, rings take over from its own cells between these distances, over L.
 HANDOVER = 1.6, 2.0
 _RINGS, _SPOKES = 128, 192
+_GOLDEN = 0.618034
 _RAY_STEP, _RAY_SAMPLES = 0.025, 128
 #: The distances from the boundary, in cells, at which g is looked at. From the middle three it is
 #: continued to the points beside the boundary. So a polygon may lie a little within a curve of g's.
@@ -90,7 +91,7 @@ class AroundLattice:
         radii = HANDOVER[0] * np.exp(np.r_[edges[1::2], edges[-1]])
         self.ray = Ray(radii, np.r_[growth * (edges[1::2] + scale), 0.0])
         # Each ring is turned, so that no straight jump of g meets all of them alike.
-        turns = np.arange(_SPOKES)[None] + 0.618034 * np.arange(len(radii))[:, None]
+        turns = np.arange(_SPOKES)[None] + _GOLDEN * np.arange(len(radii))[:, None]
         self.angles = 2 * np.pi / _SPOKES * turns
         self.ring_points = _polar(radii[:, None], self.angles)
         #: The angle of each cell of the rings, times the share that is left to it.
@@ -105,7 +106,11 @@ class AroundLattice:
         offsets = np.c_[k, (k * stride + count // 2) % count - count // 2] / count
         points = lattice.points(self.rim)
         is_whole = self.depths[self.is_clear] < -1
-        clear = points[self.is_clear][:, None] + is_whole[:, None, None] * offsets[None]
+        # Each cell's samples are spread a little otherwise, so that along a jump that follows an
+        # axis the errors in its place cancel.
+        spread = (_GOLDEN * np.sum(np.nonzero(self.is_clear), axis=0) % 1 - 0.5) / count
+        shifts = offsets[None] + spread[:, None, None] * np.sign(offsets)[None]
+        clear = points[self.is_clear][:, None] + is_whole[:, None, None] * shifts
 
         # Far out the cells are so long that a mean along them would misjudge a g that grows.
         spreads = self.ray.steps * np.exp(-((np.log(self.ray.distances) / 8) ** 4))

@@ -58,6 +58,22 @@ def test_a_bump_beside_the_disc(s, heavy):
     assert np.abs(grid.interpolate(u, xs, 0.0) - np.array(exact)).max() < 1e-3 * u.max()
 
 
+def test_a_straight_jump_beside_the_disc(heavy):
+    """It follows an axis of the lattice, so it meets a whole column of cells alike."""
+    s, start, grid = 0.5, 1.3, fp.DomainGrid(128, DISC)
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+
+    def on_circle(r, x):
+        opening = np.arccos(start / r)
+        squares = r**2 + x**2 - 2 * r * x * np.cos(opening * nodes)
+        return r * opening / (2 * np.pi) * np.sum(weights / squares)
+
+    xs = np.array([-0.7, 0.0, 0.4, 0.8])
+    exact = [riesz(s, x, lambda r, x=x: on_circle(r, x), start) for x in xs]
+    u = harmonic(grid, s, lambda x, y: 1.0 * (x > start))
+    assert np.abs(grid.interpolate(u, xs, 0.0) - np.array(exact)).max() < 1e-3 * u.max()
+
+
 def test_data_that_grows():
     """(x+2)₊^s is harmonic for every p, and a plane is so where it can be integrated."""
     x = INTERVAL.axes[0]
