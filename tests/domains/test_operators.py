@@ -151,12 +151,15 @@ def test_modes_that_the_lattice_does_not_resolve_are_warned_of():
         fp.eigenpairs(fp.FractionalLaplacian(ROOM, 0.5), 30)
 
 
-def test_converge_is_honest_at_a_reentrant_corner(heavy):
-    """2.4327 is the limit of our grids up to N = 512, and is within the error of PyNucleus's."""
+@pytest.mark.parametrize(
+    ("grid", "limit"), [(fp.DomainGrid(24, SQUARE), 1.83431), (ROOM, 2.4327)], ids=["square", "L"]
+)
+def test_converge_is_honest_at_corners(grid, limit, heavy):
+    """The limits are those of our grids up to N = 512, and within the errors of PyNucleus's."""
     found = fp.converge(
         lambda grid: fp.eigenpairs(fp.FractionalLaplacian(grid, 0.5)).values,
-        ROOM,
+        grid,
         3e-3,
         progress=False,
     )
-    assert found.error / 10 < abs(found.value[0] / 2.4327 - 1) < found.error
+    assert found.error / 10 < abs(found.value[0] / limit - 1) < found.error
