@@ -13,6 +13,7 @@ the cheapest choice whose errors add up to less than that is then run and timed.
 import argparse
 import itertools
 import timeit
+import warnings
 
 import equinox as eqx
 import exponax
@@ -152,7 +153,8 @@ def front(kind, choices, dim, s, truth):
 
 
 def fronts(dim, s):
-    grid = fp.RadialGrid(300 if dim == 3 else 600, 8.0, dim)
+    # The tail is heaviest on the line, where this grid agrees with one of twice the size to 1e-8.
+    grid = fp.RadialGrid(*{1: (1500, 60.0), 2: (600, 8.0), 3: (300, 8.0)}[dim], dim)
     problem = fp.EvolutionProblem(fp.FractionalLaplacian(grid, s), gaussian, reaction)
     truth = np.asarray(grid.interpolate(fp.solve(problem, 1.0, dt=1 / 256).us[0], POINTS))
     pairs = (Ours, our_choices), (Theirs, their_choices)
@@ -205,6 +207,7 @@ if __name__ == "__main__":
         results[case] = fronts(*case)
         return *case, *(cell(*results[case], error) for error in shown)
 
+    warnings.filterwarnings("ignore", "`dt` is too large")  # the longest steps are meant to be
     with fp.unchecked():
         cases = itertools.product(options.dims, options.orders)
         print_table(["n", "s", *(f"error {x:.0e}" for x in shown)], map(row, cases))
