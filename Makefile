@@ -14,8 +14,11 @@ setup: .venv/.installed
 demo: setup
 	$(BIN)/python examples/demo.py
 
+# `make test SELECT=` runs the slow tests too.
+SELECT ?= not slow
+
 test: setup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -q $(PYTEST_OPTIONS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -q -m "$(SELECT)" $(PYTEST_OPTIONS)
 
 lint: setup
 	$(BIN)/ruff check .
@@ -23,7 +26,7 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# It reports on the last `make test PYTEST_OPTIONS=--cov`.
+# It reports on the last `make test SELECT= PYTEST_OPTIONS=--cov`.
 coverage: setup
 	@for part in 'fracpde/_*.py' $(patsubst %/__init__.py,'%/*',$(wildcard fracpde/*/__init__.py)); do \
 		printf '%-22s %% of lines and branches: ' "$$part"; \

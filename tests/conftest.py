@@ -27,6 +27,7 @@ gc.set_threshold(200_000, 50, 1000)
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: takes five seconds or more, so `make test` skips it")
     # In pyproject.toml this would import the package before coverage is measured.
     config.addinivalue_line("filterwarnings", "error::fracpde.AccuracyWarning")
 

@@ -78,6 +78,7 @@ def test_demo(run):
     assert max(found["mass drifts"]) < 1e-12
 
 
+@pytest.mark.slow
 def test_extinction(run):
     found = run(N=60)
     assert found["slope"] == pytest.approx(found["predicted slope"], rel=1e-3)
@@ -114,6 +115,7 @@ def test_integrators(run):
     assert errors[1] < errors[0] / 10
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("heavy")
 def test_inverse_problem(example):
     op = example("inverse_problem").main(N=32, steps=80)
@@ -139,6 +141,7 @@ def test_porous_medium(run):
     assert found["mass drift"] < 1e-12
 
 
+@pytest.mark.slow
 def test_sweep_p(run):
     centres = run(N=48)
     assert error(centres[2.0], fourier(lambda k: np.exp(-(k**1.6)), [0.0])) < 1e-3
@@ -152,6 +155,7 @@ def test_tune_scale(run):
     assert 1 / 3 < found["estimated error"] / found["true error"] < 3
 
 
+@pytest.mark.slow
 def test_two_bumps(run, tmp_path):
     found = run(shape=(36, 32), frames=3)
     assert found["peaks"] == [2, 1]
@@ -192,6 +196,7 @@ def test_mass(run, figures):
         assert errors.min() < 1e-9 < 1e-2 < min(errors[0], errors[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("heavy")
 def test_p_sweeps(run, figures):
     """For p = 1.1, the levels lie closer to the radial grid's picture than the sums over pairs."""
@@ -222,6 +227,7 @@ def test_scale_errors(run, figures):
         assert fine < max(coarse / 1e3, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("heavy")
 def test_spreading(run, figures):
     run(N=240, ts=(1.0, 300.0), s=0.8, p=1.9)
@@ -231,6 +237,7 @@ def test_spreading(run, figures):
     assert misses[1] < 1e-2 < misses[0]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("heavy")
 def test_plane_schemes(run):
     errors, _ = zip(*run(sizes=(41,)).values(), strict=True)
@@ -244,6 +251,7 @@ def test_measured_data(run):
     assert diffusivity == pytest.approx(8.0, rel=0.1)
 
 
+@pytest.mark.slow
 def test_limits_in_p(run):
     near_one, near_infinity = run(ps=(1.02, 99))
     assert near_one == pytest.approx(1, abs=0.01)
@@ -254,6 +262,7 @@ def test_l_shape(run):
     assert float(run(N=32)["eigenvalues"][0]) == pytest.approx(2.4327, rel=4e-3)
 
 
+@pytest.mark.slow
 def test_square_in_p(run):
     halfway = run(N=24, ps=(1.3, 3.0))["halfway"]
     assert halfway[1.3] > 0.85 > 0.75 > halfway[3.0]
@@ -264,11 +273,13 @@ def test_leaving_a_room(run):
     assert 0.3 > chances[0.25] > 10 * chances[0.9] > 0
 
 
+@pytest.mark.slow
 def test_smoothing_a_picture(run, heavy):
     errors = run(N=40)
     assert errors["p = 1.3"] < 0.8 * errors["p = 2"] < 0.5 * errors["noisy"]
 
 
+@pytest.mark.slow
 def test_skewed_tracer(run, heavy):
     assert run(N=48) == pytest.approx({"order": 1.4, "skewness": 0.8}, abs=0.04)
 

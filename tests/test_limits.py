@@ -36,6 +36,7 @@ sys.stdin.read()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="It cannot signal a thread.")
 def test_eigenpairs_reports_from_within_each_long_part_and_can_be_stopped_there():
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

@@ -42,6 +42,7 @@ print((events.count("backend_compile_duration"), events.count("cache_hits")))
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_every_program_in_the_cache(tmp_path):
     """It has other numbers, too. Neither process may change a setting of JAX's."""
     runs = [python(CACHED, tmp_path, rate) for rate in (0.6, 0.7)]
@@ -75,6 +76,7 @@ def test_kernels_are_the_same_on_the_host_and_compiled(p, coarse):
         assert error(image(0.7, p), jax.jit(image)(0.7, p)) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_gradient_in_few_numbers_equals_that_by_reverse_mode():
     def loss(x, **options):
         return jnp.sum(fp.solve(line_problem(x[0], x[1]), 0.2, dt=0.05, **options).us ** 2)

@@ -120,6 +120,7 @@ def test_a_constant_stays_and_g_is_not_evaluated_inside(grid):
     assert np.abs(porous(u)).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [SMALL, ROOM], ids=["interval", "room"])
 def test_from_rest_u_stays_within_the_bounds_and_settles(grid):
     for s, p in [(0.6, 3.0), (0.4, 1.5)]:

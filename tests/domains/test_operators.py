@@ -43,6 +43,7 @@ def test_first_eigenvalues(region, value, tolerance, heavy):
     assert error(found.values[1], found.values[2]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "N"), [("monotone", 32), ("levels", 64)])
 def test_the_energy_of_a_ball_grids_eigenfunction(scheme, N, heavy):
     grid = fp.DomainGrid(N, DISC)
@@ -63,6 +64,7 @@ def test_the_count_of_iterations_stays_level(heavy):
     assert count(192) < 1.4 * count(24) < 30
 
 
+@pytest.mark.slow
 def test_p_2_is_the_linear_operator_and_sums_add_up():
     A, B = fp.FractionalLaplacian(ROOM, 0.3), fp.FractionalLaplacian(ROOM, 0.8)
     for scheme in ("monotone", "levels"):
@@ -91,6 +93,7 @@ def test_nothing_has_a_unit(factor):
     assert error(scaled, image * factor**1.5) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["monotone", "levels"])
 def test_derivatives_in_s_p_L_u_and_the_exterior(scheme):
     def f(x):
@@ -104,6 +107,7 @@ def test_derivatives_in_s_p_L_u_and_the_exterior(scheme):
     assert error(jax.jit(jax.grad(f))(x), central_difference(f, x)) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_resolvent():
     def f(x):
         return fp.FractionalLaplacian(ROOM, x[0]).resolvent(BUMP, x[1]) @ ONES
@@ -127,6 +131,7 @@ def test_a_wave_on_a_large_lattice_keeps_its_norm(heavy):
     assert np.linalg.norm(u) == pytest.approx(np.linalg.norm(problem.u0), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_separable_solution_for_p_above_2():
     """If op(F) = F/(p-2), then u = F (1+t)^(-1/(p-2))."""
     op = fp.FractionalPLaplacian(ROOM, 0.5, 3.0)
@@ -136,6 +141,7 @@ def test_the_separable_solution_for_p_above_2():
     assert error(fp.solve(fp.EvolutionProblem(op, F), 9.0).us[0], F / 10) < 2e-4
 
 
+@pytest.mark.slow
 def test_a_system_with_nonlinear_diffusion_by_gmres(heavy):
     grid = fp.DomainGrid(32, SQUARE)
     A = fp.FractionalLaplacian(grid, 0.6, exterior=1.0)
@@ -151,6 +157,7 @@ def test_modes_that_the_lattice_does_not_resolve_are_warned_of():
         fp.eigenpairs(fp.FractionalLaplacian(ROOM, 0.5), 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "limit"), [(fp.DomainGrid(24, SQUARE), 1.83431), (ROOM, 2.4327)], ids=["square", "L"]
 )

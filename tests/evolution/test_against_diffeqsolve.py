@@ -53,6 +53,7 @@ CASES = list(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fracpde.AccuracyWarning")
 @pytest.mark.parametrize(("solver", "controller", "event"), CASES)
 def test_the_same_steps_values_and_outcome(solver, controller, event):

@@ -19,6 +19,7 @@ def alone():
         return problem, fp.solve(problem, [0.1, 0.5], solver=fp.RK4(), dt=0.01).us
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("coarse")
 def test_two_devices(alone):
     (problem, expected), mesh = alone, jax.make_mesh((2,), ("x",))
@@ -28,12 +29,14 @@ def test_two_devices(alone):
     assert error(sol.us, expected) < 1e-12
 
 
+@pytest.mark.slow
 def test_two_devices_with_the_default_solver_on_the_line():
     problem = fp.EvolutionProblem(fp.FractionalPLaplacian(fp.Grid(90, 4), 0.6, 2.7), gaussian)
     one, two = (fp.solve(problem, 0.3, mesh=m).us for m in (None, jax.make_mesh((2,), ("x",))))
     assert error(two, one) < 1e-12
 
 
+@pytest.mark.slow
 def test_two_processes(alone, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -206,6 +206,7 @@ def random_system(seed):
     )
 
 
+@pytest.mark.slow
 def test_solvers_agree_on_random_systems_and_keep_the_total_mass():
     for seed in range(3):
         problem = random_system(seed)

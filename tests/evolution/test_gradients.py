@@ -24,6 +24,7 @@ def objective(options, linear=False):
     return f
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [fp.RK4(), fp.Rosenbrock(), fp.RKC()], ids=lambda x: type(x).__name__
 )
@@ -34,11 +35,13 @@ def test_reverse_mode_with_fixed_steps(solver):
         assert error(jax.grad(f)(x), central_difference(f, x, 1e-6)) < 1e-5, (s, p)
 
 
+@pytest.mark.slow
 def test_forward_mode_with_adaptive_steps():
     f = objective({"rtol": 1e-8})
     assert error(jax.jacfwd(f)(X), central_difference(f, X, 1e-4)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"dt": 0.02}, {"rtol": 1e-8}], ids=["fixed", "adaptive"])
 def test_etdrk4_in_both_modes(options):
     f = objective(options, linear=True)

@@ -41,6 +41,7 @@ def test_a_tail_too_heavy_to_regrid_is_warned_of():
         fp.solve(linear_problem(0.3, gaussian, fp.Grid(128, 4.0, 2)), 1e3, regrid=True)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("heavy")
 def test_a_very_fast_tail_is_right_to_the_end_and_for_all_time():
     """By then u is far below anything that the first grid could have held."""
@@ -54,6 +55,7 @@ def test_a_very_fast_tail_is_right_to_the_end_and_for_all_time():
     assert error(slopes[125:170], -0.8 * 1.4 / 0.6) < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("heavy")
 def test_the_hardest_run_of_the_paper():
     """2.49e-33 is the converged u(0, 39), from an independent quadrature."""

@@ -83,6 +83,7 @@ def test_radial_evolutions(dim, p, t, exact):
     assert error(sol.mass, grid.integrate(problem.u0)) < 1e-12
 
 
+@pytest.mark.slow
 def test_tensor_evolution():
     grid = fp.Grid(41, L=2.5, dim=2)
     sol = fp.solve(fp.EvolutionProblem(fp.FractionalPLaplacian(grid, 0.8, 2.2), gaussian), 1.9)

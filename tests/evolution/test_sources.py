@@ -101,6 +101,7 @@ def test_the_response_to_a_term_of_zero_amplitude(growth):
     assert error(jax.grad(centre)(0.0), centre(1.0) - centre(0.0)) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_derivative_in_u0_at_rest():
     """For p < 2 the differences converge only like a small power of their step."""
 

@@ -88,6 +88,7 @@ def test_compiled_programs_are_forgotten(monkeypatch):
     assert max(counts[60:]) <= max(counts[:30])
 
 
+@pytest.mark.slow
 def test_a_complex_numpy_source_need_not_be_holomorphic():
     def height(xp, amplitude):
         u0 = amplitude * (1 + 0.5j) * LINE.sample(lopsided)
@@ -165,6 +166,7 @@ def test_reading_a_function_retraces_no_other():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_a_numpy_source_keeps_its_pulse_whichever_branch_its_traced_arguments_take():
     bump = np.asarray(LINE.sample(gaussian))
 

@@ -73,6 +73,7 @@ print("alive")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="It has no limit on the size of a file.")
 def test_every_write_may_fail_at_any_offset(tmp_path):
     result = python(LIMITED, tmp_path)

@@ -149,6 +149,7 @@ def starts(monkeypatch):
     return times
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path, starts):
     path, problem = tmp_path / "run.nc", linear_problem(source=logistic, args=1.0)
     result = python(KILLED, ROOT / "tests", path)

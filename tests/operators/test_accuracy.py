@@ -113,6 +113,7 @@ def test_log_radial():
     assert max(error_on_axis(grid, bell, s, p) for s, p in EXPONENTS) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "limit"), [("corrected", 2e-2), ("monotone", 0.15)])
 @pytest.mark.usefixtures("heavy")
 def test_plane(scheme, limit):

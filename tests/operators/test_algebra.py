@@ -66,6 +66,7 @@ def test_random_sums_keep_mass_and_know_their_jacobian(grid):
         assert error(assembled.jacobian(u) @ direction.ravel(), change.ravel()) < 1e-9
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_coefficient_and_in_the_parameters_of_functions():
     def f(x):
         c, mass, power, speed = x

@@ -9,6 +9,7 @@ from helpers import LINE, PLANE, RADIAL, central_difference, error, gaussian, lo
 import fracpde as fp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "scheme"),
     [
@@ -87,6 +88,7 @@ def test_vmap_over_p():
     assert error(batched, [fp.FractionalPLaplacian(LINE, 0.6, p).assemble()(u) for p in ps]) < 1e-12
 
 
+@pytest.mark.slow
 def test_the_reverse_pass_takes_a_small_multiple_of_the_memory():
     grid = fp.Grid(96, L=3.0, dim=2)
     op, u = fp.FractionalPLaplacian(grid, 0.6, 2.4), grid.sample(lopsided)

@@ -68,6 +68,7 @@ def test_it_is_continuous_in_p():
         assert max(error(values, at) for values in beside) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("heavy")
 def test_derivatives_hold_to_the_accuracy_of_the_scheme():
     first, second = FINE.sample(lopsided), FINE.sample(gaussian)
@@ -147,6 +148,7 @@ def test_the_default_and_the_limits():
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("heavy")
 def test_the_last_of_a_solution_that_dies_out_is_warned_of():
     problem = fp.EvolutionProblem(fp.FractionalPLaplacian(MIDDLE, 0.5, 1.5), gaussian)

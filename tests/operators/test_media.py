@@ -47,6 +47,7 @@ def test_a_coefficient_keeps_another_integral_and_no_check_minds():
     assert error(sol.mass, np.sqrt(np.pi)) > 1e-3
 
 
+@pytest.mark.slow
 def test_steady_states_keep_their_level_and_work_on_a_region():
     grid = fp.Grid(128, L=5.0)
     a, linear, u = grid.sample(order), fp.FractionalLaplacian(grid, 0.7), grid.sample(lopsided)
@@ -58,6 +59,7 @@ def test_steady_states_keep_their_level_and_work_on_a_region():
     assert error(found.u, heated.resolvent(1 / a, 0)) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_system_on_a_large_grid_takes_stiff_steps(heavy):
     grid = fp.Grid(32, L=3.0, dim=2)
     plain = fp.FractionalLaplacian(grid, 0.8)
@@ -68,6 +70,7 @@ def test_a_system_on_a_large_grid_takes_stiff_steps(heavy):
         assert error(us[0], plain.propagate(grid.sample(lopsided), t)) < 1e-5
 
 
+@pytest.mark.slow
 def test_derivatives_in_both_fields(coarse):
     def f(x):
         op = (1 + x[0] * gaussian(X)) * fp.VariableOrder(LINE, 0.6 + x[1] * jnp.tanh(X))

@@ -9,6 +9,7 @@ from fracpde.operators.layout import Layout
 from fracpde.operators.memory import working_bytes
 
 
+@pytest.mark.slow
 def test_a_rebuilt_kernel_gives_the_same_values_and_gradients():
     grid = fp.Grid((20, 17), L=3.0)
     tight, u = working_bytes(Layout(grid.shape, True)), grid.sample(lopsided)

@@ -46,6 +46,7 @@ def test_skewed_stable_densities(alpha, bound, heavy):
     assert np.linalg.eigvals(op.jacobian(sol.us[0])).real.min() > -1e-9
 
 
+@pytest.mark.slow
 def test_an_anisotropic_symbol_in_the_plane(heavy):
     across, along = stable(1.5, 0.6), stable(1.8, -1.0)
     grid, x = fp.Grid(64, L=4.0, dim=2), np.linspace(-4, 4, 9)
@@ -127,6 +128,7 @@ def test_even_and_complex_symbols_and_sums(coarse):
     assert error(total.jacobian(u) @ u, total(u)) < 1e-10
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_order_and_the_skewness_from_none(coarse):
     def f(x):
         problem = fp.EvolutionProblem(signed(LINE, stable(*x)), gaussian)

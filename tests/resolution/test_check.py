@@ -164,6 +164,7 @@ def test_rough_data_and_cusps_raise_no_false_alarm(scheme, p):
     assert error(sol.mass, sol.mass[0]) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_quick_part_of_the_sweep(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     sweep = importlib.import_module("resolution")

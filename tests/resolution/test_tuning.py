@@ -46,6 +46,7 @@ def test_lbfgs(best_of_scan):
     assert true_error(tuned.operator) < 1.8 * best_of_scan
 
 
+@pytest.mark.slow
 def test_each_axis_finds_its_own_scale():
     op = fp.FractionalLaplacian(fp.Grid(32, dim=2), S)
     tuned = fp.tune_scale(op, lambda x, y: gaussian(x, y / 10))
@@ -63,6 +64,7 @@ def test_a_longer_evolution_wants_a_larger_scale():
     assert error(evolved, kernel(late.operator.grid.axes[0], 21)) < 1e-2
 
 
+@pytest.mark.slow
 def test_the_p_laplacian():
     def true_error(op):
         r = np.asarray(op.grid.axes[0])

@@ -71,6 +71,7 @@ def test_the_torsion_function_for_p_not_2_from_zero():
         assert error(doubled, 2 * u) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [2.0, 3.0])
 def test_the_derivative_of_an_eigenvalue(p):
     def value(x):
@@ -96,6 +97,7 @@ def growth(t, u, args):
     return u
 
 
+@pytest.mark.slow
 def test_extinction_in_finite_time():
     """If op(φ) = φ, then u = (1 - (2-p) t)^(1/(2-p)) φ, and then 0."""
     op = fp.FractionalPLaplacian(INTERVAL, 0.5, 1.5)

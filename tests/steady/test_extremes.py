@@ -26,6 +26,7 @@ def torsion(p, height=1.0):
     return np.asarray(fp.steady_state(problem).u)
 
 
+@pytest.mark.slow
 def test_a_decay_over_thirty_decades_follows_the_separable_solution():
     op, ts = fp.FractionalPLaplacian(INTERVAL, 0.5, 2.2), np.array([1, 1e3, 1e6])
     F = fp.steady_state(
@@ -60,6 +61,7 @@ def test_for_large_p_the_torsion_function_is_the_distance_to_the_power_s():
     assert error(torsion(99.0), (1 - np.abs(INTERVAL.axes[0])) ** 0.5) < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "about"), [(30, 0.144), (50, 0.083)])
 def test_for_large_p_an_eigenvalue_comes_with_the_size_of_its_error(p, about):
     with pytest.warns(fp.AccuracyWarning, match="is off by about") as caught:
@@ -120,6 +122,7 @@ def test_the_kernel_between_two_radii_against_its_hypergeometric_form(dim, sigma
     assert np.abs(SphericalMean(dim, jnp.array(sigma))(x) - np.array(exact, float)).max() < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize(("s", "p"), [(0.05, 1.18), (0.97, 1.13), (0.96, 1.22)])
 def test_on_the_whole_space_a_bump_dies_out_into_its_mean(s, p):
@@ -154,6 +157,7 @@ def test_for_large_p_a_guess_whose_power_underflows_is_as_good_as_any():
     assert error(fp.steady_state(problem).u, torsion(99.0)) < 1e-6
 
 
+@pytest.mark.slow
 def test_what_leaves_the_range_of_floating_point_is_told_as_that():
     with pytest.raises(ValueError, match=r"L\^\(-sp\) = 1e-324"):
         fp.eigenpairs(fp.FractionalPLaplacian(INTERVAL.with_scale(1e4), 0.9, 90))
@@ -168,6 +172,7 @@ def test_an_extreme_p_on_a_tensor_grid_is_warned_of_before_the_work():
             fp.eigenpairs(op, potential=lambda x, y: x**2 + y**2)
 
 
+@pytest.mark.slow
 def test_a_steady_state_on_a_tensor_grid_near_p_1_ends_and_is_warned_of(heavy):
     grid = fp.Grid(16, 2.5, 2)
     f = grid.sample(lambda x, y: jnp.exp(-(x**2) - y**2))

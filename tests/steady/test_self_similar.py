@@ -40,6 +40,7 @@ def test_a_long_evolution_collapses_onto_the_profile():
     assert error(late.grid.integrate(late.u), 1) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("heavy")
 def test_a_profile_close_to_p_1_has_unit_mass():
     F, log_r = fp.barenblatt_profile(1, 0.9, 1.15), np.arange(-30, 150, 0.05)

@@ -68,6 +68,7 @@ def test_a_drift_keeps_the_mass_of_the_guess():
     assert error(found.u, 3 / np.sqrt(np.pi) / (1 + X**2)) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_system_and_the_derivative_in_s():
     def height(x):
         ops = fp.FractionalLaplacian(LINE, x[0]), None
