@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-import scipy.special
+import scipy
 from jax import Array
 from jax.typing import ArrayLike
 
 from ._arrays import Numbers, is_traced, namespace
 
 _TERMS = 6
-_BERNOULLI = scipy.special.bernoulli(2 * _TERMS + 4)[2::2]
+_BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510])
 _BERNOULLI /= [math.factorial(2 * k + 2) for k in range(len(_BERNOULLI))]
 
 

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # which imports `spatial` and `ndimage` at their first use
+import scipy
 
 from .._arrays import Numbers, namespace
 from . import region as regions

@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from .._special import smooth_step
 from .lattice import RIM, Lattice

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from .._arrays import Numbers, float_dtype, namespace, on_host
 from .symmetry import Symmetry

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy  # which imports `interpolate` at its first use
+import scipy
 
 from .._checks import finite, numeric, shaped
 from .._labels import as_numbers, in_order_of, name_of

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from .._threads import one_blas_thread
 from .._warnings import current_trial

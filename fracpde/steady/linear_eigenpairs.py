@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy  # which imports `sparse` at its first use
+import scipy
 from jax import Array
 
 from .. import _unstable

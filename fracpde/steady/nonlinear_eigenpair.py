@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy  # which imports `interpolate` at its first use
+import scipy
 from jax import Array
 
 from .._arrays import (

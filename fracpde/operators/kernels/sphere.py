@@ -1,7 +1,7 @@
 """The mean of |x - y|^(-n-σ) over a sphere, which is the kernel between two radii."""
 
 import numpy as np
-import scipy.fft
+import scipy
 from jax import Array
 
 from ..._arrays import namespace

@@ -14,7 +14,7 @@ Both are positive, and the error is of order 2 + ν.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from ..._arrays import Numbers, in_batches, namespace
 from ..._special import log_gamma, smooth_step

@@ -10,7 +10,7 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 from jax import Array
 
 from ..._public import Module
