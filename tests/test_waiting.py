@@ -20,7 +20,8 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 import diffrax, jax.numpy as jnp
 before = dict(jax.config.values)
 import fracpde as fp
-assert not {"optax", "mpmath", "shapely", "matplotlib", "scipy.special", "scipy.linalg"} & set(sys.modules)
+unneeded = {"optax", "mpmath", "shapely", "matplotlib", "scipy.special", "scipy.linalg"}
+assert not unneeded & set(sys.modules)
 warnings.simplefilter("ignore")
 
 events = []
