@@ -135,7 +135,6 @@ def test_new_values_do_not_recompile():
 
 def test_a_long_run_passes_4096_steps_and_shows_progress(capsys):
     sol = fp.solve(linear_problem(), 0.5, solver=fp.RK4(), dt=1e-4, progress=True)
-    jax.effects_barrier()
     assert sol.stats["num_steps"] == 5000
     assert "100" in capsys.readouterr().err
 
