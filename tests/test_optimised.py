@@ -1,4 +1,7 @@
-"""One solve of each kind with the compiler's own settings, which are what users get."""
+"""One solve of each kind with the compiler's own settings, which are what users get.
+
+`make wheel` also runs this file as a script, where pytest is not installed, so it bears no mark.
+"""
 
 import math
 import os

@@ -108,7 +108,12 @@ def test_any_storage_and_any_devices_give_the_same():
 
 
 @pytest.mark.parametrize(
-    ("s", "p", "t", "limit"), [(0.8, 1.7, 0.3, 1e-3), (0.8, 2.5, 0.5, 5e-4), (0.95, 4.2, 1.0, 1e-3)]
+    ("s", "p", "t", "limit"),
+    [
+        pytest.param(0.8, 1.7, 0.3, 1e-3, marks=pytest.mark.slow),
+        (0.8, 2.5, 0.5, 5e-4),
+        (0.95, 4.2, 1.0, 1e-3),
+    ],
 )
 @pytest.mark.usefixtures("heavy")
 def test_an_evolution_off_centre_against_a_radial_grid(s, p, t, limit):

@@ -79,6 +79,7 @@ def test_the_soliton_of_benjamin_and_ono(heavy):
     assert error(fp.solve(problem, 5.0).us[0], 4 / (1 + (x - 2.5) ** 2)) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_cgmy_call_of_fang_and_oosterlee(heavy):
     """Their value for C = 1, G = M = 5, Y = 1.5, r = 0.1, S = K = 100 and T = 1, from the put."""
 

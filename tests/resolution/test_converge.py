@@ -29,7 +29,7 @@ def known(monkeypatch):
         ("travelling", 1e-4),
         ("inverted", 1e-5),
         ("in_the_plane", 1e-4),
-        ("nonlinear", 1e-3),
+        pytest.param("nonlinear", 1e-3, marks=pytest.mark.slow),
     ],
 )
 def test_from_a_bad_scale_or_a_bad_centre(known, family, tol):
