@@ -1,4 +1,4 @@
-"""All that the package takes from the parts of JAX and Equinox that promise no stability.
+"""All that the package takes from parts of JAX, Equinox and Diffrax that promise no stability.
 
 When a new release breaks one of these, this is the only file to change.
 """
@@ -6,6 +6,8 @@ When a new release breaks one of these, this is the only file to change.
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import diffrax
+import equinox as eqx
 from equinox.internal import nondifferentiable_backward, while_loop
 from jax.core import ShapedArray, Tracer
 from jax.extend.core import Literal, Primitive, find_top_trace
@@ -50,6 +52,20 @@ def scan_counts(parameters: dict[str, Any]) -> tuple[int, int]:
         return parameters["num_consts"], parameters["num_carry"]
     constant, carried, _ = map(len, parameters["ft_in"].unpack())
     return constant, carried
+
+
+def unwrapped(term: Any) -> Any:
+    """A term as the user wrote it. `diffeqsolve` wraps each once, to set the direction of time."""
+    return term.term if type(term).__name__ == "WrapTerm" else term
+
+
+def with_forward_mode(solver: Any, innermost: Callable[[Any], Any]) -> Any:
+    """`solver`, such that its `innermost` has both modes. Diffrax's Runge-Kutta methods do not."""
+    if not isinstance(innermost(solver), diffrax.AbstractRungeKutta):
+        return solver
+    return eqx.tree_at(
+        lambda x: innermost(x).scan_kind, solver, "bounded", is_leaf=lambda x: x is None
+    )
 
 
 def linear_primitive(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
+from .. import _unstable
 from .._public import Module
 from ..grids.size import Size, Smoothing
 from ..operators.assembled import AbstractAssembled, AbstractDiagonal
@@ -108,8 +109,7 @@ class RightHandSide(Module):
         """The right-hand side of one term or of a `MultiTerm`."""
         equations, others = [], []
         for part in _summands(terms):
-            # `diffeqsolve` wraps each term once, to set the direction of time.
-            inner = getattr(part, "term", part)
+            inner = _unstable.unwrapped(part)
             direction = part.contr(0.0, 1.0)
             if isinstance(inner, diffrax.ControlTerm) or jnp.shape(direction) != ():
                 raise TypeError(

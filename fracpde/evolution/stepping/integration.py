@@ -5,7 +5,6 @@ import functools
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import numpy as np
 import optimistix
 from jax import Array, lax
@@ -156,13 +155,8 @@ def _in_one_call(
 ) -> tuple[Position, Any]:
     if isinstance(integration, Propagator):
         return _run(lax.while_loop, (integration, u, ts))
-    if isinstance(innermost(integration.solver), diffrax.AbstractRungeKutta):
-        # Their own default has no forward mode.
-        solver = eqx.tree_at(
-            lambda x: innermost(x).scan_kind, integration.solver, "bounded", is_leaf=_is_none
-        )
-        integration = dataclasses.replace(integration, solver=solver)
-    inputs = integration, u, ts
+    solver = _unstable.with_forward_mode(integration.solver, innermost)
+    inputs = dataclasses.replace(integration, solver=solver), u, ts
     if adjoint is None:
         return _run(lax.while_loop, inputs)
     if isinstance(adjoint, diffrax.ForwardMode):
@@ -178,10 +172,6 @@ def _in_one_call(
     checkpointed = functools.partial(_unstable.while_loop, kind="checkpointed", checkpoints=count)
     forward, reverse = (functools.partial(_run, loop) for loop in (lax.while_loop, checkpointed))
     return in_both_modes(forward, reverse, inputs)
-
-
-def _is_none(x: Any) -> bool:
-    return x is None
 
 
 def _run(loop: WhileLoop, inputs: tuple[Integration, Any, Array]) -> tuple[Position, Any]:
