@@ -1,6 +1,5 @@
 """The Runge-Kutta-Chebyshev method (Sommeijer, Shampine and Verwer, 1998)."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -133,7 +132,7 @@ def _slope(
 ) -> Array:
     """The rate at the fraction `node` of a step."""
     t, rest = t0 + node * (t1 - t0), rate.map(Equation.source_alone)
-    operators = dataclasses.replace(rate.map(Equation.operators_alone), others=())
+    operators = rate.map(Equation.operators_alone).without_others()
     slope = on_vectors(operators, like)(t, y)
     if rest.is_zero:
         return slope

@@ -6,15 +6,22 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array
 
 from .. import _unstable
+from .._arrays import on_host
+from .._checks import require
 from .._public import Module
 from ..grids.size import Size, Smoothing
 from ..operators.assembled import AbstractAssembled, AbstractDiagonal
+
+# Between these, a control that is not plain time is tested for being linear.
+_TIMES_OF_CONTROL = np.sinh(np.linspace(-13.3, 14.1, 65))
 
 
 class Equation(Module):
@@ -101,29 +108,32 @@ class RightHandSide(Module):
 
     equations: tuple[Equation, ...]
     others: tuple[diffrax.AbstractTerm, ...]
+    slopes: tuple[Any, ...]  # of the controls of the `others`
     direction: Any
     args: Any
 
     @classmethod
     def of(cls, terms: diffrax.AbstractTerm, args: Any) -> Self:
         """The right-hand side of one term or of a `MultiTerm`."""
-        equations, others = [], []
+        equations, others, slopes, direction = [], [], [], 1.0
         for part in _summands(terms):
             inner = _unstable.unwrapped(part)
-            direction = part.contr(0.0, 1.0)
-            if isinstance(inner, diffrax.ControlTerm) or jnp.shape(direction) != ():
-                raise TypeError(
-                    "The integrators of fracpde are for ordinary differential equations, and a "
-                    f"`{type(inner).__name__}` is not one. Use a solver of Diffrax's for it."
-                )
+            slope = _slope_of_control(part, inner)
             if isinstance(inner, EvolutionTerm):
                 equations.append(inner.vector_field)
+                direction = slope
             else:
                 others.append(part)
-        return cls(tuple(equations), tuple(others), direction, args)
+                slopes.append(slope)
+        return cls(tuple(equations), tuple(others), tuple(slopes), direction, args)
+
+    def without_others(self) -> Self:
+        """Its equations alone."""
+        return dataclasses.replace(self, others=(), slopes=())
 
     def __call__(self, t: Any, y: Any) -> Any:
-        rates = [term.vf_prod(t, y, self.args, self.direction) for term in self.others]
+        pairs = zip(self.others, self.slopes, strict=True)
+        rates = [term.vf_prod(t, y, self.args, slope) for term, slope in pairs]
         for equation in self.equations:
             rate = equation(self.direction * t, y, self.args)
             rates.append(jax.tree.map(lambda x: self.direction * x, rate))
@@ -140,6 +150,27 @@ class RightHandSide(Module):
     def map(self, f: Callable[[Equation], Equation]) -> Self:
         """The same with `f(equation)` in place of each equation."""
         return dataclasses.replace(self, equations=tuple(map(f, self.equations)))
+
+
+def _slope_of_control(part: diffrax.AbstractTerm, inner: diffrax.AbstractTerm) -> Any:
+    """What a term's control gains in a unit of time, provided that this is always the same."""
+    demand = "The integrators of fracpde are for ordinary differential equations, y' = f(t, y)"
+    name, slope = type(inner).__name__, part.contr(0.0, 1.0)
+    if isinstance(inner, diffrax.ControlTerm) or not eqx.is_array_like(slope) or jnp.ndim(slope):
+        raise TypeError(f"{demand}, and a `{name}` is not one. Use a solver of Diffrax's for it.")
+    if type(inner).contr is diffrax.ODETerm.contr:
+        return slope
+    with jax.ensure_compile_time_eval():
+        starts, ends = jnp.asarray(_TIMES_OF_CONTROL[:-1]), jnp.asarray(_TIMES_OF_CONTROL[1:])
+        slopes, unit = jax.vmap(inner.contr)(starts, ends) / (ends - starts), inner.contr(0.0, 1.0)
+        is_linear = jnp.abs(slopes - unit) <= jnp.finfo(ends.dtype).eps ** 0.5 * jnp.abs(unit)
+    return require(
+        slope,
+        on_host(is_linear),
+        f"{demand}, so the control of a `{name}` must have the same slope at all times",
+        "Put that slope into the vector field of an `ODETerm`, or use a solver of Diffrax's.",
+        shown=slopes,
+    )
 
 
 def _summands(terms: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:

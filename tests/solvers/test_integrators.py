@@ -178,3 +178,31 @@ def test_rosenbrock_follows_a_wave_to_its_order():
     with fp.unchecked():
         sol = fp.solve(problem, 0.2, solver=fp.Rosenbrock(), dt=0.02)
         assert error(sol.us[0], op.propagate(problem.u0, 0.2)) < 1e-7
+
+
+class Decay(diffrax.AbstractTerm):
+    """dy = -y d(clock(t))."""
+
+    clock: object
+
+    def vf(self, t, y, args):
+        return -y
+
+    def contr(self, t0, t1, **_):
+        return self.clock(t1) - self.clock(t0)
+
+    def prod(self, vf, control):
+        return vf * control
+
+
+@pytest.mark.parametrize("solver", [fp.RK4(), fp.Rosenbrock(), fp.RKC()], ids=type)
+@pytest.mark.parametrize("clock", [jnp.square, jnp.floor, lambda t: t + jnp.maximum(t - 1.5, 0)])
+def test_a_control_that_is_not_linear_in_time_is_refused(solver, clock):
+    with pytest.raises(ValueError, match="same slope at all times"):
+        diffrax.diffeqsolve(Decay(clock), solver, 0.0, 2.0, 0.01, jnp.ones(2))
+
+
+def test_each_linear_control_keeps_its_own_slope():
+    terms = diffrax.MultiTerm(Decay(lambda t: 3 * t + 1), diffrax.ODETerm(lambda t, y, args: y))
+    sol = diffrax.diffeqsolve(terms, fp.RK4(), 0.0, 1.0, 0.01, jnp.ones(2))
+    assert error(sol.ys[0], np.exp(-2.0)) < 1e-7
