@@ -248,28 +248,27 @@ class Stepper(Module):
 
         # An overflowed state would pass the test as inf/inf, or turn the next step into NaN.
         finite = _all(jax.tree.map(jnp.isfinite, u))
-        u = _select(finite, u, now.u)
+        candidate, u = u, _select(finite, u, now.u)
         error = jax.tree.map(lambda e: jnp.where(finite & ~jnp.isnan(e), e, jnp.inf), error)
         order: Any = self.solver.error_order(terms)
+        shown = u if self.is_adaptive else candidate  # without an estimate, only u shows overflow
         keep, t, proposal, jump, memory, result = controller.adapt_step_size(
-            now.t, following, now.u, u, self.args, error, order, state.controller
+            now.t, following, now.u, shown, self.args, error, order, state.controller
         )
-        step_error, status = now.step_error, jnp.array(int(Status.RUNNING))
-        if self.is_adaptive:
-            rejections = jnp.where(keep, 0, state.rejections + 1)
-            stuck = (rejections >= _MAX_REJECTIONS) | ~(proposal - t > 1e-15 * jnp.abs(t))
-            status = jnp.where(~keep & stuck, Status.STALLED, status)
-            # At its `dtmin` a controller accepts any step, even one that has no result.
-            status = jnp.where(keep & ~finite, Status.NOT_FINITE, status)
-            keep, t = keep & finite, jnp.where(finite, t, now.t)
-        else:
+        keep, step_error = jnp.asarray(keep), now.step_error
+        if not self.is_adaptive:
             # A breakpoint has cut this step short, so the controller's own step is yet to end.
-            cut = following < jnp.minimum(state.proposal, self.t1)
-            proposal, memory = _select(cut, (state.proposal, state.controller), (proposal, memory))
-            keep, t, rejections = finite, jnp.where(finite, following, now.t), state.rejections
-            status = jnp.where(finite, status, Status.NOT_FINITE)
+            cut = keep & (following < jnp.minimum(state.proposal, self.t1))
+            resumed = following, state.proposal, state.controller
+            t, proposal, memory = _select(cut, resumed, (t, proposal, memory))
             if error is not None:
-                step_error = jnp.maximum(step_error, _relative(error, now.u, u))
+                step_error = jnp.maximum(step_error, jnp.where(keep, _relative(error, now.u, u), 0))
+        rejections = jnp.where(keep, 0, state.rejections + 1)
+        stuck = (rejections >= _MAX_REJECTIONS) | ~(proposal - t > 1e-15 * jnp.abs(t))
+        status = jnp.where(~keep & stuck, Status.STALLED, Status.RUNNING)
+        # A fixed step, or one at a controller's `dtmin`, is accepted even if it has no result.
+        status = jnp.where(keep & ~finite, Status.NOT_FINITE, status)
+        keep, t = keep & finite, jnp.where(finite, t, now.t)
 
         t, u = jnp.where(t > self.t1, self.t1, t), _select(keep, u, now.u)
         before, after, largest = state.measures, extinction.measures(equation.sizes, u), None
