@@ -29,10 +29,11 @@ from .exact import Propagator
 from .few_parameters import by_columns_if_few
 from .regrid import HasSpread
 from .settings import Settings
-from .stepper import Position, Stepper, WhileLoop
+from .stepper import Position, Stepper, WhileLoop, WholeRun
 
 _CHECKPOINTS = 64  # states that a reverse pass keeps, shared between the intervals
 _STEPS_FOR_AN_EVENT = 500
+_FIRST_STEP = 1e-4  # of the stretch of time
 
 Integration = Stepper | Propagator
 
@@ -97,8 +98,9 @@ class Job(NamedTuple):
         elif controller is None:
             tolerances = settings.rtol, settings.root_atol, optimistix.rms_norm, settings.atols
             controller = RelativeSteps(*tolerances, term.vector_field.sizes)
+        whole_dt0 = dt0 if settings.dt is None else settings.dt
         if dt0 is None and settings.is_adaptive:
-            dt0 = frozen(1e-4 * (t1 - t0))
+            dt0, whole_dt0 = frozen((_FIRST_STEP * (t1 - t0), _FIRST_STEP * end))
         looked = None
         if source is not None and source.may_read_time:
             looked = scan_source(source, args, u, t0, t1, stops, settings.dt)
@@ -118,7 +120,7 @@ class Job(NamedTuple):
             scan=looked,
             has_spread=has_spread,
             meter=settings.meter,
-            meter_end=end,
+            whole=WholeRun(end, whole_dt0, np.asarray(settings.max_steps)),
         )
         if settings.event is None:
             return stepper

@@ -10,6 +10,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._arrays import Numbers
@@ -87,6 +88,14 @@ class State(NamedTuple):
     largest_measures: Any = None  # so far, if the steps follow the size of u
 
 
+class WholeRun(NamedTuple):
+    """The run from t = 0, of which an integration may be only a part."""
+
+    t1: Numbers
+    dt0: Numbers | None
+    max_steps: Numbers
+
+
 class Stepper(Module):
     """An integration from `t0` to `t1`. `stops` are its breakpoints, filled up with `t1`."""
 
@@ -101,7 +110,7 @@ class Stepper(Module):
     scan: SourceScan | None
     has_spread: HasSpread | None
     meter: diffrax.AbstractProgressMeter | None
-    meter_end: Numbers  # the last time of the whole run, of which this may be only a part
+    whole: WholeRun
     event: Event | None = None
     longest: Numbers | None = None  # of adaptive steps
 
@@ -120,7 +129,8 @@ class Stepper(Module):
             "solver": diffrax.Euler() if splits_terms(self.solver) else self.solver,
             "stepsize_controller": self.controller,
             "saveat": diffrax.SaveAt(t1=True),
-            **{name: getattr(self, name) for name in ("t0", "t1", "dt0", "max_steps")},
+            "t0": np.zeros((), self.t1.dtype),
+            **self.whole._asdict(),
         }
 
     def start(self, u: Any, meter: Any) -> State:
@@ -292,7 +302,7 @@ class Stepper(Module):
             index = jnp.where(keep, self.event.first_to_hold(state.event_values, values), -1)
             status = jnp.where(index >= 0, Status.EVENT, status)
         if self.meter is not None:
-            meter = self.meter.step(state.meter, t / self.meter_end)
+            meter = self.meter.step(state.meter, t / self.whole.t1)
         position = Position(
             t=t,
             u=u,
