@@ -91,6 +91,10 @@ class Job(NamedTuple):
         if settings.solver is None:
             return Propagator(term, t0, t1, settings.meter, end)
         declared = self.problem.breakpoints
+        if settings.controller is not None and not is_traced(times) and (t0 > 0 or t1 < end):
+            # The user's controller may know of a jump where two parts of the run meet.
+            seams = np.array([t0 if t0 > 0 else t1, t1 if t1 < end else t0])
+            declared = seams if declared is None else np.r_[on_host(declared), seams]
         stops = _stops(declared, t0, t1)
         controller, dt0 = settings.controller, settings.dt0
         if settings.dt is not None:

@@ -149,8 +149,10 @@ class Stepper(Module):
         position, values, index = Position.at(t, u), None, None
         status = jnp.where((self.max_steps <= 0) & (t < self.t1), Status.STEP_LIMIT, Status.RUNNING)
         if self.event is not None:
-            values = self.event.values(t, u, self.args, self.event_context())
-            index = self.event.first_to_hold(values, values)
+            before = values = self.event.values(t, u, self.args, self.event_context())
+            if self.stops is not None:  # its root may lie in the gap that has just been passed
+                before = self.event.values(self.t0, u, self.args, self.event_context())
+            index = self.event.first_to_hold(before, values)
             status = jnp.where(index >= 0, Status.EVENT, status)
         measures = extinction.measures(self.term.vector_field.sizes, u)
         state = State(
