@@ -215,7 +215,7 @@ def _extend(draft: Draft, run: Run, responses: list[np.ndarray]) -> None:
         known = len(file["t"])
         new = timed_variables(run.part(slice(known, None)))
         columns = {name: variable.values for name, variable in new.items()}
-        columns["checkpoint_source"] = np.array(responses[known:])
+        columns["checkpoint_source"] = np.array(responses)[known:]
         for name, values in columns.items():
             variable = file[name]
             variable.resize(len(run.ts), axis=0)

@@ -90,7 +90,8 @@ class Loop:
                     self._enlarge()
                 count, ts = len(snapshots), snapshots.remaining
                 self._integrate(ts[:1] if in_legs else ts, progress)
-                if save is not None and len(snapshots) > count and snapshots.counts["success"]:
+                has_news = len(snapshots) > count or snapshots.is_finished
+                if save is not None and has_news and snapshots.counts["success"]:
                     save(snapshots.as_run())
 
     @contextlib.contextmanager
@@ -202,7 +203,9 @@ class Loop:
         self.monitor.end(now)
         self.monitor.ask(self.term.vector_field.operators, float(now.t), now.u, now.decay_rates)
         if failed or now.status == Status.EVENT:
-            self._keep(now.t, now.u)
+            # It may have stopped at the very start of a step, and that may have been an output.
+            if not len(self.snapshots) or self.snapshots.last()[0] < earlier_than(now.t):
+                self._keep(now.t, now.u)
         elif now.status == Status.SPREAD:
             self._enlarge()
 
