@@ -39,6 +39,13 @@ class Event(Module):
                     "A condition of `event` must return one boolean or one real number. Reduce "
                     "over the nodes, with `.max()` or `.any()` for instance."
                 )
+            if (dtype := jnp.result_type(value)) != bool and not jnp.issubdtype(
+                dtype, jnp.floating
+            ):
+                raise ValueError(
+                    "A condition of `event` must return a boolean or a real number, and not one "
+                    f"of type {dtype}. Compare it with a threshold, or convert it to a float."
+                )
         return [jnp.asarray(x, bool if jnp.result_type(x).kind == "b" else float) for x in values]
 
     def first_to_hold(self, before: list[Array], after: list[Array]) -> Array:
