@@ -20,13 +20,13 @@ from ...solvers.controllers import EvenSteps, RelativeSteps
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
+from ..derivatives.both_modes import in_both_modes
+from ..derivatives.columns import by_columns_if_few
 from ..posing.probes import Functions
 from ..posing.problem import EvolutionProblem, assemble_term
 from ..posing.source_scan import SourceScan, scan_source
-from .differentiation import in_both_modes
 from .events import Event
 from .exact import Propagator
-from .few_parameters import by_columns_if_few
 from .regrid import HasSpread
 from .settings import Settings
 from .stepper import Position, Stepper, WhileLoop, WholeRun

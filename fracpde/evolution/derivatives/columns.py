@@ -17,7 +17,7 @@ from jax import Array
 from ... import _unstable
 from ..._arrays import is_perturbed, is_staging, is_traced
 from ..._compilation import in_forward_mode
-from .differentiation import SECOND_REVERSE
+from .both_modes import SECOND_REVERSE
 
 #: Beyond so many, reverse mode runs faster.
 MAX_PARAMETERS = 3

@@ -1,0 +1,1 @@
+"""Derivatives through a solve, and the control of their error."""
