@@ -1,0 +1,104 @@
+"""Seeded problems for derivatives through `solve`, and their truth, which SciPy finds.
+
+All belong to one family, so that one compiled program serves every state:
+
+    u_t + op(u) = r·u(1 - u) - (k + a/(1+x²) + c(x))·u + b·exp(-x² - 8(t - T/2)²) + f(x)
+
+At the point of differentiation a, b and c are zero. The state rests, because f balances all else;
+or it decays, by three to five decades; or it moves, as a growing population.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.integrate
+
+import fracpde as fp
+
+GRID = fp.Grid(32, L=2.5)
+X = np.asarray(GRID.axes[0])
+STATES = ("rests", "decays", "moves")
+#: What may be varied: four numbers, and two things that have a value at each node.
+VARIED = ("a", "b", "s", "e", "c", "u0")
+
+
+class Case(NamedTuple):
+    """`e` is the amplitude of a bump that is added to `u0`."""
+
+    s: float
+    p: float
+    r: float
+    k: float
+    T: float
+    f: np.ndarray
+    u0: np.ndarray
+    c: np.ndarray
+    a: float = 0.0
+    b: float = 0.0
+    e: float = 0.0
+
+    @property
+    def ts(self):
+        return self.T * jnp.array([0.6, 1.0])
+
+    def operator(self, is_linear):
+        if is_linear:
+            return fp.FractionalLaplacian(GRID, self.s)
+        return fp.FractionalPLaplacian(GRID, self.s, self.p)
+
+    def start(self):
+        return self.u0 + self.e * np.exp(-((X + 0.4) ** 2))
+
+    def source(self, t, u):
+        pulse = self.b * jnp.exp(-(X**2) - 8 * (t - self.T / 2) ** 2)
+        return self.r * u * (1 - u) - (self.k + self.a / (1 + X**2) + self.c) * u + pulse + self.f
+
+
+def draw(rng, state, is_linear):
+    s, p = rng.uniform(0.3, 0.8), 2.0 if is_linear else rng.uniform(1.6, 3.0)
+    bump, zero = np.exp(-rng.uniform(0.5, 1.5) * (X - rng.uniform(0.1, 0.6)) ** 2), 0 * X
+    if state == "decays":
+        return Case(s, p, rng.uniform(0, 0.5), rng.uniform(2, 2.5), 4.0, zero, bump, zero)
+    if state == "moves":
+        return Case(s, p, rng.uniform(0.5, 1.5), 0.0, rng.uniform(2, 4), zero, 0.3 * bump, zero)
+    case = Case(s, p, rng.uniform(0.5, 2), 0.0, rng.uniform(3, 6), zero, 1 + 0.4 * bump, zero)
+    with fp.unchecked():
+        return case._replace(f=case.operator(is_linear)(case.u0) - case.source(0.0, case.u0))
+
+
+def solution(case, is_linear, **options):
+    """The snapshots, by `solve`."""
+    with fp.unchecked():
+        op = case.operator(is_linear)
+        problem = fp.EvolutionProblem(op, case.start(), lambda t, u, _: case.source(t, u))
+        return fp.solve(problem, case.ts, **options)
+
+
+@jax.jit(static_argnums=(0, 1))
+def _rates(varied, is_linear, case, t, u, columns):
+    def rate(u, value):
+        changed = case._replace(**{varied: value})
+        with fp.unchecked():
+            return changed.source(t, u) - changed.operator(is_linear)(u)
+
+    value = jnp.asarray(getattr(case, varied))
+    in_u, in_value = jax.jacfwd(rate, (0, 1))(u, value)
+    return rate(u, value), in_u @ columns + in_value.reshape(columns.shape)
+
+
+def true_jacobian(case, varied, is_linear):
+    """The derivative of the snapshots, (time, node, varied), from the tangent equation."""
+    start = jax.jacfwd(lambda value: jnp.asarray(case._replace(**{varied: value}).start()))
+    columns = np.reshape(start(getattr(case, varied)), (len(X), -1))
+
+    def rates(t, y):
+        found = _rates(varied, is_linear, case, t, y[: len(X)], y[len(X) :].reshape(columns.shape))
+        return np.r_[found[0], np.ravel(found[1])]
+
+    y0, ts = np.r_[case.start(), columns.ravel()], np.asarray(case.ts)
+    options = {"rtol": 1e-9, "atol": 1e-14, "max_step": case.T / 50}
+    found = scipy.integrate.solve_ivp(rates, (0, case.T), y0, "DOP853", ts, **options)
+    assert found.success, found.message
+    return found.y[len(X) :].T.reshape(len(ts), *columns.shape)
