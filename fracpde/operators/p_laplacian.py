@@ -263,6 +263,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
             allows_jumps=is_monotone or isinstance(self.grid, HasExterior),
             keeps_sign=has_no_negative_weight(self.grid, self.scheme, s, p),
             has_cusps=p != 2,
+            least_p=namespace(p).where(p != 2, p, np.inf),
             needs_factorisation=is_monotone and isinstance(self.grid, HasLattice),
             may_be_unstable=(s * p > 4) & (not is_monotone),
             max_refinement=self._max_refinement(),

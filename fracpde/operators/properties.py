@@ -42,6 +42,8 @@ class Properties:
     keeps_sign: Numbers = False
     #: Whether op(u) is singular at the extrema of a smooth u.
     has_cusps: Numbers = False
+    #: The least p, other than 2, of its terms. It says how singular Φ is at equal values.
+    least_p: Numbers = math.inf
     #: Whether its scheme has weights of both signs at an order where that can make u blow up.
     may_be_unstable: Numbers = False
     #: The tolerance of time steps that suits its accuracy in space.
@@ -73,6 +75,7 @@ class Properties:
             allows_jumps=all(x.allows_jumps for x in parts),
             keeps_sign=largest([1 - x.keeps_sign for x in parts]) == 0,
             has_cusps=largest([x.has_cusps for x in parts]),
+            least_p=-largest([-x.least_p for x in parts]),
             may_be_unstable=largest([x.may_be_unstable for x in parts]),
             default_rtol=largest([x.default_rtol for x in parts]),
             slack_for_rkc=largest([x.slack_for_rkc for x in parts]),
