@@ -24,11 +24,12 @@ from ..functions.callbacks import Switchboard
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
 from ..monitor.history import FieldProperties
-from ..operators.protocol import field_properties
+from ..operators.protocol import field_properties, joint_properties
 from ..operators.sharding import devices_of
 from ..results.solution import Solution, from_run
 from ..solvers.base import AbstractStiffIntegrator, innermost
 from ..solvers.etdrk4 import ETDRK4
+from .derivatives.ties import watched_for_ties
 from .posing.probes import read_functions, source_transports
 from .posing.problem import EvolutionProblem
 from .running.diagnostics import Expectations, RunMonitor
@@ -186,6 +187,7 @@ def _expectations(job: Job) -> Expectations:
         unresolved_u0=problem.unresolved_u0,
         source_reads_time=job.functions.source is not None and job.functions.source.reads_time,
         declared=declared,
+        least_p=joint_properties(problem.op).least_p,
     )
     return frozen(expectations)
 
@@ -231,6 +233,7 @@ def _solve_in_one_call(job: Job, ts: Array, progress: bool) -> Solution:
     if job.settings.throw:
         end, us = checked_end(job, end, (end, us))
     times, us, mass = _snapshots(grid, ts, us, end, job.settings.solver is not None)
+    us = _watched_for_ties(problem, us, end)
     if (event := job.settings.event) is not None and event.root_finder is None:
         is_stop = (end.status == Status.EVENT) & (times == end.t)
         times = undifferentiated(times, is_stop, jax.tree.leaves(end.u)[0])
@@ -246,6 +249,17 @@ def _solve_in_one_call(job: Job, ts: Array, progress: bool) -> Solution:
         solver=job.settings.name,
     )
     return from_run(run)
+
+
+def _watched_for_ties(problem: EvolutionProblem, us: Any, end: Position) -> Any:
+    report, (watched, structure) = end.derivatives, jax.tree.flatten(us)
+    assert report is not None
+    lasts, tangents = jax.tree.leaves(end.u), jax.tree.leaves(report.tangent)
+    for k, known in enumerate(field_properties(problem.op)):
+        if not known.is_linear:
+            own = report._replace(tangent=tangents[k])
+            watched[k] = watched_for_ties(watched[k], lasts[k], own, known.least_p)
+    return jax.tree.unflatten(structure, watched)
 
 
 @compiled

@@ -60,6 +60,11 @@ def innermost(solver: Any) -> Any:
     return solver
 
 
+def is_explicit(solver: diffrax.AbstractSolver) -> bool:
+    """Whether a solver is stable on a stiff operator only as far as its controller sees to it."""
+    return not isinstance(innermost(solver), AbstractIntegrator | diffrax.AbstractImplicitSolver)
+
+
 def splits_terms(solver: diffrax.AbstractSolver) -> bool:
     """Whether a solver wants an explicit and an implicit term, as Diffrax's IMEX solvers do."""
     return isinstance(getattr(innermost(solver), "tableau", None), diffrax.MultiButcherTableau)

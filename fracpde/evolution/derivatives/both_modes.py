@@ -10,10 +10,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ... import _unstable
-from ..._arrays import is_perturbed
+from .leaves import jvp_in, leaves_at, no_change, with_leaves, with_rule
 
 SECOND_REVERSE = (
     "`solve` cannot be differentiated twice with reverse mode outermost. Use `jax.hessian`, which "
@@ -21,59 +20,56 @@ SECOND_REVERSE = (
 )
 
 
-def in_both_modes(forward: Callable[[Any], Any], reverse: Callable[[Any], Any], x: Any) -> Any:
-    """`forward(x)`. Reverse mode goes through `reverse`, which must compute the same.
+Function = Callable[[Any], Any]
 
-    Neither function may close over a traced value, and both must return only arrays.
+
+def with_derivative(value: Any, x: Any, forward: Function, reverse: Function | None = None) -> Any:
+    """`value`, which is `forward(x)`, with the derivative of that.
+
+    Reverse mode goes through `reverse` if there is one, which must compute the same. Neither
+    function may close over a traced value, and both must return only arrays.
     """
-    arrays, static = eqx.partition(x, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
 
-    def on_leaves(f: Callable[[Any], Any], leaves: Any) -> Any:
-        return f(eqx.combine(jax.tree.unflatten(structure, leaves), static))
+    def rule(pair: Any, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
+        x, value = pair  # only x varies, and its leaves come first
+        result = with_derivative(value, x, forward, reverse)
+        if reverse is None:
+            return result, jvp_in(forward, x, moved, change)[1]
+        slopes = _in_both_modes(forward, reverse, x, moved, change, value)
+        return result, eqx.combine(slopes, no_change(value))
 
-    @jax.custom_jvp
-    def call(*leaves: Any) -> Any:
-        return on_leaves(forward, leaves)
+    return with_rule(lambda pair: pair[1], rule, (x, value))
 
-    def call_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        moved = [k for k, tangent in enumerate(tangents) if is_perturbed(tangent)]
-        result = call(*primals)
-        values, layout = jax.tree.flatten(result)
-        inexact = [eqx.is_inexact_array(y) for y in values]
 
-        def restricted(f: Callable[[Any], Any], point: list) -> Callable[..., list]:
-            def of_moved(*changed: Any) -> list:
-                replaced = dict(zip(moved, changed, strict=True))
-                found = on_leaves(f, [replaced.get(k, x) for k, x in enumerate(point)])
-                return [y for y, keep in zip(jax.tree.leaves(found), inexact, strict=True) if keep]
+def _in_both_modes(
+    forward: Function, reverse: Function, x: Any, moved: list[int], change: list[Any], value: Any
+) -> Any:
+    """The tangent of the inexact arrays in `value`."""
+    arrays = [k for k, leaf in enumerate(jax.tree.leaves(x)) if eqx.is_array(leaf)]
+    skeleton = with_leaves(x, arrays, [0] * len(arrays))
+    values, layout = jax.tree.flatten(eqx.filter(value, eqx.is_inexact_array))
 
-            return of_moved
+    def restricted(f: Function, point: list) -> tuple[Callable[..., list], list]:
+        x = with_leaves(skeleton, arrays, point)
 
-        def push(point: list, changes: list) -> list:
-            return jax.jvp(restricted(forward, point), [point[k] for k in moved], changes)[1]
+        def of_moved(*changed: Any) -> list:
+            found = f(with_leaves(x, moved, changed))
+            return jax.tree.leaves(eqx.filter(found, eqx.is_inexact_array))
 
-        def pull(point: list, weights: list) -> list:
-            return list(jax.vjp(restricted(reverse, point), *(point[k] for k in moved))[1](weights))
+        return of_moved, leaves_at(x, moved)
 
-        changes = iter(
-            _tangent_map.bind(
-                *primals,
-                *(tangents[k] for k in moved),
-                count=len(primals),
-                push=push,
-                pull=pull,
-                shapes=tuple((y.shape, y.dtype) for y in values if eqx.is_inexact_array(y)),
-            )
-        )
-        found = [
-            next(changes) if keep else np.zeros(y.shape, jax.dtypes.float0)
-            for y, keep in zip(values, inexact, strict=True)
-        ]
-        return result, jax.tree.unflatten(layout, found)
+    def push(point: list, changes: list) -> list:
+        return jax.jvp(*restricted(forward, point), changes)[1]
 
-    call.defjvp(call_jvp, symbolic_zeros=True)
-    return call(*leaves)
+    def pull(point: list, weights: list) -> list:
+        f, at = restricted(reverse, point)
+        return list(jax.vjp(f, *at)[1](weights))
+
+    shapes = tuple((y.shape, y.dtype) for y in values)
+    found = _tangent_map.bind(
+        *leaves_at(x, arrays), *change, count=len(arrays), push=push, pull=pull, shapes=shapes
+    )
+    return jax.tree.unflatten(layout, found)
 
 
 def _evaluate(*inputs: Any, count: int, push: Callable, **_: Any) -> list:

@@ -1,10 +1,11 @@
 """Derivatives in a few numbers, such as s and p, by forward mode whichever mode is asked for.
 
-Reverse mode through a solve compiles the loop once for the values, and again with its checkpoints
-and its transpose. With one forward pass for each number, the tangent map is a matrix that is
-transposed at no cost. That takes a third as long to compile, and is quicker to run too.
+One pass carries the tangent of each number, and its steps keep the error of each under control.
+The tangent map is then a matrix, which is transposed at no cost. Reverse mode would compile the
+loop again with its checkpoints and its transpose, and take three times as long over that.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,83 +15,78 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ... import _unstable
-from ..._arrays import is_perturbed, is_staging, is_traced
+from ..._arrays import is_staging, is_traced
 from ..._compilation import in_forward_mode
-from .both_modes import SECOND_REVERSE
+from .leaves import jvp_in, leaves_at, no_change, with_rule
+from .tangents import Levels
 
 #: Beyond so many, reverse mode runs faster.
-MAX_PARAMETERS = 3
+MAX_PARAMETERS = 6
+
+Function = Callable[[Any], Any]
 
 
-def by_columns_if_few(general: Callable[[Any], Any], forward: Callable[[Any], Any], x: Any) -> Any:
-    """`general(x)`. If few numbers in `x` vary, derivatives are taken through `forward` instead.
+def by_columns_if_few(general: Function, controlled: Callable[[Levels, Any], Any], x: Any) -> Any:
+    """`general(x)`. If few numbers in `x` vary, derivatives are taken through `controlled` instead.
 
-    The two must compute the same arrays, and neither may use a traced value that is not in `x`.
+    That computes the same arrays, and is told how it is being differentiated. Neither may use a
+    traced value that is not in `x`.
     """
-    leaves, structure = jax.tree.flatten(x)
-    traced = [k for k, leaf in enumerate(leaves) if is_traced(leaf)]
-    known = [None if k in traced else leaf for k, leaf in enumerate(leaves)]
-
-    def filled(values: Any) -> Any:
-        replaced = dict(zip(traced, values, strict=True))
-        return jax.tree.unflatten(structure, [replaced.get(k, y) for k, y in enumerate(known)])
-
-    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        moved = [k for k, tangent in enumerate(tangents) if is_perturbed(tangent)]
-        point, change = [primals[k] for k in moved], [tangents[k] for k in moved]
-
-        def of_moved(f: Callable[[Any], Any]) -> Callable[..., Any]:
-            def call(*values: Any) -> Any:
-                replaced = dict(zip(moved, values, strict=True))
-                return f(filled([replaced.get(k, y) for k, y in enumerate(primals)]))
-
-            return call
-
-        is_few = 0 < sum(map(jnp.size, point)) <= MAX_PARAMETERS
-        if not is_few or any(map(jnp.iscomplexobj, point)):
-            return jax.jvp(of_moved(general), point, change)
-        return _by_columns(of_moved(forward), point, change, is_traced(primals) or is_staging())
-
-    call = jax.custom_jvp(lambda *values: general(filled(values)))
-    call.defjvp(rule, symbolic_zeros=True)
-    return call(*(leaves[k] for k in traced))
+    return _by_columns_if_few(general, general, controlled, x, depth=0)
 
 
-def _by_columns(
-    f: Callable[..., Any], point: list[Any], change: list[Any], is_nested: bool
-) -> tuple[Any, Any]:
-    """`jax.jvp(f, point, change)`, with `change` used only to combine the columns of f'."""
-    point = [jnp.asarray(y) for y in point]
-    ends = np.cumsum([y.size for y in point])
-    units = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
+def _by_columns_if_few(
+    plain: Function, general: Function, controlled: Callable[[Levels, Any], Any], x: Any, depth: int
+) -> Any:
+    def rule(x: Any, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
+        point = leaves_at(x, moved)
+        count = sum(map(jnp.size, point))
+        if not 0 < count <= MAX_PARAMETERS or any(map(jnp.iscomplexobj, point)):
+            return jvp_in(general, x, moved, change)
+        name = f"fracpde_columns_{depth}" if count > 1 else None
+
+        def columns(outer: Levels, x: Any) -> tuple[Any, Any]:
+            return _columns(lambda y: controlled((name, *outer), y), x, moved, name)
+
+        # The columns are a function of x too, and a second derivative treats it as this one did.
+        with contextlib.nullcontext() if is_traced(x) or is_staging() else in_forward_mode():
+            values, slopes = _by_columns_if_few(
+                lambda x: columns((), x),
+                lambda x: _columns(general, x, moved, name),
+                columns,
+                x,
+                depth + 1,
+            )
+        return values, eqx.combine(_combined(slopes, change), no_change(values))
+
+    return with_rule(plain, rule, x)
+
+
+def _columns(f: Function, x: Any, moved: list[int], name: str | None) -> tuple[Any, Any]:
+    """`f(x)`, and its derivative in each number of the leaves `moved`, along a first axis."""
+    point = leaves_at(x, moved)
+    ends = np.cumsum([jnp.size(y) for y in point])
     units = [
-        rows.reshape(-1, *y.shape).astype(y.dtype) for rows, y in zip(units, point, strict=True)
+        rows.reshape(ends[-1], *jnp.shape(y)).astype(jnp.result_type(y))
+        for rows, y in zip(np.split(np.eye(ends[-1]), ends[:-1], axis=1), point, strict=True)
     ]
 
     def column(direction: list[Any]) -> tuple[Any, Any]:
-        values, slopes = jax.jvp(f, point, direction)
+        values, slopes = jvp_in(f, x, moved, direction)
         return values, eqx.filter(slopes, eqx.is_inexact_array)
 
-    if is_nested:  # a loop in Python would be compiled once for each column
-        found = _unstable.nondifferentiable_backward(jax.lax.map(column, units), msg=SECOND_REVERSE)
-        columns = [jax.tree.map(lambda y, k=k: y[k], found) for k in range(ends[-1])]
-    else:
-        with in_forward_mode():
-            columns = [column([rows[k] for rows in units]) for k in range(ends[-1])]
-    values, slopes = columns[0][0], [slope for _, slope in columns]
-    combined = _combined(slopes, change)
-    zeros = jax.tree.map(lambda y: np.zeros(jnp.shape(y), jax.dtypes.float0), values)
-    return values, eqx.combine(combined, zeros)
+    if name is not None:
+        return jax.vmap(column, out_axes=(None, 0), axis_name=name)(units)
+    values, slopes = column([rows[0] for rows in units])
+    return values, _stacked(slopes)
 
 
 @jax.jit
-def _combined(columns: list[Any], change: list[Array]) -> Any:
+def _stacked(column: Any) -> Any:
+    return jax.tree.map(lambda y: y[None], column)
+
+
+@jax.jit
+def _combined(columns: Any, change: list[Array]) -> Any:
     factors = jnp.concatenate([jnp.ravel(y) for y in change])
-
-    def total(*slopes: Array) -> Array:
-        return sum((c * y for c, y in zip(factors, slopes, strict=True)), jnp.zeros(())).astype(
-            slopes[0].dtype
-        )
-
-    return jax.tree.map(total, *columns)
+    return jax.tree.map(lambda y: jnp.tensordot(factors, y, 1).astype(y.dtype), columns)

@@ -15,6 +15,8 @@ from ...monitor import limits
 from ...monitor.checks import OR_CONVERGE
 from ...monitor.history import FieldMonitor, FieldProperties
 from ...monitor.measures import Unresolved
+from ..derivatives.columns import MAX_PARAMETERS
+from ..derivatives.guide import MAX_PLANNED_STEPS, Report
 from ..posing.source_scan import SourceScan
 from ..stepping.stepper import Position, Status
 
@@ -36,6 +38,7 @@ class Expectations(Module):
     unresolved_u0: float  # the share that has been warned of, or 0
     source_reads_time: bool
     declared: bool  # whether the user has said where the source jumps
+    least_p: Any  # other than 2
 
 
 class RunMonitor:
@@ -125,6 +128,8 @@ class RunMonitor:
                 f"{position.step_error:.1e} times the solution, so it is unstable or inaccurate. "
                 "Lower `dt`, or leave out `dt` and `solver` to get adaptive stiff steps.",
             )
+        if position.derivatives is not None:
+            self._look_at_derivatives(position.derivatives)
         for atol, u in zip(expected.atols or (), jax.tree.leaves(position.u), strict=False):
             if atol is not None and 0 < (peak := np.abs(u).max()) < 100 * np.max(atol):
                 self._note(
@@ -132,6 +137,30 @@ class RunMonitor:
                     f"The solution has fallen to {peak:.1e}, where `atol` = {np.max(atol):.1e} no "
                     "longer controls its error. If values so small matter, pass a lower `atol`.",
                 )
+
+    def _look_at_derivatives(self, report: Report) -> None:
+        expected = self.expected
+        if report.step_error > _STEP_ERROR_LIMIT:
+            self._note(
+                "steps",
+                f"The fixed steps are too long for the derivative: one of {expected.solver}'s had "
+                f"an estimated error of {report.step_error:.1e} times its size. Lower `dt`, or "
+                "leave out `dt` and `solver` to get adaptive steps, which control that error.",
+            )
+        if report.unplanned:
+            self._note(
+                "plan",
+                f"The error of this derivative was controlled over the first {MAX_PLANNED_STEPS} "
+                f"steps, and not over the last {report.unplanned}. Take fewer, with a stiff solver "
+                f"or a looser `rtol`, or vary at most {MAX_PARAMETERS} numbers at a time.",
+            )
+        if report.order > 1 and expected.least_p < report.order:
+            self._note(
+                "order",
+                f"For p = {expected.least_p:g}, a derivative of order {report.order} is singular "
+                "wherever two nodal values cross, and may be off by several per cent. Take "
+                "differences of the gradient or, in a fit, the Gauss-Newton matrix.",
+            )
 
     def after_regridding(self, run: Run) -> None:
         """Look for the errors that transfers between grids leave behind."""

@@ -69,9 +69,11 @@ def _cause(job: Job, end: Position) -> str:
         remedy = "or, if the problem is stiff, use `Rosenbrock()` or `RKC()`"
         if isinstance(innermost(settings.solver), AbstractStiffIntegrator):
             remedy = "or loosen `rtol`" if settings.is_adaptive else "or `dt`"
+        shortened = 0 if end.derivatives is None else end.derivatives.shortened
+        note = f" For the derivative, {shortened} steps were shortened." if shortened else ""
         return (
             f"{settings.name} reached the step limit, `max_steps` = {settings.max_steps}. Raise "
-            f"it, {remedy}."
+            f"it, {remedy}.{note}"
         )
     step = None if settings.dt is None else float(settings.dt)
     ahead, nudge = (1e-9 * t + 1e-30, 1e-9) if step is None else (step, 1e-3)

@@ -39,9 +39,8 @@ class Event(Module):
                     "A condition of `event` must return one boolean or one real number. Reduce "
                     "over the nodes, with `.max()` or `.any()` for instance."
                 )
-            if (dtype := jnp.result_type(value)) != bool and not jnp.issubdtype(
-                dtype, jnp.floating
-            ):
+            dtype = jnp.result_type(value)
+            if not (dtype.kind == "b" or jnp.issubdtype(dtype, jnp.floating)):
                 raise ValueError(
                     "A condition of `event` must return a boolean or a real number, and not one "
                     f"of type {dtype}. Compare it with a threshold, or convert it to a float."

@@ -1,4 +1,4 @@
-"""Putting together the integration of one stretch of time, and running it in a single call."""
+"""Putting together the integration of one stretch of time."""
 
 import dataclasses
 import functools
@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import diffrax
 import numpy as np
 import optimistix
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from ... import _unstable
 from ..._arrays import float_dtype, frozen, is_traced, namespace, on_host
-from ..._compilation import compiled
 from ..._fields import operator_list
 from ...grids.base import AbstractGrid
 from ...solvers.base import innermost
@@ -20,18 +19,18 @@ from ...solvers.controllers import EvenSteps, RelativeSteps
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
-from ..derivatives.both_modes import in_both_modes
 from ..derivatives.columns import by_columns_if_few
+from ..derivatives.tangents import Levels
 from ..posing.probes import Functions
 from ..posing.problem import EvolutionProblem, assemble_term
 from ..posing.source_scan import SourceScan, scan_source
 from .events import Event
 from .exact import Propagator
+from .one_call import Inputs, under_forward_mode, with_adjoint
 from .regrid import HasSpread
 from .settings import Settings
-from .stepper import Position, Stepper, WhileLoop, WholeRun
+from .stepper import Position, Stepper, WholeRun
 
-_CHECKPOINTS = 64  # states that a reverse pass keeps, shared between the intervals
 _STEPS_FOR_AN_EVENT = 500
 _FIRST_STEP = 1e-4  # of the stretch of time
 
@@ -59,10 +58,17 @@ class Job(NamedTuple):
     def in_one_call(self, ts: Array) -> tuple[Position, Any, SourceScan | None]:
         """The end, the values at `ts` and the source's scan, in a form that JAX can transform."""
         settings, inputs = self.settings, (self, ts)
-        if not settings.is_default_adjoint or settings.meter or is_traced(self._hidden()):
-            return _whole_run(settings.adjoint, inputs)
-        general = functools.partial(_whole_run, settings.adjoint)
-        return by_columns_if_few(general, functools.partial(_whole_run, None), inputs)
+        general = functools.partial(_whole_run, settings.adjoint, None)
+        is_forward = isinstance(settings.adjoint, diffrax.ForwardMode)
+        may_choose = (settings.is_default_adjoint or is_forward) and not settings.meter
+        if may_choose and not is_traced(self._hidden()):
+            found = by_columns_if_few(general, functools.partial(_whole_run, None), inputs)
+        else:
+            found = general(inputs)
+        if not is_forward:
+            return found
+        reason = "`adjoint=ForwardMode()` has no reverse mode. Leave `adjoint` out for `jax.grad`."
+        return _unstable.nondifferentiable_backward(found, msg=reason)
 
     def term(self, grid: AbstractGrid) -> EvolutionTerm:
         """The problem's term on `grid`."""
@@ -90,7 +96,7 @@ class Job(NamedTuple):
         t0, t1, end = (namespace(t).asarray(t, float_dtype()) for t in times)
         if settings.solver is None:
             return Propagator(term, t0, t1, settings.meter, end)
-        declared = self.problem.breakpoints
+        declared: Any = self.problem.breakpoints
         if settings.controller is not None and not is_traced(times) and (t0 > 0 or t1 < end):
             # The user's controller may know of a jump where two parts of the run meet.
             seams = np.array([t0 if t0 > 0 else t1, t1 if t1 < end else t0])
@@ -146,45 +152,14 @@ def _stops(breakpoints: Array | None, t0: Any, t1: Any) -> Any:
     return xp.concatenate([inside, xp.full(length - len(known), t1)])
 
 
-def _whole_run(adjoint: Any, inputs: tuple[Job, Array]) -> tuple[Position, Any, SourceScan | None]:
-    """Without an `adjoint`, it has only forward mode."""
+def _whole_run(
+    adjoint: Any, levels: Levels | None, inputs: tuple[Job, Array]
+) -> tuple[Position, Any, SourceScan | None]:
+    """It has either an `adjoint`, or the `levels` of forward mode under which it is called."""
     job, ts = inputs
     u0 = job.problem.u0
     integration = job.integration(job.term(job.problem.grid), u0, 0.0, on_host(ts)[-1])
+    if levels is not None:
+        return *under_forward_mode(Inputs(integration, u0, ts), levels), integration.scan
     bound = job.settings.max_steps if isinstance(adjoint, diffrax.DirectAdjoint) else None
-    return *_in_one_call(integration, u0, ts, adjoint, bound), integration.scan
-
-
-@compiled
-def _in_one_call(
-    integration: Integration, u: Any, ts: Array, adjoint: Any, bound: int | None
-) -> tuple[Position, Any]:
-    if isinstance(integration, Propagator):
-        return _run(lax.while_loop, (integration, u, ts))
-    solver = _unstable.with_forward_mode(integration.solver, innermost)
-    inputs = dataclasses.replace(integration, solver=solver), u, ts
-    if adjoint is None:
-        return _run(lax.while_loop, inputs)
-    if isinstance(adjoint, diffrax.ForwardMode):
-        reason = "`adjoint=ForwardMode()` has no reverse mode. Leave `adjoint` out for `jax.grad`."
-        return _unstable.nondifferentiable_backward(_run(lax.while_loop, inputs), msg=reason)
-    if isinstance(adjoint, diffrax.DirectAdjoint):
-        if bound is not None and bound <= 16**8:
-            return _run(
-                functools.partial(_unstable.while_loop, kind="bounded", max_steps=bound), inputs
-            )
-        return _run(lax.while_loop, inputs)
-    count = adjoint.checkpoints or max(8, _CHECKPOINTS // len(ts))
-    checkpointed = functools.partial(_unstable.while_loop, kind="checkpointed", checkpoints=count)
-    forward, reverse = (functools.partial(_run, loop) for loop in (lax.while_loop, checkpointed))
-    return in_both_modes(forward, reverse, inputs)
-
-
-def _run(loop: WhileLoop, inputs: tuple[Integration, Any, Array]) -> tuple[Position, Any]:
-    integration, u, ts = inputs
-    meter = integration.meter
-    state = integration.start(u, None if meter is None else meter.init())
-    state, values = integration.advance(state, ts, np.iinfo(np.int32).max, loop)
-    if meter is not None:
-        meter.close(state.meter)
-    return integration.finish(state), values
+    return *with_adjoint(Inputs(integration, u0, ts), adjoint, bound), integration.scan

@@ -19,6 +19,7 @@ from ..._public import Module
 from ...solvers.base import RESULTS, splits_terms
 from ...solvers.controllers import RelativeSteps
 from ...solvers.term import Equation, EvolutionTerm
+from ..derivatives.guide import AbstractGuide, Attempt, Report, Verdict
 from ..posing.source_scan import SourceScan
 from . import extinction
 from .events import Event
@@ -54,6 +55,7 @@ class Position(NamedTuple):
     step_error: Array  # the largest estimated error of a fixed step, relative to u
     decay_rates: Array  # for each field, -d log(variation)/dt over the last step
     result: Any  # Diffrax's code, which explains `Status.REFUSED`
+    derivatives: Report | None = None  # at the end of a run in one call
 
     @classmethod
     def at(cls, t: Array, u: Any) -> "Position":
@@ -86,6 +88,7 @@ class State(NamedTuple):
     meter: Any = None
     measures: Any = None  # of the size of each field: see `extinction`
     largest_measures: Any = None  # so far, if the steps follow the size of u
+    guide: Any = None
 
 
 class WholeRun(NamedTuple):
@@ -113,6 +116,7 @@ class Stepper(Module):
     whole: WholeRun
     event: Event | None = None
     longest: Numbers | None = None  # of adaptive steps
+    guide: AbstractGuide | None = None  # while it is differentiated
 
     @property
     def is_adaptive(self) -> bool:
@@ -142,6 +146,9 @@ class Stepper(Module):
         proposal, controller = self._forwards().init(
             terms, self.t0, self.t1, u, self.dt0, self.args, self.solver.func, order
         )
+        guide = None
+        if self.guide is not None:
+            proposal, guide = self.guide.start(u, proposal)
         solver = _strongly_typed(self.solver.init(terms, t, proposal, u, self.args))
         no = jnp.array(False)
         shapes = eqx.filter_eval_shape(_step, self.solver, terms, t, t, u, self.args, solver, no)
@@ -168,6 +175,7 @@ class Stepper(Module):
             meter=meter,
             measures=measures,
             largest_measures=measures if isinstance(self.controller, RelativeSteps) else None,
+            guide=guide,
         )
         return _strongly_typed(state)
 
@@ -253,7 +261,8 @@ class Stepper(Module):
         if isinstance(controller, RelativeSteps):
             controller = dataclasses.replace(controller, sizes=equation.sizes)
         terms = self._terms(equation)
-        end, following = self._end_of_step(now.t, state.proposal, state.rejections == 0)
+        is_first_try = state.rejections == 0
+        end, following = self._end_of_step(now.t, state.proposal, is_first_try)
         u, error, dense, solver, solver_result = _step(
             self.solver, terms, now.t, end, now.u, self.args, state.solver, state.made_jump
         )
@@ -275,6 +284,13 @@ class Stepper(Module):
             t, proposal, memory = _select(cut, resumed, (t, proposal, memory))
             if error is not None:
                 step_error = jnp.maximum(step_error, jnp.where(keep, _relative(error, now.u, u), 0))
+        guide = None
+        if self.guide is not None:
+            target = jnp.where(output > 0, output, self.t1)
+            attempt = Attempt(now.t, end, following, target, now.u, u, error, order, is_first_try)
+            verdict = Verdict(keep, t, proposal, memory)
+            verdict, guide = self.guide.review(state.guide, attempt, verdict, state.controller)
+            keep, t, proposal, memory = verdict
         rejections = jnp.where(keep, 0, state.rejections + 1)
         stuck = (rejections >= _MAX_REJECTIONS) | ~(proposal - t > 1e-15 * jnp.abs(t))
         status = jnp.where(~keep & stuck, Status.STALLED, Status.RUNNING)
@@ -328,6 +344,7 @@ class Stepper(Module):
             meter=meter,
             measures=after,
             largest_measures=largest,
+            guide=guide,
         )
         return jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, state)
 

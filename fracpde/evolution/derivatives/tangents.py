@@ -1,0 +1,247 @@
+"""Error control of the tangent w = ∂u/∂θ, while forward mode carries it through the steps.
+
+The tangent of a step's error estimate is the estimate of the tangent's error. So any solver has
+one, at no cost. Steps that heed it depend on the tangent, and JAX could not transpose that: this
+runs only inside the rules of `columns.py` and `plan.py`, which choose the directions themselves.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...grids.base import AbstractGrid
+from ...grids.size import NEGLIGIBLE
+from ...solvers.base import is_explicit
+from ...solvers.term import Equation, EvolutionTerm
+from ..posing.source import GOLDEN_RATIO
+from .guide import MAX_PLANNED_STEPS, AbstractGuide, Attempt, Report, Verdict
+
+#: A derivative's tolerance, in units of the solution's. For p ≠ 2 a tangent has a kink wherever two
+#: nodal values cross, and a tighter one would take several times the steps to follow them all.
+RTOL_FACTOR = 60.0
+_HIGHER_RTOL_FACTOR = 15.0  # for second derivatives, in which those kinks are spikes
+_SHORTEST = 1e-12  # of the time to the next output: a step so short passes any jump
+_TIMES_SAMPLED = 64
+
+#: For each time that a run is differentiated, from the innermost on: the name of the axis along
+#: which `vmap` holds its directions, or `None` if there is only one.
+Levels = tuple[str | None, ...]
+
+
+def _derivatives(x: Any, order: int) -> Any:
+    """The derivatives that `order` nested calls of `jax.jvp` are carrying for `x`, as values.
+
+    Each leaf gets a first axis of length 2^order - 1.
+    """
+    return jax.tree.map(lambda y: lax.stop_gradient(y[1:]), _with_derivatives(order, x))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_derivatives(order: int, x: Any) -> Any:
+    return jax.tree.map(lambda y: jnp.zeros((2**order, *y.shape), y.dtype).at[0].set(y), x)
+
+
+@_with_derivatives.defjvp
+def _with_derivatives_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    halves = (_with_derivatives(max(order - 1, 0), *x) for x in (primals, tangents))
+    found = jax.tree.map(lambda *y: jnp.concatenate(y)[: 2**order], *halves)
+    return found, jax.tree.map(jnp.zeros_like, found)
+
+
+class _State(NamedTuple):
+    largest: Array  # (derivative, field): the peak so far
+    worst: Array  # (derivative, field): the largest error of a fixed step
+    shortened: Array
+    accepted: Array  # the number of steps
+    ends: Array  # of as many of them as there is room for
+
+
+class TangentControl(AbstractGuide):
+    """It rejects and shortens adaptive steps for the tangents' sake, and watches fixed ones.
+
+    All directions share their steps, and each is held to `rtol` times its own size. Three floors
+    keep the steps from following what cannot be followed:
+
+    - A tangent that has decayed to the rounding of its own peak is left there.
+    - An operator's derivative turns the rounding of u into noise, which is all there is if the
+      true tangent is zero. `operator_change` says how far each direction moves the operators.
+    - A tangent that is yet to start has no size, and may make errors that are negligible beside
+      the `forcing` that it will get from the source.
+    """
+
+    levels: Levels = eqx.field(static=True)
+    is_adaptive: bool = eqx.field(static=True)
+    are_probes: bool = eqx.field(static=True)
+    grid: AbstractGrid
+    rtol: Array  # (derivative,)
+    operator_change: Array  # (derivative,)
+    forcing: Array  # (derivative, field)
+
+    def __init__(
+        self,
+        equation: Equation,
+        solver: Any,
+        u: Any,
+        t1: Array,
+        levels: Levels,
+        is_adaptive: bool,
+        are_probes: bool,
+    ):
+        self.levels, self.is_adaptive, self.are_probes = levels, is_adaptive, are_probes
+        self.grid = equation.sizes[0].grid
+        is_higher = np.bitwise_count(np.arange(1, 2 ** len(levels))) > 1
+        factors = np.where(is_higher, _HIGHER_RTOL_FACTOR, RTOL_FACTOR).astype(equation.rtol.dtype)
+        self.rtol = jnp.minimum(factors * _caution(solver, equation) * equation.rtol, 1e-2)
+        # With u among them, this is reached by every differentiation that reaches the steps.
+        watched = _sizes_of(equation.operators), _source_signals(equation, u, t1), u
+        changes, signals, _ = _derivatives(watched, len(levels))
+        self.operator_change = jnp.minimum(jnp.max(jnp.abs(changes), axis=1), 1.0)
+        self.forcing = jnp.max(jnp.nan_to_num(jnp.abs(signals), posinf=0.0), axis=1)
+
+    def start(self, u: Any, proposal: Array) -> tuple[Array, _State]:
+        none, zero = jnp.zeros_like(self.forcing), jnp.zeros((), int)
+        return proposal, _State(none, none, zero, zero, jnp.full(self._room, jnp.inf, float))
+
+    def review(
+        self, state: _State, attempt: Attempt, verdict: Verdict, earlier_memory: Any
+    ) -> tuple[Verdict, _State]:
+        if attempt.error is None:  # the solver has no estimate
+            return verdict, state
+        watched = attempt.before, attempt.after, attempt.error, attempt.end - attempt.start
+        ratios, excesses, peaks = jax.vmap(self._measure, (None, 0, 0, 0))(
+            lax.stop_gradient(attempt._replace(error_order=None)),
+            _derivatives(watched, len(self.levels)),
+            state.largest,
+            (self.rtol, self.operator_change, self.forcing),
+        )
+        if self.is_adaptive:
+            ratio = self._over_directions(lax.pmax, jnp.max(ratios))
+            heeded = _heed(ratio, attempt, verdict, earlier_memory)
+            is_shorter = verdict.keep & (heeded.proposal < verdict.proposal)
+            verdict, state = heeded, state._replace(shortened=state.shortened + is_shorter)
+        if self._room:  # an attempt that is rejected is overwritten by the next
+            end = lax.stop_gradient(attempt.following)
+            state = state._replace(ends=state.ends.at[state.accepted].set(end, mode="drop"))
+        # A probe may start with a fast transient that the true tangent has not. Instability lasts.
+        worst = excesses if self.are_probes else jnp.fmax(state.worst, excesses)
+        return verdict, state._replace(
+            largest=jnp.where(verdict.keep, jnp.maximum(state.largest, peaks), state.largest),
+            worst=jnp.where(verdict.keep, worst, state.worst),
+            accepted=state.accepted + verdict.keep,
+        )
+
+    def report(self, state: _State, u: Any) -> Report:
+        """What there is to say at the end of the run, where the state is `u`."""
+        relative = jnp.where(state.worst > 0, state.worst / state.largest, 0.0)
+        step_error = self._over_directions(lax.pmax, jnp.max(jnp.nan_to_num(relative, nan=1.0)))
+
+        def mixed(tangents: Array) -> Array:
+            peak = jnp.max(jnp.abs(tangents[0]))
+            share = jnp.where(peak > 0, tangents[0] / peak, 0.0)
+            return self._over_directions(lax.psum, share)
+
+        return Report(
+            order=jnp.full((), len(self.levels), int),
+            by_probes=jnp.array(self.are_probes),
+            shortened=state.shortened,
+            unplanned=jnp.maximum(state.accepted - self._room, 0) * (self._room > 0),
+            step_error=jnp.zeros(()) if self.is_adaptive else step_error,
+            tangent=jax.tree.map(mixed, _derivatives(u, len(self.levels))),
+        )
+
+    @property
+    def _room(self) -> int:
+        """For the ends of steps, which only a plan needs."""
+        return MAX_PLANNED_STEPS * (self.are_probes and self.is_adaptive)
+
+    def _over_directions(self, reduction: Callable[..., Array], x: Array) -> Array:
+        names = tuple(name for name in self.levels if name is not None)
+        return reduction(x, names) if names else x
+
+    def _measure(
+        self, attempt: Attempt, tangent: Any, largest: Array, scales: tuple[Array, ...]
+    ) -> tuple[Array, Array, Array]:
+        """For each field of one derivative: its error over the tolerance, its error less the
+        floors, and its peak."""
+        (*parts, stretch), (rtol, operator_change, forcing) = tangent, scales
+        before, after, errors, us, u_errors = (
+            [jnp.abs(y) for y in jax.tree.leaves(x)] for x in (*parts, attempt.after, attempt.error)
+        )
+        h, info = attempt.end - attempt.start, jnp.finfo(largest.dtype)
+        is_yet_to_start = largest <= NEGLIGIBLE * forcing * attempt.end
+        floors = 50 * info.eps * largest + info.tiny / info.eps
+        floors += is_yet_to_start * jnp.maximum(NEGLIGIBLE * rtol, 1e-11) * h * forcing
+        # A field that the others are just setting off from zero borrows their size.
+        floors += (largest == 0) * NEGLIGIBLE * rtol * jnp.max(largest)
+        found = []
+        for k, error in enumerate(errors):
+            floor = floors[k] + operator_change * info.eps**0.7 * jnp.max(us[k])
+            # If the step's length varies, then so does u's own error, which is under control.
+            floor += 10 * jnp.abs(stretch) / jnp.where(h > 0, h, 1.0) * u_errors[k]
+            height = jnp.maximum(before[k], after[k])
+            tolerance = rtol * (height + self.grid.upper_bound(height)) + floor
+            ratio = jnp.nan_to_num(jnp.sqrt(jnp.mean((error / tolerance) ** 2)), nan=jnp.inf)
+            # What is infinite already cannot be mended, and shows in the result.
+            ratio = jnp.where(jnp.all(jnp.isfinite(before[k])), ratio, 0.0)
+            found.append(jnp.stack([ratio, jnp.max(error - floor), jnp.max(height)]))
+        ratios, excesses, peaks = jnp.stack(found, axis=1).astype(largest.dtype)
+        return ratios, excesses, peaks
+
+
+def _caution(solver: Any, equation: Equation) -> float:
+    """The share of the tolerance that a solver gets."""
+    if is_explicit(solver):  # it lets the stiffest mode grow until that alone uses it all up
+        return 0.1
+    # The errors of a method of low order add up, over the many steps of a long decay.
+    return 0.3 if (solver.order(EvolutionTerm(equation)) or 0) <= 2 else 1.0
+
+
+def _heed(ratio: Array, attempt: Attempt, verdict: Verdict, earlier_memory: Any) -> Verdict:
+    """The verdict, once it is known that the tangents' error is `ratio` times their tolerance."""
+    h, output = lax.stop_gradient((attempt.end - attempt.start, attempt.output))
+    shortest = max(_SHORTEST, 16 * float(jnp.finfo(h.dtype).eps)) * output
+    veto = verdict.keep & (ratio > 1) & (h > 1.5 * shortest)
+    t = jnp.where(veto, attempt.start, verdict.t)
+    longest = jnp.maximum(h * jnp.maximum(0.9 * ratio ** (-1 / attempt.error_order), 0.2), shortest)
+    return Verdict(
+        keep=verdict.keep & ~veto,
+        t=t,
+        proposal=jnp.where(veto | (t + longest < verdict.proposal), t + longest, verdict.proposal),
+        memory=jax.tree.map(lambda a, b: jnp.where(veto, a, b), earlier_memory, verdict.memory),
+    )
+
+
+def _sizes_of(operators: Any) -> Array:
+    """A number for each array of the operators, whose derivative is its relative change."""
+
+    def size(x: Array) -> Array:
+        known = jnp.nan_to_num(lax.stop_gradient(x), posinf=0.0, neginf=0.0)
+        known = jnp.where(jnp.any(known != 0), known, 1.0)
+        return jnp.sum((x * known.conj()).real) / jnp.sum(jnp.abs(known) ** 2)
+
+    arrays = [x for x in jax.tree.leaves(operators) if eqx.is_inexact_array(x) and x.size]
+    return jnp.stack([jnp.zeros(()), *map(size, arrays)])
+
+
+def _source_signals(equation: Equation, u: Any, t1: Array) -> Array:
+    """(time, field): means of the source, near `u` but off any state of rest."""
+    fields, t1 = jax.tree.leaves(u), lax.stop_gradient(t1)
+    source: Any = equation.source
+    if source is None:
+        return jnp.zeros((1, len(fields)))
+    pattern = 0.5 + (np.arange(fields[0].size).reshape(fields[0].shape) * GOLDEN_RATIO) % 1
+    near = jax.tree.map(lambda v: lax.stop_gradient(v * (1 - 1e-3 * pattern)).astype(v.dtype), u)
+
+    def signals(t: Array) -> Array:
+        rates = jax.tree.leaves(source(t, near, equation.args))
+        return jnp.stack([jnp.mean(pattern * (x.real + 0.7 * x.imag)) for x in rates])
+
+    if not source.may_read_time:
+        return signals(t1 / 2)[None]
+    return lax.map(signals, t1 * (np.arange(_TIMES_SAMPLED) + GOLDEN_RATIO) / _TIMES_SAMPLED)

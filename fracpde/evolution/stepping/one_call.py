@@ -1,0 +1,118 @@
+"""An integration run to its end in a single compiled call, which JAX can transform."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ... import _unstable
+from ..._compilation import compiled
+from ...solvers.base import innermost
+from ..derivatives import plan
+from ..derivatives.both_modes import with_derivative
+from ..derivatives.guide import MAX_PLANNED_STEPS, Report
+from ..derivatives.tangents import Levels, TangentControl
+from .stepper import Position, State, Stepper, WhileLoop
+
+_CHECKPOINTS = 64  # states that a reverse pass keeps, shared between the intervals
+
+
+class Inputs(NamedTuple):
+    """A `Stepper` or a `Propagator`, its initial state, and the times of its outputs."""
+
+    integration: Any
+    u: Any
+    ts: Array
+
+    def changed(self, **fields: Any) -> "Inputs":
+        """The same with other fields of the integration."""
+        return self._replace(integration=dataclasses.replace(self.integration, **fields))
+
+
+@compiled
+def under_forward_mode(inputs: Inputs, levels: Levels) -> tuple[Position, Any]:
+    """The end and the outputs, by steps that suit the tangents that are being carried."""
+    if not isinstance(inputs.integration, Stepper):
+        return _outcome(lax.while_loop, inputs)
+    return _controlled(levels, _with_forward_mode(inputs), are_probes=False)[0]
+
+
+@compiled
+def with_adjoint(inputs: Inputs, adjoint: Any, bound: int | None) -> tuple[Position, Any]:
+    """The end and the outputs, for any derivative that `adjoint` allows."""
+    if not isinstance(inputs.integration, Stepper):
+        return _outcome(lax.while_loop, inputs)
+    inputs, is_adaptive = _with_forward_mode(inputs), inputs.integration.is_adaptive
+    first_pass = functools.partial(_controlled, are_probes=True)
+    roughness = is_adaptive * plan.roughness(inputs.integration.solver)
+    found, ends = plan.probed(first_pass, inputs, _roles(inputs), roughness)
+    planned = inputs.changed(guide=plan.Plan(ends) if is_adaptive else None, meter=None)
+    loops = _loops(adjoint, bound, len(inputs.ts))
+    return with_derivative(found, planned, *(functools.partial(_outcome, x) for x in loops))
+
+
+def _with_forward_mode(inputs: Inputs) -> Inputs:
+    return inputs.changed(solver=_unstable.with_forward_mode(inputs.integration.solver, innermost))
+
+
+def _loops(adjoint: Any, bound: int | None, outputs: int) -> list[WhileLoop]:
+    """The loop for forward mode and, if that has no reverse mode, one that has."""
+    if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
+        count = adjoint.checkpoints or max(8, _CHECKPOINTS // outputs)
+        return [
+            lax.while_loop,
+            functools.partial(_unstable.while_loop, kind="checkpointed", checkpoints=count),
+        ]
+    if bound is not None and bound <= 16**8:
+        return [functools.partial(_unstable.while_loop, kind="bounded", max_steps=bound)]
+    return [lax.while_loop]
+
+
+def _roles(inputs: Inputs) -> list[int | None]:
+    """For each leaf, what it is a part of. Times and events need no probe."""
+
+    def parts(x: Inputs) -> dict[int, Any]:
+        equation = x.integration.term.vector_field
+        source = equation.source, equation.args
+        return {plan.STATE: x.u, plan.OPERATOR: equation.operators, plan.SOURCE: source}
+
+    leaves, structure = jax.tree.flatten(inputs)
+    numbered = jax.tree.unflatten(structure, range(len(leaves)))
+    roles = {k: role for role, part in parts(numbered).items() for k in jax.tree.leaves(part)}
+    return [roles.get(k) for k in range(len(leaves))]
+
+
+def _controlled(
+    levels: Levels, inputs: Inputs, are_probes: bool
+) -> tuple[tuple[Position, Any], Array]:
+    """The outcome under these `levels` of forward mode, and the ends of its first steps."""
+    stepper = inputs.integration
+    if not levels:
+        no_plan = jnp.full(MAX_PLANNED_STEPS * stepper.is_adaptive, jnp.inf, float)
+        return _outcome(lax.while_loop, inputs), no_plan
+    equation, is_adaptive = stepper.term.vector_field, stepper.is_adaptive
+    control = TangentControl(
+        equation, stepper.solver, inputs.u, stepper.t1, levels, is_adaptive, are_probes
+    )
+    state, end, values = _run(lax.while_loop, inputs.changed(guide=control))
+    return (end._replace(derivatives=control.report(state.guide, end.u)), values), state.guide.ends
+
+
+def _outcome(loop: WhileLoop, inputs: Inputs) -> tuple[Position, Any]:
+    _, end, values = _run(loop, inputs)
+    return end._replace(derivatives=Report.empty(end.u)), values
+
+
+def _run(loop: WhileLoop, inputs: Inputs) -> tuple[State, Position, Any]:
+    integration, u, ts = inputs
+    meter = integration.meter
+    state = integration.start(u, None if meter is None else meter.init())
+    state, values = integration.advance(state, ts, np.iinfo(np.int32).max, loop)
+    if meter is not None:
+        meter.close(state.meter)
+    return state, integration.finish(state), values
