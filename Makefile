@@ -58,3 +58,4 @@ bench: .venv/.peer
 	$(BIN)/python benchmarks/domains.py speed
 	$(BIN)/python benchmarks/driver.py
 	$(BIN)/python benchmarks/steady.py
+	$(BIN)/python benchmarks/derivatives.py cost

@@ -1,12 +1,17 @@
-"""Derivatives through `solve`: python benchmarks/derivatives.py [sweep [seed]] [cost] [second]."""
+"""Derivatives through `solve`: python benchmarks/derivatives.py [sweep] [cost] [second].
+
+A number among the arguments is the seed, and the names of solvers restrict the sweep to those.
+The tolerances of the control were fitted on seed 0. The whole sweep takes most of an hour.
+"""
 
 import sys
+import warnings
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import print_table
+from harness import duration, gaussian, in_fresh_process, lopsided, print_table, release, seconds
 from tangent_equation import STATES, VARIED, X, draw, solution, true_jacobian
 
 import fracpde as fp
@@ -74,5 +79,101 @@ def sweep(seed=1, solvers=SOLVERS):
     print_table(["solver", "varied", *STATES], rows)
 
 
+LINE, PLANE = fp.Grid(256, L=10.0), fp.Grid((24, 20), L=2.5)
+
+
+def spreading(grid, s, p, u0, ts, **options):
+    problem = fp.EvolutionProblem(fp.FractionalPLaplacian(grid, s, p), u0)
+    return fp.solve(problem, ts, **options)
+
+
+def growth(rate, s=0.6, u0=gaussian):
+    op = fp.FractionalLaplacian(LINE, s)
+    return fp.solve(fp.EvolutionProblem(op, u0, lambda t, u, r: r * u * (1 - u), rate), [1.0, 2.0])
+
+
+TS, RKC = [0.5, 1.0, 2.0], {"solver": fp.RKC()}
+#: A solve as a function of what is varied, and the value of that. In all of them u moves.
+GRADIENTS = {
+    "s; line, p = 1.8": (lambda s: spreading(LINE, s, 1.8, gaussian, TS), 0.8),
+    "s; line, p = 1.5, lopsided": (lambda s: spreading(LINE, s, 1.5, lopsided, TS), 0.8),
+    "s and p; line, p = 2.5": (lambda x: spreading(LINE, *x, lopsided, TS), [0.6, 2.5]),
+    "s; 24×20, p = 1.6, `RKC`": (lambda s: spreading(PLANE, s, 1.6, lopsided, 0.2, **RKC), 0.7),
+    "s and a rate; line, `ETDRK4`": (lambda x: growth(*x), [1.0, 0.6]),
+    "a rate at each node; line, `ETDRK4`": (growth, np.ones(256)),
+    "u0; line, `ETDRK4`": (lambda u0: growth(1.0, u0=u0), LINE),
+    "u0; line, p = 1.8": (lambda u0: spreading(LINE, 0.8, 1.8, u0, TS), LINE),
+    "u0; line, p = 2.5": (lambda u0: spreading(LINE, 0.6, 2.5, u0, TS), LINE),
+    "u0; 24×20, p = 1.6, `RKC`": (lambda u0: spreading(PLANE, 0.7, 1.6, u0, 0.2, **RKC), PLANE),
+}
+
+
+def timed_gradient(name):
+    """The first and the warm time, and the steps."""
+    solve, at = GRADIENTS[name]
+    at = at.sample(lopsided) if isinstance(at, fp.Grid) else jnp.asarray(at)
+
+    def loss(x):
+        sol = solve(x)
+        return jnp.sum(sol.us**2), sol.stats["num_steps"]
+
+    gradient = jax.grad(loss, has_aux=True)
+    with fp.unchecked():
+        first, *warm = (seconds(lambda: gradient(at)) for _ in range(4))
+        return first, min(warm), int(gradient(at)[1])
+
+
+def cost(rounds=2):
+    """Gradients with the control of their error, and by the last release without it."""
+
+    def row(name):
+        found = []
+        for _ in range(rounds):
+            with release("feaa32c"):
+                before = in_fresh_process(timed_gradient, name)
+            found.append([before, in_fresh_process(timed_gradient, name)])
+        old, new = np.min(found, axis=0)
+        times = (f"{duration(new[k])}, {new[k] / old[k]:.2f}×" for k in (0, 1))
+        return [name, *times, f"{new[2]:.0f} for {old[2]:.0f}"]
+
+    print_table(["gradient in", "first call", "warm", "steps"], map(row, GRADIENTS))
+
+
+def second(seed=1, draws=3):
+    """Second derivatives in s of a snapshot, against differences of the first."""
+    grid = fp.Grid(48, L=3.0)
+
+    def snapshot(s, p, u0, rtol):
+        with fp.unchecked():
+            sol = spreading(grid, s, p, u0, 0.4, rtol=rtol)
+        return sol.us[0], sol.stats["num_steps"]
+
+    first = jax.jit(jax.jacfwd(snapshot, has_aux=True))
+    hessian = jax.jit(jax.hessian(snapshot, has_aux=True))
+
+    def row(p):
+        rng, errors, steps = np.random.default_rng([seed, round(100 * p)]), [], []
+        for _ in range(draws):
+            s, (a, b), x = rng.uniform(0.3, 0.8), rng.uniform(0.4, 1.4, 2), grid.axes[0]
+            u0 = gaussian(x - a) + gaussian(1.4 * (x + b)) / 2
+            ahead, behind = (first(s + h, p, u0, 1e-9)[0] for h in (1e-3, -1e-3))
+            found, count = hessian(s, p, u0, 1e-6)
+            truth = (ahead - behind) / 2e-3
+            errors.append(np.abs(found - truth).max() / np.abs(truth).max())
+            steps.append(count / first(s, p, u0, 1e-6)[1])
+        return [p, f"{max(errors):.1e}", f"{max(steps):.0f}"]
+
+    warnings.simplefilter("ignore", fp.AccuracyWarning)
+    rows = map(row, (1.5, 1.7, 1.9, 2.0, 2.05, 2.2, 2.5, 2.8, 3.0, 4.0))
+    print_table(["p", "largest error", "steps, over those of a gradient"], rows)
+
+
 if __name__ == "__main__":
-    sweep(int(sys.argv[2]), sys.argv[3:] or SOLVERS)
+    words = sys.argv[1:] or ["sweep", "cost", "second"]
+    seed = next((int(word) for word in words if word.isdigit()), 1)
+    if "sweep" in words:
+        sweep(seed, [word for word in words if word in SOLVERS] or SOLVERS)
+    if "cost" in words:
+        cost()
+    if "second" in words:
+        second(seed)

@@ -1,10 +1,14 @@
 """Timing, peak memory and tables. Importing this switches on float64."""
 
+import contextlib
 import multiprocessing
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +57,21 @@ def in_fresh_process(f, *args):
     """`f(*args)` in a new interpreter, so that its caches and its peak memory are its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(f, *args).result()
+
+
+@contextlib.contextmanager
+def release(commit):
+    """A context in which fresh processes import the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        root = Path(__file__).parent.parent
+        command = ["git", "-C", root, "archive", commit, "fracpde"]
+        archive = subprocess.run(command, capture_output=True, check=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        sys.path.insert(0, folder)
+        try:
+            yield
+        finally:
+            sys.path.remove(folder)
 
 
 def duration(t):

@@ -58,12 +58,15 @@ class Case(NamedTuple):
 
 def draw(rng, state, is_linear):
     s, p = rng.uniform(0.3, 0.8), 2.0 if is_linear else rng.uniform(1.6, 3.0)
-    bump, zero = np.exp(-rng.uniform(0.5, 1.5) * (X - rng.uniform(0.1, 0.6)) ** 2), 0 * X
+    distance = rng.uniform(0.5, 1.5) * (X - rng.uniform(0.1, 0.6)) ** 2
+    bump, zero = np.exp(-distance), 0 * X
     if state == "decays":
         return Case(s, p, rng.uniform(0, 0.5), rng.uniform(2, 2.5), 4.0, zero, bump, zero)
     if state == "moves":
         return Case(s, p, rng.uniform(0.5, 1.5), 0.0, rng.uniform(2, 4), zero, 0.3 * bump, zero)
-    case = Case(s, p, rng.uniform(0.5, 2), 0.0, rng.uniform(3, 6), zero, 1 + 0.4 * bump, zero)
+    # Its tails are not flat, since for p ≠ 2 there is no derivative where values stay equal.
+    u0 = 1 + 0.4 / (1 + distance)
+    case = Case(s, p, rng.uniform(0.5, 2), 0.0, rng.uniform(3, 6), zero, u0, zero)
     with fp.unchecked():
         return case._replace(f=case.operator(is_linear)(case.u0) - case.source(0.0, case.u0))
 
@@ -98,7 +101,7 @@ def true_jacobian(case, varied, is_linear):
         return np.r_[found[0], np.ravel(found[1])]
 
     y0, ts = np.r_[case.start(), columns.ravel()], np.asarray(case.ts)
-    options = {"rtol": 1e-9, "atol": 1e-14, "max_step": case.T / 50}
+    options = {"rtol": 1e-8, "atol": 1e-12, "max_step": case.T / 50}
     found = scipy.integrate.solve_ivp(rates, (0, case.T), y0, "DOP853", ts, **options)
     assert found.success, found.message
     return found.y[len(X) :].T.reshape(len(ts), *columns.shape)
