@@ -99,6 +99,12 @@ class EvolutionTerm(diffrax.ODETerm):
     vector_field: Equation
 
 
+def imex_terms(equation: Equation) -> diffrax.MultiTerm:
+    """The source and then the operators, as IMEX solvers want their explicit and implicit parts."""
+    explicit, implicit = equation.source_alone(), equation.operators_alone()
+    return diffrax.MultiTerm(EvolutionTerm(explicit), EvolutionTerm(implicit))
+
+
 class RightHandSide(Module):
     """Any ordinary terms, as Diffrax hands them to a solver, as one equation y' = f(t, y).
 

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import diffrax
 import equinox as eqx
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from ..._public import PublicModule
 from ...grids.base import AbstractGrid, map_grids
 from ...grids.size import Size
 from ...operators.base import AbstractOperator
-from ...solvers.term import Equation, EvolutionTerm
+from ...solvers.term import Equation, EvolutionTerm, imex_terms
 from .fields import checked_operators, initial_values
 from .source import OpenSourceTerm, Source, checked_source
 
@@ -32,7 +33,8 @@ class EvolutionProblem(PublicModule):
     dict comes back sorted by its keys, so index it by name. There can be 64 fields at most.
 
     `problem.term` and `problem.u0` go straight into `diffrax.diffeqsolve`. There the controller
-    must be told of the breakpoints: `PIDController(..., jump_ts=problem.breakpoints)`.
+    must be told of the breakpoints: `PIDController(..., jump_ts=problem.breakpoints)`. IMEX solvers
+    such as `KenCarp4` take `problem.imex_term` instead.
 
     Example:
 
@@ -59,6 +61,7 @@ class EvolutionProblem(PublicModule):
         "breakpoints",
         "grid",
         "term",
+        "imex_term",
     )
 
     def __init__(
@@ -87,6 +90,23 @@ class EvolutionProblem(PublicModule):
         source = None if self.source is None else OpenSourceTerm(self.source, self.u0, self.args)
         rtol = np.asarray(1e-6, float_dtype())
         return assemble_term(self, self.grid, source, self.args, rtol, None)
+
+    @property
+    def imex_term(self) -> diffrax.MultiTerm:
+        """The source as an explicit term and the operator as an implicit one, for IMEX solvers.
+
+        Example:
+
+        >>> import diffrax
+        >>> op = fp.FractionalLaplacian(fp.Grid(32, L=4.0), s=0.5)
+        >>> problem = fp.EvolutionProblem(op, jnp.ones(32), lambda t, u, args: -u)
+        >>> steps = diffrax.PIDController(rtol=1e-6, atol=1e-9)
+        >>> solver, term, u0 = diffrax.KenCarp4(), problem.imex_term, problem.u0
+        >>> sol = diffrax.diffeqsolve(term, solver, 0.0, 1.0, None, u0, stepsize_controller=steps)
+        >>> print(sol.ys[0, 0].round(4))
+        0.3679
+        """
+        return imex_terms(self.term.vector_field)
 
 
 def _float_as_array(x: Any) -> Any:

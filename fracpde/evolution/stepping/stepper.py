@@ -18,7 +18,7 @@ from ..._compilation import compiled
 from ..._public import Module
 from ...solvers.base import RESULTS, splits_terms
 from ...solvers.controllers import RelativeSteps
-from ...solvers.term import Equation, EvolutionTerm
+from ...solvers.term import Equation, EvolutionTerm, imex_terms
 from ..derivatives.guide import AbstractGuide, Attempt, Report, Verdict
 from ..posing.source_scan import SourceScan
 from . import extinction
@@ -226,10 +226,7 @@ class Stepper(Module):
         return self.controller.wrap(jnp.ones((), int))
 
     def _terms(self, equation: Equation) -> diffrax.AbstractTerm:
-        if splits_terms(self.solver):
-            explicit, implicit = equation.source_alone(), equation.operators_alone()
-            return diffrax.MultiTerm(EvolutionTerm(explicit), EvolutionTerm(implicit))
-        return EvolutionTerm(equation)
+        return imex_terms(equation) if splits_terms(self.solver) else EvolutionTerm(equation)
 
     def _value_at(self, state: State, t: Array) -> Any:
         between = self.solver.interpolation_cls(**state.last_step).evaluate(t)
