@@ -37,7 +37,7 @@ from .steady.steady_state import steady_state
 
 if TYPE_CHECKING:
     from . import reference
-    from .resolution.tuning import TuningHistory, TuningResult, tune_scale
+    from .resolution.tuning import TuningHistory, TuningResult, scale_loss, tune_scale
 
 __version__ = "0.1.0"
 
@@ -76,6 +76,7 @@ __all__ = [
     "eigenpairs",
     "load",
     "reference",
+    "scale_loss",
     "solve",
     "steady_state",
     "tune_scale",
@@ -86,7 +87,8 @@ __all__ = [
 #: The module of each name that is imported at its first use. They need matplotlib, which is
 #: optional, or mpmath or optax, which take long to import.
 _DEFERRED = {"plot": "plot", "reference": "reference"}
-_DEFERRED |= dict.fromkeys(("TuningHistory", "TuningResult", "tune_scale"), "resolution.tuning")
+_TUNING = "TuningHistory", "TuningResult", "scale_loss", "tune_scale"
+_DEFERRED |= dict.fromkeys(_TUNING, "resolution.tuning")
 
 
 def __getattr__(name: str) -> Any:

@@ -84,6 +84,15 @@ def as_real_function(name: str, f: Callable[..., Any], like: np.ndarray) -> Trac
         return _UserFunction.of(name, f).called_back((like,))
 
 
+def as_function_of_points(name: str, f: Callable[..., Any], like: Sequence[Any]) -> Traced | OnHost:
+    """`f`, of the coordinates, for compiled code that calls it on arrays `like` these."""
+    user = _UserFunction.of(name, f)
+    try:
+        return Traced(user.on_whole_arrays, *like)
+    except _WRONG_KIND:
+        return user.called_back(like)
+
+
 def _real_on_whole_arrays(name: str, f: Callable[..., Any], x: Array) -> Array:
     return numeric(name, _UserFunction.of(name, f).on_whole_arrays(x))
 

@@ -6,7 +6,7 @@ compile again. A `Traced` function has neither fault.
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -94,12 +94,6 @@ def real_constants(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -
     """The known real numbers and arrays in the body of a function."""
     values = (x for x in _read(function, args, kwargs)[0].values() if not is_traced(x))
     return [np.asarray(x) for x in values if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
-
-
-def fingerprint(function: Callable[..., Any], /, *args: Any) -> Hashable:
-    """A value that changes just when what the function computes does."""
-    reader, program, _ = _read(function, args, {})
-    return program, reader.fingerprint()
 
 
 def _read(function: Any, args: Any, kwargs: Any) -> tuple[Reader, Program, Any]:

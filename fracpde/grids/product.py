@@ -1,9 +1,11 @@
 """What the grids share that have a node at every point of a product of axes."""
 
 import abc
+from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -71,6 +73,14 @@ class AbstractProductGrid(AbstractGrid):
         found = np.array(_interpolate_rows(line, rows.reshape(-1, rows.shape[-1]), unit))
         return np.moveaxis(found.reshape(*rows.shape[:-1], -1), -1, axis)
 
+    def interpolate_on_product(self, u: Array, axes: Sequence[Numbers]) -> Array:
+        """`u` on the product of other `axes`, one axis at a time. Anything may be traced."""
+        for k, points in enumerate(axes):
+            rows, unit = jnp.moveaxis(u, k, -1), (points - self.origin[k]) / self.tensor.scales()[k]
+            found = _interpolate_rows(self, rows.reshape(-1, rows.shape[-1]), unit)
+            u = jnp.moveaxis(found.reshape(*rows.shape[:-1], -1), -1, k)
+        return u
+
     def line(self, axis: int) -> Self:
         """The grid of one axis alone."""
         return self
@@ -98,6 +108,7 @@ class AbstractProductGrid(AbstractGrid):
 
 @compiled
 def _interpolate_rows(line: AbstractGrid, rows: Numbers, points: Numbers) -> Array:
+    """All axes of a grid interpolate alike, so `line` may as well be the whole grid."""
     return jax.vmap(line.interpolate_unit, (0, None))(rows, points)
 
 

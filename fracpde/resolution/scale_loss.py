@@ -1,39 +1,34 @@
 """The error of an operator, or of an evolution, as a function of the scale L."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Sequence
+from typing import Any, Self
 
-import diffrax
+import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._arrays import on_device
 from .._compilation import compiled
 from .._public import Module
+from .._warnings import unchecked
+from ..evolution.derivatives.columns import by_columns_if_few
+from ..evolution.derivatives.tangents import Levels
 from ..evolution.posing.probes import read_functions
 from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.stepping.integration import Job
 from ..evolution.stepping.settings import make_settings
 from ..evolution.stepping.stepper import Status
-from ..functions.pointwise import evaluate, sample
+from ..functions.on_host import OnHost
+from ..functions.traced import Traced
 from ..grids.base import AbstractGrid
-from ..monitor import locating
-from ..monitor.placement import box_of
+from ..grids.product import as_product
 from ..operators.base import AbstractOperator
 
+_MAX_STEPS = 4000  # a scale that needs more is given up
 
-def widths(grid: AbstractGrid, f: Callable[..., Any]) -> np.ndarray:
-    """For each axis, about the distance from the centre within which half of f's variation lies."""
-    sampled = sample("f", f, *grid.coordinates())
-    if (box := locating.search(grid, sampled, left_out=0.25)) is None:
-        box = box_of(grid.tensor.nodes(), np.asarray(sampled.values), left_out=0.25)
-    if box is None:
-        raise ValueError(
-            "`f` is constant on every point tried, so no scale is better than another."
-        )
-    distances = np.abs(box - np.array(grid.origin)[:, None]).mean(axis=1)
-    return np.where(distances > 0, distances, 1.0)
+#: A function of the coordinates, for arrays of one shape. Another of its form compiles nothing.
+UserFunction = Traced | OnHost
 
 
 def with_scales(op: AbstractOperator, scales: Array) -> AbstractOperator:
@@ -42,17 +37,43 @@ def with_scales(op: AbstractOperator, scales: Array) -> AbstractOperator:
 
 
 @compiled
-def outcome(op: AbstractOperator, f: Callable[..., Any], t: Array | None) -> Array:
-    """op(f), or f evolved to time t. An evolution that fails gives NaN."""
-    u = op.grid.sample(f)
-    if t is None:
-        return op(u)
-    problem = EvolutionProblem(op, u)
-    options = {"adjoint": diffrax.ForwardMode(), "max_steps": 2000}
-    settings = make_settings(problem, None, None, None, None, options)
-    job = Job(problem, read_functions(problem, None), settings, None)
-    end, _, _ = job.in_one_call(t[None])
+def outcome(op: AbstractOperator, f: UserFunction, t: Array | None, levels: Levels = ()) -> Array:
+    """op(f), or f evolved to time t, under these `levels` of forward mode. A failure gives NaN."""
+    with unchecked():
+        u = f(*op.grid.coordinates())
+        if t is None:
+            return op(u)
+        problem = EvolutionProblem(op, u)
+        settings = make_settings(problem, None, None, None, None, {"max_steps": _MAX_STEPS})
+        job = Job(problem, read_functions(problem, None), settings, None)
+        end, _ = job.under_forward_mode(t[None], levels)
     return jnp.where(end.status == Status.RUNNING, end.u, jnp.nan)
+
+
+class Points(Module):
+    """Points with one array for each axis: their coordinates, or the factors of a product."""
+
+    arrays: tuple[Any, ...]
+    is_product: bool = eqx.field(static=True)
+
+    @classmethod
+    def between(cls, grid: AbstractGrid) -> Self:
+        """The nodes of a grid, and the points halfway between them."""
+
+        def interleaved(x: Array) -> Array:
+            return (jnp.repeat(x, 2)[1:] + jnp.repeat(x, 2)[:-1]) / 2
+
+        return cls(tuple(map(interleaved, grid.axes)), is_product=True)
+
+    def coordinates(self) -> Sequence[Array]:
+        """Those of all points, in arrays of one shape."""
+        return jnp.meshgrid(*self.arrays, indexing="ij") if self.is_product else self.arrays
+
+    def read(self, grid: AbstractGrid, u: Array) -> Array:
+        """The interpolant of `u` here."""
+        if self.is_product:
+            return as_product(grid).interpolate_on_product(u, self.arrays)
+        return grid.interpolate(u, *self.arrays)
 
 
 class Interpolant(Module):
@@ -65,41 +86,58 @@ class Interpolant(Module):
         return self.grid.interpolate(self.values, *coords)
 
 
-class ScaleLoss(Module):
-    """log L ↦ the logarithm of the largest error at the nodes.
+class Sample(Module):
+    """The right values at some `points`, and NaN at those which do not count."""
 
-    An error taken at the nodes alone also vanishes when they miss the function. So a term is
-    added for how badly they represent f on `probes`, points that stay where f lives.
+    points: Points
+    values: Array
+
+    @classmethod
+    def of(cls, points: Points, reference: UserFunction | Interpolant, counts: Any) -> Self:
+        """A user's `reference` must have been read for these points."""
+        if isinstance(reference, Interpolant):
+            values = points.read(reference.grid, reference.values)
+        else:
+            values = reference(*points.coordinates())
+        return cls(points, jnp.where(counts, values, jnp.nan))
+
+    def errors(self, grid: AbstractGrid, u: Array) -> Array:
+        """Those of the interpolant of `u`. A formula may be 0/0 at the centre: that has none."""
+        is_known = jnp.isfinite(self.values)
+        difference = self.points.read(grid, u) - jnp.where(is_known, self.values, 0)
+        return jnp.where(is_known, jnp.abs(difference), 0)
+
+
+class ScaleLoss(Module):
+    """L ↦ the logarithm of the largest error of the interpolant.
+
+    The `fixed` points stay where they are, so an L whose nodes miss the function never looks good.
+    The nodes and their midpoints, which move with L, may count too.
     """
 
     op: AbstractOperator
-    f: Callable[..., Any]
+    f: UserFunction
     t: Array | None
-    target: Callable[..., Any]
-    probes: AbstractGrid
+    fixed: Sample
+    #: The reference for the points that move, and whether they count.
+    moving: tuple[UserFunction | Interpolant, Array] | None
 
-    def __call__(self, log_scales: Array) -> Array:
-        # A line search may try anything.
-        op = with_scales(self.op, jnp.exp(jnp.clip(jnp.nan_to_num(log_scales), -50, 50)))
-        grid, u = op.grid, op.grid.sample(self.f)
-        nodes, points = (jnp.meshgrid(*g.axes, indexing="ij") for g in (grid, self.probes))
-        difference = outcome(op, self.f, self.t) - evaluate("reference", self.target, *nodes)
-        error = jnp.max(jnp.abs(difference) * self._emphasis(op, u))
+    def __call__(self, scales: Array) -> Array:
+        return by_columns_if_few(functools.partial(_loss, ()), _loss, (self, scales))
 
-        exact = self.probes.sample(self.f)
-        height = jnp.abs(exact - grid.outside.far_value(exact))
-        # Far down a tail, probes lie beyond the last node at no cost to the operator.
-        presence = jnp.sqrt(height / jnp.max(height))
-        missed = jnp.max(presence * jnp.abs(grid.interpolate(u, *points) - exact)) / jnp.max(height)
-        size = jnp.max(jnp.abs(evaluate("reference", self.target, *points)))
-        loss = jnp.log(error + size * (0.1 * missed + 10 * missed**2 + 1e-17))
-        return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
+    def samples(self, grid: AbstractGrid) -> list[Sample]:
+        """All that is compared with a result on this grid."""
+        if self.moving is None:
+            return [self.fixed]
+        return [self.fixed, Sample.of(Points.between(grid), *self.moving)]
 
-    def _emphasis(self, op: AbstractOperator, u: Array) -> Array | float:
-        """For p ≠ 2, op(f) is singular at extrema whatever L is, so nodes count by their slope."""
-        if self.t is not None:
-            return 1.0
-        u, axes = lax.stop_gradient((u, op.grid.axes))
-        partials = jnp.array([jnp.gradient(u, x, axis=k) for k, x in enumerate(axes)])
-        slope = jnp.linalg.norm(partials, axis=0)
-        return jnp.where(op.properties.has_cusps, slope / jnp.maximum(jnp.max(slope), 1e-300), 1.0)
+
+@compiled
+def _loss(levels: Levels, inputs: tuple[ScaleLoss, Array]) -> Array:
+    loss, scales = inputs
+    op = with_scales(loss.op, scales)
+    u = outcome(op, loss.f, loss.t, levels)
+    every = jnp.concatenate([x.errors(op.grid, u).ravel() for x in loss.samples(op.grid)])
+    # Unlike `max`, an index lets no other point's NaN into the derivative.
+    value = jnp.log(every[jnp.argmax(every)] + jnp.finfo(every.dtype).tiny)
+    return jnp.where(jnp.isfinite(value), value, jnp.inf)

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,23 +12,22 @@ import optax
 from jax import Array
 
 from .._background import stoppable
-from .._checks import integer, scalar
+from .._checks import integer
 from .._compilation import compiled
 from .._progress import Ticker
-from .._public import Module
 from .._warnings import unchecked, warn
-from ..functions.pointwise import evaluate
-from ..functions.traced import fingerprint
+from ..functions.callbacks import Switchboard
 from ..operators.base import AbstractOperator
-from .scale_loss import Interpolant, ScaleLoss, outcome, widths, with_scales
+from .scale_loss import Interpolant, Sample, ScaleLoss, outcome, with_scales
+from .scale_scan import Task, Visit, best, checked_task
 
-_SCAN = np.log(2.0) * np.arange(-4, 8.5, 0.5)  # around the width of f
-_MAX_ROUNDS = 6
+#: The finer grid is tried at this multiple of its scale too, to see how far it can be trusted.
+_OTHER_SCALE = 1.3
 
 
 @dataclasses.dataclass(frozen=True)
 class TuningHistory:
-    """Scales, one row for each in the shape of `grid.L`, and the error estimate at each.
+    """Scales, one row for each in the shape of `grid.L`, and the exponential of the loss at each.
 
     Example:
 
@@ -48,16 +46,23 @@ class TuningHistory:
 
 @dataclasses.dataclass(frozen=True)
 class TuningResult:
-    """The best scale `L`, the `operator` on it, and the `error` estimate there.
+    """The best scale `L`, the `operator` on it, and the `error` there.
 
-    `history` is the optimiser's path, from the best point of the coarse `scan`.
+    `error` is the largest difference at `points` between `reference` and the interpolant of the
+    result, which is `operator(u0)`, or the last snapshot of `solve` with its defaults if `t` was
+    given. `points` has an array for each axis, and `reference` is a function of those: each is the
+    one that was given, or the one that stood in. `history` is the optimiser's path, from the best
+    point of the coarse `scan`.
 
     Example:
 
     >>> op = fp.FractionalLaplacian(fp.Grid(64, L=0.1), s=0.7)
     >>> tuned = fp.tune_scale(op, lambda x: jnp.exp(-x**2), progress=False)
-    >>> tuned.error < 1e-7
-    True
+    >>> grid = tuned.operator.grid
+    >>> result = tuned.operator(grid.sample(lambda x: jnp.exp(-x**2)))
+    >>> errors = abs(grid.interpolate(result, *tuned.points) - tuned.reference(*tuned.points))
+    >>> bool(np.isclose(errors.max(), tuned.error, atol=0)), tuned.error < 1e-6
+    (True, True)
     """
 
     L: Array
@@ -65,6 +70,8 @@ class TuningResult:
     error: float
     history: TuningHistory
     scan: TuningHistory
+    points: tuple[np.ndarray, ...] = dataclasses.field(default=(), repr=False)
+    reference: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
 
 
 @stoppable
@@ -74,18 +81,18 @@ def tune_scale(
     *,
     reference: Callable[..., Any] | None = None,
     t: Any = None,
+    points: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 40,
     progress: bool = True,
 ) -> TuningResult:
     """The best L, one for each axis, for `op` on the function `f`, or for evolving `f` to time `t`.
 
-    The error is the largest at the nodes, against `reference`: a function of the coordinates that
-    gives the exact op(f), or the exact solution at `t`. Without one, a grid with three times the
-    nodes on each axis stands in. The error has cusps and several minima, so a coarse scan picks
-    the start, wherever `op.grid.L` is. Then `optimizer`, one of optax's and by default Adam, takes
-    `steps` steps in log L, and the best point met is returned. If it takes more than a few seconds
-    it says how far it has come, unless `progress` is false.
+    It descends `scale_loss`, which says what `reference` and `points` are. That has cusps and
+    several minima, so a coarse scan picks the start, wherever `op.grid.L` is. Then `optimizer`, one
+    of optax's and by default Adam, takes `steps` steps in log L, and the best point met is
+    returned. If it takes more than a few seconds it says how far it has come, unless `progress` is
+    false.
 
     Example:
 
@@ -94,139 +101,117 @@ def tune_scale(
     >>> bool(5 < tuned.L < 12)
     True
     """
-    if not isinstance(op, AbstractOperator):
-        raise TypeError(f"`op` must be an operator, not yet assembled; received {type(op)}.")
-    if "L" not in op.grid.adjustable:
-        raise ValueError(
-            "On a bounded grid L is the size of the domain, so it cannot be tuned. To choose N, "
-            "use `converge`."
-        )
-    if op.properties.varies_in_space:
-        raise ValueError(
-            "The values of a medium that varies belong to the nodes of one L. Use `converge`, and "
-            "build the operator within `compute`."
-        )
-    with unchecked():  # it tries bad grids on purpose
-        return _tune(op, f, reference, t, optimizer, steps, Ticker("tune_scale", progress))
+    steps, ticker = integer("steps", steps, 0, 100_000), Ticker("tune_scale", progress)
+    optimizer = _default_optimizer(steps) if optimizer is None else optimizer
+    with unchecked(), Switchboard() as switchboard:  # it tries bad grids on purpose
+        task = dataclasses.replace(checked_task(op, f, t, points), switchboard=switchboard)
+        if reference is None:
+            reference, scan = task.scan_against_finer_grid(ticker)
+            loss = task.against(reference)
+        else:
+            scan = task.scan(loss := task.against(reference), ticker)
+        path = _descend(loss, best(scan).log_scales, optimizer, steps, ticker)
+        return _result(task, loss, reference, path, scan)
 
 
-def _tune(
+@stoppable
+def scale_loss(
     op: AbstractOperator,
     f: Callable[..., Any],
-    reference: Callable[..., Any] | None,
-    t: Any,
-    optimizer: optax.GradientTransformation | None,
-    steps: int,
-    ticker: Ticker,
+    t: Any = None,
+    reference: Callable[..., Any] | None = None,
+    points: Any = None,
+) -> Callable[[Any], Array]:
+    """The function that `tune_scale` descends: L ↦ the natural logarithm of the largest error.
+
+    The error is that of the interpolant of op(f), or of `f` evolved to time `t`, on `op.grid` at
+    the scale L. `reference` is the exact result, as a function of the coordinates. Without one, a
+    grid with three times the nodes on each axis stands in, whose own scale is found here by a scan.
+
+    `points` is where the error is measured: an array, or a tuple with one for each axis, as
+    `interpolate` takes them. By default it is measured at the nodes, halfway between them, and on
+    fixed points around `f`. For p ≠ 2 and no `t`, op(f) is singular at the extrema of `f` whatever
+    L is, so the default is those of the fixed points that are half a width of `f` away from them.
+
+    The function works under `jit`, `grad` and `vmap`, and is infinite where an evolution fails.
+
+    Example:
+
+    >>> op = fp.FractionalLaplacian(fp.Grid(64), s=0.7)
+    >>> loss = fp.scale_loss(op, lambda x: jnp.exp(-x**2), points=jnp.linspace(-4, 4, 81))
+    >>> bool(loss(5.0) < loss(1.0) and jax.grad(loss)(1.0) < 0)
+    True
+    """
+    with unchecked():
+        task = checked_task(op, f, t, points)
+        if reference is None:
+            reference, _ = task.scan_against_finer_grid(Ticker("scale_loss", False))
+        loss = task.against(reference)
+
+    def at_scale(L: Any) -> Array:
+        return loss(op.grid.with_scale(L).L.reshape(-1))
+
+    return at_scale
+
+
+def _result(
+    task: Task, loss: ScaleLoss, reference: Callable[..., Any], path: list[Visit], scan: list[Visit]
 ) -> TuningResult:
-    steps = integer("steps", steps, 0, 100_000)
-    t = None if t is None else scalar("t", t, 0.0)
-    if t is not None:
-        op = op.for_evolution()
-    log_widths = np.log(widths(op.grid, f))
-    probes = with_scales(op, 2 * np.exp(log_widths)).grid.refined(2)
-
-    f = _Current("f", f, op)
-    if reference is not None:
-        loss = ScaleLoss(op, f, t, _Current("reference", reference, op), probes)
-        scan = _scan(loss, log_widths, ticker)
-    else:
-        loss, scan = _scan_against_finer_grid(op, f, t, probes, log_widths, ticker)
-    if optimizer is None:
-        optimizer = _default_optimizer(steps)
-    path = _descend(loss, _best(scan)[0], optimizer, steps, ticker)
-
-    log_scales, value = _best(path)
-    if not np.isfinite(value):
+    found = best(path)
+    if not np.isfinite(found.loss):
         raise ValueError(
             "The error is not finite at any scale: do `f` and `reference` give NaN far out?"
         )
-    tuned = with_scales(op, jnp.exp(log_scales))
-    if np.exp(value) > 0.3 * np.abs(outcome(tuned, f, t)).max():
+    tuned = with_scales(task.op, np.exp(found.log_scales))
+    u = outcome(tuned, loss.f, task.t)
+    samples, errors = _compared(loss, tuned, u)
+    error = float(max(np.asarray(x).max() for x in errors))
+    if np.exp(found.loss) > 0.3 * np.abs(np.asarray(u)).max():
         warn(
-            f"No scale resolves `f` on {op.grid.shape} nodes: the best error is "
-            f"{np.exp(value):.2g}. Raise N, or move the grid's `center` to f."
+            f"No scale resolves `f` on {tuned.grid.shape} nodes: the best error is {error:.2g}. "
+            "Raise N, or move the grid's `center` to f."
         )
-    shape = op.grid.L.shape
+    elif isinstance(reference, Interpolant):
+        _check_reference(task, tuned, reference, samples, error)
+    per_sample = [
+        [np.asarray(x)[np.isfinite(sample.values)] for x in sample.points.coordinates()]
+        for sample in samples
+    ]
     history, scanned = (
         TuningHistory(
-            np.exp([x for x, _ in points]).reshape(-1, *shape), np.exp([y for _, y in points])
+            np.exp([visit.log_scales for visit in visits]).reshape(-1, *tuned.grid.L.shape),
+            np.exp([visit.loss for visit in visits]),
         )
-        for points in (path, scan)
+        for visits in (path, scan)
     )
-    return TuningResult(tuned.grid.L, tuned, float(np.exp(value)), history, scanned)
-
-
-class _Current(Module):
-    """A user's function of the coordinates. It compiles again just when what it computes has
-    changed, which its trace on the nodes shows."""
-
-    function: Callable[..., Any]
-    trace: Any = eqx.field(static=True)
-
-    def __init__(self, name: str, f: Callable[..., Any], op: AbstractOperator):
-        self.function = eqx.Partial(evaluate, name, f)
-        self.trace = fingerprint(self.function, *op.grid.coordinates())
-
-    def __call__(self, *coords: Array) -> Array:
-        return self.function(*coords)
-
-
-Point = tuple[np.ndarray, float]  # log L, and the logarithm of the error
-
-
-def _best(points: list[Point]) -> Point:
-    return min(points, key=lambda point: point[1])
+    points = tuple(map(np.concatenate, zip(*per_sample, strict=True)))
+    return TuningResult(tuned.grid.L, tuned, error, history, scanned, points, reference)
 
 
 @compiled
-def _value(loss: ScaleLoss, log_scales: Array) -> Array:
-    return loss(log_scales)
+def _compared(loss: ScaleLoss, op: AbstractOperator, u: Array) -> tuple[list[Sample], list[Array]]:
+    samples = loss.samples(op.grid)
+    return samples, [sample.errors(op.grid, u) for sample in samples]
 
 
-def _scan(
-    loss: ScaleLoss, log_widths: np.ndarray, ticker: Ticker, shifts: np.ndarray = _SCAN
-) -> list[Point]:
-    """All axes together, in proportion to the widths of f, and then each axis alone."""
-
-    def visit(x: np.ndarray) -> Point:
-        ticker.tick(f"scanning, at L = {np.exp(x).round(3).tolist()}")
-        return x, float(_value(loss, jnp.asarray(x)))
-
-    points = [visit(log_widths + shift) for shift in shifts]
-    for direction in np.eye(len(log_widths)) if len(log_widths) > 1 else ():
-        centre = _best(points)[0]
-        points += [visit(centre + shift * direction) for shift in (-0.7, -0.35, 0.35, 0.7)]
-    return points
-
-
-def _scan_against_finer_grid(
-    op: AbstractOperator,
-    f: Callable[..., Any],
-    t: Array | None,
-    probes: Any,
-    log_widths: np.ndarray,
-    ticker: Ticker,
-) -> tuple[ScaleLoss, list[Point]]:
-    """The finer grid needs a good scale too, so it follows the best one until that settles."""
-    factor = min(3.0, op.grid.max_refinement(), op.properties.max_refinement)
-    if factor < 1.5:
-        raise ValueError(
-            f"A grid of {op.grid.shape} nodes is too close to the size limits to be compared with "
-            "a finer one. Pass a `reference`, or tune on a smaller grid."
+def _check_reference(
+    task: Task, tuned: AbstractOperator, finer: Interpolant, samples: list[Sample], error: float
+) -> None:
+    """On a few points, an L can be found at which both grids make the same error."""
+    other = task.on_finer_grid(np.log(_OTHER_SCALE * np.array(finer.grid.scales())))
+    doubt = max(float(np.max(_errors(sample, other))) for sample in samples)
+    is_stepped = task.t is not None and not tuned.properties.is_diagonal
+    noise = tuned.properties.default_rtol if is_stepped else np.finfo(finer.values.dtype).eps ** 0.7
+    if doubt > max(2 * error, noise * np.abs(finer.values).max()):
+        warn(
+            f"`error` is {error:.2g} against a finer grid, which is itself uncertain by "
+            f"{doubt:.2g} at these points. Pass more `points`, or a `reference`."
         )
-    finer = op.on_grid(op.grid.refined(factor))
-    scale, shifts = log_widths + np.log(4.0), _SCAN
-    for _ in range(_MAX_ROUNDS):
-        ticker.tick(f"computing a reference on {finer.grid.shape} nodes")
-        finer = with_scales(finer, jnp.exp(scale))
-        loss = ScaleLoss(op, f, t, Interpolant(finer.grid, outcome(finer, f, t)), probes)
-        scan = _scan(loss, log_widths, ticker, shifts)
-        best = _best(scan)[0]
-        if np.abs(best - scale).max() < 0.36:
-            break
-        scale, shifts = best, np.mean(best - log_widths) + np.log(2.0) * np.arange(-2, 3.5, 0.5)
-    return loss, scan
+
+
+@compiled
+def _errors(sample: Sample, function: Interpolant) -> Array:
+    return sample.errors(function.grid, function.values)
 
 
 @functools.cache  # the same optimiser again compiles nothing
@@ -237,7 +222,7 @@ def _default_optimizer(steps: int) -> optax.GradientTransformation:
 
 def _descend(
     loss: ScaleLoss, start: np.ndarray, optimizer: Any, steps: int, ticker: Ticker
-) -> list[Point]:
+) -> list[Visit]:
     optimizer = optax.with_extra_args_support(optimizer)
     x = jnp.asarray(start)
     # Strong types from the start, or the first step would compile apart from the rest.
@@ -246,7 +231,7 @@ def _descend(
     for k in range(steps + 1):
         ticker.tick(f"step {k} of {steps}")
         value, following, state = _step(loss, optimizer, x, state, jnp.asarray(start))
-        path.append((np.asarray(x), float(value)))
+        path.append(Visit(np.asarray(x), float(value)))
         x = following
     return path
 
@@ -255,15 +240,8 @@ def _descend(
 def _step(
     loss: ScaleLoss, optimizer: Any, x: Array, state: Any, start: Array
 ) -> tuple[Array, Array, Any]:
-    # There are few scales, so forward mode is the cheap one, even inside a line search.
-    @jax.custom_jvp
     def value_fn(x: Array) -> Array:
-        return loss(x)
-
-    @value_fn.defjvp
-    def value_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        gradient, value = jax.jacfwd(lambda x: (loss(x),) * 2, has_aux=True)(primals[0])
-        return value, jnp.where(jnp.isfinite(gradient), gradient, 0.0) @ tangents[0]
+        return loss(jnp.exp(jnp.clip(jnp.nan_to_num(x), -50, 50)))  # a line search may try anything
 
     value, gradient = jax.value_and_grad(value_fn)(x)
     updates, state = optimizer.update(

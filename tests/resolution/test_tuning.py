@@ -7,7 +7,7 @@ from helpers import compilations, error, gaussian
 import fracpde as fp
 from fracpde import reference
 
-S = 0.7
+S, X = 0.7, np.sinh(np.linspace(-5, 5, 801))
 
 pytestmark = pytest.mark.usefixtures("coarse")
 
@@ -17,7 +17,7 @@ def exact(x):
 
 
 def true_error(op):
-    return np.abs(op(op.grid.sample(gaussian)) - exact(op.grid.axes[0])).max()
+    return np.abs(op.grid.interpolate(op(op.grid.sample(gaussian)), X) - exact(X)).max()
 
 
 def operator(L):
@@ -35,7 +35,7 @@ def best_of_scan():
 def test_against_a_scan(best_of_scan, start, given):
     tuned = fp.tune_scale(operator(start), gaussian, reference=given)
     assert true_error(tuned.operator) < 1.8 * best_of_scan
-    assert 0.3 < tuned.error / true_error(tuned.operator) < 10
+    assert 0.5 < tuned.error / true_error(tuned.operator) < 2
     assert tuned.error < 0.99 * tuned.history.error[0]
     assert tuned.L == tuned.operator.grid.L
 
@@ -94,8 +94,86 @@ def test_f_is_read_afresh_at_each_call():
     assert scales[1] / scales[0] == pytest.approx(30, rel=0.05)
 
 
-def test_the_same_call_again_compiles_nothing():
-    fp.tune_scale(operator(1), gaussian)
+def evolved(op, t=1.0, **options):
+    with fp.unchecked():
+        return fp.solve(fp.EvolutionProblem(op, gaussian), t, **options).us[-1]
+
+
+def nonlinear(N, L=1.0, s=0.4, p=1.7):
+    return fp.FractionalPLaplacian(fp.Grid(N, L), s, p)
+
+
+@pytest.mark.slow
+def test_an_evolution_is_tuned_for_the_points_that_are_read():
+    x, fine = np.linspace(-8, 8, 161), nonlinear(384, 4.0)
+    truth = fine.grid.interpolate(evolved(fine, rtol=1e-8), x)
+
+    def true_error(L):
+        op = nonlinear(32, L)
+        return np.abs(op.grid.interpolate(evolved(op), x) - truth).max()
+
+    tuned = fp.tune_scale(nonlinear(32), gaussian, t=1.0, points=x, steps=10)
+    assert true_error(tuned.L) < 1.5 * min(map(true_error, np.geomspace(0.5, 10, 25)))
+    assert 0.5 < tuned.error / true_error(tuned.L) < 2
+    found = tuned.operator.grid.interpolate(evolved(tuned.operator), x)
+    assert np.abs(found - tuned.reference(x)).max() == pytest.approx(tuned.error, rel=1e-6)
+    assert np.array_equal(tuned.points[0], x)
+
+
+@pytest.mark.parametrize(("s", "p"), [(0.4, 1.7), (0.8, 1.5), (0.5, 3.0)])
+def test_the_error_of_a_singular_operator_is_true_where_it_is_stated(s, p):
+    """With (0.8, 1.5) it is infinite at each extremum."""
+
+    def f(x):
+        return gaussian(x - 1.2) + gaussian(x + 1.2) / 2
+
+    tuned = fp.tune_scale(nonlinear(48, 1.0, s, p), f, steps=5)
+    (x,), op = tuned.points, tuned.operator
+    extrema = np.array([-1.18, -0.22, 1.2])
+    assert np.abs(x[:, None] - extrema).min() > 0.15
+    assert np.any((x > 0.1) & (x < 0.9))
+    truth = reference.line_integral(lambda x: float(f(x)), x, s, p)
+    true_error = np.abs(op.grid.interpolate(op(op.grid.sample(f)), x) - truth).max()
+    assert 0.5 < tuned.error / true_error < 2
+
+
+def test_an_error_that_two_grids_share_at_one_point_is_not_trusted():
+    with pytest.warns(fp.AccuracyWarning, match="Pass more `points`"):
+        fp.tune_scale(nonlinear(48), gaussian, points=[0.5], steps=200)
+
+
+@pytest.mark.parametrize(
+    ("points", "dim", "message"),
+    [
+        ([], 1, "empty"),
+        ([0.0, np.nan], 1, "finite"),
+        (np.zeros((5, 2)), 2, "one for each axis"),
+        ((np.zeros(3), np.zeros(4)), 2, "np.ix_"),
+    ],
+)
+def test_bad_points_are_refused(points, dim, message):
+    with pytest.raises(ValueError, match=message):
+        fp.tune_scale(fp.FractionalLaplacian(fp.Grid(16, dim=dim), S), gaussian, points=points)
+
+
+@pytest.mark.parametrize("t", [None, pytest.param(0.5, marks=pytest.mark.slow)])
+def test_other_numbers_compile_nothing(t):
+    def tune(s, p, width):
+        op, later = nonlinear(32, 1.0, s, p), t and t * width
+        return float(fp.tune_scale(op, lambda x: gaussian(x / width), t=later, steps=2).L)
+
+    first = tune(0.4, 1.7, 1.1)
     with compilations() as compiled:
-        fp.tune_scale(operator(1), gaussian)
+        assert tune(0.6, 2.0, 3.0) != first
+    assert compiled == []
+
+
+def test_another_reference_in_numpy_compiles_nothing():
+    def tune(s):
+        op = fp.FractionalLaplacian(fp.Grid(32), s)
+        return fp.tune_scale(op, gaussian, reference=lambda x: reference.gaussian(x, s)).error
+
+    tune(0.7)
+    with compilations() as compiled:
+        assert tune(0.5) < 1e-6
     assert compiled == []

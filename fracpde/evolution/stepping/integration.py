@@ -70,6 +70,10 @@ class Job(NamedTuple):
         reason = "`adjoint=ForwardMode()` has no reverse mode. Leave `adjoint` out for `jax.grad`."
         return _unstable.nondifferentiable_backward(found, msg=reason)
 
+    def under_forward_mode(self, ts: Array, levels: Levels) -> tuple[Position, Any]:
+        """The end and the values at `ts`, for a caller whose own rule carries the tangents."""
+        return _whole_run(None, levels, (self, ts))[:2]
+
     def term(self, grid: AbstractGrid) -> EvolutionTerm:
         """The problem's term on `grid`."""
         settings, (source, args, _) = self.settings, self.functions
