@@ -79,29 +79,52 @@ def solution(case, is_linear, **options):
         return fp.solve(problem, case.ts, **options)
 
 
+def _mean(x):
+    """Along the nodes, which are the first axis."""
+    return np.broadcast_to(np.average(x, axis=0, weights=GRID.weights), np.shape(x))
+
+
 @jax.jit(static_argnums=(0, 1))
-def _rates(varied, is_linear, case, t, u, columns):
+def _rates(varied, is_linear, case, t, u, columns, diffusivity):
     def rate(u, value):
         changed = case._replace(**{varied: value})
         with fp.unchecked():
-            return changed.source(t, u) - changed.operator(is_linear)(u)
+            return changed.source(t, u) - diffusivity * changed.operator(is_linear)(u)
 
     value = jnp.asarray(getattr(case, varied))
     in_u, in_value = jax.jacfwd(rate, (0, 1))(u, value)
-    return rate(u, value), in_u @ columns + in_value.reshape(columns.shape)
+    return jnp.c_[rate(u, value), in_u @ columns + in_value.reshape(columns.shape)]
 
 
 def true_jacobian(case, varied, is_linear):
-    """The derivative of the snapshots, (time, node, varied), from the tangent equation."""
+    """The derivative of the snapshots, (time, node, varied), from the tangent equation.
+
+    For p < 2 a decaying u can become constant in finite time. From then on diffusion is infinitely
+    fast, so the tangent is constant too, and only the means of both move.
+    """
     start = jax.jacfwd(lambda value: jnp.asarray(case._replace(**{varied: value}).start()))
-    columns = np.reshape(start(getattr(case, varied)), (len(X), -1))
+    state = np.c_[case.start(), np.reshape(start(getattr(case, varied)), (len(X), -1))]
 
-    def rates(t, y):
-        found = _rates(varied, is_linear, case, t, y[: len(X)], y[len(X) :].reshape(columns.shape))
-        return np.r_[found[0], np.ravel(found[1])]
+    def rates(t, y, is_level):
+        y = y.reshape(len(X), -1)
+        found = _rates(varied, is_linear, case, t, y[:, 0], y[:, 1:], 1.0 - is_level)
+        return np.ravel(_mean(np.asarray(found)) if is_level else found)
 
-    y0, ts = np.r_[case.start(), columns.ravel()], np.asarray(case.ts)
-    options = {"rtol": 1e-8, "atol": 1e-12, "max_step": case.T / 50}
-    found = scipy.integrate.solve_ivp(rates, (0, case.T), y0, "DOP853", ts, **options)
-    assert found.success, found.message
-    return found.y[len(X) :].T.reshape(len(ts), *columns.shape)
+    def levels_off(t, y, is_level):
+        u = y.reshape(len(X), -1)[:, 0]
+        return 1.0 if is_level or case.p >= 2 else np.ptp(u) / u.max() - 1e-5
+
+    levels_off.terminal = True
+    options = {"rtol": 1e-8, "atol": 1e-12, "max_step": case.T / 50, "events": levels_off}
+    t, is_level, snapshots = 0.0, False, []
+    for output in np.asarray(case.ts):
+        while t < output:
+            found = scipy.integrate.solve_ivp(
+                rates, (t, output), state.ravel(), "DOP853", args=(is_level,), **options
+            )
+            assert found.success, found.message
+            t, state = found.t[-1], found.y[:, -1].reshape(len(X), -1)
+            if found.status == 1:
+                is_level, state = True, _mean(state)
+        snapshots.append(state[:, 1:])
+    return np.array(snapshots)
