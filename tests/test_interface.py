@@ -33,7 +33,7 @@ OP = fp.FractionalLaplacian(LINE, 0.5)
         (lambda: fp.NonlinearDiffusion(OP, jnp.tanh), f"{OF_OPERATORS} op phi"),
         (lambda: 2 * OP, f"{OF_OPERATORS} coefficients"),
         (OP.assemble, "grid energy jacobian"),
-        (linear_problem, "op u0 source args breakpoints grid term"),
+        (linear_problem, "op u0 source args breakpoints grid term imex_term"),
         (
             lambda: fp.solve(linear_problem(), 0.1),
             "ts us mass op resolution stats grid to_xarray save",

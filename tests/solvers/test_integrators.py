@@ -206,3 +206,14 @@ def test_each_linear_control_keeps_its_own_slope():
     terms = diffrax.MultiTerm(Decay(lambda t: 3 * t + 1), diffrax.ODETerm(lambda t, y, args: y))
     sol = diffrax.diffeqsolve(terms, fp.RK4(), 0.0, 1.0, 0.01, jnp.ones(2))
     assert error(sol.ys[0], np.exp(-2.0)) < 1e-7
+
+
+@pytest.mark.usefixtures("coarse")
+def test_an_imex_solver_in_a_bare_diffeqsolve():
+    op, u0 = fp.FractionalLaplacian(LINE, 0.7), LINE.sample(lopsided)
+    problem = fp.EvolutionProblem(op, u0, lambda t, u, rate: rate * t * u, 3.0)
+    steps = diffrax.PIDController(1e-7, 1e-10)
+    sol = diffrax.diffeqsolve(
+        problem.imex_term, diffrax.KenCarp4(), 0.0, 0.5, None, u0, stepsize_controller=steps
+    )
+    assert error(sol.ys[0], np.exp(3.0 * 0.5**2 / 2) * op.propagate(u0, 0.5)) < 1e-6
