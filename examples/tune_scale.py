@@ -18,13 +18,14 @@ def gaussian(x):
 
 
 def main(N=64, s=0.7, output=Path("output")):
-    grid = fp.Grid(N, L=0.1)
+    grid, x = fp.Grid(N, L=0.1), np.sinh(np.linspace(-5, 5, 801))
+    exact = reference.gaussian(x, s)
 
     def true_error(L):
         op = fp.FractionalLaplacian(grid.with_scale(L), s)
         with fp.unchecked():  # most of these scales are bad on purpose
             computed = op(op.grid.sample(gaussian))
-        return np.abs(computed - reference.gaussian(op.grid.axes[0], s)).max()
+        return np.abs(op.grid.interpolate(computed, x) - exact).max()
 
     tuned = fp.tune_scale(fp.FractionalLaplacian(grid, s), gaussian)
     scales = np.geomspace(0.3, 30, 300)

@@ -118,8 +118,11 @@ def test_integrators(run):
 @pytest.mark.slow
 @pytest.mark.usefixtures("heavy")
 def test_inverse_problem(example):
-    op = example("inverse_problem").main(N=32, steps=80)
-    assert (float(op.s), float(op.p)) == pytest.approx((0.7, 2.3), rel=0.01)
+    found = example("inverse_problem").main(N=32, steps=30, draws=100)
+    assert found["fitted"] == pytest.approx((0.7, 2.3), rel=0.01)
+    assert np.all(np.abs(found["fitted"] - (0.7, 2.3)) < 3 * found["error bars"])
+    # The scatter of 100 draws is itself uncertain by 7%.
+    assert found["error bars"] == pytest.approx(found["scatter"], rel=0.2)
 
 
 def test_levy_flights(run):
@@ -153,6 +156,12 @@ def test_tune_scale(run):
     found = run()
     assert found["true error"] < 1.8 * found["least error"]
     assert 1 / 3 < found["estimated error"] / found["true error"] < 3
+
+
+@pytest.mark.slow
+def test_tune_scale_with_optax(run):
+    found = run(N=32, start=3.0, steps=20)
+    assert found["tuned error"] < min(1.5 * found["least error"], found["first error"] / 2)
 
 
 @pytest.mark.slow
