@@ -6,8 +6,8 @@ The names here, with `fracpde.reference` and `fracpde.plot`, are the public inte
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._checks import SolverError
-from ._warnings import AccuracyWarning, unchecked
+from ._runtime.checks import SolverError
+from ._runtime.warnings import AccuracyWarning, unchecked
 from .evolution.posing.problem import EvolutionProblem
 from .evolution.solve import solve
 from .grids.bounded import BallGrid, IntervalGrid

@@ -10,7 +10,7 @@ import scipy
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._arrays import Numbers, is_traced, namespace
+from ._runtime.arrays import Numbers, is_traced, namespace
 
 _TERMS = 6
 _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510])

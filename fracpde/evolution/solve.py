@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
-from .._background import stoppable
-from .._checks import finite, numeric, require
-from .._compilation import compiled
 from .._fields import field_keys, map_operators
-from .._progress import Progress, has_display
-from .._warnings import current_trial, is_compiled_out, warn
+from .._runtime.arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
+from .._runtime.background import stoppable
+from .._runtime.checks import finite, numeric, require
+from .._runtime.compilation import compiled
+from .._runtime.progress import Progress, has_display
+from .._runtime.warnings import current_trial, is_compiled_out, warn
 from ..functions.callbacks import Switchboard
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._public import Module
+from .._runtime.public import Module
 
 Tree = TypeVar("Tree")
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import arrays_in, is_perturbed
-from .._public import Module
+from .._runtime.arrays import arrays_in, is_perturbed
+from .._runtime.public import Module
 from .callbacks import Callback
 
 #: Balances truncation against rounding in a central difference.

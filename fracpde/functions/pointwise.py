@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _unstable
-from .._arrays import float_dtype, is_staging, is_traced, namespace, on_device, on_host
-from .._checks import numeric, shaped
-from .._compilation import compiled
 from .._labels import check_ascending
-from .._warnings import warn
+from .._runtime import unstable
+from .._runtime.arrays import float_dtype, is_staging, is_traced, namespace, on_device, on_host
+from .._runtime.checks import numeric, shaped
+from .._runtime.compilation import compiled
+from .._runtime.warnings import warn
 from .on_host import OnHost, ignores
 from .traced import TRACING_ERRORS, Traced
 
@@ -188,7 +188,7 @@ def _is_plainly_pointwise(f: Callable[..., Any], coords: Any) -> bool:
     def reduces(jaxpr: Any) -> bool:
         return any(
             equation.primitive.name.startswith(("reduce_", "dot_"))
-            or any(reduces(y) for x in equation.params.values() for y in _unstable.inner_jaxprs(x))
+            or any(reduces(y) for x in equation.params.values() for y in unstable.inner_jaxprs(x))
             for equation in jaxpr.eqns
         )
 

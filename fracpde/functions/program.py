@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from .. import _unstable
-from .._arrays import as_numbers, is_traced
+from .._runtime import unstable
+from .._runtime.arrays import as_numbers, is_traced
 from .callbacks import Callback
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -96,7 +96,7 @@ def _apply(operation: Operation, data: Data, operands: list[Any]) -> list[Any]:
         parameters = parameters | {"callback": callback.receiver}
         operands = [callback.ticket, *operands]
     if not operation.bodies:
-        return _unstable.bind(operation.primitive, parameters, operands)
+        return unstable.bind(operation.primitive, parameters, operands)
     bodies = [functools.partial(body.run, data) for body in operation.bodies]
     if name == "cond":
         return lax.switch(operands[0], bodies, *operands[1:])
@@ -108,7 +108,7 @@ def _apply(operation: Operation, data: Data, operands: list[Any]) -> list[Any]:
             lambda state: bodies[1](*operands[first:second], *state),
             operands[second:],
         )
-    constant, carried = _unstable.scan_counts(parameters)
+    constant, carried = unstable.scan_counts(parameters)
 
     def step(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
         results = bodies[0](*operands[:constant], *state, *row)
@@ -147,7 +147,7 @@ class Reader:
 
     def read(self, jaxpr: Any) -> Program:
         """The structure of a jaxpr."""
-        count = len(_unstable.variables_of(jaxpr)[0])
+        count = len(unstable.variables_of(jaxpr)[0])
         operations: list[Operation] = []
         variables = [Place("variable", k) for k in range(count)]
         outputs = self._inline(jaxpr, list(variables), variables, operations)
@@ -157,12 +157,12 @@ class Reader:
         self, jaxpr: Any, inputs: list[Place], variables: list[Place], operations: list[Operation]
     ) -> list[Place]:
         """Append to `variables` and `operations`, and return the places of the outputs."""
-        input_names, output_names = _unstable.variables_of(jaxpr)
+        input_names, output_names = unstable.variables_of(jaxpr)
         places = dict(zip(input_names, inputs, strict=True))
-        places |= {name: self._array(value) for name, value in _unstable.constants_of(jaxpr)}
+        places |= {name: self._array(value) for name, value in unstable.constants_of(jaxpr)}
 
         def place_of(x: Any) -> Place:
-            return self._literal(x) if isinstance(x, _unstable.Literal) else places[x]
+            return self._literal(x) if isinstance(x, unstable.Literal) else places[x]
 
         for equation in jaxpr.eqns:
             operands = list(map(place_of, equation.invars))
@@ -216,7 +216,7 @@ class Reader:
     def _comparable(self, parameter: Any) -> Hashable:
         if isinstance(parameter, tuple | list):
             return tuple(map(self._comparable, parameter))
-        if _unstable.inner_jaxprs(parameter):
+        if unstable.inner_jaxprs(parameter):
             inner = Reader(self.follows_rules)
             whole = inner.read(parameter), inner.fingerprint()
             self.fixed += inner.values()
@@ -238,7 +238,7 @@ class Reader:
             def call(*moved: Any) -> list[Any]:
                 replaced = dict(zip(free, moved, strict=True))
                 inputs = [replaced.get(k, x) for k, x in enumerate(operands)]
-                results = _unstable.bind(equation.primitive, equation.params, inputs)
+                results = unstable.bind(equation.primitive, equation.params, inputs)
                 return [y for y in results if y.dtype.kind in "fc"]
 
             point = [operands[k] for k in free]
@@ -262,7 +262,7 @@ class Reader:
 
 def _is_batched(condition: Any) -> bool:
     """Whether `vmap` has given a loop one condition an entry, which `lax.while_loop` refuses."""
-    return bool(_unstable.variables_of(condition)[1][0].aval.shape)
+    return bool(unstable.variables_of(condition)[1][0].aval.shape)
 
 
 def _bytes_of(value: Any) -> Hashable:

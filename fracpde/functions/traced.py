@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arrays import arrays_in, is_traced, on_device
-from .._public import Module
+from .._runtime.arrays import arrays_in, is_traced, on_device
+from .._runtime.public import Module
 from .callbacks import Callback
 from .program import Data, Place, Program, Reader
 

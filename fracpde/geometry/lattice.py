@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .._arrays import Numbers, namespace
+from .._runtime.arrays import Numbers, namespace
 from . import region as regions
 from .region import Region
 from .tensor import NodeSet

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, namespace
+from .._runtime.arrays import Numbers, namespace
 from .lattice import Lattice
 from .region import rings
 from .tensor import TensorAxes

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import is_traced
-from .._checks import finite, numeric
+from .._runtime.arrays import is_traced
+from .._runtime.checks import finite, numeric
 
 #: A Shapely polygon or multipolygon.
 Region = Any

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .._arrays import Numbers, float_dtype, namespace, on_host
+from .._runtime.arrays import Numbers, float_dtype, namespace, on_host
 from .symmetry import Symmetry
 
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, frozen, is_staging, is_traced, namespace, on_device, on_host
-from .._memory import TooLargeError
-from .._warnings import warn
+from .._runtime.arrays import Numbers, frozen, is_staging, is_traced, namespace, on_device, on_host
+from .._runtime.memory import TooLargeError
+from .._runtime.warnings import warn
 from ..functions.pointwise import Sampled
 from ..geometry.tensor import TensorAxes
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, is_traced, namespace, on_device, on_host
-from .._checks import numeric, scalar, shaped
-from .._compilation import compiled
 from .._labels import axes_of, in_order_of
-from .._public import PublicModule
-from .._warnings import warn
+from .._runtime.arrays import Numbers, is_traced, namespace, on_device, on_host
+from .._runtime.checks import numeric, scalar, shaped
+from .._runtime.compilation import compiled
+from .._runtime.public import PublicModule
+from .._runtime.warnings import warn
 from ..functions.pointwise import sample
 from ..geometry.outside import Outside
 from ..geometry.tensor import TensorAxes

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
-from .._checks import check_precision, finite, integer, numeric, scalar
+from .._runtime.arrays import float_dtype, frozen, is_traced, namespace, on_host
+from .._runtime.checks import check_precision, finite, integer, numeric, scalar
 from ..geometry.outside import Exterior, Outside
 from ..geometry.surroundings import Ray, Surroundings, along_rays, ray_from
 from ..geometry.symmetry import Cartesian, Symmetry, sphere_area

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import is_traced, namespace, on_device, on_host
-from .._checks import check_precision, finite, integer, numeric, within
-from .._memory import require_memory
+from .._runtime.arrays import is_traced, namespace, on_device, on_host
+from .._runtime.checks import check_precision, finite, integer, numeric, within
+from .._runtime.memory import require_memory
 from ..geometry.symmetry import Cartesian, Symmetry
 from ..geometry.tensor import Rule
 from .capabilities import CanBeEnlarged, HasEigenbasis

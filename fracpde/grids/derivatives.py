@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import float_dtype, on_device
-from .._public import Module
+from .._runtime.arrays import float_dtype, on_device
+from .._runtime.public import Module
 from ..geometry.outside import Outside
 from ..geometry.tensor import TensorAxes
 

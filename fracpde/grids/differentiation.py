@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import check_precision, integer, scalar
+from .._runtime.checks import check_precision, integer, scalar
 
 MIN_NODES = 3
 MAX_NODES = 20_000

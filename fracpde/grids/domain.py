@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import is_traced, on_device, on_host
-from .._checks import check_precision, integer
-from .._warnings import is_checking, unchecked, warn
+from .._runtime.arrays import is_traced, on_device, on_host
+from .._runtime.checks import check_precision, integer
+from .._runtime.warnings import is_checking, unchecked, warn
 from ..geometry import region as regions
 from ..geometry.lattice import Lattice, lattice_of
 from ..geometry.outside import BeyondRegion, Outside

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import float_dtype, namespace, on_device
-from .._linear_algebra import symmetric_eigenpairs
-from .._public import Module
+from .._runtime.arrays import float_dtype, namespace, on_device
+from .._runtime.public import Module
+from ..linalg.dense import symmetric_eigenpairs
 
 HostBasis = tuple[np.ndarray, np.ndarray, np.ndarray]
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import namespace
-from .._checks import check_precision, integer, numeric
+from .._runtime.arrays import namespace
+from .._runtime.checks import check_precision, integer, numeric
 from ..geometry.tensor import Rule
 from .capabilities import CanBeEnlarged
 from .doubling import UNTRUSTED_NODES

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import on_device
-from .._warnings import current_trial, note_share, warn
+from .._runtime.arrays import on_device
+from .._runtime.warnings import current_trial, note_share, warn
 from ..functions.pointwise import Sampled
 from ..monitor import limits
 from ..monitor.checks import can_check, check_sample, show_to_trial

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, namespace
-from .._compilation import compiled
+from .._runtime.arrays import Numbers, namespace
+from .._runtime.compilation import compiled
 from .._special import log_gamma, smooth_step
 from ..geometry.outside import Infinity, Outside
 from ..geometry.symmetry import Radial, Symmetry

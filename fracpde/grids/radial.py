@@ -9,10 +9,10 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._checks import check_precision, integer
-from .._linear_algebra import symmetric_eigenpairs
+from .._runtime.checks import check_precision, integer
 from ..geometry.symmetry import sphere_area
 from ..geometry.tensor import Rule
+from ..linalg.dense import symmetric_eigenpairs
 from .capabilities import CanBeEnlarged, HasEigenbasis
 from .derivatives import Derivatives, spectral_derivatives
 from .doubling import doubled

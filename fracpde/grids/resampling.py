@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from .._checks import finite, numeric, shaped
 from .._labels import as_numbers, in_order_of, name_of
+from .._runtime.checks import finite, numeric, shaped
 
 _SAME_POINT = 1e-4  # of the gaps on either side
 _DECAYED = 1e-3

@@ -6,8 +6,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import Numbers, frozen, namespace, on_host
-from .._public import Module
+from .._runtime.arrays import Numbers, frozen, namespace, on_host
+from .._runtime.public import Module
 from .base import AbstractGrid
 
 #: A tail is followed down to this share of the most that could stand there.

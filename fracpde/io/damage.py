@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._fields import common_grid, field_keys
-from .._warnings import warn
+from .._runtime.warnings import warn
 from . import format
 from .files import Contents
 from .run import Run, from_dataset, present_masses, variable_names

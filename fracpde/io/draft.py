@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .._background import interruptibly
+from .._runtime.background import interruptibly
 
 
 class Draft(io.RawIOBase):

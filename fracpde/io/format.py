@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import float_dtype
 from .._fields import field_label
+from .._runtime.arrays import float_dtype
 from ..grids.base import AbstractGrid
 from .files import import_xarray
 

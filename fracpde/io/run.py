@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from .._arrays import float_dtype
 from .._fields import common_grid, field_keys, from_fields
+from .._runtime.arrays import float_dtype
 from ..grids.base import AbstractGrid
 from ..monitor.measures import Inspection
 from . import format

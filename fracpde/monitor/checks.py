@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import is_traced, on_host
-from .._warnings import current_trial, is_checking, note_share, warn
+from .._runtime.arrays import is_traced, on_host
+from .._runtime.warnings import current_trial, is_checking, note_share, warn
 from ..functions.pointwise import Sampled
 from . import limits
 from .measures import Inspection, Unresolved, heaped_mass

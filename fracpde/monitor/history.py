@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._warnings import note_share
+from .._runtime.warnings import note_share
 from . import limits
 from .checks import OR_CONVERGE, heavy_tail
 from .measures import Inspection, Unresolved, heaped_mass

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._warnings import note_share
+from .._runtime.warnings import note_share
 from . import limits
 from .checks import check_inspected, check_values, warn_unresolved
 from .measures import Inspection

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .._threads import one_blas_thread
-from .._warnings import current_trial
+from .._runtime.threads import one_blas_thread
+from .._runtime.warnings import current_trial
 from ..functions.pointwise import Sampled
 from . import limits
 from .measures import Unresolved

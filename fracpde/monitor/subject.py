@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol, Self
 
-from .._arrays import Numbers
+from .._runtime.arrays import Numbers
 from ..geometry.outside import Outside
 from ..geometry.tensor import TensorAxes
 

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._memory import TooLargeError
-from .._public import PublicModule
+from .._runtime.memory import TooLargeError
+from .._runtime.public import PublicModule
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import Eigenbasis
 from ..grids.size import Smoothing

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from jax import Array
 
-from .._arrays import namespace
+from .._runtime.arrays import namespace
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
 from .assembled import AbstractAssembled, AbstractDiagonal

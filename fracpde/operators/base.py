@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, is_traced, namespace, on_device, on_host
-from .._checks import finite, numeric, require, when_known
-from .._memory import TooLargeError
-from .._public import PublicModule
-from .._warnings import warn
+from .._runtime.arrays import Numbers, is_traced, namespace, on_device, on_host
+from .._runtime.checks import finite, numeric, require, when_known
+from .._runtime.memory import TooLargeError
+from .._runtime.public import PublicModule
+from .._runtime.warnings import warn
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis
 from ..monitor import limits

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import frozen
-from .._compilation import compiled
+from .._runtime.arrays import frozen
+from .._runtime.compilation import compiled
 from .assembled import AbstractAssembled
 from .preconditioning import AbstractPreconditioner
 

@@ -2,7 +2,7 @@
 
 import math
 
-from .._arrays import Numbers, namespace
+from .._runtime.arrays import Numbers, namespace
 from .._special import log_gamma
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, namespace, on_device, on_host
-from .._checks import finite, numeric, when_known
-from .._compilation import compiled
+from .._runtime.arrays import Numbers, namespace, on_device, on_host
+from .._runtime.checks import finite, numeric, when_known
+from .._runtime.compilation import compiled
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import derivatives_of

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._arrays import (
+from .._runtime.arrays import (
     Numbers,
     float_dtype,
     frozen,
@@ -22,8 +22,8 @@ from .._arrays import (
     on_device,
     on_host,
 )
-from .._checks import finite, numeric, require
-from .._warnings import warn
+from .._runtime.checks import finite, numeric, require
+from .._runtime.warnings import warn
 from ..functions.pointwise import evaluate
 from ..geometry.surroundings import Surroundings
 from ..grids.base import AbstractGrid

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, namespace, on_host
-from .._compilation import compiled
+from .._runtime.arrays import Numbers, namespace, on_host
+from .._runtime.compilation import compiled
 from ..grids.base import AbstractGrid
 from .assembled import AbstractDiagonal
 from .protocol import OperatorProtocol

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 
-from .._arrays import Numbers
+from .._runtime.arrays import Numbers
 from . import exterior as outside
 from .base import AbstractOperator
 

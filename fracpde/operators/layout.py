@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import namespace
+from .._runtime.arrays import namespace
 from ..grids.base import AbstractGrid
 
 _BLOCK = 40  # nodes in a block of a one-dimensional grid

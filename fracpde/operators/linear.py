@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, on_host
-from .._checks import scalar
-from .._compilation import on_host_if_known
+from .._runtime.arrays import Numbers, on_host
+from .._runtime.checks import scalar
+from .._runtime.compilation import on_host_if_known
 from .._special import spectral_power
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis, HasExterior, HasLattice, eigenbasis_of

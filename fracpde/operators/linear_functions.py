@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import frozen, is_traced, on_host
-from .._checks import SolverError, finite, numeric, require
-from .._compilation import compiled
+from .._runtime.arrays import frozen, is_traced, on_host
+from .._runtime.checks import SolverError, finite, numeric, require
+from .._runtime.compilation import compiled
 from ..grids.base import AbstractGrid, map_grids
 from ..grids.capabilities import HasLattice
 from ..monitor.checks import can_check

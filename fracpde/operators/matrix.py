@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, namespace, on_device, on_host
-from .._compilation import compiled, on_host_if_known
-from .._linear_algebra import lowest_first
+from .._runtime.arrays import Numbers, namespace, on_device, on_host
+from .._runtime.compilation import compiled, on_host_if_known
 from ..grids.base import AbstractGrid
 from ..grids.eigenbasis import AxisBasis, Eigenbasis
+from ..linalg.dense import lowest_first
 from .assembled import AbstractAssembled, AbstractDiagonal, pairing, refuse_energy_with_exterior
 from .exterior import Cells
 from .kernels.quadrature import QuadratureKernel, exterior_weights, singularity_corrections

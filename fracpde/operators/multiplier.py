@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import (
+from .._runtime.arrays import (
     Numbers,
     arrays_in,
     float_dtype,
@@ -22,9 +22,9 @@ from .._arrays import (
     on_device,
     on_host,
 )
-from .._checks import require, when_known
-from .._compilation import compiled
-from .._warnings import warn
+from .._runtime.checks import require, when_known
+from .._runtime.compilation import compiled
+from .._runtime.warnings import warn
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis, derivatives_of, eigenbasis_of

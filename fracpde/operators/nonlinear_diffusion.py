@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, float_dtype, frozen, namespace, on_device, on_host
-from .._checks import numeric, when_known
-from .._compilation import compiled
+from .._runtime.arrays import Numbers, float_dtype, frozen, namespace, on_device, on_host
+from .._runtime.checks import numeric, when_known
+from .._runtime.compilation import compiled
 from ..functions.on_host import OnHost
 from ..functions.pointwise import as_real_function, evaluate
 from ..functions.traced import Traced

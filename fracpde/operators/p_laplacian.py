@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, frozen, is_traced, namespace, on_device, on_host
-from .._checks import integer, require, scalar
-from .._compilation import compiled, on_host_if_known
-from .._memory import TooLargeError
+from .._runtime.arrays import Numbers, frozen, is_traced, namespace, on_device, on_host
+from .._runtime.checks import integer, require, scalar
+from .._runtime.compilation import compiled, on_host_if_known
+from .._runtime.memory import TooLargeError
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasExterior, HasLattice
 from .assembled import AbstractAssembled

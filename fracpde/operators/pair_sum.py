@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, is_staging, is_traced
-from .._compilation import compiled
+from .._runtime.arrays import Numbers, is_staging, is_traced
+from .._runtime.compilation import compiled
 from ..grids.base import AbstractGrid
 from ..grids.size import Smoothing
 from .assembled import AbstractAssembled, check_dense_size, pairing, refuse_energy_with_exterior

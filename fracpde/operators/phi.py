@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import frozen, is_perturbed, namespace
-from .._public import Module
+from .._runtime.arrays import frozen, is_perturbed, namespace
+from .._runtime.public import Module
 from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
 from .power import Power, octave

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import Numbers, frozen, is_perturbed, namespace
-from .._public import Module
+from .._runtime.arrays import Numbers, frozen, is_perturbed, namespace
+from .._runtime.public import Module
 
 _BITS = 7  # leading bits of the mantissa that index the table
 _DEGREE = 5

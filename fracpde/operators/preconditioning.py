@@ -11,8 +11,8 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._arrays import float_dtype, on_device
-from .._public import Module
+from .._runtime.arrays import float_dtype, on_device
+from .._runtime.public import Module
 from .._special import spectral_power
 from ..geometry.lattice import Lattice
 from ..grids.base import AbstractGrid

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Numbers, namespace
+from .._runtime.arrays import Numbers, namespace
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, frozen, is_traced, on_host
 from .._fields import operator_list
-from .._public import Module
+from .._runtime.arrays import Numbers, frozen, is_traced, on_host
+from .._runtime.public import Module
 from ..grids.base import AbstractGrid, map_grids
 from .assembled import AbstractAssembled
 from .properties import NO_OPERATOR, Properties

@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, namespace
+from .._runtime.arrays import Numbers, namespace
+from .._runtime.warnings import warn
 from .._special import smooth_step, spectral_power
-from .._warnings import warn
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis, HasLattice, eigenbasis_of
 from ..grids.cotangent import Grid

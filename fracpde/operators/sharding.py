@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .._arrays import is_staging
+from .._runtime.arrays import is_staging
 
 _AXIS = "strips"
 

@@ -16,8 +16,8 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._arrays import Numbers, float_dtype, namespace, on_device, on_host
-from .._compilation import compiled
+from .._runtime.arrays import Numbers, float_dtype, namespace, on_device, on_host
+from .._runtime.compilation import compiled
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import eigenbasis_of
 from ..grids.derivatives import Derivatives

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import on_device, on_host
-from .._compilation import compiled
-from .._public import Module
+from .._runtime.arrays import on_device, on_host
+from .._runtime.compilation import compiled
+from .._runtime.public import Module
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import is_traced, on_device
-from .._public import Module
+from .._runtime.arrays import is_traced, on_device
+from .._runtime.public import Module
 from ..grids.base import AbstractGrid
 
 

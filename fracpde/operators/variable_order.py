@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._arrays import Numbers, frozen, on_device, on_host
-from .._checks import numeric, require
-from .._compilation import compiled
+from .._runtime.arrays import Numbers, frozen, on_device, on_host
+from .._runtime.checks import numeric, require
+from .._runtime.compilation import compiled
 from .._special import spectral_power
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid

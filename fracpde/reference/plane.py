@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev, legendre, polynomial
 
-from .._warnings import AccuracyWarning
+from .._runtime.warnings import AccuracyWarning
 from .constants import normalisation
 
 Field = Callable[[np.ndarray, np.ndarray], np.ndarray]

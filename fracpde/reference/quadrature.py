@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import hyp2f1
 
-from .._warnings import AccuracyWarning
+from .._runtime.warnings import AccuracyWarning
 from .constants import normalisation
 
 Function = Callable[[float], float]

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import is_staging, is_traced
-from .._background import stoppable
-from .._checks import numeric, scalar
-from .._progress import Ticker
-from .._warnings import warn
+from .._runtime.arrays import is_staging, is_traced
+from .._runtime.background import stoppable
+from .._runtime.checks import numeric, scalar
+from .._runtime.progress import Ticker
+from .._runtime.warnings import warn
 from ..grids.base import AbstractGrid
 from ..monitor.checks import OR_CONVERGE
 from ..operators.protocol import checked_grid

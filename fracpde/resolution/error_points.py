@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, spatial
 
-from .._arrays import on_device
-from .._checks import finite, numeric
+from .._runtime.arrays import on_device
+from .._runtime.checks import finite, numeric
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.size import NEGLIGIBLE

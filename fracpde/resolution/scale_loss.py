@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import on_device
-from .._compilation import compiled
-from .._public import Module
-from .._warnings import unchecked
+from .._runtime.arrays import on_device
+from .._runtime.compilation import compiled
+from .._runtime.public import Module
+from .._runtime.warnings import unchecked
 from ..evolution.derivatives.columns import by_columns_if_few
 from ..evolution.derivatives.tangents import Levels
 from ..evolution.posing.probes import read_functions

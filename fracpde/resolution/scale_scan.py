@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._arrays import is_staging, is_traced, on_device
-from .._checks import scalar
-from .._compilation import compiled
-from .._progress import Ticker
+from .._runtime.arrays import is_staging, is_traced, on_device
+from .._runtime.checks import scalar
+from .._runtime.compilation import compiled
+from .._runtime.progress import Ticker
 from ..functions.callbacks import Switchboard
 from ..functions.pointwise import as_function_of_points, sample
 from ..grids.base import AbstractGrid

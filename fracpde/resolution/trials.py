@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import SolverError
-from .._progress import Ticker
-from .._warnings import Trial, during
+from .._runtime.checks import SolverError
+from .._runtime.progress import Ticker
+from .._runtime.warnings import Trial, during
 from ..grids.base import AbstractGrid
 from ..monitor import placement
 from ..monitor.measures import Inspection

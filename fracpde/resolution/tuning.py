@@ -11,11 +11,11 @@ import numpy as np
 import optax
 from jax import Array
 
-from .._background import stoppable
-from .._checks import integer
-from .._compilation import compiled
-from .._progress import Ticker
-from .._warnings import unchecked, warn
+from .._runtime.background import stoppable
+from .._runtime.checks import integer
+from .._runtime.compilation import compiled
+from .._runtime.progress import Ticker
+from .._runtime.warnings import unchecked, warn
 from ..functions.callbacks import Switchboard
 from ..operators.base import AbstractOperator
 from .scale_loss import Interpolant, Sample, ScaleLoss, outcome, with_scales

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from .._checks import check_precision
+from .._runtime.checks import check_precision
 from ..io import files, format
 from ..io.damage import check_written, checked_run
 from .converged import read_converged

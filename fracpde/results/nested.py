@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._arrays import on_device
+from .._runtime.arrays import on_device
 from ..grids.base import AbstractGrid
 from ..io import files, format, run
 from ..io.descriptions import describe, operator_tables, restore, restore_grid

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import is_traced, namespace, on_device, on_host
 from .._fields import common_grid
+from .._runtime.arrays import is_traced, namespace, on_device, on_host
 from ..grids.base import AbstractGrid
 from ..io import files
 from ..io.run import Run, to_dataset

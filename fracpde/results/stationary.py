@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import float_dtype, is_traced, on_device, on_host
 from .._fields import field_keys, from_fields
+from .._runtime.arrays import float_dtype, is_traced, on_device, on_host
 from ..grids.base import AbstractGrid
 from ..io import files, format
 from ..io.descriptions import restore_grid

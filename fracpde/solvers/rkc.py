@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _unstable
-from .._arrays import frozen
+from .._runtime import unstable
+from .._runtime.arrays import frozen
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
 
@@ -289,7 +289,7 @@ def _chebyshev_step(
         slope=slope,
     )
     # A bounded loop, unlike `lax.while_loop`, can be differentiated in both modes.
-    return _unstable.while_loop(
+    return unstable.while_loop(
         lambda now: now.j <= _stages(now.radius, h)[0],
         turn,
         start,

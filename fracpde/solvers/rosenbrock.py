@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linear_algebra import LU
-from .._memory import require_memory
+from .._runtime.memory import require_memory
 from ..functions.traced import Traced
+from ..linalg.dense import LU
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
 

@@ -13,10 +13,10 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
-from .. import _unstable
-from .._arrays import on_host
-from .._checks import require
-from .._public import Module
+from .._runtime import unstable
+from .._runtime.arrays import on_host
+from .._runtime.checks import require
+from .._runtime.public import Module
 from ..grids.size import Size, Smoothing
 from ..operators.assembled import AbstractAssembled, AbstractDiagonal
 
@@ -123,7 +123,7 @@ class RightHandSide(Module):
         """The right-hand side of one term or of a `MultiTerm`."""
         equations, others, slopes, direction = [], [], [], 1.0
         for part in _summands(terms):
-            inner = _unstable.unwrapped(part)
+            inner = unstable.unwrapped(part)
             slope = _slope_of_control(part, inner)
             if isinstance(inner, EvolutionTerm):
                 equations.append(inner.vector_field)

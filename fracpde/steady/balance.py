@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import frozen
+from .._runtime.arrays import frozen
 from ..grids.base import AbstractGrid
 from ..grids.derivatives import Derivatives
 from ..operators.preconditioning import AbstractPreconditioner, without_operator

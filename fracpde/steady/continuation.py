@@ -7,8 +7,8 @@ converges only from very near. Close to p = 1 it is the other way round.
 from collections.abc import Callable
 from typing import Any
 
-from .._arrays import is_traced
-from .._progress import report
+from .._runtime.arrays import is_traced
+from .._runtime.progress import report
 from .newton import Root
 
 _FIRST_STRIDE = 0.25

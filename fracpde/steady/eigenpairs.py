@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._arrays import (
+from .._runtime.arrays import (
     frozen,
     is_staging,
     is_traced,
     on_device,
     on_host,
 )
-from .._background import stoppable
-from .._checks import SolverError, integer, require, when_known
-from .._memory import TooLargeError, require_memory
-from .._progress import Ticker
-from .._threads import one_blas_thread
-from .._warnings import note_share, warn
+from .._runtime.background import stoppable
+from .._runtime.checks import SolverError, integer, require, when_known
+from .._runtime.memory import TooLargeError, require_memory
+from .._runtime.progress import Ticker
+from .._runtime.threads import one_blas_thread
+from .._runtime.warnings import note_share, warn
 from ..grids.base import AbstractGrid
 from ..monitor.checks import can_check, check_values
 from ..operators.assembled import MAX_DENSE_NODES

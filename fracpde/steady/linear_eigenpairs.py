@@ -10,19 +10,19 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .. import _unstable
-from .._arrays import (
+from .._runtime import unstable
+from .._runtime.arrays import (
     frozen,
     is_staging,
     is_traced,
     on_device,
     on_host,
 )
-from .._background import interruptibly
-from .._compilation import compiled
-from .._linear_algebra import lowest_first
-from .._progress import report
-from .._warnings import warn
+from .._runtime.background import interruptibly
+from .._runtime.compilation import compiled
+from .._runtime.progress import report
+from .._runtime.warnings import warn
+from ..linalg.dense import lowest_first
 from ..operators.assembled import AbstractAssembled
 from ..operators.preconditioning import Inverse, preconditioner_for
 from .spectra import least_symbol, with_finite_walls, with_positive_peak
@@ -110,7 +110,7 @@ def _without_derivative(functions: Array, values: Array) -> Array:
 def _refuse_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     """NaN in forward mode and an error in reverse, rather than a zero that would be wrong."""
     reason = "On so large a grid, only the `values` of `eigenpairs` can be differentiated."
-    change = _unstable.nondifferentiable_backward(jnp.sum(tangents[1]), msg=reason)
+    change = unstable.nondifferentiable_backward(jnp.sum(tangents[1]), msg=reason)
     return primals[0], change * jnp.full_like(primals[0], jnp.nan)
 
 

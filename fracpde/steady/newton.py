@@ -19,7 +19,7 @@ import jax.scipy.sparse.linalg
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import (
+from .._runtime.arrays import (
     Numbers,
     float_dtype,
     frozen,
@@ -29,10 +29,10 @@ from .._arrays import (
     on_device,
     on_host,
 )
-from .._compilation import compiled
-from .._linear_algebra import LU
-from .._progress import report
-from .._public import Module
+from .._runtime.compilation import compiled
+from .._runtime.progress import report
+from .._runtime.public import Module
+from ..linalg.dense import LU
 from ..operators.assembled import AbstractAssembled
 
 MAX_ITERATIONS = 300

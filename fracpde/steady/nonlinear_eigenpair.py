@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._arrays import (
+from .._runtime.arrays import (
     float_dtype,
     frozen,
     is_traced,
@@ -16,9 +16,9 @@ from .._arrays import (
     on_device,
     on_host,
 )
-from .._checks import SolverError
-from .._compilation import compiled
-from .._warnings import note_share, warn
+from .._runtime.checks import SolverError
+from .._runtime.compilation import compiled
+from .._runtime.warnings import note_share, warn
 from ..grids.base import AbstractGrid
 from ..monitor import limits
 from ..monitor.checks import OR_CONVERGE

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import on_device, on_host
-from .._checks import SolverError
-from .._warnings import warn
+from .._runtime.arrays import on_device, on_host
+from .._runtime.checks import SolverError
+from .._runtime.warnings import warn
 from ..geometry.symmetry import sphere_area
 from ..grids.log_radial import MAX_VOLUME_DECADES, LogRadialGrid
 from ..grids.size import Size, Smoothing

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
-from .._compilation import compiled
 from .._fields import map_operators, operator_list
-from .._memory import require_memory
+from .._runtime.arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
+from .._runtime.compilation import compiled
+from .._runtime.memory import require_memory
 from ..evolution.posing.probes import Functions, is_tied_to_a_place
 from ..evolution.posing.problem import EvolutionProblem, assemble_term
 from ..functions.callbacks import Switchboard

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._background import stoppable
-from .._checks import integer, scalar
-from .._public import Module
+from .._runtime.background import stoppable
+from .._runtime.checks import integer, scalar
+from .._runtime.public import Module
 from ..grids.log_radial import MAX_DIM
 from ..operators.p_laplacian import checked_exponents
 from ..results.solution import Snapshot

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import Numbers, frozen, namespace
+from .._runtime.arrays import Numbers, frozen, namespace
 from ..grids.base import AbstractGrid, map_grids
 from ..operators.assembled import AbstractAssembled
 from ..operators.base import AbstractOperator

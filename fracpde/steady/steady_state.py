@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import float_dtype, frozen, is_traced, namespace, on_host
-from .._background import stoppable
-from .._checks import SolverError, when_known
-from .._compilation import compiled
 from .._fields import field_keys, field_label, operator_list
-from .._progress import Ticker
-from .._threads import one_blas_thread
-from .._warnings import warn
+from .._runtime.arrays import float_dtype, frozen, is_traced, namespace, on_host
+from .._runtime.background import stoppable
+from .._runtime.checks import SolverError, when_known
+from .._runtime.compilation import compiled
+from .._runtime.progress import Ticker
+from .._runtime.threads import one_blas_thread
+from .._runtime.warnings import warn
 from ..evolution.posing.probes import Functions, read_functions
 from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.posing.source import rates_of

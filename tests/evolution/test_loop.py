@@ -23,8 +23,8 @@ from helpers import (
 )
 
 import fracpde as fp
-from fracpde import _memory
-from fracpde._threads import one_blas_thread
+from fracpde._runtime import memory
+from fracpde._runtime.threads import one_blas_thread
 from fracpde.evolution.running import loop
 
 
@@ -136,7 +136,7 @@ def test_overlapping_threads_restore_blas():
 
 
 def test_jobs_that_cannot_fit_are_refused_by_their_need(monkeypatch):
-    monkeypatch.setattr(_memory, "machine_bytes", lambda: 16e9)
+    monkeypatch.setattr(memory, "machine_bytes", lambda: 16e9)
     plane = linear_problem(u0=gaussian, grid=fp.Grid(200, 4.0, 2))
     with pytest.raises(MemoryError, match="1000000 snapshots.*320 GB.*fewer times"):
         fp.solve(plane, np.linspace(0, 1, 10**6))

@@ -15,7 +15,7 @@ from helpers import LINE, compilations, error, gaussian, linear_problem, lopside
 from jax import lax
 
 import fracpde as fp
-from fracpde import _compilation
+from fracpde._runtime import compilation
 from fracpde.functions.traced import Traced
 
 A = fp.FractionalLaplacian(fp.Grid(64, L=4.0), 0.5)
@@ -79,9 +79,9 @@ def test_a_changed_rule_for_derivatives_is_another_program():
 
 
 def test_compiled_programs_are_forgotten(monkeypatch):
-    monkeypatch.setattr(_compilation, "_PROGRAMS", type(_compilation._PROGRAMS)())
-    monkeypatch.setattr(_compilation, "MAX_OPERATIONS", 40)
-    call, counts = _compilation.compiled(lambda f, x: f(x)), []
+    monkeypatch.setattr(compilation, "_PROGRAMS", type(compilation._PROGRAMS)())
+    monkeypatch.setattr(compilation, "MAX_OPERATIONS", 40)
+    call, counts = compilation.compiled(lambda f, x: f(x)), []
     for n in range(90):
         assert call(Traced(lambda x, n=n: x**n + 1, np.ones(())), np.ones(())) == 2
         counts.append(len(jax.devices()[0].client.live_executables()))

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._runtime.leaves import jvp_in, leaves_at, no_change, with_rule
 from ...solvers.base import is_explicit
 from .guide import AbstractGuide, Attempt, Verdict
-from .leaves import jvp_in, leaves_at, no_change, with_rule
 from .tangents import Levels
 
 #: What a leaf is a part of. Each has its own probe, since one tangent may decay beside another.

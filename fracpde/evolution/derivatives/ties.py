@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ... import _unstable
-from ..._arrays import frozen
-from ..._checks import when_known
-from ..._warnings import warn
+from ..._runtime import unstable
+from ..._runtime.arrays import frozen
+from ..._runtime.checks import when_known
+from ..._runtime.leaves import no_change, with_rule
+from ..._runtime.warnings import warn
 from .guide import Report
-from .leaves import no_change, with_rule
 
 # From this p on, the slope that smoothing gives a tie is too small to matter.
 _SMOOTH_AT_TIES = 2.5
@@ -101,6 +101,6 @@ def _check_each(check: Any, axes: tuple, size: int, is_reverse: bool, *inputs: A
 
 
 #: Its last input, in which it is linear. Both it and its transpose run a check on the host.
-_checked = _unstable.linear_primitive(
+_checked = unstable.linear_primitive(
     "fracpde_checked_tangent", _evaluate, _transpose, _differentiate, _batch
 )

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from ..._arrays import frozen, on_device, on_host
-from ..._checks import finite
 from ..._fields import (
     common_grid,
     field_keys,
@@ -12,7 +10,9 @@ from ..._fields import (
     map_operators,
     operator_list,
 )
-from ..._memory import TooLargeError
+from ..._runtime.arrays import frozen, on_device, on_host
+from ..._runtime.checks import finite
+from ..._runtime.memory import TooLargeError
 from ...functions.pointwise import sample
 from ...monitor.checks import check_data
 from ...operators.base import AbstractOperator

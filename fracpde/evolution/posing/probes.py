@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._arrays import arrays_in, float_dtype, frozen, is_staging, is_traced, on_host
+from ..._runtime.arrays import arrays_in, float_dtype, frozen, is_staging, is_traced, on_host
 from ...functions.traced import TRACING_ERRORS, Traced, real_constants
 from ...monitor import limits
 from ...monitor.measures import Inspection, Unresolved

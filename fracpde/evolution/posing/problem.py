@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._arrays import float_dtype, namespace, on_device, on_host
-from ..._checks import finite, numeric, require
 from ..._fields import common_grid, operator_list
-from ..._public import PublicModule
+from ..._runtime.arrays import float_dtype, namespace, on_device, on_host
+from ..._runtime.checks import finite, numeric, require
+from ..._runtime.public import PublicModule
 from ...grids.base import AbstractGrid, map_grids
 from ...grids.size import Size
 from ...operators.base import AbstractOperator

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import arrays_in, float_dtype, frozen, is_traced, on_device
-from ..._checks import shaped
 from ..._fields import field_keys, field_label
 from ..._labels import check_ascending
-from ..._public import Module
+from ..._runtime.arrays import arrays_in, float_dtype, frozen, is_traced, on_device
+from ..._runtime.checks import shaped
+from ..._runtime.public import Module
 from ...functions.on_host import OnHost, ignores
 from ...functions.traced import TRACING_ERRORS, Traced
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._arrays import frozen, on_host
-from ..._compilation import compiled
-from ..._public import Module
+from ..._runtime.arrays import frozen, on_host
+from ..._runtime.compilation import compiled
+from ..._runtime.public import Module
 from .source import GOLDEN_RATIO, SourceTerm
 
 CELLS = 1024

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._arrays import on_host
-from ..._public import Module
-from ..._warnings import current_trial, is_checking, note_share, warn
+from ..._runtime.arrays import on_host
+from ..._runtime.public import Module
+from ..._runtime.warnings import current_trial, is_checking, note_share, warn
 from ...grids.base import AbstractGrid
 from ...io.run import Run
 from ...monitor import limits

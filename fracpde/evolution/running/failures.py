@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arrays import frozen, is_traced, on_host
-from ..._checks import SolverError
+from ..._runtime.arrays import frozen, is_traced, on_host
+from ..._runtime.checks import SolverError
 from ...operators.protocol import joint_properties
 from ...solvers.base import RESULTS, AbstractStiffIntegrator, innermost
 from ..posing.probes import fails_near

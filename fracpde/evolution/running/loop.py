@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._arrays import Numbers, float_dtype, on_host
-from ..._compilation import compiled
-from ..._progress import Progress
-from ..._threads import one_blas_thread
+from ..._runtime.arrays import Numbers, float_dtype, on_host
+from ..._runtime.compilation import compiled
+from ..._runtime.progress import Progress
+from ..._runtime.threads import one_blas_thread
 from ...functions.callbacks import Switchboard
 from ...io.run import Run
 from ...monitor import limits

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._arrays import as_numbers
 from ..._fields import field_keys
+from ..._runtime.arrays import as_numbers
 from ...io.checkpoint import Identity
 from ..posing.probes import event_numbers, responses
 from ..posing.problem import EvolutionProblem

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._arrays import float_dtype, on_host
-from ..._memory import require_memory
+from ..._runtime.arrays import float_dtype, on_host
+from ..._runtime.memory import require_memory
 from ...grids.base import AbstractGrid
 from ...io.run import COUNTS, Run
 from ..posing.problem import EvolutionProblem

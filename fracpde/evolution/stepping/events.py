@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
-from ..._public import Module
+from ..._runtime.public import Module
 from ...functions.traced import Traced
 from ..posing.probes import conditions_of
 

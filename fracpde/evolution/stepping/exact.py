@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._arrays import Numbers
-from ..._public import Module
+from ..._runtime.arrays import Numbers
+from ..._runtime.public import Module
 from ...solvers.term import EvolutionTerm
 from .stepper import Position, State, WhileLoop
 

@@ -10,9 +10,9 @@ import optimistix
 from jax import Array
 from jax.sharding import Mesh
 
-from ... import _unstable
-from ..._arrays import float_dtype, frozen, is_traced, namespace, on_host
 from ..._fields import operator_list
+from ..._runtime import unstable
+from ..._runtime.arrays import float_dtype, frozen, is_traced, namespace, on_host
 from ...grids.base import AbstractGrid
 from ...solvers.base import innermost
 from ...solvers.controllers import EvenSteps, RelativeSteps
@@ -68,7 +68,7 @@ class Job(NamedTuple):
         if not is_forward:
             return found
         reason = "`adjoint=ForwardMode()` has no reverse mode. Leave `adjoint` out for `jax.grad`."
-        return _unstable.nondifferentiable_backward(found, msg=reason)
+        return unstable.nondifferentiable_backward(found, msg=reason)
 
     def under_forward_mode(self, ts: Array, levels: Levels) -> tuple[Position, Any]:
         """The end and the values at `ts`, for a caller whose own rule carries the tangents."""

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ... import _unstable
-from ..._compilation import compiled
+from ..._runtime import unstable
+from ..._runtime.both_modes import with_derivative
+from ..._runtime.compilation import compiled
 from ...solvers.base import innermost
 from ..derivatives import plan
-from ..derivatives.both_modes import with_derivative
 from ..derivatives.guide import MAX_PLANNED_STEPS, Report
 from ..derivatives.tangents import Levels, TangentControl
 from .stepper import Position, State, Stepper, WhileLoop
@@ -57,7 +57,7 @@ def with_adjoint(inputs: Inputs, adjoint: Any, bound: int | None) -> tuple[Posit
 
 
 def _with_forward_mode(inputs: Inputs) -> Inputs:
-    return inputs.changed(solver=_unstable.with_forward_mode(inputs.integration.solver, innermost))
+    return inputs.changed(solver=unstable.with_forward_mode(inputs.integration.solver, innermost))
 
 
 def _loops(adjoint: Any, bound: int | None, outputs: int) -> list[WhileLoop]:
@@ -66,10 +66,10 @@ def _loops(adjoint: Any, bound: int | None, outputs: int) -> list[WhileLoop]:
         count = adjoint.checkpoints or max(8, _CHECKPOINTS // outputs)
         return [
             lax.while_loop,
-            functools.partial(_unstable.while_loop, kind="checkpointed", checkpoints=count),
+            functools.partial(unstable.while_loop, kind="checkpointed", checkpoints=count),
         ]
     if bound is not None and bound <= 16**8:
-        return [functools.partial(_unstable.while_loop, kind="bounded", max_steps=bound)]
+        return [functools.partial(unstable.while_loop, kind="bounded", max_steps=bound)]
     return [lax.while_loop]
 
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._arrays import namespace, on_host
-from ..._checks import SolverError
 from ..._fields import operator_list
-from ..._public import Module
+from ..._runtime.arrays import namespace, on_host
+from ..._runtime.checks import SolverError
+from ..._runtime.public import Module
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import CanBeEnlarged
 from ...grids.doubling import UNTRUSTED_NODES

@@ -10,11 +10,11 @@ import numpy as np
 import optimistix
 from jax import Array
 
-from ..._arrays import float_dtype, frozen, is_traced, namespace, on_host
-from ..._checks import integer, numeric, require, scalar, shaped
 from ..._fields import field_keys, operator_list
-from ..._public import Module
-from ..._warnings import current_trial
+from ..._runtime.arrays import float_dtype, frozen, is_traced, namespace, on_host
+from ..._runtime.checks import integer, numeric, require, scalar, shaped
+from ..._runtime.public import Module
+from ..._runtime.warnings import current_trial
 from ...operators.protocol import joint_properties
 from ...solvers import rosenbrock
 from ...solvers.base import AbstractStiffIntegrator, innermost, splits_terms

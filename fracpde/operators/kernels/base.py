@@ -4,8 +4,8 @@ import abc
 
 from jax import Array, lax
 
-from ..._arrays import Numbers, is_traced, namespace
-from ..._public import Module
+from ..._runtime.arrays import Numbers, is_traced, namespace
+from ..._runtime.public import Module
 from ..layout import Layout
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..._arrays import frozen, namespace
+from ..._runtime.arrays import frozen, namespace
 from ..._special import log_gamma, smooth_step, zeta
 from ...geometry.tensor import Rule
 from ...grids.base import AbstractGrid

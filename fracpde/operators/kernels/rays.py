@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._arrays import Numbers, in_batches, namespace
+from ..._runtime.arrays import Numbers, in_batches, namespace
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import HasBoundaryLayer
 from ..exterior import Cells, Groups, grouped

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import namespace
+from ..._runtime.arrays import namespace
 from ...grids.base import AbstractGrid
 from ...grids.eigenbasis import AxisBasis, Eigenbasis
 from ..layout import Layout

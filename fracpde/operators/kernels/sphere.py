@@ -4,8 +4,8 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..._arrays import namespace
-from ..._public import Module
+from ..._runtime.arrays import namespace
+from ..._runtime.public import Module
 
 _DEGREE = 40
 _FARTHEST = 13.4  # the x beyond which the function that is interpolated has levelled off

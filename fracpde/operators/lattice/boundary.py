@@ -7,7 +7,7 @@ nearest point of the boundary. κ is diagonal, so the operator stays the gradien
 
 import numpy as np
 
-from ..._arrays import Numbers, in_batches, namespace
+from ..._runtime.arrays import Numbers, in_batches, namespace
 from ..._special import log_gamma, smooth_step
 from ...geometry.lattice import BAND, LEAST_DEPTH, RIM, Lattice
 from .kernel import Kernel, convolved

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import Numbers, namespace, on_device, on_host
-from ..._compilation import compiled, on_host_if_known
-from ..._public import Module
+from ..._runtime.arrays import Numbers, namespace, on_device, on_host
+from ..._runtime.compilation import compiled, on_host_if_known
+from ..._runtime.public import Module
 from ...geometry.lattice import Lattice
 from ...grids.base import AbstractGrid
 from ..assembled import AbstractAssembled, check_dense_size, pairing, refuse_energy_with_exterior

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..._arrays import Numbers, in_batches, namespace
+from ..._runtime.arrays import Numbers, in_batches, namespace
 from ..._special import log_gamma, smooth_step
 
 _SERIES_UP_TO = 110.0  # the z beyond which P is 1

@@ -1,8 +1,8 @@
 """Which sum serves a lattice, and what each of them refuses."""
 
-from ..._arrays import Numbers, is_traced, on_host
-from ..._checks import require
-from ..._memory import TooLargeError
+from ..._runtime.arrays import Numbers, is_traced, on_host
+from ..._runtime.checks import require
+from ..._runtime.memory import TooLargeError
 from ...geometry.lattice import Lattice
 from .nonlinear import LEVELS_AT_ONCE
 

@@ -5,7 +5,7 @@ It is a sum over the edges of the lattice with positive weights, so it keeps the
 
 from collections.abc import Callable
 
-from ..._arrays import Numbers
+from ..._runtime.arrays import Numbers
 
 
 def minus_p_laplacian(v: Numbers, power: Callable[[Numbers], Numbers]) -> Numbers:

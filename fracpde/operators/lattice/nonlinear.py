@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._arrays import Numbers, in_batches, namespace
-from ..._compilation import compiled, on_host_if_known
+from ..._runtime.arrays import Numbers, in_batches, namespace
+from ..._runtime.compilation import compiled, on_host_if_known
 from ..._special import zeta
 from ...grids.base import AbstractGrid
 from ...grids.size import Smoothing

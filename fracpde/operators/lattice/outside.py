@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Numbers, frozen, namespace
+from ..._runtime.arrays import Numbers, frozen, namespace
 from ...geometry.lattice import Lattice
 from ...geometry.surroundings import PROBES, AroundLattice, around
 from ..exterior import Cells, Groups, grouped

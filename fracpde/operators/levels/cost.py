@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..._arrays import Numbers, namespace, on_host
+from ..._runtime.arrays import Numbers, namespace, on_host
 from ...grids.base import AbstractGrid
 
 LEVELS = 8, 1024  # the fewest and the most

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._arrays import Numbers, namespace
+from ..._runtime.arrays import Numbers, namespace
 from ..power import Power
 
 #: How fast the wanted spacing may grow, in proportion, over each cell of distance from a node.

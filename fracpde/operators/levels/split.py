@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._public import Module
+from ..._runtime.public import Module
 from ..._special import log_gamma, smooth_step, spectral_power, upper_gamma_moment, zeta
 from ...grids.base import AbstractGrid
 from ..constants import semigroup_constant

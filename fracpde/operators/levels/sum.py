@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ..._arrays import frozen, on_host
-from ..._compilation import compiled
+from ..._runtime.arrays import frozen, on_host
+from ..._runtime.compilation import compiled
 from ..._special import smooth_step
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import eigenbasis_of

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..._public import Module
+from ..._runtime.public import Module
 from ...grids.eigenbasis import Eigenbasis
 
 _WRITTEN_OUT = 8  # images. Plain sums fuse with their neighbours, but there are many of them.

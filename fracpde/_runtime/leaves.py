@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arrays import is_perturbed, is_traced
+from .arrays import is_perturbed, is_traced
 
 #: From a pytree, the positions of its leaves that vary, and their tangents, to a result and its
 #: tangent.

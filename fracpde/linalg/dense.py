@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from ._arrays import Numbers, is_traced
-from ._background import interruptibly
-from ._compilation import compiled
-from ._progress import report
+from .._runtime.arrays import Numbers, is_traced
+from .._runtime.background import interruptibly
+from .._runtime.compilation import compiled
+from .._runtime.progress import report
 
 _QUICK_ROWS = 500  # up to here, a second thread costs more than Ctrl-C would have to wait
 

@@ -17,10 +17,10 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from ._arrays import is_staging, is_traced, on_device, on_host
-from ._background import interruptibly, stop_if_abandoned
-from ._progress import compiling, report
-from ._unstable import Tracer, inner_jaxprs
+from .arrays import is_staging, is_traced, on_device, on_host
+from .background import interruptibly, stop_if_abandoned
+from .progress import compiling, report
+from .unstable import Tracer, inner_jaxprs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._unstable import Tracer, is_at_top_level
+from .unstable import Tracer, is_at_top_level
 
 #: An array that is on the host when it is known, and JAX's when it is traced.
 Numbers = Any

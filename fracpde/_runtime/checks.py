@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import float_dtype, frozen, is_traced, on_device, on_host
-from ._warnings import warn
+from .arrays import float_dtype, frozen, is_traced, on_device, on_host
+from .warnings import warn
 
 _MOST_SHOWN = 8  # values in a message
 

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ... import _unstable
+from . import unstable
 from .leaves import jvp_in, leaves_at, no_change, with_leaves, with_rule
 
 SECOND_REVERSE = (
@@ -77,7 +77,7 @@ def _evaluate(*inputs: Any, count: int, push: Callable, **_: Any) -> list:
 
 
 def _transpose(weights: list, inputs: list, *, count: int, pull: Callable, **_: Any) -> list:
-    found = _unstable.nondifferentiable_backward(pull(inputs[:count], weights), msg=SECOND_REVERSE)
+    found = unstable.nondifferentiable_backward(pull(inputs[:count], weights), msg=SECOND_REVERSE)
     pairs = zip(found, inputs[count:], strict=True)
     return [None] * count + [x if known is None else None for x, known in pairs]
 
@@ -88,7 +88,7 @@ def _differentiate(primals: list, tangents: list, **parameters: Any) -> tuple[li
     def of_moved(*changed: Any) -> list:
         replaced = dict(zip(moved, changed, strict=True))
         found = _evaluate(*(replaced.get(k, x) for k, x in enumerate(primals)), **parameters)
-        return _unstable.nondifferentiable_backward(found, msg=SECOND_REVERSE)
+        return unstable.nondifferentiable_backward(found, msg=SECOND_REVERSE)
 
     return jax.jvp(of_moved, [primals[k] for k in moved], [tangents[k] for k in moved])
 
@@ -112,6 +112,6 @@ def _batch(
     return found, [0] * len(found)
 
 
-_tangent_map = _unstable.linear_primitive(
+_tangent_map = unstable.linear_primitive(
     "fracpde_tangent_map", _evaluate, _transpose, _differentiate, _batch
 )

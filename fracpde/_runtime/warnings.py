@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from ._arrays import is_staging
+from .arrays import is_staging
 
 _OURS = ("fracpde.", "equinox.", "contextlib")
 

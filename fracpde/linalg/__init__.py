@@ -1,0 +1,1 @@
+"""Linear systems, exponentials and eigenproblems. Nothing here knows of grids."""
