@@ -54,7 +54,7 @@ def on_device(array: Any) -> Array:
     return array if isinstance(array, Array) else jax.device_put(np.array(array))
 
 
-def frozen(tree: Any) -> Any:
+def stop_gradient(tree: Any) -> Any:
     """`tree` with no derivatives. Under `grad` alone, that leaves its known values."""
     return jax.tree.map(lambda x: on_device(jax.lax.stop_gradient(x)) if is_traced(x) else x, tree)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import float_dtype, frozen, is_traced, on_device, on_host
+from .arrays import float_dtype, is_traced, on_device, on_host, stop_gradient
 from .warnings import warn
 
 _MOST_SHOWN = 8  # values in a message
@@ -82,7 +82,7 @@ def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
 
 def when_known(check: Callable[..., None], *values: Any) -> None:
     """Run a check on the host: now or, if the values are traced, once they have been computed."""
-    if not is_traced(values := frozen(values)):
+    if not is_traced(values := stop_gradient(values)):
         check(*on_host(values))
         return
     arrays, others = eqx.partition(values, eqx.is_array)
@@ -118,7 +118,7 @@ def within(name: str, value: Any, low: float, high: float = math.inf, hint: str 
     allowed = f"finite and greater than {low:g}"
     if high < math.inf:
         allowed = f"in the open interval ({low:g}, {high:g})"
-    known = on_host(frozen(array))
+    known = on_host(stop_gradient(array))
     holds = (known > low) & (known < high)
     return on_device(require(array, holds, f"`{name}` must be {allowed}", hint, known))
 

@@ -14,13 +14,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._fields import field_keys, map_operators
-from .._runtime.arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
+from .._runtime.arrays import float_dtype, is_staging, is_traced, on_device, on_host, stop_gradient
 from .._runtime.background import stoppable
 from .._runtime.checks import finite, numeric, require
 from .._runtime.compilation import compiled
 from .._runtime.progress import Progress, has_display
 from .._runtime.warnings import current_trial, is_compiled_out, warn
-from ..functions.callbacks import Switchboard
+from ..functions.callbacks import CallbackTable
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
 from ..monitor.history import FieldProperties
@@ -38,7 +38,7 @@ from .running.loop import Loop
 from .running.resuming import identity_of, resuming
 from .running.snapshots import NO_COUNTS, Snapshots, check_output_size, counts_after
 from .stepping.events import undifferentiated
-from .stepping.integration import Job
+from .stepping.integration import SolveRequest
 from .stepping.regrid import regrid_refusal
 from .stepping.settings import check_fixed_times, make_settings
 from .stepping.stepper import Position, Status, earlier_than
@@ -104,24 +104,24 @@ def solve(
             linear = map_operators(lambda op: op.as_linear(), problem.op)
             problem = eqx.tree_at(lambda x: x.op, problem, linear)
         settings = make_settings(problem, solver, dt, rtol, atol, diffeqsolve_options)
-        job = Job(problem, read_functions(problem, settings.event), settings, mesh)
-        in_legs = bool(regrid) or checkpoint is not None
-        check_fixed_times(settings, times, in_legs)
-        traced = is_staging() or job.is_traced or is_traced(times)
-        if traced and in_legs:
+        request = SolveRequest(problem, read_functions(problem, settings.event), settings, mesh)
+        in_segments = bool(regrid) or checkpoint is not None
+        check_fixed_times(settings, times, in_segments)
+        traced = is_staging() or request.is_traced or is_traced(times)
+        if traced and in_segments:
             raise ValueError(
                 "`regrid` and `checkpoint` act between compiled runs, so they cannot be used under "
                 "jit, vmap or grad. Leave them out, and choose L for the whole run."
             )
         if traced:
-            return _solve_in_one_call(job, on_device(times), progress)
+            return _solve_in_one_call(request, on_device(times), progress)
         if regrid and (reason := regrid_refusal(problem, float(times[-1]), settings.event)):
             raise ValueError(f"`regrid=True` {reason}")
         snapshots = Snapshots(problem, times, settings.name)
         if file is not None:
             given = {"dt": dt, "regrid": regrid, "rtol": rtol, "atol": atol} | diffeqsolve_options
             snapshots.resume(file.resume(identity_of(problem, settings, given), times))
-        run = _solve_in_pieces(job, snapshots, bool(regrid), file, progress)
+        run = _solve_in_pieces(request, snapshots, bool(regrid), file, progress)
     is_rough_stop = settings.event is not None and settings.event.root_finder is None
     if current_trial() is not None and is_rough_stop and run.counts["stopped_by_event"]:
         warn(
@@ -148,12 +148,12 @@ def _checked_times(ts: Any) -> Any:
     return require(times, times[1:] > times[:-1], "`ts` must be strictly increasing")
 
 
-def _traits(job: Job) -> tuple[FieldProperties, ...]:
-    problem = job.problem
+def _traits(request: SolveRequest) -> tuple[FieldProperties, ...]:
+    problem = request.problem
     if is_compiled_out():
         return ()
-    is_known = not (job.is_traced or is_staging())
-    transports = is_known and source_transports(problem, job.functions)
+    is_known = not (request.is_traced or is_staging())
+    transports = is_known and source_transports(problem, request.functions)
     return tuple(
         FieldProperties(
             label="the solution" if key is None else f"the field {key!r}",
@@ -168,8 +168,8 @@ def _traits(job: Job) -> tuple[FieldProperties, ...]:
     )
 
 
-def _expectations(job: Job) -> Expectations:
-    problem, settings = job.problem, job.settings
+def _expectations(request: SolveRequest) -> Expectations:
+    problem, settings = request.problem, request.settings
     atols = settings.atols if settings.is_adaptive else None
     if atols is not None and settings.controller is not None:
         atols = (np.asarray(0.0) + settings.controller.atol,) * len(atols)
@@ -183,33 +183,38 @@ def _expectations(job: Job) -> Expectations:
         dt=settings.dt,
         solver=settings.name,
         damps_ripples=is_stiff or settings.solver is None,
-        traits=_traits(job),
+        traits=_traits(request),
         unresolved_u0=problem.unresolved_u0,
-        source_reads_time=job.functions.source is not None and job.functions.source.reads_time,
+        source_reads_time=request.functions.source is not None
+        and request.functions.source.reads_time,
         declared=declared,
         least_p=joint_properties(problem.op).least_p,
     )
-    return frozen(expectations)
+    return stop_gradient(expectations)
 
 
 def _solve_in_pieces(
-    job: Job, snapshots: Snapshots, regrid: bool, file: Checkpoint | None, progress: bool
+    request: SolveRequest,
+    snapshots: Snapshots,
+    regrid: bool,
+    file: Checkpoint | None,
+    progress: bool,
 ) -> Run:
     def can_regrid() -> bool:
         return not regrid and not regrid_refusal(
-            job.problem, snapshots.wanted[-1], job.settings.event
+            request.problem, snapshots.wanted[-1], request.settings.event
         )
 
     monitor, span = (
-        RunMonitor(_expectations(job), can_regrid),
+        RunMonitor(_expectations(request), can_regrid),
         (snapshots.last()[0], snapshots.wanted[-1]),
     )
     for k in range(len(snapshots)):
         monitor.look(*snapshots.snapshot(k))
     try:
-        with Progress(*span, progress) as bar, Switchboard() as switchboard:
+        with Progress(*span, progress) as bar, CallbackTable() as callback_table:
             if not snapshots.is_finished:
-                loop = Loop(job, snapshots, monitor, regrid, switchboard)
+                loop = Loop(request, snapshots, monitor, regrid, callback_table)
                 loop.run(bar, file.save if file else None)
     except OSError as error:
         snapshots.counts["success"] = snapshots.is_finished
@@ -224,29 +229,29 @@ def _solve_in_pieces(
     return run
 
 
-def _solve_in_one_call(job: Job, ts: Array, progress: bool) -> Solution:
-    problem, grid = job.problem, job.problem.grid
-    if progress and job.settings.meter is None and has_display():
+def _solve_in_one_call(request: SolveRequest, ts: Array, progress: bool) -> Solution:
+    problem, grid = request.problem, request.problem.grid
+    if progress and request.settings.meter is None and has_display():
         meter = diffrax.TqdmProgressMeter()
-        job = job._replace(settings=dataclasses.replace(job.settings, meter=meter))
-    end, us, scan = job.in_one_call(ts)
-    if job.settings.throw:
-        end, us = checked_end(job, end, (end, us))
-    times, us, mass = _snapshots(grid, ts, us, end, job.settings.solver is not None)
+        request = request._replace(settings=dataclasses.replace(request.settings, meter=meter))
+    end, us, scan = request.in_one_call(ts)
+    if request.settings.throw:
+        end, us = checked_end(request, end, (end, us))
+    times, us, mass = _snapshots(grid, ts, us, end, request.settings.solver is not None)
     us = _watched_for_ties(problem, us, end)
-    if (event := job.settings.event) is not None and event.root_finder is None:
+    if (event := request.settings.event) is not None and event.root_finder is None:
         is_stop = (end.status == Status.EVENT) & (times == end.t)
         times = undifferentiated(times, is_stop, jax.tree.leaves(end.u)[0])
-    seen = _expectations(job), scan, times, us, end
+    seen = _expectations(request), scan, times, us, end
     run = Run(
         ts=times,
         us=us,
         mass=mass,
         scales=jnp.broadcast_to(grid.L, (len(times), *jnp.shape(grid.L))),
-        resolution=_review(frozen(seen)),
+        resolution=_review(stop_gradient(seen)),
         op=problem.op,
         counts=counts_after(NO_COUNTS, end),
-        solver=job.settings.name,
+        solver=request.settings.name,
     )
     return from_run(run)
 

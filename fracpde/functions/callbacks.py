@@ -1,7 +1,7 @@
 """Python functions that compiled code calls back, passed to it like data.
 
 A function is static: compiled in, it would make every new lambda compile again. So while a
-`Switchboard` is open, the compiled code holds only a ticket, by which the function is looked up.
+`CallbackTable` is open, the compiled code holds only a key, by which the function is looked up.
 """
 
 import dataclasses
@@ -18,58 +18,58 @@ from .._runtime.public import Module
 Tree = TypeVar("Tree")
 
 _CONNECTED: dict[int, Callable[..., Any]] = {}
-_TICKETS = itertools.count()
+_KEYS = itertools.count()
 
 
 @dataclasses.dataclass(frozen=True)
 class _CompiledIn:
     function: Callable[..., Any] = dataclasses.field(hash=False)  # a user's need not be hashable
 
-    def __call__(self, ticket: Any, *operands: Any) -> Any:
+    def __call__(self, key: Any, *operands: Any) -> Any:
         return self.function(*operands)
 
 
-def _look_up(ticket: Any, *operands: Any) -> Any:
-    return _CONNECTED[int(np.ravel(ticket)[0])](*operands)  # `vmap` may have broadcast the ticket
+def _look_up(key: Any, *operands: Any) -> Any:
+    return _CONNECTED[int(np.ravel(key)[0])](*operands)  # `vmap` may have broadcast the key
 
 
 class Callback(Module):
-    """A Python function of arrays. Compiled code runs it as `receiver(ticket, *operands)`."""
+    """A Python function of arrays. Compiled code runs it as `receiver(key, *operands)`."""
 
     receiver: Callable[..., Any] = eqx.field(static=True)
-    ticket: Any
+    key: Any
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> Self:
-        """`function`, which is compiled in unless a `Switchboard` takes it over."""
+        """`function`, which is compiled in unless a `CallbackTable` takes it over."""
         return cls(_CompiledIn(function), np.zeros((), np.int32))
 
 
-class Switchboard:
+class CallbackTable:
     """A context that holds callbacks for code that runs to its end within it.
 
     Under `jit` or `grad` a program may be run at any later time, so there it must not be used.
     """
 
     def __init__(self) -> None:
-        self.tickets: list[int] = []
+        self.keys: list[int] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for ticket in self.tickets:
-            del _CONNECTED[ticket]
+        for key in self.keys:
+            del _CONNECTED[key]
 
     def connect(self, tree: Tree) -> Tree:
-        """`tree` with a ticket in place of the function of each of its callbacks."""
+        """`tree` with a key in place of the function of each of its callbacks."""
 
         def connected(node: Any) -> Any:
             if not (isinstance(node, Callback) and isinstance(node.receiver, _CompiledIn)):
                 return node
-            ticket = next(_TICKETS) % 2**31
-            _CONNECTED[ticket] = node.receiver.function
-            self.tickets.append(ticket)
-            return Callback(_look_up, np.asarray(ticket, np.int32))
+            key = next(_KEYS) % 2**31
+            _CONNECTED[key] = node.receiver.function
+            self.keys.append(key)
+            return Callback(_look_up, np.asarray(key, np.int32))
 
         return jax.tree.map(connected, tree, is_leaf=lambda node: isinstance(node, Callback))

@@ -78,8 +78,8 @@ class OnHost(Module):
         receiver, types = self.callback.receiver, list(self.result_types)
 
         @jax.custom_jvp
-        def call(ticket: Array, *inputs: Array) -> list[Array]:
-            return jax.pure_callback(receiver, types, ticket, *inputs, vmap_method="sequential")
+        def call(key: Array, *inputs: Array) -> list[Array]:
+            return jax.pure_callback(receiver, types, key, *inputs, vmap_method="sequential")
 
         def change_along(k: int, direction: complex, step: Array, inputs: tuple) -> list[Array]:
             """What the results gain if input k moves by the real `step` times `direction`."""
@@ -106,7 +106,7 @@ class OnHost(Module):
 
         call.defjvp(call_jvp, symbolic_zeros=True)
         arrays = arrays_in(args)
-        return jax.tree.unflatten(self.result_structure, call(self.callback.ticket, *arrays))
+        return jax.tree.unflatten(self.result_structure, call(self.callback.key, *arrays))
 
 
 @dataclasses.dataclass(frozen=True)

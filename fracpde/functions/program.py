@@ -1,7 +1,7 @@
 """A traced function, taken apart into its structure and its data.
 
 A jaxpr holds each Python number of a function as a literal, so `0.3 * u` and `0.4 * u` are two
-programs to JAX. A `Program` refers to such numbers only by their place. Two are equal if they
+programs to JAX. A `Program` refers to such numbers only by their address. Two are equal if they
 compute the same from the same `Data`, and so they can share their compiled code.
 """
 
@@ -21,7 +21,7 @@ from .callbacks import Callback
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
-class Place(NamedTuple):
+class Address(NamedTuple):
     """Where an operand is kept."""
 
     #: "variable", for an input or a result; "array", for a constant; or the type of a number.
@@ -42,12 +42,12 @@ class Operation:
     """One primitive. Its results become the next variables of its program."""
 
     primitive: Any
-    operands: tuple[Place, ...]
+    operands: tuple[Address, ...]
     result_count: int
     settings: Hashable  # `parameters`, in a form that can be compared
     parameters: dict[str, Any] = dataclasses.field(compare=False, repr=False)
     bodies: tuple["Program", ...] = ()  # of a branch or a loop
-    callback: int | None = None  # its place among the callbacks
+    callback: int | None = None  # its address among the callbacks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,25 +56,27 @@ class Program:
 
     input_count: int
     operations: tuple[Operation, ...]
-    outputs: tuple[Place, ...]
+    outputs: tuple[Address, ...]
 
     def run(self, data: Data, *inputs: Any) -> list[Any]:
         """Its outputs."""
         variables = list(inputs)
         stores = {"variable": variables, "array": data.arrays, **data.numbers}
 
-        def fetch(places: Sequence[Place]) -> list[Any]:
-            return [stores[store][position] for store, position in places]
+        def fetch(addresses: Sequence[Address]) -> list[Any]:
+            return [stores[store][position] for store, position in addresses]
 
         for operation in self.operations:
             variables += _apply(operation, data, fetch(operation.operands))
         return fetch(self.outputs)
 
-    def needs(self, data: Data) -> set[Place]:
-        """The places on which the outputs depend, other than through a factor of 0."""
+    def needs(self, data: Data) -> set[Address]:
+        """The addresses on which the outputs depend, other than through a factor of 0."""
 
-        def is_zero(place: Place) -> bool:
-            return place.store in data.numbers and not data.numbers[place.store][place.position]
+        def is_zero(address: Address) -> bool:
+            return (
+                address.store in data.numbers and not data.numbers[address.store][address.position]
+            )
 
         needed = set(self.outputs)
         end = self.input_count + sum(operation.result_count for operation in self.operations)
@@ -82,7 +84,7 @@ class Program:
             results = range(end - operation.result_count, end)
             end = results.start
             vanishes = operation.primitive is lax.mul_p and any(map(is_zero, operation.operands))
-            if not vanishes and any(Place("variable", k) in needed for k in results):
+            if not vanishes and any(Address("variable", k) in needed for k in results):
                 needed.update(operation.operands)
                 for body in operation.bodies:
                     needed.update(x for x in body.needs(data) if x.store != "variable")
@@ -94,7 +96,7 @@ def _apply(operation: Operation, data: Data, operands: list[Any]) -> list[Any]:
     if operation.callback is not None:
         callback = data.callbacks[operation.callback]
         parameters = parameters | {"callback": callback.receiver}
-        operands = [callback.ticket, *operands]
+        operands = [callback.key, *operands]
     if not operation.bodies:
         return unstable.bind(operation.primitive, parameters, operands)
     bodies = [functools.partial(body.run, data) for body in operation.bodies]
@@ -149,46 +151,50 @@ class Reader:
         """The structure of a jaxpr."""
         count = len(unstable.variables_of(jaxpr)[0])
         operations: list[Operation] = []
-        variables = [Place("variable", k) for k in range(count)]
+        variables = [Address("variable", k) for k in range(count)]
         outputs = self._inline(jaxpr, list(variables), variables, operations)
         return Program(count, tuple(operations), tuple(outputs))
 
     def _inline(
-        self, jaxpr: Any, inputs: list[Place], variables: list[Place], operations: list[Operation]
-    ) -> list[Place]:
-        """Append to `variables` and `operations`, and return the places of the outputs."""
+        self,
+        jaxpr: Any,
+        inputs: list[Address],
+        variables: list[Address],
+        operations: list[Operation],
+    ) -> list[Address]:
+        """Append to `variables` and `operations`, and return the addresses of the outputs."""
         input_names, output_names = unstable.variables_of(jaxpr)
-        places = dict(zip(input_names, inputs, strict=True))
-        places |= {name: self._array(value) for name, value in unstable.constants_of(jaxpr)}
+        addresses = dict(zip(input_names, inputs, strict=True))
+        addresses |= {name: self._array(value) for name, value in unstable.constants_of(jaxpr)}
 
-        def place_of(x: Any) -> Place:
-            return self._literal(x) if isinstance(x, unstable.Literal) else places[x]
+        def address_of(x: Any) -> Address:
+            return self._literal(x) if isinstance(x, unstable.Literal) else addresses[x]
 
         for equation in jaxpr.eqns:
-            operands = list(map(place_of, equation.invars))
+            operands = list(map(address_of, equation.invars))
             if equation.primitive.name == "jit":
                 results = self._inline(equation.params["jaxpr"], operands, variables, operations)
             else:
                 operations.append(self._operation(equation, tuple(operands)))
                 positions = range(len(variables), len(variables) + len(equation.outvars))
-                results = [Place("variable", k) for k in positions]
+                results = [Address("variable", k) for k in positions]
                 variables += results
-            places.update(zip(equation.outvars, results, strict=True))
-        return list(map(place_of, output_names))
+            addresses.update(zip(equation.outvars, results, strict=True))
+        return list(map(address_of, output_names))
 
-    def _array(self, value: Any) -> Place:
+    def _array(self, value: Any) -> Address:
         self.arrays.append(value)
-        return Place("array", len(self.arrays) - 1)
+        return Address("array", len(self.arrays) - 1)
 
-    def _literal(self, literal: Any) -> Place:
+    def _literal(self, literal: Any) -> Address:
         value = np.asarray(literal.val, literal.aval.dtype)
         if value.ndim:
             return self._array(value)
         values = self.numbers.setdefault(value.dtype.name, [])
         values.append(value)
-        return Place(value.dtype.name, len(values) - 1)
+        return Address(value.dtype.name, len(values) - 1)
 
-    def _operation(self, equation: Any, operands: tuple[Place, ...]) -> Operation:
+    def _operation(self, equation: Any, operands: tuple[Address, ...]) -> Operation:
         name, parameters = equation.primitive.name, equation.params
         compared, bodies, callback = dict(parameters), [], None
         if name == "cond" and parameters.get("branches_platforms") is None:

@@ -18,7 +18,7 @@ from jax import lax
 from .._runtime.arrays import arrays_in, is_traced, on_device
 from .._runtime.public import Module
 from .callbacks import Callback
-from .program import Data, Place, Program, Reader
+from .program import Address, Data, Program, Reader
 
 #: What JAX raises when NumPy, `math` or an `if` meets a traced array.
 TRACING_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -30,8 +30,8 @@ class _Structure:
 
     program: Program
     outputs: Any
-    #: The places that the result depends on, and whether it calls Python as it runs.
-    needed: frozenset[Place]
+    #: The addresses that the result depends on, and whether it calls Python as it runs.
+    needed: frozenset[Address]
     calls_back: bool
 
 
@@ -76,13 +76,13 @@ class Traced(Module):
 
     def reads(self, index: int) -> bool:
         """Whether the result depends on the array with this index among those of the arguments."""
-        return Place("variable", len(self.own_leaves) + index) in self.structure.needed
+        return Address("variable", len(self.own_leaves) + index) in self.structure.needed
 
     def used_arrays(self) -> list[Any]:
         """Those of its own arrays on which the result depends."""
         needed = self.structure.needed
-        own = [x for k, x in enumerate(self.own_leaves) if Place("variable", k) in needed]
-        return own + [x for k, x in enumerate(self.constants) if Place("array", k) in needed]
+        own = [x for k, x in enumerate(self.own_leaves) if Address("variable", k) in needed]
+        return own + [x for k, x in enumerate(self.constants) if Address("array", k) in needed]
 
     def map_parameters(self, f: Callable[[Any], Any]) -> Self:
         """The same with `f(x)` in place of each array that can be differentiated."""

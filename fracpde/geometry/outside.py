@@ -36,8 +36,8 @@ class Outside(abc.ABC):
 
     axes: TensorAxes
 
-    #: Whether mass leaves into it. Then u can die out, and no constant is a steady state.
-    absorbs_mass: ClassVar[bool]
+    #: Whether the domain ends. Whether mass leaves it there is a fact about the operator.
+    is_bounded: ClassVar[bool]
 
     @abc.abstractmethod
     def far_value(self, u: Numbers) -> Numbers:
@@ -93,7 +93,7 @@ class Outside(abc.ABC):
 class Infinity(Outside):
     """The outermost nodes stand for all that lies beyond them."""
 
-    absorbs_mass = False
+    is_bounded = False
 
     def far_value(self, u: Numbers) -> Numbers:
         return u.ravel()[-1]
@@ -132,7 +132,7 @@ class Infinity(Outside):
 class Exterior(Outside):
     """u is zero further than L from the centre."""
 
-    absorbs_mass = True
+    is_bounded = True
 
     def far_value(self, u: Numbers) -> Numbers:
         return 0 * u.ravel()[-1]

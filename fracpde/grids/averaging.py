@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import Numbers, frozen, is_staging, is_traced, namespace, on_device, on_host
+from .._runtime.arrays import (
+    Numbers,
+    is_staging,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    stop_gradient,
+)
 from .._runtime.memory import TooLargeError
 from .._runtime.warnings import warn
 from ..functions.pointwise import Sampled
@@ -126,7 +134,7 @@ def _in_cells(axes: TensorAxes, axis: int, cells: np.ndarray, fractions: np.ndar
 
 
 def _known(values: Numbers) -> np.ndarray:
-    if is_traced(known := frozen(values)) or is_staging():
+    if is_traced(known := stop_gradient(values)) or is_staging():
         raise ValueError(
             "`average=True` looks for the jumps of a function, so it cannot run under jit or vmap. "
             "Sample outside them, and pass the values in."

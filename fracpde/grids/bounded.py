@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import float_dtype, frozen, is_traced, namespace, on_host
+from .._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from .._runtime.checks import check_precision, finite, integer, numeric, scalar
 from ..geometry.outside import Exterior, Outside
 from ..geometry.surroundings import Ray, Surroundings, along_rays, ray_from
@@ -98,7 +98,7 @@ class AbstractBoundedGrid(AbstractProductGrid, HasBoundaryLayer):
         return ray_from(gaps.min()), gaps
 
     def surroundings(self) -> Surroundings:
-        known = on_host(frozen(self.L))
+        known = on_host(stop_gradient(self.L))
         offset = 0.0 if is_traced(known) else abs(self.origin[0]) / known
         rounding = 64 * np.finfo(float_dtype()).eps * (1 + offset)
         return along_rays(self.exterior_rays()[0], self._signs, rounding)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._runtime.arrays import Numbers, frozen, namespace, on_host
+from .._runtime.arrays import Numbers, namespace, on_host, stop_gradient
 from .._runtime.public import Module
 from .base import AbstractGrid
 
@@ -41,7 +41,7 @@ class Size(Module):
     @classmethod
     def of(cls, grid: AbstractGrid, u0: Any, exterior: Numbers = 0.0) -> Self:
         """The size of a field that starts as `u0`, with no source in view."""
-        grid, u0 = frozen(grid), on_host(frozen(u0))
+        grid, u0 = stop_gradient(grid), on_host(stop_gradient(u0))
         variation = abs(u0 - grid.outside.far_value(u0)).max()
         # A constant has no variation to go by.
         variation = namespace(u0).where(variation > 1e-13 * abs(u0).max(), variation, jnp.inf)
@@ -62,7 +62,7 @@ class Size(Module):
 
     def on_grid(self, grid: AbstractGrid) -> Self:
         """The same field after regridding."""
-        return dataclasses.replace(self, grid=frozen(grid).centred())
+        return dataclasses.replace(self, grid=stop_gradient(grid).centred())
 
     def with_gain(self, gain: Array) -> Self:
         """The same, with a source about to add `gain`."""

@@ -67,7 +67,7 @@ class FieldMonitor:
         """The share of u that is unresolved now, or that was lost for good before."""
         traits, view = self.traits, Inspection(grid, u)
         spread = view.spread
-        if grid.outside.absorbs_mass and spread < limits.DIED_OUT * self.initial_spread:
+        if grid.outside.is_bounded and spread < limits.DIED_OUT * self.initial_spread:
             return self.worst
         rough, outer = view.roughness(), view.edge(self.level, not traits.keeps_level)
         limit = limits.WITH_CUSPS if traits.has_cusps else limits.RESULT

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._runtime.arrays import frozen
+from .._runtime.arrays import stop_gradient
 from .._runtime.compilation import compiled
 from .assembled import AbstractAssembled
 from .preconditioning import AbstractPreconditioner
@@ -45,7 +45,7 @@ def iterated_resolvent(
     zero = jnp.zeros(f.shape)
     at_zero = op(zero)  # what data outside adds
     b = (f - at_zero).astype(jnp.result_type(f, at_zero, shift))
-    real = rough.inverse(frozen(op), None, zero, zero + frozen(jnp.abs(shift)))
+    real = rough.inverse(stop_gradient(op), None, zero, zero + stop_gradient(jnp.abs(shift)))
 
     def inverse(r: Array) -> Array:
         return lax.complex(real(r.real), real(r.imag)) if jnp.iscomplexobj(r) else real(r)

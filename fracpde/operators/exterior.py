@@ -15,12 +15,12 @@ import numpy as np
 from .._runtime.arrays import (
     Numbers,
     float_dtype,
-    frozen,
     in_batches,
     is_traced,
     namespace,
     on_device,
     on_host,
+    stop_gradient,
 )
 from .._runtime.checks import finite, numeric, require
 from .._runtime.warnings import warn
@@ -107,7 +107,7 @@ def read(grid: AbstractGrid, given: Given, s: Numbers, p: Numbers) -> Cells | Nu
     if not callable(given):
         return on_host(np.zeros((), float_dtype()) if given is None else given)
     cells, around = sampled(grid, given), surroundings_of(grid)
-    s, p, known = on_host((s, p, frozen(cells)))
+    s, p, known = on_host((s, p, stop_gradient(cells)))
     xp = namespace(cells, s, p)
     sizes = xp.maximum(abs(known.low), abs(known.high))
     inner = xp.maximum(sizes[around.inner].max(), sizes[around.near].max())
@@ -128,7 +128,7 @@ def read(grid: AbstractGrid, given: Given, s: Numbers, p: Numbers) -> Cells | Nu
 
 def check_layer(grid: AbstractGrid, data: Any) -> None:
     """Warn of a g that jumps just beyond the boundary, where the nodes cannot tell how far."""
-    if not isinstance(data, Cells) or not can_check(data := frozen(data)):
+    if not isinstance(data, Cells) or not can_check(data := stop_gradient(data)):
         return
     around, means = surroundings_of(grid), np.asarray(data.mean)
     bends = np.abs(np.diff(means[around.layer], 2, axis=0)).max(axis=0)
@@ -145,11 +145,11 @@ def check_layer(grid: AbstractGrid, data: Any) -> None:
 def values_near(grid: AbstractGrid, given: Given) -> Numbers:
     """g at the centres of the cells near the domain, without derivatives; or its constant."""
     if not callable(given):
-        return on_host(frozen(0.0 if given is None else given))
+        return on_host(stop_gradient(0.0 if given is None else given))
     around = surroundings_of(grid)
     if isinstance(given, Table):
         return sampled(grid, given).mean[around.near]
-    return on_host(frozen(values_at(grid, given, around.points[:, around.near, 0])))
+    return on_host(stop_gradient(values_at(grid, given, around.points[:, around.near, 0])))
 
 
 def closed_over(grid: AbstractGrid, given: Given) -> Any:
@@ -198,7 +198,7 @@ def grouped(
     # A cell counts as two values, with the mean that it has. That is exact at a jump.
     ends, gap = xp.stack([cells.low, cells.high]), cells.high - cells.low
     upper = xp.where(gap > 0, (cells.mean - cells.low) / xp.where(gap > 0, gap, 1.0), 0.0)
-    shares, known = xp.stack([1 - upper, upper]), on_host(frozen(ends))
+    shares, known = xp.stack([1 - upper, upper]), on_host(stop_gradient(ends))
     labels = _labels(known, known[:, near], count)
 
     def some_groups(numbers: Numbers) -> Groups:
@@ -235,8 +235,8 @@ def _ratio(a: Numbers, b: Numbers) -> Numbers:
 
 def _within(x: Numbers, low: Numbers, high: Numbers) -> Numbers:
     """`x` with its own derivatives, but within bounds that only rounding makes it pass."""
-    known = on_host(frozen(x))
-    return namespace(known, low, high).clip(known, *frozen((low, high))) + (x - known)
+    known = on_host(stop_gradient(x))
+    return namespace(known, low, high).clip(known, *stop_gradient((low, high))) + (x - known)
 
 
 def _labels(values: Numbers, near: Numbers, count: int) -> Numbers:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import frozen, is_traced, on_host
+from .._runtime.arrays import is_traced, on_host, stop_gradient
 from .._runtime.checks import SolverError, finite, numeric, require
 from .._runtime.compilation import compiled
 from ..grids.base import AbstractGrid, map_grids
@@ -63,14 +63,14 @@ def resolvent(op: OperatorProtocol, f: Any, shift: Any) -> Array:
     linear = _diagonal("resolvent", op, "`steady_state`")
     known, symbol = on_host((shift, linear.symbol))
     has_far_field = not (
-        grid.outside.absorbs_mass or op.properties.is_complex or np.iscomplexobj(known)
+        grid.outside.is_bounded or op.properties.is_complex or np.iscomplexobj(known)
     )
     has_far_field = has_far_field and op.symbol_off_axis(np.ones((), complex)) is not None
     shifted = known + symbol
     regular = (shifted.real > 0).all() | (shifted.imag != 0).all() | (shifted.real < 0).all()
     # A `Multiplier` takes its symbol just off k = 0, which leaves a trace of what should be 0.
     damps_constants = abs(symbol.ravel()[0]) > 1e-10 * abs(symbol).max()
-    regular &= (known != 0) | damps_constants | grid.outside.absorbs_mass
+    regular &= (known != 0) | damps_constants | grid.outside.is_bounded
     if has_far_field:
         regular |= (known == 0) & (symbol.ravel()[-1] > 0) & (symbol >= 0).all()
     shift = require(
@@ -99,7 +99,7 @@ def _by_iteration(op: OperatorProtocol, f: Array, shift: Any) -> Array:
     u, _, converged = iterated_resolvent(
         _centred(op.assemble()), preconditioner_for(op.grid), shift, finite("f", f)
     )
-    if is_traced(converged := frozen(converged)):
+    if is_traced(converged := stop_gradient(converged)):
         return eqx.error_if(u, ~converged, FAILURE)
     if not converged:
         raise SolverError(FAILURE)

@@ -15,12 +15,12 @@ from .._runtime.arrays import (
     Numbers,
     arrays_in,
     float_dtype,
-    frozen,
     is_staging,
     is_traced,
     namespace,
     on_device,
     on_host,
+    stop_gradient,
 )
 from .._runtime.checks import require, when_known
 from .._runtime.compilation import compiled
@@ -95,19 +95,19 @@ class Multiplier(AbstractOperator):
                 f"symbol tells directions apart; received {grid!r}."
             )
         parts = self._parts()
-        known = on_host(frozen(parts))
+        known = on_host(stop_gradient(parts))
         # Numbers that are differentiated, or that an optimiser may move, can bring odd parts.
         may_change = is_traced(parts) or bool(
             arrays_in(self.symbol) and not isinstance(symbol, Table)
         )
-        self._complex = not (is_traced(known) or _is_real(frozen(grid), known))
+        self._complex = not (is_traced(known) or _is_real(stop_gradient(grid), known))
         self._has_odd_parts = may_change or not _is_even(grid, known)
 
     def _warn_if_signed(self) -> None:
-        if isinstance(self.symbol, Table) or is_staging() or is_traced(frozen(self.grid)):
+        if isinstance(self.symbol, Table) or is_staging() or is_traced(stop_gradient(self.grid)):
             return
-        k, _ = on_host(_wavenumbers(eigenbasis_of(self.grid), frozen(self.grid).centred()))
-        if looks_signed(lambda k: np.asarray(frozen(self._at(k))), k):
+        k, _ = on_host(_wavenumbers(eigenbasis_of(self.grid), stop_gradient(self.grid).centred()))
+        if looks_signed(lambda k: np.asarray(stop_gradient(self._at(k))), k):
             warn(
                 "`symbol` looks like a function of signed wave numbers, but k is taken as a "
                 "length. Pass `radial=False` for signed ones, or `radial=True` for a length."
@@ -235,12 +235,12 @@ def _is_negligible(grid: AbstractGrid, some: Numbers, parts: Numbers) -> Numbers
 
 
 def _is_real(grid: AbstractGrid, parts: Numbers) -> Numbers:
-    return _is_negligible(*on_host(frozen((grid, parts.imag, parts))))
+    return _is_negligible(*on_host(stop_gradient((grid, parts.imag, parts))))
 
 
 def _is_even(grid: AbstractGrid, parts: Numbers) -> Numbers:
     is_odd = np.arange(len(parts)).reshape(-1, *[1] * grid.dim) > 0
-    return _is_negligible(*on_host(frozen((grid, is_odd * parts, parts))))
+    return _is_negligible(*on_host(stop_gradient((grid, is_odd * parts, parts))))
 
 
 @compiled

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._runtime.arrays import Numbers, float_dtype, frozen, namespace, on_device, on_host
+from .._runtime.arrays import Numbers, float_dtype, namespace, on_device, on_host, stop_gradient
 from .._runtime.checks import numeric, when_known
 from .._runtime.compilation import compiled
 from ..functions.on_host import OnHost
@@ -192,7 +192,7 @@ def _pointwise(outer: tuple[Traced | OnHost, bool, Smoothing | None], u: Array) 
         x, secant = moved, x / moved
     sign: Any = 1.0
     if odd:
-        known = lax.stop_gradient(frozen(phi)(lax.stop_gradient(x)))
+        known = lax.stop_gradient(stop_gradient(phi)(lax.stop_gradient(x)))
         sign = jnp.where((x < 0) & ~(known <= known[-1]), -1.0, 1.0)
     values = phi(sign * x)
     if odd or smoothing is not None:

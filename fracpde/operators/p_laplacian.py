@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._runtime.arrays import Numbers, frozen, is_traced, namespace, on_device, on_host
+from .._runtime.arrays import Numbers, is_traced, namespace, on_device, on_host, stop_gradient
 from .._runtime.checks import integer, require, scalar
 from .._runtime.compilation import compiled, on_host_if_known
 from .._runtime.memory import TooLargeError
@@ -120,7 +120,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         self.grid = checked_grid(grid)
         self.s, self.p = checked_exponents(s, p, scheme)
         self.scheme = checked_scheme(
-            grid, scheme, on_host(frozen(self.s)) * on_host(frozen(self.p))
+            grid, scheme, on_host(stop_gradient(self.s)) * on_host(stop_gradient(self.p))
         )
         if normalized not in (True, False):
             raise TypeError(f"`normalized` must be True or False; received {normalized!r}.")
@@ -184,7 +184,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         # An optimiser or `tree_at` changes the leaves without passing through `__init__`.
         s, p = checked_exponents(self.s, self.p, self.scheme)
         grid = self.grid.with_scale(self.grid.L)
-        _check_range(*on_host(frozen((grid, s, p))))
+        _check_range(*on_host(stop_gradient((grid, s, p))))
         devices = 1 if mesh is None else mesh.size
         weight = eqx.Partial(_weight, grid.dim, self.normalized)
         data = self._data_outside(s, p)
@@ -256,7 +256,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
 
     @property
     def properties(self) -> Properties:
-        s, p = on_host(frozen((self.s, self.p)))
+        s, p = on_host(stop_gradient((self.s, self.p)))
         is_monotone = self.scheme == "monotone"
         found = Properties(
             has_exterior=self.exterior is not None,

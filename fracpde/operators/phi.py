@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._runtime.arrays import frozen, is_perturbed, namespace
+from .._runtime.arrays import is_perturbed, namespace, stop_gradient
 from .._runtime.public import Module
 from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
@@ -42,7 +42,7 @@ class Phi(Module):
 
     def __init__(self, grid: AbstractGrid, s: Array, p: Array):
         self.p, self.power, self.power_of_square = p, Power(p - 1), Power(p / 2 - 1)
-        self.least_margins = _least_margins(grid, *frozen((s, p)))
+        self.least_margins = _least_margins(grid, *stop_gradient((s, p)))
 
     def smoothed(self, smoothing: Smoothing) -> "SmoothedPhi":
         amount, size = smoothing.amount(self.p), smoothing.size

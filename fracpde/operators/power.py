@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._runtime.arrays import Numbers, frozen, is_perturbed, namespace
+from .._runtime.arrays import Numbers, is_perturbed, namespace, stop_gradient
 from .._runtime.public import Module
 
 _BITS = 7  # leading bits of the mantissa that index the table
@@ -38,7 +38,7 @@ class Power(Module):
 
     def __init__(self, exponent: Array):
         self.exponent = exponent
-        xp, exponent = namespace(exponent), frozen(exponent)
+        xp, exponent = namespace(exponent), stop_gradient(exponent)
         self.series = _TO_SERIES @ (xp.expm1(exponent * np.log1p(_POINTS)) / _POINTS)
         if exponent.dtype != jnp.float64:
             self.table = xp.zeros(0, int)

@@ -19,7 +19,7 @@ from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis, HasLattice
 from ..grids.eigenbasis import Eigenbasis
 from .assembled import AbstractAssembled
-from .lattice.convolution import Places
+from .lattice.convolution import LatticeNodes
 from .properties import Properties
 
 #: The most unknowns for a dense derivative: on one axis, and on more.
@@ -97,7 +97,7 @@ class _OverScales(AbstractPreconditioner):
     within its own scale, as Green's function does. That keeps the count of iterations level.
     """
 
-    places: Places
+    nodes: LatticeNodes
     depths: Array
     lengths: Array
     filters: Array
@@ -108,7 +108,7 @@ class _OverScales(AbstractPreconditioner):
         lengths = np.geomspace(1.0, max(lattice.depths.max(), 1.0), count + 1)
         kx, ky = 2 * np.pi * np.fft.fftfreq(periods[0]), 2 * np.pi * np.fft.rfftfreq(periods[1])
         squares = lengths[:, None, None] ** 2 * (kx[:, None] ** 2 + ky[None] ** 2)[None]
-        self.places = Places(lattice, periods)
+        self.nodes = LatticeNodes(lattice, periods)
         self.depths, self.lengths, self.filters = (
             on_device(x.astype(float_dtype()))
             for x in (lattice.depths, lengths, 1 / (1 + squares / 8) ** 2)
@@ -116,10 +116,10 @@ class _OverScales(AbstractPreconditioner):
 
     def smoothed(self, rows: Array) -> Array:
         """Each row over its own scale."""
-        return self.places.convolved(self.filters, rows)
+        return self.nodes.convolved(self.filters, rows)
 
     def inverse(self, op: AbstractAssembled, order: Any, u: Array, damping: Array) -> Inverse:
-        (i, j), lengths = self.places.indices, self.lengths[:, None]
+        (i, j), lengths = self.nodes.indices, self.lengths[:, None]
         masks = jnp.minimum(self.depths[None] / (0.7 * lengths), 1.0)
         waves = (
             masks

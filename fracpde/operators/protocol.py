@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._fields import operator_list
-from .._runtime.arrays import Numbers, frozen, is_traced, on_host
+from .._runtime.arrays import Numbers, is_traced, on_host, stop_gradient
 from .._runtime.public import Module
 from ..grids.base import AbstractGrid, map_grids
 from .assembled import AbstractAssembled
@@ -133,7 +133,7 @@ def checked_grid(grid: Any) -> AbstractGrid:
 
 def same_grid(owners: str, grids: list[AbstractGrid]) -> None:
     """Refuse grids that are known to differ."""
-    first, *rest = frozen(grids)
+    first, *rest = stop_gradient(grids)
     for other in rest:
         alike = len({jax.tree.structure(other), jax.tree.structure(first)}) == 1
         if not alike or not (is_traced(first, other) or np.array_equal(first.L, other.L)):

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._runtime.arrays import Numbers, frozen, on_device, on_host
+from .._runtime.arrays import Numbers, on_device, on_host, stop_gradient
 from .._runtime.checks import numeric, require
 from .._runtime.compilation import compiled
 from .._special import spectral_power
@@ -67,7 +67,7 @@ class VariableOrder(AbstractOperator):
 
     def _orders(self) -> Array:
         s = evaluate("s", self.s, *self.grid.coordinates()) if callable(self.s) else self.s
-        known = on_host(frozen(s := numeric("s", s)))
+        known = on_host(stop_gradient(s := numeric("s", s)))
         hint = "If you have the order α of (-Δ)^(α/2), which runs up to 2, pass s = α/2."
         demand = "`s` must be above 0 and at most 1 at every node, however far out"
         return on_device(require(s, (known > 0) & (known <= 1), demand, hint, known))

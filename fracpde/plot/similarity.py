@@ -84,7 +84,7 @@ def _similarity(op: Any, u: Any) -> tuple[SelfSimilarity, float]:
 def _refusal(op: Any, u: Any) -> str | None:
     if op is None:
         return "this field does not diffuse"
-    if op.grid.outside.absorbs_mass:
+    if op.grid.outside.is_bounded:
         return "a bounded domain has a size of its own"
     if op.properties.has_drift:
         return "it has a drift"

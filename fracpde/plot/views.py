@@ -47,7 +47,7 @@ def outwards(frame: Frame) -> Curve:
     """u against the distance from the centre, along the first axis."""
     x, u = section(frame)
     r = x - frame.grid.origin[0]
-    end = None if frame.grid.outside.absorbs_mass else -_OUTER_NODES
+    end = None if frame.grid.outside.is_bounded else -_OUTER_NODES
     return r[r > 0][:end], u[r > 0][:end]
 
 

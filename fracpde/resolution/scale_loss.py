@@ -16,7 +16,7 @@ from ..evolution.derivatives.columns import by_columns_if_few
 from ..evolution.derivatives.tangents import Levels
 from ..evolution.posing.probes import read_functions
 from ..evolution.posing.problem import EvolutionProblem
-from ..evolution.stepping.integration import Job
+from ..evolution.stepping.integration import SolveRequest
 from ..evolution.stepping.settings import make_settings
 from ..evolution.stepping.stepper import Status
 from ..functions.on_host import OnHost
@@ -45,8 +45,8 @@ def outcome(op: AbstractOperator, f: UserFunction, t: Array | None, levels: Leve
             return op(u)
         problem = EvolutionProblem(op, u)
         settings = make_settings(problem, None, None, None, None, {"max_steps": _MAX_STEPS})
-        job = Job(problem, read_functions(problem, None), settings, None)
-        end, _ = job.under_forward_mode(t[None], levels)
+        request = SolveRequest(problem, read_functions(problem, None), settings, None)
+        end, _ = request.under_forward_mode(t[None], levels)
     return jnp.where(end.status == Status.RUNNING, end.u, jnp.nan)
 
 

@@ -11,7 +11,7 @@ from .._runtime.arrays import is_staging, is_traced, on_device
 from .._runtime.checks import scalar
 from .._runtime.compilation import compiled
 from .._runtime.progress import Ticker
-from ..functions.callbacks import Switchboard
+from ..functions.callbacks import CallbackTable
 from ..functions.pointwise import as_function_of_points, sample
 from ..grids.base import AbstractGrid
 from ..monitor import locating
@@ -47,7 +47,7 @@ class Task:
     counts: np.ndarray  # for each of them, whether it does
     log_widths: np.ndarray
     #: It holds functions written in NumPy, if the loss is not needed after it closes.
-    switchboard: Switchboard | None = None
+    callback_table: CallbackTable | None = None
 
     def against(self, reference: Callable[..., Any]) -> ScaleLoss:
         """The loss, given the right result as a function of the coordinates."""
@@ -108,7 +108,7 @@ class Task:
 
     def _read(self, name: str, f: Callable[..., Any], coords: Sequence[Any]) -> UserFunction:
         function = as_function_of_points(name, f, coords)
-        return function if self.switchboard is None else self.switchboard.connect(function)
+        return function if self.callback_table is None else self.callback_table.connect(function)
 
 
 _NOT_FINITE = {

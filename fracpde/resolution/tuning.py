@@ -16,7 +16,7 @@ from .._runtime.checks import integer
 from .._runtime.compilation import compiled
 from .._runtime.progress import Ticker
 from .._runtime.warnings import unchecked, warn
-from ..functions.callbacks import Switchboard
+from ..functions.callbacks import CallbackTable
 from ..operators.base import AbstractOperator
 from .scale_loss import Interpolant, Sample, ScaleLoss, outcome, with_scales
 from .scale_scan import Task, Visit, best, checked_task
@@ -103,8 +103,8 @@ def tune_scale(
     """
     steps, ticker = integer("steps", steps, 0, 100_000), Ticker("tune_scale", progress)
     optimizer = _default_optimizer(steps) if optimizer is None else optimizer
-    with unchecked(), Switchboard() as switchboard:  # it tries bad grids on purpose
-        task = dataclasses.replace(checked_task(op, f, t, points), switchboard=switchboard)
+    with unchecked(), CallbackTable() as callback_table:  # it tries bad grids on purpose
+        task = dataclasses.replace(checked_task(op, f, t, points), callback_table=callback_table)
         if reference is None:
             reference, scan = task.scan_against_finer_grid(ticker)
             loss = task.against(reference)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._runtime import unstable
-from .._runtime.arrays import frozen
+from .._runtime.arrays import stop_gradient
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
 
@@ -139,7 +139,7 @@ def _slope(
     # A probe can leave the domain of a source such as √u, and its NaN must not reach a derivative.
     return slope + lax.cond(
         is_probe,
-        lambda: on_vectors(frozen(rest), like)(*lax.stop_gradient((t, y))),
+        lambda: on_vectors(stop_gradient(rest), like)(*lax.stop_gradient((t, y))),
         lambda: on_vectors(rest, like)(t, y),
     )
 
@@ -208,7 +208,7 @@ def _coefficients(stages: Array, j: Array, dtype: Any) -> _Coefficients:
     return _Coefficients(*lax.optimization_barrier(jnp.stack(found)).astype(dtype))
 
 
-class _Turn(NamedTuple):
+class _Evaluation(NamedTuple):
     """Where a step stands. Stages are held as increments on y, to keep rounding small."""
 
     j: Array  # the stage whose slope is wanted next
@@ -231,11 +231,11 @@ def _chebyshev_step(
     slope: Array,
     stale: Array,
     spectrum: _Spectrum,
-) -> _Turn:
-    """A step, as turns of one loop, so that the operator is compiled only once.
+) -> _Evaluation:
+    """A step, as one loop over evaluations, so that the operator is compiled only once.
 
-    A first turn finds the slope at y, if that is `stale`. Then probes refine the spectral radius by
-    power iteration, until it settles. Each of the other turns makes a stage of
+    A first evaluation finds the slope at y, if that is `stale`. Then probes refine the spectral
+    radius by power iteration, until it settles. Each of the other evaluations makes a stage of
     y' = f + `forcing`/h.
     """
     known = lax.stop_gradient(y)
@@ -243,7 +243,7 @@ def _chebyshev_step(
     size = jnp.maximum(jnp.ptp(known), (1e-4 if len(y) > 1 else 1) * jnp.max(jnp.abs(known)))
     nudge = (jnp.where(size > 0, size, 1.0) * jnp.finfo(size.dtype).eps ** 0.55).astype(y.dtype)
 
-    def turn(now: _Turn) -> _Turn:
+    def evaluation(now: _Evaluation) -> _Evaluation:
         j, stages = now.j, _stages(now.radius, h)[0]
         c = _coefficients(stages, j, y.dtype)
         is_probe, is_stage = (j > 0) & now.is_probing, (j > 0) & ~now.is_probing
@@ -262,7 +262,7 @@ def _chebyshev_step(
         new = c.mu * last + c.nu * now.before + h * (c.forcing * slope + c.offset * now.first_slope)
         new += (c.forcing + c.offset) * forcing
         new = jnp.where(is_stage & (j < stages), new, last)
-        return _Turn(
+        return _Evaluation(
             j=j + ~is_probe,
             is_probing=now.is_probing & ~(is_probe & has_settled),
             probes=now.probes + is_probe,
@@ -276,7 +276,7 @@ def _chebyshev_step(
         )
 
     zero = jnp.zeros_like(y)
-    start = _Turn(
+    start = _Evaluation(
         j=jnp.where(stale, 0, 1).astype(int),
         is_probing=stale | (spectrum.trust <= 0),
         probes=jnp.zeros((), int),
@@ -291,7 +291,7 @@ def _chebyshev_step(
     # A bounded loop, unlike `lax.while_loop`, can be differentiated in both modes.
     return unstable.while_loop(
         lambda now: now.j <= _stages(now.radius, h)[0],
-        turn,
+        evaluation,
         start,
         max_steps=_MAX_STAGES + _MAX_PROBES + 2,
         kind="bounded",

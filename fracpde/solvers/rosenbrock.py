@@ -100,12 +100,12 @@ class Rosenbrock(AbstractStiffIntegrator):
         rate = self._smoothed(terms, args)
         f, y = on_vectors(rate, y0), flatten(y0)
         h = jnp.asarray(t1 - t0, y.dtype)
-        solve, drift = _linearise(rate, t0, t1, y0)
+        solve, time_slope = _linearise(rate, t0, t1, y0)
 
         def stage(k: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
             i, a, c, node, d = row
             slope = f(t0 + node.astype(jnp.result_type(t0)) * (t1 - t0), y + a @ k)
-            return k.at[i].set(solve(h * (slope + d * drift) + c @ k)), None
+            return k.at[i].set(solve(h * (slope + d * time_slope) + c @ k)), None
 
         rows = jnp.arange(6), *(jnp.asarray(x, y.dtype) for x in (_A, _C, _NODES, _D))
         k, _ = lax.scan(stage, jnp.zeros((6, len(y)), y.dtype), rows)
@@ -132,9 +132,9 @@ def _linearise(
     h, g = jnp.asarray(t1 - t0, y.dtype), on_vectors(rest, y0)
     active = np.arange(len(y)) if rate.equations else _active_entries(rate, t0, y0)
     check_size("Rosenbrock", len(active))
-    jacobian, drift, gain = jnp.zeros((), y.dtype), jnp.zeros((), y.dtype), None
+    jacobian, time_slope, gain = jnp.zeros((), y.dtype), jnp.zeros((), y.dtype), None
     if not rest.is_zero:
-        forcing, drift = jax.jvp(lambda t: g(t, y), (t0,), (t1 - t0,))
+        forcing, time_slope = jax.jvp(lambda t: g(t, y), (t0,), (t1 - t0,))
         gain = unflatten(h * (forcing + g(t1, y)) / 2, y0)
         if len(active) == len(y):
             jacobian = jax.jacfwd(lambda v: g(t0, v))(y)
@@ -143,18 +143,18 @@ def _linearise(
     for equation in rate.equations:
         jacobian -= rate.direction * equation.operator_jacobian(y0, gain)
     # A source like √t or √u has no derivative at 0. The error estimate covers for its absence.
-    jacobian, drift = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (jacobian, drift))
+    jacobian, time_slope = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (jacobian, time_slope))
     matrix = jnp.eye(len(active), dtype=y.dtype) / _GAMMA - h * jacobian
     solve = functools.partial(LU.of(matrix).solve_for, lambda x: matrix @ x)
     if len(active) == len(y):
-        return solve, drift
+        return solve, time_slope
 
     def solve_in_blocks(b: Array) -> Array:
         k = jnp.zeros_like(b).at[active].set(solve(b[active]))
         coupling = jax.jvp(lambda v: g(t0, v), (y,), (k,))[1]
         return (_GAMMA * (b + h * coupling)).at[active].set(k[active])
 
-    return solve_in_blocks, drift
+    return solve_in_blocks, time_slope
 
 
 def _active_entries(rate: RightHandSide, t: Any, y: State) -> np.ndarray:

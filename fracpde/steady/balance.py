@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._runtime.arrays import frozen
+from .._runtime.arrays import stop_gradient
 from ..grids.base import AbstractGrid
 from ..grids.derivatives import Derivatives
 from ..operators.preconditioning import AbstractPreconditioner, without_operator
@@ -34,7 +34,7 @@ def _with_unit_peak(x: Array) -> Array:
 
 
 class Balance(AbstractEquations):
-    """The unknowns are the flat fields and then the multiples of the `patterns`.
+    """The unknowns are the flat fields and then the multiples of the `border_columns`.
 
     The conditions are `conditions @ (u - u0) = 0`. Where a freedom is not there after all, its
     row of both is zero, and the multiple is held at zero instead.
@@ -44,7 +44,7 @@ class Balance(AbstractEquations):
     u0: Any
     orders: list[Any]
     rough: AbstractPreconditioner | None  # if the derivative is not dense
-    patterns: Array
+    border_columns: Array
     conditions: Array
     #: Whether the source at u = 0, or data outside, is other than zero, so that 0 is no solution.
     is_forced: Array
@@ -53,9 +53,14 @@ class Balance(AbstractEquations):
 
     @classmethod
     def pinned(
-        cls, equation: Equation, u0: Any, orders: list[Any], rough: Any, slides: Derivatives | None
+        cls,
+        equation: Equation,
+        u0: Any,
+        orders: list[Any],
+        rough: Any,
+        derivatives: Derivatives | None,
     ) -> Self:
-        """The equations with their freedoms found. `slides` is given if nothing fixes a place."""
+        """The equations with their freedoms found. With `derivatives`, the position is one."""
         count = len(flatten(u0))
         none, no = jnp.zeros((0, count)), jnp.array(False)
         free = cls(
@@ -63,21 +68,21 @@ class Balance(AbstractEquations):
             u0=u0,
             orders=orders,
             rough=rough,
-            patterns=none,
+            border_columns=none,
             conditions=none,
             is_forced=no,
             keeps_height=no,
         )
         has_data = jnp.array([size.exterior > 0 for size in equation.sizes]).any()
-        pairs = frozen(free)._freedoms(frozen(slides))
-        patterns, conditions = (
+        pairs = stop_gradient(free)._neutral_modes(stop_gradient(derivatives))
+        border_columns, conditions = (
             jnp.stack([_with_unit_peak(x) for x in column]) for column in zip(*pairs, strict=True)
         )
         return dataclasses.replace(
             free,
-            patterns=patterns,
+            border_columns=border_columns,
             conditions=conditions,
-            is_forced=jnp.any(frozen(free)._source(jnp.zeros(count)) != 0) | has_data,
+            is_forced=jnp.any(stop_gradient(free)._source(jnp.zeros(count)) != 0) | has_data,
             keeps_height=jnp.any(conditions[: len(jax.tree.leaves(u0)) + 1] != 0),
         )
 
@@ -88,7 +93,7 @@ class Balance(AbstractEquations):
     def operators(self) -> list[Any]:
         return [op for op in self.equation.operators if op is not None]
 
-    def _freedoms(self, slides: Derivatives | None) -> list[tuple[Array, Array]]:
+    def _neutral_modes(self, derivatives: Derivatives | None) -> list[tuple[Array, Array]]:
         """A pattern and a condition for the mass of each field, that of all, and each axis."""
         fields, grid = jax.tree.leaves(self.u0), self.grid
         weights, count = jnp.tile(grid.unit_weights().ravel(), len(fields)), grid.size
@@ -105,7 +110,7 @@ class Balance(AbstractEquations):
 
         # For large p, what leaves through a boundary can be too little for floating point.
         diffuses = np.repeat([op is not None for op in self.equation.operators], count)
-        leaks = diffuses & grid.outside.absorbs_mass
+        leaks = diffuses & grid.outside.is_bounded
 
         def keeps_mass(owned: Array) -> Array:
             flows = jnp.where(owned, weights * change, 0.0)
@@ -122,10 +127,10 @@ class Balance(AbstractEquations):
             pairs.append(tuple(jnp.where(owned & is_free, x, 0.0) for x in (pattern, condition)))
         together = keeps_mass(index >= 0) & ~jnp.any(jnp.array([keeps_mass(x) for x in owners]))
         pairs.append((together * bump, together * weights))
-        if slides is not None:
+        if derivatives is not None:
             slopes = [
                 jnp.concatenate([x.ravel() for x in parts])
-                for parts in zip(*map(slides.gradient, fields), strict=True)
+                for parts in zip(*map(derivatives.gradient, fields), strict=True)
             ]
             steepest = jnp.max(jnp.abs(jnp.array(slopes)))
             for slope in slopes:
@@ -135,7 +140,7 @@ class Balance(AbstractEquations):
 
     def start(self) -> Array:
         """u0, with no multiples."""
-        return jnp.concatenate([flatten(self.u0), jnp.zeros(len(self.patterns))])
+        return jnp.concatenate([flatten(self.u0), jnp.zeros(len(self.border_columns))])
 
     def start_from_rest(self) -> Array:
         """For u0 = 0, the multiple of the source that the operator about balances.
@@ -158,7 +163,7 @@ class Balance(AbstractEquations):
             lambda x: (x < reach) & is_short(x), lambda x: x + 1, jnp.array(-reach)
         )
         height = jnp.where(found < reach, jnp.exp(found), 0.0)
-        return jnp.concatenate([height * shape, jnp.zeros(len(self.patterns))])
+        return jnp.concatenate([height * shape, jnp.zeros(len(self.border_columns))])
 
     def fields(self, x: Array) -> Any:
         """The state in `x`."""
@@ -166,7 +171,7 @@ class Balance(AbstractEquations):
 
     def pinning_forces(self, x: Array) -> Array:
         """What is added to the equations to hold the conditions. At a true solution it is zero."""
-        return x[self.patterns.shape[1] :] @ self.patterns
+        return x[self.border_columns.shape[1] :] @ self.border_columns
 
     def _smoothed(self, smoothing: Array) -> Equation:
         return self.equation.smoothed(1.0, smoothing)
@@ -178,25 +183,28 @@ class Balance(AbstractEquations):
         return 1.0 * ~jnp.any(self.conditions != 0, axis=1)
 
     def residual(self, x: Array, smoothing: Array) -> Array:
-        v, multiples = jnp.split(x, [self.patterns.shape[1]])
+        v, multiples = jnp.split(x, [self.border_columns.shape[1]])
         held = self.conditions @ (v - flatten(self.u0)) + self._idle() * multiples
         return jnp.concatenate([self._imbalance(v, smoothing) + self.pinning_forces(x), held])
 
     def jacobian(self, x: Array, smoothing: Array) -> Array | None:
         if self.rough is not None:
             return None
-        equation, v = self._smoothed(smoothing), x[: self.patterns.shape[1]]
+        equation, v = self._smoothed(smoothing), x[: self.border_columns.shape[1]]
         J = equation.operator_jacobian(self.fields(v))
         if equation.source is not None:
             J -= jnp.nan_to_num(jax.jacfwd(self._source)(v), posinf=0.0, neginf=0.0)
-        return jnp.block([[J, self.patterns.T], [self.conditions, jnp.diag(self._idle())]])
+        return jnp.block([[J, self.border_columns.T], [self.conditions, jnp.diag(self._idle())]])
 
     def _source(self, v: Array) -> Array:
         return flatten(self.equation.source_alone()(0.0, self.fields(v), None))
 
-    def inertia(self, x: Array, smoothing: Array) -> Array:
+    def mass_matrix(self, x: Array, smoothing: Array) -> Array:
         """The rate at which u would now change, over its size."""
-        v, weights = x[: self.patterns.shape[1]], jnp.minimum(self.grid.unit_weights(), 1.0).ravel()
+        v, weights = (
+            x[: self.border_columns.shape[1]],
+            jnp.minimum(self.grid.unit_weights(), 1.0).ravel(),
+        )
         rate, size = (
             jnp.sum(weights[None] * jnp.abs(y).reshape(-1, len(weights)))
             for y in (self._imbalance(v, smoothing), v)
@@ -211,7 +219,9 @@ class Balance(AbstractEquations):
         """
 
         def peaks(y: Array) -> Array:
-            return jnp.max(jnp.abs(y[: self.patterns.shape[1]]).reshape(-1, self.grid.size), axis=1)
+            return jnp.max(
+                jnp.abs(y[: self.border_columns.shape[1]]).reshape(-1, self.grid.size), axis=1
+            )
 
         sizes = jnp.maximum(peaks(x), jnp.where(self.is_forced, 0.0, 1e-2) * peaks(self.start()))
         sizes = jnp.maximum(sizes, 1e-4 * jnp.max(sizes))
@@ -220,7 +230,7 @@ class Balance(AbstractEquations):
 
     def preconditioner(self, x: Array, smoothing: Array) -> LinearMap:
         assert self.rough is not None
-        v, operators = x[: self.patterns.shape[1]], self._smoothed(smoothing).operators
+        v, operators = x[: self.border_columns.shape[1]], self._smoothed(smoothing).operators
         owners, inverses = jnp.arange(len(v)) // self.grid.size, []
         for k, (op, u) in enumerate(zip(operators, jax.tree.leaves(self.fields(v)), strict=True)):
             slopes = jax.jvp(self._source, (v,), (1.0 * (owners == k),))[1]
@@ -238,7 +248,7 @@ class Balance(AbstractEquations):
             )
 
         # The border is eliminated exactly.
-        answers = jax.vmap(on_fields)(self.patterns)
+        answers = jax.vmap(on_fields)(self.border_columns)
         schur = jnp.linalg.inv(self.conditions @ answers.T - jnp.diag(self._idle()))
 
         def inverse(r: Array) -> Array:

@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 
 from .._runtime.arrays import (
-    frozen,
     is_staging,
     is_traced,
     on_device,
     on_host,
+    stop_gradient,
 )
 from .._runtime.background import stoppable
 from .._runtime.checks import SolverError, integer, require, when_known
@@ -71,7 +71,7 @@ def eigenpairs(
     is_linear = not is_traced(degree) and degree == 1
     if k > 1 and not is_linear:
         raise ValueError(f"For p ≠ 2 only the first eigenpair can be found; received `k` = {k}.")
-    if potential is None and not grid.outside.absorbs_mass:
+    if potential is None and not grid.outside.is_bounded:
         raise ValueError(
             "On the whole space this operator has a continuous spectrum and no eigenvalues. Give a "
             "`potential` with a well, or use a `DomainGrid`, an `IntervalGrid` or a `BallGrid`."
@@ -89,7 +89,7 @@ def eigenpairs(
             values, functions = dense_eigenpairs(assembled, V, k)
         else:
             values, functions = iterated_eigenpairs(assembled, op.tail_order(), V, k)
-        known_op, *known = frozen((op, V, values, functions))
+        known_op, *known = stop_gradient((op, V, values, functions))
         if not is_linear and can_check(known_op, known) and not is_staging():
             known_V, (value,), (u,) = on_host(known)
             if not check_peak(known_op, known_V, float(value), u):

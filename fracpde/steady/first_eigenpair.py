@@ -14,7 +14,7 @@ _TAIL = 1e-9  # the share of its bound down to which Φ(u) follows a tail
 class FirstEigenpair(AbstractEquations):
     """The unknowns are the nodal values and then λ. The least value of the potential is 0.
 
-    With all of its inertia the iteration is the inverse power method, which finds the first
+    With all of its mass_matrix the iteration is the inverse power method, which finds the first
     eigenpair from any positive start.
     """
 
@@ -58,7 +58,7 @@ class FirstEigenpair(AbstractEquations):
         row = (op.grid.weights * (phi + u * slope)).reshape(1, -1)
         return jnp.block([[J, -phi.reshape(-1, 1)], [row, jnp.zeros((1, 1))]])
 
-    def inertia(self, x: Array, smoothing: Array) -> Array:
+    def mass_matrix(self, x: Array, smoothing: Array) -> Array:
         slope = self._parts(x, smoothing)[3]
         return jnp.append(jnp.abs(x[-1]) * slope.ravel(), 0.0)
 

@@ -12,11 +12,11 @@ from jax import Array
 
 from .._runtime import unstable
 from .._runtime.arrays import (
-    frozen,
     is_staging,
     is_traced,
     on_device,
     on_host,
+    stop_gradient,
 )
 from .._runtime.background import interruptibly
 from .._runtime.compilation import compiled
@@ -45,7 +45,7 @@ def dense_eigenpairs(op: AbstractAssembled, V: Array, k: int) -> tuple[Array, Ar
 def _positive_matrix(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
     """op + V - shift as a symmetric matrix, and a shift that lies below the spectrum."""
     (V, scale), root = with_finite_walls(op, V), jnp.sqrt(op.grid.weights).ravel()
-    shift = frozen(jnp.min(V) + least_symbol(op) - scale)
+    shift = stop_gradient(jnp.min(V) + least_symbol(op) - scale)
     matrix = root[:, None] * op.jacobian(op.grid.outside.bump(V, 1.0)) / root[None, :]
     return matrix + jnp.diag(V.ravel() - shift), shift
 
@@ -53,7 +53,7 @@ def _positive_matrix(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
 def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Array, Array]:
     """By SciPy's LOBPCG, on the host. Rayleigh quotients then carry the derivatives."""
     V, scale = with_finite_walls(op, V)
-    known, order, walled = frozen((op, order, V))
+    known, order, walled = stop_gradient((op, order, V))
     if is_traced(known, order, walled) or is_staging():
         raise ValueError(
             f"On {V.size} nodes `eigenpairs` iterates on the host, so it cannot run under jit or "
@@ -95,7 +95,7 @@ def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> 
     functions = on_device(with_positive_peak(vectors[:, :k].T.reshape(k, *V.shape) / root))
     values = jax.vmap(lambda u: _quotient(op, V, u))(functions)
     found = vectors[:, :k]
-    left = np.linalg.norm(M(A(found) - found * np.asarray(frozen(values))), axis=0)
+    left = np.linalg.norm(M(A(found) - found * np.asarray(stop_gradient(values))), axis=0)
     if left.max() > 1e-4:
         warn(f"`eigenpairs` did not converge: its functions are off by about {left.max():.0e}.")
     return values, _without_derivative(functions, values)

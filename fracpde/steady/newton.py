@@ -22,12 +22,12 @@ from jax import Array, lax
 from .._runtime.arrays import (
     Numbers,
     float_dtype,
-    frozen,
     is_staging,
     is_traced,
     namespace,
     on_device,
     on_host,
+    stop_gradient,
 )
 from .._runtime.compilation import compiled
 from .._runtime.progress import report
@@ -73,7 +73,7 @@ class AbstractEquations(Module):
         """Its dense derivative, or `None` if that is too large."""
 
     @abc.abstractmethod
-    def inertia(self, x: Array, smoothing: Array) -> Array:
+    def mass_matrix(self, x: Array, smoothing: Array) -> Array:
         """The diagonal M of a flow M x' = -residual, scaled so that its natural time is 1."""
 
     @abc.abstractmethod
@@ -110,7 +110,7 @@ class Root(NamedTuple):
 
 class _Iterate(NamedTuple):
     x: Numbers
-    drag: Numbers  # the inverse of the step in time; 0 is Newton's method
+    inverse_dt: Numbers  # the inverse of the step in time; 0 is Newton's method
     smoothing: Numbers
     correction: Numbers
     converged: Numbers
@@ -119,17 +119,17 @@ class _Iterate(NamedTuple):
 
 
 def find_root(
-    equations: AbstractEquations, start: Numbers, drag: float, is_root: bool = False
+    equations: AbstractEquations, start: Numbers, inverse_dt: float, is_root: bool = False
 ) -> Root:
     """The root near `start`, with derivatives by the implicit function theorem.
 
     If `start` `is_root` already, the safeguards are left out, since they would lead away from it.
     """
-    known, start = frozen((equations, start))
+    known, start = stop_gradient((equations, start))
     tolerance = known.tolerance
     now = _Iterate(
         x=start,
-        drag=np.asarray(0.0 if is_root else drag, start.dtype),
+        inverse_dt=np.asarray(0.0 if is_root else inverse_dt, start.dtype),
         smoothing=tolerance if is_root else np.asarray(_FIRST_SMOOTHING, start.dtype),
         correction=np.asarray(1.0, start.dtype),
         converged=np.asarray(False),
@@ -156,7 +156,7 @@ def find_root(
 
 
 def _is_going(now: _Iterate) -> Array:
-    has_hope = (now.drag < 1e30) & (now.failed_solves < _MAX_FAILED_SOLVES)
+    has_hope = (now.inverse_dt < 1e30) & (now.failed_solves < _MAX_FAILED_SOLVES)
     return ~now.converged & (now.number < MAX_ITERATIONS) & has_hope
 
 
@@ -170,7 +170,7 @@ def _iterate_to_the_end(
 @compiled
 def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: Numbers) -> _Iterate:
     x, smoothing = now.x, now.smoothing
-    shift = now.drag * equations.inertia(x, smoothing)
+    shift = now.inverse_dt * equations.mass_matrix(x, smoothing)
     residual = equations.residual(x, smoothing)
     step, is_solved, gauge = _newton_step(equations, x, smoothing, shift, residual)
     size, before = equations.size(step, x), equations.size(gauge(residual), x)
@@ -190,19 +190,24 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: Numbers) ->
     least = max(equations.least_tolerance, 1e3 * jnp.finfo(x.dtype).eps)
     stuck = (size < jnp.clip(3 * tolerance, 1e3 * least)) & (damping < 0.2)
     crawling = ~passed | ((damping < 0.03) & (damping * size < 0.03))
-    drag = jnp.where(damping > 0.4, jnp.where(now.drag > 1e-6, now.drag / 4, 0.0), now.drag)
-    drag = jnp.where(crawling & ~stuck, jnp.maximum(4 * now.drag, 0.1), drag)
+    inverse_dt = jnp.where(
+        damping > 0.4, jnp.where(now.inverse_dt > 1e-6, now.inverse_dt / 4, 0.0), now.inverse_dt
+    )
+    inverse_dt = jnp.where(crawling & ~stuck, jnp.maximum(4 * now.inverse_dt, 0.1), inverse_dt)
     sharper = jnp.clip(0.1 * size, smoothing / 1e3, smoothing)
     sharper = jnp.where((damping > 0.4) & (size < 0.1), sharper, smoothing)
     sharper = jnp.maximum(jnp.where(stuck, smoothing / 1e3, sharper), tolerance)
     converged = (
-        is_solved & ((size < tolerance) | stuck) & (smoothing <= tolerance) & (now.drag < 1e-3)
+        is_solved
+        & ((size < tolerance) | stuck)
+        & (smoothing <= tolerance)
+        & (now.inverse_dt < 1e-3)
     )
-    drag = jnp.where(stuck, now.drag / 100, drag)
+    inverse_dt = jnp.where(stuck, now.inverse_dt / 100, inverse_dt)
     x = jnp.where(passed, equations.moved(x, damping * step), x)
     return _Iterate(
         x=x,
-        drag=drag,
+        inverse_dt=inverse_dt,
         smoothing=sharper,
         correction=size,
         converged=converged,
@@ -261,7 +266,7 @@ def _implicit(equations: AbstractEquations, root: Array, smoothing: Numbers) -> 
     """`root`, as a function of the parameters in `equations`."""
 
     def tangent_solve(derivative: LinearMap, b: Array) -> Any:
-        known = frozen(equations)
+        known = stop_gradient(equations)
         if (matrix := known.jacobian(root, smoothing)) is None:
             gauge = known.preconditioner(root, smoothing)
             return lax.custom_linear_solve(

@@ -10,11 +10,11 @@ from jax import Array
 
 from .._runtime.arrays import (
     float_dtype,
-    frozen,
     is_traced,
     namespace,
     on_device,
     on_host,
+    stop_gradient,
 )
 from .._runtime.checks import SolverError
 from .._runtime.compilation import compiled
@@ -36,15 +36,15 @@ def first_eigenpair(
 ) -> tuple[Array, Array]:
     """λ and u, each with a first axis of length 1. `assembled` is `assemble_centred(op)`."""
     # For large p, λ can lie within rounding of the bottom of the potential.
-    bottom = on_host(frozen(V)).min()
+    bottom = on_host(stop_gradient(V)).min()
     V = on_device(on_host(V) - bottom)
     root = _first_pair(op, assembled, V, None)
-    if not (is_traced(frozen(root)) or root.converged):
-        known, potential = frozen((op, V))
+    if not (is_traced(stop_gradient(root)) or root.converged):
+        known, potential = stop_gradient((op, V))
 
         def attempt(fraction: float, guess: Any) -> tuple[Root, Array]:
             nearer = known.towards_linear(fraction)
-            step = frozen(_first_pair(nearer, assemble_centred(nearer), potential, guess))
+            step = stop_gradient(_first_pair(nearer, assemble_centred(nearer), potential, guess))
             return step, _read(step.x, potential)[1][0]
 
         if (guess := by_continuation(attempt, None)) is not None:
@@ -52,10 +52,10 @@ def first_eigenpair(
     values, functions, _ = _read(root.x, V)
     values = on_device(on_host(values) + bottom)
     message = "`eigenpairs` did not find the first eigenpair"
-    if is_traced(failed := frozen(~root.converged)):
+    if is_traced(failed := stop_gradient(~root.converged)):
         message += ". Outside jit and vmap it also tries to continue from p = 2."
         return eqx.error_if((values, functions), failed, message)
-    if failed and op.grid.outside.absorbs_mass:
+    if failed and op.grid.outside.is_bounded:
         raise SolverError(f"{message}, even by continuing from p = 2. Try another N.")
     if failed:
         raise SolverError(f"{message}. The potential may bind none; otherwise try another L or N.")
@@ -64,7 +64,11 @@ def first_eigenpair(
 
 def warn_of_extreme_p(op: AbstractOperator) -> None:
     """Warn, before the work, where the tensor grids of the whole space fail."""
-    grid, p, (low, high) = op.grid, on_host(frozen(op.degree())) + 1, limits.P_ON_TENSOR_GRIDS
+    grid, p, (low, high) = (
+        op.grid,
+        on_host(stop_gradient(op.degree())) + 1,
+        limits.P_ON_TENSOR_GRIDS,
+    )
     if len(grid.shape) > 1 and not is_traced(p) and not low <= p <= high:
         warn(
             f"With p = {p:g}, outside {low:g} to {high:g}, a first eigenpair on a tensor grid can "
@@ -85,8 +89,10 @@ def _first_pair(
     degree, order = (namespace(x).asarray(x, float_dtype()) for x in (op.degree(), op.tail_order()))
     is_positive = namespace(op).asarray(op.properties.keeps_sign)
     equations, start = _posed(assembled, degree + 1, V, order, is_positive, rough, guess)
-    root = find_root(equations, start, drag=1.0, is_root=is_root)
-    return root._replace(converged=root.converged & on_host(_read(frozen(root.x), frozen(V))[2]))
+    root = find_root(equations, start, inverse_dt=1.0, is_root=is_root)
+    return root._replace(
+        converged=root.converged & on_host(_read(stop_gradient(root.x), stop_gradient(V))[2])
+    )
 
 
 @compiled
@@ -101,7 +107,7 @@ def _posed(
 ) -> tuple[Any, Array]:
     equations = FirstEigenpair(op, p, with_finite_walls(op, V)[0], order, is_positive, rough)
     shape = op.grid.outside.ground_state_shape(V, order, p) if guess is None else jnp.abs(guess)
-    return equations, frozen(equations).start(frozen(shape))
+    return equations, stop_gradient(equations).start(stop_gradient(shape))
 
 
 @compiled
@@ -130,7 +136,7 @@ def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray)
     """
     grid = op.grid
     masses = grid.host_weights() * np.abs(u) ** (np.asarray(op.degree()) + 1)
-    is_bounded, is_line = grid.outside.absorbs_mass, grid.axis_count == 1
+    is_bounded, is_line = grid.outside.is_bounded, grid.axis_count == 1
     is_spread = masses.max() < limits.ON_ONE_NODE**grid.axis_count * masses.sum()
     if is_spread or not (is_line or is_bounded):
         return True

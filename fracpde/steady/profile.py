@@ -112,7 +112,7 @@ class _Profile(AbstractEquations):
         columns = -drift * jnp.stack([self.divergence @ v / v + x[-1], jnp.ones_like(v)], axis=1)
         return jnp.block([[J, columns], [jax.nn.one_hot(self.held, len(x))]])
 
-    def inertia(self, x: Array, smoothing: Array) -> Array:
+    def mass_matrix(self, x: Array, smoothing: Array) -> Array:
         return jnp.where(jnp.arange(len(x)) < len(x) - 2, jnp.exp(x[-2]), 0.0)
 
     def size(self, change: Array, x: Array) -> Array:

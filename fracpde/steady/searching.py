@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from .._fields import map_operators, operator_list
-from .._runtime.arrays import float_dtype, frozen, is_staging, is_traced, on_device, on_host
+from .._runtime.arrays import float_dtype, is_staging, is_traced, on_device, on_host, stop_gradient
 from .._runtime.compilation import compiled
 from .._runtime.memory import require_memory
 from ..evolution.posing.probes import Functions, is_tied_to_a_place
 from ..evolution.posing.problem import EvolutionProblem, assemble_term
-from ..functions.callbacks import Switchboard
+from ..functions.callbacks import CallbackTable
 from ..grids.capabilities import derivatives_of
 from ..operators.preconditioning import DENSE_LIMITS, is_small, preconditioner_for
 from ..operators.protocol import joint_properties
@@ -34,12 +34,12 @@ class Found(NamedTuple):
 
     def fields(self) -> Any:
         """The state, which must be known."""
-        count = self.balance.patterns.shape[1]
+        count = self.balance.border_columns.shape[1]
         rows = np.asarray(self.root.x)[:count].reshape(-1, *self.balance.grid.shape)
         return jax.tree.unflatten(jax.tree.structure(self.balance.u0), list(map(on_device, rows)))
 
 
-def search(problem: EvolutionProblem, functions: Functions, switchboard: Switchboard) -> Found:
+def search(problem: EvolutionProblem, functions: Functions, callback_table: CallbackTable) -> Found:
     """Newton's method from `problem.u0`. Outside `jit` and `vmap`, a failure has two remedies."""
     grid, properties = problem.grid, joint_properties(problem.op)
     count = len(operator_list(problem.op))
@@ -48,12 +48,12 @@ def search(problem: EvolutionProblem, functions: Functions, switchboard: Switchb
     )
     newton = _Newton(
         functions=functions,
-        switchboard=switchboard,
+        callback_table=callback_table,
         is_dense=is_small(grid, properties, count),
-        can_slide="center" in grid.adjustable and not is_tied,
+        needs_phase_condition="center" in grid.adjustable and not is_tied,
     )
     found = newton.run(problem, problem.u0)
-    if is_traced(frozen(found)) or is_staging():
+    if is_traced(stop_gradient(found)) or is_staging():
         return found
     if found.root.is_unsolvable and not newton.is_dense and count * grid.size <= DENSE_LIMITS[0]:
         newton = dataclasses.replace(newton, is_dense=True)
@@ -61,12 +61,15 @@ def search(problem: EvolutionProblem, functions: Functions, switchboard: Switchb
     has_gmres_failed = found.root.is_unsolvable and not newton.is_dense
     if found.root.converged or has_gmres_failed or not properties.has_cusps:
         return found
-    known, known_newton = frozen(problem), dataclasses.replace(newton, functions=frozen(functions))
+    known, known_newton = (
+        stop_gradient(problem),
+        dataclasses.replace(newton, functions=stop_gradient(functions)),
+    )
 
     def attempt(fraction: float, guess: Any) -> tuple[Root, Any]:
         nearer = map_operators(lambda op: op.towards_linear(fraction), known.op)
         step = known_newton.run(eqx.tree_at(lambda x: x.op, known, nearer), guess)
-        step = frozen(step)
+        step = stop_gradient(step)
         return step.root, step.fields()
 
     if (guess := by_continuation(attempt, known.u0)) is None:
@@ -81,9 +84,9 @@ def search(problem: EvolutionProblem, functions: Functions, switchboard: Switchb
 @dataclasses.dataclass(frozen=True)
 class _Newton:
     functions: Functions
-    switchboard: Switchboard
+    callback_table: CallbackTable
     is_dense: bool
-    can_slide: bool
+    needs_phase_condition: bool
 
     def run(self, problem: EvolutionProblem, guess: Any, is_root: bool = False) -> Found:
         grid, operators = problem.grid, operator_list(problem.op)
@@ -100,22 +103,22 @@ class _Newton:
             problem, grid, source, args, rtol, None, self.is_dense
         ).vector_field
         if not (is_traced(equation, guess) or is_staging()):
-            equation = self.switchboard.connect(equation)
+            equation = self.callback_table.connect(equation)
         orders = [
             None if op is None or self.is_dense else np.asarray(1.0) * op.tail_order()
             for op in operators
         ]
         rough = None if self.is_dense else preconditioner_for(grid)
-        slides = derivatives_of(grid) if self.can_slide else None
-        balance = _pinned(equation, guess, orders, rough, slides)
-        values = on_host(frozen(jax.tree.leaves(guess)))
+        derivatives = derivatives_of(grid) if self.needs_phase_condition else None
+        balance = _pinned(equation, guess, orders, rough, derivatives)
+        values = on_host(stop_gradient(jax.tree.leaves(guess)))
         is_at_rest = not (is_traced(values) or np.any(values))
-        if not is_at_rest and (factor := _better_height(frozen(balance))) != 1:
+        if not is_at_rest and (factor := _better_height(stop_gradient(balance))) != 1:
             guess = jax.tree.map(lambda u: on_device(factor * on_host(u)), guess)
-            balance = _pinned(equation, guess, orders, rough, slides)
+            balance = _pinned(equation, guess, orders, rough, derivatives)
         needs_a_scale = is_at_rest and not joint_properties(problem.op).is_linear
-        start = (_start_from_rest if needs_a_scale else _start)(frozen(balance))
-        return Found(balance, find_root(balance, start, drag=0.0, is_root=is_root))
+        start = (_start_from_rest if needs_a_scale else _start)(stop_gradient(balance))
+        return Found(balance, find_root(balance, start, inverse_dt=0.0, is_root=is_root))
 
 
 def _better_height(balance: Balance) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._runtime.arrays import Numbers, frozen, namespace
+from .._runtime.arrays import Numbers, namespace, stop_gradient
 from ..grids.base import AbstractGrid, map_grids
 from ..operators.assembled import AbstractAssembled
 from ..operators.base import AbstractOperator
@@ -21,8 +21,8 @@ def assemble_centred(op: AbstractOperator) -> AbstractAssembled:
 def with_finite_walls(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
     """The potential with its walls cut to a finite height, and the operator's own scale."""
     bump = op.grid.outside.bump(V, 1.0 + op.grid.dim)
-    scale = frozen(jnp.abs(op.grid.integrate(bump * op(bump))) / op.grid.integrate(bump**2))
-    return jnp.minimum(V, frozen(jnp.min(V)) + _HIGHEST_WALL * scale), scale
+    scale = stop_gradient(jnp.abs(op.grid.integrate(bump * op(bump))) / op.grid.integrate(bump**2))
+    return jnp.minimum(V, stop_gradient(jnp.min(V)) + _HIGHEST_WALL * scale), scale
 
 
 def with_positive_peak(functions: Numbers) -> Numbers:

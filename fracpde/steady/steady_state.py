@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._fields import field_keys, field_label, operator_list
-from .._runtime.arrays import float_dtype, frozen, is_traced, namespace, on_host
+from .._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from .._runtime.background import stoppable
 from .._runtime.checks import SolverError, when_known
 from .._runtime.compilation import compiled
@@ -20,7 +20,7 @@ from .._runtime.warnings import warn
 from ..evolution.posing.probes import Functions, read_functions
 from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.posing.source import rates_of
-from ..functions.callbacks import Switchboard
+from ..functions.callbacks import CallbackTable
 from ..monitor import limits
 from ..monitor.checks import can_check, check_tail, check_values
 from ..operators.preconditioning import DENSE_LIMITS, is_small
@@ -62,10 +62,10 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
     if (potential := _as_potential(problem, functions)) is not None:
         return potential
     ticker = Ticker("steady_state", progress, first=10.0)
-    with one_blas_thread(len(fields) * grid.size), ticker, Switchboard() as switchboard:
-        found = search(problem, functions, switchboard)
+    with one_blas_thread(len(fields) * grid.size), ticker, CallbackTable() as callback_table:
+        found = search(problem, functions, callback_table)
         u, terms = _outcome(found.balance, found.root.x, found.root.correction)
-        u = _judged(problem, found, u, on_host(frozen(terms)))
+        u = _judged(problem, found, u, on_host(stop_gradient(terms)))
     return SteadyState(u, grid, terms.residual)
 
 
@@ -74,7 +74,7 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
     op, source, grid = problem.op, functions.source, problem.grid
     if field_keys(op) != [None] or (source is not None and source.reads_state):
         return None
-    if grid.outside.absorbs_mass:
+    if grid.outside.is_bounded:
         is_symmetric = op.properties.is_linear and not op.properties.varies_in_space
         is_direct = is_symmetric and not is_small(grid, op.properties)
     else:
@@ -93,7 +93,7 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
 def _has_riesz_potential(op: Any) -> bool:
     if op.symbol_off_axis(np.ones((), complex)) is None:
         return False
-    order = on_host(frozen(op.tail_order()))
+    order = on_host(stop_gradient(op.tail_order()))
     return is_traced(order) or order < op.grid.dim
 
 
@@ -112,7 +112,7 @@ class _Terms(NamedTuple):
 def _outcome(balance: Balance, x: Array, correction: Array) -> tuple[Any, _Terms]:
     """u, and its balance. `correction` is Newton's last."""
     u, equation = balance.fields(x), balance.equation.smoothed(1.0, balance.tolerance)
-    known, equation, grid = frozen((u, equation, balance.grid))
+    known, equation, grid = stop_gradient((u, equation, balance.grid))
     bump, signs = lopsided_bump(grid), (-1.0) ** sum(np.indices(grid.shape))
 
     def stacked(part: Any, shares: Any = (0.0, 0.0)) -> Array:
@@ -128,8 +128,10 @@ def _outcome(balance: Balance, x: Array, correction: Array) -> tuple[Any, _Terms
     added, weights = stacked(equation.source_alone()), grid.unit_weights()[None]
     terms = jnp.abs(added) + 1e-3 * jnp.abs(jnp.nan_to_num(nudged))
     unexplained = jnp.maximum(jnp.abs(left) - 10 * jnp.abs(jnp.nan_to_num(rippled - left)), 0.0)
-    unexplained += jnp.abs(frozen(balance).pinning_forces(frozen(x))).reshape(left.shape)
-    net = jnp.abs((weights * (unexplained if grid.outside.absorbs_mass else left)).sum())
+    unexplained += jnp.abs(stop_gradient(balance).pinning_forces(stop_gradient(x))).reshape(
+        left.shape
+    )
+    net = jnp.abs((weights * (unexplained if grid.outside.is_bounded else left)).sum())
     whole = (weights * terms).sum()
     return u, _Terms(
         residual=jnp.max(jnp.abs(left)),
@@ -142,16 +144,19 @@ def _outcome(balance: Balance, x: Array, correction: Array) -> tuple[Any, _Terms
 def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> Any:
     """`u`, unless it is no steady state; with a warning if it should not be trusted."""
     grid, operators = problem.grid, operator_list(problem.op)
-    known, root = on_host(frozen((grid, u, found.balance.u0))), on_host(frozen(found.root))
+    known, root = (
+        on_host(stop_gradient((grid, u, found.balance.u0))),
+        on_host(stop_gradient(found.root)),
+    )
     peak, initial = (_peak(x) for x in known[1:])
-    is_forced = on_host(frozen(found.balance.is_forced))
+    is_forced = on_host(stop_gradient(found.balance.is_forced))
     fell = ~is_forced & (initial > 0) & (peak <= 1e-8 * initial)
     escapes = functools.reduce(
         jnp.logical_or,
-        (on_host(frozen(op.tail_order())) < grid.dim for op in operators if op is not None),
+        (on_host(stop_gradient(op.tail_order())) < grid.dim for op in operators if op is not None),
     )
     unbalanced = ~(terms.leak <= _IMBALANCE)
-    if not grid.outside.absorbs_mass:
+    if not grid.outside.is_bounded:
         unbalanced = ~(terms.unexplained <= _IMBALANCE * terms.largest) | (unbalanced & ~escapes)
     unbalanced &= ~fell
     if is_traced(known, root, unbalanced):
@@ -176,7 +181,7 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
         )
     if unbalanced:
         causes = "The guess may be too far off, or the grid too coarse."
-        if not grid.outside.absorbs_mass:
+        if not grid.outside.is_bounded:
             causes += " Or the profile travels, or the source adds mass that nothing takes."
         raise SolverError(
             f"`steady_state` found no steady state near `u0`: the best leaves a residual of "
@@ -184,7 +189,7 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
         )
     if fell:
         _warn_of_zero()
-    elif on_host(frozen(found.balance.tolerance)) > limits.NEWTON_TOLERANCE:
+    elif on_host(stop_gradient(found.balance.tolerance)) > limits.NEWTON_TOLERANCE:
         warn(
             "So close to p = 1, a steady state on a tensor grid can be off by anything from a few "
             "per cent to many times its size. For radial data use a `LogRadialGrid`."
@@ -207,10 +212,10 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
 
 def _check_range(problem: EvolutionProblem) -> None:
     """Raise if the height at which a homogeneous operator balances the source is out of range."""
-    op, grid = frozen(problem.op), frozen(problem.grid)
+    op, grid = stop_gradient(problem.op), stop_gradient(problem.grid)
     if field_keys(op) != [None] or problem.source is None or (degree := op.degree()) is None:
         return
-    (forcing,) = rates_of(problem.source, 0.0, np.zeros(grid.shape), frozen(problem.args))
+    (forcing,) = rates_of(problem.source, 0.0, np.zeros(grid.shape), stop_gradient(problem.args))
     bump = grid.outside.bump(jnp.zeros(grid.shape), 1.0)
     with np.errstate(all="ignore"):
         ratio = np.abs(forcing).max() * grid.integrate(bump) / (op.energy(bump) * (degree + 1))

@@ -21,7 +21,7 @@ from helpers import (
 )
 
 import fracpde as fp
-from fracpde.evolution.stepping.integration import Job
+from fracpde.evolution.stepping.integration import SolveRequest
 from fracpde.io import files
 
 TS = [0.1, 0.2, 0.3]
@@ -139,13 +139,13 @@ fp.solve(helpers.linear_problem(source=source, args=1.0), [0.1, 0.2, 0.3], check
 @pytest.fixture
 def starts(monkeypatch):
     """The times from which integrations start."""
-    times, integration = [], Job.integration
+    times, integration = [], SolveRequest.integration
 
     def spy(self, term, u, t0, *rest, **options):
         times.append(float(t0))
         return integration(self, term, u, t0, *rest, **options)
 
-    monkeypatch.setattr(Job, "integration", spy)
+    monkeypatch.setattr(SolveRequest, "integration", spy)
     return times
 
 

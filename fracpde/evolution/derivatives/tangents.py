@@ -169,7 +169,7 @@ class TangentControl(AbstractGuide):
     ) -> tuple[Array, Array, Array]:
         """For each field of one derivative: its error over the tolerance, its error less the
         floors, and its peak."""
-        (*parts, stretch), (rtol, operator_change, forcing) = tangent, scales
+        (*parts, step_change), (rtol, operator_change, forcing) = tangent, scales
         before, after, errors, us, u_errors = (
             [jnp.abs(y) for y in jax.tree.leaves(x)] for x in (*parts, attempt.after, attempt.error)
         )
@@ -183,7 +183,7 @@ class TangentControl(AbstractGuide):
         for k, error in enumerate(errors):
             floor = floors[k] + operator_change * info.eps**0.7 * jnp.max(us[k])
             # If the step's length varies, then so does u's own error, which is under control.
-            floor += 10 * jnp.abs(stretch) / jnp.where(h > 0, h, 1.0) * u_errors[k]
+            floor += 10 * jnp.abs(step_change) / jnp.where(h > 0, h, 1.0) * u_errors[k]
             height = jnp.maximum(before[k], after[k])
             tolerance = rtol * (height + self.grid.upper_bound(height)) + floor
             ratio = jnp.nan_to_num(jnp.sqrt(jnp.mean((error / tolerance) ** 2)), nan=jnp.inf)

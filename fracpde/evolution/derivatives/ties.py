@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._runtime import unstable
-from ..._runtime.arrays import frozen
+from ..._runtime.arrays import stop_gradient
 from ..._runtime.checks import when_known
 from ..._runtime.leaves import no_change, with_rule
 from ..._runtime.warnings import warn
@@ -47,7 +47,7 @@ def watched_for_ties(us: Array, last: Array, report: Report, least_p: Any) -> Ar
         (checked,) = _checked.bind(*known, change[0], check=_check, shapes=_shapes(us))
         return watched_for_ties(*x), checked
 
-    return with_rule(lambda x: x[0], rule, (us, *frozen((last, report, least_p))))
+    return with_rule(lambda x: x[0], rule, (us, *stop_gradient((last, report, least_p))))
 
 
 def _check(is_reverse: bool, last: Any, tangent: Any, by_probes: Any, p: Any, change: Any) -> None:

@@ -10,7 +10,7 @@ from ..._fields import (
     map_operators,
     operator_list,
 )
-from ..._runtime.arrays import frozen, on_device, on_host
+from ..._runtime.arrays import on_device, on_host, stop_gradient
 from ..._runtime.checks import finite
 from ..._runtime.memory import TooLargeError
 from ...functions.pointwise import sample
@@ -66,6 +66,6 @@ def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
         hint = "The outer nodes lie very far out: look for inf/inf or 0·inf there, and 0/0 at 0."
         values.append(finite(name, u, hint))
         if op is not None:
-            op.check_data(name, on_host(frozen(u)))
+            op.check_data(name, on_host(stop_gradient(u)))
         unresolved = unresolved or check_data(grid, name, f, u, properties.allows_jumps)
     return from_fields(keys, values), unresolved

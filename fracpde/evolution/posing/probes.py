@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._runtime.arrays import arrays_in, float_dtype, frozen, is_staging, is_traced, on_host
+from ..._runtime.arrays import arrays_in, float_dtype, is_staging, is_traced, on_host, stop_gradient
 from ...functions.traced import TRACING_ERRORS, Traced, real_constants
 from ...monitor import limits
 from ...monitor.measures import Inspection, Unresolved
@@ -94,7 +94,7 @@ def _declared_times(problem: EvolutionProblem, start: float, end: float) -> np.n
 def _probe_rates(problem: EvolutionProblem, t: float, pattern: np.ndarray) -> np.ndarray:
     """The source, with a row for each field, on a state that is `pattern` times the size of u0."""
     assert problem.source is not None
-    u0, args = on_host(frozen((problem.u0, problem.args)))
+    u0, args = on_host(stop_gradient((problem.u0, problem.args)))
 
     def state(u: np.ndarray) -> np.ndarray:
         return (GOLDEN_RATIO * (np.abs(u).max() or 1.0) * pattern).reshape(u.shape).astype(u.dtype)
@@ -177,7 +177,7 @@ def is_tied_to_a_place(problem: EvolutionProblem, functions: Functions) -> bool:
     """Whether the source at t = 0 differs from one place to another, for the same u."""
     if not may_be_nodal(functions):
         return False
-    known = frozen((problem.u0, functions))
+    known = stop_gradient((problem.u0, functions))
     if is_staging() or is_traced(known):
         return True
     source, args = known[1].source, known[1].args

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._fields import field_keys, field_label
 from ..._labels import check_ascending
-from ..._runtime.arrays import arrays_in, float_dtype, frozen, is_traced, on_device
+from ..._runtime.arrays import arrays_in, float_dtype, is_traced, on_device, stop_gradient
 from ..._runtime.checks import shaped
 from ..._runtime.public import Module
 from ...functions.on_host import OnHost, ignores
@@ -63,7 +63,7 @@ def read_source(source: Source, u0: Any, args: Any) -> "SourceTerm":
     if isinstance(source, _HostSource):
         uses_time = not ignores(source.on_numpy.function, 1, *_on_host_or_ones((u0, args)))
         # On the true values it may take another branch than on stand-ins.
-        was_guessed = is_traced(frozen((u0, args)))
+        was_guessed = is_traced(stop_gradient((u0, args)))
         return SourceTerm(
             source.called_back(u0, args),
             reads_time=uses_time,
@@ -205,4 +205,4 @@ def _on_host_or_ones(tree: Any) -> Any:
     def copied(x: Any) -> Any:
         return np.ones(x.shape, x.dtype) if is_traced(x) else np.array(x) if eqx.is_array(x) else x
 
-    return jax.tree.map(copied, frozen(tree))
+    return jax.tree.map(copied, stop_gradient(tree))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._runtime.arrays import frozen, on_host
+from ..._runtime.arrays import on_host, stop_gradient
 from ..._runtime.compilation import compiled
 from ..._runtime.public import Module
 from .source import GOLDEN_RATIO, SourceTerm
@@ -86,7 +86,7 @@ def scan_source(
     source: SourceTerm, args: Any, u: Any, t0: Any, t1: Any, stops: Any, dt: Any
 ) -> SourceScan:
     """Sample `source` from `t0` to `t1`. `stops` are the breakpoints, filled up with `t1`."""
-    return _scan_source(*frozen((source, args, u, t0, t1, stops, dt)))
+    return _scan_source(*stop_gradient((source, args, u, t0, t1, stops, dt)))
 
 
 @compiled

@@ -53,7 +53,7 @@ class RunMonitor:
         self.saw_change: list[bool] = []
 
     def begin(self, scan: SourceScan | None) -> None:
-        """Look at the source of a stretch of time."""
+        """Look at the source of a segment of the run."""
         if scan is None or not np.ptp(on_host(scan.times)):
             return
         if scan.sharp_beside_breakpoints():
@@ -114,7 +114,7 @@ class RunMonitor:
         return f"It had gone wrong before that. {found.message(self.can_regrid)}"
 
     def end(self, position: Position) -> None:
-        """Look at the steps of a stretch of time."""
+        """Look at the steps of a segment of the run."""
         expected = self.expected
         if position.status >= Status.STEP_LIMIT:
             self.saw_change.append(True)

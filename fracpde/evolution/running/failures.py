@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._runtime.arrays import frozen, is_traced, on_host
+from ..._runtime.arrays import is_traced, on_host, stop_gradient
 from ..._runtime.checks import SolverError
 from ...operators.protocol import joint_properties
 from ...solvers.base import RESULTS, AbstractStiffIntegrator, innermost
 from ..posing.probes import fails_near
-from ..stepping.integration import Job
+from ..stepping.integration import SolveRequest
 from ..stepping.stepper import Position, Status
 
 _UNDER_JIT = {
@@ -23,9 +23,9 @@ _UNDER_JIT = {
 }
 
 
-def checked_end(job: Job, end: Position, result: Any) -> Any:
+def checked_end(request: SolveRequest, end: Position, result: Any) -> Any:
     """`result`, unless the run failed. Under `jit` or `vmap` the error comes when it runs."""
-    known = frozen((job, end))
+    known = stop_gradient((request, end))
     if not is_traced(known):
         if known[1].status >= Status.STEP_LIMIT:
             raise_failure(known[0], on_host(known[1]))
@@ -38,18 +38,20 @@ def checked_end(job: Job, end: Position, result: Any) -> Any:
     return eqx.branched_error_if(result, end.status >= Status.STEP_LIMIT, index, messages)
 
 
-def raise_failure(job: Job, end: Position, earlier_cause: str = "") -> NoReturn:
+def raise_failure(request: SolveRequest, end: Position, earlier_cause: str = "") -> NoReturn:
     """Raise a `SolverError` with the likely cause. That may be an `earlier_cause`, in the grid."""
-    if end.status == Status.STALLED and _may_be_unstable(job):
+    if end.status == Status.STALLED and _may_be_unstable(request):
         earlier_cause = ""  # which then is itself an effect
     raise SolverError(
-        f"The solve failed at t = {float(end.t):.6g}. {earlier_cause or _cause(job, end)}"
+        f"The solve failed at t = {float(end.t):.6g}. {earlier_cause or _cause(request, end)}"
     )
 
 
-def _may_be_unstable(job: Job) -> bool:
+def _may_be_unstable(request: SolveRequest) -> bool:
     """Whether the scheme is the only thing that could make u blow up, and can."""
-    return job.problem.source is None and bool(joint_properties(job.problem.op).may_be_unstable)
+    return request.problem.source is None and bool(
+        joint_properties(request.problem.op).may_be_unstable
+    )
 
 
 def _peak(u: Any) -> float:
@@ -61,8 +63,8 @@ def _least_step(controller: Any) -> float:
     return float(getattr(getattr(controller, "controller", controller), "dtmin", None) or 0)
 
 
-def _cause(job: Job, end: Position) -> str:
-    problem, settings, t = job.problem, job.settings, float(end.t)
+def _cause(request: SolveRequest, end: Position) -> str:
+    problem, settings, t = request.problem, request.settings, float(end.t)
     peak = _peak(end.u)
     exploded = not peak < 1e6 * (_peak(problem.u0) or np.inf)
     if end.status == Status.STEP_LIMIT:
@@ -81,7 +83,7 @@ def _cause(job: Job, end: Position) -> str:
         ahead = _least_step(settings.controller) or ahead  # that step was forced
     if (
         not exploded
-        and not is_traced(job.functions)
+        and not is_traced(request.functions)
         and fails_near(problem, t, end.u, ahead, nudge)
     ):
         return (
@@ -97,7 +99,7 @@ def _cause(job: Job, end: Position) -> str:
         )
     if end.status == Status.STALLED:
         likely = "The solution seems to blow up." if exploded else ""
-        if _may_be_unstable(job):
+        if _may_be_unstable(request):
             likely = 'Above sp = 4 this scheme can be unstable: take "monotone".'
         elif problem.source is not None:
             likely = likely or "Is the source singular there?"

@@ -16,12 +16,12 @@ from ..._runtime.arrays import Numbers, float_dtype, on_host
 from ..._runtime.compilation import compiled
 from ..._runtime.progress import Progress
 from ..._runtime.threads import one_blas_thread
-from ...functions.callbacks import Switchboard
+from ...functions.callbacks import CallbackTable
 from ...io.run import Run
 from ...monitor import limits
 from ..posing.probes import sharpest_source
 from ..stepping.exact import Propagator
-from ..stepping.integration import Integration, Job
+from ..stepping.integration import Integration, SolveRequest
 from ..stepping.regrid import HasSpread, enlarge
 from ..stepping.settings import unknowns
 from ..stepping.stepper import Position, State, Status, earlier_than
@@ -57,23 +57,23 @@ class Loop:
 
     def __init__(
         self,
-        job: Job,
+        request: SolveRequest,
         snapshots: Snapshots,
         monitor: RunMonitor,
         regrid: bool,
-        switchboard: Switchboard,
+        callback_table: CallbackTable,
     ):
-        job = job._replace(functions=switchboard.connect(job.functions))
-        stiff_job = with_stiff_solver(job)
-        if stiff_job is not None and stiff_job.settings.name == snapshots.solver:
-            job = stiff_job  # the run that is resumed had changed over
-        self.job, self.snapshots, self.monitor = job, snapshots, monitor
-        self.switchboard = switchboard
+        request = request._replace(functions=callback_table.connect(request.functions))
+        stiff_request = with_stiff_solver(request)
+        if stiff_request is not None and stiff_request.settings.name == snapshots.solver:
+            request = stiff_request  # the run that is resumed had changed over
+        self.request, self.snapshots, self.monitor = request, snapshots, monitor
+        self.callback_table = callback_table
         self.meter_state: Any = None  # of the user's progress meter, which spans the whole run
-        snapshots.solver = job.settings.name
+        snapshots.solver = request.settings.name
         self.t, self.u, self.grid = snapshots.last()
-        self.has_spread = HasSpread(job.problem.grid, job.problem.u0) if regrid else None
-        self.term = job.term(self.grid)
+        self.has_spread = HasSpread(request.problem.grid, request.problem.u0) if regrid else None
+        self.term = request.term(self.grid)
         values = sum(u.size for u in jax.tree.leaves(self.u))
         self.window = int(np.clip(_WINDOW_VALUES // values, 1, _MAX_WINDOW))
 
@@ -83,20 +83,20 @@ class Loop:
         To regrid or to `save`, it steps to each output and starts afresh from there, so that a
         snapshot is all that a resumed run needs.
         """
-        snapshots, in_legs = self.snapshots, self.has_spread is not None or save is not None
-        with one_blas_thread(unknowns(self.job.problem)), self._metered():
+        snapshots, in_segments = self.snapshots, self.has_spread is not None or save is not None
+        with one_blas_thread(unknowns(self.request.problem)), self._metered():
             while not snapshots.is_finished:
                 if self.has_spread is not None and self.has_spread(self.u):
                     self._enlarge()
                 count, ts = len(snapshots), snapshots.remaining
-                self._integrate(ts[:1] if in_legs else ts, progress)
+                self._integrate(ts[:1] if in_segments else ts, progress)
                 has_news = len(snapshots) > count or snapshots.is_finished
                 if save is not None and has_news and snapshots.counts["success"]:
                     save(snapshots.as_run())
 
     @contextlib.contextmanager
     def _metered(self) -> Iterator[None]:
-        if (meter := self.job.settings.meter) is not None:
+        if (meter := self.request.settings.meter) is not None:
             self.meter_state = meter.init()
         try:
             yield
@@ -105,9 +105,9 @@ class Loop:
                 meter.close(self.meter_state)
 
     def _integrate(self, ts: np.ndarray, progress: Progress) -> None:
-        """One stretch of time: to the last of `ts`, unless something stops it."""
+        """One segment of the run: to the last of `ts`, unless something stops it."""
         earlier_steps, end = self.snapshots.counts["num_steps"], float(self.snapshots.wanted[-1])
-        integration = self.job.integration(
+        integration = self.request.integration(
             self.term,
             self.u,
             self.t,
@@ -116,13 +116,13 @@ class Loop:
             earlier_steps=earlier_steps,
             end=end,
         )
-        integration = self.switchboard.connect(integration)
+        integration = self.callback_table.connect(integration)
         self._look_ahead(integration)
         if isinstance(integration, Propagator) and self.has_spread is not None:
             integration = self._until_spread(integration)
         state, pace = _start(integration, self.u, self.meter_state), _Pace()
         between, better = self._times_between(integration), None
-        stiffness = StiffnessWatch(self.job, float(self.t), earlier_steps, end)
+        stiffness = StiffnessWatch(self.request, float(self.t), earlier_steps, end)
         while True:
             window, budget = self._window(np.minimum(ts, integration.t1)), pace.budget()
             state, values = _advance(integration, state, window, budget)
@@ -142,16 +142,18 @@ class Loop:
             # A full window may have left outputs that the last step has already passed.
             stopped = now.status != Status.RUNNING or now.t >= integration.t1
             if (count < self.window and at_mark) or not len(ts):
-                better = stiffness.better_job(float(now.t), now.u, earlier_steps + int(now.steps))
+                better = stiffness.better_request(
+                    float(now.t), now.u, earlier_steps + int(now.steps)
+                )
             if not len(ts) or better or (stopped and count < self.window):
                 break
         self._conclude(now)
         if better is not None:
-            self.job, self.snapshots.solver = better, better.settings.name
+            self.request, self.snapshots.solver = better, better.settings.name
             self.term = better.term(self.grid)
 
     def _look_ahead(self, integration: Integration) -> None:
-        """Look at the source of a stretch of time and, in the first, ask the operators."""
+        """Look at the source of a segment of the run and, in the first, ask the operators."""
         scan, monitor = integration.scan, self.monitor
         monitor.begin(scan)
         times = [] if scan is None else [scan.strongest()]
@@ -161,7 +163,7 @@ class Loop:
         if monitor.fields and self.has_spread is None and self.snapshots.wanted[-1] > 0:
             end = float(self.snapshots.wanted[-1])
             times = [min(t, (1 - 1e-6) * end) for t in times]
-            if found := sharpest_source(self.job.problem, self.job.functions, times, end):
+            if found := sharpest_source(self.request.problem, self.request.functions, times, end):
                 monitor.note_unresolved_source(*found)
 
     def _times_between(self, integration: Integration) -> np.ndarray:
@@ -181,7 +183,7 @@ class Loop:
         return times[times >= until]
 
     def _propagated(self, propagator: Integration, t: Any) -> Any:
-        """The state at any time of a stretch, which only the exact propagator can give."""
+        """The state at any time of a segment, which only the exact propagator can give."""
         unmetered = dataclasses.replace(propagator, meter=None)
         start, window = _start(unmetered, self.u, None), self._window(np.reshape(t, 1))
         return on_host(_advance(unmetered, start, window, np.asarray(0))[0].position.u)
@@ -196,8 +198,8 @@ class Loop:
 
     def _conclude(self, now: Position) -> None:
         failed = now.status >= Status.STEP_LIMIT
-        if failed and self.job.settings.throw:
-            raise_failure(self.job, now, self.monitor.cause_of_failure())
+        if failed and self.request.settings.throw:
+            raise_failure(self.request, now, self.monitor.cause_of_failure())
         self.t, self.u = now.t, now.u
         self.snapshots.counts = counts_after(self.snapshots.counts, now)
         self.monitor.end(now)
@@ -210,8 +212,8 @@ class Loop:
             self._enlarge()
 
     def _enlarge(self) -> None:
-        self.grid, self.u = enlarge(self.job.problem, self.grid, float(self.t), self.u)
-        self.term = self.job.term(self.grid)
+        self.grid, self.u = enlarge(self.request.problem, self.grid, float(self.t), self.u)
+        self.term = self.request.term(self.grid)
         self.snapshots.counts["num_regrids"] += 1
 
     def _until_spread(self, propagator: Propagator) -> Propagator:

@@ -20,7 +20,7 @@ NO_COUNTS: dict[str, Any] = dict.fromkeys(COUNTS, 0) | {"success": True, "stoppe
 
 
 def counts_after(counts: dict[str, Any], end: Position) -> dict[str, Any]:
-    """The statistics of a run, after one more stretch of time that came to this `end`."""
+    """The statistics of a run, after one more segment of the run that came to this `end`."""
     return counts | {
         "num_steps": counts["num_steps"] + end.steps,
         "num_accepted_steps": counts["num_accepted_steps"] + end.accepted,

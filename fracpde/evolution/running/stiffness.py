@@ -10,7 +10,7 @@ from ...operators.protocol import joint_properties
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.rkc import RKC
 from ..posing.probes import source_rate
-from ..stepping.integration import Job
+from ..stepping.integration import SolveRequest
 from ..stepping.settings import stiff_solver, unknowns
 
 _STEPS_BETWEEN_LOOKS = 48
@@ -19,32 +19,32 @@ _STEPS_WORTH_SAVING = 1500  # about the time that it takes to compile another so
 
 
 class StiffnessWatch:
-    """It is told how the steps of one stretch of time go, and offers a stiff solver if that pays.
+    """It is told how the steps of one segment go, and offers a stiff solver if that pays.
 
     It starts from `t` and the count of `steps` so far. A checkpoint holds both, so a resumed run
     changes over exactly where an unbroken one does.
     """
 
-    def __init__(self, job: Job, t: float, steps: int, end: float):
-        self.job, self.t, self.steps, self.end = job, t, steps, end
-        self.stiff_job = with_stiff_solver(job)
+    def __init__(self, request: SolveRequest, t: float, steps: int, end: float):
+        self.request, self.t, self.steps, self.end = request, t, steps, end
+        self.stiff_request = with_stiff_solver(request)
 
-    def better_job(self, t: float, u: Any, steps: int) -> Job | None:
-        """The job with a stiff solver if, after so many `steps` in all, it is time for that."""
+    def better_request(self, t: float, u: Any, steps: int) -> SolveRequest | None:
+        """The request with a stiff solver if, after so many `steps` in all, it is time for that."""
         is_due = steps // _STEPS_BETWEEN_LOOKS > self.steps // _STEPS_BETWEEN_LOOKS
-        if self.stiff_job is None or not is_due or t >= self.end:
+        if self.stiff_request is None or not is_due or t >= self.end:
             return None
         step, self.t, self.steps = (t - self.t) / (steps - self.steps), t, steps
-        worth = max(_STEPS_WORTH_SAVING, 2 * min(unknowns(self.job.problem), 4000))
+        worth = max(_STEPS_WORTH_SAVING, 2 * min(unknowns(self.request.problem), 4000))
         if (self.end - t) < worth * step:
             return None
-        rate = source_rate(self.job.problem, t, jax.tree.map(np.asarray, u))
-        return self.stiff_job if -rate * step > _STIFF_DECAY else None
+        rate = source_rate(self.request.problem, t, jax.tree.map(np.asarray, u))
+        return self.stiff_request if -rate * step > _STIFF_DECAY else None
 
 
-def with_stiff_solver(job: Job) -> Job | None:
-    """The job that this one may change over to, if its solver is the default for a source."""
-    settings, problem = job.settings, job.problem
+def with_stiff_solver(request: SolveRequest) -> SolveRequest | None:
+    """The request that this one may change over to, if its solver is the default for a source."""
+    settings, problem = request.settings, request.problem
     is_default = settings.is_default_solver and isinstance(settings.solver, ETDRK4)
     if not (is_default and settings.is_adaptive and problem.source is not None):
         return None
@@ -52,4 +52,4 @@ def with_stiff_solver(job: Job) -> Job | None:
     properties = joint_properties(problem.op)
     if (properties.is_complex or properties.is_skewed) and isinstance(stiff, RKC):
         return None
-    return job._replace(settings=dataclasses.replace(settings, solver=stiff))
+    return request._replace(settings=dataclasses.replace(settings, solver=stiff))

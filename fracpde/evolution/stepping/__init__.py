@@ -1,1 +1,1 @@
-"""The compiled part of a solve: any solver with any controller, over one stretch of time."""
+"""The compiled part of a solve: any solver with any controller, over one segment of the run."""

@@ -43,6 +43,6 @@ def without(gone: Array, sizes: tuple[Size, ...], u: Any) -> Any:
     left = []
     for (is_zero, is_level), size, v in zip(gone, sizes, fields, strict=True):
         weights = size.grid.unit_weights()
-        level = 0 if size.grid.outside.absorbs_mass else jnp.sum(weights / weights.sum() * v)
+        level = 0 if size.grid.outside.is_bounded else jnp.sum(weights / weights.sum() * v)
         left.append(jnp.where(is_zero, 0, jnp.where(is_level, level, v)))
     return jax.tree.unflatten(structure, left)

@@ -1,4 +1,4 @@
-"""Putting together the integration of one stretch of time."""
+"""Putting together the integration of one segment of the run."""
 
 import dataclasses
 import functools
@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from ..._fields import operator_list
 from ..._runtime import unstable
-from ..._runtime.arrays import float_dtype, frozen, is_traced, namespace, on_host
+from ..._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from ...grids.base import AbstractGrid
 from ...solvers.base import innermost
 from ...solvers.controllers import EvenSteps, RelativeSteps
@@ -32,12 +32,12 @@ from .settings import Settings
 from .stepper import Position, Stepper, WholeRun
 
 _STEPS_FOR_AN_EVENT = 500
-_FIRST_STEP = 1e-4  # of the stretch of time
+_FIRST_STEP = 1e-4  # of the segment of the run
 
 Integration = Stepper | Propagator
 
 
-class Job(NamedTuple):
+class SolveRequest(NamedTuple):
     """A problem, with all that `solve` was told about it and has found out."""
 
     problem: EvolutionProblem
@@ -114,7 +114,7 @@ class Job(NamedTuple):
             controller = RelativeSteps(*tolerances, term.vector_field.sizes)
         whole_dt0 = dt0 if settings.dt is None else settings.dt
         if dt0 is None and settings.is_adaptive:
-            dt0, whole_dt0 = frozen((_FIRST_STEP * (t1 - t0), _FIRST_STEP * end))
+            dt0, whole_dt0 = stop_gradient((_FIRST_STEP * (t1 - t0), _FIRST_STEP * end))
         looked = None
         if source is not None and source.may_read_time:
             looked = scan_source(source, args, u, t0, t1, stops, settings.dt)
@@ -157,13 +157,13 @@ def _stops(breakpoints: Array | None, t0: Any, t1: Any) -> Any:
 
 
 def _whole_run(
-    adjoint: Any, levels: Levels | None, inputs: tuple[Job, Array]
+    adjoint: Any, levels: Levels | None, inputs: tuple[SolveRequest, Array]
 ) -> tuple[Position, Any, SourceScan | None]:
     """It has either an `adjoint`, or the `levels` of forward mode under which it is called."""
-    job, ts = inputs
-    u0 = job.problem.u0
-    integration = job.integration(job.term(job.problem.grid), u0, 0.0, on_host(ts)[-1])
+    request, ts = inputs
+    u0 = request.problem.u0
+    integration = request.integration(request.term(request.problem.grid), u0, 0.0, on_host(ts)[-1])
     if levels is not None:
         return *under_forward_mode(Inputs(integration, u0, ts), levels), integration.scan
-    bound = job.settings.max_steps if isinstance(adjoint, diffrax.DirectAdjoint) else None
+    bound = request.settings.max_steps if isinstance(adjoint, diffrax.DirectAdjoint) else None
     return *with_adjoint(Inputs(integration, u0, ts), adjoint, bound), integration.scan

@@ -11,7 +11,7 @@ import optimistix
 from jax import Array
 
 from ..._fields import field_keys, operator_list
-from ..._runtime.arrays import float_dtype, frozen, is_traced, namespace, on_host
+from ..._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from ..._runtime.checks import integer, numeric, require, scalar, shaped
 from ..._runtime.public import Module
 from ..._runtime.warnings import current_trial
@@ -105,7 +105,7 @@ def make_settings(
         solver = _default_solver(problem, needs_steps=given is not None or event is not None)
     trial, fixed = current_trial(), adaptive or rtol is not None
     if adaptive:
-        rtol = on_host(frozen(numeric("rtol", given.rtol)))
+        rtol = on_host(stop_gradient(numeric("rtol", given.rtol)))
         rtol = namespace(rtol).clip(rtol.max(), 1e-12, 1e-4)
     elif rtol is None:
         properties = joint_properties(problem.op)
@@ -114,7 +114,7 @@ def make_settings(
             rtol = rtol * properties.slack_for_rkc
         if trial is not None:
             rtol = trial.rtol = trial.rtol if is_traced(rtol) else min(float(rtol), trial.rtol)
-    rtol = on_host(frozen(scalar("rtol", rtol, 0.0, 1.0)))
+    rtol = on_host(stop_gradient(scalar("rtol", rtol, 0.0, 1.0)))
     if trial is not None and fixed and not is_traced(rtol):
         trial.time_error = max(trial.time_error, float(rtol))
     atols = _checked_atols(problem, atol)
@@ -225,7 +225,7 @@ def _checked_atols(problem: EvolutionProblem, atol: Any) -> tuple[Any, ...]:
         raise ValueError(f"`atol` must be one number or one for each field, {keys}; got {atol}.")
 
     def checked(value: Any) -> Any:
-        value = on_host(frozen(numeric("atol", value)))
+        value = on_host(stop_gradient(numeric("atol", value)))
         if value.ndim:
             shaped("atol", value, problem.grid.shape)
         return require(value, value >= 0, "`atol` must be at least 0")
@@ -234,7 +234,7 @@ def _checked_atols(problem: EvolutionProblem, atol: Any) -> tuple[Any, ...]:
 
 
 def _root_atol(problem: EvolutionProblem, rtol: Any, atols: tuple[Any, ...]) -> Any:
-    fields = jax.tree.leaves(on_host(frozen(problem.u0)))
+    fields = jax.tree.leaves(on_host(stop_gradient(problem.u0)))
     xp = namespace(fields, rtol, atols)
     peaks = [abs(u).max() for u in fields]
     found = [
@@ -297,12 +297,12 @@ def _with_tolerances(solver: Any, rtol: Any, atol: Any, norm: Any = optimistix.r
     return eqx.tree_at(innermost, solver, inner)
 
 
-def check_fixed_times(settings: Settings, ts: Any, in_legs: bool) -> None:
+def check_fixed_times(settings: Settings, ts: Any, in_segments: bool) -> None:
     """Refuse a `StepTo` whose times do not span the run."""
     if not isinstance(settings.controller, diffrax.StepTo):
         return
     steps = on_host(settings.controller.ts)
-    if in_legs:
+    if in_segments:
         raise ValueError(
             "`regrid` and `checkpoint` start the steps afresh as they go, which `StepTo` cannot "
             "follow. Pass `dt`, or leave `stepsize_controller` out."

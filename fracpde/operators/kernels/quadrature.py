@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..._runtime.arrays import frozen, namespace
+from ..._runtime.arrays import namespace, stop_gradient
 from ..._special import log_gamma, smooth_step, zeta
 from ...geometry.tensor import Rule
 from ...grids.base import AbstractGrid
@@ -82,7 +82,7 @@ def boundary_units(grid: AbstractGrid, s: Array) -> Array | None:
     """
     if not isinstance(grid, HasBoundaryLayer):
         return None
-    return grid.boundary_distances()[0].min(axis=1) ** frozen(s)
+    return grid.boundary_distances()[0].min(axis=1) ** stop_gradient(s)
 
 
 def exterior_weights(grid: AbstractGrid, s: Array, p: Array, units: Array | float = 1.0) -> Array:

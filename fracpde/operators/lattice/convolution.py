@@ -23,7 +23,7 @@ from .outside import frame_of, reach_of
 _NEIGHBOURS = (1, 0), (-1, 0), (0, 1), (0, -1)
 
 
-class Places(Module):
+class LatticeNodes(Module):
     """Where the nodes lie, as arrays that are not compiled in as constants."""
 
     indices: Array
@@ -61,7 +61,7 @@ class Convolution(AbstractAssembled):
     """factor · (diagonal·v - K∗v - forcing), with v = u - level. Only `factor` may be complex."""
 
     grid: AbstractGrid
-    places: Places
+    nodes: LatticeNodes
     table: Array
     symbol: Array
     diagonal: Array
@@ -83,7 +83,7 @@ class Convolution(AbstractAssembled):
     def jacobian(self, u: Any) -> Array:
         self.grid.checked_values("u", u)
         check_dense_size(self.grid)
-        return _matrix(self.places, self.table, self.diagonal, self.factor)
+        return _matrix(self.nodes, self.table, self.diagonal, self.factor)
 
     def times(self, factor: Array) -> Self:
         return dataclasses.replace(self, factor=on_device(on_host(factor) * on_host(self.factor)))
@@ -122,7 +122,7 @@ def _assembled(grid: Any, s: Numbers, data: Cells | Numbers | None) -> Convoluti
     level = values[0, 0]
     return Convolution(
         grid=grid,
-        places=Places(lattice),
+        nodes=LatticeNodes(lattice),
         table=table,
         symbol=transform_of(table, periods_for(lattice.shape)),
         diagonal=within + weights.sum(axis=0),
@@ -141,12 +141,12 @@ def _with_local_term(kernel: Kernel) -> Numbers:
 def _apply(op: Convolution, u: Array) -> Array:
     v = u - op.level
     if jnp.iscomplexobj(v):
-        near = jax.lax.complex(*op.places.convolved(op.symbol, jnp.stack([v.real, v.imag])))
+        near = jax.lax.complex(*op.nodes.convolved(op.symbol, jnp.stack([v.real, v.imag])))
     else:
-        (near,) = op.places.convolved(op.symbol, v[None])
+        (near,) = op.nodes.convolved(op.symbol, v[None])
     return op.factor * (op.diagonal * v - near - (0.0 if op.forcing is None else op.forcing))
 
 
 @compiled
-def _matrix(places: Places, table: Array, diagonal: Array, factor: Array) -> Array:
-    return factor * (jnp.diag(diagonal) - places.pairs(table, places.indices))
+def _matrix(nodes: LatticeNodes, table: Array, diagonal: Array, factor: Array) -> Array:
+    return factor * (jnp.diag(diagonal) - nodes.pairs(table, nodes.indices))

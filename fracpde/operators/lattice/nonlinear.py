@@ -19,7 +19,7 @@ from ..constants import integral_constant
 from ..exterior import RANGES, Cells
 from ..levels import spline
 from ..power import Power, octave
-from .convolution import Places
+from .convolution import LatticeNodes
 from .kernel import kernel_of, periods_for, transform_of
 from .local import minus_p_laplacian
 from .outside import Frame, frame_of, reach_of
@@ -41,7 +41,7 @@ class LatticeSum(AbstractAssembled):
     grid: AbstractGrid
     p: Array
     factor: Array
-    places: Places
+    nodes: LatticeNodes
     nearest: Array
     kernel: Array
     local: Array
@@ -102,7 +102,7 @@ def _assembled(
         grid=grid,
         p=p,
         factor=weight(s, p) * integral_constant(2, s, p) * (2 * grid.L / lattice.N) ** (-s * p),
-        places=Places(lattice),
+        nodes=LatticeNodes(lattice),
         nearest=lattice.nearest,
         kernel=transform_of(table, periods_for(lattice.shape)) if by_fft else table,
         local=kernel.local,
@@ -131,21 +131,19 @@ class _Scaled(NamedTuple):
     def near_and_outside(self, v: Array) -> Array:
         """The local term and the exterior's."""
         op, (weights, values) = self.op, self.op.frame.groups
-        is_node = jnp.pad(op.places.numbers < len(v), 1)
-        picture = jnp.where(
-            is_node, jnp.pad(op.places.picture(v), 1), op.frame.picture / self.scale
-        )
-        local = op.places.nodal(minus_p_laplacian(picture, self.power))
+        is_node = jnp.pad(op.nodes.numbers < len(v), 1)
+        picture = jnp.where(is_node, jnp.pad(op.nodes.picture(v), 1), op.frame.picture / self.scale)
+        local = op.nodes.nodal(minus_p_laplacian(picture, self.power))
         return op.local * local + jnp.sum(weights * self.phi(v[None] - values / self.scale), axis=0)
 
     def over_pairs(self, v: Array) -> Array:
-        places = self.op.places
+        nodes = self.op.nodes
 
         def sums(rows: tuple[Array, Array]) -> Array:
-            flux = places.pairs(self.op.kernel, rows[0].T) * self.phi(rows[1][:, None] - v[None])
+            flux = nodes.pairs(self.op.kernel, rows[0].T) * self.phi(rows[1][:, None] - v[None])
             return flux @ np.ones(len(v), flux.dtype)
 
-        return in_batches(sums, (places.indices.T, v), max(1, _PAIRS_AT_ONCE // len(v)))
+        return in_batches(sums, (nodes.indices.T, v), max(1, _PAIRS_AT_ONCE // len(v)))
 
     def over_levels(self, v: Array, count: int) -> Array:
         op, known = self.op, lax.stop_gradient(v)
@@ -165,7 +163,7 @@ class _Scaled(NamedTuple):
             at_nodes: Any = sum(
                 (levels[:, None] == index[None] + k) * w[None] for k, w in enumerate(basis)
             )
-            return total + jnp.sum(at_nodes * op.places.convolved(op.kernel, fields), axis=0), None
+            return total + jnp.sum(at_nodes * op.nodes.convolved(op.kernel, fields), axis=0), None
 
         batches = np.arange(count + -count % LEVELS_AT_ONCE).reshape(-1, LEVELS_AT_ONCE)
         total = lax.scan(add, jnp.zeros_like(v), batches)[0]
@@ -205,9 +203,9 @@ def _jacobian(op: LatticeSum, u: Array) -> Array:
     if op.levels is not None:
         derivative = jax.linearize(scaled.whole, v)[1]
         return factor * lax.map(lambda j: derivative(1.0 * (jnp.arange(M) == j)), jnp.arange(M)).T
-    differences, (i, j) = v[:, None] - v[None], op.places.indices
+    differences, (i, j) = v[:, None] - v[None], op.nodes.indices
     slopes = jax.jvp(scaled.phi, (differences,), (jnp.ones_like(differences),))[1]
-    coupling = op.places.pairs(op.kernel, op.places.indices) * slopes
+    coupling = op.nodes.pairs(op.kernel, op.nodes.indices) * slopes
     # The rest couples only neighbours, so nine patterns of nodes show all of it.
     colours = i % 3 * 3 + j % 3
     patterns = 1.0 * (colours[None] == np.arange(9)[:, None])

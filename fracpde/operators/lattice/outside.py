@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.arrays import Numbers, frozen, namespace
+from ..._runtime.arrays import Numbers, namespace, stop_gradient
 from ...geometry.lattice import Lattice
 from ...geometry.surroundings import PROBES, AroundLattice, around
 from ..exterior import Cells, Groups, grouped
@@ -71,7 +71,7 @@ def _on_all_points(outside: AroundLattice, data: Cells) -> tuple[Numbers, Cells]
     nearest = outside.probed[1][outside.is_beside]
     distances = outside.depths[outside.is_beside].clip(max=_FARTHEST_CONTINUED) + PROBES[1]
     beside = first[nearest] + distances * slopes[nearest]
-    beside += frozen(xp.clip(beside, data.low.min(), data.high.max()) - beside)
+    beside += stop_gradient(xp.clip(beside, data.low.min(), data.high.max()) - beside)
     order = np.argsort(np.argsort(outside.is_beside.ravel(), kind="stable"))
     on_points = [xp.concatenate([x[:clear], beside])[order] for x in data]
     pairs = zip(on_points, data, strict=True)

@@ -21,14 +21,14 @@ def default_levels(grid: AbstractGrid) -> int:
     return 8 * min(max(round(0.595 * N**0.5), 3), 12)
 
 
-def leniency(p: Numbers) -> Numbers:
+def tolerance_factor(p: Numbers) -> Numbers:
     """For p < 2 the steps are held back by tails, whose errors matter little at the peak."""
     return 16 ** namespace(p).clip(2 * (2 - on_host(p)), -0.25, 1.0)
 
 
 def default_rtol(grid: AbstractGrid, p: Numbers) -> Numbers:
     """The tolerance at which the error in time stays below that in space."""
-    return 5e-5 * leniency(p) * min(1.0, 64 / grid.size ** (1 / grid.dim)) ** 1.5
+    return 5e-5 * tolerance_factor(p) * min(1.0, 64 / grid.size ** (1 / grid.dim)) ** 1.5
 
 
 def slack_for_rkc(p: Numbers) -> Numbers:

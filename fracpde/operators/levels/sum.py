@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ..._runtime.arrays import frozen, on_host
+from ..._runtime.arrays import on_host, stop_gradient
 from ..._runtime.compilation import compiled
 from ..._special import smooth_step
 from ...grids.base import AbstractGrid
@@ -27,7 +27,7 @@ from .split import Split
 from .transform import Transform, butterfly, fold, unfold
 
 #: Stiff solvers round Φ off below this share of the range of u, times their `smoothing` and over
-#: `cost.leniency`.
+#: `cost.tolerance_factor`.
 SMOOTHED_SHARE = 0.07
 _THIN_CELLS = 300.0  # how much more they round it off in the thinnest cells
 _MOST_CELLS = 4.0  # between two levels, before they are too few
@@ -73,7 +73,7 @@ class LevelSum(AbstractAssembled):
 
     def roughness(self) -> Any:
         """Near p = 1, where its error is a per cent, it feels each jolt of its lowest levels."""
-        return 2e-3 * 1e-8 ** smooth_step((on_host(frozen(self.p)) - 1.25) / 0.3)
+        return 2e-3 * 1e-8 ** smooth_step((on_host(stop_gradient(self.p)) - 1.25) / 0.3)
 
     def warning(self, u: Any, decay: float = 0.0) -> str | None:
         u, floor = np.asarray(u), float(self.rule.floor)
@@ -129,7 +129,7 @@ def _frame(op: LevelSum, u: Array) -> _Frame:
     extent, margin = jnp.ptp(u), jnp.zeros(())
     if op.smoothing is not None:
         size = jnp.maximum(extent, op.smoothing.size.at_rest(u))
-        share = SMOOTHED_SHARE / cost.leniency(op.p)
+        share = SMOOTHED_SHARE / cost.tolerance_factor(op.p)
         margin = lax.stop_gradient(share * op.smoothing.amount(op.p) * size)
         # For p < 2, ripples as small as rounding would be too stiff for any step.
         height = jnp.max(jnp.abs(u))
