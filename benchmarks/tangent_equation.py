@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.integrate
+import scipy.sparse
 
 import fracpde as fp
 
@@ -22,6 +23,7 @@ X = np.asarray(GRID.axes[0])
 STATES = ("rests", "decays", "moves")
 #: What may be varied: four numbers, and two things that have a value at each node.
 VARIED = ("a", "b", "s", "e", "c", "u0")
+STEP_IN_S = 1e-5
 
 
 class Case(NamedTuple):
@@ -84,16 +86,19 @@ def _mean(x):
     return np.broadcast_to(np.average(x, axis=0, weights=GRID.weights), np.shape(x))
 
 
-@jax.jit(static_argnums=(0, 1))
-def _rates(varied, is_linear, case, t, u, columns, diffusivity):
+@jax.jit(static_argnums=0)
+def _rates(varied, operators, case, t, u, columns, diffusivity):
+    """Those of u and its tangent, and the Jacobian. The `operators` are at s and beside it."""
+    op, above, below = operators
+
     def rate(u, value):
         changed = case._replace(**{varied: value})
-        with fp.unchecked():
-            return changed.source(t, u) - diffusivity * changed.operator(is_linear)(u)
+        slope = (above(u) - below(u)) / (2 * STEP_IN_S) if varied == "s" else 0.0
+        return changed.source(t, u) - diffusivity * (op(u) + (changed.s - case.s) * slope)
 
     value = jnp.asarray(getattr(case, varied))
     in_u, in_value = jax.jacfwd(rate, (0, 1))(u, value)
-    return jnp.c_[rate(u, value), in_u @ columns + in_value.reshape(columns.shape)]
+    return jnp.c_[rate(u, value), in_u @ columns + in_value.reshape(columns.shape)], in_u
 
 
 def true_jacobian(case, varied, is_linear):
@@ -102,25 +107,37 @@ def true_jacobian(case, varied, is_linear):
     For p < 2 a decaying u can become constant in finite time. From then on diffusion is infinitely
     fast, so the tangent is constant too, and only the means of both move.
     """
+    is_stiff = case.p < 2 and case.k > 0  # the lower u falls, the faster it diffuses
+    orders = case.s + STEP_IN_S * np.array([0, 1, -1])
+    operators = [case._replace(s=s).operator(is_linear).assemble() for s in orders]
+    case = jax.tree.map(jnp.asarray, case)
     start = jax.jacfwd(lambda value: jnp.asarray(case._replace(**{varied: value}).start()))
     state = np.c_[case.start(), np.reshape(start(getattr(case, varied)), (len(X), -1))]
 
-    def rates(t, y, is_level):
+    def evaluated(t, y, is_level):
         y = y.reshape(len(X), -1)
-        found = _rates(varied, is_linear, case, t, y[:, 0], y[:, 1:], 1.0 - is_level)
-        return np.ravel(_mean(np.asarray(found)) if is_level else found)
+        found = _rates(varied, operators, case, t, y[:, 0], y[:, 1:], 1.0 - is_level)
+        return [_mean(np.asarray(x)) if is_level else np.asarray(x) for x in found]
+
+    def rates(*at):
+        return evaluated(*at)[0].ravel()
+
+    def diagonal_blocks(*at):
+        """Enough of the Jacobian for Newton's method."""
+        return scipy.sparse.kron(evaluated(*at)[1], scipy.sparse.eye(state.shape[1]), "csc")
 
     def levels_off(t, y, is_level):
         u = y.reshape(len(X), -1)[:, 0]
-        return 1.0 if is_level or case.p >= 2 else np.ptp(u) / u.max() - 1e-5
+        return 1.0 if is_level or not is_stiff else np.ptp(u) / u.max() - 1e-5
 
     levels_off.terminal = True
-    options = {"rtol": 1e-8, "atol": 1e-12, "max_step": case.T / 50, "events": levels_off}
+    options = {"rtol": 1e-8, "atol": 1e-12, "max_step": float(case.T) / 50, "events": levels_off}
+    options |= {"method": "BDF", "jac": diagonal_blocks} if is_stiff else {"method": "DOP853"}
     t, is_level, snapshots = 0.0, False, []
     for output in np.asarray(case.ts):
         while t < output:
             found = scipy.integrate.solve_ivp(
-                rates, (t, output), state.ravel(), "DOP853", args=(is_level,), **options
+                rates, (t, output), state.ravel(), args=(is_level,), **options
             )
             assert found.success, found.message
             t, state = found.t[-1], found.y[:, -1].reshape(len(X), -1)
