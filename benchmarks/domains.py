@@ -12,8 +12,8 @@ import shapely.affinity
 from harness import best_times, duration, in_fresh_process, peak_gigabytes, print_table
 
 import fracpde as fp
-from fracpde.operators.conjugate_gradients import iterated_resolvent
-from fracpde.operators.preconditioning import preconditioner_for
+from fracpde.linalg.conjugate_gradients import iterated_resolvent
+from fracpde.operators.base.preconditioning import preconditioner_for
 
 DISC = shapely.Point(0, 0).buffer(1, quad_segs=1024)
 SQUARE = shapely.box(-1, -1, 1, 1)

@@ -24,9 +24,9 @@ from ..functions.callbacks import CallbackTable
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
 from ..monitor.history import FieldProperties
-from ..operators.protocol import field_properties, joint_properties
-from ..operators.sharding import devices_of
+from ..operators.base.protocol import field_properties, joint_properties
 from ..results.solution import Solution, from_run
+from ..schemes.sharding import devices_of
 from ..solvers.base import AbstractStiffIntegrator, innermost
 from ..solvers.etdrk4 import ETDRK4
 from .derivatives.ties import watched_for_ties

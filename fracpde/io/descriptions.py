@@ -8,7 +8,7 @@ import numpy as np
 
 from .._fields import common_grid, field_keys, from_fields, operator_list
 from ..grids.base import AbstractGrid
-from ..operators.base import AbstractOperator
+from ..operators.base.abstract import AbstractOperator
 from .format import Variable, Variables
 
 

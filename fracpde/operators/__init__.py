@@ -1,1 +1,1 @@
-"""The linear operator, the kernel of each scheme, and the pair sum."""
+"""The public operators. They hold parameters, and leave the sums to `schemes`."""

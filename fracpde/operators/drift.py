@@ -11,15 +11,15 @@ from jax.sharding import Mesh
 from .._runtime.arrays import Numbers, namespace, on_device, on_host
 from .._runtime.checks import finite, numeric, when_known
 from .._runtime.compilation import compiled
+from ..functions.fields import Table, as_field
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import derivatives_of
 from ..grids.derivatives import Derivatives
-from .assembled import AbstractAssembled, check_dense_size
-from .base import AbstractOperator
-from .properties import Properties
-from .protocol import checked_grid
-from .user_function import Table, as_field
+from .base.abstract import AbstractOperator
+from .base.assembled import AbstractAssembled, check_dense_size
+from .base.properties import Properties
+from .base.protocol import checked_grid
 
 
 class Drift(AbstractOperator):

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 
 from .._runtime.arrays import Numbers
-from . import exterior as outside
-from .base import AbstractOperator
+from ..schemes import exterior as outside
+from .base.abstract import AbstractOperator
 
 
 class AbstractIntegralOperator(AbstractOperator):

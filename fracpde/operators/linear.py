@@ -14,15 +14,15 @@ from .._special import spectral_power
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis, HasExterior, HasLattice, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
-from .assembled import AbstractAssembled
-from .exterior import Given, check_layer, checked_exterior, restored, written
+from ..schemes.exterior import Given, check_layer, checked_exterior, restored, written
+from ..schemes.lattice.convolution import lattice_laplacian
+from ..schemes.lattice.limits import DEFAULT_RTOL
+from ..schemes.quadrature.matrix import restricted_laplacian
+from ..schemes.spectral.multiplier import SpectralMultiplier
+from .base.assembled import AbstractAssembled
+from .base.properties import Properties
+from .base.protocol import checked_grid
 from .integral import AbstractIntegralOperator
-from .lattice.convolution import lattice_laplacian
-from .lattice.limits import DEFAULT_RTOL
-from .matrix import restricted_laplacian
-from .properties import Properties
-from .protocol import checked_grid
-from .spectral_multiplier import SpectralMultiplier
 
 
 class FractionalLaplacian(AbstractIntegralOperator):

@@ -25,19 +25,19 @@ from .._runtime.arrays import (
 from .._runtime.checks import require, when_known
 from .._runtime.compilation import compiled
 from .._runtime.warnings import warn
+from ..functions.fields import Table, as_field
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis, derivatives_of, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
-from .assembled import AbstractAssembled
-from .assembled_sum import AssembledSum
-from .base import AbstractOperator
-from .linear_functions import check_well_posed
-from .properties import Properties
-from .protocol import checked_grid
-from .signed_symbol import OddParts, by_orthant, looks_signed, parts_of
-from .spectral_multiplier import SpectralMultiplier
-from .user_function import Table, as_field
+from ..schemes.spectral.multiplier import SpectralMultiplier
+from ..schemes.spectral.signed_symbol import OddParts, by_orthant, looks_signed, parts_of
+from .base.abstract import AbstractOperator
+from .base.assembled import AbstractAssembled
+from .base.assembled_sum import AssembledSum
+from .base.linear_functions import check_well_posed
+from .base.properties import Properties
+from .base.protocol import checked_grid
 
 #: Each axis doubles the parts of a signed symbol.
 MAX_SIGNED_AXES = 4

@@ -15,16 +15,16 @@ from jax.sharding import Mesh
 from .._runtime.arrays import Numbers, float_dtype, namespace, on_device, on_host, stop_gradient
 from .._runtime.checks import numeric, when_known
 from .._runtime.compilation import compiled
+from ..functions.fields import Table, as_field
 from ..functions.on_host import OnHost
 from ..functions.pointwise import as_real_function, evaluate
 from ..functions.traced import Traced
 from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
-from .assembled import AbstractAssembled
-from .base import AbstractOperator, AbstractWrapper
-from .exterior import composed
-from .properties import Properties
-from .user_function import Table, as_field
+from ..schemes.exterior import composed
+from .base.abstract import AbstractOperator, AbstractWrapper
+from .base.assembled import AbstractAssembled
+from .base.properties import Properties
 
 _DIP = 1e-3  # of the peak: a negative value within this is the grid's ripple, not the user's data
 _TABULATED = np.r_[-np.logspace(6, -6, 49), 0, np.logspace(-6, 6, 49)]

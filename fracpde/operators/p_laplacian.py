@@ -14,26 +14,18 @@ from .._runtime.compilation import compiled, on_host_if_known
 from .._runtime.memory import TooLargeError
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasExterior, HasLattice
-from .assembled import AbstractAssembled
-from .base import AbstractOperator
-from .constants import integral_constant
-from .exterior import RANGES, Given, check_layer, checked_exterior, restored, written
-from .integral import AbstractIntegralOperator
-from .kernels.base import AbstractKernel
-from .kernels.quadrature import boundary_units, exterior_weights
-from .kernels.rays import exterior_groups
-from .lattice import limits as on_lattice
-from .lattice.nonlinear import lattice_p_laplacian
-from .layout import Layout
-from .levels import cost
-from .levels.sum import assemble_levels
-from .linear import FractionalLaplacian
-from .memory import DEFAULT_BUDGET, fits_when_stored, parse_budget
-from .pair_sum import Boundary, PairSum, build_strips
-from .phi import Phi
-from .properties import Properties
-from .protocol import checked_grid
-from .schemes import (
+from ..schemes.constants import integral_constant
+from ..schemes.exterior import RANGES, Given, check_layer, checked_exterior, restored, written
+from ..schemes.lattice import limits as on_lattice
+from ..schemes.lattice.nonlinear import lattice_p_laplacian
+from ..schemes.levels import cost
+from ..schemes.levels.sum import assemble_levels
+from ..schemes.pairs.kernels.base import AbstractKernel
+from ..schemes.pairs.kernels.quadrature import boundary_units, exterior_weights
+from ..schemes.pairs.kernels.rays import exterior_groups
+from ..schemes.pairs.layout import Layout
+from ..schemes.pairs.memory import DEFAULT_BUDGET, fits_when_stored, parse_budget
+from ..schemes.pairs.recipes import (
     DefaultScheme,
     Recipe,
     checked_scheme,
@@ -42,7 +34,15 @@ from .schemes import (
     kernel_recipe,
     warn_of_slow_convergence,
 )
-from .sharding import devices_of, flatten_mesh
+from ..schemes.pairs.sum import Boundary, PairSum, build_strips
+from ..schemes.phi import Phi
+from ..schemes.sharding import devices_of, flatten_mesh
+from .base.abstract import AbstractOperator
+from .base.assembled import AbstractAssembled
+from .base.properties import Properties
+from .base.protocol import checked_grid
+from .integral import AbstractIntegralOperator
+from .linear import FractionalLaplacian
 
 MAX_P = 100.0
 MAX_NODES = 300_000

@@ -18,15 +18,15 @@ from .._runtime.arrays import Numbers, on_device, on_host, stop_gradient
 from .._runtime.checks import numeric, require
 from .._runtime.compilation import compiled
 from .._special import spectral_power
+from ..functions.fields import as_field
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasEigenbasis, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
-from .assembled import AbstractAssembled, check_dense_size
-from .base import AbstractOperator
-from .properties import Properties
-from .protocol import checked_grid
-from .user_function import as_field
+from .base.abstract import AbstractOperator
+from .base.assembled import AbstractAssembled, check_dense_size
+from .base.properties import Properties
+from .base.protocol import checked_grid
 
 _NARROWEST = 0.02  # half of the least range of orders, so that a constant one has a derivative
 

@@ -23,7 +23,7 @@ from ..functions.on_host import OnHost
 from ..functions.traced import Traced
 from ..grids.base import AbstractGrid
 from ..grids.product import as_product
-from ..operators.base import AbstractOperator
+from ..operators.base.abstract import AbstractOperator
 
 _MAX_STEPS = 4000  # a scale that needs more is given up
 

@@ -16,7 +16,7 @@ from ..functions.pointwise import as_function_of_points, sample
 from ..grids.base import AbstractGrid
 from ..monitor import locating
 from ..monitor.placement import box_of
-from ..operators.base import AbstractOperator
+from ..operators.base.abstract import AbstractOperator
 from .error_points import checked_points, default_points
 from .scale_loss import Interpolant, Points, Sample, ScaleLoss, UserFunction, outcome, with_scales
 

@@ -17,7 +17,7 @@ from .._runtime.compilation import compiled
 from .._runtime.progress import Ticker
 from .._runtime.warnings import unchecked, warn
 from ..functions.callbacks import CallbackTable
-from ..operators.base import AbstractOperator
+from ..operators.base.abstract import AbstractOperator
 from .scale_loss import Interpolant, Sample, ScaleLoss, outcome, with_scales
 from .scale_scan import Task, Visit, best, checked_task
 

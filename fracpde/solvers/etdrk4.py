@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..operators.assembled import AbstractDiagonal
+from ..operators.base.assembled import AbstractDiagonal
 from .base import RESULTS, AbstractIntegrator, State, Step, Terms
 from .term import RightHandSide
 

@@ -18,7 +18,7 @@ from .._runtime.arrays import on_host
 from .._runtime.checks import require
 from .._runtime.public import Module
 from ..grids.size import Size, Smoothing
-from ..operators.assembled import AbstractAssembled, AbstractDiagonal
+from ..operators.base.assembled import AbstractAssembled, AbstractDiagonal
 
 # Between these, a control that is not plain time is tested for being linear.
 _TIMES_OF_CONTROL = np.sinh(np.linspace(-13.3, 14.1, 65))

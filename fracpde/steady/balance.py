@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._runtime.arrays import stop_gradient
 from ..grids.base import AbstractGrid
 from ..grids.derivatives import Derivatives
-from ..operators.preconditioning import AbstractPreconditioner, without_operator
+from ..operators.base.preconditioning import AbstractPreconditioner, without_operator
 from ..solvers.term import Equation, flatten, unflatten
 from .newton import AbstractEquations, LinearMap
 

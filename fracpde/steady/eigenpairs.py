@@ -20,9 +20,9 @@ from .._runtime.threads import one_blas_thread
 from .._runtime.warnings import note_share, warn
 from ..grids.base import AbstractGrid
 from ..monitor.checks import can_check, check_values
-from ..operators.assembled import MAX_DENSE_NODES
-from ..operators.base import AbstractOperator
-from ..operators.preconditioning import is_small
+from ..operators.base.abstract import AbstractOperator
+from ..operators.base.assembled import MAX_DENSE_NODES
+from ..operators.base.preconditioning import is_small
 from ..results.stationary import Eigenpairs
 from .linear_eigenpairs import dense_eigenpairs, iterated_eigenpairs
 from .nonlinear_eigenpair import check_peak, first_eigenpair, warn_of_extreme_p

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..grids.size import Size, Smoothing
-from ..operators.assembled import AbstractAssembled
-from ..operators.preconditioning import AbstractPreconditioner
+from ..operators.base.assembled import AbstractAssembled
+from ..operators.base.preconditioning import AbstractPreconditioner
 from .newton import AbstractEquations, LinearMap
 
 _TAIL = 1e-9  # the share of its bound down to which Φ(u) follows a tail

@@ -23,8 +23,8 @@ from .._runtime.compilation import compiled
 from .._runtime.progress import report
 from .._runtime.warnings import warn
 from ..linalg.dense import lowest_first
-from ..operators.assembled import AbstractAssembled
-from ..operators.preconditioning import Inverse, preconditioner_for
+from ..operators.base.assembled import AbstractAssembled
+from ..operators.base.preconditioning import Inverse, preconditioner_for
 from .spectra import least_symbol, with_finite_walls, with_positive_peak
 
 _FILTERS = threading.Lock()  # those of `warnings` are shared, and two threads would mix them up

@@ -33,7 +33,7 @@ from .._runtime.compilation import compiled
 from .._runtime.progress import report
 from .._runtime.public import Module
 from ..linalg.dense import LU
-from ..operators.assembled import AbstractAssembled
+from ..operators.base.assembled import AbstractAssembled
 
 MAX_ITERATIONS = 300
 _MAX_FAILED_SOLVES = 8

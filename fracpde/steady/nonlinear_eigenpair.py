@@ -22,9 +22,9 @@ from .._runtime.warnings import note_share, warn
 from ..grids.base import AbstractGrid
 from ..monitor import limits
 from ..monitor.checks import OR_CONVERGE
-from ..operators.assembled import AbstractAssembled
-from ..operators.base import AbstractOperator
-from ..operators.preconditioning import is_small, preconditioner_for
+from ..operators.base.abstract import AbstractOperator
+from ..operators.base.assembled import AbstractAssembled
+from ..operators.base.preconditioning import is_small, preconditioner_for
 from .continuation import by_continuation
 from .first_eigenpair import FirstEigenpair
 from .newton import Root, find_root

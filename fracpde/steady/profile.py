@@ -15,7 +15,7 @@ from .._runtime.warnings import warn
 from ..geometry.symmetry import sphere_area
 from ..grids.log_radial import MAX_VOLUME_DECADES, LogRadialGrid
 from ..grids.size import Size, Smoothing
-from ..operators.assembled import AbstractAssembled
+from ..operators.base.assembled import AbstractAssembled
 from ..operators.p_laplacian import FractionalPLaplacian
 from .newton import AbstractEquations, find_root
 

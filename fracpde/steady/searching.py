@@ -15,8 +15,8 @@ from ..evolution.posing.probes import Functions, is_tied_to_a_place
 from ..evolution.posing.problem import EvolutionProblem, assemble_term
 from ..functions.callbacks import CallbackTable
 from ..grids.capabilities import derivatives_of
-from ..operators.preconditioning import DENSE_LIMITS, is_small, preconditioner_for
-from ..operators.protocol import joint_properties
+from ..operators.base.preconditioning import DENSE_LIMITS, is_small, preconditioner_for
+from ..operators.base.protocol import joint_properties
 from .balance import Balance
 from .continuation import by_continuation
 from .height import balancing_factor

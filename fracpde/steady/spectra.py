@@ -7,8 +7,8 @@ from jax import Array
 
 from .._runtime.arrays import Numbers, namespace, stop_gradient
 from ..grids.base import AbstractGrid, map_grids
-from ..operators.assembled import AbstractAssembled
-from ..operators.base import AbstractOperator
+from ..operators.base.abstract import AbstractOperator
+from ..operators.base.assembled import AbstractAssembled
 
 _HIGHEST_WALL = 1e12  # times the operator's own scale: a higher potential is no different
 

@@ -23,7 +23,7 @@ from ..evolution.posing.source import rates_of
 from ..functions.callbacks import CallbackTable
 from ..monitor import limits
 from ..monitor.checks import can_check, check_tail, check_values
-from ..operators.preconditioning import DENSE_LIMITS, is_small
+from ..operators.base.preconditioning import DENSE_LIMITS, is_small
 from ..results.stationary import SteadyState
 from .balance import Balance, lopsided_bump
 from .searching import Found, search

@@ -10,8 +10,8 @@ import shapely.affinity
 from helpers import DISC, ROOM, central_difference, error
 
 import fracpde as fp
-from fracpde.operators.conjugate_gradients import iterated_resolvent
-from fracpde.operators.preconditioning import preconditioner_for
+from fracpde.linalg.conjugate_gradients import iterated_resolvent
+from fracpde.operators.base.preconditioning import preconditioner_for
 
 SQUARE = shapely.box(-1, -1, 1, 1)
 BUMP = np.asarray(

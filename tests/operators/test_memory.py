@@ -5,8 +5,8 @@ import pytest
 from helpers import error, lopsided
 
 import fracpde as fp
-from fracpde.operators.layout import Layout
-from fracpde.operators.memory import working_bytes
+from fracpde.schemes.pairs.layout import Layout
+from fracpde.schemes.pairs.memory import working_bytes
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 from helpers import LINE, PLANE, RADIAL, error, gaussian, lopsided
 
 import fracpde as fp
-from fracpde.operators.power import Power
+from fracpde.schemes.power import Power
 
 SCHEMES = ("corrected", "monotone", "collocation")
 CASES = [(grid, scheme) for grid in (LINE, PLANE, RADIAL) for scheme in SCHEMES]

@@ -10,7 +10,7 @@ import pytest
 from helpers import error, gaussian
 
 import fracpde as fp
-from fracpde.operators.kernels.sphere import SphericalMean
+from fracpde.schemes.pairs.kernels.sphere import SphericalMean
 from fracpde.steady import newton
 
 INTERVAL = fp.IntervalGrid(200)

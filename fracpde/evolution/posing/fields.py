@@ -15,8 +15,8 @@ from ..._runtime.checks import finite
 from ..._runtime.memory import TooLargeError
 from ...functions.pointwise import sample
 from ...monitor.checks import check_data
-from ...operators.base import AbstractOperator
-from ...operators.protocol import field_properties, same_grid
+from ...operators.base.abstract import AbstractOperator
+from ...operators.base.protocol import field_properties, same_grid
 
 MAX_FIELDS = 64
 

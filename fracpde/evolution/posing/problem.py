@@ -15,7 +15,7 @@ from ..._runtime.checks import finite, numeric, require
 from ..._runtime.public import PublicModule
 from ...grids.base import AbstractGrid, map_grids
 from ...grids.size import Size
-from ...operators.base import AbstractOperator
+from ...operators.base.abstract import AbstractOperator
 from ...solvers.term import Equation, EvolutionTerm, imex_terms
 from .fields import checked_operators, initial_values
 from .source import OpenSourceTerm, Source, checked_source

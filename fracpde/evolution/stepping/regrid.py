@@ -13,7 +13,7 @@ from ..._runtime.public import Module
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import CanBeEnlarged
 from ...grids.doubling import UNTRUSTED_NODES
-from ...operators.protocol import joint_properties
+from ...operators.base.protocol import joint_properties
 from ..posing.probes import event_numbers, is_local_and_vanishes
 from ..posing.problem import EvolutionProblem
 

@@ -15,7 +15,7 @@ from ..._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_
 from ..._runtime.checks import integer, numeric, require, scalar, shaped
 from ..._runtime.public import Module
 from ..._runtime.warnings import current_trial
-from ...operators.protocol import joint_properties
+from ...operators.base.protocol import joint_properties
 from ...solvers import rosenbrock
 from ...solvers.base import AbstractStiffIntegrator, innermost, splits_terms
 from ...solvers.etdrk4 import ETDRK4

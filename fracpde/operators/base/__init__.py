@@ -1,0 +1,1 @@
+"""The one kind of operator, its algebra, and what it offers by default. Schemes build on it."""

@@ -1,0 +1,92 @@
+"""The resolvent for a small shift, whose solution reaches far past the last node.
+
+A grid has a finite volume, so the mass of f would raise u by mass/(shift·volume) everywhere. So
+that mass is put into a Gaussian, whose resolvent on the whole space is known, and only the rest of
+f is left to the grid. With m the inverse Laplace transform of 1/(shift + symbol(λ)),
+
+    (shift + op)⁻¹ = ∫ m(t) e^(tΔ) dt over t > 0,
+
+and the heat flow of a Gaussian is a Gaussian.
+"""
+
+from typing import Any, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._runtime.arrays import Numbers, namespace, on_host
+from ..._runtime.compilation import compiled
+from ...grids.base import AbstractGrid
+from .assembled import AbstractDiagonal
+from .protocol import OperatorProtocol
+
+_WIDTH = 0.6  # of the Gaussian, over L
+_STEP = 0.45  # in log t; the trapezoid rule's error is exp(-π²/step)
+_CONTOUR_NODES = 24
+
+
+def far_field_share(op: OperatorProtocol, shift: Numbers, symbol: Numbers) -> Numbers:
+    """1 where u decays over a length far above L, falling smoothly to 0 where it does within L."""
+    shift, xp = on_host(shift), namespace(op, shift, symbol)
+    eigenvalue = 1 / op.grid.scales().max() ** 2 + 0j
+    at_scale, steeper = (on_host(op.symbol_off_axis(k * eigenvalue)).real for k in (1.0, 1e30))
+    x = xp.clip(
+        xp.log10(0.3 * abs(at_scale) / xp.maximum(abs(shift), 1e-30 * abs(at_scale)) + 1e-30), 0, 1
+    )
+    # Above s = 1 the transform has poles beyond its contour, and so it has if a term is negative.
+    allowed = (shift == 0) | ((shift > 0) & (steeper < 1.001e30 * at_scale) & (symbol >= 0).all())
+    return xp.where(allowed, x * x * (3 - 2 * x), 0.0)
+
+
+@compiled
+def with_far_field(
+    op: OperatorProtocol, linear: AbstractDiagonal, shift: Array, share: Array, f: Array
+) -> Array:
+    """The resolvent, with `share` of the mass of `f` taken by the Gaussian."""
+    grid, level = linear.grid, linear.grid.outside.background(f)
+    bump, image = _gaussian(op, jnp.where(share > 0, shift, 1.0), grid)
+    amount = share * grid.integrate(f - level) / grid.integrate(bump)
+    inverse = 1 / jnp.where(shift + linear.symbol == 0, 1.0, shift + linear.symbol)
+    # What is left has no mass, but for rounding, which a tiny shift would magnify.
+    inverse = jnp.where((linear.symbol == 0) & (share == 1), 0.0, inverse)
+    rest = linear.multiply(inverse, f - level - amount * bump)
+    on_level = jnp.where(shift == 0, 0.0, level) / jnp.where(shift == 0, 1.0, shift)
+    corners = rest[np.ix_(*[list(grid.tensor.symmetry.ends)] * rest.ndim)]
+    return amount * image + rest - share * corners.mean() + on_level
+
+
+def _gaussian(op: OperatorProtocol, shift: Array, grid: AbstractGrid) -> tuple[Array, Array]:
+    """A Gaussian at the nodes, and its resolvent on the whole space."""
+    decades = min(60, jnp.finfo(shift.dtype).maxexp // 10)
+    widths = _WIDTH * grid.scales()
+    times = jnp.max(widths) ** 2 * np.exp(np.arange(-0.6 * decades, 2.3 * decades, _STEP))
+    weights = (
+        _STEP
+        * times
+        * _inverse_laplace(lambda z: 1 / (shift + cast(Array, op.symbol_off_axis(z))), times)
+    )
+    spreads = 1 + 4 * jnp.append(times, 0.0)[:, None] / widths[None] ** 2
+    # Past both ends the terms fall geometrically, but for small s or 2s near n only slowly.
+    heights = jnp.prod(spreads ** (-grid.dim / len(grid.shape) / 2), axis=1)
+    terms = weights * heights[:-1]
+    for end, before in ((0, 1), (-1, -2)):
+        ratio = terms[end] / jnp.where(terms[before] == 0, 1.0, terms[before])
+        terms = terms.at[end].divide(1 - jnp.where((ratio > 0) & (ratio < 1), ratio, 0.0))
+    factors = [
+        jnp.exp(-((x[None] / _WIDTH) ** 2) / spreads[:, k, None])
+        for k, (x, _) in enumerate(grid.tensor.rules)
+    ]
+    operands = [x for k, factor in enumerate(factors) for x in (factor, (0, k + 2))]
+    both = jnp.stack([jnp.append(0 * terms, 1.0), jnp.append(terms, 0.0)], axis=1)
+    bump, image = jnp.einsum(both, (0, 1), *operands, tuple(range(1, len(factors) + 2)))
+    return bump, image
+
+
+def _inverse_laplace(transform: Any, times: Array) -> Array:
+    """By the midpoint rule on Talbot's contour, with the constants of Weideman (2006)."""
+    theta = np.pi * (2 * np.arange(_CONTOUR_NODES // 2) + 1) / _CONTOUR_NODES
+    cotangent = 1 / np.tan(0.6407 * theta)
+    z = _CONTOUR_NODES * (0.5017 * theta * cotangent - 0.6122 + 0.2645j * theta)
+    slope = 0.5017 * (cotangent - 0.6407 * theta * (1 + cotangent**2)) + 0.2645j
+    return 2 * jnp.imag(transform(z[None] / times[:, None]) @ (np.exp(z) * slope)) / times

@@ -1,0 +1,148 @@
+"""Rough inverses of op' + d, for grids on which a dense derivative is too large."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+
+from ..._runtime.arrays import float_dtype, on_device
+from ..._runtime.public import Module
+from ..._special import spectral_power
+from ...geometry.lattice import Lattice
+from ...grids.base import AbstractGrid
+from ...grids.capabilities import HasEigenbasis, HasLattice
+from ...grids.eigenbasis import Eigenbasis
+from ...schemes.lattice.convolution import LatticeNodes
+from .assembled import AbstractAssembled
+from .properties import Properties
+
+#: The most unknowns for a dense derivative: on one axis, and on more.
+DENSE_LIMITS = 6000, 1700
+_RATIO = 3.0  # of one scale of a lattice to the one before
+
+#: A linear map that is a pytree, so that it can be built once and passed to compiled code.
+Inverse = Callable[[Array], Array]
+
+
+class AbstractPreconditioner(Module):
+    """What a grid contributes to a rough inverse."""
+
+    @abc.abstractmethod
+    def inverse(self, op: AbstractAssembled, order: Any, u: Array, damping: Array) -> Inverse:
+        """About (op'(u) + |damping|)⁻¹, for an operator whose kernel falls like r^(-n-order)."""
+
+
+def preconditioner_for(grid: AbstractGrid) -> AbstractPreconditioner:
+    """That of a grid for which `is_small` can be false."""
+    if isinstance(grid, HasLattice):
+        return _OverScales(grid.lattice)
+    assert isinstance(grid, HasEigenbasis)
+    return _Spectral(grid.eigenbasis())
+
+
+def is_small(grid: AbstractGrid, properties: Properties, fields: int = 1) -> bool:
+    """Whether a dense factorisation pays. Without a preconditioner there is nothing else."""
+    limit = DENSE_LIMITS[grid.axis_count > 1 and not properties.needs_factorisation]
+    return not isinstance(grid, HasEigenbasis | HasLattice) or fields * grid.size <= limit
+
+
+def without_operator(damping: Array) -> Inverse:
+    """The rough inverse for a field that does not diffuse."""
+    least = 1e-3 * jnp.max(jnp.abs(damping)) + jnp.finfo(damping.dtype).tiny
+    return lambda r: r / jnp.maximum(jnp.abs(damping), least)
+
+
+class _Spectral(AbstractPreconditioner):
+    """r ↦ D (c (-Δ)^(order/2) + m)⁻¹ D r, with D² = m / max(m, |damping|).
+
+    The operator is replaced by the power of -Δ that acts alike on a bump of the grid's scale. m is
+    the damping where the nodes are, and D takes in what lies above that, as in a confining well.
+    """
+
+    basis: Eigenbasis
+
+    def inverse(self, op: AbstractAssembled, order: Any, u: Array, damping: Array) -> Inverse:
+        grid, basis, (linear, rest) = op.grid, self.basis, op.split()
+        symbol: Any = 0.0 if linear is None else jnp.abs(linear.symbol)
+        bump = jnp.exp(-9 * sum(jnp.square(x) for x in grid.tensor.unit_coordinates()))
+
+        def action(image: Array) -> Array:
+            return jnp.abs(grid.integrate(bump * image)) / grid.integrate(bump**2)
+
+        if rest is not None:
+            power = spectral_power(basis.eigenvalues(grid.scales()), order / 2)
+            response = jax.jvp(rest, (u,), (bump,))[1]
+            symbol += power * action(response) / action(basis.multiply(power, bump))
+        sizes, least = jnp.abs(damping), 0.03 * action(basis.multiply(symbol, bump))
+        level = jnp.maximum(jnp.minimum(action(sizes * bump), jnp.median(sizes)), least)
+        D = jnp.sqrt(level / jnp.maximum(level, sizes))
+        return eqx.Partial(_between, D, basis, 1 / (symbol + level))
+
+
+def _between(D: Array, basis: Eigenbasis, multiplier: Array, r: Array) -> Array:
+    return D * basis.multiply(multiplier, D * r)
+
+
+class _OverScales(AbstractPreconditioner):
+    """r ↦ r/c₀ + Σ_k D_k G_k D_k r, in the manner of Bramble, Pasciak and Xu.
+
+    G_k smooths over the k-th of ever longer scales. c_k is what the operator does to a wave of that
+    scale, place by place, and D_k² = 1/c_k - 1/c_(k-1). D_k also falls to zero at the boundary
+    within its own scale, as Green's function does. That keeps the count of iterations level.
+    """
+
+    nodes: LatticeNodes
+    depths: Array
+    lengths: Array
+    filters: Array
+
+    def __init__(self, lattice: Lattice):
+        periods = tuple(scipy.fft.next_fast_len(n + 2, real=True) for n in lattice.shape)
+        count = max(1, int(np.ceil(np.log(lattice.depths.max()) / np.log(_RATIO))))
+        lengths = np.geomspace(1.0, max(lattice.depths.max(), 1.0), count + 1)
+        kx, ky = 2 * np.pi * np.fft.fftfreq(periods[0]), 2 * np.pi * np.fft.rfftfreq(periods[1])
+        squares = lengths[:, None, None] ** 2 * (kx[:, None] ** 2 + ky[None] ** 2)[None]
+        self.nodes = LatticeNodes(lattice, periods)
+        self.depths, self.lengths, self.filters = (
+            on_device(x.astype(float_dtype()))
+            for x in (lattice.depths, lengths, 1 / (1 + squares / 8) ** 2)
+        )
+
+    def smoothed(self, rows: Array) -> Array:
+        """Each row over its own scale."""
+        return self.nodes.convolved(self.filters, rows)
+
+    def inverse(self, op: AbstractAssembled, order: Any, u: Array, damping: Array) -> Inverse:
+        (i, j), lengths = self.nodes.indices, self.lengths[:, None]
+        masks = jnp.minimum(self.depths[None] / (0.7 * lengths), 1.0)
+        waves = (
+            masks
+            * jnp.cos(0.8 * (i - i.mean())[None] / lengths)
+            * jnp.cos(0.8 * (j - j.mean())[None] / lengths)
+        )
+        probes = jnp.concatenate([1 - 2.0 * ((i + j) % 2)[None], waves]).astype(u.dtype)
+        energies = jnp.abs(probes * jax.lax.map(jax.linearize(op, u)[1], probes))
+        finest = energies[0] / 2
+
+        def local_mean(values: Array) -> Array:
+            return jnp.abs(self.smoothed(masks**2 * values[None]) / self.smoothed(masks**2))
+
+        shapes = local_mean(finest)
+        strengths = energies[1:].sum(axis=1) / (waves**2 * shapes).sum(axis=1)
+        sizes = jnp.abs(damping)
+        c = jnp.concatenate(
+            [(finest + sizes)[None], strengths[:, None] * shapes + local_mean(sizes)]
+        )
+        c = jnp.maximum(c, 1e-12 * c.max() + jnp.finfo(c.dtype).tiny)
+        D = masks * jnp.sqrt(jnp.maximum(jnp.diff(1 / c, axis=0), 0.0))
+        return eqx.Partial(_over_scales, self, c[0], D)
+
+
+def _over_scales(scales: _OverScales, finest: Array, D: Array, r: Array) -> Array:
+    return r / finest + jnp.sum(D * scales.smoothed(D * r[None]), axis=0)

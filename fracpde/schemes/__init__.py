@@ -1,0 +1,1 @@
+"""The ways of computing the singular integrals. `table.py` lists them."""

@@ -1,0 +1,157 @@
+"""The linear operator on a lattice: a diagonal less a convolution, by one padded FFT."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._runtime.arrays import Numbers, namespace, on_device, on_host
+from ..._runtime.compilation import compiled, on_host_if_known
+from ..._runtime.public import Module
+from ...geometry.lattice import Lattice
+from ...grids.base import AbstractGrid
+from ...operators.base.assembled import (
+    AbstractAssembled,
+    check_dense_size,
+    pairing,
+    refuse_energy_with_exterior,
+)
+from ..constants import integral_constant
+from ..exterior import Cells
+from .kernel import Kernel, convolved, kernel_of, periods_for, transform_of
+from .outside import frame_of, reach_of
+
+_NEIGHBOURS = (1, 0), (-1, 0), (0, 1), (0, -1)
+
+
+class LatticeNodes(Module):
+    """Where the nodes lie, as arrays that are not compiled in as constants."""
+
+    indices: Array
+    numbers: Array
+    periods: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, lattice: Lattice, periods: tuple[int, ...] | None = None):
+        self.indices, self.numbers = map(
+            on_device, (lattice.indices.astype(np.int32), lattice.numbers)
+        )
+        self.periods = periods or periods_for(lattice.shape)
+
+    def picture(self, u: Array) -> Array:
+        """Rows of nodal values as pictures, with zero where there is no node."""
+        return jnp.take(u, self.numbers, axis=-1, mode="fill", fill_value=0)
+
+    def nodal(self, pictures: Array) -> Array:
+        """The values of pictures, which may be padded, at the nodes."""
+        return pictures[..., self.indices[0], self.indices[1]]
+
+    def convolved(self, symbol: Array, u: Array) -> Array:
+        """Σ_j K(i-j) u_j over the nodes, for rows of real values. Each may have its own symbol."""
+        modes = jnp.fft.rfft2(self.picture(u), self.periods)
+        return self.nodal(
+            jnp.fft.irfft2(symbol.reshape(-1, *modes.shape[1:]) * modes, self.periods)
+        )
+
+    def pairs(self, table: Array, indices: Array) -> Array:
+        """K from some points, as (coordinate, point), to all nodes."""
+        i, j = jnp.abs(indices[:, :, None] - self.indices[:, None])
+        return table.at[i, j].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Convolution(AbstractAssembled):
+    """factor · (diagonal·v - K∗v - forcing), with v = u - level. Only `factor` may be complex."""
+
+    grid: AbstractGrid
+    nodes: LatticeNodes
+    table: Array
+    symbol: Array
+    diagonal: Array
+    level: Array
+    forcing: Array | None
+    factor: Array
+
+    def __call__(self, u: Any) -> Array:
+        centred = dataclasses.replace(self, grid=self.grid.centred())
+        return _apply(centred, self.grid.checked_values("u", u))
+
+    def energy(self, u: Any) -> Array:
+        refuse_energy_with_exterior(self.forcing is not None)
+        if jnp.iscomplexobj(self.factor):
+            return super().energy(u)
+        u = self.grid.checked_values("u", u)
+        return pairing(self.grid, u, self(u)) / 2
+
+    def jacobian(self, u: Any) -> Array:
+        self.grid.checked_values("u", u)
+        check_dense_size(self.grid)
+        return _matrix(self.nodes, self.table, self.diagonal, self.factor)
+
+    def times(self, factor: Array) -> Self:
+        return dataclasses.replace(self, factor=on_device(on_host(factor) * on_host(self.factor)))
+
+    def plus(self, other: AbstractAssembled) -> Self | None:
+        if not isinstance(other, type(self)) or self.forcing is not None:
+            return None
+        a, b = on_host((self.factor, other.factor))
+        if np.iscomplexobj(a) or np.iscomplexobj(b):
+            return None
+        sums: dict[str, Any] = {
+            name: on_device(a * on_host(getattr(self, name)) + b * on_host(getattr(other, name)))
+            for name in ("table", "symbol", "diagonal")
+        }
+        return dataclasses.replace(self, factor=on_device(np.ones((), a.dtype)), **sums)
+
+
+def lattice_laplacian(grid: Any, s: Array, data: Cells | Numbers | None) -> Convolution:
+    """(-Δ)^s on a grid with a lattice, with `data` outside."""
+    return dataclasses.replace(_assembled(grid.centred(), s, data), grid=grid)
+
+
+@on_host_if_known
+def _assembled(grid: Any, s: Numbers, data: Cells | Numbers | None) -> Convolution:
+    lattice, xp = grid.lattice, namespace(grid, s, data)
+    p = xp.full_like(s, 2.0)
+    kernel = kernel_of(s, p, reach_of(lattice))
+    frame = frame_of(lattice, kernel, s, p, 0 * s if data is None else data, 1, by_fft=True)
+    # The local term reaches the four nearest points, each of which may lie outside.
+    beside = [(1 + a + lattice.indices[0], 1 + b + lattice.indices[1]) for a, b in _NEIGHBOURS]
+    is_outside = ~np.pad(lattice.is_node, 1)
+    weights = xp.stack([*frame.groups.weights, *(kernel.local * is_outside[x] for x in beside)])
+    values = xp.stack([*frame.groups.values, *(frame.picture[x] for x in beside)])
+    table = _with_local_term(kernel)[: max(lattice.shape) + 1, : max(lattice.shape) + 1]
+    within = lattice.nodal(convolved(table, 1.0 * lattice.is_node[None], 0, True)[0])
+    level = values[0, 0]
+    return Convolution(
+        grid=grid,
+        nodes=LatticeNodes(lattice),
+        table=table,
+        symbol=transform_of(table, periods_for(lattice.shape)),
+        diagonal=within + weights.sum(axis=0),
+        level=level,
+        forcing=None if data is None else (weights * (values - level)).sum(axis=0),
+        factor=integral_constant(2, s, p) * (2 * grid.L / lattice.N) ** (-2 * s),
+    )
+
+
+def _with_local_term(kernel: Kernel) -> Numbers:
+    """For p = 2 the local term is a weight on the four nearest neighbours."""
+    return kernel.table + kernel.local * (np.indices(kernel.table.shape).sum(axis=0) == 1)
+
+
+@compiled
+def _apply(op: Convolution, u: Array) -> Array:
+    v = u - op.level
+    if jnp.iscomplexobj(v):
+        near = jax.lax.complex(*op.nodes.convolved(op.symbol, jnp.stack([v.real, v.imag])))
+    else:
+        (near,) = op.nodes.convolved(op.symbol, v[None])
+    return op.factor * (op.diagonal * v - near - (0.0 if op.forcing is None else op.forcing))
+
+
+@compiled
+def _matrix(nodes: LatticeNodes, table: Array, diagonal: Array, factor: Array) -> Array:
+    return factor * (jnp.diag(diagonal) - nodes.pairs(table, nodes.indices))

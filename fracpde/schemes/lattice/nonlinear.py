@@ -1,0 +1,220 @@
+"""The p-Laplacian on a lattice: over all pairs, or with one FFT for each of a few levels of u."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._runtime.arrays import Numbers, in_batches, namespace
+from ..._runtime.compilation import compiled, on_host_if_known
+from ..._special import zeta
+from ...grids.base import AbstractGrid
+from ...grids.size import Smoothing
+from ...operators.base.assembled import (
+    AbstractAssembled,
+    check_dense_size,
+    pairing,
+    refuse_energy_with_exterior,
+)
+from ..constants import integral_constant
+from ..exterior import RANGES, Cells
+from ..levels import spline
+from ..power import Power, octave
+from .convolution import LatticeNodes
+from .kernel import kernel_of, periods_for, transform_of
+from .local import minus_p_laplacian
+from .outside import Frame, frame_of, reach_of
+
+#: Stiff solvers round Φ off below this share of the range of u, times their `smoothing`.
+SMOOTHED_SHARE = 0.1
+_PAIRS_AT_ONCE = 2**17
+LEVELS_AT_ONCE = 8
+_FLOOR = 1e-4  # the share of u's range below which the levels do not tell values apart
+_MOST_CELLS = 3.0  # between two levels, where their error nears a per cent
+
+
+class LatticeSum(AbstractAssembled):
+    """The assembled `FractionalPLaplacian` on a lattice.
+
+    `kernel` is the table of K for the sum over pairs, and its symbol for the sum over `levels`.
+    """
+
+    grid: AbstractGrid
+    p: Array
+    factor: Array
+    nodes: LatticeNodes
+    nearest: Array
+    kernel: Array
+    local: Array
+    kink: Array
+    frame: Frame
+    power: Power  # z^(p/2-1)
+    smoothing: Smoothing | None
+    levels: int | None = eqx.field(static=True)
+    has_exterior: bool = eqx.field(static=True)
+
+    @property
+    def storage(self) -> str:
+        """`"stored"`: the kernel depends only on the offset between two nodes, and so is small."""
+        return "stored"
+
+    def __call__(self, u: Any) -> Array:
+        return self._run(_apply, u)
+
+    def energy(self, u: Any) -> Array:
+        refuse_energy_with_exterior(self.has_exterior)
+        u = self.grid.checked_values("u", u, allow_complex=False)
+        return pairing(self.grid, u, self(u)) / self.p
+
+    def jacobian(self, u: Any) -> Array:
+        check_dense_size(self.grid)
+        return self._run(_jacobian, u)
+
+    def smoothed(self, smoothing: Smoothing) -> Self:
+        return dataclasses.replace(self, smoothing=smoothing)
+
+    def warning(self, u: Any, decay: float = 0.0) -> str | None:
+        u = np.asarray(u)
+        if self.levels is None or not np.ptp(u) > 1e-9 * np.abs(u).max():
+            return None
+        shares = (u - u.min())[np.asarray(self.nearest)] / np.ptp(u)
+        return spline.too_few(shares, self.levels, _FLOOR, _MOST_CELLS)
+
+    def _run(self, function: Any, u: Any) -> Array:
+        centred = dataclasses.replace(self, grid=self.grid.centred())
+        return function(centred, self.grid.checked_values("u", u, allow_complex=False))
+
+
+def lattice_p_laplacian(
+    grid: Any, s: Array, p: Array, weight: Any, data: Cells | Numbers | None, levels: int | None
+) -> LatticeSum:
+    """The operator times `weight(s, p)`, with `data` outside."""
+    return dataclasses.replace(_assembled(grid.centred(), s, p, weight, data, levels), grid=grid)
+
+
+@on_host_if_known
+def _assembled(
+    grid: Any, s: Numbers, p: Numbers, weight: Any, data: Cells | Numbers | None, levels: int | None
+) -> LatticeSum:
+    lattice, by_fft = grid.lattice, levels is not None
+    kernel, longest = kernel_of(s, p, reach_of(lattice)), max(lattice.shape) + 1
+    table = kernel.table[:longest, :longest]
+    return LatticeSum(
+        grid=grid,
+        p=p,
+        factor=weight(s, p) * integral_constant(2, s, p) * (2 * grid.L / lattice.N) ** (-s * p),
+        nodes=LatticeNodes(lattice),
+        nearest=lattice.nearest,
+        kernel=transform_of(table, periods_for(lattice.shape)) if by_fft else table,
+        local=kernel.local,
+        kink=-zeta(-namespace(p).minimum(p, 4.0)),
+        frame=frame_of(lattice, kernel, s, p, 0 * s if data is None else data, RANGES, by_fft),
+        power=Power(p / 2 - 1),
+        smoothing=None,
+        levels=levels,
+        has_exterior=data is not None,
+    )
+
+
+class _Scaled(NamedTuple):
+    """The operator on u over `scale`, with Φ(d) = d (d² + margin²)^(p/2-1)."""
+
+    op: LatticeSum
+    scale: Array
+    margin: Array
+
+    def power(self, squares: Array) -> Array:
+        return self.op.power(squares + self.margin**2)
+
+    def phi(self, d: Array) -> Array:
+        return d * self.power(d * d)
+
+    def near_and_outside(self, v: Array) -> Array:
+        """The local term and the exterior's."""
+        op, (weights, values) = self.op, self.op.frame.groups
+        is_node = jnp.pad(op.nodes.numbers < len(v), 1)
+        picture = jnp.where(is_node, jnp.pad(op.nodes.picture(v), 1), op.frame.picture / self.scale)
+        local = op.nodes.nodal(minus_p_laplacian(picture, self.power))
+        return op.local * local + jnp.sum(weights * self.phi(v[None] - values / self.scale), axis=0)
+
+    def over_pairs(self, v: Array) -> Array:
+        nodes = self.op.nodes
+
+        def sums(rows: tuple[Array, Array]) -> Array:
+            flux = nodes.pairs(self.op.kernel, rows[0].T) * self.phi(rows[1][:, None] - v[None])
+            return flux @ np.ones(len(v), flux.dtype)
+
+        return in_batches(sums, (nodes.indices.T, v), max(1, _PAIRS_AT_ONCE // len(v)))
+
+    def over_levels(self, v: Array, count: int) -> Array:
+        op, known = self.op, lax.stop_gradient(v)
+        v, known = v - known[0], known - known[0]
+        floor = jnp.maximum(_FLOOR * jnp.ptp(known), jnp.maximum(self.margin, 1e-6))
+        c = spline.choose_levels(known[op.nearest], count, floor, jnp.asarray(0.1)).values
+        index, fraction = spline.locate(v, c := spline.following(c, v))
+        table, basis = (
+            spline.coefficients(c, self.margin, op.power, op.kink),
+            spline.basis(fraction),
+        )
+
+        @jax.checkpoint
+        def add(total: Array, levels: Array) -> tuple[Array, None]:
+            rows = table.at[levels].get(mode="fill", fill_value=0)
+            fields: Any = sum(rows[:, index + k] * w[None] for k, w in enumerate(basis))
+            at_nodes: Any = sum(
+                (levels[:, None] == index[None] + k) * w[None] for k, w in enumerate(basis)
+            )
+            return total + jnp.sum(at_nodes * op.nodes.convolved(op.kernel, fields), axis=0), None
+
+        batches = np.arange(count + -count % LEVELS_AT_ONCE).reshape(-1, LEVELS_AT_ONCE)
+        total = lax.scan(add, jnp.zeros_like(v), batches)[0]
+        # On a constant that is only rounding, which a solver would take for motion.
+        return total - lax.stop_gradient(jnp.where(jnp.ptp(known) == 0, total, 0.0))
+
+    def whole(self, v: Array) -> Array:
+        levels = self.op.levels
+        within = self.over_pairs(v) if levels is None else self.over_levels(v, levels)
+        return within + self.near_and_outside(v)
+
+
+def _scaled(op: LatticeSum, u: Array) -> _Scaled:
+    u, given = lax.stop_gradient((u, op.frame.picture))
+    high, low = jnp.maximum(u.max(), given.max()), jnp.minimum(u.min(), given.min())
+    extent = high - low + 1e-3 * jnp.maximum(high, -low)
+    share = jnp.finfo(u.dtype).eps ** 0.65
+    if op.smoothing is not None:
+        extent = jnp.maximum(extent, op.smoothing.size.at_rest(u))
+        share = jnp.maximum(share, SMOOTHED_SHARE * op.smoothing.amount(op.p))
+    scale = octave(extent)
+    # Zero has no size. The slope of Φ is then 1 for p ≤ 2, as it is in the other sums.
+    margin = jnp.where(extent > 0, share * extent / scale, jnp.where(op.p <= 2, 1.0, share))
+    return _Scaled(op, scale, lax.stop_gradient(margin))
+
+
+@compiled
+def _apply(op: LatticeSum, u: Array) -> Array:
+    scaled = _scaled(op, u)
+    return op.factor * scaled.scale ** (op.p - 1) * scaled.whole(u / scaled.scale)
+
+
+@compiled
+def _jacobian(op: LatticeSum, u: Array) -> Array:
+    scaled, M = _scaled(op, u), len(u)
+    v, factor = u / scaled.scale, op.factor * scaled.scale ** (op.p - 2)
+    if op.levels is not None:
+        derivative = jax.linearize(scaled.whole, v)[1]
+        return factor * lax.map(lambda j: derivative(1.0 * (jnp.arange(M) == j)), jnp.arange(M)).T
+    differences, (i, j) = v[:, None] - v[None], op.nodes.indices
+    slopes = jax.jvp(scaled.phi, (differences,), (jnp.ones_like(differences),))[1]
+    coupling = op.nodes.pairs(op.kernel, op.nodes.indices) * slopes
+    # The rest couples only neighbours, so nine patterns of nodes show all of it.
+    colours = i % 3 * 3 + j % 3
+    patterns = 1.0 * (colours[None] == np.arange(9)[:, None])
+    answers = jax.vmap(jax.linearize(scaled.near_and_outside, v)[1])(patterns.astype(v.dtype))
+    are_neighbours = (abs(i[:, None] - i[None]) <= 1) & (abs(j[:, None] - j[None]) <= 1)
+    near = jnp.where(are_neighbours, answers[colours].T, 0.0)
+    return factor * (near + jnp.diag(coupling @ jnp.ones_like(v)) - coupling)

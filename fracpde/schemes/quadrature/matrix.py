@@ -1,0 +1,155 @@
+"""A linear operator on a bounded grid, where no one basis serves every s."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._runtime.arrays import Numbers, namespace, on_device, on_host
+from ..._runtime.compilation import compiled, on_host_if_known
+from ...grids.base import AbstractGrid
+from ...grids.eigenbasis import AxisBasis, Eigenbasis
+from ...linalg.dense import lowest_first
+from ...operators.base.assembled import (
+    AbstractAssembled,
+    AbstractDiagonal,
+    pairing,
+    refuse_energy_with_exterior,
+)
+from ..exterior import Cells
+from ..pairs.kernels.quadrature import QuadratureKernel, exterior_weights, singularity_corrections
+from ..pairs.kernels.rays import exterior_groups
+from ..pairs.layout import Layout
+from ..pairs.sum import build_strips
+
+
+class Forcing(NamedTuple):
+    """What data outside adds. It is taken from a `level`, so that a constant stays exact."""
+
+    level: Array
+    values: Array
+
+
+class Matrix(AbstractAssembled):
+    """`factor` times a matrix that is real, and symmetric under the grid's weights.
+
+    With data outside, it acts on u less the `level` of a `Forcing`, and that forcing is subtracted.
+    """
+
+    grid: AbstractGrid
+    matrix: Array
+    factor: Array
+    forcing: Forcing | None = None
+
+    def __call__(self, u: Any) -> Array:
+        return _product(self.factor, self.matrix, self.forcing, self.grid.checked_values("u", u))
+
+    def energy(self, u: Any) -> Array:
+        refuse_energy_with_exterior(self.forcing is not None)
+        if jnp.iscomplexobj(self.factor):
+            return super().energy(u)
+        u = self.grid.checked_values("u", u)
+        return pairing(self.grid, u, self(u)) / 2
+
+    def jacobian(self, u: Any) -> Array:
+        self.grid.checked_values("u", u)
+        return on_device(on_host(self.factor) * on_host(self.matrix))
+
+    def for_steps(self, dense: bool) -> AbstractAssembled:
+        if dense:
+            return self
+        basis, symbol = _diagonalise(self.grid.centred(), self.factor, self.matrix)
+        rest = None
+        if self.forcing is not None:
+            matrix, (level, values) = on_host((self.matrix, self.forcing))
+            rows = matrix.diagonal()  # they span many decades
+            rest = level + namespace(self).linalg.solve(matrix / rows[:, None], values / rows)
+        return _Diagonalised(
+            self.grid, basis, symbol, self, rest if rest is None else on_device(rest)
+        )
+
+    def times(self, factor: Array) -> Self:
+        return dataclasses.replace(self, factor=on_device(on_host(factor) * on_host(self.factor)))
+
+    def plus(self, other: AbstractAssembled) -> Self | None:
+        if not isinstance(other, type(self)) or any(
+            map(jnp.iscomplexobj, (self.factor, other.factor))
+        ):
+            return None
+        a, A, b, B = on_host((self.factor, self.matrix, other.factor, other.matrix))
+        forcing = None
+        if self.forcing is not None and other.forcing is not None:
+            (level, f), (other_level, g) = on_host((self.forcing, other.forcing))
+            values = a * f + b * (g + (other_level - level) * B.sum(axis=1))
+            forcing = Forcing(self.forcing.level, on_device(values))
+        one = on_device(np.ones((), A.dtype))
+        return type(self)(self.grid, on_device(a * A + b * B), one, forcing)
+
+
+class _Diagonalised(AbstractDiagonal):
+    grid: AbstractGrid
+    basis: Eigenbasis
+    symbol: Array
+    plain: Matrix
+    at_rest: Array | None
+
+    def __call__(self, u: Any) -> Array:
+        return self.plain(u)
+
+    def jacobian(self, u: Any) -> Array:
+        return self.plain.jacobian(u)
+
+    def coefficients(self, u: Array) -> Array:
+        return self.basis.analyse(u - self.rest())
+
+    def rest(self) -> Any:
+        return 0.0 if self.at_rest is None else self.at_rest
+
+    def multiply(self, multiplier: Array, u: Array) -> Array:
+        return self.rest() + self.basis.synthesise(multiplier * self.coefficients(u))
+
+    def modes(self) -> Eigenbasis:
+        return self.basis
+
+
+def restricted_laplacian(grid: AbstractGrid, s: Array, data: Cells | Numbers | None) -> Matrix:
+    """(-Δ)^s in the grid's domain, with `data` outside, by the quadrature for p = 2."""
+    forcing = None if data is None else _forcing(grid.centred(), s, data)
+    return Matrix(grid, _restricted(grid.centred(), s), on_device(np.ones((), s.dtype)), forcing)
+
+
+@compiled
+def _restricted(grid: AbstractGrid, s: Array) -> Array:
+    layout, p = Layout.of(grid), jnp.full_like(s, 2.0)
+    kernel = QuadratureKernel(grid, s, p, jnp.ones_like(s), singularity_corrections(s, p))
+    coupling = layout.unpack(build_strips(kernel, layout, None)) / grid.unit_weights()[:, None]
+    return jnp.diag(coupling.sum(axis=1) + exterior_weights(grid, s, p)) - coupling
+
+
+@on_host_if_known
+def _forcing(grid: AbstractGrid, s: Array, data: Cells | Numbers) -> Forcing:
+    (means,) = exterior_groups(grid, 2 * s, data, 1).values
+    weights = exterior_weights(grid, s, namespace(s).full_like(s, 2.0))
+    return Forcing(means[-1], weights * (means - means[-1]))
+
+
+@compiled
+def _product(factor: Array, matrix: Array, forcing: Forcing | None, u: Array) -> Array:
+    if forcing is None:
+        return factor * (matrix @ u)
+    return factor * (matrix @ (u - forcing.level) - forcing.values)
+
+
+def _diagonalise(grid: AbstractGrid, factor: Array, matrix: Array) -> tuple[Eigenbasis, Array]:
+    weights, factor, matrix = on_host((grid.unit_weights(), factor, matrix))
+    root = weights**0.5
+    values, vectors = lowest_first(root[:, None] * matrix / root[None, :])
+    axis = AxisBasis(
+        eigenvalues=on_device(values[None]),
+        vectors=on_device((vectors / root[:, None])[None]),
+        weights=on_device(weights),
+        N=len(weights),
+    )
+    return Eigenbasis((axis,)), on_device(factor * values)

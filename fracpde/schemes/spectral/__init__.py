@@ -1,0 +1,1 @@
+"""Functions of the Laplacian, in its eigenbasis."""

@@ -1,0 +1,164 @@
+"""A symbol of signed wave numbers, split by its parity along each axis.
+
+On the line, m(k) = e(|k|) + ik·o(|k|), so the operator is E + O ∂, where E and O are diagonal in
+the eigenbasis. The other order, ∂ O, is up to a million times less accurate. With more axes there
+is one part for each set of axes along which it is odd. All parts are real if m(-k) = conj m(k).
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+
+from ..._runtime.arrays import Numbers, float_dtype, namespace, on_device, on_host
+from ..._runtime.compilation import compiled
+from ...grids.base import AbstractGrid
+from ...grids.capabilities import eigenbasis_of
+from ...grids.derivatives import Derivatives
+from ...grids.eigenbasis import Eigenbasis
+from ...operators.base.assembled import AbstractAssembled, check_dense_size
+
+
+def odd_axes(count: int) -> np.ndarray:
+    """A row of flags for each part, or for each orthant, in which they mark negative numbers."""
+    return np.array(list(np.ndindex((2,) * count)), bool)
+
+
+def _lengths(grid: AbstractGrid, at_zero: float) -> tuple[list[Numbers], list[np.ndarray]]:
+    """|k| along each axis, with `at_zero` over L for the constant mode, and which that is."""
+    units = [np.sqrt(np.ravel(axis.eigenvalues)) for axis in eigenbasis_of(grid).axes]
+    pairs = zip(np.ix_(*units), grid.scales(), strict=True)
+    lengths = [np.where(k > 0, k, at_zero).astype(k.dtype) / L for k, L in pairs]
+    return lengths, [k == 0 for k in np.ix_(*units)]
+
+
+def _factors(lengths: list[Numbers]) -> Numbers:
+    """For each part, the product of i|k| over its odd axes."""
+    xp, ones = (
+        namespace(lengths),
+        np.ones(np.broadcast_shapes(*(k.shape for k in lengths)), np.complex64),
+    )
+    rows = (zip(flags, lengths, strict=True) for flags in odd_axes(len(lengths)))
+    return xp.stack([math.prod((1j * k for odd, k in row if odd), start=ones) for row in rows])
+
+
+def parts_of(grid: AbstractGrid, symbol: Callable[..., Numbers]) -> Numbers:
+    """The even part and then the odd ones, each in the shape of the modes. They are complex."""
+    signs, eps = 1 - 2 * odd_axes(grid.dim).astype(float_dtype()), np.finfo(float_dtype()).eps
+
+    def parts(at_zero: float) -> tuple[Numbers, Numbers]:
+        lengths, _ = _lengths(grid, at_zero)
+        xp = namespace(lengths)
+        mesh = xp.broadcast_arrays(*lengths)
+        values = symbol(
+            *(
+                xp.stack([sign * k for sign in column])
+                for column, k in zip(signs.T, mesh, strict=True)
+            )
+        )
+        mixing = (scipy.linalg.hadamard(len(signs)) / len(signs)).astype(float_dtype())
+        return namespace(values).tensordot(mixing, values, 1), _factors(lengths)
+
+    (tiny, _), near, further = (
+        parts(k) for k in (np.finfo(eps.dtype).tiny ** 0.2, eps**0.4, 4 * eps**0.4)
+    )
+    xp, odd, other = namespace(tiny), near[0] / near[1], further[0] / further[1]
+    # At k = 0 an odd part is kept only if it has a limit there, as that of a drift has.
+    constant = _lengths(grid, 1.0)[1]
+    at_zero = [
+        sum((c for flag, c in zip(flags, constant, strict=True) if flag), np.zeros(odd.shape[1:]))
+        > 0
+        for flags in odd_axes(grid.dim)
+    ]
+    odd = xp.where(np.stack(at_zero) & ~(abs(odd - other) <= 1e-2 * abs(odd)), 0.0, odd)
+    return xp.concatenate([tiny[:1] + 0j, odd[1:]])
+
+
+def by_orthant(grid: AbstractGrid, parts: Numbers) -> Numbers:
+    """The symbol again, for each choice of signs."""
+    factors = _factors(_lengths(grid, 0.0)[0])[: len(parts)]
+    mixing = scipy.linalg.hadamard(len(parts)).astype(float_dtype())
+    return namespace(parts, factors).tensordot(mixing, factors * parts, 1)
+
+
+def looks_signed(symbol: Callable[[np.ndarray], np.ndarray], k: np.ndarray) -> bool:
+    """Whether a function of one number is plainly meant for negative ones too.
+
+    A formula for lengths is undefined there, or even, or an odd power such as k itself.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            right, left, further = symbol(k), symbol(-k), symbol(2 * k)
+    except Exception:  # so it is only for lengths
+        return False
+    if not np.isfinite(left).all() or np.allclose(left, right, 1e-4, 0):
+        return False
+    if np.allclose(left, np.conj(right), 1e-4, 0):
+        return True
+    # These need `sign` or `abs`: a homogeneous symbol that no odd power is.
+    growth = abs(further).max() / abs(right).max() if right.any() else 1.0
+    is_homogeneous = np.allclose(further, growth * right, 1e-4, 0)
+    return is_homogeneous and not np.isclose(np.log2(growth) % 2, 1, atol=1e-3)
+
+
+class OddParts(AbstractAssembled):
+    """Σ P diag(symbol) P⁻¹ ∂u, over the parts, with ∂ along each axis on which a part is odd."""
+
+    grid: AbstractGrid
+    basis: Eigenbasis
+    derivatives: Derivatives
+    symbols: Array
+    matrix: Array | None = None
+
+    def __call__(self, u: Any) -> Array:
+        return _apply(self.basis, self.derivatives, self.symbols, self.grid.checked_values("u", u))
+
+    def jacobian(self, u: Any) -> Array:
+        self.grid.checked_values("u", u)
+        check_dense_size(self.grid)
+        return (
+            _matrix(self.basis, self.derivatives, self.symbols)
+            if self.matrix is None
+            else self.matrix
+        )
+
+    def for_steps(self, dense: bool) -> Self:
+        return (
+            dataclasses.replace(self, matrix=_matrix(self.basis, self.derivatives, self.symbols))
+            if dense
+            else self
+        )
+
+    def times(self, factor: Array) -> Self:
+        return dataclasses.replace(self, symbols=on_device(on_host(factor) * on_host(self.symbols)))
+
+    def plus(self, other: AbstractAssembled) -> Self | None:
+        if not isinstance(other, type(self)):
+            return None
+        return dataclasses.replace(
+            self, symbols=on_device(on_host(self.symbols) + on_host(other.symbols))
+        )
+
+
+@compiled
+def _apply(basis: Eigenbasis, derivatives: Derivatives, symbols: Array, u: Array) -> Array:
+    images = [u]
+    for axis in reversed(range(u.ndim)):  # in the order of `odd_axes`
+        images += [derivatives.gradient(v)[axis] for v in images]
+    pairs = zip(symbols, images[1:], strict=True)
+    return basis.synthesise(sum((symbol * basis.analyse(v) for symbol, v in pairs), jnp.zeros(())))
+
+
+@compiled
+def _matrix(basis: Eigenbasis, derivatives: Derivatives, symbols: Array) -> Array:
+    shape = [axis.N for axis in basis.axes]
+    units = jnp.eye(math.prod(shape)).reshape(-1, *shape)
+    return (
+        jax.vmap(lambda u: _apply(basis, derivatives, symbols, u))(units).reshape(len(units), -1).T
+    )
