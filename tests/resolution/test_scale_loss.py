@@ -36,7 +36,9 @@ def test_its_gradient_against_differences(t):
     loss = fp.scale_loss(fp.FractionalPLaplacian(fp.Grid(24), 0.5, 2.6), gaussian, t)
     scales = np.array([0.3, 3.0, 6.0])
     differences = [(loss(L * 1.002) - loss(L * 0.998)) / (0.004 * L) for L in scales]
-    assert jax.jit(jax.vmap(jax.grad(loss)))(scales) == pytest.approx(differences, rel=1e-2)
+    assert jax.jit(jax.vmap(jax.grad(loss)))(scales) == pytest.approx(
+        np.array(differences), rel=1e-2
+    )
 
 
 def test_each_axis_has_its_own_derivative():

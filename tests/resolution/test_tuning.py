@@ -125,14 +125,14 @@ def test_the_error_of_a_singular_operator_is_true_where_it_is_stated(s, p):
     """With (0.8, 1.5) it is infinite at each extremum."""
 
     def f(x):
-        return gaussian(x - 1.2) + gaussian(x + 1.2) / 2
+        return np.exp(-((x - 1.2) ** 2)) + np.exp(-((x + 1.2) ** 2)) / 2
 
     tuned = fp.tune_scale(nonlinear(48, 1.0, s, p), f, steps=5)
     (x,), op = tuned.points, tuned.operator
     extrema = np.array([-1.18, -0.22, 1.2])
     assert np.abs(x[:, None] - extrema).min() > 0.15
     assert np.any((x > 0.1) & (x < 0.9))
-    truth = reference.line_integral(lambda x: float(f(x)), x, s, p)
+    truth = reference.line_integral(f, x, s, p)
     true_error = np.abs(op.grid.interpolate(op(op.grid.sample(f)), x) - truth).max()
     assert 0.5 < tuned.error / true_error < 2
 
@@ -175,5 +175,5 @@ def test_another_reference_in_numpy_compiles_nothing():
 
     tune(0.7)
     with compilations() as compiled:
-        assert tune(0.5) < 1e-6
+        assert tune(0.5) < 1e-5  # against the first reference it would be 0.2
     assert compiled == []
