@@ -1,7 +1,7 @@
 """Derivatives through `solve`: python benchmarks/derivatives.py [sweep] [cost] [second].
 
 A number among the arguments is the seed, and the names of solvers restrict the sweep to those.
-The tolerances of the control were fitted on seed 0. The whole sweep takes most of an hour.
+The tolerances of the control were fitted on seeds 0 and 7. The whole sweep takes half an hour.
 """
 
 import sys
@@ -25,6 +25,8 @@ SOLVERS = {
     "Kvaerno5": (diffrax.Kvaerno5(), True),
     "KenCarp4": (diffrax.KenCarp4(), True),
 }
+#: A solve that takes more steps than this has infinite outputs, and so an infinite error.
+GIVING_UP = {"max_steps": 100_000, "throw": False}
 READING = np.exp(-((X - 0.2) ** 2))  # reverse mode differentiates this mean of the last snapshot
 
 
@@ -34,7 +36,7 @@ def errors_of(solver, is_linear, varied):
     def snapshots(case, rtol):
         def of(value):
             changed = case._replace(**{varied: value})
-            return solution(changed, is_linear, solver=solver, rtol=rtol).us
+            return solution(changed, is_linear, solver=solver, rtol=rtol, **GIVING_UP).us
 
         return of, jnp.asarray(getattr(case, varied))
 
@@ -59,22 +61,23 @@ def errors_of(solver, is_linear, varied):
     return errors
 
 
-def sweep(seed=1, solvers=SOLVERS):
+def sweep(seed=11, solvers=SOLVERS):
     """The largest error of each derivative, over its largest value, in the worse mode."""
 
     def row(name, varied):
         solver, is_linear = SOLVERS[name]
         rng = np.random.default_rng([seed, list(SOLVERS).index(name), VARIED.index(varied)])
         errors, found = errors_of(solver, is_linear, varied), []
+        rtols = 1e-6, 1e-7 if name == "RKC" else 1e-8  # its reverse pass is slow for p < 2
         for state in STATES:
             case = draw(rng, state, is_linear)
             truth = true_jacobian(case, varied, is_linear)
             direction = rng.standard_normal(truth.shape[-1])
-            found.append([max(errors(case, truth, direction, rtol)) for rtol in (1e-6, 1e-8)])
+            found.append([max(errors(case, truth, direction, rtol)) for rtol in rtols])
         jax.clear_caches()
         return [name, varied, *(f"{a:.1e}, {b:.1e}" for a, b in found)]
 
-    print(f"Seed {seed}. Each cell has the error at the default rtol, and at 1e-8.\n")
+    print(f"Seed {seed}. Each cell has the error at the default rtol, and at a tighter one.\n")
     rows = (row(name, varied) for name in solvers for varied in VARIED)
     print_table(["solver", "varied", *STATES], rows)
 
@@ -139,7 +142,7 @@ def cost(rounds=2):
     print_table(["gradient in", "first call", "warm", "steps"], map(row, GRADIENTS))
 
 
-def second(seed=1, draws=3):
+def second(seed=11, draws=3):
     """Second derivatives in s of a snapshot, against differences of the first."""
     grid = fp.Grid(48, L=3.0)
 
@@ -170,7 +173,7 @@ def second(seed=1, draws=3):
 
 if __name__ == "__main__":
     words = sys.argv[1:] or ["sweep", "cost", "second"]
-    seed = next((int(word) for word in words if word.isdigit()), 1)
+    seed = next((int(word) for word in words if word.isdigit()), 11)
     if "sweep" in words:
         sweep(seed, [word for word in words if word in SOLVERS] or SOLVERS)
     if "cost" in words:

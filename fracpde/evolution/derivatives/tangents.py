@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ...grids.base import AbstractGrid
 from ...grids.size import NEGLIGIBLE
-from ...solvers.base import is_explicit
+from ...solvers.base import AbstractIntegrator, innermost
 from ...solvers.term import Equation, EvolutionTerm
 from ..posing.source import GOLDEN_RATIO
 from .guide import MAX_PLANNED_STEPS, AbstractGuide, Attempt, Report, Verdict
@@ -196,7 +196,9 @@ class TangentControl(AbstractGuide):
 
 def _caution(solver: Any, equation: Equation) -> float:
     """The share of the tolerance that a solver gets."""
-    if is_explicit(solver):  # it lets the stiffest mode grow until that alone uses it all up
+    # An explicit one lets the stiffest mode grow until that alone uses it all up, and the dense
+    # output of Diffrax's implicit ones is less accurate than their steps.
+    if not isinstance(innermost(solver), AbstractIntegrator):
         return 0.1
     # The errors of a method of low order add up, over the many steps of a long decay.
     return 0.3 if (solver.order(EvolutionTerm(equation)) or 0) <= 2 else 1.0
