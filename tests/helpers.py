@@ -44,6 +44,11 @@ def error(computed, exact):
     return np.abs(np.asarray(computed) - exact).max() / np.abs(exact).max()
 
 
+def worst(errors):
+    """The largest of some errors, or NaN if any is. Python's `max` would drop that."""
+    return np.max(list(errors))
+
+
 def fourier(multiplier, x):
     """A Fourier multiplier on exp(-x²), at points of the line, by quadrature."""
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import LINE, PLANE, RADIAL, error, gaussian
+from helpers import LINE, PLANE, RADIAL, error, gaussian, worst
 
 import fracpde as fp
 
@@ -33,7 +33,7 @@ def scaled(kind, s, p, length):
 
 
 def assert_all_alike(results, limit):
-    assert max(error(result, results[0]) for result in results[1:]) < limit
+    assert worst(error(result, results[0]) for result in results[1:]) < limit
 
 
 def test_an_evolution(kind):

@@ -3,17 +3,18 @@
 When a new release breaks one of these, this is the only file to change.
 """
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
 import equinox as eqx
-from equinox.internal import nondifferentiable_backward, while_loop
+from equinox.internal import nondifferentiable, nondifferentiable_backward, while_loop
 from jax.core import ShapedArray, Tracer
 from jax.extend.core import Literal, Primitive, find_top_trace
 from jax.interpreters import ad, batching, mlir
 
-__all__ = ["Literal", "Tracer", "nondifferentiable_backward", "while_loop"]
+__all__ = ["Literal", "Tracer", "nondifferentiable", "nondifferentiable_backward", "while_loop"]
 
 
 def is_at_top_level() -> bool:
@@ -52,6 +53,14 @@ def scan_counts(parameters: dict[str, Any]) -> tuple[int, int]:
         return parameters["num_consts"], parameters["num_carry"]
     constant, carried, _ = map(len, parameters["ft_in"].unpack())
     return constant, carried
+
+
+def identity_of(callback: Any) -> Any:
+    """What tells callbacks apart. Those that raise Equinox's errors are made anew at each trace."""
+    function: Any = getattr(callback, "callback_func", None)
+    if getattr(function, "__module__", None) != "equinox._errors":
+        return callback
+    return function.__code__, inspect.getclosurevars(function).nonlocals.get("msgs", callback)
 
 
 def unwrapped(term: Any) -> Any:

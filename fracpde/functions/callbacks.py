@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._runtime import unstable
 from .._runtime.public import Module
 
 Tree = TypeVar("Tree")
@@ -23,7 +24,8 @@ _KEYS = itertools.count()
 
 @dataclasses.dataclass(frozen=True)
 class _CompiledIn:
-    function: Callable[..., Any] = dataclasses.field(hash=False)  # a user's need not be hashable
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    identity: Any = dataclasses.field(hash=False)  # a user's function need not be hashable
 
     def __call__(self, key: Any, *operands: Any) -> Any:
         return self.function(*operands)
@@ -42,7 +44,7 @@ class Callback(Module):
     @classmethod
     def of(cls, function: Callable[..., Any]) -> Self:
         """`function`, which is compiled in unless a `CallbackTable` takes it over."""
-        return cls(_CompiledIn(function), np.zeros((), np.int32))
+        return cls(_CompiledIn(function, unstable.identity_of(function)), np.zeros((), np.int32))
 
 
 class CallbackTable:

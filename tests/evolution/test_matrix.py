@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import pytest
-from helpers import LINE, compilations, error, linear_problem, lopsided
+from helpers import LINE, error, linear_problem, lopsided
 
 import fracpde as fp
+from fracpde.evolution.stepping.integration import SolveRequest
 
 C, TS = 0.4, np.array([0.07, 0.2])
 SOLVERS = {
@@ -109,15 +110,15 @@ def test_the_sample_holds_every_value_that_can_run():
         assert {cell[k] for cell in SAMPLE} == {cell[k] for cell in RUNNING}
 
 
-def test_the_other_cells_are_refused_before_any_integration():
+def test_the_other_cells_are_refused_before_any_integration(monkeypatch):
     # `solve` refuses these before it looks at the transformation.
     cells = [cell for cell in CELLS if cell[3] == "none" and refusal(*cell)]
     cells += [("RK4", "even", "backsolve", name) for name in TRANSFORMATIONS]
-    with compilations() as compiled:
+    with monkeypatch.context() as patch:
+        patch.setattr(SolveRequest, "integration", lambda *_, **__: pytest.fail("It was started."))
         for cell in cells:
             with pytest.raises((ValueError, TypeError), match=refusal(*cell)):
                 evaluate(*cell)
-    assert not [name for name in compiled if "advance" in name or "one_call" in name]
     with pytest.raises(RuntimeError, match="no reverse mode"):
         evaluate("RK4", "even", "forward", "grad")
 

@@ -1,7 +1,7 @@
 import diffrax
 import numpy as np
 import pytest
-from helpers import LINE, error, gaussian, linear_problem
+from helpers import LINE, error, gaussian, linear_problem, worst
 
 import fracpde as fp
 from fracpde import reference
@@ -23,7 +23,7 @@ def test_the_heat_kernel_is_followed_over_four_decades(grid, limit):
 
     sol = fp.solve(linear_problem(0.5, kernel(grid, 1), grid), [9, 9999], regrid=True)
     assert np.all(sol[-1].grid.L > 1000 * grid.L)
-    assert max(error(shot.u, kernel(shot.grid, shot.t + 1)) for shot in sol) < limit
+    assert worst(error(shot.u, kernel(shot.grid, shot.t + 1)) for shot in sol) < limit
     assert error(sol.mass, grid.integrate(kernel(grid, 1))) < 1e-11
     with pytest.raises(ValueError, match=r"sol\[k\].grid"):
         _ = sol.grid

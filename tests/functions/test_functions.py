@@ -52,7 +52,8 @@ def test_a_new_number_in_a_source_is_used_and_compiles_nothing(kind):
         with compilations() as compiled:
             mass = np.asarray(fp.solve(problem, [0.0, 0.5]).mass)
         assert error(mass[1] / mass[0], np.exp(r / 2)) < 1e-5
-        assert not (k and [name for name in compiled if "advance" in name or "start" in name])
+        # JAX compiles a user's own new callback whenever that is called outside `jit`.
+        assert k == 0 or set(compiled) <= ({"jit(pure_callback)"} if kind == "callback" else set())
 
 
 def test_a_new_number_in_phi_an_event_or_a_steady_state_compiles_nothing():

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import error, gaussian
+from helpers import error, gaussian, worst
 
 import fracpde as fp
 from fracpde import reference
@@ -105,12 +105,12 @@ def test_line(s, p):
 @pytest.mark.usefixtures("heavy")
 def test_radial(dim):
     grid = fp.RadialGrid(400, L=4.0, dim=dim)
-    assert max(error_on_axis(grid, bell, s, p) for s, p in EXPONENTS) < 2e-4
+    assert worst(error_on_axis(grid, bell, s, p) for s, p in EXPONENTS) < 2e-4
 
 
 def test_log_radial():
     grid = fp.LogRadialGrid(400, L=1.0, dim=3, r_max=1e6)
-    assert max(error_on_axis(grid, bell, s, p) for s, p in EXPONENTS) < 2e-3
+    assert worst(error_on_axis(grid, bell, s, p) for s, p in EXPONENTS) < 2e-3
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from helpers import PLANE, central_difference, error, gaussian, lopsided, mesh_of
+from helpers import PLANE, central_difference, error, gaussian, lopsided, mesh_of, worst
 
 import fracpde as fp
 from fracpde import reference
@@ -65,7 +65,7 @@ def test_it_is_continuous_in_p():
         at, *beside = (
             fp.FractionalPLaplacian(MIDDLE, 0.8, p + h).assemble()(u) for h in (0, -1e-8, 1e-8)
         )
-        assert max(error(values, at) for values in beside) < 1e-6
+        assert worst(error(values, at) for values in beside) < 1e-6
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import error, lopsided
+from helpers import error, lopsided, worst
 
 import fracpde as fp
 from fracpde.schemes.pairs.layout import Layout
@@ -24,7 +24,7 @@ def test_a_rebuilt_kernel_gives_the_same_values_and_gradients():
         jax.tree.leaves(jax.jit(both, static_argnums=(2, 3))(op, u, *how))
         for how in (("1 GB", "stored"), (tight, "rebuilt"))
     )
-    assert max(map(error, rebuilt, stored)) < 1e-11
+    assert worst(map(error, rebuilt, stored)) < 1e-11
 
 
 @pytest.mark.parametrize(

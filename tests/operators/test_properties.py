@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import LINE, PLANE, RADIAL, error, gaussian, lopsided
+from helpers import LINE, PLANE, RADIAL, error, gaussian, lopsided, worst
 
 import fracpde as fp
 from fracpde.schemes.power import Power
@@ -69,7 +69,7 @@ def test_corrected_is_continuous_in_p(grid):
         at, *beside = (
             fp.FractionalPLaplacian(grid, 0.8, p + h).assemble()(u) for h in (0, -1e-8, 1e-8)
         )
-        assert max(error(values, at) for values in beside) < 1e-6
+        assert worst(error(values, at) for values in beside) < 1e-6
 
 
 def test_symmetric_data_stays_exactly_symmetric():
