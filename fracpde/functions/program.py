@@ -70,6 +70,31 @@ class Program:
             variables += _apply(operation, data, fetch(operation.operands))
         return fetch(self.outputs)
 
+    def split(self, fixed: int) -> tuple["Program", "Program"]:
+        """What depends on the first `fixed` inputs alone, and the rest.
+
+        The inputs of the rest are the outputs of the first part, and then the other inputs.
+        """
+        varying = {Address("variable", k) for k in range(fixed, self.input_count)}
+        inputs, count = sorted(varying), self.input_count
+        early: list[_Step] = []
+        late: list[_Step] = []
+        for operation in self.operations:
+            results = [Address("variable", count + k) for k in range(operation.result_count)]
+            count += len(results)
+            is_late = not varying.isdisjoint(operation.operands)
+            (late if is_late else early).append((operation, results))
+            varying.update(results * is_late)
+        read = {x for operation, _ in late for x in operation.operands}.union(self.outputs)
+        passed = sorted(x for x in read - varying if x.store == "variable")
+        first = _renumbered([Address("variable", k) for k in range(fixed)], early, passed)
+        return first, _renumbered(passed + inputs, late, self.outputs)
+
+    def callbacks(self) -> set[int | None]:
+        """The addresses of the callbacks that it runs."""
+        inner = (body.callbacks() for operation in self.operations for body in operation.bodies)
+        return {operation.callback for operation in self.operations}.union(*inner)
+
     def needs(self, data: Data) -> set[Address]:
         """The addresses on which the outputs depend, other than through a factor of 0."""
 
@@ -89,6 +114,22 @@ class Program:
                 for body in operation.bodies:
                     needed.update(x for x in body.needs(data) if x.store != "variable")
         return needed
+
+
+#: An operation, with the addresses of its results.
+_Step = tuple[Operation, list[Address]]
+
+
+def _renumbered(inputs: list[Address], steps: list[_Step], outputs: Sequence[Address]) -> Program:
+    """Some steps of a program, as one of their own."""
+    kept = [*inputs, *(x for _, results in steps for x in results)]
+    moved = {old: Address("variable", k) for k, old in enumerate(kept)}
+
+    def found(addresses: Sequence[Address]) -> tuple[Address, ...]:
+        return tuple(moved.get(x, x) for x in addresses)
+
+    operations = (dataclasses.replace(x, operands=found(x.operands)) for x, _ in steps)
+    return Program(len(inputs), tuple(operations), found(outputs))
 
 
 def _apply(operation: Operation, data: Data, operands: list[Any]) -> list[Any]:

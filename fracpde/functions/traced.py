@@ -5,8 +5,9 @@ go on running with the values that those had when it was first compiled, and a n
 compile again. A `Traced` function has neither fault.
 """
 
+import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import equinox as eqx
@@ -16,6 +17,7 @@ import numpy as np
 from jax import lax
 
 from .._runtime.arrays import arrays_in, is_traced, on_device
+from .._runtime.compilation import compiled
 from .._runtime.public import Module
 from .callbacks import Callback
 from .program import Address, Data, Program, Reader
@@ -29,10 +31,10 @@ class _Structure:
     """All that decides what is compiled."""
 
     program: Program
-    outputs: Any
+    outputs: Any = None
     #: The addresses that the result depends on, and whether it calls Python as it runs.
-    needed: frozenset[Address]
-    calls_back: bool
+    needed: frozenset[Address] = frozenset()
+    calls_back: bool = False
 
 
 class Traced(Module):
@@ -89,11 +91,35 @@ class Traced(Module):
         changed = jax.tree.map(f, (self.constants, self.own_leaves))
         return eqx.tree_at(lambda x: (x.constants, x.own_leaves), self, changed)
 
+    def partially_evaluated(self) -> Self:
+        """The same function, with all that does not depend on its arguments computed now."""
+        early, late = self.structure.program.split(len(self.own_leaves))
+        data = Data(self.numbers, self.constants, self.callbacks)
+        known = _run(_Structure(early), data, self.own_leaves) if early.outputs else []
+        # One that has been run would only make the rest compile again.
+        callbacks = [x if k in late.callbacks() else None for k, x in enumerate(self.callbacks)]
+        structure = _Structure(late, self.structure.outputs)
+        vars(changed := copy.copy(self)).update(
+            own_leaves=known, callbacks=callbacks, structure=structure
+        )
+        return changed
+
+
+@compiled
+def _run(structure: _Structure, data: Data, inputs: list[Any]) -> list[Any]:
+    return structure.program.run(data._replace(numbers=lax.stop_gradient(data.numbers)), *inputs)
+
 
 def real_constants(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> list[np.ndarray]:
     """The known real numbers and arrays in the body of a function."""
     values = (x for x in _read(function, args, kwargs)[0].values() if not is_traced(x))
     return [np.asarray(x) for x in values if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+
+
+def fingerprint(function: Callable[..., Any], /, *args: Any) -> Hashable:
+    """A value that changes just when what the function computes does."""
+    reader, program, _ = _read(function, args, {})
+    return program, reader.fingerprint()
 
 
 def _read(function: Any, args: Any, kwargs: Any) -> tuple[Reader, Program, Any]:
