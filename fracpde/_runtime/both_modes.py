@@ -15,10 +15,10 @@ from . import unstable
 from .leaves import jvp_in, leaves_at, no_change, with_leaves, with_rule
 
 SECOND_REVERSE = (
-    "`solve` cannot be differentiated twice with reverse mode outermost. Use `jax.hessian`, which "
-    "puts forward mode outermost, or pass `adjoint=diffrax.DirectAdjoint()`."
+    "`solve` cannot be differentiated twice with reverse mode outermost, and nor can `propagate` "
+    "without an eigenbasis. Use `jax.hessian`, which puts forward mode outermost, or give `solve` "
+    "`adjoint=diffrax.DirectAdjoint()`."
 )
-
 
 Function = Callable[[Any], Any]
 
