@@ -56,9 +56,7 @@ def row(name, case, exponents):
         for scheme, values in errors.items():
             at_pole = abs(s * p / 2 - round(s * p / 2)) < 1e-9
             if not (scheme == "collocation" and at_pole):
-                computed = np.asarray(fp.FractionalPLaplacian(grid, s, p, scheme).for_one_use()(u))[
-                    nodes
-                ]
+                computed = np.asarray(fp.FractionalPLaplacian(grid, s, p, scheme).apply(u))[nodes]
                 values.append((np.abs(computed - truth).max() / np.abs(truth).max(), s, p))
     return name, *("{:.1e} ({}, {})".format(*max(values)) for values in errors.values())
 

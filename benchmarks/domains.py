@@ -12,8 +12,9 @@ import shapely.affinity
 from harness import best_times, duration, in_fresh_process, peak_gigabytes, print_table
 
 import fracpde as fp
-from fracpde.linalg.conjugate_gradients import iterated_resolvent
+from fracpde.operators.base.abstract import precomputed
 from fracpde.operators.base.preconditioning import preconditioner_for
+from fracpde.operators.base.resolvent import solved
 
 DISC = shapely.Point(0, 0).buffer(1, quad_segs=1024)
 SQUARE = shapely.box(-1, -1, 1, 1)
@@ -111,16 +112,16 @@ def exterior():
 def costs(N):
     grid = fp.DomainGrid(N, DISC)
     op, ones = fp.FractionalLaplacian(grid, 0.75), np.ones(grid.shape)
-    linear, rough = op.assemble(), preconditioner_for(grid)
-    u = iterated_resolvent(linear, rough, np.zeros(()), ones)
-    times = best_times(lambda: linear(u.u), lambda: op.resolvent(ones, 0), repeats=2)
+    linear, preconditioner = op.assemble(), preconditioner_for(grid, None)
+    u = solved(precomputed(op), preconditioner, True, False, np.zeros(()), ones)
+    times = best_times(lambda: linear(u.x), lambda: op.resolvent(ones, 0), repeats=2)
     memory, nonlinear = peak_gigabytes(), fp.FractionalPLaplacian(grid, 0.75, 2.5).assemble()
     return (
         grid.size,
         int(u.iterations),
         memory,
         *times,
-        *best_times(lambda: nonlinear(u.u), repeats=1),
+        *best_times(lambda: nonlinear(u.x), repeats=1),
     )
 
 

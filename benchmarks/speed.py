@@ -81,7 +81,7 @@ def radial_run(dim, p, t):
     problem, tolerances = fp.EvolutionProblem(op, gaussian), {"rtol": 1e-6, "atol": 1e-9}
     ours, cost = first_call(lambda: lambda: fp.solve(problem, t, **tolerances).us)
     smooth = problem.term.vector_field.smoothed(fp.Rosenbrock.smoothing_per_rtol).operators[0]
-    rate, jacobian = jax.jit(lambda u: -smooth(u)), jax.jit(lambda u: -smooth.jacobian(u))
+    rate, jacobian = jax.jit(lambda u: -smooth.apply(u)), jax.jit(lambda u: -smooth._jacobian(u))
 
     def bdf():
         with threadpoolctl.threadpool_limits(1, "blas"):

@@ -103,12 +103,24 @@ def require(value: Any, holds: Any, demand: str, hint: str = "", shown: Any = No
     if is_traced(holds):
         return eqx.error_if(value, ~jnp.all(holds), f"{demand}. {hint}".strip())
     if not np.all(holds):
-        array = np.asarray(value if shown is None else shown)
+        shown = stop_gradient(value if shown is None else shown)
+        array = np.asarray("a traced value" if is_traced(shown) else shown)
         received = array.tolist()
         if array.size > _MOST_SHOWN and array.shape == np.shape(holds):
             index = np.argwhere(~np.asarray(holds))[0]
             received = f"{array[tuple(index)]} at index {', '.join(map(str, index))}"
         raise ValueError(f"{demand}; received {received}. {hint}".strip())
+    return value
+
+
+def unless_failed(
+    value: Any, failed: Any, message: str, error: type[Exception] = SolverError
+) -> Any:
+    """`require`, for a condition that has no value of the user's to show."""
+    if is_traced(failed := stop_gradient(failed)):
+        return eqx.error_if(value, failed, message)
+    if failed:
+        raise error(message)
     return value
 
 

@@ -24,7 +24,7 @@ from ..functions.callbacks import CallbackTable
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
 from ..monitor.history import FieldProperties
-from ..operators.base.protocol import field_properties, joint_properties
+from ..operators.base.compatibility import field_properties, joint_properties
 from ..results.solution import Solution, from_run
 from ..schemes.sharding import devices_of
 from ..solvers.base import AbstractStiffIntegrator, innermost
@@ -101,7 +101,7 @@ def solve(
         if file is not None and file.saved is not None:
             problem = resuming(problem, file.saved.op)
         if isinstance(innermost(solver), ETDRK4):
-            linear = map_operators(lambda op: op.as_linear(), problem.op)
+            linear = map_operators(lambda op: op._as_linear(), problem.op)
             problem = eqx.tree_at(lambda x: x.op, problem, linear)
         settings = make_settings(problem, solver, dt, rtol, atol, diffeqsolve_options)
         request = SolveRequest(problem, read_functions(problem, settings.event), settings, mesh)
@@ -261,7 +261,7 @@ def _watched_for_ties(problem: EvolutionProblem, us: Any, end: Position) -> Any:
     assert report is not None
     lasts, tangents = jax.tree.leaves(end.u), jax.tree.leaves(report.tangent)
     for k, known in enumerate(field_properties(problem.op)):
-        if not known.is_linear:
+        if not known.is_affine:
             own = report._replace(tangent=tangents[k])
             watched[k] = watched_for_ties(watched[k], lasts[k], own, known.least_p)
     return jax.tree.unflatten(structure, watched)

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import is_traced, on_device
+from .._runtime.arrays import is_traced, namespace, on_device, on_host
+from .._runtime.checks import numeric
 from .._runtime.public import Module
-from ..grids.base import AbstractGrid
+from .pointwise import evaluate
 
 
 def as_field(name: str, f: Any, form: str) -> Callable[..., Any]:
@@ -23,6 +24,33 @@ def as_field(name: str, f: Any, form: str) -> Callable[..., Any]:
     return jax.tree_util.Partial(f) if jax.tree_util.all_leaves([f]) else f
 
 
+class _ComponentsError(Exception):
+    """It must pass the retries with which a function of the coordinates is called."""
+
+
+def components_of(name: str, f: Callable[..., Any], coords: list[Array]) -> Array:
+    """The values of a vector field, with one component for each coordinate along a first axis."""
+
+    def component(k: int, *coords: Any) -> Any:
+        vector = f(*coords)
+        if not isinstance(vector, tuple | list) and np.ndim(vector) <= np.ndim(coords[0]):
+            vector = [vector]
+        if len(vector) != len(coords):
+            raise _ComponentsError(
+                f"`{name}` must return {len(coords)} component(s), one for each axis; "
+                f"received {len(vector)}."
+            )
+        return vector[k]
+
+    try:
+        parts = [
+            evaluate(name, lambda *x, k=k: component(k, *x), *coords) for k in range(len(coords))
+        ]
+    except _ComponentsError as error:
+        raise ValueError(str(error)) from None
+    return numeric(name, namespace(parts).stack(on_host(parts)))
+
+
 class Table(Module):
     """The values that a function had when its run was saved. A file holds no code."""
 
@@ -30,10 +58,10 @@ class Table(Module):
     name: str = eqx.field(static=True)
     place: Any = eqx.field(static=True)
 
-    def __init__(self, name: str, values: np.ndarray, grid: AbstractGrid):
+    def __init__(self, name: str, values: np.ndarray, grid: Any):
         self.values, self.name, self.place = on_device(values), name, _place(grid)
 
-    def on(self, grid: AbstractGrid) -> Array:
+    def on(self, grid: Any) -> Array:
         """The values, provided that this is the grid that they were taken on."""
         if grid.shape != self.place[0] or not (is_traced(grid) or _place(grid) == self.place):
             self()
@@ -46,5 +74,5 @@ class Table(Module):
         )
 
 
-def _place(grid: AbstractGrid) -> Any:
+def _place(grid: Any) -> Any:
     return grid.shape, tuple(grid.scales().tolist()), grid.origin

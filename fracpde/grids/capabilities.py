@@ -19,6 +19,10 @@ class HasEigenbasis(abc.ABC):
     def eigenbasis(self) -> Eigenbasis:
         """The eigenbasis of -Δ at L = 1."""
 
+
+class HasDerivatives(abc.ABC):
+    """A grid with a gradient and a divergence."""
+
     @abc.abstractmethod
     def derivatives(self) -> Derivatives:
         """The matrices of the first derivatives."""
@@ -69,19 +73,19 @@ class HasBoundaryLayer(HasExterior):
         """The nodes by the boundary as a rule on a half-line, and each node's place in that."""
 
 
-def eigenbasis_of(grid: object) -> Eigenbasis:
-    """The eigenbasis of a grid, or a refusal that says what to use instead."""
+def eigenbasis_of(grid: object, user: str = "This operator") -> Eigenbasis:
+    """The eigenbasis of a grid, or a refusal that names its `user`."""
     if not isinstance(grid, HasEigenbasis):
         raise TypeError(
-            f"A `{type(grid).__name__}` has no eigenbasis. For the fractional Laplacian on it, use "
-            "`FractionalPLaplacian(grid, s, p=2)`."
+            f"{user} needs the eigenbasis of a `Grid` or a `RadialGrid`, and a "
+            f"`{type(grid).__name__}` has none. Add up fractional Laplacians instead."
         )
     return grid.eigenbasis()
 
 
 def derivatives_of(grid: object) -> Derivatives:
     """The derivatives of a grid, or a refusal that says what to use instead."""
-    if not isinstance(grid, HasEigenbasis):
+    if not isinstance(grid, HasDerivatives):
         raise TypeError(
             f"A `{type(grid).__name__}` has no gradient, divergence or drift. Use a `Grid` or a "
             "`RadialGrid`."

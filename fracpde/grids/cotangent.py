@@ -14,7 +14,7 @@ from .._runtime.checks import check_precision, finite, integer, numeric, within
 from .._runtime.memory import require_memory
 from ..geometry.symmetry import Cartesian, Symmetry
 from ..geometry.tensor import Rule
-from .capabilities import CanBeEnlarged, HasEigenbasis
+from .capabilities import CanBeEnlarged, HasDerivatives, HasEigenbasis
 from .derivatives import Derivatives, spectral_derivatives
 from .differentiation import MAX_NODES, MIN_NODES, cotangent_rule, left_rows
 from .doubling import doubled
@@ -26,7 +26,7 @@ MAX_DIM = 16
 MAX_SIZE = 10**8
 
 
-class Grid(AbstractProductGrid, HasEigenbasis, CanBeEnlarged):
+class Grid(AbstractProductGrid, HasEigenbasis, HasDerivatives, CanBeEnlarged):
     """A tensor grid on all of R^n, with nodes x_j = center - L cot(π(j + 1/2)/N) on each axis.
 
     Half of the nodes of an axis lie within L of the centre, and the outermost about 2NL/π from it.

@@ -39,14 +39,6 @@ class Derivatives(Module):
             total -= _along(D.T, w * F, k) / (w * self.scales[k])
         return total
 
-    def dense_divergence(self) -> list[Array]:
-        """For each component of F, the (M, M) matrix of its part in div F."""
-        found, units = [], [jnp.eye(len(w)) for w in self.weights]
-        for k, (D, w) in enumerate(zip(self.matrices, self.weights, strict=True)):
-            adjoint = -D.T * w[None, :] / (w[:, None] * self.scales[k])
-            found.append(functools.reduce(jnp.kron, [*units[:k], adjoint, *units[k + 1 :]]))
-        return found
-
 
 def _along(matrix: Array, u: Array, axis: int) -> Array:
     return jnp.moveaxis(jnp.tensordot(matrix, u, (1, axis)), 0, axis)

@@ -12,7 +12,7 @@ from jax import Array
 
 from .._runtime.arrays import float_dtype, namespace, on_device
 from .._runtime.public import Module
-from ..linalg.dense import symmetric_eigenpairs
+from ..linalg.symmetric import symmetric_eigenpairs
 
 HostBasis = tuple[np.ndarray, np.ndarray, np.ndarray]
 

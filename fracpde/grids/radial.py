@@ -12,8 +12,8 @@ from jax import Array
 from .._runtime.checks import check_precision, integer
 from ..geometry.symmetry import sphere_area
 from ..geometry.tensor import Rule
-from ..linalg.dense import symmetric_eigenpairs
-from .capabilities import CanBeEnlarged, HasEigenbasis
+from ..linalg.symmetric import symmetric_eigenpairs
+from .capabilities import CanBeEnlarged, HasDerivatives, HasEigenbasis
 from .derivatives import Derivatives, spectral_derivatives
 from .doubling import doubled
 from .eigenbasis import Eigenbasis, HostBasis, cached_basis, pin_constant_mode
@@ -25,7 +25,7 @@ MAX_DIM = 8
 MAX_NODES = dict.fromkeys(range(1, 6), 3000) | dict.fromkeys(range(6, MAX_DIM + 1), 1000)
 
 
-class RadialGrid(AbstractProductGrid, HasEigenbasis, CanBeEnlarged):
+class RadialGrid(AbstractProductGrid, HasEigenbasis, HasDerivatives, CanBeEnlarged):
     """Radial functions on R^dim, at the cost of one dimension.
 
     The nodes are those of Gauss-Jacobi quadrature in t = 1 / (1 + r²/L²), so about half lie in

@@ -1,15 +1,16 @@
-"""Grids and operators as attributes and arrays. Each class says what defines it."""
+"""Grids and operators as attributes and arrays."""
 
 import json
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._fields import common_grid, field_keys, from_fields, operator_list
 from ..grids.base import AbstractGrid
-from ..operators.base.abstract import AbstractOperator
+from ..operators.base import AbstractOperator
 from .format import Variable, Variables
+from .operators import describe_operator, restore_operator
+from .own_operators import subclasses
 
 
 def describe(ops: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -18,8 +19,7 @@ def describe(ops: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
     def encode(value: Any) -> Any:
         if isinstance(value, AbstractOperator):
-            parts = {name: encode(part) for name, part in value.describe().items()}
-            return {"operator": type(value).__name__, **parts}
+            return {name: encode(part) for name, part in describe_operator(value).items()}
         if isinstance(value, np.ndarray):
             arrays[name := f"parameter_{len(arrays)}"] = value
             return {"variable": name}
@@ -45,7 +45,10 @@ def operator_tables(arrays: dict[str, np.ndarray]) -> Variables:
 
 def restore_grid(attributes: dict[Any, Any]) -> AbstractGrid:
     """The inverse of a grid's `describe`."""
-    return _named(AbstractGrid, attributes["grid"]).restore(attributes)
+    named = [cls for cls in subclasses(AbstractGrid) if cls.__name__ == attributes["grid"]]
+    if not named:
+        raise ValueError(f"there is no grid called {attributes['grid']!r}")
+    return max(named, key=lambda cls: cls.__module__.startswith("fracpde.")).restore(attributes)
 
 
 def restore(attributes: dict[Any, Any], arrays: Any) -> Any:
@@ -59,23 +62,9 @@ def restore(attributes: dict[Any, Any], arrays: Any) -> Any:
             return value
         if "variable" in value:
             return np.asarray(arrays[value["variable"]])
-        parts = {name: decode(part) for name, part in value.items()}
-        return _named(AbstractOperator, value["operator"]).restore(grid, parts)
+        return restore_operator(grid, {name: decode(part) for name, part in value.items()})
 
     if "operators" not in attributes:
         return decode(dict(attributes))
     keys, entries = zip(*json.loads(attributes["operators"]), strict=True)
     return from_fields(list(keys), map(decode, entries))
-
-
-def _named(base: Any, name: str) -> Any:
-    """The class of that name. A new grid or operator is found once it has been imported."""
-
-    def family(cls: Any) -> Iterator[Any]:
-        for child in cls.__subclasses__():
-            yield child
-            yield from family(child)
-
-    if (found := next((cls for cls in family(base) if cls.__name__ == name), None)) is None:
-        raise ValueError(f"there is no grid or operator called {name!r}")
-    return found

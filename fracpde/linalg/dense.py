@@ -1,21 +1,32 @@
-"""Dense linear systems and symmetric eigenproblems."""
+"""Dense matrices: that of a linear map, and its factors."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .._runtime.arrays import Numbers, is_traced
-from .._runtime.background import interruptibly
-from .._runtime.compilation import compiled
-from .._runtime.progress import report
+LinearMap = Callable[[Array], Array]
 
-_QUICK_ROWS = 500  # up to here, a second thread costs more than Ctrl-C would have to wait
+#: Enough for a transform to become a product of matrices, and few enough to bound its memory.
+_COLUMNS_AT_ONCE = 256
+
+
+def matrix_of(apply: LinearMap, shape: tuple[int, ...], at_once: int = _COLUMNS_AT_ONCE) -> Array:
+    """The matrix of a linear map on arrays of this shape, for their flat entries."""
+    indices = jnp.arange(math.prod(shape))
+    batches = math.ceil(len(indices) / at_once)
+    width = math.ceil(len(indices) / batches)
+
+    def column(j: Array) -> Array:
+        return apply((indices == j).astype(float).reshape(shape)).ravel()
+
+    # Whole batches, so that the map is compiled once.
+    columns = lax.map(jax.vmap(column), jnp.arange(batches * width).reshape(batches, width))
+    return columns.reshape(-1, len(indices))[: len(indices)].T
 
 
 class LU(NamedTuple):
@@ -32,7 +43,7 @@ class LU(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array) -> Self:
-        """The factors, which have no derivatives: see `solve_for`."""
+        """The factors, which have no derivatives."""
         factors, pivots, _ = lax.linalg.lu(lax.stop_gradient(matrix).T)
         unswapped = jnp.arange(len(pivots), dtype=pivots.dtype)
         # Turning swaps into a permutation is a slow loop, and mostly there are none. JAX's
@@ -54,73 +65,3 @@ class LU(NamedTuple):
         """matrix⁻ᵀ b."""
         b = solve_triangular(self.factors, b[self.order], lower=True, unit_diagonal=True)
         return solve_triangular(self.factors, b)
-
-    def solve_for(self, apply: Callable[[Array], Array], b: Array) -> Array:
-        """`solve`, differentiated implicitly through `apply`, the product with the matrix."""
-        return lax.custom_linear_solve(
-            apply, b, lambda _, b: self.solve(b), lambda _, b: self.solve_transposed(b)
-        )
-
-
-def symmetric_eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ascending eigenvalues and the vectors, from the lower triangle of `matrix`."""
-    # SciPy's LAPACK holds the interpreter's lock, and so would keep Ctrl-C waiting.
-    return _on_host(np.linalg.eigh, matrix)
-
-
-def lowest_first(matrix: Numbers) -> tuple[Numbers, Numbers]:
-    """The eigenvalues and vectors of a positive definite matrix, accurate at the low end.
-
-    The entries may span many decades. That does no harm to the inverse, and the lowest eigenvalues
-    are the largest of the inverse. If the matrix is not positive definite, all results are NaN.
-    """
-    if is_traced(matrix):
-        values, vectors = _traced_spectrum_of_inverse(matrix)
-    else:
-        values, vectors = _on_host(_spectrum_of_inverse, np.asarray(matrix))
-    least = np.finfo(values.dtype).eps * values[-1]
-    return 1 / values[::-1].clip(min=least), vectors[:, ::-1]
-
-
-def _on_host(solve: Any, matrix: np.ndarray) -> Any:
-    if len(matrix) <= _QUICK_ROWS:
-        return solve(matrix)
-    return interruptibly(
-        lambda: solve(matrix),
-        waiting=lambda: report(f"diagonalising a matrix of {len(matrix)} rows"),
-        may_outlive=True,
-    )
-
-
-def _spectrum_of_inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        with np.errstate(divide="raise", invalid="raise"):
-            scales = 1 / np.sqrt(np.diag(matrix))
-        balanced = scales[:, None] * (matrix + matrix.T) / 2 * scales[None, :]
-        np.linalg.cholesky(balanced)
-        return np.linalg.eigh(scales[:, None] * np.linalg.inv(balanced) * scales[None, :])
-    except (FloatingPointError, np.linalg.LinAlgError):
-        return np.full_like(matrix[0], np.nan), np.full_like(matrix, np.nan)
-
-
-@compiled
-def _traced_spectrum_of_inverse(matrix: Array) -> tuple[Array, Array]:
-    factor = jax.scipy.linalg.cho_factor((matrix + matrix.T) / 2)
-    return _eigh(jax.scipy.linalg.cho_solve(factor, jnp.eye(len(matrix))))
-
-
-@jax.custom_jvp
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
-
-
-@_eigh.defjvp
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    """Eigenvalues that a symmetry makes equal stay so, and their vectors do not mix."""
-    values, vectors = _eigh(primals[0])
-    change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
-    gaps = values[None, :] - values[:, None]
-    apart = jnp.abs(gaps) > 1e-9 * jnp.abs(values)[None, :] + 1e-13 * jnp.abs(values[-1])
-    mixing = jnp.where(apart, 1 / jnp.where(apart, gaps, 1.0), 0.0)
-    return (values, vectors), (jnp.diag(change), vectors @ (mixing * change))

@@ -1,33 +1,27 @@
 """Transport by a velocity field, in conservative form."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any
 
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._runtime.arrays import Numbers, namespace, on_device, on_host
-from .._runtime.checks import finite, numeric, when_known
-from .._runtime.compilation import compiled
-from ..functions.fields import Table, as_field
-from ..functions.pointwise import evaluate
+from .._runtime.arrays import on_device
+from .._runtime.checks import finite, numeric, shaped, when_known
+from ..functions.fields import as_field, components_of
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import derivatives_of
-from ..grids.derivatives import Derivatives
-from .base.abstract import AbstractOperator
-from .base.assembled import AbstractAssembled, check_dense_size
-from .base.properties import Properties
-from .base.protocol import checked_grid
+from .base.abstract import AbstractOperator, checked_grid
 
 
 class Drift(AbstractOperator):
     """u ↦ div(b u), so that u_t + op(u) = 0 carries u along with the velocity b.
 
     `velocity(x, y, ...)` gives b: a tuple, or one value on the line and on a `RadialGrid`, where it
-    is the outward component. The divergence is `grid.divergence`, so mass is kept to rounding, and
-    the flux b u must decay at infinity.
+    is the outward component. It may also be those components at the nodes. The divergence is
+    `grid.divergence`, so mass is kept to rounding, and the flux b u must decay at infinity.
 
     Example:
 
@@ -39,46 +33,29 @@ class Drift(AbstractOperator):
     """
 
     grid: AbstractGrid
-    velocity: Callable[..., Any]
-    _public: ClassVar[tuple[str, ...]] = ("velocity",)
+    velocity: Callable[..., Any] | Array
+    is_linear = conserves_mass = has_drift = True
 
-    def __init__(self, grid: AbstractGrid, velocity: Callable[..., Any]):
-        self.grid = checked_grid(grid)
-        self.velocity = as_field("velocity", velocity, "velocity(x, y, ...)")
-        self.assemble()
+    def __init__(self, grid: AbstractGrid, velocity: Any):
+        derivatives_of(checked_grid(grid))
+        self.grid = grid
+        if np.ndim(velocity):
+            self.velocity = on_device(numeric("velocity", velocity))
+        else:
+            self.velocity = as_field("velocity", velocity, "velocity(x, y, ...)")
+        _checked_velocity(self)
 
-    def _values(self) -> Array:
-        """b, with its components along a first axis."""
-        if isinstance(self.velocity, Table):
-            return self.velocity.on(self.grid)
-        count, mesh = len(self.grid.shape), self.grid.coordinates()
+    def apply(self, u: Array) -> Array:
+        return self.grid.divergence(velocity_at_nodes(self) * u[None])
 
-        def component(k: int, *coords: Any) -> Any:
-            b = self.velocity(*coords)
-            if not isinstance(b, tuple | list) and np.ndim(b) <= np.ndim(coords[0]):
-                b = [b]
-            if len(b) != count:
-                raise _ComponentsError(
-                    f"`velocity` must return {count} component(s), one for each axis; "
-                    f"received {len(b)}."
-                )
-            return b[k]
+    def assemble(self, *, mesh: Mesh | None = None) -> AbstractOperator:
+        sampled = eqx.tree_at(lambda op: op.velocity, self, _checked_velocity(self))
+        return super(Drift, sampled).assemble()
 
-        try:
-            parts = [
-                evaluate("velocity", lambda *x, k=k: component(k, *x), *mesh) for k in range(count)
-            ]
-        except _ComponentsError as error:
-            raise ValueError(str(error)) from None
-        b = numeric("velocity", namespace(parts).stack(on_host(parts)))
-        return on_device(finite("velocity", b, "The outer nodes lie very far out."))
+    def on_grid(self, grid: AbstractGrid) -> AbstractOperator:
+        return type(self)(grid, self.velocity) if callable(self.velocity) else super().on_grid(grid)
 
-    def assemble(self, *, mesh: Mesh | None = None) -> "Transport":
-        """A callable module with the velocity sampled."""
-        grid = self.grid.with_scale(self.grid.L)
-        return Transport(grid, derivatives_of(grid), self._values())
-
-    def check_data(self, name: str, u: Numbers) -> None:
+    def check_data(self, name: str, u: Array) -> None:
         def check(u: np.ndarray, b: np.ndarray) -> None:
             if not outside.decays(u) and not all(outside.decays(x * u) for x in b):
                 raise ValueError(
@@ -88,50 +65,17 @@ class Drift(AbstractOperator):
                 )
 
         outside = self.grid.replace(L=None).outside
-        when_known(check, u, self._values())
-
-    def describe(self) -> dict[str, Any]:
-        return {"velocity": np.asarray(self._values())}
-
-    @classmethod
-    def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
-        return cls(grid, Table("velocity", attributes["velocity"], grid))
-
-    def tail_order(self) -> Numbers:
-        return 2.0
-
-    def closed_over(self) -> Any:
-        return self._values()
-
-    @property
-    def properties(self) -> Properties:
-        return Properties(is_linear=True, diffuses=False, has_drift=True, needs_factorisation=True)
+        when_known(check, u, velocity_at_nodes(self))
 
 
-class _ComponentsError(Exception):
-    """It must pass the retries with which a function of the coordinates is called."""
+def velocity_at_nodes(op: Drift) -> Array:
+    """b, with its components along a first axis."""
+    grid, b = op.grid, op.velocity
+    b = components_of("velocity", b, grid.coordinates()) if callable(b) else b
+    return shaped(
+        "velocity", b[None] if b.shape == grid.shape else b, (grid.axis_count, *grid.shape)
+    )
 
 
-class Transport(AbstractAssembled):
-    """The assembled `Drift`."""
-
-    grid: AbstractGrid
-    derivatives: Derivatives
-    velocity: Array
-
-    def __call__(self, u: Any) -> Array:
-        return _apply(self.derivatives, self.velocity, self.grid.checked_values("u", u))
-
-    def jacobian(self, u: Any) -> Array:
-        self.grid.checked_values("u", u)
-        check_dense_size(self.grid)
-        blocks = (
-            D * b.reshape(1, -1)
-            for D, b in zip(self.derivatives.dense_divergence(), self.velocity, strict=True)
-        )
-        return sum(blocks, jnp.zeros(()))
-
-
-@compiled
-def _apply(derivatives: Derivatives, velocity: Array, u: Array) -> Array:
-    return derivatives.divergence(list(velocity * u[None]))
+def _checked_velocity(op: Drift) -> Array:
+    return on_device(finite("velocity", velocity_at_nodes(op), "The outer nodes lie very far out."))

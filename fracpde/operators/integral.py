@@ -1,33 +1,39 @@
-"""What the two singular integrals share: the data that they may have outside a domain."""
+"""What the two singular integrals share: their facts, and the data outside a domain."""
 
-import copy
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import equinox as eqx
 
 from .._runtime.arrays import Numbers
 from ..schemes import exterior as outside
-from .base.abstract import AbstractOperator
+from .base.composite import AbstractBuiltIn
+from .base.properties import Properties
 
 
-class AbstractIntegralOperator(AbstractOperator):
+class AbstractIntegralOperator(AbstractBuiltIn):
     """An operator for which u outside a bounded domain is `exterior`, or zero if that is `None`."""
 
     exterior: eqx.AbstractVar[outside.Given]
-    _public: ClassVar[tuple[str, ...]] = ("exterior",)
 
     def _data_outside(self, s: Numbers, p: Numbers) -> Any:
         """See `exterior.read`. It refuses data that cannot be integrated."""
         return None if self.exterior is None else outside.read(self.grid, self.exterior, s, p)
 
-    def closed_over(self) -> Any:
+    def _facts(self, **others: Any) -> Properties:
+        """Its properties, before the scheme has given its advice."""
+        is_bounded = self.grid.outside.is_bounded
+        return Properties(
+            has_exterior=self.exterior is not None,
+            conserves_mass=not is_bounded,
+            loses_mass=is_bounded,
+            is_uniform=not is_bounded,
+            is_isotropic=not is_bounded,
+            diffuses=True,
+            **others,
+        )
+
+    def _closed_over(self) -> Any:
         return outside.closed_over(self.grid, self.exterior)
 
-    def exterior_values(self) -> Numbers:
+    def _exterior_values(self) -> Numbers:
         return outside.values_near(self.grid, self.exterior)
-
-    def map_exterior(self, f: Callable[[Any], Any]) -> Self:
-        changed = copy.copy(self)
-        object.__setattr__(changed, "exterior", f(self.exterior))
-        return changed

@@ -1,7 +1,6 @@
-"""The fractional Laplacian, as a multiplier on the eigenbasis of -Δ."""
+"""The fractional Laplacian."""
 
-import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,26 +8,20 @@ from jax.sharding import Mesh
 
 from .._runtime.arrays import Numbers, on_host
 from .._runtime.checks import scalar
-from .._runtime.compilation import on_host_if_known
-from .._special import spectral_power
 from ..grids.base import AbstractGrid
-from ..grids.capabilities import HasEigenbasis, HasExterior, HasLattice, eigenbasis_of
-from ..grids.eigenbasis import Eigenbasis
-from ..schemes.exterior import Given, check_layer, checked_exterior, restored, written
-from ..schemes.lattice.convolution import lattice_laplacian
-from ..schemes.lattice.limits import DEFAULT_RTOL
-from ..schemes.quadrature.matrix import restricted_laplacian
-from ..schemes.spectral.multiplier import SpectralMultiplier
-from .base.assembled import AbstractAssembled
+from ..schemes.base import Integral, Resources
+from ..schemes.exterior import Given, check_layer, checked_exterior
+from ..schemes.table import linear_scheme
+from .base.abstract import AbstractOperator, checked_grid
 from .base.properties import Properties
-from .base.protocol import checked_grid
 from .integral import AbstractIntegralOperator
 
 
 class FractionalLaplacian(AbstractIntegralOperator):
     """(-Δ)^s on all of R^n, the Fourier multiplier |k|^(2s), for any s > 0.
 
-    It acts on real or complex nodal values as P diag(λ^s) P⁻¹, one axis at a time.
+    It acts on real or complex nodal values as P diag(λ^s) P⁻¹, one axis at a time. On a
+    `LogRadialGrid` it is the singular integral by quadrature, for s < 1.
 
     On a `DomainGrid`, an `IntervalGrid` or a `BallGrid` it is the same operator, for s < 1, on
     functions that are zero outside. That is often called the restricted fractional Laplacian. It is
@@ -48,65 +41,34 @@ class FractionalLaplacian(AbstractIntegralOperator):
     grid: AbstractGrid
     s: Array
     exterior: Given
-    _public: ClassVar[tuple[str, ...]] = ("s",)
 
     def __init__(self, grid: AbstractGrid, s: Any, exterior: Any = None):
         self.grid = checked_grid(grid)
         self.s = self._checked_order(s)
-        if not isinstance(grid, HasEigenbasis | HasExterior):
-            eigenbasis_of(grid)  # which says what to use instead
         self.exterior = checked_exterior(grid, exterior)
         check_layer(grid, self._data_outside(self.s, 2.0))
 
     def _checked_order(self, s: Any) -> Array:
-        if isinstance(self.grid, HasExterior):
-            return scalar("s", s, 0.0, 1.0, "On a bounded domain it is a singular integral.")
-        return scalar("s", s, 0.0)
+        highest = linear_scheme(self.grid).highest_order
+        return scalar(
+            "s", s, 0.0, highest, "On this grid it is a singular integral." * (highest == 1)
+        )
 
-    def assemble(self, *, mesh: Mesh | None = None) -> AbstractAssembled:
-        """A callable module with λ^s precomputed.
-
-        It holds no kernel to spread, so with a `mesh` every process keeps all of it.
-        """
-        # An optimiser or `tree_at` changes the leaves without passing through `__init__`.
-        grid, s = self.grid.with_scale(self.grid.L), self._checked_order(self.s)
-        if isinstance(grid, HasExterior):
-            build = lattice_laplacian if isinstance(grid, HasLattice) else restricted_laplacian
-            return build(grid, s, self._data_outside(s, 2.0))
-        basis = eigenbasis_of(grid)
-        return SpectralMultiplier(grid, basis, _symbol(basis, grid.centred(), s))
-
-    def describe(self) -> dict[str, Any]:
-        scheme = "monotone" if isinstance(self.grid, HasExterior) else "spectral"
-        plain = {"s": float(self.s), "p": 2.0, "scheme": scheme, "normalized": 1}
-        return plain | written(self.grid, self.exterior)
-
-    @classmethod
-    def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
-        return cls(grid, attributes["s"], restored(grid, attributes))
-
+    @property
     def tail_order(self) -> Numbers:
         return 2 * on_host(self.s)
 
     @property
-    def properties(self) -> Properties:
-        found = Properties(
-            is_linear=True,
-            is_diagonal=True,
-            has_exterior=self.exterior is not None,
-            allows_jumps=isinstance(self.grid, HasExterior),
-        )
-        if isinstance(self.grid, HasLattice):
-            return dataclasses.replace(found, is_diagonal=False, default_rtol=DEFAULT_RTOL)
-        return found
+    def _properties(self) -> Properties:
+        known = self._facts(is_affine=True, is_symmetric=True)
+        return linear_scheme(self.grid).advised(Integral(self.grid, self.s, 2.0), known)
 
-    def degree(self) -> Numbers | None:
-        return 1.0 if self.exterior is None else None
+    def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
+        """It holds no kernel to spread, so with a `mesh` every process keeps all of it."""
+        # An optimiser or `tree_at` changes the leaves without passing through `__init__`.
+        grid, s = self.grid.with_scale(self.grid.L), self._checked_order(self.s)
+        integral = Integral(grid.centred(), s, 2.0, data=self._data_outside(s, 2.0))
+        return linear_scheme(grid).assemble(integral, Resources(reused))
 
-    def symbol_off_axis(self, eigenvalues: Array) -> Array:
+    def _symbol_off_axis(self, eigenvalues: Numbers) -> Array:
         return jnp.exp(self.s * jnp.log(eigenvalues))
-
-
-@on_host_if_known
-def _symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array) -> Array:
-    return spectral_power(basis.eigenvalues(grid.scales()), s)

@@ -1,9 +1,7 @@
 """The linear operator with any Fourier symbol."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,28 +20,29 @@ from .._runtime.arrays import (
     on_host,
     stop_gradient,
 )
-from .._runtime.checks import require, when_known
+from .._runtime.checks import require
 from .._runtime.compilation import compiled
 from .._runtime.warnings import warn
 from ..functions.fields import Table, as_field
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
-from ..grids.capabilities import HasEigenbasis, derivatives_of, eigenbasis_of
+from ..grids.capabilities import derivatives_of, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
 from ..schemes.spectral.multiplier import SpectralMultiplier
 from ..schemes.spectral.signed_symbol import OddParts, by_orthant, looks_signed, parts_of
-from .base.abstract import AbstractOperator
-from .base.assembled import AbstractAssembled
-from .base.assembled_sum import AssembledSum
-from .base.linear_functions import check_well_posed
+from .base.abstract import AbstractOperator, checked_grid
+from .base.algebra import Sum
+from .base.composite import AbstractBuiltIn
+from .base.diagonal import check_well_posed
 from .base.properties import Properties
-from .base.protocol import checked_grid
 
 #: Each axis doubles the parts of a signed symbol.
 MAX_SIGNED_AXES = 4
+#: For the steps of a signed symbol on the line (tests/operators/test_signed.py).
+_TIGHT_RTOL = 1e-8
 
 
-class Multiplier(AbstractOperator):
+class Multiplier(AbstractBuiltIn):
     """The linear operator that multiplies the Fourier transform of u by `symbol(k)`.
 
     With `radial=True`, k is the length of the wave vector, so `lambda k: k ** (2 * s)` is (-Δ)^s,
@@ -72,15 +71,10 @@ class Multiplier(AbstractOperator):
     radial: bool = eqx.field(static=True)
     _complex: bool = eqx.field(static=True)
     _has_odd_parts: bool = eqx.field(static=True)
-    _public: ClassVar[tuple[str, ...]] = ("symbol", "radial")
 
     def __init__(self, grid: AbstractGrid, symbol: Callable[..., Any], radial: bool | None = None):
         self.grid, self.symbol = checked_grid(grid), as_field("symbol", symbol, "symbol(k)")
-        if not isinstance(grid, HasEigenbasis):
-            raise TypeError(
-                f"A `Multiplier` needs the eigenbasis of a `Grid` or a `RadialGrid`, and a "
-                f"`{type(grid).__name__}` has none. Add up fractional Laplacians instead."
-            )
+        eigenbasis_of(grid, "A `Multiplier`")
         if radial not in (None, True, False):
             raise TypeError(f"`radial` must be True, False or None; received {radial!r}.")
         self.radial = radial is None or bool(radial)
@@ -168,62 +162,49 @@ class Multiplier(AbstractOperator):
         values = xp.where(constant, at_zero, values)
         return on_device(require(values, xp.isfinite(values), "`symbol` must be finite", hint))
 
-    def assemble(self, *, mesh: Mesh | None = None) -> AbstractAssembled:
-        """A callable module with the symbol's values precomputed."""
-        grid, values = self.grid.with_scale(self.grid.L), self._values()
+    def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
+        grid, values = self.grid.with_scale(self.grid.L).centred(), self._values()
         even = SpectralMultiplier(grid, eigenbasis_of(grid), on_device(values[0]))
         if not self._has_odd_parts:
             return even
         odd = OddParts(grid, even.basis, derivatives_of(grid), on_device(values[1:]))
-        return AssembledSum(grid, [None, None], [even, odd])
+        return Sum(grid, [(None, even), (None, odd)])
 
-    def symbols_by_orthant(self) -> Numbers:
-        return by_orthant(self.grid, self._values()) if self._has_odd_parts else self._values()
-
-    def for_evolution(self) -> Self:
-        when_known(functools.partial(check_well_posed, "`symbol`"), self.symbols_by_orthant())
+    def _for_evolution(self) -> Self:
+        check_well_posed("`symbol`", self)
         return self
 
-    def describe(self) -> dict[str, Any]:
-        values = np.asarray(self._values()[0] if self.radial else self._parts())
-        found = {"symbol": values.real, **({"symbol_imag": values.imag} if self._complex else {})}
-        return found if self.radial else found | {"radial": 0}
-
-    @classmethod
-    def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
-        values = attributes["symbol"]
-        if "symbol_imag" in attributes:
-            values = values + 1j * attributes["symbol_imag"]
-        return cls(grid, Table("symbol", values, grid), bool(attributes.get("radial", True)))
-
-    def tail_order(self) -> Numbers:
+    @property
+    def tail_order(self) -> Numbers | None:
         """The power with which the symbol leaves its value at 0."""
+        if isinstance(self.symbol, Table):
+            return None
         k = np.array([1e-30, 1e-3, 2e-3], float_dtype()) / self.grid.scales().max()
         first, near, far = self._at(k)
         xp = namespace(near)
         return xp.clip(xp.log2((abs(far - first) + 4e-30) / (abs(near - first) + 1e-30)), 0.1, 2.0)
 
-    def closed_over(self) -> Any:
+    def _closed_over(self) -> Any:
         return () if isinstance(self.symbol, Table) else self._at(np.full(1, 0.7, float_dtype()))
 
     @property
-    def properties(self) -> Properties:
+    def _properties(self) -> Properties:
         is_odd = self._has_odd_parts
-        found = Properties(
-            is_linear=True,
-            is_diagonal=not is_odd,
-            has_odd_symbol=is_odd,
-            is_skewed=is_odd,
-            is_isotropic=self.radial,
-            is_complex=self._complex,
-            needs_factorisation=is_odd,
-        )
         # No exact solution is at hand, and on the line the grid is good to many digits.
         is_cheap = is_odd and self.grid.dim == 1 and float_dtype() == np.float64
-        return dataclasses.replace(found, default_rtol=1e-8) if is_cheap else found
-
-    def degree(self) -> Numbers | None:
-        return None if self._complex or self._has_odd_parts else 1.0
+        known = Properties(
+            is_affine=True,
+            is_symmetric=not is_odd,
+            is_complex=self._complex,
+            is_uniform=True,
+            is_isotropic=self.radial,
+            diffuses=True,
+            is_skewed=is_odd,
+            is_diagonal=not is_odd,
+            has_symbol=True,
+            needs_factorisation=is_odd,
+        )
+        return known.but(default_rtol=_TIGHT_RTOL) if is_cheap else known
 
 
 def _is_negligible(grid: AbstractGrid, some: Numbers, parts: Numbers) -> Numbers:

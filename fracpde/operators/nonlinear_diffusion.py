@@ -1,9 +1,8 @@
 """op(φ(u)): porous media, fast diffusion and Stefan problems."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -19,15 +18,16 @@ from ..functions.fields import Table, as_field
 from ..functions.on_host import OnHost
 from ..functions.pointwise import as_real_function, evaluate
 from ..functions.traced import Traced
-from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
 from ..schemes.exterior import composed
-from .base.abstract import AbstractOperator, AbstractWrapper
-from .base.assembled import AbstractAssembled
+from .base.abstract import AbstractOperator, checked_operator
+from .base.composite import AbstractWrapper, map_simple_parts
 from .base.properties import Properties
+from .integral import AbstractIntegralOperator
 
 _DIP = 1e-3  # of the peak: a negative value within this is the grid's ripple, not the user's data
-_TABULATED = np.r_[-np.logspace(6, -6, 49), 0, np.logspace(-6, 6, 49)]
+#: At a point of infinite slope, a secant over this share of the peak stands in for it.
+_SECANT = 1e-8
 
 
 class NonlinearDiffusion(AbstractWrapper):
@@ -49,39 +49,44 @@ class NonlinearDiffusion(AbstractWrapper):
 
     op: AbstractOperator
     phi: Callable[..., Any]
-    _public: ClassVar[tuple[str, ...]] = ("op", "phi")
+    #: In an evolution, φ is continued below 0 where it has to be.
+    _is_odd: bool = eqx.field(static=True)
+    #: For a stiff solver, φ is replaced by its secant from 0 to √(u² + ε²). That bounds its slope
+    #: at 0, and changes it by O(ε²/u²).
+    _smoothing: Smoothing | None
 
     def __init__(self, op: AbstractOperator, phi: Callable[..., Any]):
-        if not isinstance(op, AbstractOperator):
-            raise TypeError(f"`op` must be an operator, not yet assembled; received {type(op)}.")
-        if op.properties.is_complex:
+        if checked_operator(op).is_complex:
             raise TypeError("`op` must be real, since `phi` is a function of real values.")
         self.op, self.phi = op, as_field("phi", phi, "phi(u)")
+        self._is_odd, self._smoothing = False, None
 
-    def _around(self, op: AbstractOperator) -> Self:
-        return type(self)(op, self.phi)
+    def apply(self, u: Array) -> Array:
+        if not isinstance(self.phi, Traced | OnHost):
+            return super().apply(u)
+        return self.op.apply(self._of(u))
 
-    def _inner(self) -> AbstractOperator:
-        """`op` as it acts on φ(u), which outside a domain is φ(g)."""
-        return self.op.map_exterior(functools.partial(composed, self.phi))
+    def _of(self, u: Array) -> Array:
+        return _pointwise(self.phi, self._is_odd, self._smoothing, u)
 
-    def _composed(self, inner: AbstractAssembled) -> "Composition":
+    def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
+        def on_phi(op: AbstractOperator) -> AbstractOperator:
+            """Outside a domain it acts on φ(g)."""
+            if not isinstance(op, AbstractIntegralOperator) or op.exterior is None:
+                return op
+            return op._replace(exterior=composed(self.phi, op.exterior))
+
         if isinstance(self.phi, Table):
             self.phi()
-        # One more value than nodes, for φ(0).
-        like = np.zeros(self.grid.size + 1, float_dtype())
-        return Composition(inner.grid, inner, as_real_function("phi", self.phi, like))
-
-    def assemble(self, *, mesh: Mesh | None = None) -> "Composition":
-        """A callable module with `op` assembled."""
-        return self._composed(self._inner().assemble(mesh=mesh))
-
-    def for_one_use(self) -> "Composition":
-        return self._composed(self._inner().for_one_use())
+        like = np.zeros(self.grid.size + 1, float_dtype())  # one more value than nodes, for φ(0)
+        phi = as_real_function("phi", self.phi, like)
+        read = self._replace(op=map_simple_parts(on_phi, self.op), phi=phi)
+        return super(NonlinearDiffusion, read)._precompute(mesh, reused)
 
     def _at(self, u: np.ndarray) -> Numbers:
         with np.errstate(all="ignore"):
-            return on_host(_real_values(self.phi, on_device(u.astype(float_dtype()))))
+            values = evaluate("phi", self.phi, on_device(u.astype(float_dtype())))
+        return on_host(numeric("phi(u)", values))
 
     def check_data(self, name: str, u: Numbers) -> None:
         def check(tried: np.ndarray, values: np.ndarray) -> None:
@@ -100,86 +105,43 @@ class NonlinearDiffusion(AbstractWrapper):
         tried = xp.linspace(low, xp.where(u.max() > low, u.max(), low + 1e-3), 65)
         when_known(check, tried, self._at(tried))
 
-    def describe(self) -> dict[str, Any]:
-        values = self.phi.values if isinstance(self.phi, Table) else self._at(_TABULATED)
-        return {"op": self.op, "u": _TABULATED, "phi": np.asarray(values)}
-
-    @classmethod
-    def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
-        return cls(attributes["op"], Table("phi", attributes["phi"], grid))
-
-    def closed_over(self) -> Any:
-        return self.op.closed_over(), self._at(np.ones(1))
+    def _closed_over(self) -> Any:
+        return self.op._closed_over(), self._at(np.ones(1))
 
     @property
-    def properties(self) -> Properties:
-        return self.op.properties.after_a_nonlinearity()
+    def _properties(self) -> Properties:
+        lost = "is_affine", "is_symmetric", "is_diagonal", "has_symbol", "suits_iteration"
+        return self.op._properties.but(**dict.fromkeys(lost, False))
 
-
-def _real_values(phi: Callable[..., Any], u: Array) -> Array:
-    return numeric("phi(u)", evaluate("phi", phi, u))
-
-
-class Composition(AbstractAssembled):
-    """The assembled `NonlinearDiffusion`.
-
-    If `odd`, φ is continued below 0 where it has to be. With a `smoothing`, it is replaced by its
-    secant from 0 to √(u² + ε²), which bounds its slope at 0 and changes it by O(ε²/u²).
-    """
-
-    grid: AbstractGrid
-    inner: AbstractAssembled
-    phi: Traced | OnHost
-    odd: bool = eqx.field(static=True, default=False)
-    smoothing: Smoothing | None = None
-
-    def __call__(self, u: Any) -> Array:
-        return self.inner(_pointwise(self._outer(), self._checked(u)))
-
-    def jacobian(self, u: Any) -> Array:
-        u, outer = self._checked(u), self._outer()
-        value, slope = jax.jvp(lambda u: _pointwise(outer, u), (u,), (jnp.ones_like(u),))
-        # Exactly at a point of infinite slope other than 0, a steep secant stands in.
-        step = 1e-8 * jnp.max(jnp.abs(u))
-        secant = (_pointwise(outer, u + step) - value) / jnp.where(step > 0, step, 1.0)
+    def _jacobian(self, u: Array) -> Array:
+        value, slope = jax.jvp(self._of, (u,), (jnp.ones_like(u),))
+        step = _SECANT * jnp.max(jnp.abs(u))
+        secant = (self._of(u + step) - value) / jnp.where(step > 0, step, 1.0)
         slope = jnp.where(jnp.isfinite(slope), slope, secant)
-        return self.inner.jacobian(value) * slope.reshape(1, -1)
+        return self.op._jacobian(value) * slope.reshape(1, -1)
 
-    def for_steps(self, dense: bool) -> Self:
-        return dataclasses.replace(self, inner=self.inner.for_steps(dense), odd=True)
+    def _for_steps(self, dense: bool) -> Self:
+        return self._replace(op=self.op._for_steps(dense), _is_odd=True)
 
-    def smoothed(self, smoothing: Smoothing) -> Self:
-        inner = self.inner.smoothed(
-            dataclasses.replace(smoothing, size=Size.unknown(smoothing.size.grid))
-        )
-        return dataclasses.replace(self, inner=inner, smoothing=smoothing)
+    def _smoothed(self, smoothing: Smoothing) -> Self:
+        of_phi = dataclasses.replace(smoothing, size=Size.unknown(smoothing.size.grid))
+        return self._replace(op=self.op._smoothed(of_phi), _smoothing=smoothing)
 
-    def roughness(self) -> Any:
-        return self.inner.roughness()
-
-    def warning(self, u: Any, decay: float = 0.0) -> str | None:
-        u = self._checked(u)
+    def _warning(self, u: Array, decay: float = 0.0) -> str | None:
         known = on_host(u)
-        if self.odd and known.min() < -10 * _DIP * np.abs(known).max():
-            plain, continued = (_pointwise((self.phi, odd, None), u) for odd in (False, True))
+        if self._is_odd and known.min() < -10 * _DIP * np.abs(known).max():
+            plain, continued = (_pointwise(self.phi, odd, None, u) for odd in (False, True))
             if not np.allclose(plain, continued, 1e-9, 0):
                 return (
                     f"u has fallen to {known.min():.3g}, where `phi` is undefined or decreasing, "
                     "and it was continued as an odd function. If that is meant, write it so."
                 )
-        return self.inner.warning(_pointwise(self._outer(), u))
-
-    def _checked(self, u: Any) -> Array:
-        return self.grid.checked_values("u", u, allow_complex=False)
-
-    def _outer(self) -> tuple[Traced | OnHost, bool, Smoothing | None]:
-        return self.phi, self.odd, self.smoothing
+        return self.op._warning(self._of(u))
 
 
 @compiled
-def _pointwise(outer: tuple[Traced | OnHost, bool, Smoothing | None], u: Array) -> Array:
-    """φ(u), with the safeguards of a `Composition`."""
-    phi, odd, smoothing = outer
+def _pointwise(phi: Any, odd: bool, smoothing: Smoothing | None, u: Array) -> Array:
+    """φ(u), with the safeguards of an evolution."""
     # Just off 0, a root has a finite slope, and sign(u)|u|^m the right one.
     beside_zero = jnp.finfo(u.dtype).tiny ** 0.3
     x = jnp.append(u.ravel(), 0.0)

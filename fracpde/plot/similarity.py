@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..operators.linear import FractionalLaplacian
+from ..operators.p_laplacian import FractionalPLaplacian
 from ..results.converged import Converged
 from ..results.solution import Snapshot, Solution
 from ..steady.self_similar import SelfSimilarity
@@ -76,7 +78,7 @@ def _similarity(op: Any, u: Any) -> tuple[SelfSimilarity, float]:
             f"`collapse` knows no self-similar form for this run: {reason}. To see its tails, use "
             '`snapshots(solution, log="loglog")`.'
         )
-    ((c, term),) = op.terms()
+    ((c, term),) = op._terms()
     similarity = SelfSimilarity(op.grid.dim, float(term.s), float(getattr(term, "p", 2.0)))
     return similarity, 1.0 if c is None else float(c)
 
@@ -86,12 +88,12 @@ def _refusal(op: Any, u: Any) -> str | None:
         return "this field does not diffuse"
     if op.grid.outside.is_bounded:
         return "a bounded domain has a size of its own"
-    if op.properties.has_drift:
+    if op._properties.has_drift:
         return "it has a drift"
-    if len(op.terms()) > 1:
+    if len(op._terms()) > 1:
         return "the terms of a sum scale differently"
     if np.iscomplexobj(u):
         return "u is complex"
-    if not hasattr(term := op.terms()[0][1], "s"):
+    if not isinstance(term := op._terms()[0][1], FractionalLaplacian | FractionalPLaplacian):
         return f"the scaling of a `{type(term).__name__}` depends on the function in it"
     return None

@@ -12,7 +12,7 @@ from .._runtime.progress import Ticker
 from .._runtime.warnings import warn
 from ..grids.base import AbstractGrid
 from ..monitor.checks import OR_CONVERGE
-from ..operators.base.protocol import checked_grid
+from ..operators.base.abstract import checked_grid
 from ..results.converged import Converged
 from .placing import Placing
 from .refinement import Refinement

@@ -1,7 +1,7 @@
 """The error of an operator, or of an evolution, as a function of the scale L."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -23,12 +23,23 @@ from ..functions.on_host import OnHost
 from ..functions.traced import Traced
 from ..grids.base import AbstractGrid
 from ..grids.product import as_product
-from ..operators.base.abstract import AbstractOperator
+from ..operators.base import AbstractOperator
 
 _MAX_STEPS = 4000  # a scale that needs more is given up
 
 #: A function of the coordinates, for arrays of one shape. Another of its form compiles nothing.
 UserFunction = Traced | OnHost
+
+
+class Data(Module):
+    """The function that an operator is tuned for, with the `fingerprint` of that operator.
+
+    Compiled code is found again by its arguments, which show no global that a symbol or a user's
+    `apply` may read.
+    """
+
+    f: UserFunction
+    fingerprint: Hashable = eqx.field(static=True)
 
 
 def with_scales(op: AbstractOperator, scales: Array) -> AbstractOperator:
@@ -37,10 +48,10 @@ def with_scales(op: AbstractOperator, scales: Array) -> AbstractOperator:
 
 
 @compiled
-def outcome(op: AbstractOperator, f: UserFunction, t: Array | None, levels: Levels = ()) -> Array:
+def outcome(op: AbstractOperator, data: Data, t: Array | None, levels: Levels = ()) -> Array:
     """op(f), or f evolved to time t, under these `levels` of forward mode. A failure gives NaN."""
     with unchecked():
-        u = f(*op.grid.coordinates())
+        u = data.f(*op.grid.coordinates())
         if t is None:
             return op(u)
         problem = EvolutionProblem(op, u)
@@ -116,7 +127,7 @@ class ScaleLoss(Module):
     """
 
     op: AbstractOperator
-    f: UserFunction
+    data: Data
     t: Array | None
     fixed: Sample
     #: The reference for the points that move, and whether they count.
@@ -136,7 +147,7 @@ class ScaleLoss(Module):
 def _loss(levels: Levels, inputs: tuple[ScaleLoss, Array]) -> Array:
     loss, scales = inputs
     op = with_scales(loss.op, scales)
-    u = outcome(op, loss.f, loss.t, levels)
+    u = outcome(op, loss.data, loss.t, levels)
     every = jnp.concatenate([x.errors(op.grid, u).ravel() for x in loss.samples(op.grid)])
     # Unlike `max`, an index lets no other point's NaN into the derivative.
     value = jnp.log(every[jnp.argmax(every)] + jnp.finfo(every.dtype).tiny)

@@ -1,24 +1,36 @@
 """Setting up the loss in L for a user's function, and a coarse scan of it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import is_staging, is_traced, on_device
+from .._runtime.arrays import float_dtype, is_staging, is_traced, on_device
 from .._runtime.checks import scalar
 from .._runtime.compilation import compiled
 from .._runtime.progress import Ticker
 from ..functions.callbacks import CallbackTable
 from ..functions.pointwise import as_function_of_points, sample
+from ..functions.traced import fingerprint
 from ..grids.base import AbstractGrid
 from ..monitor import locating
 from ..monitor.placement import box_of
-from ..operators.base.abstract import AbstractOperator
+from ..operators.base import AbstractOperator
+from ..operators.base.abstract import checked_operator
+from ..operators.integral import AbstractIntegralOperator
 from .error_points import checked_points, default_points
-from .scale_loss import Interpolant, Points, Sample, ScaleLoss, UserFunction, outcome, with_scales
+from .scale_loss import (
+    Data,
+    Interpolant,
+    Points,
+    Sample,
+    ScaleLoss,
+    UserFunction,
+    outcome,
+    with_scales,
+)
 
 _SCAN = np.log(2.0) * np.arange(-4, 8.5, 0.5)  # around the width of f
 _MAX_ROUNDS = 6
@@ -46,6 +58,7 @@ class Task:
     points: Points
     counts: np.ndarray  # for each of them, whether it does
     log_widths: np.ndarray
+    fingerprint: Hashable
     #: It holds functions written in NumPy, if the loss is not needed after it closes.
     callback_table: CallbackTable | None = None
 
@@ -63,21 +76,19 @@ class Task:
             raise ValueError(_NOT_FINITE[isinstance(reference, Interpolant)])
         if self.points.is_product:  # nodes would move into the gaps that are left, and out again
             moving = read_for(Points.between(self.op.grid)), on_device(self.counts.all())
-        f = self._read("f", self.f, self.op.grid.coordinates())
-        return ScaleLoss(self.op, f, self.t, fixed, moving)
+        return ScaleLoss(self.op, self._data(self.op.grid), self.t, fixed, moving)
 
     def on_finer_grid(self, log_scales: np.ndarray) -> Interpolant:
         """The result with three times the nodes on each axis, or as many as the limits allow."""
         op = self.op
-        factor = min(3.0, op.grid.max_refinement(), op.properties.max_refinement)
+        factor = min(3.0, op.grid.max_refinement(), op._properties.max_refinement)
         if factor < 1.5:
             raise ValueError(
                 f"A grid of {op.grid.shape} nodes is too close to the size limits to be compared "
                 "with a finer one. Pass a `reference`, or tune on a smaller grid."
             )
         finer = with_scales(op.on_grid(op.grid.refined(factor)), np.exp(log_scales))
-        f = self._read("f", self.f, finer.grid.coordinates())
-        return Interpolant(finer.grid, outcome(finer, f, self.t))
+        return Interpolant(finer.grid, outcome(finer, self._data(finer.grid), self.t))
 
     def scan(self, loss: ScaleLoss, ticker: Ticker, shifts: np.ndarray = _SCAN) -> list[Visit]:
         """All axes together, in proportion to the widths of f, and then each axis alone."""
@@ -106,6 +117,9 @@ class Task:
             shifts = np.mean(found - self.log_widths) + np.log(2.0) * np.arange(-2, 3.5, 0.5)
         return reference, visits
 
+    def _data(self, grid: AbstractGrid) -> Data:
+        return Data(self._read("f", self.f, grid.coordinates()), self.fingerprint)
+
     def _read(self, name: str, f: Callable[..., Any], coords: Sequence[Any]) -> UserFunction:
         function = as_function_of_points(name, f, coords)
         return function if self.callback_table is None else self.callback_table.connect(function)
@@ -125,32 +139,33 @@ def _sample(points: Points, reference: UserFunction | Interpolant, counts: Any) 
 
 def checked_task(op: Any, f: Callable[..., Any], t: Any, points: Any) -> Task:
     """The task that a user's arguments set, or a refusal."""
-    if not isinstance(op, AbstractOperator):
-        raise TypeError(f"`op` must be an operator, not yet assembled; received {type(op)}.")
+    op = checked_operator(op)
     if "L" not in op.grid.adjustable:
         raise ValueError(
             "On a bounded grid L is the size of the domain, so it cannot be tuned. To choose N, "
             "use `converge`."
         )
-    if op.properties.varies_in_space:
-        raise ValueError(
-            "The values of a medium that varies belong to the nodes of one L. Use `converge`, and "
-            "build the operator within `compute`."
-        )
+    op.on_grid(op.grid)  # which refuses one that cannot be moved
     if is_staging() or is_traced(op, t, points):
         raise TypeError(
             "Tuning looks at the values of `op`, `f`, `t` and `points`, which are not known under "
             "`jit`, `grad` or `vmap`. Call `scale_loss` outside, and transform what it returns."
         )
     t = None if t is None else scalar("t", t, 0.0)
-    op = op if t is None else op.for_evolution()
+    op = op if t is None else op._for_evolution()
     widths = _widths(op.grid, f)
     if points is None:
-        is_singular = t is None and bool(op.properties.has_cusps)
+        is_singular = t is None and bool(op._properties.has_cusps)
         found = default_points(op.grid, widths, f if is_singular else None)
     else:
         found = checked_points(op.grid, points)
-    return Task(op, f, t, *found, np.log(widths))
+    return Task(op, f, t, *found, np.log(widths), _fingerprint(op))
+
+
+def _fingerprint(op: AbstractOperator) -> Hashable:
+    if all(isinstance(term, AbstractIntegralOperator) for _, term in op._terms()):
+        return None  # on the whole space they call no function
+    return fingerprint(lambda op, u: op.apply(u), op, np.zeros(op.grid.shape, float_dtype()))
 
 
 def _widths(grid: AbstractGrid, f: Callable[..., Any]) -> np.ndarray:

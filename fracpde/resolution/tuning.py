@@ -17,7 +17,7 @@ from .._runtime.compilation import compiled
 from .._runtime.progress import Ticker
 from .._runtime.warnings import unchecked, warn
 from ..functions.callbacks import CallbackTable
-from ..operators.base.abstract import AbstractOperator
+from ..operators.base import AbstractOperator
 from .scale_loss import Interpolant, Sample, ScaleLoss, outcome, with_scales
 from .scale_scan import Task, Visit, best, checked_task
 
@@ -163,7 +163,7 @@ def _result(
             "The error is not finite at any scale: do `f` and `reference` give NaN far out?"
         )
     tuned = with_scales(task.op, np.exp(found.log_scales))
-    u = outcome(tuned, loss.f, task.t)
+    u = outcome(tuned, loss.data, task.t)
     samples, errors = _compared(loss, tuned, u)
     error = float(max(np.asarray(x).max() for x in errors))
     if np.exp(found.loss) > 0.3 * np.abs(np.asarray(u)).max():
@@ -200,8 +200,10 @@ def _check_reference(
     """On a few points, an L can be found at which both grids make the same error."""
     other = task.on_finer_grid(np.log(_OTHER_SCALE * np.array(finer.grid.scales())))
     doubt = max(float(np.max(_errors(sample, other))) for sample in samples)
-    is_stepped = task.t is not None and not tuned.properties.is_diagonal
-    noise = tuned.properties.default_rtol if is_stepped else np.finfo(finer.values.dtype).eps ** 0.7
+    is_stepped = task.t is not None and not tuned._properties.is_diagonal
+    noise = (
+        tuned._properties.default_rtol if is_stepped else np.finfo(finer.values.dtype).eps ** 0.7
+    )
     if doubt > max(2 * error, noise * np.abs(finer.values).max()):
         warn(
             f"`error` is {error:.2g} against a finer grid, which is itself uncertain by "

@@ -15,7 +15,7 @@ from .._runtime.arrays import on_device
 from ..grids.base import AbstractGrid
 from ..io import files, format, run
 from ..io.descriptions import describe, operator_tables, restore, restore_grid
-from ..operators.base.abstract import AbstractOperator
+from ..operators.base import AbstractOperator
 from .solution import Snapshot, Solution, from_run
 from .stationary import Eigenpairs, SteadyState, read_eigenpairs, read_steady_state
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from .._runtime.arrays import (
     Numbers,
@@ -36,7 +37,7 @@ RANGES = 32
 _RANGES_AT_ONCE = 4
 
 #: An operator's field: nothing, a number, or a function of the coordinates.
-Given = Any
+Given = Array | Callable[..., Any] | None
 
 
 class Cells(NamedTuple):
@@ -157,19 +158,6 @@ def closed_over(grid: AbstractGrid, given: Given) -> Any:
     if not callable(given) or isinstance(given, Table):
         return ()
     return values_at(grid, given, np.full((grid.axis_count, 1), 3.0))
-
-
-def written(grid: AbstractGrid, given: Given) -> dict[str, Any]:
-    """The attributes that define it in a file."""
-    if given is None:
-        return {}
-    return {"exterior": np.array(sampled(grid, given)) if callable(given) else float(given)}
-
-
-def restored(grid: AbstractGrid, attributes: dict[str, Any]) -> Given:
-    """The inverse of `written`."""
-    found: Any = attributes.get("exterior")
-    return Table("exterior", found, grid) if np.ndim(found) else found
 
 
 def composed(phi: Callable[..., Any], given: Given) -> Given:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import diffrax
 import equinox as eqx
 from jax import Array
+from jaxtyping import PyTree
 
 from .term import RightHandSide, unflatten
 
@@ -14,7 +15,7 @@ RESULTS: Any = diffrax.RESULTS
 
 Terms = diffrax.AbstractTerm
 #: One field, or a pytree of fields.
-State = Any
+State = PyTree[Array]
 #: The new state, its error estimate, the dense output, the solver's state and the result code.
 Step = tuple[State, State, dict[str, Any], Any, diffrax.RESULTS]
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..operators.base.assembled import AbstractDiagonal
+from ..operators.base.diagonal import AbstractDiagonal
 from .base import RESULTS, AbstractIntegrator, State, Step, Terms
 from .term import RightHandSide
 
@@ -75,7 +75,7 @@ class ETDRK4(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
     A step takes four evaluations of the rest and nine transforms, in any dimension. That rest is
     treated explicitly, so it must not be stiff. Steps may be fixed or adaptive; the error estimate
     is of order 2, and so is cautious. The term must hold the `problem.term` of a linear operator,
-    such as a `FractionalLaplacian`.
+    such as a `FractionalLaplacian`, or of your own operator, which is then part of the rest.
 
     Example:
 
@@ -151,6 +151,10 @@ def _split(rate: RightHandSide) -> tuple[tuple[AbstractDiagonal | None, ...], Ri
         if any(op is not None for op in linear):
             equations = (*rate.equations[:k], rest, *rate.equations[k + 1 :])
             return linear, dataclasses.replace(rate, equations=equations)
+    # It can still take all of it explicitly, unless that is known to be hopelessly stiff.
+    operators = [op for equation in rate.equations for op in equation.operators if op is not None]
+    if operators and not any(op._properties.diffuses for op in operators):
+        return (None,) * len(rate.equations[0].operators), rate
     raise TypeError(
         "`ETDRK4` needs the `problem.term` of a linear operator such as `FractionalLaplacian`, "
         "whose exponential it knows. For any other operator or term, on a `DomainGrid`, and under "

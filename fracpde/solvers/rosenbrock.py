@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._runtime.memory import require_memory
 from ..functions.traced import Traced
-from ..linalg.dense import LU
+from ..linalg.solve import Factorisation
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
 
@@ -145,7 +145,7 @@ def _linearise(
     # A source like √t or √u has no derivative at 0. The error estimate covers for its absence.
     jacobian, time_slope = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (jacobian, time_slope))
     matrix = jnp.eye(len(active), dtype=y.dtype) / _GAMMA - h * jacobian
-    solve = functools.partial(LU.of(matrix).solve_for, lambda x: matrix @ x)
+    solve = functools.partial(Factorisation.of(matrix).solve_differentiably, lambda x: matrix @ x)
     if len(active) == len(y):
         return solve, time_slope
 

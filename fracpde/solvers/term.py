@@ -18,7 +18,8 @@ from .._runtime.arrays import on_host
 from .._runtime.checks import require
 from .._runtime.public import Module
 from ..grids.size import Size, Smoothing
-from ..operators.base.assembled import AbstractAssembled, AbstractDiagonal
+from ..operators.base import AbstractOperator
+from ..operators.base.diagonal import AbstractDiagonal
 
 # Between these, a control that is not plain time is tested for being linear.
 _TIMES_OF_CONTROL = np.sinh(np.linspace(-13.3, 14.1, 65))
@@ -27,11 +28,11 @@ _TIMES_OF_CONTROL = np.sinh(np.linspace(-13.3, 14.1, 65))
 class Equation(Module):
     """(t, u, args) ↦ source(t, u, args) - op(u), where u is one field or a pytree of fields.
 
-    `operators` and `sizes` have one entry for each leaf of u. An operator may be `None`, and so
-    may the source. `args` stands in when the caller passes none.
+    `operators`, which are precomputed, and `sizes` have one entry for each leaf of u. An operator
+    may be `None`, and so may the source. `args` stands in when the caller passes none.
     """
 
-    operators: tuple[AbstractAssembled | None, ...]
+    operators: tuple[AbstractOperator | None, ...]
     source: Callable[..., Any] | None
     args: Any
     sizes: tuple[Size, ...]
@@ -40,7 +41,7 @@ class Equation(Module):
     def __call__(self, t: Any, u: Any, args: Any) -> Any:
         fields, structure = jax.tree.flatten(u)
         rates = [
-            jnp.zeros_like(v) if op is None else -op(v)
+            jnp.zeros_like(v) if op is None else -op.apply(_checked(op, v))
             for op, v in zip(self.operators, fields, strict=True)
         ]
         if self.source is not None:
@@ -64,14 +65,14 @@ class Equation(Module):
     def smoothed(self, per_rtol: float, given: Any = None) -> Self:
         """The equation with bounded derivatives; see `Smoothing` for the arguments."""
         operators = tuple(
-            None if op is None else op.smoothed(Smoothing(size, self.rtol, per_rtol, given))
+            None if op is None else op._smoothed(Smoothing(size, self.rtol, per_rtol, given))
             for op, size in zip(self.operators, self.sizes, strict=True)
         )
         return dataclasses.replace(self, operators=operators)
 
     def split(self) -> tuple[tuple[AbstractDiagonal | None, ...], Self]:
         """For each field the part whose exponential is known, and the equation without those."""
-        parts = [(None, None) if op is None else op.split() for op in self.operators]
+        parts = [(None, None) if op is None else op._split() for op in self.operators]
         rest = dataclasses.replace(self, operators=tuple(part[1] for part in parts))
         return tuple(part[0] for part in parts), rest
 
@@ -86,11 +87,16 @@ class Equation(Module):
         for op, size, v, added in zip(self.operators, self.sizes, fields, gains, strict=True):
             if added is not None:
                 v += jnp.where(size.with_gain(jnp.max(jnp.abs(added))).is_at_rest(v), added, 0)
-            J = jnp.zeros((v.size, v.size), v.dtype) if op is None else op.jacobian(v)
+            J = jnp.zeros((v.size, v.size), v.dtype) if op is None else op._jacobian(v)
             if jnp.iscomplexobj(v):
                 J = jnp.block([[J.real, -J.imag], [J.imag, J.real]])
             blocks.append(J)
         return blocks[0] if len(blocks) == 1 else jax.scipy.linalg.block_diag(*blocks)
+
+
+def _checked(op: AbstractOperator, u: Any) -> Array:
+    """A bare `diffeqsolve` may be given any state."""
+    return op.grid.checked_values("u", u, allow_complex=op._properties.is_affine)
 
 
 class EvolutionTerm(diffrax.ODETerm):

@@ -1,8 +1,9 @@
 """op(u) = source(0, u, args) as equations for Newton's method, with its neutral modes pinned.
 
 A steady state that can be moved, raised or given more mass is not isolated, and the derivative is
-singular. Each such freedom gets a condition that keeps it as it was in u0, and an unknown multiple
-of a pattern is added to the equations to balance the count. At a true solution that is zero.
+singular. Each such neutral mode gets a condition that keeps it as it was in u0, and an unknown
+multiple of a vector is added to the equations to balance the count. At a true solution that is
+zero.
 """
 
 import dataclasses
@@ -16,9 +17,11 @@ from jax import Array, lax
 from .._runtime.arrays import stop_gradient
 from ..grids.base import AbstractGrid
 from ..grids.derivatives import Derivatives
+from ..linalg.bordered import Border
+from ..linalg.dense import LinearMap
 from ..operators.base.preconditioning import AbstractPreconditioner, without_operator
 from ..solvers.term import Equation, flatten, unflatten
-from .newton import AbstractEquations, LinearMap
+from .newton import AbstractEquations
 
 _NEUTRAL = 1e-9  # what is left, after cancellation, along a neutral direction
 
@@ -36,14 +39,14 @@ def _with_unit_peak(x: Array) -> Array:
 class Balance(AbstractEquations):
     """The unknowns are the flat fields and then the multiples of the `border_columns`.
 
-    The conditions are `conditions @ (u - u0) = 0`. Where a freedom is not there after all, its
+    The conditions are `conditions @ (u - u0) = 0`. Where a mode is not there after all, its
     row of both is zero, and the multiple is held at zero instead.
     """
 
     equation: Equation
     u0: Any
-    orders: list[Any]
-    rough: AbstractPreconditioner | None  # if the derivative is not dense
+    #: One for each field, if the derivative is not dense.
+    preconditioners: list[AbstractPreconditioner] | None
     border_columns: Array
     conditions: Array
     #: Whether the source at u = 0, or data outside, is other than zero, so that 0 is no solution.
@@ -56,25 +59,24 @@ class Balance(AbstractEquations):
         cls,
         equation: Equation,
         u0: Any,
-        orders: list[Any],
-        rough: Any,
+        preconditioners: Any,
+        leaks: tuple[bool, ...],
         derivatives: Derivatives | None,
     ) -> Self:
-        """The equations with their freedoms found. With `derivatives`, the position is one."""
+        """The equations with their neutral modes found. With `derivatives`, shifts are such."""
         count = len(flatten(u0))
         none, no = jnp.zeros((0, count)), jnp.array(False)
         free = cls(
             equation=equation,
             u0=u0,
-            orders=orders,
-            rough=rough,
+            preconditioners=preconditioners,
             border_columns=none,
             conditions=none,
             is_forced=no,
             keeps_height=no,
         )
         has_data = jnp.array([size.exterior > 0 for size in equation.sizes]).any()
-        pairs = stop_gradient(free)._neutral_modes(stop_gradient(derivatives))
+        pairs = stop_gradient(free)._neutral_modes(np.array(leaks), stop_gradient(derivatives))
         border_columns, conditions = (
             jnp.stack([_with_unit_peak(x) for x in column]) for column in zip(*pairs, strict=True)
         )
@@ -93,8 +95,10 @@ class Balance(AbstractEquations):
     def operators(self) -> list[Any]:
         return [op for op in self.equation.operators if op is not None]
 
-    def _neutral_modes(self, derivatives: Derivatives | None) -> list[tuple[Array, Array]]:
-        """A pattern and a condition for the mass of each field, that of all, and each axis."""
+    def _neutral_modes(
+        self, leaks: np.ndarray, derivatives: Derivatives | None
+    ) -> list[tuple[Array, Array]]:
+        """A column and a condition for the mass of each field, that of all, and each axis."""
         fields, grid = jax.tree.leaves(self.u0), self.grid
         weights, count = jnp.tile(grid.unit_weights().ravel(), len(fields)), grid.size
         bump = jnp.tile(lopsided_bump(grid).ravel(), len(fields))
@@ -109,8 +113,7 @@ class Balance(AbstractEquations):
         )
 
         # For large p, what leaves through a boundary can be too little for floating point.
-        diffuses = np.repeat([op is not None for op in self.equation.operators], count)
-        leaks = diffuses & grid.outside.is_bounded
+        leaks = np.repeat(leaks, count)
 
         def keeps_mass(owned: Array) -> Array:
             flows = jnp.where(owned, weights * change, 0.0)
@@ -121,10 +124,12 @@ class Balance(AbstractEquations):
         for owned, response in zip(owners, raised, strict=True):
             # If a constant changes nothing, then it is the value at infinity that stays.
             floats = jnp.max(jnp.abs(response)) <= _NEUTRAL * jnp.max(jnp.abs(change))
+            # A domain has no infinity, and there the mass is kept if it can be.
+            floats &= ~(grid.outside.is_bounded & keeps_mass(owned))
             last = index == jnp.max(jnp.where(owned, index, 0))
-            pattern, condition = jnp.where(floats, 1.0, bump), jnp.where(floats, last, weights)
+            column, condition = jnp.where(floats, 1.0, bump), jnp.where(floats, last, weights)
             is_free = keeps_mass(owned) | (floats & ~jnp.any(owned & leaks))
-            pairs.append(tuple(jnp.where(owned & is_free, x, 0.0) for x in (pattern, condition)))
+            pairs.append(tuple(jnp.where(owned & is_free, x, 0.0) for x in (column, condition)))
         together = keeps_mass(index >= 0) & ~jnp.any(jnp.array([keeps_mass(x) for x in owners]))
         pairs.append((together * bump, together * weights))
         if derivatives is not None:
@@ -187,14 +192,15 @@ class Balance(AbstractEquations):
         held = self.conditions @ (v - flatten(self.u0)) + self._idle() * multiples
         return jnp.concatenate([self._imbalance(v, smoothing) + self.pinning_forces(x), held])
 
-    def jacobian(self, x: Array, smoothing: Array) -> Array | None:
-        if self.rough is not None:
-            return None
+    def border(self, x: Array, smoothing: Array) -> Border:
+        return Border(self.border_columns, self.conditions, jnp.diag(self._idle()))
+
+    def jacobian(self, x: Array, smoothing: Array) -> Array:
         equation, v = self._smoothed(smoothing), x[: self.border_columns.shape[1]]
         J = equation.operator_jacobian(self.fields(v))
         if equation.source is not None:
             J -= jnp.nan_to_num(jax.jacfwd(self._source)(v), posinf=0.0, neginf=0.0)
-        return jnp.block([[J, self.border_columns.T], [self.conditions, jnp.diag(self._idle())]])
+        return J
 
     def _source(self, v: Array) -> Array:
         return flatten(self.equation.source_alone()(0.0, self.fields(v), None))
@@ -228,8 +234,9 @@ class Balance(AbstractEquations):
         # From zero, any change is as large as the result.
         return jnp.max(peaks(change) / jnp.where(sizes > 0, sizes, 1.0))
 
-    def preconditioner(self, x: Array, smoothing: Array) -> LinearMap:
-        assert self.rough is not None
+    def approximate_inverse(self, x: Array, smoothing: Array) -> LinearMap | None:
+        if self.preconditioners is None:
+            return None
         v, operators = x[: self.border_columns.shape[1]], self._smoothed(smoothing).operators
         owners, inverses = jnp.arange(len(v)) // self.grid.size, []
         for k, (op, u) in enumerate(zip(operators, jax.tree.leaves(self.fields(v)), strict=True)):
@@ -240,20 +247,11 @@ class Balance(AbstractEquations):
             if op is None:
                 inverses.append(without_operator(damping))
             else:
-                inverses.append(self.rough.inverse(op, self.orders[k], u, damping))
+                inverses.append(self.preconditioners[k].inverse(op, u, damping))
 
         def on_fields(r: Array) -> Array:
             return flatten(
                 [f(y) for f, y in zip(inverses, jax.tree.leaves(self.fields(r)), strict=True)]
             )
 
-        # The border is eliminated exactly.
-        answers = jax.vmap(on_fields)(self.border_columns)
-        schur = jnp.linalg.inv(self.conditions @ answers.T - jnp.diag(self._idle()))
-
-        def inverse(r: Array) -> Array:
-            y = on_fields(r)
-            multiples = schur @ (self.conditions @ y - r[len(v) :])
-            return jnp.concatenate([y - multiples @ answers, multiples])
-
-        return inverse
+        return on_fields

@@ -7,19 +7,33 @@ converges only from very near. Close to p = 1 it is the other way round.
 from collections.abc import Callable
 from typing import Any
 
-from .._runtime.arrays import is_traced
+from .._runtime.arrays import is_traced, on_device, on_host
 from .._runtime.progress import report
+from ..operators.base import AbstractOperator
+from ..operators.base.composite import map_simple_parts
+from ..operators.p_laplacian import FractionalPLaplacian
 from .newton import Root
 
 _FIRST_STRIDE = 0.25
 _SHORTEST_STRIDE = 0.004
 
 
+def towards_linear(op: AbstractOperator, fraction: float) -> AbstractOperator:
+    """The operator with (p - 1)^fraction in place of each p - 1, so that 0 gives p = 2."""
+
+    def moved(part: AbstractOperator) -> AbstractOperator:
+        if not isinstance(part, FractionalPLaplacian):
+            return part
+        return part._replace(p=on_device(1 + (on_host(part.p) - 1) ** fraction))
+
+    return map_simple_parts(moved, op)
+
+
 def by_continuation(attempt: Callable[[float, Any], tuple[Root, Any]], guess: Any) -> Any | None:
     """The solution for the fraction 1, or `None` if the way there is lost.
 
-    `attempt(fraction, guess)` solves the problem for `op.towards_linear(fraction)`, and returns
-    the root and the solution as the next guess.
+    `attempt(fraction, guess)` solves the problem for `towards_linear(op, fraction)`, and
+    returns the root and the solution as the next guess.
     """
     reached, fraction, stride = None, 0.0, _FIRST_STRIDE
     while stride >= _SHORTEST_STRIDE:

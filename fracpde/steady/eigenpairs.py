@@ -19,14 +19,17 @@ from .._runtime.progress import Ticker
 from .._runtime.threads import one_blas_thread
 from .._runtime.warnings import note_share, warn
 from ..grids.base import AbstractGrid
+from ..linalg.policy import MAX_DENSE
 from ..monitor.checks import can_check, check_values
-from ..operators.base.abstract import AbstractOperator
-from ..operators.base.assembled import MAX_DENSE_NODES
+from ..operators.base import AbstractOperator
+from ..operators.base.abstract import checked_operator, precomputed
+from ..operators.base.algebra import ONE_DEGREE
+from ..operators.base.composite import AbstractBuiltIn, simple_parts
 from ..operators.base.preconditioning import is_small
 from ..results.stationary import Eigenpairs
 from .linear_eigenpairs import dense_eigenpairs, iterated_eigenpairs
 from .nonlinear_eigenpair import check_peak, first_eigenpair, warn_of_extreme_p
-from .spectra import assemble_centred, least_symbol
+from .spectra import least_symbol, own_potential
 
 #: Each iteration solves a dense problem of three times this size, which cannot be interrupted.
 MAX_ITERATED = 400
@@ -57,51 +60,50 @@ def eigenpairs(
     >>> print(found.values.round(4))  # zeros of Airy's function and its derivative
     [1.0188 2.3381]
     """
-    if not isinstance(op, AbstractOperator):
-        raise TypeError(f"`op` must be an operator, not yet assembled; received {type(op)}.")
+    op = checked_operator(op)
     grid, k = op.grid, integer("k", k, 1, max(1, op.grid.size // 5), "Raise N for more.")
-    if op.properties.has_exterior:
+    if op._properties.has_exterior:
         raise TypeError("Eigenfunctions are zero outside the domain. Leave `exterior` out.")
-    if (degree := op.degree()) is None:
-        raise TypeError(
-            "`eigenpairs` needs a real, symmetric operator of one degree: no drift, odd symbol, "
-            "imaginary factor, `NonlinearDiffusion` or medium that varies, and no sum with "
-            "different p."
+    if op._degree() is None:
+        raise TypeError(f"{ONE_DEGREE}. One of your own must declare `is_symmetric`.")
+    if k > 1:
+        op = op._as_linear(
+            f"For p ≠ 2 only the first eigenpair can be found; received `k` = {k}", ValueError
         )
-    is_linear = not is_traced(degree) and degree == 1
-    if k > 1 and not is_linear:
-        raise ValueError(f"For p ≠ 2 only the first eigenpair can be found; received `k` = {k}.")
-    if potential is None and not grid.outside.is_bounded:
+    is_linear = not is_traced(degree := op._degree()) and degree == 1
+    if potential is None and op.is_uniform and not grid.outside.is_bounded:
         raise ValueError(
             "On the whole space this operator has a continuous spectrum and no eigenvalues. Give a "
             "`potential` with a well, or use a `DomainGrid`, an `IntervalGrid` or a `BallGrid`."
         )
-    is_dense = is_small(grid, op.as_linear().properties) or k > MAX_ITERATED
+    is_dense = is_small(grid, op._as_linear()._properties) or k > MAX_ITERATED
     if is_linear:
         _check_size(grid, k, is_dense)
-    V, op = _checked_potential(grid, potential), op.for_evolution()
+    V, op = _checked_potential(grid, potential), op._for_evolution()
     with one_blas_thread(grid.size), Ticker("eigenpairs", progress, first=10.0):
-        assembled = assemble_centred(op.as_linear())
+        assembled = precomputed(op._as_linear())
         if not is_linear:
             warn_of_extreme_p(op)
             values, functions = first_eigenpair(op, assembled, V)
         elif is_dense:
-            values, functions = dense_eigenpairs(assembled, V, k)
+            has_lower_bound = all(isinstance(x, AbstractBuiltIn) for x in simple_parts(op))
+            values, functions = dense_eigenpairs(assembled, V, k, has_lower_bound)
         else:
-            values, functions = iterated_eigenpairs(assembled, op.tail_order(), V, k)
+            values, functions = iterated_eigenpairs(assembled, op.tail_order, V, k)
         known_op, *known = stop_gradient((op, V, values, functions))
         if not is_linear and can_check(known_op, known) and not is_staging():
             known_V, (value,), (u,) = on_host(known)
             if not check_peak(known_op, known_V, float(value), u):
                 return Eigenpairs(values, functions, grid)
-    when_known(_review, grid, assembled, V, values, functions)
+    bottom, V = least_symbol(assembled), on_host(V) + own_potential(assembled)
+    when_known(_review, grid, bottom, V, values, functions)
     return Eigenpairs(values, functions, grid)
 
 
 def _check_size(grid: AbstractGrid, k: int, is_dense: bool) -> None:
-    if k > MAX_ITERATED and grid.size > MAX_DENSE_NODES:
+    if k > MAX_ITERATED and grid.size > MAX_DENSE:
         raise TooLargeError(
-            f"On more than {MAX_DENSE_NODES} nodes `eigenpairs` finds at most {MAX_ITERATED} "
+            f"On more than {MAX_DENSE} nodes `eigenpairs` finds at most {MAX_ITERATED} "
             f"pairs; received `k` = {k} on {grid.size} nodes. Lower `k` or N."
         )
     numbers = _DENSE_COPIES * grid.size**2 if is_dense else _BLOCK_COPIES * grid.size * (k + 2)
@@ -117,7 +119,7 @@ def _checked_potential(grid: AbstractGrid, potential: Any) -> Array:
     return on_device(require(V, -np.inf < V, "`potential` must be bounded below", hint))
 
 
-def _review(grid: AbstractGrid, op: Any, V: Any, values: Any, functions: Any) -> None:
+def _review(grid: AbstractGrid, bottom: Any, V: Any, values: Any, functions: Any) -> None:
     """Warn of values that belong only to the grid, and of functions that it does not resolve."""
     if not np.isfinite(values).all():
         raise SolverError(
@@ -125,7 +127,7 @@ def _review(grid: AbstractGrid, op: Any, V: Any, values: Any, functions: Any) ->
         )
     for j, (value, u) in enumerate(zip(values, functions, strict=True)):
         if far_potentials := [face.outermost.min() for face in grid.outside.faces(V)]:
-            edge = min(far_potentials) + least_symbol(op)
+            edge = min(far_potentials) + bottom
             density = grid.host_weights() * u * u
             outer = sum(face.outermost.sum() for face in grid.outside.faces(density))
             # One that lies deep in the well is bound, even if the grid is too small to show that.

@@ -4,9 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..grids.size import Size, Smoothing
-from ..operators.base.assembled import AbstractAssembled
+from ..linalg.bordered import Border
+from ..linalg.dense import LinearMap
+from ..operators.base import AbstractOperator
 from ..operators.base.preconditioning import AbstractPreconditioner
-from .newton import AbstractEquations, LinearMap
+from .newton import AbstractEquations
 
 _TAIL = 1e-9  # the share of its bound down to which Φ(u) follows a tail
 
@@ -14,18 +16,17 @@ _TAIL = 1e-9  # the share of its bound down to which Φ(u) follows a tail
 class FirstEigenpair(AbstractEquations):
     """The unknowns are the nodal values and then λ. The least value of the potential is 0.
 
-    With all of its mass_matrix the iteration is the inverse power method, which finds the first
-    eigenpair from any positive start.
+    With short steps in pseudo-time the iteration is the inverse power method, which finds the
+    first eigenpair from any positive start.
     """
 
-    op: AbstractAssembled
+    op: AbstractOperator
     p: Array
     potential: Array
-    order: Array
     is_positive: Array  # whether the discrete eigenfunction is known to be
-    rough: AbstractPreconditioner | None  # if the derivative is not dense
+    preconditioner: AbstractPreconditioner | None  # if the derivative is not dense
 
-    def operators(self) -> list[AbstractAssembled]:
+    def operators(self) -> list[AbstractOperator]:
         return [self.op]
 
     def start(self, u: Array) -> Array:
@@ -33,30 +34,32 @@ class FirstEigenpair(AbstractEquations):
         grid = self.op.grid
         u /= jnp.max(u)
         u /= grid.integrate(u**self.p) ** (1 / self.p)
-        return jnp.append(u.ravel(), grid.integrate(u * self.op(u) + self.potential * u**self.p))
+        return jnp.append(
+            u.ravel(), grid.integrate(u * self.op.apply(u) + self.potential * u**self.p)
+        )
 
-    def _parts(self, x: Array, smoothing: Array) -> tuple[AbstractAssembled, Array, Array, Array]:
+    def _parts(self, x: Array, smoothing: Array) -> tuple[AbstractOperator, Array, Array, Array]:
         """The smoothed operator, u, Φ(u) and Φ'(u)."""
         grid = self.op.grid
         u, size = x[:-1].reshape(grid.shape), Size.unknown(grid)
         squares = u * u + (smoothing * size.local(u, tail=_TAIL)) ** 2
         power = squares ** (self.p / 2 - 1)
-        op = self.op.smoothed(Smoothing(size, smoothing, 1.0, smoothing))
+        op = self.op._smoothed(Smoothing(size, smoothing, 1.0, smoothing))
         return op, u, u * power, power * (1 + (self.p - 2) * u * u / squares)
 
     def residual(self, x: Array, smoothing: Array) -> Array:
         op, u, phi, _ = self._parts(x, smoothing)
         return jnp.append(
-            (op(u) + (self.potential - x[-1]) * phi).ravel(), op.grid.integrate(u * phi) - 1
+            (op.apply(u) + (self.potential - x[-1]) * phi).ravel(), op.grid.integrate(u * phi) - 1
         )
 
-    def jacobian(self, x: Array, smoothing: Array) -> Array | None:
-        if self.rough is not None:
-            return None
+    def border(self, x: Array, smoothing: Array) -> Border:
         op, u, phi, slope = self._parts(x, smoothing)
-        J = op.jacobian(u) + jnp.diag(((self.potential - x[-1]) * slope).ravel())
-        row = (op.grid.weights * (phi + u * slope)).reshape(1, -1)
-        return jnp.block([[J, -phi.reshape(-1, 1)], [row, jnp.zeros((1, 1))]])
+        return Border(-phi.reshape(1, -1), (op.grid.weights * (phi + u * slope)).reshape(1, -1))
+
+    def jacobian(self, x: Array, smoothing: Array) -> Array:
+        op, u, _, slope = self._parts(x, smoothing)
+        return op._jacobian(u) + jnp.diag(((self.potential - x[-1]) * slope).ravel())
 
     def mass_matrix(self, x: Array, smoothing: Array) -> Array:
         slope = self._parts(x, smoothing)[3]
@@ -87,16 +90,9 @@ class FirstEigenpair(AbstractEquations):
     def longest_step(self) -> float:
         return 0.5
 
-    def preconditioner(self, x: Array, smoothing: Array) -> LinearMap:
-        assert self.rough is not None
-        op, u, phi, slope = self._parts(x, smoothing)
-        damping = self.potential * slope
-        rough = self.rough.inverse(op, self.order, u, damping)
-        row, answer = op.grid.weights * (phi + u * slope), rough(phi)
-
-        def inverse(r: Array) -> Array:
-            y = rough(r[:-1].reshape(u.shape))
-            value = (r[-1] - jnp.sum(row * y)) / jnp.sum(row * answer)
-            return jnp.append((y + value * answer).ravel(), value)
-
-        return inverse
+    def approximate_inverse(self, x: Array, smoothing: Array) -> LinearMap | None:
+        if self.preconditioner is None:
+            return None
+        op, u, _, slope = self._parts(x, smoothing)
+        inverse = self.preconditioner.inverse(op, u, self.potential * slope)
+        return lambda r: inverse(r.reshape(u.shape)).ravel()

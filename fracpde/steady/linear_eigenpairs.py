@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
+from jax import Array, lax
 
 from .._runtime import unstable
 from .._runtime.arrays import (
@@ -22,18 +22,24 @@ from .._runtime.background import interruptibly
 from .._runtime.compilation import compiled
 from .._runtime.progress import report
 from .._runtime.warnings import warn
-from ..linalg.dense import lowest_first
-from ..operators.base.assembled import AbstractAssembled
-from ..operators.base.preconditioning import Inverse, preconditioner_for
+from ..linalg.dense import LinearMap
+from ..linalg.symmetric import lowest_first
+from ..operators.base import AbstractOperator
+from ..operators.base.preconditioning import preconditioner_for
 from .spectra import least_symbol, with_finite_walls, with_positive_peak
 
 _FILTERS = threading.Lock()  # those of `warnings` are shared, and two threads would mix them up
 _MAX_ITERATIONS = 400
 
 
-def dense_eigenpairs(op: AbstractAssembled, V: Array, k: int) -> tuple[Array, Array]:
-    """The lowest `k` values and their functions, from the whole matrix."""
-    matrix, shift = on_host(_positive_matrix(op, V))
+def dense_eigenpairs(
+    op: AbstractOperator, V: Array, k: int, has_lower_bound: bool
+) -> tuple[Array, Array]:
+    """The lowest `k` values and their functions, from the whole matrix.
+
+    If it `has_lower_bound`, then none of them lies below the least symbol plus the least of V.
+    """
+    matrix, shift = on_host(_positive_matrix(op, V, has_lower_bound))
     values, vectors = lowest_first(matrix)
     functions = vectors[:, :k].T / op.grid.host_weights().reshape(1, -1) ** 0.5
     return on_device(values[:k] + shift), on_device(
@@ -42,15 +48,22 @@ def dense_eigenpairs(op: AbstractAssembled, V: Array, k: int) -> tuple[Array, Ar
 
 
 @compiled
-def _positive_matrix(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
+def _positive_matrix(op: AbstractOperator, V: Array, has_lower_bound: bool) -> tuple[Array, Array]:
     """op + V - shift as a symmetric matrix, and a shift that lies below the spectrum."""
     (V, scale), root = with_finite_walls(op, V), jnp.sqrt(op.grid.weights).ravel()
     shift = stop_gradient(jnp.min(V) + least_symbol(op) - scale)
-    matrix = root[:, None] * op.jacobian(op.grid.outside.bump(V, 1.0)) / root[None, :]
+    matrix = root[:, None] * op._jacobian(op.grid.outside.bump(V, 1.0)) / root[None, :]
+
+    def is_too_high(gap: Array) -> Array:
+        lowered = stop_gradient(matrix + jnp.diag(V.ravel() - shift + gap))
+        return jnp.isnan(jnp.linalg.cholesky(lowered)).any() & (gap < jnp.inf)
+
+    if not has_lower_bound:  # twice the gap that is needed leaves the matrix far from singular
+        shift -= 2 * lax.while_loop(is_too_high, lambda gap: 4 * gap, scale)
     return matrix + jnp.diag(V.ravel() - shift), shift
 
 
-def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> tuple[Array, Array]:
+def iterated_eigenpairs(op: AbstractOperator, order: Any, V: Array, k: int) -> tuple[Array, Array]:
     """By SciPy's LOBPCG, on the host. Rayleigh quotients then carry the derivatives."""
     V, scale = with_finite_walls(op, V)
     known, order, walled = stop_gradient((op, order, V))
@@ -59,7 +72,7 @@ def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> 
             f"On {V.size} nodes `eigenpairs` iterates on the host, so it cannot run under jit or "
             "vmap. Call it outside them, where `jax.grad` of its values works, or lower N."
         )
-    root, rough = np.sqrt(known.grid.host_weights()), preconditioner_for(known.grid)
+    root, preconditioner = np.sqrt(known.grid.host_weights()), preconditioner_for(known.grid, order)
 
     def on_columns(f: Any, *fixed: Any) -> Any:
         def apply(X: np.ndarray) -> np.ndarray:
@@ -71,7 +84,7 @@ def iterated_eigenpairs(op: AbstractAssembled, order: Any, V: Array, k: int) -> 
         return apply
 
     A = on_columns(_with_potential, known, walled)
-    M = on_columns(_applied, _rough_inverse(known, rough, np.asarray(order), walled, scale))
+    M = on_columns(_applied, _approximate_inverse(known, preconditioner, walled, scale))
     envelope = (root * np.asarray(known.grid.outside.bump(walled, 2.0 + V.ndim))).reshape(-1, 1)
     iterations, tol = 0, 1e-8 * float(scale)
 
@@ -115,21 +128,21 @@ def _refuse_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Arra
 
 
 @compiled
-def _with_potential(op: AbstractAssembled, V: Array, u: Array) -> Array:
-    return op(u) + V * u
+def _with_potential(op: AbstractOperator, V: Array, u: Array) -> Array:
+    return op.apply(u) + V * u
 
 
 @compiled
-def _rough_inverse(
-    op: AbstractAssembled, rough: Any, order: Any, V: Array, scale: Array
-) -> Inverse:
-    return rough.inverse(op, order, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + scale)
+def _approximate_inverse(
+    op: AbstractOperator, preconditioner: Any, V: Array, scale: Array
+) -> LinearMap:
+    return preconditioner.inverse(op, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + scale)
 
 
 @compiled
-def _applied(inverse: Inverse, r: Array) -> Array:
+def _applied(inverse: LinearMap, r: Array) -> Array:
     return inverse(r)
 
 
-def _quotient(op: AbstractAssembled, V: Array, u: Array) -> Array:
+def _quotient(op: AbstractOperator, V: Array, u: Array) -> Array:
     return op.grid.integrate(u * _with_potential(op, V, u)) / op.grid.integrate(u * u)

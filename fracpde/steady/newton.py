@@ -4,18 +4,16 @@ Three safeguards make it converge from far away, and all fade out near the root.
 
 - Damping, by the test that the next correction be smaller than this one (Deuflhard's natural
   monotonicity). Unlike the residual, that does not depend on how the equations are scaled.
-- Inertia. Where damping is not enough, steps become those of the implicit Euler method in time.
+- Pseudo-transient continuation. Where damping is not enough, steps become those of the implicit
+  Euler method in a pseudo-time.
 - Smoothing. Φ is rounded off over a width that follows the size of the corrections.
 """
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.sparse.linalg
 import numpy as np
 from jax import Array, lax
 
@@ -32,12 +30,15 @@ from .._runtime.arrays import (
 from .._runtime.compilation import compiled
 from .._runtime.progress import report
 from .._runtime.public import Module
-from ..linalg.dense import LU
-from ..operators.base.assembled import AbstractAssembled
+from ..linalg.bordered import Border
+from ..linalg.dense import LinearMap
+from ..linalg.solve import GMRES, AbstractMethod, Factorisation
+from ..operators.base import AbstractOperator
 
 MAX_ITERATIONS = 300
 _MAX_FAILED_SOLVES = 8
-_KRYLOV_NUMBERS = 5 * 10**7  # that GMRES may keep
+#: The tolerances of GMRES: for a step, which need not be exact, and for a derivative.
+_STEP_RTOL, _DERIVATIVE_RTOL = 1e-4, 1e-9
 _NO_DERIVATIVE = (
     "GMRES could not solve the linear system for this derivative. The state may be at a fold or a "
     "bifurcation; otherwise take a grid that is small enough for a dense factorisation."
@@ -45,7 +46,17 @@ _NO_DERIVATIVE = (
 _HALVINGS = 40
 _FIRST_SMOOTHING = 3e-2
 
-LinearMap = Callable[[Array], Array]
+# The constants of the safeguards. They were set on the problems of benchmarks/steady.py and
+# benchmarks/extremes.py. A line search that damps by less than the first has gone well. It has
+# stalled below the second, if the step is also a smaller share of x than that. Beside the root,
+# where rounding fails its test, it is given up below the third.
+_GOOD_DAMPING, _STALLED, _AT_ROUNDING = 0.4, 0.03, 0.2
+# The inverse step in pseudo-time: its first value, the factor by which it grows and falls, the
+# least that is kept, and the most with which a root is accepted.
+_FIRST_INVERSE_DT, _GROWTH, _LEAST_INVERSE_DT, _NEARLY_NEWTON = 0.1, 4, 1e-6, 1e-3
+# The smoothing follows at this share of the corrections, once they are below it. In one iteration
+# it falls by at most this factor.
+_SMOOTHING_SHARE, _SHARPENING = 0.1, 1e3
 
 
 class AbstractEquations(Module):
@@ -56,11 +67,11 @@ class AbstractEquations(Module):
     @property
     def tolerance(self) -> Numbers:
         """The size of a correction at which to stop, which is also the last smoothing."""
-        rough = [0.0, *(op.roughness() for op in self.operators())]
+        floors = [0.0, *(op._least_tolerance() for op in self.operators())]
         least = max(self.least_tolerance, 1e3 * np.finfo(float_dtype()).eps)
-        return namespace(rough).array(rough, float_dtype()).max().clip(min=least)
+        return namespace(floors).array(floors, float_dtype()).max().clip(min=least)
 
-    def operators(self) -> list[AbstractAssembled]:
+    def operators(self) -> list[AbstractOperator]:
         """Those whose schemes may limit the tolerance."""
         return []
 
@@ -69,8 +80,12 @@ class AbstractEquations(Module):
         """What must vanish."""
 
     @abc.abstractmethod
-    def jacobian(self, x: Array, smoothing: Array) -> Array | None:
-        """Its dense derivative, or `None` if that is too large."""
+    def border(self, x: Array, smoothing: Array) -> Border:
+        """The rows and columns of its derivative that belong to the side conditions."""
+
+    @abc.abstractmethod
+    def jacobian(self, x: Array, smoothing: Array) -> Array:
+        """The rest of its derivative, as a matrix."""
 
     @abc.abstractmethod
     def mass_matrix(self, x: Array, smoothing: Array) -> Array:
@@ -80,9 +95,9 @@ class AbstractEquations(Module):
     def size(self, change: Array, x: Array) -> Array:
         """How large a change of x is, where 1 is as large as x."""
 
-    def preconditioner(self, x: Array, smoothing: Array) -> LinearMap:
-        """Without a dense derivative, a rough inverse of it."""
-        return lambda r: r
+    def approximate_inverse(self, x: Array, smoothing: Array) -> LinearMap | None:
+        """A preconditioner for the `jacobian`, if that is too large to be formed."""
+        return None
 
     def units(self, x: Array) -> Array:
         """The natural size of each unknown, so that pivots are chosen whatever its units are."""
@@ -110,7 +125,7 @@ class Root(NamedTuple):
 
 class _Iterate(NamedTuple):
     x: Numbers
-    inverse_dt: Numbers  # the inverse of the step in time; 0 is Newton's method
+    inverse_dt: Numbers  # the inverse of the step in pseudo-time; 0 is Newton's method
     smoothing: Numbers
     correction: Numbers
     converged: Numbers
@@ -172,15 +187,24 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: Numbers) ->
     x, smoothing = now.x, now.smoothing
     shift = now.inverse_dt * equations.mass_matrix(x, smoothing)
     residual = equations.residual(x, smoothing)
-    step, is_solved, gauge = _newton_step(equations, x, smoothing, shift, residual)
-    size, before = equations.size(step, x), equations.size(gauge(residual), x)
+    method = _method(equations, x, smoothing, shift, _STEP_RTOL)
+
+    derivative: Any = None  # a factorisation has no use for it
+    if isinstance(method, GMRES):
+        derivative = jax.linearize(lambda x: equations.residual(x, smoothing), x)[1]
+    step, is_solved, _ = method.solve(lambda v: derivative(v) + shift * v, -residual)
+    size, before = equations.size(step, x), equations.size(method.precondition(residual), x)
 
     def halve(carry: Any) -> Any:
         damping, _, count = carry
         damping = jnp.where(count > 0, damping / 2, damping)
         moved = equations.moved(x, damping * step)
         left = equations.residual(moved, smoothing) + shift * (moved - x)
-        return damping, equations.size(gauge(left), x) <= (1 - damping / 4) * before, count + 1
+        return (
+            damping,
+            equations.size(method.precondition(left), x) <= (1 - damping / 4) * before,
+            count + 1,
+        )
 
     longest = jnp.minimum(1.0, equations.longest_step() / size)
     damping, passed, _ = lax.while_loop(
@@ -188,22 +212,19 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: Numbers) ->
     )
     # Close to the root, rounding fails the test.
     least = max(equations.least_tolerance, 1e3 * jnp.finfo(x.dtype).eps)
-    stuck = (size < jnp.clip(3 * tolerance, 1e3 * least)) & (damping < 0.2)
-    crawling = ~passed | ((damping < 0.03) & (damping * size < 0.03))
-    inverse_dt = jnp.where(
-        damping > 0.4, jnp.where(now.inverse_dt > 1e-6, now.inverse_dt / 4, 0.0), now.inverse_dt
+    at_rounding = (size < jnp.clip(3 * tolerance, 1e3 * least)) & (damping < _AT_ROUNDING)
+    stalled = ~passed | ((damping < _STALLED) & (damping * size < _STALLED))
+    went_well, inverse_dt = damping > _GOOD_DAMPING, now.inverse_dt
+    longer = jnp.where(inverse_dt > _LEAST_INVERSE_DT, inverse_dt / _GROWTH, 0.0)
+    shorter = jnp.maximum(_GROWTH * inverse_dt, _FIRST_INVERSE_DT)
+    inverse_dt = jnp.select(
+        [at_rounding, stalled, went_well], [inverse_dt / 100, shorter, longer], inverse_dt
     )
-    inverse_dt = jnp.where(crawling & ~stuck, jnp.maximum(4 * now.inverse_dt, 0.1), inverse_dt)
-    sharper = jnp.clip(0.1 * size, smoothing / 1e3, smoothing)
-    sharper = jnp.where((damping > 0.4) & (size < 0.1), sharper, smoothing)
-    sharper = jnp.maximum(jnp.where(stuck, smoothing / 1e3, sharper), tolerance)
-    converged = (
-        is_solved
-        & ((size < tolerance) | stuck)
-        & (smoothing <= tolerance)
-        & (now.inverse_dt < 1e-3)
-    )
-    inverse_dt = jnp.where(stuck, now.inverse_dt / 100, inverse_dt)
+    sharper = jnp.clip(_SMOOTHING_SHARE * size, smoothing / _SHARPENING, smoothing)
+    sharper = jnp.where(went_well & (size < _SMOOTHING_SHARE), sharper, smoothing)
+    sharper = jnp.maximum(jnp.where(at_rounding, smoothing / _SHARPENING, sharper), tolerance)
+    is_plain_newton = (smoothing <= tolerance) & (now.inverse_dt < _NEARLY_NEWTON)
+    converged = is_solved & ((size < tolerance) | at_rounding) & is_plain_newton
     x = jnp.where(passed, equations.moved(x, damping * step), x)
     return _Iterate(
         x=x,
@@ -216,49 +237,19 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: Numbers) ->
     )
 
 
-def _newton_step(
-    equations: AbstractEquations, x: Array, smoothing: Array, shift: Array, residual: Array
-) -> tuple[Array, Array, LinearMap]:
-    """The step for the derivative plus `shift`, whether it was found, and a cheap rough inverse."""
-    if (matrix := equations.jacobian(x, smoothing)) is not None:
-        units = equations.units(x)
-        factors = _factorised((matrix + jnp.diag(shift)) * units[None])
-
-        def solve(b: Array) -> Array:
-            return units * factors.solve(b)
-
-        step = -solve(residual)
-        return step, jnp.all(jnp.isfinite(step)), solve
-    derivative = jax.linearize(lambda x: equations.residual(x, smoothing), x)[1]
-    gauge = equations.preconditioner(x, smoothing)
-    step, left = _gmres(lambda v: gauge(derivative(v) + shift * v), -gauge(residual), 1e-4)
-    return step, left < 0.1, gauge
-
-
-def _factorised(matrix: Array) -> LU:
+def _method(
+    equations: AbstractEquations, x: Array, smoothing: Array, shift: Array, rtol: float
+) -> AbstractMethod:
+    """The method for the derivative plus the diagonal `shift`."""
+    border = equations.border(x, smoothing)
+    if (inverse := equations.approximate_inverse(x, smoothing)) is not None:
+        return GMRES(border.eliminated(inverse), rtol)
+    matrix, units = border.around(equations.jacobian(x, smoothing)), equations.units(x)
     # A source such as √u has no derivative at 0. The damping covers for its absence.
-    matrix = jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+    matrix = jnp.nan_to_num((matrix + jnp.diag(shift)) * units[None], posinf=0.0, neginf=0.0)
     # For large p, all terms of an equation far down a tail can underflow. Its unknown then stays.
     is_lost = jnp.max(jnp.abs(matrix), axis=1) < jnp.finfo(matrix.dtype).tiny ** 0.9
-    return LU.of(matrix + jnp.diag(1.0 * is_lost))
-
-
-def _gmres(apply: LinearMap, b: Array, rtol: float) -> tuple[Array, Array]:
-    """The x with apply(x) = b, and the share of `b` that is left over."""
-    size = jnp.max(jnp.abs(b))
-    unit = b / jnp.where(size > 0, size, 1.0)
-    # A source that makes the problem indefinite needs a long memory: short cycles stagnate.
-    restart = int(np.clip(_KRYLOV_NUMBERS // len(b), 40, 400))
-    x, _ = jax.scipy.sparse.linalg.gmres(
-        apply, unit, tol=rtol, restart=restart, maxiter=1200 // restart, solve_method="incremental"
-    )
-    left = jnp.linalg.norm(apply(x) - unit) / jnp.maximum(jnp.linalg.norm(unit), 1.0)
-    return size * x, left
-
-
-def _checked_gmres(apply: LinearMap, b: Array) -> Array:
-    x, left = _gmres(apply, b, 1e-9)
-    return eqx.error_if(x, left > 1e-6, _NO_DERIVATIVE)
+    return Factorisation.of(matrix + jnp.diag(1.0 * is_lost), units)
 
 
 @compiled
@@ -266,15 +257,8 @@ def _implicit(equations: AbstractEquations, root: Array, smoothing: Numbers) -> 
     """`root`, as a function of the parameters in `equations`."""
 
     def tangent_solve(derivative: LinearMap, b: Array) -> Any:
-        known = stop_gradient(equations)
-        if (matrix := known.jacobian(root, smoothing)) is None:
-            gauge = known.preconditioner(root, smoothing)
-            return lax.custom_linear_solve(
-                lambda v: gauge(derivative(v)), gauge(b), _checked_gmres, _checked_gmres
-            )
-        units = known.units(root)
-        factors = _factorised(matrix * units[None])
-        return units * factors.solve_for(lambda v: derivative(units * v), b)
+        method = _method(stop_gradient(equations), root, smoothing, 0 * root, _DERIVATIVE_RTOL)
+        return method.solve_differentiably(derivative, b, _NO_DERIVATIVE)
 
     return lax.custom_root(
         lambda x: equations.residual(x, smoothing), root, lambda _, x: x, tangent_solve

@@ -22,19 +22,19 @@ from .._runtime.warnings import note_share, warn
 from ..grids.base import AbstractGrid
 from ..monitor import limits
 from ..monitor.checks import OR_CONVERGE
-from ..operators.base.abstract import AbstractOperator
-from ..operators.base.assembled import AbstractAssembled
+from ..operators.base import AbstractOperator
+from ..operators.base.abstract import precomputed
 from ..operators.base.preconditioning import is_small, preconditioner_for
-from .continuation import by_continuation
+from .continuation import by_continuation, towards_linear
 from .first_eigenpair import FirstEigenpair
 from .newton import Root, find_root
-from .spectra import assemble_centred, with_finite_walls, with_positive_peak
+from .spectra import with_finite_walls, with_positive_peak
 
 
 def first_eigenpair(
-    op: AbstractOperator, assembled: AbstractAssembled, V: Array
+    op: AbstractOperator, assembled: AbstractOperator, V: Array
 ) -> tuple[Array, Array]:
-    """λ and u, each with a first axis of length 1. `assembled` is `assemble_centred(op)`."""
+    """λ and u, each with a first axis of length 1. `assembled` is `precomputed(op)`."""
     # For large p, λ can lie within rounding of the bottom of the potential.
     bottom = on_host(stop_gradient(V)).min()
     V = on_device(on_host(V) - bottom)
@@ -43,8 +43,8 @@ def first_eigenpair(
         known, potential = stop_gradient((op, V))
 
         def attempt(fraction: float, guess: Any) -> tuple[Root, Array]:
-            nearer = known.towards_linear(fraction)
-            step = stop_gradient(_first_pair(nearer, assemble_centred(nearer), potential, guess))
+            nearer = towards_linear(known, fraction)
+            step = stop_gradient(_first_pair(nearer, precomputed(nearer), potential, guess))
             return step, _read(step.x, potential)[1][0]
 
         if (guess := by_continuation(attempt, None)) is not None:
@@ -66,7 +66,7 @@ def warn_of_extreme_p(op: AbstractOperator) -> None:
     """Warn, before the work, where the tensor grids of the whole space fail."""
     grid, p, (low, high) = (
         op.grid,
-        on_host(stop_gradient(op.degree())) + 1,
+        on_host(stop_gradient(op._degree())) + 1,
         limits.P_ON_TENSOR_GRIDS,
     )
     if len(grid.shape) > 1 and not is_traced(p) and not low <= p <= high:
@@ -79,16 +79,18 @@ def warn_of_extreme_p(op: AbstractOperator) -> None:
 
 def _first_pair(
     op: AbstractOperator,
-    assembled: AbstractAssembled,
+    assembled: AbstractOperator,
     V: Array,
     guess: Array | None,
     is_root: bool = False,
 ) -> Root:
     """Newton's method. It has converged only if it has found a function of one sign."""
-    rough = None if is_small(op.grid, op.properties) else preconditioner_for(op.grid)
-    degree, order = (namespace(x).asarray(x, float_dtype()) for x in (op.degree(), op.tail_order()))
-    is_positive = namespace(op).asarray(op.properties.keeps_sign)
-    equations, start = _posed(assembled, degree + 1, V, order, is_positive, rough, guess)
+    preconditioner = (
+        None if is_small(op.grid, op._properties) else preconditioner_for(op.grid, op.tail_order)
+    )
+    degree, order = (namespace(x).asarray(x, float_dtype()) for x in (op._degree(), op.tail_order))
+    is_positive = namespace(op).asarray(op._properties.keeps_sign)
+    equations, start = _posed(assembled, degree + 1, V, order, is_positive, preconditioner, guess)
     root = find_root(equations, start, inverse_dt=1.0, is_root=is_root)
     return root._replace(
         converged=root.converged & on_host(_read(stop_gradient(root.x), stop_gradient(V))[2])
@@ -97,15 +99,15 @@ def _first_pair(
 
 @compiled
 def _posed(
-    op: AbstractAssembled,
+    op: AbstractOperator,
     p: Array,
     V: Array,
     order: Array,
     is_positive: Array,
-    rough: Any,
+    preconditioner: Any,
     guess: Array | None,
 ) -> tuple[Any, Array]:
-    equations = FirstEigenpair(op, p, with_finite_walls(op, V)[0], order, is_positive, rough)
+    equations = FirstEigenpair(op, p, with_finite_walls(op, V)[0], is_positive, preconditioner)
     shape = op.grid.outside.ground_state_shape(V, order, p) if guess is None else jnp.abs(guess)
     return equations, stop_gradient(equations).start(stop_gradient(shape))
 
@@ -135,19 +137,17 @@ def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray)
     plane and past the limit on size, on half.
     """
     grid = op.grid
-    masses = grid.host_weights() * np.abs(u) ** (np.asarray(op.degree()) + 1)
+    masses = grid.host_weights() * np.abs(u) ** (np.asarray(op._degree()) + 1)
     is_bounded, is_line = grid.outside.is_bounded, grid.axis_count == 1
     is_spread = masses.max() < limits.ON_ONE_NODE**grid.axis_count * masses.sum()
     if is_spread or not (is_line or is_bounded):
         return True
-    is_finer = is_line and min(grid.max_refinement(), op.properties.max_refinement) >= 2
+    is_finer = is_line and min(grid.max_refinement(), op._properties.max_refinement) >= 2
     other = grid.refined(2.0 if is_finer else 0.5)
     potential = _carried_over(grid, V, other)
     other_op = op.on_grid(other)
     try:
-        (other_value,), (v,) = on_host(
-            first_eigenpair(other_op, assemble_centred(other_op), potential)
-        )
+        (other_value,), (v,) = on_host(first_eigenpair(other_op, precomputed(other_op), potential))
     except SolverError:
         warn(
             "|u|^p lies on a few nodes, so the error of the eigenvalue is unknown. Raise N.",

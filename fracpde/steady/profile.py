@@ -15,7 +15,9 @@ from .._runtime.warnings import warn
 from ..geometry.symmetry import sphere_area
 from ..grids.log_radial import MAX_VOLUME_DECADES, LogRadialGrid
 from ..grids.size import Size, Smoothing
-from ..operators.base.assembled import AbstractAssembled
+from ..linalg.bordered import Border
+from ..operators.base import AbstractOperator
+from ..operators.base.abstract import precomputed
 from ..operators.p_laplacian import FractionalPLaplacian
 from .newton import AbstractEquations, find_root
 
@@ -91,26 +93,31 @@ class _Profile(AbstractEquations):
     Each equation is divided by its v, and conservation makes c vanish.
     """
 
-    op: AbstractAssembled
+    op: AbstractOperator
     divergence: Array
     held: Array  # two nodes
     held_values: Array
     least_tolerance: ClassVar[float] = 1e-8
 
-    def _smoothed(self, smoothing: Array) -> AbstractAssembled:
-        return self.op.smoothed(Smoothing(Size.unknown(self.op.grid), smoothing, 1.0, smoothing))
+    def _smoothed(self, smoothing: Array) -> AbstractOperator:
+        return self.op._smoothed(Smoothing(Size.unknown(self.op.grid), smoothing, 1.0, smoothing))
 
     def residual(self, x: Array, smoothing: Array) -> Array:
         v, drift = jnp.exp(x[:-2]), jnp.exp(x[-2])
-        balance = (self._smoothed(smoothing)(v) - drift * self.divergence @ v) / v - drift * x[-1]
+        balance = (
+            self._smoothed(smoothing).apply(v) - drift * self.divergence @ v
+        ) / v - drift * x[-1]
         return jnp.concatenate([balance, x[self.held] - self.held_values])
 
     def jacobian(self, x: Array, smoothing: Array) -> Array:
         op, v, drift = self._smoothed(smoothing), jnp.exp(x[:-2]), jnp.exp(x[-2])
-        J = (op.jacobian(v) - drift * self.divergence) * v[None, :] / v[:, None]
-        J -= jnp.diag((op(v) - drift * self.divergence @ v) / v)
-        columns = -drift * jnp.stack([self.divergence @ v / v + x[-1], jnp.ones_like(v)], axis=1)
-        return jnp.block([[J, columns], [jax.nn.one_hot(self.held, len(x))]])
+        J = (op._jacobian(v) - drift * self.divergence) * v[None, :] / v[:, None]
+        return J - jnp.diag((op.apply(v) - drift * self.divergence @ v) / v)
+
+    def border(self, x: Array, smoothing: Array) -> Border:
+        v, drift = jnp.exp(x[:-2]), jnp.exp(x[-2])
+        columns = -drift * jnp.stack([self.divergence @ v / v + x[-1], jnp.ones_like(v)])
+        return Border(columns, jax.nn.one_hot(self.held, len(v)))
 
     def mass_matrix(self, x: Array, smoothing: Array) -> Array:
         return jnp.where(jnp.arange(len(x)) < len(x) - 2, jnp.exp(x[-2]), 0.0)
@@ -127,12 +134,12 @@ def _newton(
 ) -> tuple[np.ndarray, float]:
     """log v and b. The first step is one of `pace` in time, which is safe far from the solution."""
     op, D, w = (
-        FractionalPLaplacian(grid, s, p).assemble(),
+        precomputed(FractionalPLaplacian(grid, s, p)),
         _divergence_matrix(grid),
         grid.host_weights(),
     )
     held, v = np.array([0, np.searchsorted(grid.tensor.nodes()[0], 1.0)]), np.exp(log_v)
-    drift = (w * v) @ np.asarray(op(v)) / ((w * v) @ (D @ v))
+    drift = (w * v) @ np.asarray(op.apply(v)) / ((w * v) @ (D @ v))
     equations = _Profile(op, *map(on_device, (D, held, log_v[held])))
     root = on_host(find_root(equations, np.r_[log_v, np.log(drift), 0.0], 1 / pace))
     if not root.converged:

@@ -15,10 +15,11 @@ from ..evolution.posing.probes import Functions, is_tied_to_a_place
 from ..evolution.posing.problem import EvolutionProblem, assemble_term
 from ..functions.callbacks import CallbackTable
 from ..grids.capabilities import derivatives_of
-from ..operators.base.preconditioning import DENSE_LIMITS, is_small, preconditioner_for
-from ..operators.base.protocol import joint_properties
+from ..linalg import policy
+from ..operators.base.compatibility import field_properties, joint_properties
+from ..operators.base.preconditioning import is_small, preconditioner_for
 from .balance import Balance
-from .continuation import by_continuation
+from .continuation import by_continuation, towards_linear
 from .height import balancing_factor
 from .newton import Root, find_root
 
@@ -43,9 +44,7 @@ def search(problem: EvolutionProblem, functions: Functions, callback_table: Call
     """Newton's method from `problem.u0`. Outside `jit` and `vmap`, a failure has two remedies."""
     grid, properties = problem.grid, joint_properties(problem.op)
     count = len(operator_list(problem.op))
-    is_tied = (
-        properties.has_drift or properties.varies_in_space or is_tied_to_a_place(problem, functions)
-    )
+    is_tied = not properties.is_uniform or is_tied_to_a_place(problem, functions)
     newton = _Newton(
         functions=functions,
         callback_table=callback_table,
@@ -55,7 +54,11 @@ def search(problem: EvolutionProblem, functions: Functions, callback_table: Call
     found = newton.run(problem, problem.u0)
     if is_traced(stop_gradient(found)) or is_staging():
         return found
-    if found.root.is_unsolvable and not newton.is_dense and count * grid.size <= DENSE_LIMITS[0]:
+    if (
+        found.root.is_unsolvable
+        and not newton.is_dense
+        and policy.FOR_A_SOLVE.allows(count * grid.size, is_iteration_slow=True)
+    ):
         newton = dataclasses.replace(newton, is_dense=True)
         found = newton.run(problem, problem.u0)
     has_gmres_failed = found.root.is_unsolvable and not newton.is_dense
@@ -67,7 +70,7 @@ def search(problem: EvolutionProblem, functions: Functions, callback_table: Call
     )
 
     def attempt(fraction: float, guess: Any) -> tuple[Root, Any]:
-        nearer = map_operators(lambda op: op.towards_linear(fraction), known.op)
+        nearer = map_operators(lambda op: towards_linear(op, fraction), known.op)
         step = known_newton.run(eqx.tree_at(lambda x: x.op, known, nearer), guess)
         step = stop_gradient(step)
         return step.root, step.fields()
@@ -104,19 +107,17 @@ class _Newton:
         ).vector_field
         if not (is_traced(equation, guess) or is_staging()):
             equation = self.callback_table.connect(equation)
-        orders = [
-            None if op is None or self.is_dense else np.asarray(1.0) * op.tail_order()
-            for op in operators
-        ]
-        rough = None if self.is_dense else preconditioner_for(grid)
+        orders = (None if op is None else op.tail_order for op in operators)
+        preconditioners = None if self.is_dense else [preconditioner_for(grid, x) for x in orders]
+        leaks = tuple(known.loses_mass for known in field_properties(problem.op))
         derivatives = derivatives_of(grid) if self.needs_phase_condition else None
-        balance = _pinned(equation, guess, orders, rough, derivatives)
+        balance = _pinned(equation, guess, preconditioners, leaks, derivatives)
         values = on_host(stop_gradient(jax.tree.leaves(guess)))
         is_at_rest = not (is_traced(values) or np.any(values))
         if not is_at_rest and (factor := _better_height(stop_gradient(balance))) != 1:
             guess = jax.tree.map(lambda u: on_device(factor * on_host(u)), guess)
-            balance = _pinned(equation, guess, orders, rough, derivatives)
-        needs_a_scale = is_at_rest and not joint_properties(problem.op).is_linear
+            balance = _pinned(equation, guess, preconditioners, leaks, derivatives)
+        needs_a_scale = is_at_rest and not joint_properties(problem.op).is_affine
         start = (_start_from_rest if needs_a_scale else _start)(stop_gradient(balance))
         return Found(balance, find_root(balance, start, inverse_dt=0.0, is_root=is_root))
 

@@ -3,25 +3,22 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._runtime.arrays import Numbers, namespace, stop_gradient
-from ..grids.base import AbstractGrid, map_grids
-from ..operators.base.abstract import AbstractOperator
-from ..operators.base.assembled import AbstractAssembled
+from .._runtime.arrays import Numbers, float_dtype, namespace, on_device, on_host, stop_gradient
+from ..operators.base import AbstractOperator
 
 _HIGHEST_WALL = 1e12  # times the operator's own scale: a higher potential is no different
 
 
-def assemble_centred(op: AbstractOperator) -> AbstractAssembled:
-    """The assembled operator, moved to the origin so that compiled code serves every centre."""
-    return map_grids(AbstractGrid.centred, op.assemble())
-
-
-def with_finite_walls(op: AbstractAssembled, V: Array) -> tuple[Array, Array]:
+def with_finite_walls(op: AbstractOperator, V: Array) -> tuple[Array, Array]:
     """The potential with its walls cut to a finite height, and the operator's own scale."""
     bump = op.grid.outside.bump(V, 1.0 + op.grid.dim)
-    scale = stop_gradient(jnp.abs(op.grid.integrate(bump * op(bump))) / op.grid.integrate(bump**2))
+    scale = stop_gradient(
+        jnp.abs(op.grid.integrate(bump * op.apply(bump))) / op.grid.integrate(bump**2)
+    )
+    scale = jnp.where(scale > 0, scale, 1.0)  # a user's operator may be zero
     return jnp.minimum(V, stop_gradient(jnp.min(V)) + _HIGHEST_WALL * scale), scale
 
 
@@ -32,7 +29,15 @@ def with_positive_peak(functions: Numbers) -> Numbers:
     return (flat * xp.sign(flat[xp.arange(len(flat)), first])[:, None]).reshape(functions.shape)
 
 
-def least_symbol(op: AbstractAssembled) -> Any:
+def least_symbol(op: AbstractOperator) -> Any:
     """The bottom of the operator's own spectrum on the whole space."""
-    linear, _ = op.split()
-    return 0.0 if linear is None else linear.symbol.min()
+    linear, _ = op._split()
+    return 0.0 if linear is None else on_host(linear.symbol).min()
+
+
+def own_potential(op: AbstractOperator) -> Numbers:
+    """On the whole space, what the terms that have no symbol do to a constant."""
+    _, rest = op._split()
+    if rest is None or op.grid.outside.is_bounded or not rest._properties.is_affine:
+        return 0.0
+    return on_host(rest.apply(on_device(np.ones(op.grid.shape, float_dtype()))))

@@ -1,6 +1,7 @@
 """Steady states of an evolution problem."""
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,9 +22,10 @@ from ..evolution.posing.probes import Functions, read_functions
 from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.posing.source import rates_of
 from ..functions.callbacks import CallbackTable
+from ..linalg import policy
 from ..monitor import limits
 from ..monitor.checks import can_check, check_tail, check_values
-from ..operators.base.preconditioning import DENSE_LIMITS, is_small
+from ..operators.base.preconditioning import is_small
 from ..results.stationary import SteadyState
 from .balance import Balance, lopsided_bump
 from .searching import Found, search
@@ -75,8 +77,7 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
     if field_keys(op) != [None] or (source is not None and source.reads_state):
         return None
     if grid.outside.is_bounded:
-        is_symmetric = op.properties.is_linear and not op.properties.varies_in_space
-        is_direct = is_symmetric and not is_small(grid, op.properties)
+        is_direct = op._properties.suits_iteration and not is_small(grid, op._properties)
     else:
         is_direct = source is not None and _has_riesz_potential(op)
     if not is_direct:
@@ -91,9 +92,9 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
 
 
 def _has_riesz_potential(op: Any) -> bool:
-    if op.symbol_off_axis(np.ones((), complex)) is None:
+    if op._symbol_off_axis(np.ones((), complex)) is None:
         return False
-    order = on_host(stop_gradient(op.tail_order()))
+    order = on_host(stop_gradient(op.tail_order))
     return is_traced(order) or order < op.grid.dim
 
 
@@ -151,10 +152,9 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
     peak, initial = (_peak(x) for x in known[1:])
     is_forced = on_host(stop_gradient(found.balance.is_forced))
     fell = ~is_forced & (initial > 0) & (peak <= 1e-8 * initial)
-    escapes = functools.reduce(
-        jnp.logical_or,
-        (on_host(stop_gradient(op.tail_order())) < grid.dim for op in operators if op is not None),
-    )
+    orders = [op.tail_order for op in operators if op is not None]
+    are_heavy = (on_host(stop_gradient(x)) < grid.dim for x in orders if x is not None)
+    escapes = functools.reduce(operator.or_, are_heavy, np.False_)
     unbalanced = ~(terms.leak <= _IMBALANCE)
     if not grid.outside.is_bounded:
         unbalanced = ~(terms.unexplained <= _IMBALANCE * terms.largest) | (unbalanced & ~escapes)
@@ -170,8 +170,8 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
     if root.is_unsolvable:
         raise SolverError(
             "`steady_state` could not solve the linear systems of Newton's method: they are "
-            f"singular or, beyond {DENSE_LIMITS[0]} unknowns, too indefinite for GMRES. Try a "
-            "closer guess, or a smaller grid."
+            f"singular or, beyond {policy.FOR_A_SOLVE.if_iteration_is_slow} unknowns, too "
+            "indefinite for GMRES. Try a closer guess, or a smaller grid."
         )
     if not root.converged:
         raise SolverError(
@@ -203,7 +203,7 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
                 break
             if (
                 op is not None
-                and op.properties.has_drift
+                and op._properties.has_drift
                 and not check_tail(known[0], subject, field)
             ):
                 break
@@ -213,7 +213,7 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
 def _check_range(problem: EvolutionProblem) -> None:
     """Raise if the height at which a homogeneous operator balances the source is out of range."""
     op, grid = stop_gradient(problem.op), stop_gradient(problem.grid)
-    if field_keys(op) != [None] or problem.source is None or (degree := op.degree()) is None:
+    if field_keys(op) != [None] or problem.source is None or (degree := op._degree()) is None:
         return
     (forcing,) = rates_of(problem.source, 0.0, np.zeros(grid.shape), stop_gradient(problem.args))
     bump = grid.outside.bump(jnp.zeros(grid.shape), 1.0)

@@ -85,7 +85,7 @@ def test_energy_jacobian_and_transformations():
     [
         (lambda: fp.FractionalLaplacian(LINE, 0), "`s`.*greater than 0; received 0"),
         (lambda: fp.FractionalLaplacian(33, 0.5), "`grid` must be"),
-        (lambda: fp.FractionalLaplacian(fp.LogRadialGrid(99), 0.5), "FractionalPLaplacian"),
+        (lambda: fp.FractionalLaplacian(fp.LogRadialGrid(99), 1.5), "singular integral"),
         (lambda: fp.FractionalLaplacian(LINE, 0.5).propagate(np.ones(33), -1), "`t`.*received -1"),
         (lambda: fp.FractionalLaplacian(LINE, 0.5).resolvent(np.ones(33), 0), "`shift`"),
         (lambda: fp.FractionalLaplacian(LINE, 0.5)(gaussian), "grid.sample"),

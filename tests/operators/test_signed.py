@@ -101,7 +101,7 @@ def test_a_symbol_that_looks_signed_is_warned_of_and_keeps_its_meaning(symbol):
     with pytest.warns(fp.AccuracyWarning, match="radial=False"):
         op = fp.Multiplier(LINE, symbol)
     np.testing.assert_array_equal(
-        op.assemble().symbol, fp.Multiplier(LINE, symbol, True).assemble().symbol
+        op.jacobian(LINE.weights), fp.Multiplier(LINE, symbol, True).jacobian(LINE.weights)
     )
 
 
@@ -179,7 +179,6 @@ def test_they_are_saved_resumed_and_read_from_format_5(tmp_path, coarse):
             ),
             "negative diffusivity",
         ),
-        (lambda op: op.propagate(np.ones(33), 1.0), "use `solve`"),
         (lambda op: fp.eigenpairs(op, potential=abs), "odd symbol"),
         (
             lambda op: fp.solve(fp.EvolutionProblem(op, gaussian), 1.0, regrid=True),

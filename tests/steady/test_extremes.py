@@ -10,6 +10,7 @@ import pytest
 from helpers import error, gaussian
 
 import fracpde as fp
+from fracpde.linalg.solve import GMRES
 from fracpde.schemes.pairs.kernels.sphere import SphericalMean
 from fracpde.steady import newton
 
@@ -88,8 +89,9 @@ def test_a_failure_of_gmres_is_noticed():
     def shift(v):  # no Krylov space short of the whole makes any progress on it
         return jnp.roll(v, 1)
 
+    gmres, b = GMRES(lambda residual: residual, 1e-9), jnp.zeros(900).at[0].set(1.0)
     with pytest.raises(RuntimeError, match="GMRES could not solve"):
-        jax.block_until_ready(newton._checked_gmres(shift, jnp.zeros(900).at[0].set(1.0)))
+        jax.block_until_ready(gmres.solve_differentiably(shift, b, newton._NO_DERIVATIVE))
     with fp.unchecked():  # the error is not raised again by what comes after
         pass
 

@@ -15,8 +15,8 @@ from ..._runtime.checks import finite
 from ..._runtime.memory import TooLargeError
 from ...functions.pointwise import sample
 from ...monitor.checks import check_data
-from ...operators.base.abstract import AbstractOperator
-from ...operators.base.protocol import field_properties, same_grid
+from ...operators.base import AbstractOperator
+from ...operators.base.compatibility import check_same_grid, field_properties
 
 MAX_FIELDS = 64
 
@@ -35,15 +35,15 @@ def checked_operators(op: Any) -> Any:
     for key, entry in entries.items():
         if not (isinstance(entry, AbstractOperator) or (entry is None and key is not None)):
             raise TypeError(
-                f"`{field_label('op', key)}` must be an operator such as `FractionalLaplacian`, "
-                f"not yet assembled; received {type(entry)}. A system takes a flat tuple or dict "
+                f"`{field_label('op', key)}` must be an operator such as `FractionalLaplacian`; "
+                f"received {type(entry)}. A system takes a flat tuple or dict "
                 "of operators, with `None` for a field that does not diffuse."
             )
     present = [entry for entry in entries.values() if entry is not None]
     if not present:
         raise ValueError("At least one field needs an operator, which gives the system its grid.")
-    same_grid("The fields of a system", [entry.grid for entry in present])
-    return map_operators(lambda entry: entry.for_evolution(), op)
+    check_same_grid("The fields of a system", [entry.grid for entry in present])
+    return map_operators(lambda entry: entry._for_evolution(), op)
 
 
 def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
@@ -60,7 +60,7 @@ def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
         name, given = field_label("u0", key), u0 if key is None else u0[key]
         f = sample(name, given, *grid.coordinates()) if callable(given) else None
         given = given if f is None else f.values
-        u = grid.checked_values(name, given, allow_complex=properties.is_linear)
+        u = grid.checked_values(name, given, allow_complex=properties.is_affine)
         if properties.is_complex:
             u = on_device(on_host(u) + 0j)
         hint = "The outer nodes lie very far out: look for inf/inf or 0·inf there, and 0/0 at 0."

@@ -11,7 +11,7 @@ from ..._runtime.arrays import arrays_in, float_dtype, is_staging, is_traced, on
 from ...functions.traced import TRACING_ERRORS, Traced, real_constants
 from ...monitor import limits
 from ...monitor.measures import Inspection, Unresolved
-from ...operators.base.protocol import field_properties
+from ...operators.base.compatibility import field_properties
 from .problem import EvolutionProblem
 from .source import GOLDEN_RATIO, SourceTerm, rates_of, read_source
 

@@ -13,9 +13,11 @@ from ..._fields import common_grid, operator_list
 from ..._runtime.arrays import float_dtype, namespace, on_device, on_host
 from ..._runtime.checks import finite, numeric, require
 from ..._runtime.public import PublicModule
-from ...grids.base import AbstractGrid, map_grids
+from ...grids.base import AbstractGrid
 from ...grids.size import Size
-from ...operators.base.abstract import AbstractOperator
+from ...operators.base import AbstractOperator
+from ...operators.base.abstract import precomputed
+from ...operators.base.compatibility import is_same_grid
 from ...solvers.term import Equation, EvolutionTerm, imex_terms
 from .fields import checked_operators, initial_values
 from .source import OpenSourceTerm, Source, checked_source
@@ -135,14 +137,18 @@ def assemble_term(
     If `dense`, every step will ask it for its Jacobian.
     """
 
-    def assemble(op: AbstractOperator | None) -> Any:
+    has_moved = grid.L is not problem.grid.L and not is_same_grid(grid, problem.grid)
+
+    def assemble(op: AbstractOperator | None) -> AbstractOperator | None:
         if op is None:
             return None
-        assembled = op.on_grid(grid).for_evolution().assemble(mesh=mesh).for_steps(dense)
-        return map_grids(AbstractGrid.centred, assembled)
+        op = op.on_grid(grid) if has_moved else op._with_grid(grid)
+        return precomputed(op._for_evolution(), mesh)._for_steps(dense)
 
     operators = tuple(map(assemble, operator_list(problem.op)))
-    outside = (0.0 if op is None else op.exterior_values() for op in operator_list(problem.op))
+    outside = (None if op is None else op._exterior_values() for op in operator_list(problem.op))
     fields = zip(jax.tree.leaves(problem.u0), outside, strict=True)
-    sizes = tuple(Size.of(problem.grid, *field).on_grid(grid) for field in fields)
+    sizes = tuple(
+        Size.of(problem.grid, u, 0.0 if g is None else g).on_grid(grid) for u, g in fields
+    )
     return EvolutionTerm(Equation(operators, source, args, sizes, rtol))

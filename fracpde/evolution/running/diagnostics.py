@@ -93,7 +93,7 @@ class RunMonitor:
         fields = zip(operators, jax.tree.leaves(u), decays, self.fields, strict=False)
         for op, field, decay, monitor in fields:
             if op is not None and (
-                message := op.warning(field, decay * monitor.traits.keeps_level)
+                message := op._warning(field, decay * monitor.traits.keeps_level)
             ):
                 self._note("operator", f"At t = {t:g}, {message}")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._runtime.arrays import is_traced, on_host, stop_gradient
 from ..._runtime.checks import SolverError
-from ...operators.base.protocol import joint_properties
+from ...operators.base.compatibility import joint_properties
 from ...solvers.base import RESULTS, AbstractStiffIntegrator, innermost
 from ..posing.probes import fails_near
 from ..stepping.integration import SolveRequest

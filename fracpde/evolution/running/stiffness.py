@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...operators.base.protocol import joint_properties
+from ...operators.base.compatibility import joint_properties
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.rkc import RKC
 from ..posing.probes import source_rate

@@ -53,7 +53,7 @@ class SolveRequest(NamedTuple):
     def _hidden(self) -> Any:
         """The arrays that functions use when they are called again, whatever the leaves are."""
         operators = [op for op in operator_list(self.problem.op) if op is not None]
-        return [op.closed_over() for op in operators], self.functions.conditions
+        return [op._closed_over() for op in operators], self.functions.conditions
 
     def in_one_call(self, ts: Array) -> tuple[Position, Any, SourceScan | None]:
         """The end, the values at `ts` and the source's scan, in a form that JAX can transform."""

@@ -13,7 +13,7 @@ from ..._runtime.public import Module
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import CanBeEnlarged
 from ...grids.doubling import UNTRUSTED_NODES
-from ...operators.base.protocol import joint_properties
+from ...operators.base.compatibility import joint_properties
 from ..posing.probes import event_numbers, is_local_and_vanishes
 from ..posing.problem import EvolutionProblem
 
@@ -54,7 +54,17 @@ def regrid_refusal(problem: EvolutionProblem, t_end: float, event: Any = None) -
     if properties.has_drift:
         return f"follows a solution about the centre, and a `Drift` moves it or holds it. {remedy}"
     if not properties.is_isotropic:
-        return f"needs an operator that is the same everywhere and in all directions. {remedy}"
+        return (
+            "needs an operator that is the same everywhere and in all directions. One of your own "
+            f"must declare `is_isotropic` and `tail_order`, and define `on_grid`. {remedy}"
+        )
+    for op in filter(None, operator_list(problem.op)):
+        if op.tail_order is None:
+            return f"needs `{type(op).__name__}` to declare its `tail_order`. {remedy}"
+        try:
+            op.on_grid(grid)
+        except ValueError as error:
+            return f"moves the nodes. {error}"
     if properties.is_complex:
         return f"moves the nodes apart, and a wave keeps its length as it spreads. {remedy}"
     for u0 in jax.tree.leaves(on_host(problem.u0)):
@@ -92,11 +102,11 @@ def enlarge(
         )
     assert isinstance(grid, CanBeEnlarged)
     operators = operator_list(problem.op)
-    heaviest = min(float(op.tail_order()) for op in operators if op is not None)
+    heaviest = min(float(op.tail_order) for op in operators if op is not None)
     fields, structure = jax.tree.flatten(on_host(u))
     moved = []
     for op, old in zip(operators, fields, strict=True):
-        larger, new = grid.enlarged(old, heaviest if op is None else float(op.tail_order()))
+        larger, new = grid.enlarged(old, heaviest if op is None else float(op.tail_order))
         if not np.iscomplexobj(new) and old.min() >= 0:
             new = np.maximum(new, 0)
         w = larger.host_weights()

@@ -15,7 +15,8 @@ from ..._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_
 from ..._runtime.checks import integer, numeric, require, scalar, shaped
 from ..._runtime.public import Module
 from ..._runtime.warnings import current_trial
-from ...operators.base.protocol import joint_properties
+from ...linalg import policy
+from ...operators.base.compatibility import joint_properties
 from ...solvers import rosenbrock
 from ...solvers.base import AbstractStiffIntegrator, innermost, splits_terms
 from ...solvers.etdrk4 import ETDRK4
@@ -26,10 +27,6 @@ from ..posing.problem import EvolutionProblem
 
 MAX_ADAPTIVE_STEPS = 2_000_000
 _MAX_FIXED_STEPS = 10**9
-
-# The most unknowns for which a factorisation pays. Tensor kernels are far less stiff.
-_FACTORISED_ON_AXIS = 4000
-_FACTORISED_ON_TENSOR = 1000
 
 _SET_BY_SOLVE = {"t0", "t1", "y0", "args", "terms", "saveat"}
 _PASSED_ON = {
@@ -160,8 +157,8 @@ def make_settings(
 
 def stiff_solver(problem: EvolutionProblem) -> AbstractStiffIntegrator:
     """`Rosenbrock` where a factorisation pays, and `RKC` on larger grids."""
-    limit = _FACTORISED_ON_AXIS if problem.grid.axis_count == 1 else _FACTORISED_ON_TENSOR
-    return Rosenbrock() if unknowns(problem) <= limit else RKC()
+    is_small = policy.FOR_EACH_STEP.allows(unknowns(problem), problem.grid.axis_count == 1)
+    return Rosenbrock() if is_small else RKC()
 
 
 def unknowns(problem: EvolutionProblem) -> int:
@@ -182,10 +179,11 @@ def _default_solver(problem: EvolutionProblem, needs_steps: bool) -> diffrax.Abs
     if isinstance(stiff := stiff_solver(problem), Rosenbrock):
         return stiff
     # RKC is stable only near the real axis, and drifts and waves lie along the imaginary one.
-    terms = [term.properties for op in operators for _, term in op.terms()]
-    only_transport_left = all(term.has_symbol or not term.diffuses for term in terms)
+    terms = [term._properties for op in operators for _, term in op._terms()]
+    others = [term for term in terms if not (term.has_symbol or term.is_diagonal)]
+    only_transport_left = all(term.has_drift and not term.diffuses for term in others)
     whole = joint_properties(problem.op)
-    if any(term.has_symbol for term in terms):
+    if len(others) < len(terms):
         transports = only_transport_left and (whole.has_drift or whole.is_skewed)
         return ETDRK4() if transports or is_complex else stiff
     return diffrax.Tsit5() if only_transport_left or whole.is_complex or whole.is_skewed else stiff

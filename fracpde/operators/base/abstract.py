@@ -1,51 +1,109 @@
-"""What every operator offers to its users, and what `+` and `*` make of operators.
+"""The base of every operator: the user's own, the package's, and those that schemes assemble.
 
-A sum or a multiple is an operator, and an operator makes them, so they are defined together.
+Sums and the other things that an operator makes are operators themselves. So their modules import
+this one, and it imports them only when they are used.
 """
 
 import abc
-import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+import copy
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import ArrayLike, Inexact
 
-from ..._runtime.arrays import Numbers, is_traced, namespace, on_device, on_host
-from ..._runtime.checks import finite, numeric, require, when_known
-from ..._runtime.memory import TooLargeError
-from ..._runtime.public import PublicModule
+from ..._runtime.arrays import Numbers
+from ..._runtime.compilation import compiled
+from ..._runtime.public import Module
 from ..._runtime.warnings import warn
 from ...grids.base import AbstractGrid
-from ...grids.capabilities import HasEigenbasis
+from ...grids.size import Smoothing
+from ...linalg.dense import matrix_of
+from ...linalg.policy import check_dense_size
 from ...monitor import limits
 from ...monitor.checks import can_check, check_inspected, check_values
 from ...monitor.measures import Inspection
-from .assembled import AbstractAssembled, check_dense_size
-from .assembled_sum import AssembledProduct, assembled_sum
-from .linear_functions import check_well_posed, propagate, resolvent
-from .properties import Properties
-from .protocol import OperatorProtocol, same_grid
+from .properties import DECLARED, Properties
 
-MAX_SEPARATE_TERMS = 64
+#: Nodal values, in the shape of the grid.
+Nodal = Inexact[Array, "*shape"]
+#: A summand, with its coefficient, or `None` for 1.
+Term = tuple[Array | None, "AbstractOperator"]
 
 
-class AbstractOperator(PublicModule, OperatorProtocol):
-    """An operator on a grid. Its leaves are its parameters, and it stores nothing derived."""
+class AbstractOperator(Module):
+    """An operator on a grid: an Equinox module with the field `grid` and the method `apply`.
 
-    _public: ClassVar[tuple[str, ...]] = (
-        "grid",
-        "assemble",
-        "energy",
-        "jacobian",
-        "propagate",
-        "resolvent",
-    )
+    With only those it adds, scales, evolves, joins a system, has steady states, is saved, and is
+    differentiated in its fields. It gets more by declaring facts, as class attributes or
+    properties. All are false unless declared, and `check_operator` tries them.
 
-    def __call__(self, u: Any) -> Array:
+    - `is_linear`: it gives `propagate` and `resolvent`, and lets u be complex.
+    - `is_symmetric`: it is linear, and ∫ v op(u) = ∫ u op(v) by `grid.integrate`. That gives
+      `eigenpairs` and `energy`.
+    - `is_complex`: it is linear, and makes real values complex.
+    - `conserves_mass`: ∫ op(u) = 0.
+    - `is_uniform`: it commutes with shifts, so a steady state must be held in its place.
+    - `is_isotropic`: it is uniform, and commutes with rotations and reflections too.
+    - `diffuses`: it damps the finest ripples fastest, so a negative multiple is ill-posed.
+    - `has_drift`: it transports u, so solvers must be stable off the real axis.
+    - `has_jumps`: op(u) may jump where u is smooth, so its resolution is not checked.
+    - `tail_order`: the σ with which it spreads a bump into a tail r^(-n-σ), or `None`.
+
+    Example:
+
+    >>> class Well(fp.AbstractOperator):
+    ...     grid: fp.Grid
+    ...     depth: jax.Array
+    ...     is_linear = is_symmetric = True
+    ...
+    ...     def apply(self, u):
+    ...         return self.depth * self.grid.sample(lambda x: x**2) * u
+    >>> line = fp.Grid(64, L=4.0)
+    >>> op = fp.FractionalLaplacian(line, 0.5) + Well(line, jnp.asarray(1.0))
+    >>> print(fp.eigenpairs(op, 2).values.round(4))
+    [1.0188 2.3381]
+    """
+
+    grid: eqx.AbstractVar[AbstractGrid]
+
+    # Without annotations, so that they are no fields.
+    is_linear = is_symmetric = is_complex = conserves_mass = False
+    is_uniform = is_isotropic = diffuses = has_drift = has_jumps = False
+    if TYPE_CHECKING:
+
+        @property
+        def tail_order(self) -> Numbers | None: ...
+
+    else:
+        tail_order = None
+
+        def __getattribute__(self, name: str) -> Any:
+            """Public methods are pytrees, as always in Equinox. The others are spared that cost."""
+            return (object if name[0] == "_" else eqx.Module).__getattribute__(self, name)
+
+    def __check_init__(self) -> None:
+        checked_grid(self.grid)
+
+    @abc.abstractmethod
+    def apply(self, u: Nodal) -> Nodal:
+        """The operator on an array in the grid's shape, in plain JAX and with no checks.
+
+        What does not depend on `u`, such as a kernel, is computed only once in a solve. A user's
+        `apply` is only ever given real values.
+
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> op.apply(jnp.ones(64)).shape
+        (64,)
+        """
+
+    def __call__(self, u: ArrayLike) -> Nodal:
         """The operator on nodal values. It warns if the grid resolves them or the result badly.
 
         Example:
@@ -55,27 +113,43 @@ class AbstractOperator(PublicModule, OperatorProtocol):
         >>> op(u).shape
         (64,)
         """
-        assembled, u = self.for_one_use(), self.grid.checked_values("u", u)
-        image = assembled(u)
-        if can_check(self.grid, image):
-            self._check_resolution(assembled, u, image)
+        action, grid, known = self._precompute(None, reused=False), self.grid, self._properties
+        image = action.apply(u := grid.checked_values("u", u, allow_complex=known.is_affine))
+        if not can_check(grid, image):
+            return image
+        given = Inspection(grid, np.asarray(u))
+        if check_inspected(given, "`u`", limits.DATA if known.allows_jumps else limits.RESULT):
+            if message := action._warning(u):
+                warn(message)
+            # Cusps, a boundary and a medium with jumps make op(u) rough on any grid.
+            elif given.spread and not (known.has_cusps or known.allows_jumps or known.has_jumps):
+                check_values(grid, "op(u)", image)
         return image
 
-    def _check_resolution(self, assembled: AbstractAssembled, u: Array, image: Array) -> None:
-        grid, limit = self.grid, limits.DATA if self.properties.allows_jumps else limits.RESULT
-        if not check_inspected(given := Inspection(grid, np.asarray(u)), "`u`", limit):
-            return
-        is_rough = self.properties.has_cusps or self.properties.allows_jumps
-        if message := assembled.warning(u):
-            warn(message)
-        # Cusps, a boundary and a medium with jumps make op(u) rough on any grid.
-        elif not (is_rough or self.properties.varies_in_space) and given.spread:
-            check_values(grid, "op(u)", image)
+    def assemble(self, *, mesh: Mesh | None = None) -> "AbstractOperator":
+        """The same operator with all that does not depend on u precomputed, for repeated use.
 
-    def energy(self, u: Any) -> Array:
-        """The Gagliardo energy (C1/2p) ∬ |u(x)-u(y)|^p |x-y|^(-n-sp).
+        Calling it does not check the resolution. Pass it to a jitted function as an argument: if
+        the function closes over it, the kernel is compiled in as a constant. With a `mesh`, the
+        work is dealt to its devices.
 
-        Its gradient is `grid.weights * op(u)`; with the scheme "levels", to that scheme's accuracy.
+        Example:
+
+        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+        >>> u = op.grid.sample(lambda x: 1 / (1 + x**2))
+        >>> assembled = op.assemble()
+        >>> assembled(u).shape
+        (64,)
+        """
+        from .assembled import Assembled
+
+        return Assembled(self, self._precompute(mesh, reused=True))
+
+    def energy(self, u: ArrayLike) -> Array:
+        """The energy whose gradient is `grid.weights * op(u)`: ∫ u op(u) / 2 if op is symmetric.
+
+        For the singular integrals it is Gagliardo's, (C1/2p) ∬ |u(x)-u(y)|^p |x-y|^(-n-sp). With
+        the scheme "levels" it has that gradient to the scheme's accuracy.
 
         Example:
 
@@ -84,9 +158,26 @@ class AbstractOperator(PublicModule, OperatorProtocol):
         >>> print(f"{op.energy(u):.4f}")  # π/8
         0.3927
         """
-        return self.for_one_use().energy(u)
+        grid, known = self.grid, self._properties
+        if known.has_exterior:
+            raise TypeError(
+                "`energy` is that of a function that is zero outside. Leave `exterior` out, and "
+                "for a constant one subtract it from u."
+            )
+        if (degree := self._degree()) is None:
+            raise TypeError(
+                "This operator is not the gradient of an energy: a drift, a `NonlinearDiffusion`, "
+                "an odd symbol, an imaginary factor and a medium that varies have none. Take "
+                "`energy` of its other terms. One of your own must declare `is_symmetric`."
+            )
+        u = grid.checked_values("u", u, allow_complex=known.is_affine)
+        image = self._precompute(None, reused=False).apply(u)
+        if known.conserves_mass:  # then the value at infinity adds only a rounding error
+            u -= grid.outside.far_value(u)
+        # By Euler's identity for a homogeneous function.
+        return jnp.real(grid.integrate(jnp.conj(u) * image)) / (degree + 1)
 
-    def jacobian(self, u: Any) -> Array:
+    def jacobian(self, u: ArrayLike) -> Inexact[Array, "M M"]:
         """The (M, M) derivative of `op(u).ravel()` with respect to `u.ravel()`.
 
         M is at most 20,000.
@@ -97,10 +188,11 @@ class AbstractOperator(PublicModule, OperatorProtocol):
         >>> op.jacobian(np.zeros(64)).shape
         (64, 64)
         """
-        check_dense_size(self.grid)
-        return self.assemble().jacobian(u)
+        check_dense_size(self.grid.size)
+        u = self.grid.checked_values("u", u, allow_complex=self._properties.is_affine)
+        return precomputed(self)._jacobian(u)
 
-    def propagate(self, u: Any, t: Any) -> Array:
+    def propagate(self, u: ArrayLike, t: ArrayLike) -> Nodal:
         """exp(-t op) u, the solution at time t ≥ 0 of u_t + op(u) = 0, for a linear operator.
 
         `t` may be complex: `1j * t` gives the Schrödinger flow i u_t = op(u).
@@ -112,9 +204,11 @@ class AbstractOperator(PublicModule, OperatorProtocol):
         >>> print(f"{op.grid.interpolate(op.propagate(u, 1.0), 0.0):.4f}")
         0.5000
         """
+        from .propagator import propagate
+
         return propagate(self, u, t)
 
-    def resolvent(self, f: Any, shift: Any) -> Array:
+    def resolvent(self, f: ArrayLike, shift: ArrayLike) -> Nodal:
         """The u with shift·u + op(u) = f, for a linear operator.
 
         `shift` is at least 0, or complex off the real axis. With 0 it is the Riesz potential,
@@ -128,16 +222,49 @@ class AbstractOperator(PublicModule, OperatorProtocol):
         >>> bool(abs(v + op(v) - u).max() < 1e-12)
         True
         """
+        from .resolvent import resolvent
+
         return resolvent(self, f, shift)
+
+    def on_grid(self, grid: AbstractGrid) -> "AbstractOperator":
+        """The same operator on a grid with another L or N, for `regrid` and `tune_scale`.
+
+        Those refuse an operator of your own unless it overrides this, since its fields may be
+        values at the nodes.
+
+        Example:
+
+        >>> fp.FractionalLaplacian(fp.Grid(64), s=0.5).on_grid(fp.Grid(96, L=2.0)).grid
+        Grid(96, L=2)
+        """
+        raise ValueError(
+            f"This `{type(self).__name__}` cannot be moved to another grid: the values of a medium "
+            "that varies belong to the nodes of one L, and an operator of your own must define "
+            "`on_grid`. Use `converge`, and build the operator within `compute`."
+        )
+
+    def check_data(self, name: str, u: Nodal) -> None:
+        """Raise if it cannot act on the data `u`, which the user gave as `name`. By default it can.
+
+        Example:
+
+        >>> fp.FractionalLaplacian(fp.Grid(64), s=0.5).check_data("u0", np.ones(64))
+        """
 
     # With this, a NumPy number on the left leaves the product to `__rmul__`.
     __array_ufunc__ = None
 
-    def __mul__(self, c: Any) -> "AbstractOperator":
-        return _scaled(c, self)
+    def __mul__(self, c: ArrayLike) -> "AbstractOperator":
+        from .algebra import scaled
 
-    def __rmul__(self, c: Any) -> "AbstractOperator":
-        return self * c
+        return scaled(c, self)
+
+    def __add__(self, other: "AbstractOperator") -> "AbstractOperator":
+        from .algebra import added
+
+        return added(self, other)
+
+    __rmul__, __radd__ = __mul__, __add__
 
     def __truediv__(self, c: Any) -> "AbstractOperator":
         return self * (1 / c)
@@ -145,284 +272,142 @@ class AbstractOperator(PublicModule, OperatorProtocol):
     def __neg__(self) -> "AbstractOperator":
         return self * -1.0
 
-    def __add__(self, other: Any) -> "AbstractOperator":
-        return _added(self, other)
-
-    def __radd__(self, other: Any) -> "AbstractOperator":
-        return self + other
-
-    def __sub__(self, other: Any) -> "AbstractOperator":
+    def __sub__(self, other: "AbstractOperator") -> "AbstractOperator":
         return self + -other
 
-    def terms(self) -> list["Term"]:
-        """Its summands, each with its coefficient, or `None` for 1."""
+    # The rest is for the package alone. The underscores keep it clear of users' own fields. Each
+    # has a default that is right for any operator, and a scheme or a sum may know better.
+
+    @property
+    def _properties(self) -> Properties:
+        facts = {name: bool(getattr(self, name)) for name in DECLARED}
+        if (facts["is_symmetric"] or facts["is_complex"]) and not self.is_linear:
+            raise TypeError(
+                f"`{type(self).__name__}` must declare `is_linear` too: `is_symmetric` and "
+                "`is_complex` are facts about a linear operator."
+            )
+        return Properties(
+            is_affine=bool(self.is_linear),
+            allows_jumps=self.grid.outside.is_bounded,
+            needs_factorisation=facts["has_drift"],
+            **facts,
+        )
+
+    def _precompute(self, mesh: Mesh | None, reused: bool) -> "AbstractOperator":
+        """An operator with the same `apply` that compiled code can take, on the centred grid.
+
+        Unless it will be `reused`, work that pays only then is left out.
+        """
+        from .action import Action
+
+        return Action.of(self, reused)
+
+    def _closed_over(self) -> Any:
+        """The arrays that it uses beside its leaves, if any of them may be traced."""
+        from .action import closed_over
+
+        return closed_over(self)
+
+    def _degree(self) -> Numbers | None:
+        """The d in op(cu) = c^d op(u), if it has one and is the gradient of an energy."""
+        known = self._properties
+        return 1.0 if known.is_linear and known.is_symmetric and not known.is_complex else None
+
+    def _symbol_off_axis(self, eigenvalues: Numbers) -> Array | None:
+        """Its symbol at complex eigenvalues of -Δ, if that is a sum of their powers."""
+        return None
+
+    def _exterior_values(self) -> Numbers | None:
+        """If it integrates over the exterior: the data at some points there, or its constant."""
+        return None
+
+    def _for_evolution(self) -> "AbstractOperator":
+        """This operator, provided that u_t + op(u) = 0 is not known to be ill-posed with it."""
+        return self
+
+    def _as_linear(
+        self, demand: str | None = None, error: type[Exception] = TypeError
+    ) -> "AbstractOperator":
+        """A linear operator that is known to equal this one, or else this one.
+
+        With a `demand`, one that is linear only for p = 2 raises that `error` for any other p.
+        """
+        return self
+
+    def _terms(self) -> list[Term]:
+        """Its summands."""
         return [(None, self)]
 
+    def _with_grid(self, grid: AbstractGrid) -> Self:
+        """The same with another object for the same grid, if that is one of its own fields."""
+        return self._replace(grid=grid) if "grid" in vars(self) else self
 
-Term = tuple[Array | None, AbstractOperator]
+    def _replace(self, **fields: Any) -> Self:
+        """A copy with other values of some fields, unchecked."""
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
+    # These are asked only of what `_precompute` returns.
+
+    def _jacobian(self, u: Nodal) -> Array:
+        return _by_columns(self, u.real if self.is_linear else u)
+
+    def _for_steps(self, dense: bool) -> "AbstractOperator":
+        """A version for the many steps of an evolution, which want Jacobians if `dense`."""
+        from .action import WithMatrix
+
+        return WithMatrix.of(self) if dense and self.is_linear else self
+
+    def _smoothed(self, smoothing: Smoothing) -> "AbstractOperator":
+        """A version with a bounded derivative, for stiff solvers."""
+        return self
+
+    def _plus(self, other: "AbstractOperator") -> "AbstractOperator | None":
+        """The sum as one operator that costs no more than either, if there is one."""
+        return None
+
+    def _times(self, factor: Array) -> "AbstractOperator | None":
+        """This operator with a factor worked into it, if that can be done."""
+        return None
+
+    def _split(self) -> tuple[Any, "AbstractOperator | None"]:
+        """The `AbstractDiagonal` part, whose exponential is known, if any; and the rest."""
+        return None, self
+
+    def _least_tolerance(self) -> Numbers:
+        """The share of u below which its scheme is too uneven for Newton's method to follow."""
+        return 0.0
+
+    def _warning(self, u: Nodal, decay: float = 0.0) -> str | None:
+        """Why its value on a known `u` should not be trusted, even if the grid resolves that.
+
+        If it alone has made `u`, it answers for `u` too. `decay` is then -d log|u| / d log t.
+        """
+        return None
 
 
-def _scaled(c: Any, op: AbstractOperator) -> AbstractOperator:
-    """c · op."""
-    if callable(c):
+def precomputed(op: AbstractOperator, mesh: Mesh | None = None) -> AbstractOperator:
+    """What compiled code takes in place of `op`. It goes by way of a user's own `assemble`."""
+    return (op.assemble() if mesh is None else op.assemble(mesh=mesh))._precompute(mesh, True)
+
+
+@compiled
+def _by_columns(op: AbstractOperator, u: Array) -> Array:
+    return matrix_of(jax.linearize(op.apply, u)[1], u.shape)
+
+
+def checked_grid(grid: Any) -> AbstractGrid:
+    """`grid`, provided that it is one."""
+    if not isinstance(grid, AbstractGrid):
         raise TypeError(
-            "An operator can be multiplied only by a number, or by nodal values such as "
-            "`grid.sample(a)`. For a product of linear operators use a `Multiplier`, and for "
-            "op(phi(u)) a `NonlinearDiffusion`."
+            f"`grid` must be a grid, such as a `Grid` or a `RadialGrid`; received {type(grid)}."
         )
-    if np.ndim(c):
-        return Weighted(c, op)
-    c = finite("c", numeric("c", c, allow_complex=True))
-    if c.dtype.kind == "c" and not op.properties.is_linear:
-        raise TypeError("Only a linear operator can have a complex coefficient.")
-    terms: list[Term] = [
-        (on_device(c if d is None else on_host(c) * on_host(d)), x) for d, x in op.terms()
-    ]
-    return Sum(op.grid, terms)
+    return grid
 
 
-def _added(op: AbstractOperator, other: Any) -> AbstractOperator:
-    """op + other."""
-    if isinstance(other, int) and other == 0:  # the start of Python's `sum`
-        return op
-    if not isinstance(other, AbstractOperator):
-        raise TypeError(
-            f"Only another operator, not yet assembled, can be added to one; received "
-            f"{type(other)}. For c·u add `Multiplier(grid, lambda k: c)`, or put it in the source."
-        )
-    same_grid("The terms of a sum", [op.grid, other.grid])
-    _check_same_exterior(op, other)
-    terms = op.terms() + other.terms()
-    if sum(not term.properties.is_diagonal for _, term in terms) > MAX_SEPARATE_TERMS:
-        raise TooLargeError(
-            f"A sum can have at most {MAX_SEPARATE_TERMS} terms that are nonlinear or drifts, "
-            "since each is compiled and applied on its own. Use fewer, or add up the velocities."
-        )
-    total = Sum(op.grid, terms)
-    if total.properties.is_complex and not total.properties.is_linear:
-        raise TypeError(
-            "A nonlinear operator acts on real values, so it cannot join a complex one."
-        )
-    return total
-
-
-def _check_same_exterior(op: AbstractOperator, other: AbstractOperator) -> None:
-    """u has one value outside. Functions are compared at some points, if those are known."""
-    differ = op.properties.has_exterior != other.properties.has_exterior
-    if op.properties.has_exterior and not differ:
-        a, b = op.exterior_values(), other.exterior_values()
-        differ = not is_traced(a, b) and np.abs(a - b).max() > 1e-6 * np.abs(a).max()
-    if differ:
-        raise ValueError(
-            "The terms of this sum differ in their `exterior`. Give the same one to every term, "
-            "or to none."
-        )
-
-
-class Sum(AbstractOperator):
-    """Σ c_k op_k on one grid, as `+` and `*` make it."""
-
-    grid: AbstractGrid
-    coefficients: list[Array | None]
-    _operators: list[AbstractOperator]
-    _public: ClassVar[tuple[str, ...]] = ("coefficients",)
-
-    def __init__(self, grid: AbstractGrid, terms: list[Term]):
-        self.grid, self.coefficients = grid, [c for c, _ in terms]
-        # L is one leaf, not one for each term, so that no optimiser can pull the terms apart.
-        self._operators = [op.on_grid(grid.replace(L=None)) for _, op in terms]
-
-    def terms(self) -> list[Term]:
-        return list(zip(self.coefficients, self._each(), strict=True))
-
-    def _each(self) -> list[AbstractOperator]:
-        return [op.on_grid(self.grid) for op in self._operators]
-
-    def _map(self, f: Callable[[AbstractOperator], AbstractOperator]) -> Self:
-        return type(self)(self.grid, [(c, f(op)) for c, op in self.terms()])
-
-    def on_grid(self, grid: AbstractGrid) -> Self:
-        return type(self)(grid, list(zip(self.coefficients, self._operators, strict=True)))
-
-    def assemble(self, *, mesh: Mesh | None = None) -> AbstractAssembled:
-        """A callable module in which the linear terms have become one."""
-        return assembled_sum(self.grid, [(c, op.assemble(mesh=mesh)) for c, op in self.terms()])
-
-    def for_one_use(self) -> AbstractAssembled:
-        return assembled_sum(self.grid, [(c, op.for_one_use()) for c, op in self.terms()])
-
-    def for_evolution(self) -> Self:
-        """Linear terms are judged together, since Δ² may hold a negative Δ in check."""
-        linear = [(c, op) for c, op in self.terms() if op.properties.has_symbol]
-        is_odd = any(op.properties.has_odd_symbol for _, op in linear)
-        together = (len(linear) > 1 or is_odd) and isinstance(self.grid, HasEigenbasis)
-        if together:
-            total = sum(
-                (1 if c is None else on_host(c)) * op.symbols_by_orthant() for c, op in linear
-            )
-            when_known(functools.partial(check_well_posed, "the sum of the linear terms"), total)
-        terms = []
-        for c, op in self.terms():
-            if together and op.properties.has_symbol:
-                terms.append((c, op))
-                continue
-            if c is not None and not op.properties.diffuses:
-                c = require(c, on_host(c).imag == 0, "The coefficient of a drift must be real")
-            elif c is not None and not op.properties.is_complex:
-                hint = (
-                    "A negative diffusivity is ill-posed: the equation is u_t + op(u) = source. "
-                    "If other terms outweigh this one, put it into the source."
-                )
-                c = require(
-                    c,
-                    on_host(c).real >= 0,
-                    "The coefficient of a diffusion must be at least 0",
-                    hint,
-                )
-            terms.append((c, op.for_evolution()))
-        return type(self)(self.grid, terms)
-
-    def describe(self) -> dict[str, Any]:
-        def written(c: Any) -> Any:
-            return [float(c.real), float(c.imag)] if np.iscomplexobj(c) else float(c)
-
-        coefficients = [None if c is None else written(c) for c in on_host(self.coefficients)]
-        return {"coefficients": coefficients, "terms": self._each()}
-
-    @classmethod
-    def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
-        def read(c: Any) -> Array:
-            return on_device(
-                numeric("c", complex(*c) if isinstance(c, list) else c, allow_complex=True)
-            )
-
-        coefficients = [None if c is None else read(c) for c in attributes["coefficients"]]
-        return cls(grid, list(zip(coefficients, attributes["terms"], strict=True)))
-
-    def tail_order(self) -> Numbers:
-        orders = [op.tail_order() for op in self._each()]
-        xp, weights = namespace(self), [1 if c is None else c for c in on_host(self.coefficients)]
-        return xp.where(xp.array(weights) != 0, xp.array(orders), max(self.grid.dim, 2)).min()
-
-    def degree(self) -> Numbers | None:
-        first, *rest = degrees = [op.degree() for op in self._each()]
-        if any(d is None for d in degrees) or self.properties.is_complex:
-            return None
-        return first if is_traced(degrees) or all(d == first for d in rest) else None
-
-    def symbol_off_axis(self, eigenvalues: Array) -> Array | None:
-        total: Any = 0.0
-        for c, op in self.terms():
-            if (symbol := op.symbol_off_axis(eigenvalues)) is None:
-                return None
-            total += symbol if c is None else c * symbol
-        return total
-
-    @property
-    def properties(self) -> Properties:
-        total = Properties.together(op.properties.times(c) for c, op in self.terms())
-        # Without an eigenbasis each term has its own, and only a real sum can be given another.
-        commute = isinstance(self.grid, HasEigenbasis) or len(self._operators) == 1
-        if total.is_complex and not commute:
-            return dataclasses.replace(total, is_diagonal=False)
-        return total
-
-    def check_data(self, name: str, u: Numbers) -> None:
-        for op in self._each():
-            op.check_data(name, u)
-
-    def closed_over(self) -> Any:
-        return [op.closed_over() for op in self._each()]
-
-    def exterior_values(self) -> Numbers:
-        return self._each()[0].exterior_values()  # they all have the same
-
-    def map_exterior(self, f: Callable[[Any], Any]) -> Self:
-        return self._map(lambda op: op.map_exterior(f))
-
-    def towards_linear(self, fraction: float) -> Self:
-        return self._map(lambda op: op.towards_linear(fraction))
-
-    def as_linear(self) -> AbstractOperator:
-        return self._map(lambda op: op.as_linear())
-
-
-class AbstractWrapper(AbstractOperator):
-    """An operator that is made from another, `op`, and by default answers as that does."""
-
-    op: eqx.AbstractVar[AbstractOperator]
-
-    @abc.abstractmethod
-    def _around(self, op: AbstractOperator) -> Self:
-        """The same, made from another operator."""
-
-    @property  # type: ignore[misc]
-    def grid(self) -> AbstractGrid:  # type: ignore[override]
-        """The grid of `op`."""
-        return self.op.grid
-
-    def on_grid(self, grid: AbstractGrid) -> Self:
-        return self._around(self.op.on_grid(grid))
-
-    def for_evolution(self) -> Self:
-        return self._around(self.op.for_evolution())
-
-    def towards_linear(self, fraction: float) -> Self:
-        return self._around(self.op.towards_linear(fraction))
-
-    def map_exterior(self, f: Callable[[Any], Any]) -> Self:
-        return self._around(self.op.map_exterior(f))
-
-    def exterior_values(self) -> Numbers:
-        return self.op.exterior_values()
-
-    def closed_over(self) -> Any:
-        return self.op.closed_over()
-
-    def tail_order(self) -> Numbers:
-        return self.op.tail_order()
-
-
-class Weighted(AbstractWrapper):
-    """u ↦ a·op(u), for real nodal values a, as `*` makes it. It keeps ∫u/a, and not the mass."""
-
-    a: Array
-    op: AbstractOperator
-    _public: ClassVar[tuple[str, ...]] = ("a", "op")
-
-    def __init__(self, a: Any, op: AbstractOperator):
-        self.a, self.op = finite("a", op.grid.checked_values("a", a, allow_complex=False)), op
-
-    def _around(self, op: AbstractOperator) -> Self:
-        return eqx.tree_at(lambda x: x.op, self, op)
-
-    def assemble(self, *, mesh: Mesh | None = None) -> AbstractAssembled:
-        """A callable module with `op` assembled."""
-        inner = self.op.assemble(mesh=mesh)
-        return AssembledProduct(inner.grid, self.a, inner)
-
-    def for_one_use(self) -> AbstractAssembled:
-        inner = self.op.for_one_use()
-        return AssembledProduct(inner.grid, self.a, inner)
-
-    def for_evolution(self) -> Self:
-        checked = super().for_evolution()
-        if not self.properties.diffuses:
-            return checked
-        hint = "A negative diffusivity is ill-posed: the equation is u_t + op(u) = source."
-        a = require(self.a, on_host(self.a) >= 0, "In `a * op`, a must be at least 0", hint)
-        return eqx.tree_at(lambda x: x.a, checked, a)
-
-    def check_data(self, name: str, u: Numbers) -> None:
-        self.op.check_data(name, u)
-
-    def describe(self) -> dict[str, Any]:
-        return {"a": np.asarray(self.a), "op": self.op}
-
-    @classmethod
-    def restore(cls, grid: AbstractGrid, attributes: dict[str, Any]) -> Self:
-        return cls(attributes["a"], attributes["op"])
-
-    @property
-    def properties(self) -> Properties:
-        return self.op.properties.times_a_field()
+def checked_operator(op: Any, hint: str = "") -> AbstractOperator:
+    """The argument `op`, provided that it is an operator."""
+    if not isinstance(op, AbstractOperator):
+        raise TypeError(f"`op` must be an operator; received {type(op)}. {hint}".strip())
+    return op

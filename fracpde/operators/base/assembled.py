@@ -1,126 +1,67 @@
-"""What an operator offers once all that depends on its parameters is precomputed."""
+"""What `assemble` returns."""
 
-import abc
-from typing import Any, ClassVar
+from typing import Any, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike
 
-from ..._runtime.memory import TooLargeError
-from ..._runtime.public import PublicModule
+from ..._runtime.arrays import Numbers
 from ...grids.base import AbstractGrid
-from ...grids.eigenbasis import Eigenbasis
-from ...grids.size import Smoothing
-
-#: A dense Jacobian of this many nodes takes 3.2 GB.
-MAX_DENSE_NODES = 20_000
+from .abstract import AbstractOperator, Nodal
+from .composite import AbstractWrapper, Change
+from .properties import Properties
 
 
-class AbstractAssembled(PublicModule):
-    """An operator with all that depends on its parameters precomputed, for repeated use."""
+class Assembled(AbstractWrapper):
+    """An operator `op`, with the `_action` that has been precomputed from it.
 
-    grid: eqx.AbstractVar[AbstractGrid]
-    _public: ClassVar[tuple[str, ...]] = ("grid", "energy", "jacobian", "storage", "kernel")
-
-    @abc.abstractmethod
-    def __call__(self, u: Any) -> Array:
-        """The operator on nodal values."""
-
-    def energy(self, u: Any) -> Array:
-        """The Gagliardo energy, whose gradient is `grid.weights * op(u)`."""
-        raise TypeError(
-            "This operator is not the gradient of an energy: a drift, a `NonlinearDiffusion`, an "
-            "odd symbol, an imaginary factor and a medium that varies have none. "
-            "Take `energy` of its other terms."
-        )
-
-    @abc.abstractmethod
-    def jacobian(self, u: Any) -> Array:
-        """The (M, M) derivative of `op(u).ravel()` with respect to `u.ravel()`."""
-
-    # The protocol: what sums and integrators ask of it. It is no public interface.
-
-    def for_steps(self, dense: bool) -> "AbstractAssembled":
-        """A version for the many steps of an evolution, which want Jacobians if `dense`."""
-        return self
-
-    def times(self, factor: Array) -> "AbstractAssembled | None":
-        """This operator with a factor worked into it, if that can be done."""
-        return None
-
-    def plus(self, other: "AbstractAssembled") -> "AbstractAssembled | None":
-        """The sum as one operator that costs no more than either, if there is one."""
-        return None
-
-    def smoothed(self, smoothing: Smoothing) -> "AbstractAssembled":
-        """A version with a bounded derivative, for stiff solvers."""
-        return self
-
-    def roughness(self) -> Any:
-        """The share of u below which its scheme is too rough for Newton's method to follow."""
-        return 0.0
-
-    def warning(self, u: Any, decay: float = 0.0) -> str | None:
-        """Why its value on a known `u` should not be trusted, even if the grid resolves that.
-
-        If it alone has made `u`, it answers for `u` too. `decay` is then -d log|u| / d log t.
-        """
-        return None
-
-    def split(self) -> tuple["AbstractDiagonal | None", "AbstractAssembled | None"]:
-        """The part whose exponential is known, and the rest."""
-        return None, self
-
-
-class AbstractDiagonal(AbstractAssembled):
-    """A linear operator that multiplies the coefficients in a `basis` by a `symbol`.
-
-    With data outside the domain, those are the coefficients of u less its `rest` state.
+    `op` answers all that is asked about it. Whatever changes `op` leaves the action behind, so that
+    it never goes stale.
     """
 
-    basis: eqx.AbstractVar[Eigenbasis]
-    symbol: eqx.AbstractVar[Array]
+    op: AbstractOperator
+    _action: Any
+    _takes_complex: bool = eqx.field(static=True)
 
-    @abc.abstractmethod
-    def coefficients(self, u: Array) -> Array:
-        """The coefficients of `u`."""
+    def __init__(self, op: AbstractOperator, action: AbstractOperator):
+        self.op, self._action, self._takes_complex = op, action, op._properties.is_affine
 
-    @abc.abstractmethod
-    def multiply(self, multiplier: Array, u: Array) -> Array:
-        """`u` with its coefficients multiplied by another symbol."""
+    @property
+    def storage(self) -> str:
+        """For a `FractionalPLaplacian`, whether its kernel is `"stored"` or `"rebuilt"`."""
+        return self._action.storage
 
-    @abc.abstractmethod
-    def modes(self) -> Any:
-        """A pytree that can `synthesise` as the basis does, and is cheap to store for each step."""
+    @property
+    def kernel(self) -> Any:
+        """For a `FractionalPLaplacian`, the largest array that it holds."""
+        return self._action.kernel
 
-    def rest(self) -> Any:
-        """The u at which it is zero."""
-        return 0.0
+    def __call__(self, u: ArrayLike) -> Nodal:
+        return self.apply(self.grid.checked_values("u", u, allow_complex=self._takes_complex))
 
-    def split(self) -> tuple["AbstractDiagonal | None", "AbstractAssembled | None"]:
-        return self, None
+    def assemble(self, *, mesh: Mesh | None = None) -> AbstractOperator:
+        return self if mesh is None else self.op.assemble(mesh=mesh)
 
+    def energy(self, u: ArrayLike) -> Array:
+        return super().energy(u) if len(self.op._terms()) == 1 else self.op.energy(u)
 
-def check_dense_size(grid: AbstractGrid) -> None:
-    """Refuse a dense Jacobian that is too large."""
-    if grid.size > MAX_DENSE_NODES:
-        raise TooLargeError(
-            f"A dense Jacobian of {grid.size} nodes takes {8e-9 * grid.size**2:.3g} GB; the limit "
-            f"is {MAX_DENSE_NODES} nodes. Use `jax.jvp`, or the matrix-free solver `RKC()`."
-        )
+    @property
+    def _properties(self) -> Properties:
+        return self.op._properties
 
+    def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
+        return self._action
 
-def refuse_energy_with_exterior(has_exterior: bool) -> None:
-    """Refuse an energy that may be infinite, and that has no one natural constant."""
-    if has_exterior:
-        raise TypeError(
-            "`energy` is that of a function that is zero outside. Leave `exterior` out, and for a "
-            "constant one subtract it from u."
-        )
+    def _map(self, f: Change) -> Any:
+        return self if (changed := f(self.op)) is self.op else changed
 
+    def _with_grid(self, grid: AbstractGrid) -> Self:
+        return self
 
-def pairing(grid: AbstractGrid, u: Array, image: Array) -> Array:
-    """∫ ū op(u), which is p times the energy, since that is homogeneous of degree p."""
-    # op(u) has no mass, so removing the value at infinity changes only the rounding error.
-    return jnp.real(grid.integrate(jnp.conj(u - grid.outside.far_value(u)) * image))
+    def _degree(self) -> Numbers | None:
+        return self.op._degree()
+
+    def _symbol_off_axis(self, eigenvalues: Numbers) -> Array | None:
+        return self.op._symbol_off_axis(eigenvalues)

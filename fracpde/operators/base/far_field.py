@@ -18,19 +18,19 @@ from jax import Array
 from ..._runtime.arrays import Numbers, namespace, on_host
 from ..._runtime.compilation import compiled
 from ...grids.base import AbstractGrid
-from .assembled import AbstractDiagonal
-from .protocol import OperatorProtocol
+from .abstract import AbstractOperator
+from .diagonal import AbstractDiagonal
 
 _WIDTH = 0.6  # of the Gaussian, over L
 _STEP = 0.45  # in log t; the trapezoid rule's error is exp(-π²/step)
 _CONTOUR_NODES = 24
 
 
-def far_field_share(op: OperatorProtocol, shift: Numbers, symbol: Numbers) -> Numbers:
+def far_field_share(op: AbstractOperator, shift: Numbers, symbol: Numbers) -> Numbers:
     """1 where u decays over a length far above L, falling smoothly to 0 where it does within L."""
     shift, xp = on_host(shift), namespace(op, shift, symbol)
     eigenvalue = 1 / op.grid.scales().max() ** 2 + 0j
-    at_scale, steeper = (on_host(op.symbol_off_axis(k * eigenvalue)).real for k in (1.0, 1e30))
+    at_scale, steeper = (on_host(op._symbol_off_axis(k * eigenvalue)).real for k in (1.0, 1e30))
     x = xp.clip(
         xp.log10(0.3 * abs(at_scale) / xp.maximum(abs(shift), 1e-30 * abs(at_scale)) + 1e-30), 0, 1
     )
@@ -41,7 +41,7 @@ def far_field_share(op: OperatorProtocol, shift: Numbers, symbol: Numbers) -> Nu
 
 @compiled
 def with_far_field(
-    op: OperatorProtocol, linear: AbstractDiagonal, shift: Array, share: Array, f: Array
+    op: AbstractOperator, linear: AbstractDiagonal, shift: Array, share: Array, f: Array
 ) -> Array:
     """The resolvent, with `share` of the mass of `f` taken by the Gaussian."""
     grid, level = linear.grid, linear.grid.outside.background(f)
@@ -56,7 +56,7 @@ def with_far_field(
     return amount * image + rest - share * corners.mean() + on_level
 
 
-def _gaussian(op: OperatorProtocol, shift: Array, grid: AbstractGrid) -> tuple[Array, Array]:
+def _gaussian(op: AbstractOperator, shift: Array, grid: AbstractGrid) -> tuple[Array, Array]:
     """A Gaussian at the nodes, and its resolvent on the whole space."""
     decades = min(60, jnp.finfo(shift.dtype).maxexp // 10)
     widths = _WIDTH * grid.scales()
@@ -64,7 +64,7 @@ def _gaussian(op: OperatorProtocol, shift: Array, grid: AbstractGrid) -> tuple[A
     weights = (
         _STEP
         * times
-        * _inverse_laplace(lambda z: 1 / (shift + cast(Array, op.symbol_off_axis(z))), times)
+        * _inverse_laplace(lambda z: 1 / (shift + cast(Array, op._symbol_off_axis(z))), times)
     )
     spreads = 1 + 4 * jnp.append(times, 0.0)[:, None] / widths[None] ** 2
     # Past both ends the terms fall geometrically, but for small s or 2s near n only slowly.

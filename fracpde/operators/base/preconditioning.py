@@ -1,7 +1,6 @@
-"""Rough inverses of op' + d, for grids on which a dense derivative is too large."""
+"""Preconditioners for op' + d, for grids on which a dense derivative is too large."""
 
 import abc
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,49 +10,56 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..._runtime.arrays import float_dtype, on_device
+from ..._runtime.arrays import Numbers, float_dtype, namespace, on_device
 from ..._runtime.public import Module
 from ..._special import spectral_power
 from ...geometry.lattice import Lattice
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import HasEigenbasis, HasLattice
 from ...grids.eigenbasis import Eigenbasis
-from ...schemes.lattice.convolution import LatticeNodes
-from .assembled import AbstractAssembled
+from ...grids.lattice_nodes import LatticeNodes
+from ...linalg import policy
+from ...linalg.dense import LinearMap
+from .abstract import AbstractOperator
 from .properties import Properties
 
-#: The most unknowns for a dense derivative: on one axis, and on more.
-DENSE_LIMITS = 6000, 1700
 _RATIO = 3.0  # of one scale of a lattice to the one before
-
-#: A linear map that is a pytree, so that it can be built once and passed to compiled code.
-Inverse = Callable[[Array], Array]
+#: Without a damping, the spectral one is shifted by this share of the operator's own size.
+_LEAST_DAMPING = 0.03
+_HIGHEST_MEASURED_ORDER = 4.0
 
 
 class AbstractPreconditioner(Module):
-    """What a grid contributes to a rough inverse."""
+    """What a grid contributes to a preconditioner."""
 
     @abc.abstractmethod
-    def inverse(self, op: AbstractAssembled, order: Any, u: Array, damping: Array) -> Inverse:
-        """About (op'(u) + |damping|)⁻¹, for an operator whose kernel falls like r^(-n-order)."""
+    def inverse(self, op: AbstractOperator, u: Array, damping: Array) -> LinearMap:
+        """About (op'(u) + |damping|)⁻¹, for a precomputed operator. The map is a pytree."""
 
 
-def preconditioner_for(grid: AbstractGrid) -> AbstractPreconditioner:
-    """That of a grid for which `is_small` can be false."""
+def preconditioner_for(grid: AbstractGrid, order: Numbers | None) -> AbstractPreconditioner:
+    """That of a grid for which `is_small` can be false, and an operator with this `tail_order`."""
     if isinstance(grid, HasLattice):
         return _OverScales(grid.lattice)
     assert isinstance(grid, HasEigenbasis)
-    return _Spectral(grid.eigenbasis())
+    order = None if order is None else namespace(order).asarray(order, float_dtype())
+    return _Spectral(grid.eigenbasis(), order)
 
 
-def is_small(grid: AbstractGrid, properties: Properties, fields: int = 1) -> bool:
-    """Whether a dense factorisation pays. Without a preconditioner there is nothing else."""
-    limit = DENSE_LIMITS[grid.axis_count > 1 and not properties.needs_factorisation]
-    return not isinstance(grid, HasEigenbasis | HasLattice) or fields * grid.size <= limit
+def is_small(
+    grid: AbstractGrid,
+    properties: Properties,
+    fields: int = 1,
+    limit: policy.DenseLimit = policy.FOR_A_SOLVE,
+) -> bool:
+    """Whether a dense matrix pays. Without a preconditioner there is nothing else."""
+    is_iteration_slow = grid.axis_count == 1 or properties.needs_factorisation
+    has_preconditioner = isinstance(grid, HasEigenbasis | HasLattice)
+    return not has_preconditioner or limit.allows(fields * grid.size, is_iteration_slow)
 
 
-def without_operator(damping: Array) -> Inverse:
-    """The rough inverse for a field that does not diffuse."""
+def without_operator(damping: Array) -> LinearMap:
+    """The preconditioner for a field that does not diffuse."""
     least = 1e-3 * jnp.max(jnp.abs(damping)) + jnp.finfo(damping.dtype).tiny
     return lambda r: r / jnp.maximum(jnp.abs(damping), least)
 
@@ -66,20 +72,29 @@ class _Spectral(AbstractPreconditioner):
     """
 
     basis: Eigenbasis
+    order: Numbers | None  # if it is unknown, a second bump measures it
 
-    def inverse(self, op: AbstractAssembled, order: Any, u: Array, damping: Array) -> Inverse:
-        grid, basis, (linear, rest) = op.grid, self.basis, op.split()
+    def inverse(self, op: AbstractOperator, u: Array, damping: Array) -> LinearMap:
+        grid, basis, (linear, rest) = op.grid, self.basis, op._split()
         symbol: Any = 0.0 if linear is None else jnp.abs(linear.symbol)
         bump = jnp.exp(-9 * sum(jnp.square(x) for x in grid.tensor.unit_coordinates()))
 
-        def action(image: Array) -> Array:
+        def action(image: Array, bump: Array = bump) -> Array:
             return jnp.abs(grid.integrate(bump * image)) / grid.integrate(bump**2)
 
+        sizes = jnp.abs(damping)
         if rest is not None:
+            derivative, order = jax.linearize(rest.apply, u)[1], self.order
+            # What a linear term does to a constant is a potential, which D takes in.
+            local = derivative(jnp.ones_like(u)) if rest._properties.is_affine else 0.0
+            sizes, strength = sizes + jnp.abs(local), action(derivative(bump) - local * bump)
+            if order is None:
+                half = bump**4  # as wide
+                ratio = action(derivative(half) - local * half, half) / strength
+                order = jnp.clip(jnp.nan_to_num(jnp.log2(ratio)), 0, _HIGHEST_MEASURED_ORDER)
             power = spectral_power(basis.eigenvalues(grid.scales()), order / 2)
-            response = jax.jvp(rest, (u,), (bump,))[1]
-            symbol += power * action(response) / action(basis.multiply(power, bump))
-        sizes, least = jnp.abs(damping), 0.03 * action(basis.multiply(symbol, bump))
+            symbol += power * strength / action(basis.multiply(power, bump))
+        least = _LEAST_DAMPING * action(basis.multiply(symbol, bump))
         level = jnp.maximum(jnp.minimum(action(sizes * bump), jnp.median(sizes)), least)
         D = jnp.sqrt(level / jnp.maximum(level, sizes))
         return eqx.Partial(_between, D, basis, 1 / (symbol + level))
@@ -118,7 +133,7 @@ class _OverScales(AbstractPreconditioner):
         """Each row over its own scale."""
         return self.nodes.convolved(self.filters, rows)
 
-    def inverse(self, op: AbstractAssembled, order: Any, u: Array, damping: Array) -> Inverse:
+    def inverse(self, op: AbstractOperator, u: Array, damping: Array) -> LinearMap:
         (i, j), lengths = self.nodes.indices, self.lengths[:, None]
         masks = jnp.minimum(self.depths[None] / (0.7 * lengths), 1.0)
         waves = (
@@ -127,7 +142,7 @@ class _OverScales(AbstractPreconditioner):
             * jnp.cos(0.8 * (j - j.mean())[None] / lengths)
         )
         probes = jnp.concatenate([1 - 2.0 * ((i + j) % 2)[None], waves]).astype(u.dtype)
-        energies = jnp.abs(probes * jax.lax.map(jax.linearize(op, u)[1], probes))
+        energies = jnp.abs(probes * jax.lax.map(jax.linearize(op.apply, u)[1], probes))
         finest = energies[0] / 2
 
         def local_mean(values: Array) -> Array:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,58 +10,18 @@ from jax import Array
 
 from ..._runtime.arrays import Numbers, namespace, on_device, on_host
 from ..._runtime.compilation import compiled, on_host_if_known
-from ..._runtime.public import Module
-from ...geometry.lattice import Lattice
 from ...grids.base import AbstractGrid
-from ...operators.base.assembled import (
-    AbstractAssembled,
-    check_dense_size,
-    pairing,
-    refuse_energy_with_exterior,
-)
+from ...grids.lattice_nodes import LatticeNodes, periods_for
+from ...operators.base import AbstractOperator
 from ..constants import integral_constant
 from ..exterior import Cells
-from .kernel import Kernel, convolved, kernel_of, periods_for, transform_of
+from .kernel import Kernel, convolved, kernel_of, transform_of
 from .outside import frame_of, reach_of
 
 _NEIGHBOURS = (1, 0), (-1, 0), (0, 1), (0, -1)
 
 
-class LatticeNodes(Module):
-    """Where the nodes lie, as arrays that are not compiled in as constants."""
-
-    indices: Array
-    numbers: Array
-    periods: tuple[int, ...] = eqx.field(static=True)
-
-    def __init__(self, lattice: Lattice, periods: tuple[int, ...] | None = None):
-        self.indices, self.numbers = map(
-            on_device, (lattice.indices.astype(np.int32), lattice.numbers)
-        )
-        self.periods = periods or periods_for(lattice.shape)
-
-    def picture(self, u: Array) -> Array:
-        """Rows of nodal values as pictures, with zero where there is no node."""
-        return jnp.take(u, self.numbers, axis=-1, mode="fill", fill_value=0)
-
-    def nodal(self, pictures: Array) -> Array:
-        """The values of pictures, which may be padded, at the nodes."""
-        return pictures[..., self.indices[0], self.indices[1]]
-
-    def convolved(self, symbol: Array, u: Array) -> Array:
-        """Σ_j K(i-j) u_j over the nodes, for rows of real values. Each may have its own symbol."""
-        modes = jnp.fft.rfft2(self.picture(u), self.periods)
-        return self.nodal(
-            jnp.fft.irfft2(symbol.reshape(-1, *modes.shape[1:]) * modes, self.periods)
-        )
-
-    def pairs(self, table: Array, indices: Array) -> Array:
-        """K from some points, as (coordinate, point), to all nodes."""
-        i, j = jnp.abs(indices[:, :, None] - self.indices[:, None])
-        return table.at[i, j].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-class Convolution(AbstractAssembled):
+class Convolution(AbstractOperator):
     """factor · (diagonal·v - K∗v - forcing), with v = u - level. Only `factor` may be complex."""
 
     grid: AbstractGrid
@@ -73,27 +32,18 @@ class Convolution(AbstractAssembled):
     level: Array
     forcing: Array | None
     factor: Array
+    is_linear = diffuses = True
 
-    def __call__(self, u: Any) -> Array:
-        centred = dataclasses.replace(self, grid=self.grid.centred())
-        return _apply(centred, self.grid.checked_values("u", u))
+    def apply(self, u: Array) -> Array:
+        return _apply(self, u)
 
-    def energy(self, u: Any) -> Array:
-        refuse_energy_with_exterior(self.forcing is not None)
-        if jnp.iscomplexobj(self.factor):
-            return super().energy(u)
-        u = self.grid.checked_values("u", u)
-        return pairing(self.grid, u, self(u)) / 2
-
-    def jacobian(self, u: Any) -> Array:
-        self.grid.checked_values("u", u)
-        check_dense_size(self.grid)
+    def _jacobian(self, u: Array) -> Array:
         return _matrix(self.nodes, self.table, self.diagonal, self.factor)
 
-    def times(self, factor: Array) -> Self:
+    def _times(self, factor: Array) -> Self:
         return dataclasses.replace(self, factor=on_device(on_host(factor) * on_host(self.factor)))
 
-    def plus(self, other: AbstractAssembled) -> Self | None:
+    def _plus(self, other: AbstractOperator) -> Self | None:
         if not isinstance(other, type(self)) or self.forcing is not None:
             return None
         a, b = on_host((self.factor, other.factor))
@@ -106,13 +56,9 @@ class Convolution(AbstractAssembled):
         return dataclasses.replace(self, factor=on_device(np.ones((), a.dtype)), **sums)
 
 
-def lattice_laplacian(grid: Any, s: Array, data: Cells | Numbers | None) -> Convolution:
-    """(-Δ)^s on a grid with a lattice, with `data` outside."""
-    return dataclasses.replace(_assembled(grid.centred(), s, data), grid=grid)
-
-
 @on_host_if_known
-def _assembled(grid: Any, s: Numbers, data: Cells | Numbers | None) -> Convolution:
+def lattice_laplacian(grid: Any, s: Numbers, data: Cells | Numbers | None) -> Convolution:
+    """(-Δ)^s on a grid with a lattice, with `data` outside."""
     lattice, xp = grid.lattice, namespace(grid, s, data)
     p = xp.full_like(s, 2.0)
     kernel = kernel_of(s, p, reach_of(lattice))

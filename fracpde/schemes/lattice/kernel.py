@@ -14,10 +14,10 @@ Both are positive, and the error is of order 2 + ν.
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from ..._runtime.arrays import Numbers, in_batches, namespace
 from ..._special import log_gamma, smooth_step
+from ...grids.lattice_nodes import periods_for
 
 _SERIES_UP_TO = 110.0  # the z beyond which P is 1
 _TERMS = 220
@@ -62,11 +62,6 @@ def transform_of(table: Numbers, periods: tuple[int, ...]) -> Numbers:
     """The symbol of a kernel on a periodic lattice, as `rfft2` lays it out."""
     i, j = (np.minimum(np.arange(n), n - np.arange(n)).clip(max=len(table) - 1) for n in periods)
     return namespace(table).fft.rfft2(table[i[:, None], j[None]]).real
-
-
-def periods_for(shape: tuple[int, ...], rim: int = 0) -> tuple[int, ...]:
-    """Periods with which no sum wraps round, from a lattice with a `rim` onto that without it."""
-    return tuple(scipy.fft.next_fast_len(2 * (n + rim), real=True) for n in shape)
 
 
 def convolved(table: Numbers, pictures: Numbers, rim: int, by_fft: bool) -> Numbers:

@@ -13,19 +13,15 @@ from ..._runtime.arrays import Numbers, in_batches, namespace
 from ..._runtime.compilation import compiled, on_host_if_known
 from ..._special import zeta
 from ...grids.base import AbstractGrid
+from ...grids.lattice_nodes import LatticeNodes, periods_for
 from ...grids.size import Smoothing
-from ...operators.base.assembled import (
-    AbstractAssembled,
-    check_dense_size,
-    pairing,
-    refuse_energy_with_exterior,
-)
+from ...linalg.dense import matrix_of
+from ...operators.base import AbstractOperator
 from ..constants import integral_constant
 from ..exterior import RANGES, Cells
 from ..levels import spline
 from ..power import Power, octave
-from .convolution import LatticeNodes
-from .kernel import kernel_of, periods_for, transform_of
+from .kernel import kernel_of, transform_of
 from .local import minus_p_laplacian
 from .outside import Frame, frame_of, reach_of
 
@@ -37,7 +33,7 @@ _FLOOR = 1e-4  # the share of u's range below which the levels do not tell value
 _MOST_CELLS = 3.0  # between two levels, where their error nears a per cent
 
 
-class LatticeSum(AbstractAssembled):
+class LatticeSum(AbstractOperator):
     """The assembled `FractionalPLaplacian` on a lattice.
 
     `kernel` is the table of K for the sum over pairs, and its symbol for the sum over `levels`.
@@ -55,51 +51,35 @@ class LatticeSum(AbstractAssembled):
     power: Power  # z^(p/2-1)
     smoothing: Smoothing | None
     levels: int | None = eqx.field(static=True)
-    has_exterior: bool = eqx.field(static=True)
+    diffuses = True
 
     @property
     def storage(self) -> str:
         """`"stored"`: the kernel depends only on the offset between two nodes, and so is small."""
         return "stored"
 
-    def __call__(self, u: Any) -> Array:
-        return self._run(_apply, u)
+    def apply(self, u: Array) -> Array:
+        return _apply(self, u)
 
-    def energy(self, u: Any) -> Array:
-        refuse_energy_with_exterior(self.has_exterior)
-        u = self.grid.checked_values("u", u, allow_complex=False)
-        return pairing(self.grid, u, self(u)) / self.p
+    def _jacobian(self, u: Array) -> Array:
+        return _jacobian(self, u)
 
-    def jacobian(self, u: Any) -> Array:
-        check_dense_size(self.grid)
-        return self._run(_jacobian, u)
-
-    def smoothed(self, smoothing: Smoothing) -> Self:
+    def _smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, smoothing=smoothing)
 
-    def warning(self, u: Any, decay: float = 0.0) -> str | None:
+    def _warning(self, u: Any, decay: float = 0.0) -> str | None:
         u = np.asarray(u)
         if self.levels is None or not np.ptp(u) > 1e-9 * np.abs(u).max():
             return None
         shares = (u - u.min())[np.asarray(self.nearest)] / np.ptp(u)
         return spline.too_few(shares, self.levels, _FLOOR, _MOST_CELLS)
 
-    def _run(self, function: Any, u: Any) -> Array:
-        centred = dataclasses.replace(self, grid=self.grid.centred())
-        return function(centred, self.grid.checked_values("u", u, allow_complex=False))
-
-
-def lattice_p_laplacian(
-    grid: Any, s: Array, p: Array, weight: Any, data: Cells | Numbers | None, levels: int | None
-) -> LatticeSum:
-    """The operator times `weight(s, p)`, with `data` outside."""
-    return dataclasses.replace(_assembled(grid.centred(), s, p, weight, data, levels), grid=grid)
-
 
 @on_host_if_known
-def _assembled(
+def lattice_p_laplacian(
     grid: Any, s: Numbers, p: Numbers, weight: Any, data: Cells | Numbers | None, levels: int | None
 ) -> LatticeSum:
+    """The operator times `weight(s, p)`, with `data` outside."""
     lattice, by_fft = grid.lattice, levels is not None
     kernel, longest = kernel_of(s, p, reach_of(lattice)), max(lattice.shape) + 1
     table = kernel.table[:longest, :longest]
@@ -116,7 +96,6 @@ def _assembled(
         power=Power(p / 2 - 1),
         smoothing=None,
         levels=levels,
-        has_exterior=data is not None,
     )
 
 
@@ -203,11 +182,10 @@ def _apply(op: LatticeSum, u: Array) -> Array:
 
 @compiled
 def _jacobian(op: LatticeSum, u: Array) -> Array:
-    scaled, M = _scaled(op, u), len(u)
+    scaled = _scaled(op, u)
     v, factor = u / scaled.scale, op.factor * scaled.scale ** (op.p - 2)
     if op.levels is not None:
-        derivative = jax.linearize(scaled.whole, v)[1]
-        return factor * lax.map(lambda j: derivative(1.0 * (jnp.arange(M) == j)), jnp.arange(M)).T
+        return factor * matrix_of(jax.linearize(scaled.whole, v)[1], v.shape, at_once=1)
     differences, (i, j) = v[:, None] - v[None], op.nodes.indices
     slopes = jax.jvp(scaled.phi, (differences,), (jnp.ones_like(differences),))[1]
     coupling = op.nodes.pairs(op.kernel, op.nodes.indices) * slopes

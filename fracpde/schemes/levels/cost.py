@@ -41,6 +41,11 @@ def operations(grid: AbstractGrid, levels: int) -> float:
     return 2.0 * levels * _padded_size(grid) * (sum(grid.shape) + 2 ** (grid.dim + 1))
 
 
+def max_refinement(grid: AbstractGrid, levels: int) -> float:
+    """The largest factor on N. The work grows like N^(n+1), and the levels more slowly than N."""
+    return (MAX_OPERATIONS / operations(grid, levels)) ** (1 / (grid.dim + 2))
+
+
 def _padded_size(grid: AbstractGrid) -> int:
     return math.prod(N + N % 2 for N in grid.shape)
 

@@ -18,7 +18,7 @@ from ...grids.capabilities import eigenbasis_of
 from ...grids.eigenbasis import Eigenbasis
 from ...grids.size import Smoothing
 from ...monitor import limits
-from ...operators.base.assembled import AbstractAssembled, check_dense_size, pairing
+from ...operators.base import AbstractOperator
 from ..power import Power, octave
 from ..sharding import devices_of, sum_over_strips
 from . import cost, spline
@@ -33,7 +33,7 @@ _THIN_CELLS = 300.0  # how much more they round it off in the thinnest cells
 _MOST_CELLS = 4.0  # between two levels, before they are too few
 
 
-class LevelSum(AbstractAssembled):
+class LevelSum(AbstractOperator):
     """The assembled `FractionalPLaplacian` of the scheme "levels"."""
 
     grid: AbstractGrid
@@ -46,6 +46,7 @@ class LevelSum(AbstractAssembled):
     levels: int = eqx.field(static=True)
     plan: cost.Plan = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+    diffuses = True
 
     @property
     def storage(self) -> str:
@@ -57,25 +58,22 @@ class LevelSum(AbstractAssembled):
         """The largest array that it holds. Every device has all of it."""
         return self.transform.kernel
 
-    def __call__(self, u: Any) -> Array:
-        return self._run(_apply, u)
+    def apply(self, u: Array) -> Array:
+        with devices_of(self.mesh):
+            return _apply(self, u)
 
-    def energy(self, u: Any) -> Array:
-        u = self.grid.checked_values("u", u, allow_complex=False)
-        return pairing(self.grid, u, self(u)) / self.p
+    def _jacobian(self, u: Array) -> Array:
+        with devices_of(self.mesh):
+            return _jacobian(self, u)
 
-    def jacobian(self, u: Any) -> Array:
-        check_dense_size(self.grid)
-        return self._run(_jacobian, u)
-
-    def smoothed(self, smoothing: Smoothing) -> Self:
+    def _smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, smoothing=smoothing)
 
-    def roughness(self) -> Any:
+    def _least_tolerance(self) -> Any:
         """Near p = 1, where its error is a per cent, it feels each jolt of its lowest levels."""
         return 2e-3 * 1e-8 ** smooth_step((on_host(stop_gradient(self.p)) - 1.25) / 0.3)
 
-    def warning(self, u: Any, decay: float = 0.0) -> str | None:
+    def _warning(self, u: Any, decay: float = 0.0) -> str | None:
         u, floor = np.asarray(u), float(self.rule.floor)
         if not (extent := np.ptp(u)) > 0:
             return None
@@ -90,18 +88,13 @@ class LevelSum(AbstractAssembled):
             "what is left, or more. Raise N, or for radial data use a `LogRadialGrid`."
         )
 
-    def _run(self, function: Any, u: Any) -> Array:
-        centred = dataclasses.replace(self, grid=self.grid.centred())
-        with devices_of(self.mesh):
-            return function(centred, self.grid.checked_values("u", u, allow_complex=False))
-
 
 def assemble_levels(
     grid: AbstractGrid, s: Array, p: Array, weight: Any, levels: int, plan: cost.Plan, mesh: Any
 ) -> LevelSum:
     """The operator times `weight(s, p)`."""
     basis = eigenbasis_of(grid)
-    split, transform, powers = _precompute(grid.centred(), basis, s, p, weight, plan.stored)
+    split, transform, powers = _precompute(grid, basis, s, p, weight, plan.stored)
     return LevelSum(grid, p, split, basis, transform, powers, None, levels, plan, mesh)
 
 

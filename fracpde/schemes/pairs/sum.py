@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,12 +15,7 @@ from ..._runtime.arrays import Numbers, is_staging, is_traced
 from ..._runtime.compilation import compiled
 from ...grids.base import AbstractGrid
 from ...grids.size import Smoothing
-from ...operators.base.assembled import (
-    AbstractAssembled,
-    check_dense_size,
-    pairing,
-    refuse_energy_with_exterior,
-)
+from ...operators.base import AbstractOperator
 from ..exterior import Groups
 from ..phi import Phi, SmoothedPhi, normalise, with_fastest_form
 from ..sharding import devices_of, map_over_strips, sum_over_strips
@@ -53,7 +48,7 @@ class Boundary(NamedTuple):
         return self.weights * jnp.sum(self.groups.weights * images, axis=0)
 
 
-class PairSum(AbstractAssembled):
+class PairSum(AbstractOperator):
     """The assembled `FractionalPLaplacian`.
 
     `kernel` is the array of packed strips (see `layout`) or, when that is over the memory
@@ -66,30 +61,22 @@ class PairSum(AbstractAssembled):
     boundary: Boundary | None
     layout: Layout = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+    diffuses = True
 
     @property
     def storage(self) -> str:
         """How the kernel is held: `"stored"`, by its symmetries, or `"rebuilt"` in blocks."""
         return "rebuilt" if isinstance(self.kernel, AbstractKernel) else "stored"
 
-    def __call__(self, u: Any) -> Array:
+    def apply(self, u: Array) -> Array:
         with devices_of(self.mesh):
-            return _apply(self._centred(), self.grid.checked_values("u", u, allow_complex=False))
+            return _apply(self, u)
 
-    def energy(self, u: Any) -> Array:
-        refuse_energy_with_exterior(self.boundary is not None and self.boundary.groups is not None)
-        u = self.grid.checked_values("u", u, allow_complex=False)
-        return pairing(self.grid, u, self(u)) / self.phi.p
-
-    def jacobian(self, u: Any) -> Array:
-        check_dense_size(self.grid)
+    def _jacobian(self, u: Array) -> Array:
         with devices_of(self.mesh):
-            return _jacobian(self._centred(), self.grid.checked_values("u", u, allow_complex=False))
+            return _jacobian(self, u)
 
-    def _centred(self) -> Self:
-        return dataclasses.replace(self, grid=self.grid.centred())
-
-    def smoothed(self, smoothing: Smoothing) -> Self:
+    def _smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, phi=self.phi.smoothed(smoothing))
 
 

@@ -1,25 +1,22 @@
-"""A linear operator that is a function of -Δ, assembled."""
+"""A linear operator that is a function of -Δ."""
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Self
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from ..._runtime.arrays import on_device, on_host
-from ..._runtime.compilation import compiled
+from ..._runtime.compilation import compiled, on_host_if_known
 from ..._runtime.public import Module
+from ..._special import spectral_power
 from ...grids.base import AbstractGrid
-from ...grids.capabilities import eigenbasis_of
+from ...grids.capabilities import HasEigenbasis, eigenbasis_of
 from ...grids.eigenbasis import Eigenbasis
-from ...operators.base.assembled import (
-    AbstractAssembled,
-    AbstractDiagonal,
-    check_dense_size,
-    pairing,
-)
+from ...operators.base import AbstractOperator
+from ...operators.base.diagonal import AbstractDiagonal
+from ...operators.base.properties import Properties
+from ..base import AbstractScheme, Integral, Resources
 
 
 class _GridModes(Module):
@@ -32,37 +29,19 @@ class _GridModes(Module):
 
 
 class SpectralMultiplier(AbstractDiagonal):
-    """P diag(symbol) P⁻¹. It keeps its `matrix` too if many steps will ask for that."""
+    """P diag(symbol) P⁻¹."""
 
     grid: AbstractGrid
     basis: Eigenbasis
     symbol: Array
-    matrix: Array | None = None
 
-    def __call__(self, u: Any) -> Array:
-        return self.multiply(self.symbol, self.grid.checked_values("u", u))
+    def apply(self, u: Array) -> Array:
+        return self.multiply(self.symbol, u)
 
-    def energy(self, u: Any) -> Array:
-        if jnp.iscomplexobj(self.symbol):
-            return super().energy(u)
-        u = self.grid.checked_values("u", u)
-        # The symbol's value on constants acts on all of u, and the rest only on its variation.
-        level = self.symbol.ravel()[0]
-        rest = pairing(self.grid, u, self.multiply(self.symbol - level, u))
-        return (rest + level * self.grid.integrate(jnp.real(u * jnp.conj(u)))) / 2
-
-    def jacobian(self, u: Any) -> Array:
-        self.grid.checked_values("u", u)
-        check_dense_size(self.grid)
-        return _matrix(self.basis, self.symbol) if self.matrix is None else self.matrix
-
-    def for_steps(self, dense: bool) -> Self:
-        return dataclasses.replace(self, matrix=_matrix(self.basis, self.symbol)) if dense else self
-
-    def times(self, factor: Array) -> Self:
+    def _times(self, factor: Array) -> Self:
         return dataclasses.replace(self, symbol=on_device(on_host(factor) * on_host(self.symbol)))
 
-    def plus(self, other: AbstractAssembled) -> Self | None:
+    def _plus(self, other: AbstractOperator) -> Self | None:
         if not isinstance(other, type(self)):
             return None
         total = on_host(self.symbol) + on_host(other.symbol)
@@ -84,8 +63,23 @@ class SpectralMultiplier(AbstractDiagonal):
 _multiply = compiled(Eigenbasis.multiply)
 
 
-@compiled
-def _matrix(basis: Eigenbasis, symbol: Array) -> Array:
-    shape = [axis.N for axis in basis.axes]
-    units = jnp.eye(math.prod(shape)).reshape(-1, *shape)
-    return jax.vmap(basis.multiply, (None, 0))(symbol, units).reshape(len(units), -1).T
+class Spectral(AbstractScheme):
+    """P diag(λ^s) P⁻¹, for any s > 0."""
+
+    name = "spectral"
+    highest_order = math.inf
+
+    def suits(self, grid: AbstractGrid) -> bool:
+        return isinstance(grid, HasEigenbasis)
+
+    def assemble(self, integral: Integral, resources: Resources) -> SpectralMultiplier:
+        basis = eigenbasis_of(grid := integral.grid)
+        return SpectralMultiplier(grid, basis, _symbol(basis, grid, integral.s))
+
+    def advised(self, integral: Integral, known: Properties) -> Properties:
+        return known.but(is_diagonal=True, has_symbol=True)
+
+
+@on_host_if_known
+def _symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array) -> Array:
+    return spectral_power(basis.eigenvalues(grid.scales()), s)

@@ -5,12 +5,10 @@ the eigenbasis. The other order, ∂ O, is up to a million times less accurate. 
 is one part for each set of axes along which it is odd. All parts are real if m(-k) = conj m(k).
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -22,7 +20,7 @@ from ...grids.base import AbstractGrid
 from ...grids.capabilities import eigenbasis_of
 from ...grids.derivatives import Derivatives
 from ...grids.eigenbasis import Eigenbasis
-from ...operators.base.assembled import AbstractAssembled, check_dense_size
+from ...operators.base import AbstractOperator
 
 
 def odd_axes(count: int) -> np.ndarray:
@@ -107,43 +105,30 @@ def looks_signed(symbol: Callable[[np.ndarray], np.ndarray], k: np.ndarray) -> b
     return is_homogeneous and not np.isclose(np.log2(growth) % 2, 1, atol=1e-3)
 
 
-class OddParts(AbstractAssembled):
+class OddParts(AbstractOperator):
     """Σ P diag(symbol) P⁻¹ ∂u, over the parts, with ∂ along each axis on which a part is odd."""
 
     grid: AbstractGrid
     basis: Eigenbasis
     derivatives: Derivatives
-    symbols: Array
-    matrix: Array | None = None
+    parts: Array
+    is_linear = True
 
-    def __call__(self, u: Any) -> Array:
-        return _apply(self.basis, self.derivatives, self.symbols, self.grid.checked_values("u", u))
+    def apply(self, u: Array) -> Array:
+        return _apply(self.basis, self.derivatives, self.parts, u)
 
-    def jacobian(self, u: Any) -> Array:
-        self.grid.checked_values("u", u)
-        check_dense_size(self.grid)
-        return (
-            _matrix(self.basis, self.derivatives, self.symbols)
-            if self.matrix is None
-            else self.matrix
-        )
+    def symbols(self) -> Numbers:
+        """What it adds to the symbol, for each choice of signs."""
+        odd = on_host(self.parts)
+        return by_orthant(self.grid, namespace(odd).concatenate([0 * odd[:1], odd]))
 
-    def for_steps(self, dense: bool) -> Self:
-        return (
-            dataclasses.replace(self, matrix=_matrix(self.basis, self.derivatives, self.symbols))
-            if dense
-            else self
-        )
+    def _times(self, factor: Array) -> Self:
+        return self._replace(parts=on_device(on_host(factor) * on_host(self.parts)))
 
-    def times(self, factor: Array) -> Self:
-        return dataclasses.replace(self, symbols=on_device(on_host(factor) * on_host(self.symbols)))
-
-    def plus(self, other: AbstractAssembled) -> Self | None:
+    def _plus(self, other: AbstractOperator) -> Self | None:
         if not isinstance(other, type(self)):
             return None
-        return dataclasses.replace(
-            self, symbols=on_device(on_host(self.symbols) + on_host(other.symbols))
-        )
+        return self._replace(parts=on_device(on_host(self.parts) + on_host(other.parts)))
 
 
 @compiled
@@ -153,12 +138,3 @@ def _apply(basis: Eigenbasis, derivatives: Derivatives, symbols: Array, u: Array
         images += [derivatives.gradient(v)[axis] for v in images]
     pairs = zip(symbols, images[1:], strict=True)
     return basis.synthesise(sum((symbol * basis.analyse(v) for symbol, v in pairs), jnp.zeros(())))
-
-
-@compiled
-def _matrix(basis: Eigenbasis, derivatives: Derivatives, symbols: Array) -> Array:
-    shape = [axis.N for axis in basis.axes]
-    units = jnp.eye(math.prod(shape)).reshape(-1, *shape)
-    return (
-        jax.vmap(lambda u: _apply(basis, derivatives, symbols, u))(units).reshape(len(units), -1).T
-    )

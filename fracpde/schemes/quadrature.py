@@ -1,4 +1,4 @@
-"""A linear operator on a bounded grid, where no one basis serves every s."""
+"""The linear operator as a matrix, on one axis where no one basis serves every s."""
 
 import dataclasses
 from typing import Any, NamedTuple, Self
@@ -7,22 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._runtime.arrays import Numbers, namespace, on_device, on_host
-from ..._runtime.compilation import compiled, on_host_if_known
-from ...grids.base import AbstractGrid
-from ...grids.eigenbasis import AxisBasis, Eigenbasis
-from ...linalg.dense import lowest_first
-from ...operators.base.assembled import (
-    AbstractAssembled,
-    AbstractDiagonal,
-    pairing,
-    refuse_energy_with_exterior,
-)
-from ..exterior import Cells
-from ..pairs.kernels.quadrature import QuadratureKernel, exterior_weights, singularity_corrections
-from ..pairs.kernels.rays import exterior_groups
-from ..pairs.layout import Layout
-from ..pairs.sum import build_strips
+from .._runtime.arrays import Numbers, namespace, on_device, on_host
+from .._runtime.compilation import compiled, on_host_if_known
+from .._runtime.memory import require_memory
+from ..grids.base import AbstractGrid
+from ..grids.eigenbasis import AxisBasis, Eigenbasis
+from ..linalg.symmetric import lowest_first
+from ..operators.base import AbstractOperator
+from ..operators.base.diagonal import AbstractDiagonal
+from ..operators.base.properties import Properties
+from .base import AbstractScheme, Integral, Resources
+from .exterior import Cells
+from .pairs.kernels.quadrature import QuadratureKernel, exterior_weights, singularity_corrections
+from .pairs.kernels.rays import exterior_groups
+from .pairs.layout import Layout
+from .pairs.sum import build_strips
+
+_COPIES = 4  # of the matrix, while it is built
 
 
 class Forcing(NamedTuple):
@@ -32,7 +33,7 @@ class Forcing(NamedTuple):
     values: Array
 
 
-class Matrix(AbstractAssembled):
+class Matrix(AbstractOperator):
     """`factor` times a matrix that is real, and symmetric under the grid's weights.
 
     With data outside, it acts on u less the `level` of a `Forcing`, and that forcing is subtracted.
@@ -42,25 +43,19 @@ class Matrix(AbstractAssembled):
     matrix: Array
     factor: Array
     forcing: Forcing | None = None
+    is_linear = diffuses = True
 
-    def __call__(self, u: Any) -> Array:
-        return _product(self.factor, self.matrix, self.forcing, self.grid.checked_values("u", u))
+    def apply(self, u: Array) -> Array:
+        return _product(self, u)
 
-    def energy(self, u: Any) -> Array:
-        refuse_energy_with_exterior(self.forcing is not None)
-        if jnp.iscomplexobj(self.factor):
-            return super().energy(u)
-        u = self.grid.checked_values("u", u)
-        return pairing(self.grid, u, self(u)) / 2
-
-    def jacobian(self, u: Any) -> Array:
-        self.grid.checked_values("u", u)
+    def _jacobian(self, u: Array) -> Array:
         return on_device(on_host(self.factor) * on_host(self.matrix))
 
-    def for_steps(self, dense: bool) -> AbstractAssembled:
-        if dense:
+    def _for_steps(self, dense: bool) -> AbstractOperator:
+        # On the whole space the eigenvalues span too many decades to be found.
+        if dense or not self.grid.outside.is_bounded:
             return self
-        basis, symbol = _diagonalise(self.grid.centred(), self.factor, self.matrix)
+        basis, symbol = _diagonalise(self.grid, self.factor, self.matrix)
         rest = None
         if self.forcing is not None:
             matrix, (level, values) = on_host((self.matrix, self.forcing))
@@ -70,10 +65,10 @@ class Matrix(AbstractAssembled):
             self.grid, basis, symbol, self, rest if rest is None else on_device(rest)
         )
 
-    def times(self, factor: Array) -> Self:
+    def _times(self, factor: Array) -> Self:
         return dataclasses.replace(self, factor=on_device(on_host(factor) * on_host(self.factor)))
 
-    def plus(self, other: AbstractAssembled) -> Self | None:
+    def _plus(self, other: AbstractOperator) -> Self | None:
         if not isinstance(other, type(self)) or any(
             map(jnp.iscomplexobj, (self.factor, other.factor))
         ):
@@ -95,11 +90,11 @@ class _Diagonalised(AbstractDiagonal):
     plain: Matrix
     at_rest: Array | None
 
-    def __call__(self, u: Any) -> Array:
-        return self.plain(u)
+    def apply(self, u: Array) -> Array:
+        return self.plain.apply(u)
 
-    def jacobian(self, u: Any) -> Array:
-        return self.plain.jacobian(u)
+    def _jacobian(self, u: Array) -> Array:
+        return self.plain._jacobian(u)
 
     def coefficients(self, u: Array) -> Array:
         return self.basis.analyse(u - self.rest())
@@ -114,18 +109,31 @@ class _Diagonalised(AbstractDiagonal):
         return self.basis
 
 
-def restricted_laplacian(grid: AbstractGrid, s: Array, data: Cells | Numbers | None) -> Matrix:
-    """(-Δ)^s in the grid's domain, with `data` outside, by the quadrature for p = 2."""
-    forcing = None if data is None else _forcing(grid.centred(), s, data)
-    return Matrix(grid, _restricted(grid.centred(), s), on_device(np.ones((), s.dtype)), forcing)
+class Quadrature(AbstractScheme):
+    """The p-Laplacian's scheme "monotone" at p = 2, with the exterior of a bounded domain."""
+
+    name = "monotone"
+
+    def suits(self, grid: AbstractGrid) -> bool:
+        return grid.axis_count == 1
+
+    def assemble(self, integral: Integral, resources: Resources) -> Matrix:
+        grid, s, data = integral.grid, integral.s, integral.data
+        require_memory(8 * _COPIES * grid.size**2, f"A matrix of {grid.size} nodes", "Lower N.")
+        forcing = None if data is None else _forcing(grid, s, data)
+        return Matrix(grid, _matrix(grid, s), on_device(np.ones((), s.dtype)), forcing)
+
+    def advised(self, integral: Integral, known: Properties) -> Properties:
+        return known.but(allows_jumps=True, is_diagonal=integral.grid.outside.is_bounded)
 
 
 @compiled
-def _restricted(grid: AbstractGrid, s: Array) -> Array:
+def _matrix(grid: AbstractGrid, s: Array) -> Array:
     layout, p = Layout.of(grid), jnp.full_like(s, 2.0)
     kernel = QuadratureKernel(grid, s, p, jnp.ones_like(s), singularity_corrections(s, p))
     coupling = layout.unpack(build_strips(kernel, layout, None)) / grid.unit_weights()[:, None]
-    return jnp.diag(coupling.sum(axis=1) + exterior_weights(grid, s, p)) - coupling
+    leaving = exterior_weights(grid, s, p) if grid.outside.is_bounded else 0.0
+    return jnp.diag(coupling.sum(axis=1) + leaving) - coupling
 
 
 @on_host_if_known
@@ -136,10 +144,9 @@ def _forcing(grid: AbstractGrid, s: Array, data: Cells | Numbers) -> Forcing:
 
 
 @compiled
-def _product(factor: Array, matrix: Array, forcing: Forcing | None, u: Array) -> Array:
-    if forcing is None:
-        return factor * (matrix @ u)
-    return factor * (matrix @ (u - forcing.level) - forcing.values)
+def _product(op: Matrix, u: Array) -> Array:
+    level, values = op.forcing or (op.grid.outside.far_value(u), 0.0)
+    return op.factor * (op.matrix @ (u - level) - values)
 
 
 def _diagonalise(grid: AbstractGrid, factor: Array, matrix: Array) -> tuple[Eigenbasis, Array]:

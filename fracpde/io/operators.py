@@ -1,0 +1,155 @@
+"""What defines each of the package's operators in a file, given its grid.
+
+Every release reads what the earlier ones wrote, so no name here can change.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._runtime.arrays import on_device, on_host
+from .._runtime.checks import numeric
+from ..functions.fields import Table
+from ..grids.base import AbstractGrid
+from ..operators.base import AbstractOperator
+from ..operators.base.algebra import Sum, Weighted
+from ..operators.base.assembled import Assembled
+from ..operators.drift import Drift, velocity_at_nodes
+from ..operators.linear import FractionalLaplacian
+from ..operators.multiplier import Multiplier
+from ..operators.nonlinear_diffusion import NonlinearDiffusion
+from ..operators.p_laplacian import FractionalPLaplacian
+from ..operators.variable_order import VariableOrder, orders_at_nodes
+from ..schemes.exterior import sampled
+from ..schemes.table import linear_scheme, scheme_named
+from .own_operators import subclasses
+
+Attributes = dict[str, Any]
+
+#: Where the `phi` of a `NonlinearDiffusion` is tabulated.
+_TABULATED = np.r_[-np.logspace(6, -6, 49), 0, np.logspace(-6, 6, 49)]
+
+
+def _describe_exterior(op: Any) -> Attributes:
+    if (g := op.exterior) is None:
+        return {}
+    return {"exterior": np.array(sampled(op.grid, g)) if callable(g) else float(g)}
+
+
+def _restore_exterior(grid: AbstractGrid, saved: Attributes) -> Any:
+    found: Any = saved.get("exterior")
+    return Table("exterior", found, grid) if np.ndim(found) else found
+
+
+def _describe_linear(op: FractionalLaplacian) -> Attributes:
+    plain = {"s": float(op.s), "p": 2.0, "scheme": linear_scheme(op.grid).name, "normalized": 1}
+    return plain | _describe_exterior(op)
+
+
+def _describe_nonlinear(op: FractionalPLaplacian) -> Attributes:
+    found = {"s": float(op.s), "p": float(op.p), "scheme": str(op.scheme)}
+    found |= {"normalized": int(op.normalized), "memory_budget": op.memory_budget}
+    # A later release may have another default, so the number itself is kept too.
+    levels = {"levels": op.levels, "levels_given": int(bool(op._levels))} if op.levels else {}
+    return found | _describe_exterior(op) | levels
+
+
+def _restore_nonlinear(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
+    levels, default = saved.get("levels"), scheme_named(grid, saved["scheme"]).default_levels(grid)
+    return FractionalPLaplacian(
+        grid,
+        *(saved[name] for name in ("s", "p", "scheme", "normalized")),
+        memory_budget=saved["memory_budget"],
+        levels=levels if levels and (saved["levels_given"] or levels != default) else None,
+        exterior=_restore_exterior(grid, saved),
+    )
+
+
+def _describe_multiplier(op: Multiplier) -> Attributes:
+    values = np.asarray(op._values()[0] if op.radial else op._parts())
+    found = {"symbol": values.real, **({"symbol_imag": values.imag} if op.is_complex else {})}
+    return found if op.radial else found | {"radial": 0}
+
+
+def _restore_multiplier(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
+    values = saved["symbol"] + (1j * saved["symbol_imag"] if "symbol_imag" in saved else 0)
+    return Multiplier(grid, Table("symbol", values, grid), bool(saved.get("radial", True)))
+
+
+def _describe_composition(op: NonlinearDiffusion) -> Attributes:
+    values = op.phi.values if isinstance(op.phi, Table) else op._at(_TABULATED)
+    return {"op": op.op, "u": _TABULATED, "phi": np.asarray(values)}
+
+
+def _describe_sum(op: Sum) -> Attributes:
+    def written(c: Any) -> Any:
+        return [float(c.real), float(c.imag)] if np.iscomplexobj(c) else float(c)
+
+    coefficients = [None if c is None else written(c) for c in on_host(op.coefficients)]
+    return {"coefficients": coefficients, "terms": op._parts()}
+
+
+def _restore_sum(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
+    def read(c: Any) -> Any:
+        return on_device(
+            numeric("c", complex(*c) if isinstance(c, list) else c, allow_complex=True)
+        )
+
+    coefficients = [None if c is None else read(c) for c in saved["coefficients"]]
+    return Sum(grid, list(zip(coefficients, saved["terms"], strict=True)))
+
+
+class _Entry(NamedTuple):
+    describe: Callable[[Any], Attributes]
+    restore: Callable[[AbstractGrid, Attributes], AbstractOperator]
+
+
+_REGISTRY: dict[Any, _Entry] = {
+    FractionalLaplacian: _Entry(
+        _describe_linear,
+        lambda grid, x: FractionalLaplacian(grid, x["s"], _restore_exterior(grid, x)),
+    ),
+    FractionalPLaplacian: _Entry(_describe_nonlinear, _restore_nonlinear),
+    Multiplier: _Entry(_describe_multiplier, _restore_multiplier),
+    Drift: _Entry(
+        lambda op: {"velocity": np.asarray(velocity_at_nodes(op))},
+        lambda grid, x: Drift(grid, x["velocity"]),
+    ),
+    VariableOrder: _Entry(
+        lambda op: {"s": np.asarray(orders_at_nodes(op))},
+        lambda grid, x: VariableOrder(grid, x["s"]),
+    ),
+    NonlinearDiffusion: _Entry(
+        _describe_composition,
+        lambda grid, x: NonlinearDiffusion(x["op"], Table("phi", x["phi"], grid)),
+    ),
+    Sum: _Entry(_describe_sum, _restore_sum),
+    Weighted: _Entry(
+        lambda op: {"a": np.asarray(op.a), "op": op.op}, lambda grid, x: Weighted(x["a"], x["op"])
+    ),
+}
+
+
+def registered_class(cls: Any) -> Any:
+    """The class of ours that an operator of this class is saved as, or `None` for a user's own."""
+    return next((x for x in cls.__mro__ if x in _REGISTRY and x.apply is cls.apply), None)
+
+
+def describe_operator(op: AbstractOperator) -> Attributes:
+    """Its attributes, with its name as "operator". Other operators may be among them."""
+    if isinstance(op, Assembled):
+        return describe_operator(op.op)
+    if (cls := registered_class(type(op))) is None:
+        raise TypeError(f"A {type(op).__name__} cannot be saved.")
+    return {"operator": cls.__name__, **_REGISTRY[cls].describe(op)}
+
+
+def restore_operator(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
+    """The inverse of `describe_operator`."""
+    name = saved["operator"]
+    # Up to format 5, a user's subclass of one of ours was written under its own name.
+    for cls in (*_REGISTRY, *subclasses(AbstractOperator)):
+        if cls.__name__ == name and (registered := registered_class(cls)) is not None:
+            return _REGISTRY[registered].restore(grid, saved)
+    raise ValueError(f"there is no operator called {name!r}")

@@ -1,0 +1,94 @@
+"""An operator that is known only by its `apply`, made fit for compiled code."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._runtime.arrays import float_dtype, is_traced
+from ..._runtime.checks import numeric
+from ..._runtime.unstable import is_at_top_level
+from ..._runtime.warnings import unchecked
+from ...functions.traced import TRACING_ERRORS, Traced
+from ...grids.base import AbstractGrid
+from .abstract import AbstractOperator, Nodal
+
+
+class Action(AbstractOperator):
+    """What an operator's `apply` now computes on real values.
+
+    For repeated use that is read as any function of a user's is. So it sees the present values of
+    globals, new numbers compile nothing, and what does not depend on u is computed here, once.
+    """
+
+    grid: AbstractGrid
+    function: Callable[[Array], Array]
+    is_linear: bool = eqx.field(static=True)
+    is_complex: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, op: AbstractOperator, reused: bool) -> Self:
+        """That of `op`."""
+        function: Any = eqx.Partial(_checked_image, op)
+        if reused:
+            function = _read(op, lambda u: _checked_image(op, u)).partially_evaluated()
+        return cls(op.grid.centred(), function, bool(op.is_linear), bool(op.is_complex))
+
+    def apply(self, u: Nodal) -> Nodal:
+        if jnp.iscomplexobj(u):
+            real, imaginary = jax.vmap(self.function)(jnp.stack([u.real, u.imag]))
+            return real + 1j * imaginary
+        return self.function(u)
+
+
+def closed_over(op: AbstractOperator) -> Any:
+    """The arrays that `op.apply` uses beside the traced leaves of `op`."""
+    if is_at_top_level():
+        return ()
+    traced, known = eqx.partition(op, is_traced)
+    return _read(op, lambda x, u: _checked_image(eqx.combine(x, known), u), traced).constants
+
+
+def _read(op: AbstractOperator, function: Callable[..., Array], *arguments: Any) -> Traced:
+    try:
+        with unchecked():
+            return Traced(function, *arguments, np.zeros(op.grid.shape, float_dtype()))
+    except TRACING_ERRORS as error:
+        raise TypeError(
+            f"`{type(op).__name__}.apply` must be written with `jax.numpy`, without NumPy, `math` "
+            "or an `if` on its arrays. Compute such parts in `__init__`, and keep them as fields."
+        ) from error
+
+
+def _checked_image(op: AbstractOperator, u: Array) -> Array:
+    name = f"{type(op).__name__}.apply(u)"
+    image = numeric(name, op.apply(u), allow_complex=True)
+    if image.shape != u.shape:
+        raise ValueError(f"`{name}` must have the grid's shape {u.shape}; it has {image.shape}.")
+    if jnp.iscomplexobj(image) and not op.is_complex:
+        raise TypeError(f"`{name}` is complex for a real u. Declare `is_complex` and `is_linear`.")
+    return jnp.asarray(image + 0j if op.is_complex else image)
+
+
+class WithMatrix(AbstractOperator):
+    """A linear operator that keeps its Jacobian, since many steps will ask for it."""
+
+    grid: AbstractGrid
+    op: AbstractOperator
+    matrix: Array
+    is_linear = True
+
+    @classmethod
+    def of(cls, op: AbstractOperator) -> Self:
+        """`op` with its matrix."""
+        return cls(op.grid, op, op._jacobian(np.zeros(op.grid.shape, float_dtype())))  # type: ignore[arg-type]
+
+    def apply(self, u: Nodal) -> Nodal:
+        return self.op.apply(u)
+
+    def _jacobian(self, u: Nodal) -> Array:
+        return self.matrix

@@ -1,0 +1,74 @@
+"""The operators of a sum or of a system: whether they fit together, and what holds for them all."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._fields import operator_list
+from ..._runtime.arrays import is_traced, stop_gradient
+from ..._runtime.checks import when_known
+from ...grids.base import AbstractGrid
+from .abstract import AbstractOperator
+from .properties import NO_OPERATOR, Properties
+
+#: Two exteriors are the same if their values agree to this share of the largest.
+_SAME_EXTERIOR = 1e-6
+
+
+def field_properties(ops: Any) -> list[Properties]:
+    """The properties of the operator of each field of a problem."""
+    return [NO_OPERATOR if op is None else op._properties for op in operator_list(ops)]
+
+
+def joint_properties(ops: Any) -> Properties:
+    """Those of all its operators together."""
+    return Properties.together(field_properties(ops))
+
+
+def _are_alike(first: AbstractGrid, other: AbstractGrid) -> bool:
+    return len({jax.tree.structure(first), jax.tree.structure(other)}) == 1
+
+
+def is_same_grid(first: AbstractGrid, other: AbstractGrid) -> bool:
+    """Whether two grids, whose scales are known, have the same nodes."""
+    return _are_alike(first, other) and np.array_equal(first.L, other.L)
+
+
+def check_same_grid(owners: str, grids: list[AbstractGrid]) -> None:
+    """Refuse grids that differ."""
+
+    def check(first: AbstractGrid, other: AbstractGrid) -> None:
+        if not is_same_grid(first, other):
+            raise ValueError(
+                f"{owners} must share one grid; received {_summary(first)} and {_summary(other)}. "
+                "Build all operators on the same grid."
+            )
+
+    for other in grids[1:]:
+        if not _are_alike(grids[0], other):
+            check(*stop_gradient((grids[0], other)))
+        if other.L is not grids[0].L:
+            when_known(check, grids[0], other)
+
+
+def _summary(grid: AbstractGrid) -> str:
+    scale = "" if is_traced(grid) else f", L = {np.asarray(grid.L).tolist()}"
+    return f"a `{type(grid).__name__}` of shape {grid.shape}{scale} about {grid.origin}"
+
+
+def check_same_exterior(op: AbstractOperator, other: AbstractOperator) -> None:
+    """u has one value outside, for all terms that look there. Functions are compared at points."""
+
+    def check(a: Any, b: Any) -> None:
+        if np.abs(a - b).max() > _SAME_EXTERIOR * np.abs(a).max():
+            raise ValueError(
+                "The terms of this sum differ in their `exterior`. Give the same one to every "
+                "term, or to none."
+            )
+
+    if any(given := [x._properties.has_exterior for x in (op, other)]):
+        a, b = op._exterior_values(), other._exterior_values()
+        if a is not None and b is not None:
+            check(*map(float, given))
+            when_known(check, a, b)

@@ -1,0 +1,115 @@
+"""exp(-t op) u for any linear operator: in its eigenbasis, by a dense matrix, or by a series."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._runtime.arrays import Numbers, on_host, stop_gradient
+from ..._runtime.checks import finite, require, unless_failed
+from ..._runtime.compilation import compiled
+from ..._runtime.memory import require_memory
+from ...linalg import policy
+from ...linalg.exponential import by_series, by_squaring, plan_series
+from ...monitor.checks import can_check
+from ...monitor.linear import check_propagation
+from .abstract import AbstractOperator, precomputed
+from .diagonal import AbstractDiagonal, diagonalised, finest_mode, ill_posed, is_ill_posed
+from .linearity import as_linear, linear_part, on_constants, single_number
+from .preconditioning import is_small
+
+#: The series may apply the operator so often, and to so many nodes in all: some minutes' work.
+_MOST_PRODUCTS, _MOST_NODES = 10**6, 10**10
+_DENSE_COPIES = 6  # of the matrix, while it is squared
+_FAILURE = (
+    "`propagate` failed: the result overflows, or the operator is so stiff on this large grid that "
+    "its series would take too long. Lower `t` or N, or use `solve`."
+)
+
+
+def propagate(op: AbstractOperator, u: Any, t: Any) -> Array:
+    """See `AbstractOperator.propagate`."""
+    t, u = single_number("t", t), op.grid.checked_values("u", u)
+    hint = "Diffusion is not reversible."
+    t = require(t, on_host(t).real >= 0, "`t` must be at least 0 in its real part", hint)
+    op = as_linear("propagate", op, "`solve`")
+    method = _in_eigenbasis if op._properties.is_diagonal else _by_general_method
+    result, at_time, rate_of_constants, has_waves = method(op, u, t)
+    if can_check(op.grid, result):
+        wave_at = (lambda time: np.asarray(at_time(time))) if has_waves() else None
+        u, t, known = on_host((u, t, result))
+        check_propagation(op.grid, u, t, known, rate_of_constants(), wave_at)
+    return result
+
+
+#: The result, and what only its check needs: the same at other times, the symbol at 0, and whether
+#: there are waves.
+_Outcome = tuple[Array, Callable[[Any], Array], Callable[[], Any], Callable[[], Any]]
+
+
+def _in_eigenbasis(op: AbstractOperator, u: Array, t: Numbers) -> _Outcome:
+    linear = diagonalised(op)
+    rates, message = on_host(t) * linear.symbols(), ill_posed("`t` times the operator")
+    t = unless_failed(t, is_ill_posed(rates), message, ValueError)
+    return (
+        _multiplied(linear, t, u),
+        lambda time: _multiplied(linear, time, u),
+        lambda: on_host(linear.symbol).flat[0],
+        lambda: rates[0][finest_mode(rates[0])].imag != 0,
+    )
+
+
+@compiled
+def _multiplied(linear: AbstractDiagonal, t: Array, u: Array) -> Array:
+    return linear.multiply(jnp.exp(-t * linear.symbol), u)
+
+
+def _by_general_method(op: AbstractOperator, u: Array, t: Numbers) -> _Outcome:
+    grid, u, known = op.grid, finite("u", u), op._properties
+    op.check_data("u", on_host(stop_gradient(u)))
+    if is_dense := is_small(grid, known, limit=policy.FOR_AN_EXPONENTIAL):
+        size = 16 * _DENSE_COPIES * grid.size**2
+        require_memory(size, f"An exponential on {grid.size} nodes", "Lower N, or use `solve`.")
+
+    def at_time(time: Numbers) -> Array:
+        generator = precomputed((time * op)._for_evolution())
+        result, failed = _exponential(generator, u, is_dense, known.has_exterior)
+        return unless_failed(result, failed, _FAILURE)
+
+    has_waves = known.is_complex or known.is_skewed or known.has_drift or np.iscomplexobj(t)
+    return at_time(t), at_time, lambda: on_constants(op, u), lambda: has_waves
+
+
+@compiled
+def _exponential(op: AbstractOperator, u: Array, is_dense: bool, is_forced: bool) -> tuple:
+    """exp(-op) u, and whether that failed.
+
+    What data outside adds is made linear by one more unknown, which stays constant.
+    """
+    zero = jnp.zeros(u.shape)
+    forcing = op.apply(zero).ravel() if is_forced else zero.ravel()
+    if is_dense:
+        matrix, v = op._jacobian(zero), u.ravel()
+        if is_forced:
+            rate = jnp.maximum(jnp.abs(matrix).max(), jnp.finfo(zero.dtype).tiny ** 0.5)
+            size = stop_gradient(jnp.where(forcing.any(), jnp.abs(forcing).max() / rate, 1.0))
+            matrix, v = (
+                jnp.pad(jnp.c_[matrix, forcing / size], [(0, 1), (0, 0)]),
+                jnp.append(v, size),
+            )
+        result, failed = by_squaring(matrix, v), jnp.array(False)
+    else:
+        A, most = eqx.Partial(_extended, op, forcing), min(_MOST_PRODUCTS, _MOST_NODES // u.size)
+        dtype = jnp.result_type(u, jax.eval_shape(lambda: op.apply(zero)))
+        probe = np.append(1 + np.random.default_rng(0).standard_normal(u.size), 0.0)
+        series = plan_series(stop_gradient(A), jnp.asarray(probe, dtype), most)
+        result, failed = by_series(A, series, jnp.append(u, 1).astype(dtype)), ~series.is_accurate
+    return result[: u.size].reshape(u.shape), failed | ~jnp.isfinite(result).all()
+
+
+def _extended(op: AbstractOperator, forcing: Array, v: Array) -> Array:
+    return jnp.append(linear_part(op, v[:-1].reshape(op.grid.shape)).ravel() + v[-1] * forcing, 0)

@@ -1,0 +1,106 @@
+"""The schemes on a lattice, and what each of them refuses."""
+
+from typing import Any
+
+from ..._runtime.arrays import Numbers, is_traced, on_host
+from ..._runtime.checks import require
+from ..._runtime.memory import TooLargeError
+from ...grids.base import AbstractGrid
+from ...grids.capabilities import HasLattice
+from ...operators.base import AbstractOperator
+from ...operators.base.properties import Properties
+from ..base import AbstractScheme, Integral, Resources
+from ..levels import cost
+from ..pairs.scheme import MAX_NODES
+from .convolution import lattice_laplacian
+from .nonlinear import LEVELS_AT_ONCE, lattice_p_laplacian
+
+#: Up to so many nodes, the sum over all pairs is the default. It takes at most `MAX_PAIRED`.
+FEW_NODES, MAX_PAIRED = 2000, 70_000
+#: Beyond this sp, the weights of distant pairs are lost in the rounding of an FFT.
+MAX_ORDER_OF_LEVELS = 4.0
+#: The tolerance of time steps, which is below the error of any lattice.
+DEFAULT_RTOL = 2e-5
+#: The arrays of the lattice's size that one application holds, and those for each level in a batch.
+_ARRAYS, _ARRAYS_FOR_A_LEVEL = 40, 20
+
+
+class LatticeConvolution(AbstractScheme):
+    """For p = 2, a diagonal less a convolution."""
+
+    name = "monotone"
+
+    def suits(self, grid: AbstractGrid) -> bool:
+        return isinstance(grid, HasLattice)
+
+    def assemble(self, integral: Integral, resources: Resources) -> AbstractOperator:
+        return lattice_laplacian(integral.grid, integral.s, integral.data)
+
+    def advised(self, integral: Integral, known: Properties) -> Properties:
+        return known.but(allows_jumps=True, suits_iteration=True, default_rtol=DEFAULT_RTOL)
+
+
+class AbstractLatticeSum(AbstractScheme):
+    """For any p. Neither sum is known to keep the sign of u, since κ has both signs."""
+
+    def suits(self, grid: AbstractGrid) -> bool:
+        return isinstance(grid, HasLattice)
+
+    def assemble(self, integral: Integral, resources: Resources) -> AbstractOperator:
+        grid: Any
+        grid, s, p, levels, weight, data = integral
+        if resources.devices > 1:
+            raise ValueError("The sums over a lattice run on one device. Leave `mesh` out.")
+        arrays = _ARRAYS + (_ARRAYS_FOR_A_LEVEL * LEVELS_AT_ONCE if levels else 0)
+        if (needed := 8 * arrays * grid.lattice.numbers.size) > resources.budget:
+            raise MemoryError(
+                f"The sum over a lattice of {grid.lattice.shape} points needs about "
+                f"{needed / 1e9:.3g} GB, but `memory_budget` is {resources.budget / 1e9:.3g} GB. "
+                "Raise `memory_budget`, or lower N."
+            )
+        return lattice_p_laplacian(grid, s, p, weight, data, levels)
+
+    def advised(self, integral: Integral, known: Properties) -> Properties:
+        return known.but(allows_jumps=True, default_rtol=DEFAULT_RTOL)
+
+
+class LatticePairs(AbstractLatticeSum):
+    """Over all pairs."""
+
+    name = "monotone"
+
+    def checked(self, integral: Integral) -> Integral:
+        if (nodes := integral.grid.size) > MAX_PAIRED:
+            raise TooLargeError(
+                f'`grid` has {nodes} nodes; the limit is {MAX_PAIRED} with scheme="monotone", '
+                f"which is the only one for sp above {MAX_ORDER_OF_LEVELS:g}. Lower N, or leave "
+                "`scheme` out."
+            )
+        return integral
+
+    def advised(self, integral: Integral, known: Properties) -> Properties:
+        known = known.but(max_refinement=(MAX_NODES / integral.grid.size) ** 0.5)
+        return super().advised(integral, known).but(needs_factorisation=True)
+
+
+class LatticeLevels(AbstractLatticeSum):
+    """With one FFT for each level of u."""
+
+    name = "levels"
+
+    def is_last_resort(self, grid: AbstractGrid, sigma: Numbers) -> bool:
+        return grid.size <= FEW_NODES or (not is_traced(sigma) and sigma > MAX_ORDER_OF_LEVELS)
+
+    def default_levels(self, grid: Any) -> int:
+        """A level for every cell or so of a bump. Their error falls like the 4th power of that."""
+        return LEVELS_AT_ONCE * max(12, round(0.75 * grid.lattice.N / LEVELS_AT_ONCE))
+
+    def checked(self, integral: Integral) -> Integral:
+        sigma, hint = on_host(integral.s) * on_host(integral.p), 'Pass scheme="monotone".'
+        demand = f'On this grid, scheme="levels" needs `s * p` of at most {MAX_ORDER_OF_LEVELS:g}'
+        p = require(integral.p, sigma <= MAX_ORDER_OF_LEVELS, demand, hint, shown=sigma)
+        return integral._replace(p=p)
+
+    def advised(self, integral: Integral, known: Properties) -> Properties:
+        known = known.but(max_refinement=cost.max_refinement(integral.grid, integral.levels or 0))
+        return super().advised(integral, known)

@@ -1,0 +1,48 @@
+"""The scheme "levels" on the whole space."""
+
+from ..._runtime.memory import TooLargeError
+from ...grids.base import AbstractGrid
+from ...grids.capabilities import HasEigenbasis
+from ...operators.base.properties import Properties
+from ..base import AbstractScheme, Integral, Resources
+from ..pairs.scheme import STABLE_ORDER
+from . import cost
+from .sum import LevelSum, assemble_levels
+
+
+class Levels(AbstractScheme):
+    """A transform for each of a few dozen levels of u, and a local term for the nearest pairs."""
+
+    name = "levels"
+
+    def suits(self, grid: AbstractGrid) -> bool:
+        return isinstance(grid, HasEigenbasis) and grid.axis_count > 1
+
+    def default_levels(self, grid: AbstractGrid) -> int:
+        return cost.default_levels(grid)
+
+    def assemble(self, integral: Integral, resources: Resources) -> LevelSum:
+        grid, s, p, levels, weight, _ = integral
+        assert levels is not None
+        plan = cost.plan(grid, levels, resources.budget, resources.devices, resources.reused)
+        return assemble_levels(grid, s, p, weight, levels, plan, resources.mesh)
+
+    def checked(self, integral: Integral) -> Integral:
+        grid, levels = integral.grid, integral.levels or 0
+        if (work := cost.operations(grid, levels)) > cost.MAX_OPERATIONS:
+            raise TooLargeError(
+                f"One application on {grid.shape} nodes with {levels} levels takes {work:.2g} "
+                f"operations; the limit is {cost.MAX_OPERATIONS:.0e}, about a minute on two cores. "
+                "Lower N or `levels`, use a `RadialGrid` for radial data, or `FractionalLaplacian` "
+                "if p = 2."
+            )
+        return integral
+
+    def advised(self, integral: Integral, known: Properties) -> Properties:
+        grid, s, p, levels = integral[:4]
+        return known.but(
+            may_be_unstable=s * p > STABLE_ORDER,
+            default_rtol=cost.default_rtol(grid, p),
+            slack_for_rkc=cost.slack_for_rkc(p),
+            max_refinement=cost.max_refinement(grid, levels or 0),
+        )

@@ -1,1 +1,0 @@
-"""The linear operator as a matrix, on one axis that has no eigenbasis."""
