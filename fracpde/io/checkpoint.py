@@ -27,6 +27,8 @@ from .locks import Lock, is_unshared
 from .run import Run, statistics, timed_variables, to_dataset
 
 _NO_EFFECT_ON_RESULTS = {"memory_budget"}
+#: So many of the `responses` of an `Identity` are those of the source.
+SOURCE_RESPONSES = 8
 
 
 class Identity(NamedTuple):
@@ -206,7 +208,10 @@ class Checkpoint:
         if len(saved.ts) > len(ts) or not np.array_equal(reached, ts[: len(reached)]):
             return "its times are not the first ones of `ts`"
         rows = dataset["checkpoint_source"].values, self._responses_to(saved)
-        return None if all(map(_close, *rows)) else "its `source` or a function in `op` differs"
+        is_same = all(
+            _close(a[part], b[part]) for a, b in zip(*rows, strict=True) for part in _parts(a)
+        )
+        return None if is_same else "its `source` or a function in `op` differs"
 
 
 def _extend(draft: Draft, run: Run, responses: list[np.ndarray]) -> None:
@@ -240,7 +245,15 @@ def _operator_difference(saved: Any, wanted: Any) -> str | None:
         a.shape == b.shape and np.allclose(a, b, 1e-10, 0, equal_nan=True)
         for a, b in zip(old.values(), new.values(), strict=True)
     )
-    return None if same else "a function in its `op` differs"
+    return None if same else "a function or an array in its `op` differs"
+
+
+def _parts(responses: np.ndarray) -> list[slice]:
+    """The numbers of the source, and then that of each operator of the user's, at its own size."""
+    return [
+        slice(SOURCE_RESPONSES),
+        *(slice(k, k + 1) for k in range(SOURCE_RESPONSES, len(responses))),
+    ]
 
 
 def _close(a: np.ndarray, b: np.ndarray) -> bool:

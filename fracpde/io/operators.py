@@ -23,10 +23,12 @@ from ..operators.p_laplacian import FractionalPLaplacian
 from ..operators.variable_order import VariableOrder, orders_at_nodes
 from ..schemes.exterior import sampled
 from ..schemes.table import linear_scheme, scheme_named
-from .own_operators import subclasses
+from .own_operators import describe_own, restore_own, subclasses
 
 Attributes = dict[str, Any]
 
+#: The name under which any operator of a user's is written.
+OWN = "own"
 #: Where the `phi` of a `NonlinearDiffusion` is tabulated.
 _TABULATED = np.r_[-np.logspace(6, -6, 49), 0, np.logspace(-6, 6, 49)]
 
@@ -141,13 +143,14 @@ def describe_operator(op: AbstractOperator) -> Attributes:
     if isinstance(op, Assembled):
         return describe_operator(op.op)
     if (cls := registered_class(type(op))) is None:
-        raise TypeError(f"A {type(op).__name__} cannot be saved.")
+        return {"operator": OWN, **describe_own(op)}
     return {"operator": cls.__name__, **_REGISTRY[cls].describe(op)}
 
 
 def restore_operator(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
     """The inverse of `describe_operator`."""
-    name = saved["operator"]
+    if (name := saved["operator"]) == OWN:
+        return restore_own(grid, saved)
     # Up to format 5, a user's subclass of one of ours was written under its own name.
     for cls in (*_REGISTRY, *subclasses(AbstractOperator)):
         if cls.__name__ == name and (registered := registered_class(cls)) is not None:

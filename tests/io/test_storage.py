@@ -62,7 +62,7 @@ def test_plain_xarray_opens_it(tmp_path):
     data = xarray.load_dataset(tmp_path / "run.nc")
     assert data.u.dims == ("t", "x", "y")
     np.testing.assert_array_equal(data.y, sol.grid.axes[1])
-    expected = {"s": 0.7, "p": 2, "solver": "exact", "grid": "Grid", "format_version": 5}
+    expected = {"s": 0.7, "p": 2, "solver": "exact", "grid": "Grid", "format_version": 6}
     assert {name: data.attrs[name] for name in expected} == expected
 
 
@@ -268,9 +268,9 @@ def test_an_edited_file_is_read_as_it_now_is(tmp_path):
 def test_format_2_opens():
     """This file must never be rewritten either."""
     sol = fp.load(ROOT / "tests/data/format2.nc")
-    grid, (drift, _) = sol.grid, sol.op["wave"].terms()[::-1]
+    grid, (drift, _) = sol.grid, sol.op["wave"]._terms()[::-1]
     assert (grid.shape, grid.center, sol.ts.tolist()) == ((33,), 2.0, [0.0, 0.1])
-    assert error(drift[1].assemble().velocity[0], 2 - grid.axes[0]) < 1e-14
+    assert error(drift[1].velocity[0], 2 - grid.axes[0]) < 1e-14
     assert (sol.op["heat"].op.p, sol.op["still"], sol.us["wave"].dtype.kind) == (2.5, None, "c")
     assert error(sol.us["still"][1], grid.sample(lambda x: gaussian(x - 2))) < 1e-14
     assert error([sol.mass[name] for name in sol.mass], np.sqrt(np.pi)) < 1e-5

@@ -8,9 +8,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._fields import field_keys
+from ..._fields import operator_list
 from ..._runtime.arrays import as_numbers
 from ...io.checkpoint import Identity
+from ...io.operators import registered_class
+from ...io.own_operators import image_of
+from ...operators.base.composite import simple_parts
+from ...operators.p_laplacian import FractionalPLaplacian
+from ...schemes.table import DefaultScheme
 from ..posing.probes import event_numbers, responses
 from ..posing.problem import EvolutionProblem
 from ..stepping.settings import Settings
@@ -29,14 +34,30 @@ def identity_of(problem: EvolutionProblem, settings: Settings, given: dict[str, 
     if settings.event is not None:
         numbers = event_numbers(settings.event, problem.u0, problem.args)
         summaries["event"] += sorted({f"{np.sum(x):.10g}" for x in numbers} - {"0", "inf", "-inf"})
-    return Identity(problem.op, problem.u0, summaries, functools.partial(responses, problem))
+    return Identity(problem.op, problem.u0, summaries, functools.partial(_responses, problem))
+
+
+def _responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np.ndarray:
+    """Those of the source, and one for what each operator of the user's makes of the state."""
+    found = list(responses(problem, start, end, u))
+    for op, field in zip(operator_list(problem.op), jax.tree.leaves(u), strict=True):
+        for part in [] if op is None else simple_parts(op):
+            if registered_class(type(part)) is None:
+                image = np.nan_to_num(image_of(part, np.asarray(field)), posinf=0, neginf=0)
+                found.append(np.sum(problem.grid.unit_weights() * (abs(image) + image / 2)))
+    return np.array(found)
 
 
 def resuming(problem: EvolutionProblem, saved: Any) -> EvolutionProblem:
     """`problem` with the defaults that it had when the operator `saved` was written down."""
-    if field_keys(problem.op) != [None] or field_keys(saved) != [None]:
+    op = problem.op
+    if not (isinstance(op, FractionalPLaplacian) and isinstance(saved, FractionalPLaplacian)):
         return problem
-    return eqx.tree_at(lambda x: x.op, problem, problem.op.resuming(saved))
+    # Only what was once the default can have come from this same call.
+    is_default = isinstance(op.scheme, DefaultScheme) and op._levels is None
+    if not is_default or (saved.scheme, op.scheme) != ("corrected", "levels"):
+        return problem
+    return eqx.tree_at(lambda x: x.op, problem, op._replace(scheme="corrected"))
 
 
 def _summary(value: Any) -> list[Any]:
