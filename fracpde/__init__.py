@@ -16,6 +16,8 @@ from .grids.differentiation import differentiation_matrices
 from .grids.domain import DomainGrid
 from .grids.log_radial import LogRadialGrid
 from .grids.radial import RadialGrid
+from .operators.base import AbstractOperator
+from .operators.check import check_operator
 from .operators.drift import Drift
 from .operators.linear import FractionalLaplacian
 from .operators.multiplier import Multiplier
@@ -45,6 +47,7 @@ __all__ = [
     "ETDRK4",
     "RK4",
     "RKC",
+    "AbstractOperator",
     "AccuracyWarning",
     "Attempt",
     "BallGrid",
@@ -71,6 +74,7 @@ __all__ = [
     "TuningResult",
     "VariableOrder",
     "barenblatt_profile",
+    "check_operator",
     "converge",
     "differentiation_matrices",
     "eigenpairs",

@@ -8,7 +8,9 @@ import fracpde as fp
 
 OF_GRIDS = """shape dim L size center axes weights sample resample integrate interpolate gradient
 divergence with_scale"""
-OF_OPERATORS = "grid assemble energy jacobian propagate resolvent"
+OF_OPERATORS = """grid apply assemble energy jacobian propagate resolvent on_grid check_data
+is_linear is_symmetric is_complex conserves_mass is_uniform is_isotropic diffuses has_drift
+has_jumps tail_order"""
 OP = fp.FractionalLaplacian(LINE, 0.5)
 
 
@@ -32,7 +34,7 @@ OP = fp.FractionalLaplacian(LINE, 0.5)
         (lambda: fp.Drift(LINE, jnp.tanh), f"{OF_OPERATORS} velocity"),
         (lambda: fp.NonlinearDiffusion(OP, jnp.tanh), f"{OF_OPERATORS} op phi"),
         (lambda: 2 * OP, f"{OF_OPERATORS} coefficients"),
-        (OP.assemble, "grid energy jacobian"),
+        (OP.assemble, f"{OF_OPERATORS} op storage kernel"),
         (linear_problem, "op u0 source args breakpoints grid term imex_term"),
         (
             lambda: fp.solve(linear_problem(), 0.1),
