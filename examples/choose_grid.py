@@ -27,9 +27,11 @@ def main(tol=1e-6, output=Path("output")):
     found = fp.converge(compute, fp.Grid(32, L=1.0), tol)
 
     grid, x = found.grid, np.linspace(0, 60, 601)
-    error = max(
-        np.abs(grid.interpolate(shot.u, x) - exact(x, float(shot.t))).max() / shot.u.max()
-        for shot in found.value
+    error = np.max(
+        [
+            np.abs(grid.interpolate(shot.u, x) - exact(x, float(shot.t))).max() / shot.u.max()
+            for shot in found.value
+        ]
     )
     print(f"N = {grid.size}, L = {grid.L:.3g}, center = {grid.center:.4g}")
     print(

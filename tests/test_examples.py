@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.interpolate
-from helpers import ROOT, error, fourier
+from helpers import ROOT, error, fourier, worst
 from matplotlib.figure import Figure
 
 import fracpde as fp
@@ -75,7 +75,7 @@ def test_demo(run):
     found = run(N=150, dt=2e-3)
     assert found["centres"] == pytest.approx([0.245805] * 2, rel=1e-2)
     assert found["difference"] < 1e-5
-    assert max(found["mass drifts"]) < 1e-12
+    assert worst(found["mass drifts"]) < 1e-12
 
 
 @pytest.mark.slow
@@ -84,6 +84,12 @@ def test_extinction(run):
     assert found["slope"] == pytest.approx(found["predicted slope"], rel=1e-3)
     assert found["time"] == pytest.approx(1.1194, rel=1e-2)
     assert found["remainder"] < 1e-9
+
+
+def test_finite_horizon(run):
+    found = run(N=200)
+    assert found["error"] < 1e-5
+    assert found["mass drift"] < 1e-12
 
 
 def test_first_eigenvalue(run):
@@ -104,8 +110,8 @@ def test_gray_scott(run):
 
 def test_ground_states(run):
     found = run(N=200, orders=(1.0, 0.7, 0.5))
-    assert max(found["errors"][1.0], found["errors"][0.5]) < 1e-6
-    assert max(found["Pohozaev defects"].values()) < 1e-5
+    assert worst([found["errors"][1.0], found["errors"][0.5]]) < 1e-6
+    assert worst(found["Pohozaev defects"].values()) < 1e-5
 
 
 def test_integrators(run):
