@@ -43,6 +43,7 @@ class Report(NamedTuple):
     by_probes: Array  # whether probes stood in for the true tangents
     shortened: Array  # the steps that were shortened for the sake of a derivative
     unplanned: Array  # the steps for which the plan had no room
+    regrew: Array  # whether a tangent decayed beyond control, and then grew again
     step_error: Array  # the largest estimated error of a fixed step, relative to the derivative
     tangent: Any  # a mixture of the first derivatives of the last state
 
@@ -50,7 +51,8 @@ class Report(NamedTuple):
     def empty(cls, u: Any) -> "Report":
         """That of a run with a state like `u`, which was not differentiated."""
         zero = jnp.zeros((), int)
-        return cls(zero, zero > 0, zero, zero, jnp.zeros(()), jax.tree.map(jnp.zeros_like, u))
+        no, tangent = zero > 0, jax.tree.map(jnp.zeros_like, u)
+        return cls(zero, no, zero, zero, no, jnp.zeros(()), tangent)
 
 
 class AbstractGuide(Module):

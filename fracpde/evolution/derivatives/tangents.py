@@ -28,6 +28,8 @@ RTOL_FACTOR = 60.0
 _HIGHER_RTOL_FACTOR = 15.0  # for second derivatives, in which those kinks are spikes
 _SHORTEST = 1e-12  # of the time to the next output: a step so short passes any jump
 _TIMES_SAMPLED = 64
+#: In units of its floor: the peak below which a tangent is lost, and above which it is back.
+_LOST, _BACK = 1e2, 1e6
 
 #: For each time that a run is differentiated, from the innermost on: the name of the axis along
 #: which `vmap` holds its directions, or `None` if there is only one.
@@ -57,6 +59,8 @@ def _with_derivatives_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[
 class _State(NamedTuple):
     largest: Array  # (derivative, field): the peak so far
     worst: Array  # (derivative, field): the largest error of a fixed step
+    is_lost: Array  # (derivative, field): whether it has decayed to its floor
+    is_back: Array  # whether any that was lost has grown again
     shortened: Array
     accepted: Array  # the number of steps
     ends: Array  # of as many of them as there is room for
@@ -68,7 +72,8 @@ class TangentControl(AbstractGuide):
     All directions share their steps, and each is held to `rtol` times its own size. Three floors
     keep the steps from following what cannot be followed:
 
-    - A tangent that has decayed to the rounding of its own peak is left there.
+    - A tangent that has decayed to the share `depth` of its own peak is left there. That is its
+      rounding, unless only u0 varies: then nothing feeds it noise, and it is followed much further.
     - An operator's derivative turns the rounding of u into noise, which is all there is if the
       true tangent is zero. `operator_change` says how far each direction moves the operators.
     - A tangent that is yet to start has no size, and may make errors that are negligible beside
@@ -80,6 +85,7 @@ class TangentControl(AbstractGuide):
     are_probes: bool = eqx.field(static=True)
     grid: AbstractGrid
     rtol: Array  # (derivative,)
+    depth: Array  # (derivative,)
     operator_change: Array  # (derivative,)
     forcing: Array  # (derivative, field)
 
@@ -100,13 +106,18 @@ class TangentControl(AbstractGuide):
         self.rtol = jnp.minimum(factors * _caution(solver, equation) * equation.rtol, 1e-2)
         # With u among them, this is reached by every differentiation that reaches the steps.
         watched = _sizes_of(equation.operators), _source_signals(equation, u, t1), u
-        changes, signals, _ = _derivatives(watched, len(levels))
+        changes, signals, starts = _derivatives(watched, len(levels))
         self.operator_change = jnp.minimum(jnp.max(jnp.abs(changes), axis=1), 1.0)
         self.forcing = jnp.max(jnp.nan_to_num(jnp.abs(signals), posinf=0.0), axis=1)
+        moves_u0 = sum(jnp.abs(x).reshape(len(x), -1).max(axis=1) for x in jax.tree.leaves(starts))
+        is_fed = is_higher | (self.operator_change > 0) | self.forcing.any(axis=1) | (moves_u0 == 0)
+        eps = float(jnp.finfo(self.forcing.dtype).eps)
+        self.depth = jnp.where(is_fed, 50 * eps, eps**3).astype(self.forcing.dtype)
 
     def start(self, u: Any, proposal: Array) -> tuple[Array, _State]:
         none, zero = jnp.zeros_like(self.forcing), jnp.zeros((), int)
-        return proposal, _State(none, none, zero, zero, jnp.full(self._room, jnp.inf, float))
+        ends = jnp.full(self._room, jnp.inf, float)
+        return proposal, _State(none, none, none > 0, zero > 0, zero, zero, ends)
 
     def review(
         self, state: _State, attempt: Attempt, verdict: Verdict, earlier_memory: Any
@@ -114,17 +125,23 @@ class TangentControl(AbstractGuide):
         if attempt.error is None:  # the solver has no estimate
             return verdict, state
         watched = attempt.before, attempt.after, attempt.error, attempt.end - attempt.start
-        ratios, excesses, peaks = jax.vmap(self._measure, (None, 0, 0, 0))(
+        ratios, excesses, peaks, floors = jax.vmap(self._measure, (None, 0, 0, 0))(
             lax.stop_gradient(attempt._replace(error_order=None)),
             _derivatives(watched, len(self.levels)),
             state.largest,
-            (self.rtol, self.operator_change, self.forcing),
+            (self.rtol, self.depth, self.operator_change, self.forcing),
         )
         if self.is_adaptive:
             ratio = self._over_directions(lax.pmax, jnp.max(ratios))
             heeded = _heed(ratio, attempt, verdict, earlier_memory)
             is_shorter = verdict.keep & (heeded.proposal < verdict.proposal)
-            verdict, state = heeded, state._replace(shortened=state.shortened + is_shorter)
+            verdict, is_low = heeded, peaks < _LOST * self.depth[:, None] * state.largest
+            is_back = jnp.any(state.is_lost & (peaks > _BACK * floors))
+            state = state._replace(
+                shortened=state.shortened + is_shorter,
+                is_lost=state.is_lost | (verdict.keep & is_low),
+                is_back=state.is_back | (verdict.keep & is_back),
+            )
         if self._room:  # an attempt that is rejected is overwritten by the next
             end = lax.stop_gradient(attempt.following)
             state = state._replace(ends=state.ends.at[state.accepted].set(end, mode="drop"))
@@ -151,6 +168,7 @@ class TangentControl(AbstractGuide):
             by_probes=jnp.array(self.are_probes),
             shortened=state.shortened,
             unplanned=jnp.maximum(state.accepted - self._room, 0) * (self._room > 0),
+            regrew=self._over_directions(lax.pmax, state.is_back.astype(int)) > 0,
             step_error=jnp.zeros(()) if self.is_adaptive else step_error,
             tangent=jax.tree.map(mixed, _derivatives(u, len(self.levels))),
         )
@@ -166,16 +184,18 @@ class TangentControl(AbstractGuide):
 
     def _measure(
         self, attempt: Attempt, tangent: Any, largest: Array, scales: tuple[Array, ...]
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, ...]:
         """For each field of one derivative: its error over the tolerance, its error less the
-        floors, and its peak."""
-        (*parts, step_change), (rtol, operator_change, forcing) = tangent, scales
+        floor, its peak, and that floor."""
+        (*parts, step_change), (rtol, depth, operator_change, forcing) = tangent, scales
         before, after, errors, us, u_errors = (
             [jnp.abs(y) for y in jax.tree.leaves(x)] for x in (*parts, attempt.after, attempt.error)
         )
         h, info = attempt.end - attempt.start, jnp.finfo(largest.dtype)
         is_yet_to_start = largest <= NEGLIGIBLE * forcing * attempt.end
-        floors = 50 * info.eps * largest + info.tiny / info.eps
+        now = jnp.max(jnp.stack([jnp.max(x) for x in before]))  # one field feeds another its noise
+        floors = jnp.maximum(depth * largest, 50 * info.eps * jnp.minimum(largest, now))
+        floors += info.tiny / info.eps
         floors += is_yet_to_start * jnp.maximum(NEGLIGIBLE * rtol, 1e-11) * h * forcing
         # A field that the others are just setting off from zero borrows their size.
         floors += (largest == 0) * NEGLIGIBLE * rtol * jnp.max(largest)
@@ -189,9 +209,8 @@ class TangentControl(AbstractGuide):
             ratio = jnp.nan_to_num(jnp.sqrt(jnp.mean((error / tolerance) ** 2)), nan=jnp.inf)
             # What is infinite already cannot be mended, and shows in the result.
             ratio = jnp.where(jnp.all(jnp.isfinite(before[k])), ratio, 0.0)
-            found.append(jnp.stack([ratio, jnp.max(error - floor), jnp.max(height)]))
-        ratios, excesses, peaks = jnp.stack(found, axis=1).astype(largest.dtype)
-        return ratios, excesses, peaks
+            found.append(jnp.stack([ratio, jnp.max(error - floor), jnp.max(height), floor.max()]))
+        return tuple(jnp.stack(found, axis=1).astype(largest.dtype))
 
 
 def _caution(solver: Any, equation: Equation) -> float:

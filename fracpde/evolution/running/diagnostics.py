@@ -154,6 +154,13 @@ class RunMonitor:
                 f"steps, and not over the last {report.unplanned}. Take fewer, with a stiff solver "
                 f"or a looser `rtol`, or vary at most {MAX_PARAMETERS} numbers at a time.",
             )
+        if report.regrew:
+            self._note(
+                "regrowth",
+                "This derivative decayed so far that its error was no longer controlled, and then "
+                "grew again. Unless the source set it off afresh, it may be wrong by any factor. "
+                "Solve in two legs that meet near the minimum, or take fixed steps.",
+            )
         if report.order > 1 and expected.least_p < report.order:
             self._note(
                 "order",
