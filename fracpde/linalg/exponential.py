@@ -42,6 +42,22 @@ def by_squaring(matrix: Array, v: Array) -> Array:
     return _in_both_modes(_squared, (matrix, v))
 
 
+def is_moved_by_rounding(matrix: Array, v: Array, result: Array, limit: float) -> Array:
+    """Whether the rounding of the matrix can move the `result` of `by_squaring` by `limit`.
+
+    It shifts an eigenvalue by up to the precision times the norm, which matters to a mode that does
+    not decay. On a graded grid that bound is far too large, so then each row is shifted by its own.
+    """
+    shifts = jnp.finfo(matrix.dtype).eps * jnp.abs(matrix).sum(axis=1)
+
+    def tried() -> Array:
+        again = _squared(lax.while_loop, (matrix - jnp.diag(shifts), v))
+        size = jnp.minimum(jnp.abs(result).max(), jnp.abs(again).max())
+        return ~(jnp.abs(again - result).max() <= limit * jnp.maximum(jnp.abs(v).max(), size))
+
+    return lax.cond(shifts.max() > limit, tried, lambda: jnp.array(False))
+
+
 def _squared(loop: WhileLoop, inputs: tuple[Array, Array]) -> Array:
     (matrix, v), identity = inputs, jnp.eye(len(inputs[1]))
 

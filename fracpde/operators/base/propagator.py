@@ -14,7 +14,7 @@ from ..._runtime.checks import finite, require, unless_failed
 from ..._runtime.compilation import compiled
 from ..._runtime.memory import require_memory
 from ...linalg import policy
-from ...linalg.exponential import by_series, by_squaring, plan_series
+from ...linalg.exponential import by_series, by_squaring, is_moved_by_rounding, plan_series
 from ...monitor.checks import can_check
 from ...monitor.linear import check_propagation
 from .abstract import AbstractOperator, precomputed
@@ -27,7 +27,14 @@ _MOST_PRODUCTS, _MOST_NODES = 10**6, 10**10
 _DENSE_COPIES = 6  # of the matrix, while it is squared
 _FAILURE = (
     "`propagate` failed: the result overflows, or the operator is so stiff on this large grid that "
-    "its series would take too long. Lower `t` or N, or use `solve`."
+    "its series would take too long. Lower `t` or N, or use `solve`. Try an operator of your own "
+    "with `check_operator`."
+)
+#: Rounding may move a dense exponential by this power of the machine's precision: 5e-7 in float64.
+_FOR_ROUNDING = 0.4
+_BLURRED = (
+    "`t` is so long that rounding changes the result of `propagate`. Lower it: an equilibrium is "
+    "reached much sooner, and `steady_state` finds one too."
 )
 
 
@@ -75,10 +82,17 @@ def _by_general_method(op: AbstractOperator, u: Array, t: Numbers) -> _Outcome:
         size = 16 * _DENSE_COPIES * grid.size**2
         require_memory(size, f"An exponential on {grid.size} nodes", "Lower N, or use `solve`.")
 
+    if not np.iscomplexobj(t):
+        op._for_evolution()  # which names the user's own coefficient, if it refuses one
+    elif known.has_drift:
+        raise ValueError(
+            "With a drift `t` must be real: along a complex time, transport is ill-posed."
+        )
+
     def at_time(time: Numbers) -> Array:
         generator = precomputed((time * op)._for_evolution())
-        result, failed = _exponential(generator, u, is_dense, known.has_exterior)
-        return unless_failed(result, failed, _FAILURE)
+        result, failed, is_blurred = _exponential(generator, u, is_dense, known.has_exterior)
+        return unless_failed(unless_failed(result, failed, _FAILURE), is_blurred, _BLURRED)
 
     has_waves = known.is_complex or known.is_skewed or known.has_drift or np.iscomplexobj(t)
     return at_time(t), at_time, lambda: on_constants(op, u), lambda: has_waves
@@ -86,7 +100,7 @@ def _by_general_method(op: AbstractOperator, u: Array, t: Numbers) -> _Outcome:
 
 @compiled
 def _exponential(op: AbstractOperator, u: Array, is_dense: bool, is_forced: bool) -> tuple:
-    """exp(-op) u, and whether that failed.
+    """exp(-op) u, whether that failed, and whether rounding has blurred it.
 
     What data outside adds is made linear by one more unknown, which stays constant.
     """
@@ -102,13 +116,16 @@ def _exponential(op: AbstractOperator, u: Array, is_dense: bool, is_forced: bool
                 jnp.append(v, size),
             )
         result, failed = by_squaring(matrix, v), jnp.array(False)
+        limit = float(jnp.finfo(zero.dtype).eps) ** _FOR_ROUNDING
+        is_blurred = is_moved_by_rounding(*stop_gradient((matrix, v, result)), limit)
     else:
         A, most = eqx.Partial(_extended, op, forcing), min(_MOST_PRODUCTS, _MOST_NODES // u.size)
         dtype = jnp.result_type(u, jax.eval_shape(lambda: op.apply(zero)))
         probe = np.append(1 + np.random.default_rng(0).standard_normal(u.size), 0.0)
         series = plan_series(stop_gradient(A), jnp.asarray(probe, dtype), most)
         result, failed = by_series(A, series, jnp.append(u, 1).astype(dtype)), ~series.is_accurate
-    return result[: u.size].reshape(u.shape), failed | ~jnp.isfinite(result).all()
+        is_blurred = jnp.array(False)  # it is refused as too long well before that
+    return result[: u.size].reshape(u.shape), failed | ~jnp.isfinite(result).all(), is_blurred
 
 
 def _extended(op: AbstractOperator, forcing: Array, v: Array) -> Array:

@@ -39,7 +39,9 @@ _SPECTRUM = (
 )
 _FAILURE = (
     "`resolvent` did not converge: `shift` plus the operator is singular, or nearly so. Look for a "
-    "negative coefficient, raise `shift`, or move a complex one further from the negative axis."
+    "negative coefficient, raise `shift`, or move a complex one further from the negative axis. On "
+    "the whole space a `shift` of 0 is served only for plain sums of powers, so divide `f` by a "
+    "coefficient that varies. Try an operator of your own with `check_operator`."
 )
 
 
