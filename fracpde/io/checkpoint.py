@@ -24,6 +24,7 @@ from .damage import checked_run
 from .descriptions import describe
 from .draft import Draft, edit
 from .locks import Lock, is_unshared
+from .own_operators import by_value
 from .run import Run, statistics, timed_variables, to_dataset
 
 _NO_EFFECT_ON_RESULTS = {"memory_budget"}
@@ -239,6 +240,8 @@ def _operator_difference(saved: Any, wanted: Any) -> str | None:
         if name == "region":
             return "its `region` differs"
         if name == "operators":
+            if all(name in x for x in (here, there)) and _read(there[name]) == _read(value):
+                continue
             return "its `op` has other terms or parameters"
         return f"its `{name}` is {there.get(name)}, not {value}"
     same = all(
@@ -246,6 +249,10 @@ def _operator_difference(saved: Any, wanted: Any) -> str | None:
         for a, b in zip(old.values(), new.values(), strict=True)
     )
     return None if same else "a function or an array in its `op` differs"
+
+
+def _read(operators: str) -> Any:
+    return by_value(json.loads(operators))
 
 
 def _parts(responses: np.ndarray) -> list[slice]:

@@ -60,6 +60,18 @@ def restore_own(grid: AbstractGrid, description: dict[str, Any]) -> AbstractOper
     return SavedOperator(grid, description)
 
 
+def by_value(written: Any) -> Any:
+    """Descriptions, once read from JSON, with no trace of the type of a single real number."""
+    match written:
+        case ["literal", int() | float() as number] | ["array", _, [], [number]]:
+            return number
+        case list():
+            return [by_value(x) for x in written]
+        case dict():
+            return {name: by_value(x) for name, x in written.items()}
+    return written
+
+
 def subclasses(cls: Any) -> Iterator[Any]:
     """All that have been defined, at any depth, with the latest first."""
     for child in reversed(cls.__subclasses__()):

@@ -49,6 +49,11 @@ def check_operator(op: AbstractOperator) -> None:
     with unchecked():
         assembled, plain = op.assemble(), op._precompute(None, reused=False)
         image, vectors = _on_numpy(assembled), _vectors(grid)
+        if not np.isfinite(image(vectors[0])).all():
+            raise ValueError(
+                f"`{name}.apply` gives values that are not finite for a smooth, positive bump. "
+                "Look for a division by zero, as on the diagonal of a kernel."
+            )
         for u in vectors:
             if (
                 not _differs(image(u), _on_numpy(plain.apply)(u), np.isfinite(image(u)))

@@ -1,5 +1,7 @@
 """`propagate` and `resolvent` where there is no eigenbasis, on grids too large for a matrix too."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,3 +149,27 @@ def test_the_same_refusal_eagerly_and_under_jit_and_grad(call, message, coarse):
     for f in (total, jax.jit(total), jax.grad(total)):
         with pytest.raises((ValueError, TypeError, RuntimeError), match=message):
             jax.block_until_ready(f(2.5))
+
+
+@pytest.mark.usefixtures("coarse")
+def test_a_long_time_gives_the_equilibrium_or_is_refused():
+    op, u = laplacian(LINE) + fp.Drift(LINE, lambda x: -jnp.tanh(x)), LINE.sample(gaussian)
+    found = []
+    for t in 10.0 ** np.arange(4, 20):
+        with contextlib.suppress(fp.SolverError):
+            found.append(LINE.integrate(op.propagate(u, t)))
+    assert 2 <= len(found) < 8
+    assert error(found, LINE.integrate(u)) < 1e-6
+
+
+def test_a_refusal_names_what_the_user_gave():
+    u = LINE.sample(gaussian)
+    with pytest.raises(ValueError, match="`t` must be real"):
+        (laplacian(LINE) + drift(LINE)).propagate(u, 0.5j)
+    with pytest.raises(ValueError, match="received -1"):
+        (-((1 + u) * laplacian(LINE))).propagate(u, 0.1)
+
+
+def test_an_image_that_is_not_finite_is_warned_of():
+    with pytest.warns(fp.AccuracyWarning, match="not finite"):
+        Well(LINE, jnp.asarray(np.nan))(LINE.sample(gaussian))

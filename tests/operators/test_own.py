@@ -299,3 +299,28 @@ def test_a_checkpoint_of_format_6_resumes(tmp_path):
     sol = fp.solve(fp.EvolutionProblem(op, lopsided), TS, checkpoint=path)
     np.testing.assert_array_equal(sol.us[:2], before.us)
     assert error(sol.us[2], op.propagate(U, 0.3)) < 1e-5
+
+
+def test_a_field_is_compared_by_its_value_and_not_its_type(tmp_path):
+    def run(depth, count):
+        problem = fp.EvolutionProblem(Well(LINE, depth), U)
+        return fp.solve(problem, [0.1, 0.2, 0.3, 0.4][:count], checkpoint=tmp_path / "run.nc")
+
+    for count, depth in enumerate([1.0, 1, np.float64(1), jnp.asarray(1.0)], 1):
+        assert len(run(depth, count)) == count
+    with pytest.raises(ValueError, match="different problem"):
+        run(2, 4)
+
+
+def test_a_declaration_that_is_a_method_is_refused():
+    class Cube(Well):
+        def is_linear(self):
+            return False
+
+    with pytest.raises(TypeError, match="`Cube.is_linear` is a method"):
+        Cube(LINE, 1.0)
+
+
+def test_values_that_are_not_finite_are_named():
+    with pytest.raises(ValueError, match="not finite"):
+        fp.check_operator(Well(LINE, jnp.asarray(np.nan)))

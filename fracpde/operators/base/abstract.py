@@ -6,6 +6,7 @@ this one, and it imports them only when they are used.
 
 import abc
 import copy
+import inspect
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -88,6 +89,12 @@ class AbstractOperator(Module):
 
     def __check_init__(self) -> None:
         checked_grid(self.grid)
+        for name in ("is_linear", *DECLARED, "tail_order"):
+            if inspect.isroutine(inspect.getattr_static(self, name)):
+                raise TypeError(
+                    f"`{type(self).__name__}.{name}` is a method, and so always true. "
+                    f"Write `{name} = ...` in the class, or put `@property` above it."
+                )
 
     @abc.abstractmethod
     def apply(self, u: Nodal) -> Nodal:
@@ -116,6 +123,9 @@ class AbstractOperator(Module):
         action, grid, known = self._precompute(None, reused=False), self.grid, self._properties
         image = action.apply(u := grid.checked_values("u", u, allow_complex=known.is_affine))
         if not can_check(grid, image):
+            return image
+        if not np.isfinite(image).all() and np.isfinite(u).all():
+            warn(f"`{type(self).__name__}` made values that are not finite of a `u` that is.")
             return image
         given = Inspection(grid, np.asarray(u))
         if check_inspected(given, "`u`", limits.DATA if known.allows_jumps else limits.RESULT):
