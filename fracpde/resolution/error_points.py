@@ -53,6 +53,11 @@ def checked_points(grid: AbstractGrid, points: Any) -> tuple[Points, np.ndarray]
             f"`points` must be a tuple of {count} arrays, one for each axis, as `interpolate` "
             "takes them. For an array with a row for each point, pass `tuple(points.T)`."
         )
+    if isinstance(points, int):
+        raise ValueError(
+            "`points` are places, and not a count. Pass an array, such as "
+            f"`np.linspace(-5, 5, {points})`, or `[{points}]` for that one place."
+        )
     given = points if count > 1 else [points]
     arrays = [np.asarray(finite("points", numeric("points", x))) for x in given]
     try:

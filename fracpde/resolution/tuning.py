@@ -103,6 +103,11 @@ def tune_scale(
     """
     steps, ticker = integer("steps", steps, 0, 100_000), Ticker("tune_scale", progress)
     optimizer = _default_optimizer(steps) if optimizer is None else optimizer
+    if not hasattr(optimizer, "init"):
+        raise TypeError(
+            "`optimizer` must be an optax transformation, such as `optax.adam(0.1)`; received "
+            f"{type(optimizer)}."
+        )
     with unchecked(), CallbackTable() as callback_table:  # it tries bad grids on purpose
         task = dataclasses.replace(checked_task(op, f, t, points), callback_table=callback_table)
         if reference is None:

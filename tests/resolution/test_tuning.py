@@ -146,6 +146,7 @@ def test_an_error_that_two_grids_share_at_one_point_is_not_trusted():
     ("points", "dim", "message"),
     [
         ([], 1, "empty"),
+        (50, 1, "not a count"),
         ([0.0, np.nan], 1, "finite"),
         (np.zeros((5, 2)), 2, "one for each axis"),
         ((np.zeros(3), np.zeros(4)), 2, "np.ix_"),
@@ -154,6 +155,11 @@ def test_an_error_that_two_grids_share_at_one_point_is_not_trusted():
 def test_bad_points_are_refused(points, dim, message):
     with pytest.raises(ValueError, match=message):
         fp.tune_scale(fp.FractionalLaplacian(fp.Grid(16, dim=dim), S), gaussian, points=points)
+
+
+def test_an_optimiser_that_was_not_called_is_refused():
+    with pytest.raises(TypeError, match="`optimizer` must be"):
+        fp.tune_scale(fp.FractionalLaplacian(fp.Grid(16), S), gaussian, optimizer=optax.adam)
 
 
 @pytest.mark.parametrize("t", [None, pytest.param(0.5, marks=pytest.mark.slow)])
