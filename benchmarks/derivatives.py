@@ -1,6 +1,7 @@
 """Derivatives through `solve`: python benchmarks/derivatives.py [sweep] [cost] [second].
 
-A number among the arguments is the seed, and the names of solvers restrict the sweep to those.
+A number among the arguments is the seed, and the names of solvers, or of what is varied, restrict
+the sweep to those.
 The tolerances of the control were fitted on seeds 0 and 7. The whole sweep takes half an hour.
 """
 
@@ -61,14 +62,15 @@ def errors_of(solver, is_linear, varied):
     return errors
 
 
-def sweep(seed=11, solvers=SOLVERS):
+def sweep(seed=11, solvers=SOLVERS, variables=VARIED):
     """The largest error of each derivative, over its largest value, in the worse mode."""
 
     def row(name, varied):
         solver, is_linear = SOLVERS[name]
         rng = np.random.default_rng([seed, list(SOLVERS).index(name), VARIED.index(varied)])
         errors, found = errors_of(solver, is_linear, varied), []
-        rtols = 1e-6, 1e-7 if name == "RKC" else 1e-8  # its reverse pass is slow for p < 2
+        # An explicit solver needs thousands of steps for p < 2, and their reverse pass is slow.
+        rtols = 1e-6, 1e-7 if (name, varied) == ("Tsit5", "u0") or name == "RKC" else 1e-8
         for state in STATES:
             case = draw(rng, state, is_linear)
             truth = true_jacobian(case, varied, is_linear)
@@ -78,7 +80,7 @@ def sweep(seed=11, solvers=SOLVERS):
         return [name, varied, *(f"{a:.1e}, {b:.1e}" for a, b in found)]
 
     print(f"Seed {seed}. Each cell has the error at the default rtol, and at a tighter one.\n")
-    rows = (row(name, varied) for name in solvers for varied in VARIED)
+    rows = (row(name, varied) for name in solvers for varied in variables)
     print_table(["solver", "varied", *STATES], rows)
 
 
@@ -175,7 +177,7 @@ if __name__ == "__main__":
     words = sys.argv[1:] or ["sweep", "cost", "second"]
     seed = next((int(word) for word in words if word.isdigit()), 11)
     if "sweep" in words:
-        sweep(seed, [word for word in words if word in SOLVERS] or SOLVERS)
+        sweep(seed, *([x for x in known if x in words] or known for known in (SOLVERS, VARIED)))
     if "cost" in words:
         cost()
     if "second" in words:
