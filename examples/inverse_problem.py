@@ -27,7 +27,7 @@ def main(N=48, steps=60, s=0.7, p=2.3, draws=200, seed=0):
     # The data come from another grid, so that the fit cannot profit from shared errors.
     clean, grid = observe(fp.RadialGrid(4 * N, L=5.0), (s, p)), fp.RadialGrid(N, L=3.0)
     noise = NOISE * np.random.default_rng(seed).standard_normal((1 + draws, len(clean)))
-    data, *other_data = clean * np.exp(noise)
+    data, *other_data = np.asarray(clean) * np.exp(noise)
 
     def residuals(exponents, data):
         """In units of the noise."""
