@@ -90,8 +90,9 @@ def _interpolated(grid: AbstractGrid, s: Array, u: Array) -> Array:
     )
     to_weights = np.linalg.inv(np.polynomial.chebyshev.chebvander(points, count - 1)).T
     weights = jnp.tensordot(to_weights, polynomials, 1) * (length ** (-2 * s))[None]
-    unit = grid.with_scale(grid.L / length)
-    images = jax.vmap(lambda s: FractionalLaplacian(unit, s).apply(u))(
-        low + width * (points + 1) / 2
-    )
+
+    def in_units_of_L(s: Array) -> Array:
+        return length ** (2 * s) * FractionalLaplacian(grid, s).apply(u)
+
+    images = jax.vmap(in_units_of_L)(low + width * (points + 1) / 2)
     return jnp.sum(weights * images, axis=0)

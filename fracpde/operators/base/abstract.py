@@ -90,7 +90,7 @@ class AbstractOperator(Module):
     def __check_init__(self) -> None:
         checked_grid(self.grid)
         for name in ("is_linear", *DECLARED, "tail_order"):
-            if inspect.isroutine(inspect.getattr_static(self, name)):
+            if inspect.isfunction(getattr(type(self), name, None)):
                 raise TypeError(
                     f"`{type(self).__name__}.{name}` is a method, and so always true. "
                     f"Write `{name} = ...` in the class, or put `@property` above it."

@@ -11,6 +11,7 @@ from jax import Array
 
 from ..._runtime.arrays import float_dtype, is_traced
 from ..._runtime.checks import numeric
+from ..._runtime.compilation import compiled
 from ..._runtime.unstable import is_at_top_level
 from ..._runtime.warnings import unchecked
 from ...functions.traced import TRACING_ERRORS, Traced
@@ -35,7 +36,7 @@ class Action(AbstractOperator):
         """That of `op`."""
         function: Any = eqx.Partial(_checked_image, op)
         if reused:
-            function = _read(op, lambda u: _checked_image(op, u)).partially_evaluated()
+            function = (_prepared if _may_read_globals(op) else _prepared_once)(op)
         return cls(op.grid.centred(), function, bool(op.is_linear), bool(op.is_complex))
 
     def apply(self, u: Nodal) -> Nodal:
@@ -43,6 +44,19 @@ class Action(AbstractOperator):
             real, imaginary = jax.vmap(self.function)(jnp.stack([u.real, u.imag]))
             return real + 1j * imaginary
         return self.function(u)
+
+
+def _prepared(op: AbstractOperator) -> Traced:
+    return _read(op, lambda u: _checked_image(op, u)).partially_evaluated()
+
+
+_prepared_once = compiled(_prepared)  # which traces it only for new shapes
+
+
+def _may_read_globals(op: AbstractOperator) -> bool:
+    """Whether any code of a user's may run in its `apply`."""
+    fields = (value for name, value in vars(op).items() if name != "grid")
+    return not (type(op).__module__.startswith("fracpde.") and all(map(eqx.is_array, fields)))
 
 
 def closed_over(op: AbstractOperator) -> Any:

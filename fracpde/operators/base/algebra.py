@@ -108,6 +108,8 @@ class Sum(AbstractComposite):
         return self._total(lambda op: op.apply(u))
 
     def _jacobian(self, u: Nodal) -> Array:
+        if all(type(op)._jacobian is AbstractOperator._jacobian for op in self._parts()):
+            return super()._jacobian(u)  # which compiles once, and not for each term
         return self._total(lambda op: op._jacobian(u))
 
     def energy(self, u: ArrayLike) -> Array:
