@@ -1,7 +1,7 @@
 """What the integrators share."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -15,7 +15,7 @@ RESULTS: Any = diffrax.RESULTS
 
 Terms = diffrax.AbstractTerm
 #: One field, or a pytree of fields.
-State = PyTree[Array]
+State: TypeAlias = PyTree[Array]
 #: The new state, its error estimate, the dense output, the solver's state and the result code.
 Step = tuple[State, State, dict[str, Any], Any, diffrax.RESULTS]
 

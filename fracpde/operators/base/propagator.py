@@ -117,7 +117,8 @@ def _exponential(op: AbstractOperator, u: Array, is_dense: bool, is_forced: bool
             )
         result, failed = by_squaring(matrix, v), jnp.array(False)
         limit = float(jnp.finfo(zero.dtype).eps) ** _FOR_ROUNDING
-        is_blurred = is_moved_by_rounding(*stop_gradient((matrix, v, result)), limit)
+        matrix, v, known = stop_gradient((matrix, v, result))
+        is_blurred = is_moved_by_rounding(matrix, v, known, limit)
     else:
         A, most = eqx.Partial(_extended, op, forcing), min(_MOST_PRODUCTS, _MOST_NODES // u.size)
         dtype = jnp.result_type(u, jax.eval_shape(lambda: op.apply(zero)))
