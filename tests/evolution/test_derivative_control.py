@@ -63,6 +63,7 @@ def test_the_gradient_in_a_rate_and_a_value_at_each_node(solver, relaxation):
     assert error(in_u0, scipy.linalg.expm(-6 * relaxation)[16]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_perturbation_is_followed_as_it_decays_under_jit_and_vmap():
     def last(x):
         problem = fp.EvolutionProblem(HALF, 1 + x[0] * BUMP, lambda t, u, _: x[1] * u * (1 - u))
@@ -90,6 +91,7 @@ def test_it_holds_with_the_options_of_diffrax(options, relaxation):
     assert error(in_amplitude(**options), -forced(relaxation, 10.0) @ BUMP) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_number_inside_a_symbol():
     def last(order):
         op = fp.Multiplier(LINE, lambda k: jnp.abs(k) ** order)
@@ -99,6 +101,7 @@ def test_a_number_inside_a_symbol():
     assert error(jax.jacfwd(last)(1.0), (last(1.001) - last(0.999)) / 0.002) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_tangent_that_is_only_rounding_costs_no_steps():
     def last(x):
         op, u0 = fp.FractionalLaplacian(LINE, x[0]), 0.1 * ONES

@@ -65,6 +65,7 @@ def test_two_processes(alone, tmp_path):
 
 
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_a_mesh_inside_set_mesh(alone):
     (problem, expected), mesh = alone, jax.make_mesh((2,), ("x",))
     image = problem.op(problem.u0)

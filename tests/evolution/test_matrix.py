@@ -132,6 +132,7 @@ def test_the_pieces_and_the_single_call_agree_to_rounding(cell):
     assert error(evaluate(*cell, "none"), evaluate(*cell, "jit")) < 1e-13
 
 
+@pytest.mark.slow
 def test_the_time_of_an_event_and_its_derivative():
     def when(c):
         problem = linear_problem(0.5, source=lambda t, u, c: c * u, args=c)

@@ -68,6 +68,7 @@ def test_the_slope_at_equal_values_is_one_for_p_2():
     assert error(computed, fp.FractionalLaplacian(LINE, 0.6).jacobian(zero)) < 1e-10
 
 
+@pytest.mark.slow
 def test_optax_moves_s_p_and_L_and_nothing_is_stale():
     op, u = fp.FractionalPLaplacian(LINE, 0.6, 2.4), LINE.sample(lopsided)
     gradient = eqx.filter_jit(eqx.filter_grad(lambda op: op.energy(u)))(op)

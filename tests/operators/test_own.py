@@ -180,7 +180,7 @@ def test_the_loss_sees_the_present_globals():
         (lambda self, u: u + 1e-6 * u**3, "is_linear"),
         (lambda self, u: u + 1e-3, "is_linear"),
         (lambda self, u: jnp.abs(u), "is_linear"),
-        (lambda self, u: u * jnp.nan, "is_linear"),
+        (lambda self, u: jnp.sqrt(u) ** 2, "is_linear"),  # NaN is no agreement
         (lambda self, u: jnp.roll(u, 1) + jnp.roll(u, -1), "is_symmetric"),  # but for the weights
         (lambda self, u: self.grid.gradient(u), "is_symmetric"),
         (lambda self, u: (1 + 1e-4 * np.tanh(X)) * laplacian(LINE)(u), "conserves_mass"),

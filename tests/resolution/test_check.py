@@ -211,6 +211,7 @@ def test_a_front_that_a_source_carries_has_no_heaped_mass():
 
 
 @pytest.mark.parametrize("reads_time", [False, True])
+@pytest.mark.slow
 def test_a_source_may_take_the_potential_of_a_solution_with_a_tail(reads_time):
     grid = fp.RadialGrid(64, 4.0, dim=3)
     op = fp.FractionalLaplacian(grid, 0.5)

@@ -122,6 +122,7 @@ def test_bad_input(call, message):
 
 
 @pytest.mark.parametrize(("height", "sharpness"), [(0.2, 100), (0.01, 300)])
+@pytest.mark.slow
 def test_it_does_not_settle_on_grids_that_miss_a_spike(height, sharpness):
     def compute(grid):
         return grid.sample(lambda x: gaussian(x) + height * gaussian(sharpness * (x - 0.7)))
