@@ -2,7 +2,8 @@
 
 A number among the arguments is the seed, and the names of solvers, or of what is varied, restrict
 the sweep to those.
-The tolerances of the control were fitted on seeds 0 and 7. The whole sweep takes half an hour.
+The tolerances of the control were fitted on seeds 0 and 7, and that of an explicit solver's probes
+on 11 too. The whole sweep takes about an hour.
 """
 
 import sys

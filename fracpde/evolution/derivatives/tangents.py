@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ...grids.base import AbstractGrid
 from ...grids.size import NEGLIGIBLE
-from ...solvers.base import AbstractIntegrator, innermost
+from ...solvers.base import AbstractIntegrator, innermost, is_explicit
 from ...solvers.term import Equation, EvolutionTerm
 from ..posing.source import GOLDEN_RATIO
 from .guide import MAX_PLANNED_STEPS, AbstractGuide, Attempt, Report, Verdict
@@ -103,7 +103,8 @@ class TangentControl(AbstractGuide):
         self.grid = equation.sizes[0].grid
         is_higher = np.bitwise_count(np.arange(1, 2 ** len(levels))) > 1
         factors = np.where(is_higher, _HIGHER_RTOL_FACTOR, RTOL_FACTOR).astype(equation.rtol.dtype)
-        self.rtol = jnp.minimum(factors * _caution(solver, equation) * equation.rtol, 1e-2)
+        caution = _caution(solver, equation, are_probes)
+        self.rtol = jnp.minimum(factors * caution * equation.rtol, 1e-2)
         # With u among them, this is reached by every differentiation that reaches the steps.
         watched = _sizes_of(equation.operators), _source_signals(equation, u, t1), u
         changes, signals, starts = _derivatives(watched, len(levels))
@@ -213,8 +214,11 @@ class TangentControl(AbstractGuide):
         return tuple(jnp.stack(found, axis=1).astype(largest.dtype))
 
 
-def _caution(solver: Any, equation: Equation) -> float:
+def _caution(solver: Any, equation: Equation, are_probes: bool) -> float:
     """The share of the tolerance that a solver gets."""
+    # At its limit of stability the stiffest mode lasts, and a probe may hold little of it.
+    if are_probes and is_explicit(solver):
+        return 0.01
     # An explicit one lets the stiffest mode grow until that alone uses it all up, and the dense
     # output of Diffrax's implicit ones is less accurate than their steps.
     if not isinstance(innermost(solver), AbstractIntegrator):
