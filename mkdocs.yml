@@ -10,11 +10,13 @@ nav:
   - gallery.md
   - Guides:
       - equations.md
+      - own_operator.md
       - steady.md
       - domains.md
       - resolution.md
       - solvers.md
       - tuning.md
+      - derivatives.md
       - saving.md
   - Background:
       - method.md
