@@ -59,3 +59,4 @@ bench: .venv/.peer
 	$(BIN)/python benchmarks/driver.py
 	$(BIN)/python benchmarks/steady.py
 	$(BIN)/python benchmarks/derivatives.py cost
+	$(BIN)/python benchmarks/releases.py
