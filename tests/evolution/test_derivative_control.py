@@ -190,16 +190,6 @@ def test_a_gradient_at_a_constant_state_warns_for_p_below_two():
         jax.grad(lambda u0: fp.solve(line_problem(0.7, 1.8, u0), 0.3).us[0, 16])(ONES)
 
 
-@pytest.mark.slow
-def test_a_gradient_in_a_symmetric_u0_warns_if_it_is_read_on_one_side():
-    def pull(weights):
-        return jax.grad(lambda u0: weights @ fp.solve(line_problem(0.7, 1.8, u0), 0.3).us[0])(BUMP)
-
-    jax.block_until_ready(pull(BUMP))
-    with pytest.warns(fp.AccuracyWarning, match="keeps the symmetry"):
-        jax.block_until_ready(pull(lopsided(X)))
-
-
 def test_a_perturbation_that_decays_far_and_returns_is_right_or_warns():
     """The rate has no mean. Halfway, the perturbation is down by exp(-12.5·slope)."""
 

@@ -31,9 +31,6 @@ _MESSAGE = (
     "usable slope there, so the derivative may be off by its own size. For symmetric data, move "
     "the grid's `center` off the symmetry. At a constant, take differences of a finite size."
 )
-_UNLESS_SYMMETRIC = (
-    " It is right if all that you vary keeps the symmetry, which cannot be seen here."
-)
 
 
 def watched_for_ties(us: Array, last: Array, report: Report, least_p: Any) -> Array:
@@ -63,9 +60,12 @@ def _check(is_reverse: bool, last: Any, tangent: Any, by_probes: Any, p: Any, ch
         return
     order = np.argsort(u := np.ravel(last))
     tied = np.abs(np.diff(u[order])) <= _EQUAL * np.abs(u[order][1:])
-    if tied.sum() >= _LEAST_TIES and parts(tangent) and parts(change):
-        # A probe parts mirror images, whether or not the numbers behind an array such as u0 do.
-        warn(_MESSAGE + _UNLESS_SYMMETRIC * bool(is_reverse and by_probes))
+    # A probe parts mirror images, whether or not the numbers behind an array such as u0 do. Those
+    # mostly keep the symmetry, so there only a plateau counts.
+    longest = np.diff(np.flatnonzero(np.r_[True, ~tied, True])).max()
+    is_known = not (is_reverse and by_probes) or longest > u.size / 4
+    if is_known and tied.sum() >= _LEAST_TIES and parts(tangent) and parts(change):
+        warn(_MESSAGE)
 
 
 def _shapes(x: Any) -> tuple:
