@@ -8,11 +8,12 @@ import inspect
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
-from .arrays import is_staging
+from .arrays import is_staging, is_traced, on_host
 
 _OURS = ("fracpde.", "equinox.", "contextlib")
 
@@ -27,6 +28,17 @@ class AccuracyWarning(UserWarning):
     """
 
 
+class UnseenError(NamedTuple):
+    """An error that the differences between grids may not show, as a share of the result."""
+
+    #: It is infinite if it cannot be estimated.
+    size: float
+    #: What `converge` says if this error stands in its way.
+    advice: str
+    #: Whether it is that of a sum over the nodes, and so leaves nodal values alone.
+    of_sums: bool
+
+
 @dataclasses.dataclass
 class Trial:
     """What `converge` and a computation that it runs tell each other."""
@@ -38,12 +50,16 @@ class Trial:
     #: It is shown the grid and each function that is sampled on it, or the box in which measured
     #: data varies. It may abandon the trial by raising.
     on_sample: Callable[[Any, Any], None] | None = None
+    #: Whether this is a control run, in which all that the user has fixed is made finer.
+    is_control: bool = False
+    #: The values of the settings that `controlled` was asked for, by the user's names for them.
+    settings: dict[str, list[float]] = dataclasses.field(default_factory=dict)
     #: The largest share of any function that the grid left unresolved.
     share: float = 0.0
     #: Whether the first unresolved feature lay far out, so that L was too small.
     outrun: bool | None = None
-    #: The error of time steps that the user has fixed, which no grid lowers.
-    time_error: float = 0.0
+    #: The largest error of each kind that no finer grid is known to lower.
+    unseen: dict[str, UnseenError] = dataclasses.field(default_factory=dict)
     #: The shapes of the grids on which anything was looked at.
     shapes: set[tuple[int, ...]] = dataclasses.field(default_factory=set)
     #: The warnings that were held back, and whether another grid might remove each.
@@ -133,6 +149,28 @@ def note_share(shape: tuple[int, ...], share: float) -> None:
     if (trial := _TRIAL.get()) is not None:
         trial.shapes.add(shape)
         trial.share = max(trial.share, share)
+
+
+def note_error(kind: str, size: float, advice: str, *, of_sums: bool = False) -> None:
+    """Tell a trial of an `UnseenError`."""
+    if (trial := _TRIAL.get()) is None or not size > 0:
+        return
+    if kind not in trial.unseen or size > trial.unseen[kind].size:
+        trial.unseen[kind] = UnseenError(float(size), advice, of_sums)
+
+
+def controlled(name: str, value: Any, factor: float) -> Any:
+    """A setting that need not change with the grid. A control run takes `factor` times it."""
+    if (trial := _TRIAL.get()) is None or value is None:
+        return value
+    known = np.nan if is_traced(value) else float(np.max(value))
+    trial.settings.setdefault(name, []).append(known)
+    return on_host(value) * factor if trial.is_control else value
+
+
+def is_control_run() -> bool:
+    """Whether `converge` is repeating a computation to measure the error of its settings."""
+    return (trial := _TRIAL.get()) is not None and trial.is_control
 
 
 def warn(message: str, *, of_grid: bool = False, outrun: bool | None = None) -> None:

@@ -19,7 +19,7 @@ from .._runtime.background import stoppable
 from .._runtime.checks import finite, numeric, require
 from .._runtime.compilation import compiled
 from .._runtime.progress import Progress, has_display
-from .._runtime.warnings import current_trial, is_compiled_out, warn
+from .._runtime.warnings import is_compiled_out, is_control_run, note_error
 from ..functions.callbacks import CallbackTable
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
@@ -96,6 +96,7 @@ def solve(
         )
     times = _checked_times(ts)
     check_output_size(problem, len(times))
+    checkpoint = None if is_control_run() else checkpoint  # which holds the user's own settings
     saving = contextlib.nullcontext() if checkpoint is None else Checkpoint(checkpoint)
     with devices_of(mesh), saving as file:
         if file is not None and file.saved is not None:
@@ -123,11 +124,11 @@ def solve(
             snapshots.resume(file.resume(identity_of(problem, settings, given), times))
         run = _solve_in_pieces(request, snapshots, bool(regrid), file, progress)
     is_rough_stop = settings.event is not None and settings.event.root_finder is None
-    if current_trial() is not None and is_rough_stop and run.counts["stopped_by_event"]:
-        warn(
-            "The `event` has no root finder, so its time is off by up to a step, which the "
-            "estimate of `converge` does not cover. Give it one, like `optimistix.Newton`."
-        )
+    if is_rough_stop and run.counts["stopped_by_event"]:
+        advice = "The `event` has no root finder, so its time is off by up to a step. Give it one"
+        note_error("event", np.inf, f"{advice}, like `optimistix.Newton`.")
+    for us in jax.tree.leaves(run.us):
+        problem.grid.note_sums(us)
     return from_run(run)
 
 

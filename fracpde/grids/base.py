@@ -90,6 +90,7 @@ class AbstractGrid(PublicModule):
     @property
     def weights(self) -> Array:
         """Weights, in the grid's shape, such that Σ w u approximates ∫ u."""
+        self.note_sums(np.ones(self.shape))
         return on_device(self.host_weights())
 
     def sample(self, f: Callable[..., Any], average: bool = False) -> Array:
@@ -126,6 +127,7 @@ class AbstractGrid(PublicModule):
         3.141593
         """
         u = on_host(self.checked_values("u", u))
+        self.note_sums(u, warns=True)
         return on_device((self.host_weights().astype(u.dtype) * u).sum())
 
     def interpolate(self, u: Any, *coords: Any) -> Array:
@@ -268,6 +270,12 @@ class AbstractGrid(PublicModule):
     def restore(cls, attributes: dict[str, Any]) -> Self:
         """The grid that `describe` wrote down, in this release or an earlier one."""
 
+    def note_sums(self, u: Numbers, warns: bool = False) -> None:
+        """Tell `converge` of an error in the integrals of rows `u` that other grids may share.
+
+        If it `warns`, the user is told of a large one too.
+        """
+
     # These follow from the core.
 
     @property
@@ -303,6 +311,11 @@ class AbstractGrid(PublicModule):
         """
         weights = self.unit_weights()
         return namespace(size, weights).minimum(size.max(), (weights * size).sum() / weights)
+
+    def transferred(self, rows: np.ndarray, other: Self) -> np.ndarray:
+        """Rows of nodal values, interpolated at the nodes of an `other` grid."""
+        points = other.coordinates()
+        return np.array([self.interpolate(u, *points) for u in rows])
 
     def centred(self) -> Self:
         """The same grid about the origin, so that compiled code serves every centre."""

@@ -6,17 +6,21 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
-from .._runtime.arrays import is_traced, on_device, on_host
+from .._runtime.arrays import Numbers, is_traced, on_device, on_host
 from .._runtime.checks import check_precision, integer
-from .._runtime.warnings import is_checking, unchecked, warn
+from .._runtime.warnings import current_trial, is_checking, note_error, unchecked, warn
 from ..geometry import region as regions
+from ..geometry.cut_cells import cut_cells
 from ..geometry.lattice import Lattice, lattice_of
 from ..geometry.outside import BeyondRegion, Outside
 from ..geometry.surroundings import Surroundings, around
 from ..geometry.symmetry import Cartesian
 from ..geometry.tensor import Rule, TensorAxes
+from ..monitor import limits
+from ..monitor.checks import can_check
 from .base import AbstractGrid, Comparison
 from .capabilities import HasLattice
 from .interpolation import bicubic_interpolate, is_enclosed
@@ -134,12 +138,29 @@ class DomainGrid(AbstractGrid, HasLattice):
     def outside(self) -> Outside:
         return BeyondRegion(self.tensor, self.lattice)
 
-    def surroundings(self) -> Surroundings:
-        return around(self.lattice).surroundings
+    def surroundings(self, first: bool = False) -> Surroundings:
+        return around(self.lattice, first)
 
     def unit_weights(self) -> Any:
         xp = jnp if is_traced(self.L) else np
         return xp.full(self.shape, 4 / self.lattice.N**2, jnp.result_type(float))
+
+    def note_sums(self, u: Numbers, warns: bool = False) -> None:
+        """Several lattices may round an edge alike, so whole cells are set against true shares."""
+        if not (current_trial() is not None or warns) or not can_check(self.L, u):
+            return
+        rows = np.abs(u := np.nan_to_num(on_host(u), posinf=0.0).reshape(-1, self.size))
+        errors, masses = np.abs(u @ (cut_cells(self.lattice).shares - 1)), rows.sum(axis=1)
+        sums = np.maximum(np.abs(u.sum(axis=1)), 1e-6 * masses).clip(min=np.finfo(float).tiny)
+        remedy = "choose an N with which the cells fit its edges"
+        advice = f"The fit of the cells to `region` limits its integrals: {remedy}."
+        note_error("region", (errors / sums).max(initial=0), advice, of_sums=True)
+        if warns and errors[0] > limits.INTEGRAL * masses[0] and not _misfit(self.lattice):
+            warn(
+                f"Whole cells misjudge this integral over `region` by {errors[0] / masses[0]:.0%}. "
+                f"Raise N, or {remedy}.",
+                of_grid=True,
+            )
 
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
         lattice = self.lattice
@@ -154,6 +175,15 @@ class DomainGrid(AbstractGrid, HasLattice):
         margin = min(max(_MARGINS[0] * ratio, _MARGINS[1] * depths.max()), depths.max() / 2)
         points = [np.asarray(x)[depths > margin] for x in self.coordinates()]
         return Comparison(u[depths > margin] - np.asarray(coarser.interpolate(v, *points)), points)
+
+    def transferred(self, rows: np.ndarray, other: Self) -> np.ndarray:
+        """By splines, on the host."""
+        here, there = self.lattice, other.lattice
+        places = here.middle + here.N / 2 * there.to_unit(there.indices.T)
+        pictures = here.filled(rows)
+        return np.array(
+            [scipy.ndimage.map_coordinates(u, places.T, mode="nearest") for u in pictures]
+        )
 
     def refined(self, factor: float) -> Self:
         """N stays even, so that an edge through the middle goes on lying between the nodes."""

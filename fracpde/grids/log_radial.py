@@ -61,7 +61,7 @@ class LogRadialGrid(AbstractProductGrid, CanBeEnlarged):
                 "`L` and `r_max` fix the layout of a `LogRadialGrid`, so they cannot be traced. "
                 "Build the grid outside the transformation and call `grid.with_scale(L)` inside."
             ) from error
-        limit = 10.0 ** (MAX_VOLUME_DECADES // max(self.dim, 2))
+        limit = _farthest(self.dim)
         if not 1 < reach <= limit:
             raise ValueError(
                 f"`r_max` must be above L and at most {limit:.0e} L in {dim} dimension(s), or "
@@ -82,6 +82,12 @@ class LogRadialGrid(AbstractProductGrid, CanBeEnlarged):
     @property
     def _step(self) -> float:
         return self._z_max / self.size
+
+    def refined(self, factor: float) -> Self:
+        """With each doubling it also reaches ten times as far, which shows what lies beyond."""
+        most = math.asinh(_farthest(self.dim))
+        further = min(self._z_max + math.log(10) * max(math.log2(factor), 0.0), most)
+        return super().refined(factor).replace(_z_max=further)
 
     def max_refinement(self) -> float:
         return MAX_NODES / self.size
@@ -132,3 +138,8 @@ class LogRadialGrid(AbstractProductGrid, CanBeEnlarged):
         profile[-1] /= -np.expm1(-order * self._step)
         v[end] = masses[-UNTRUSTED_NODES:].sum() * profile / profile.sum() / w[end]
         return larger, v
+
+
+def _farthest(dim: int) -> float:
+    """The largest r_max/L."""
+    return 10.0 ** (MAX_VOLUME_DECADES // max(dim, 2))

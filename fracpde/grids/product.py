@@ -66,6 +66,12 @@ class AbstractProductGrid(AbstractGrid):
             v = coarser.interpolate_along(v, axis, points[-1])
         return Comparison(u - v, list(np.ix_(*points)))
 
+    def transferred(self, rows: np.ndarray, other: Self) -> np.ndarray:
+        rows = np.moveaxis(rows, 0, -1)
+        for axis, points in enumerate(other.tensor.nodes()):
+            rows = self.interpolate_along(rows, axis, points)
+        return np.moveaxis(rows, -1, 0)
+
     def interpolate_along(self, u: np.ndarray, axis: int, points: np.ndarray) -> np.ndarray:
         """`u` at other coordinates along one axis."""
         line, rows = self.line(axis).centred(), np.moveaxis(u, axis, -1)

@@ -46,6 +46,23 @@ DIED_OUT = 1e-8
 #: If one node has more than this share of ∫|u|^p, the error of a first eigenvalue is measured on
 #: another grid (tests/steady/test_extremes.py).
 ON_ONE_NODE = 0.1
+#: An eigenvalue is looked into if its Rayleigh quotient on half the nodes differs by this share
+#: (benchmarks/estimates.py).
+ON_HALF_THE_NODES = 3e-3
+#: For the error of an eigenvalue, as other grids show it (the same).
+EIGENVALUE = 1.5e-2
+#: For the error that whole cells make of an integral over a region (the same).
+INTEGRAL = 2.5e-2
+#: For what half a cell's doubt in the place of a jump of f may do to a resolvent. It is a bound.
+MISPLACED_JUMP = 3e-2
+#: For the error that the cells make of a hole with other values of `exterior` (the same).
+HOLE = 2e-2
+#: Data is a spike if the nodes about one point have this share of it
+#: (tests/resolution/test_advice.py).
+SPIKE = 0.6
+#: Outside these p, an evolution on a tensor grid needs so many nodes along each axis
+#: (benchmarks/extremes.py).
+P_OF_EVOLUTIONS, NODES_FOR_EXTREME_P = (1.1, 20.0), 96
 #: The p for which a first eigenpair on a tensor grid is trusted (benchmarks/extremes.py).
 P_ON_TENSOR_GRIDS = 1.3, 10.0
 #: A scheme that lets Newton's method come no closer has a steady state in doubt (the same).

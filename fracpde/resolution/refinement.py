@@ -9,6 +9,7 @@ from ..grids.base import AbstractGrid
 from .placing import Placing
 from .results import distance
 from .trials import LOST, RESOLVED, Outcome, Trials
+from .unseen import Unseen
 
 _SLOWEST_RATE = 0.85  # by which a difference is taken to fall from one grid to the next
 _SPECTRAL_RATE = 0.05
@@ -30,6 +31,7 @@ class Refinement:
 
     def __init__(self, trials: Trials, placing: Placing):
         self.trials, self.placing = trials, placing
+        self.unseen = Unseen(trials)
         self.outcomes: list[Outcome] = []
         self.differences: list[float] = []
         self.place = ""  # where the last two differ most
@@ -49,9 +51,14 @@ class Refinement:
         if limit is None:
             return Estimate(self.outcomes[-1], self._last_error())
         best = self._best() if self.outcomes else Estimate(placed, np.inf)
+        if len(self.differences) == 1:
+            limit += f" Its two grids differ by {self.differences[0]:.1e}, which may be chance."
+        if self.unseen.total(best.outcome) > self.trials.tol:
+            advice = self.unseen.advice(best.outcome)
+            limit = limit if advice in limit else f"{limit} {advice}"
         if (warning := best.outcome.grid_warning) is None:
             return best if best.error <= self.trials.tol else best._replace(limit=limit)
-        if limit != _OUT_OF_TIME:
+        if not limit.startswith(_OUT_OF_TIME):
             limit = f"{limit} {warning}"
         return Estimate(best.outcome, max(best.error, best.outcome.trial.share), limit)
 
@@ -78,19 +85,29 @@ class Refinement:
             return False
         change, self.place = distance(self.outcomes[-2].pieces, outcome.pieces)
         self.differences.append(change)
-        error, history, tol = self._last_error(), self.trials.history, self.trials.tol
+        history, tol = self.trials.history, self.trials.tol
+        if self._between_grids() <= tol or len(self.differences) > 2:
+            self.unseen.measure_settings(*self.outcomes[-2:])
+        error = self._last_error()
+        # Until there is an estimate, the history shows the bare difference.
+        shown = error if len(self.differences) > 1 else change
         k = max(k for k, attempt in enumerate(history) if attempt.grid is outcome.grid)
-        history[k] = dataclasses.replace(history[k], error=error)
-        self.trials.ticker.tick(f"estimated error {error:.1e}")
-        is_sure = len(self.differences) > 1 or (change < tol / 30 and not self._least_rate())
-        return is_sure and error <= tol and outcome.grid_warning is None
+        history[k] = dataclasses.replace(history[k], error=shown)
+        self.trials.ticker.tick(f"estimated error {shown:.1e}")
+        return error <= tol and outcome.grid_warning is None
 
     def _last_error(self) -> float:
+        return self._between_grids() + self.unseen.total(self.outcomes[-1])
+
+    def _between_grids(self) -> float:
+        """The error that the differences show. One alone shows nothing, since it may be chance."""
+        if len(self.differences) < 2:
+            return np.inf
         # Two grids can agree by chance, so no difference is believed to fall faster than it can.
         differences = [self.differences[0]]
         for change in self.differences[1:]:
             differences.append(max(change, np.nan_to_num(differences[-1]) * self._least_rate()))
-        return max(_estimate(differences, self.factor), self.outcomes[-1].trial.time_error)
+        return _estimate(differences, self.factor)
 
     def _least_rate(self) -> float:
         return self.factor ** -self.outcomes[-1].grid.highest_order
@@ -124,17 +141,17 @@ class Refinement:
     def _stagnation(self) -> str | None:
         """Why more nodes will not help, if they will not."""
         differences, tol = self.differences, self.trials.tol
-        if differences and differences[-1] <= self.outcomes[-1].trial.time_error > tol:
-            return (
-                "The time steps limit it: lower the `rtol` or `dt` that you pass, or leave it out."
-            )
+        if len(differences) > 1 and self._is_held_up():
+            return self.unseen.advice(self.outcomes[-1])
         if len(differences) < 4 or differences[-1] < 0.7 * min(differences[-3:-1]):
             return None
-        if differences[-1] < 1e-8:
+        if differences[-1] < self.unseen.total(self.outcomes[-1]):
+            return None  # that is still falling
+        if max(differences[-2:]) < 1e-8:
             return "Rounding limits it: the differences between grids have stopped falling."
         # With jumps in the data single differences are erratic, so the trend is taken from the
         # larger of each two. If any of them has come near the tolerance, a later one may meet it.
-        earlier, later = max(differences[-4:-2]), max(differences[-2:])
+        earlier, later = max(*differences[-4:-2], _ROUNDING), max(differences[-2:])
         refinements = np.log(self.outcomes[-1].grid.max_refinement()) / np.log(self.factor)
         within_reach = later * (later / earlier) ** (refinements / 2) <= tol
         if within_reach or (later < 2 * earlier and min(differences) < 3 * tol):
@@ -144,23 +161,33 @@ class Refinement:
             f"The differences between grids fall too slowly to meet it.{where * bool(self.place)}"
         )
 
+    def _is_held_up(self) -> bool:
+        """Whether the error is mostly unseen, too large, and no lower than two grids before."""
+        earlier, latest = (
+            sum(x.size for x in self.unseen.errors(self.outcomes[k]) if not x.of_sums)
+            for k in (-3, -1)
+        )
+        is_large = latest > self.trials.tol and latest >= self.differences[-1]
+        return is_large and latest >= 0.7 * earlier
+
     def _best(self) -> Estimate:
         """The outcome that lies closest to both its neighbours. Mostly that is the last."""
-        if not self.differences:
-            return Estimate(self.outcomes[0], np.inf)
+        if len(self.differences) < 2:
+            return Estimate(self.outcomes[-1], np.inf)
         best = Estimate(self.outcomes[-1], self._last_error())
         for k, outcome in reversed(list(enumerate(self.outcomes[:-1]))):
             beside = max(self.differences[max(k - 1, 0) : k + 1])
             # The finer grids must have gone wrong, and not merely have converged slowly.
             if 2 * beside < min(self.differences[-1], best.error):
-                best = Estimate(outcome, max(2 * beside, outcome.trial.time_error))
+                self.unseen.measure_settings(*self.outcomes[k : k + 2])
+                best = Estimate(outcome, 2 * beside + self.unseen.total(outcome) if k else np.inf)
         return best
 
 
 def _estimate(differences: list[float], factor: float) -> float:
     """The last difference or, if they fall slowly, the sum of all that would follow."""
     last = differences[-1]
-    if len(differences) == 1 or last < 1e3 * _ROUNDING:
+    if last < 1e3 * _ROUNDING:
         return max(last, _ROUNDING)
     rate = min(last / max(differences[-2], _ROUNDING), _SLOWEST_RATE)
     # Short of spectral convergence one ratio is no guide, so first order is the most assumed.

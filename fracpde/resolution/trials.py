@@ -76,7 +76,17 @@ class Trials:
     def run(self, grid: AbstractGrid, on_sample: Any = None) -> Outcome:
         """The outcome on `grid`. See `Trial` for `on_sample`."""
         self.ticker.tick(f"trying {grid!r}")
-        trial, began = Trial(self.tol, max(self.rtol, 1e-11), on_sample), time.monotonic()
+        outcome = self._outcome(grid, Trial(self.tol, max(self.rtol, 1e-11), on_sample))
+        self.history.append(Attempt(grid, outcome.share, np.nan, outcome.seconds))
+        return outcome
+
+    def control(self, outcome: Outcome) -> Outcome:
+        """The same again, with all that the user has fixed made finer."""
+        self.ticker.tick(f"trying finer settings on {outcome.grid!r}")
+        return self._outcome(outcome.grid, Trial(self.tol, outcome.trial.rtol, is_control=True))
+
+    def _outcome(self, grid: AbstractGrid, trial: Trial) -> Outcome:
+        began = time.monotonic()
         value, pieces, failure = None, [], None
         try:
             with during(trial):
@@ -87,9 +97,7 @@ class Trials:
         is_foreign = any(x.grid is not None and x.grid.shape != grid.shape for x in pieces)
         if is_foreign or (trial.shapes and grid.shape not in trial.shapes):
             raise ValueError("`compute` must work on the grid that it is given, not on its own.")
-        outcome = Outcome(grid, value, pieces, trial, failure, time.monotonic() - began)
-        self.history.append(Attempt(grid, outcome.share, np.nan, outcome.seconds))
-        return outcome
+        return Outcome(grid, value, pieces, trial, failure, time.monotonic() - began)
 
     def is_late(self, outcome: Outcome, factor: float = 1.0) -> bool:
         """Whether a run of `factor` times the length of that one would end after the deadline."""

@@ -84,7 +84,7 @@ def test_it_says_when_the_steps_in_time_limit_it():
         problem = linear_problem(grid=grid, source=lambda t, u, args: u * (1 - u))
         return fp.solve(problem, 1.0, rtol=1e-3)
 
-    with pytest.warns(fp.AccuracyWarning, match="reached an error of about 1.0e-03.*time steps"):
+    with pytest.warns(fp.AccuracyWarning, match="reached an error of about .*time steps"):
         found = fp.converge(compute, fp.Grid(64), 1e-6, progress=False)
     assert "rtol" in found.limit
 

@@ -119,8 +119,6 @@ class RunMonitor:
         if position.status >= Status.STEP_LIMIT:
             self.saw_change.append(True)
             return
-        if (trial := current_trial()) is not None:
-            trial.time_error = max(trial.time_error, float(position.step_error))
         if position.step_error > _STEP_ERROR_LIMIT:
             self._note(
                 "steps",
@@ -208,6 +206,7 @@ class RunMonitor:
                 "so it may act in pulses that were missed. Declare their times as `breakpoints` of "
                 "the problem, or pass `breakpoints=[]` if there are none.",
             )
+        self._look_at_p()
         outrun = None
         if findings := [x.first for x in self.fields if x.first is not None]:
             first = min(findings, key=lambda x: x.t)
@@ -224,6 +223,19 @@ class RunMonitor:
             self.warnings.pop("grid", None)
         for kind, message in self.warnings.items():
             warn(message, of_grid=kind in ("grid", "tail", "signs", "operator"), outrun=outrun)
+
+    def _look_at_p(self) -> None:
+        """For an extreme p, u has corners that a tensor grid rounds off, and yet looks smooth."""
+        grid, p, (low, high) = self.expected.grid, self.expected.least_p, limits.P_OF_EVOLUTIONS
+        is_coarse = len(grid.shape) > 1 and min(grid.shape) < limits.NODES_FOR_EXTREME_P
+        is_silent = self.fields and not any(x.first for x in self.fields)
+        if is_coarse and is_silent and (p < low or high < p < np.inf) and current_trial() is None:
+            self._note(
+                "grid",
+                f"With p = {p:g}, outside {low:g} to {high:g}, an evolution on so small a tensor "
+                "grid can be off by several per cent, though it looks resolved. Use a radial grid "
+                f"for radial data, raise N to {limits.NODES_FOR_EXTREME_P}, {OR_CONVERGE}",
+            )
 
     def _note(self, kind: str, message: str) -> None:
         self.warnings.setdefault(kind, message)

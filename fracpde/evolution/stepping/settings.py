@@ -14,7 +14,7 @@ from ..._fields import field_keys, operator_list
 from ..._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from ..._runtime.checks import integer, numeric, require, scalar, shaped
 from ..._runtime.public import Module
-from ..._runtime.warnings import current_trial
+from ..._runtime.warnings import controlled, current_trial
 from ...linalg import policy
 from ...operators.base.compatibility import joint_properties
 from ...solvers import rosenbrock
@@ -24,6 +24,7 @@ from ...solvers.rk4 import RK4
 from ...solvers.rkc import RKC
 from ...solvers.rosenbrock import Rosenbrock
 from ..posing.problem import EvolutionProblem
+from .control import FOR_STEPS, FOR_TOLERANCES, controlled_solver, controlled_steps
 
 MAX_ADAPTIVE_STEPS = 2_000_000
 _MAX_FIXED_STEPS = 10**9
@@ -96,13 +97,14 @@ def make_settings(
             "Give tolerances in `stepsize_controller` or as `rtol` and `atol`, not both."
         )
     controller, dt, dt0 = _checked_steps(given, dt, options.get("dt0"))
+    controller, dt = controlled_steps(controller), controlled("dt", dt, FOR_STEPS)
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
     is_default = solver is None
     if is_default:
         solver = _default_solver(problem, needs_steps=given is not None or event is not None)
-    trial, fixed = current_trial(), adaptive or rtol is not None
+    trial, is_fixed = current_trial(), not adaptive and rtol is not None
     if adaptive:
-        rtol = on_host(stop_gradient(numeric("rtol", given.rtol)))
+        rtol = on_host(stop_gradient(numeric("rtol", controller.rtol)))
         rtol = namespace(rtol).clip(rtol.max(), 1e-12, 1e-4)
     elif rtol is None:
         properties = joint_properties(problem.op)
@@ -112,9 +114,8 @@ def make_settings(
         if trial is not None:
             rtol = trial.rtol = trial.rtol if is_traced(rtol) else min(float(rtol), trial.rtol)
     rtol = on_host(stop_gradient(scalar("rtol", rtol, 0.0, 1.0)))
-    if trial is not None and fixed and not is_traced(rtol):
-        trial.time_error = max(trial.time_error, float(rtol))
-    atols = _checked_atols(problem, atol)
+    rtol = controlled("rtol", rtol, FOR_TOLERANCES) if is_fixed else rtol
+    atols = tuple(controlled("atol", x, FOR_TOLERANCES) for x in _checked_atols(problem, atol))
     root_atol = _root_atol(problem, rtol, atols)
 
     if (adjoint := options.get("adjoint")) is None:
@@ -127,8 +128,10 @@ def make_settings(
         )
     if solver is not None:
         _check_solver(problem, solver, adaptive or (controller is None and dt is None), adaptive)
-        tolerances = (given.rtol, given.atol, given.norm) if adaptive else (rtol, root_atol)
-        solver = _with_tolerances(solver, *tolerances)
+        tolerances: Any = rtol, root_atol
+        if adaptive:
+            tolerances = controller.rtol, controller.atol, controller.norm
+        solver = _with_tolerances(controlled_solver(solver), *tolerances)
     _check_adjoint(adjoint)
 
     max_steps = MAX_ADAPTIVE_STEPS if dt is None else _MAX_FIXED_STEPS
