@@ -77,6 +77,24 @@ def _is_plain_array(x: Any) -> bool:
     return not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
+def replaced_at(array: Numbers, index: Numbers, values: Numbers) -> Numbers:
+    """A copy of `array` with other `values` at an `index` along its first axis."""
+    if is_traced(array, index, values):
+        return jnp.asarray(array).at[index].set(values)
+    array = np.array(array)
+    array[index] = values
+    return array
+
+
+def combined_at(how: str, array: Numbers, index: Numbers, values: Numbers) -> Numbers:
+    """The same with the "add" or the "min" of what is there and all `values` at each index."""
+    if is_traced(array, index, values):
+        return getattr(jnp.asarray(array, values.dtype).at[index], how)(values)
+    array = np.array(array, values.dtype)
+    {"add": np.add, "min": np.minimum}[how].at(array, index, values)
+    return array
+
+
 def in_batches(f: Callable[[Any], Any], rows: Any, size: int, *others: Any) -> Any:
     """`f` on `size` of the `rows` at a time, to bound its memory. `others` are what else it uses.
 

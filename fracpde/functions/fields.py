@@ -54,14 +54,14 @@ def components_of(name: str, f: Callable[..., Any], coords: list[Array]) -> Arra
 class Table(Module):
     """The values that a function had when its run was saved. A file holds no code."""
 
-    values: Array
+    values: Any  # an array, or a pytree of them
     name: str = eqx.field(static=True)
     place: Any = eqx.field(static=True)
 
-    def __init__(self, name: str, values: np.ndarray, grid: Any):
-        self.values, self.name, self.place = on_device(values), name, _place(grid)
+    def __init__(self, name: str, values: Any, grid: Any):
+        self.values, self.name, self.place = jax.tree.map(on_device, values), name, _place(grid)
 
-    def on(self, grid: Any) -> Array:
+    def on(self, grid: Any) -> Any:
         """The values, provided that this is the grid that they were taken on."""
         if grid.shape != self.place[0] or not (is_traced(grid) or _place(grid) == self.place):
             self()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from .._runtime.checks import numeric, shaped
 from .._runtime.compilation import compiled
 from .._runtime.warnings import warn
 from .on_host import OnHost, ignores
-from .traced import TRACING_ERRORS, Traced
+from .traced import TRACING_ERRORS, Traced, fingerprint
 
 #: What a function raises when it is given a kind of array that it was not written for.
 _WRONG_KIND = (TypeError, ValueError, IndexError, *TRACING_ERRORS)
@@ -64,7 +64,7 @@ def sample(name: str, f: Callable[..., Any], *coords: Array) -> Sampled:
 
     is_known = not (is_traced(coords, values) or is_staging())
     if not is_looped and is_known and values.ndim and _is_plainly_pointwise(user.f, coords):
-        return Sampled(on_device(values), user.as_one_program, False)
+        return Sampled(on_device(values), user.as_one_program(), False)
     if is_looped or not (is_known and values.ndim):
         return Sampled(
             on_device(values), user.point_by_point if is_looped else on_arrays, is_looped
@@ -91,6 +91,20 @@ def as_function_of_points(name: str, f: Callable[..., Any], like: Sequence[Any])
         return Traced(user.on_whole_arrays, *like)
     except _WRONG_KIND:
         return user.called_back(like)
+
+
+def identity_of(f: Callable[..., Any], count: int) -> Hashable | None:
+    """For a function of `count` coordinates, a value that changes just when it does.
+
+    It is `None` unless JAX can see all that the function computes.
+    """
+    like = np.zeros((count, 2), float_dtype())
+    try:
+        if not Traced(lambda *x: f(*x), *like).calls_back:
+            return fingerprint(lambda *x: f(*x), *like)
+    except Exception:  # NumPy, `math` or an `if`, and whatever they make of a tracer
+        pass
+    return None
 
 
 def _real_on_whole_arrays(name: str, f: Callable[..., Any], x: Array) -> Array:
@@ -127,9 +141,16 @@ class _UserFunction:
     def on_whole_arrays(self, *coords: Any) -> Any:
         return self._conformed(self._raw(*coords), coords)
 
-    def as_one_program(self, *coords: Any) -> Any:
-        """Called as it stands, each of its operations would be compiled for these shapes."""
-        return _call(Traced(self.on_whole_arrays, *coords), coords)
+    def as_one_program(self) -> Callable[..., Any]:
+        """Called as it stands, each of its operations would be compiled for each new shape."""
+        programs: dict[Any, Traced] = {}
+
+        def call(*coords: Any) -> Any:
+            if (key := tuple((x.shape, x.dtype) for x in coords)) not in programs:
+                programs[key] = Traced(self.on_whole_arrays, *coords)
+            return _call(programs[key], coords)
+
+        return call
 
     def called_back(self, like: Sequence[Any]) -> OnHost:
         result = jax.ShapeDtypeStruct(like[0].shape, float_dtype())

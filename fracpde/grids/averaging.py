@@ -7,12 +7,12 @@ the sum of the weights times the means is the integral of the function, whatever
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._runtime.arrays import (
     Numbers,
+    combined_at,
     is_staging,
     is_traced,
     namespace,
@@ -77,11 +77,11 @@ def cell_averages(axes: TensorAxes, sampled: Sampled) -> Array:
         budget -= int(is_rough.sum()) * 2 ** len(shape) * each
         index = np.ravel_multi_index(tuple(boxes.cells.T), shape)
         done = np.flatnonzero(~is_rough)
-        totals = _added_at(totals, index[done], share * means[done])
+        totals = combined_at("add", totals, index[done], share * means[done])
         if budget < 0 or boxes.width < _NARROWEST:
             # What is still rough may have a pole at its edge, so only its inner points count.
             left = np.flatnonzero(is_rough)
-            totals = _added_at(totals, index[left], share * inner_means[left])
+            totals = combined_at("add", totals, index[left], share * inner_means[left])
             if boxes.width < _NARROWEST:
                 _check_poles(axes, index[left], share * sizes[left], _known(totals))
             break
@@ -140,11 +140,3 @@ def _known(values: Numbers) -> np.ndarray:
             "Sample outside them, and pass the values in."
         )
     return np.asarray(known)
-
-
-def _added_at(totals: Numbers, index: np.ndarray, values: Numbers) -> Numbers:
-    totals = totals.astype(values.dtype)
-    if is_traced(totals, values):
-        return jnp.asarray(totals).at[index].add(values)
-    np.add.at(totals, index, values)
-    return totals

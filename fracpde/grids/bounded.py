@@ -12,7 +12,7 @@ from jax import Array
 from .._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from .._runtime.checks import check_precision, finite, integer, numeric, scalar
 from ..geometry.outside import Exterior, Outside
-from ..geometry.surroundings import Ray, Surroundings, along_rays, ray_from
+from ..geometry.surroundings import AlongRays
 from ..geometry.symmetry import Cartesian, Symmetry, sphere_area
 from ..geometry.tensor import Rule
 from .capabilities import HasBoundaryLayer
@@ -91,17 +91,16 @@ class AbstractBoundedGrid(AbstractProductGrid, HasBoundaryLayer):
         inwards = r * cosines + np.sqrt(room + (r * cosines) ** 2)
         return np.c_[room / inwards, inwards], np.r_[weights, weights]
 
-    def exterior_rays(self) -> tuple[Ray, np.ndarray]:
+    def distances_to_ends(self) -> np.ndarray:
         z, Z = self._nodal_z()[0], self._z_max
         signs = np.array(self._signs)[:, None]
-        gaps = np.sinh(Z - signs * z[None]) / (np.cosh(z[None]) * np.cosh(Z))
-        return ray_from(gaps.min()), gaps
+        return np.sinh(Z - signs * z[None]) / (np.cosh(z[None]) * np.cosh(Z))
 
-    def surroundings(self) -> Surroundings:
+    def surroundings(self, first: bool = False) -> AlongRays:
         known = on_host(stop_gradient(self.L))
         offset = 0.0 if is_traced(known) else abs(self.origin[0]) / known
         rounding = 64 * np.finfo(float_dtype()).eps * (1 + offset)
-        return along_rays(self.exterior_rays()[0], self._signs, rounding)
+        return AlongRays(self.size, self.distances_to_ends().min(), self._signs, rounding, first)
 
     @property
     def _signs(self) -> tuple[float, ...]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 
 from ..geometry.lattice import Lattice
-from ..geometry.surroundings import Ray, Surroundings
+from ..geometry.surroundings import Surroundings
 from ..geometry.tensor import Rule
 from .derivatives import Derivatives
 from .eigenbasis import Eigenbasis
@@ -43,8 +43,8 @@ class HasExterior(abc.ABC):
     """A grid on a bounded domain, outside which u is given."""
 
     @abc.abstractmethod
-    def surroundings(self) -> Surroundings:
-        """The points at which data outside is taken."""
+    def surroundings(self, first: bool = False) -> Surroundings:
+        """The cells on which data outside is taken. The `first` are those of old files."""
 
 
 class HasLattice(HasExterior):
@@ -58,8 +58,8 @@ class HasBoundaryLayer(HasExterior):
     """A grid of one axis whose nodes crowd the boundary of its domain."""
 
     @abc.abstractmethod
-    def exterior_rays(self) -> tuple[Ray, np.ndarray]:
-        """The cells beyond each end of the axis, and the distance to each end from each node."""
+    def distances_to_ends(self) -> np.ndarray:
+        """The distance from each node to each end of the axis, at L = 1, as (end, node)."""
 
     @abc.abstractmethod
     def boundary_distances(self) -> tuple[np.ndarray, np.ndarray]:

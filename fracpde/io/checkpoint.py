@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from .._fields import common_grid, field_keys
-from . import files, format
+from . import exteriors, files, format
 from .damage import checked_run
 from .descriptions import describe
 from .draft import Draft, edit
@@ -232,7 +232,8 @@ def _extend(draft: Draft, run: Run, responses: list[np.ndarray]) -> None:
 
 
 def _operator_difference(saved: Any, wanted: Any) -> str | None:
-    (there, old), (here, new) = describe(saved), describe(wanted)
+    wanted = exteriors.tabulated_like(saved, wanted)
+    (there, old), (here, new) = (describe(op, exteriors.DERIVED) for op in (saved, wanted))
     for name in here | there:
         value = here.get(name, "none")
         if name in _NO_EFFECT_ON_RESULTS or np.array_equal(there.get(name, "none"), value):

@@ -1,6 +1,7 @@
 """Grids and operators as attributes and arrays."""
 
 import json
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,16 @@ from .operators import describe_operator, restore_operator
 from .own_operators import subclasses
 
 
-def describe(ops: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def describe(
+    ops: Any, left_out: Collection[str] = ()
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The attributes and the named arrays that define an operator, or a system's, and its grid."""
     arrays: dict[str, np.ndarray] = {}
 
     def encode(value: Any) -> Any:
         if isinstance(value, AbstractOperator):
-            return {name: encode(part) for name, part in describe_operator(value).items()}
+            parts = describe_operator(value).items()
+            return {name: encode(part) for name, part in parts if name not in left_out}
         if isinstance(value, np.ndarray):
             arrays[name := f"parameter_{len(arrays)}"] = value
             return {"variable": name}

@@ -21,8 +21,8 @@ from ..operators.multiplier import Multiplier
 from ..operators.nonlinear_diffusion import NonlinearDiffusion
 from ..operators.p_laplacian import FractionalPLaplacian
 from ..operators.variable_order import VariableOrder, orders_at_nodes
-from ..schemes.exterior import sampled
 from ..schemes.table import linear_scheme, scheme_named
+from .exteriors import describe_exterior, restore_exterior
 from .own_operators import describe_own, restore_own, subclasses
 
 Attributes = dict[str, Any]
@@ -33,20 +33,9 @@ OWN = "own"
 _TABULATED = np.r_[-np.logspace(6, -6, 49), 0, np.logspace(-6, 6, 49)]
 
 
-def _describe_exterior(op: Any) -> Attributes:
-    if (g := op.exterior) is None:
-        return {}
-    return {"exterior": np.array(sampled(op.grid, g)) if callable(g) else float(g)}
-
-
-def _restore_exterior(grid: AbstractGrid, saved: Attributes) -> Any:
-    found: Any = saved.get("exterior")
-    return Table("exterior", found, grid) if np.ndim(found) else found
-
-
 def _describe_linear(op: FractionalLaplacian) -> Attributes:
     plain = {"s": float(op.s), "p": 2.0, "scheme": linear_scheme(op.grid).name, "normalized": 1}
-    return plain | _describe_exterior(op)
+    return plain | describe_exterior(op)
 
 
 def _describe_nonlinear(op: FractionalPLaplacian) -> Attributes:
@@ -54,7 +43,7 @@ def _describe_nonlinear(op: FractionalPLaplacian) -> Attributes:
     found |= {"normalized": int(op.normalized), "memory_budget": op.memory_budget}
     # A later release may have another default, so the number itself is kept too.
     levels = {"levels": op.levels, "levels_given": int(bool(op._levels))} if op.levels else {}
-    return found | _describe_exterior(op) | levels
+    return found | describe_exterior(op) | levels
 
 
 def _restore_nonlinear(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
@@ -64,7 +53,7 @@ def _restore_nonlinear(grid: AbstractGrid, saved: Attributes) -> AbstractOperato
         *(saved[name] for name in ("s", "p", "scheme", "normalized")),
         memory_budget=saved["memory_budget"],
         levels=levels if levels and (saved["levels_given"] or levels != default) else None,
-        exterior=_restore_exterior(grid, saved),
+        exterior=restore_exterior(grid, saved),
     )
 
 
@@ -110,7 +99,7 @@ class _Entry(NamedTuple):
 _REGISTRY: dict[Any, _Entry] = {
     FractionalLaplacian: _Entry(
         _describe_linear,
-        lambda grid, x: FractionalLaplacian(grid, x["s"], _restore_exterior(grid, x)),
+        lambda grid, x: FractionalLaplacian(grid, x["s"], restore_exterior(grid, x)),
     ),
     FractionalPLaplacian: _Entry(_describe_nonlinear, _restore_nonlinear),
     Multiplier: _Entry(_describe_multiplier, _restore_multiplier),

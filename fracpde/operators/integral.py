@@ -5,7 +5,8 @@ from typing import Any
 import equinox as eqx
 
 from .._runtime.arrays import Numbers
-from ..schemes import exterior as outside
+from ..schemes.exterior import data as outside
+from ..schemes.exterior.checks import check_exterior
 from .base.composite import AbstractBuiltIn
 from .base.properties import Properties
 
@@ -16,8 +17,12 @@ class AbstractIntegralOperator(AbstractBuiltIn):
     exterior: eqx.AbstractVar[outside.Given]
 
     def _data_outside(self, s: Numbers, p: Numbers) -> Any:
-        """See `exterior.read`. It refuses data that cannot be integrated."""
+        """See `outside.read`. It refuses data that cannot be integrated."""
         return None if self.exterior is None else outside.read(self.grid, self.exterior, s, p)
+
+    def _check_outside(self, s: Numbers, p: Numbers) -> None:
+        """Refuse data that cannot be integrated, and warn of any that is not resolved."""
+        check_exterior(self.grid, self._data_outside(s, p), s, p)
 
     def _facts(self, **others: Any) -> Properties:
         """Its properties, before the scheme has given its advice."""

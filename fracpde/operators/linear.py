@@ -10,7 +10,7 @@ from .._runtime.arrays import Numbers, on_host
 from .._runtime.checks import scalar
 from ..grids.base import AbstractGrid
 from ..schemes.base import Integral, Resources
-from ..schemes.exterior import Given, check_layer, checked_exterior
+from ..schemes.exterior.data import Given, checked_exterior
 from ..schemes.table import linear_scheme
 from .base.abstract import AbstractOperator, checked_grid
 from .base.properties import Properties
@@ -46,7 +46,7 @@ class FractionalLaplacian(AbstractIntegralOperator):
         self.grid = checked_grid(grid)
         self.s = self._checked_order(s)
         self.exterior = checked_exterior(grid, exterior)
-        check_layer(grid, self._data_outside(self.s, 2.0))
+        self._check_outside(self.s, 2.0)
 
     def _checked_order(self, s: Any) -> Array:
         highest = linear_scheme(self.grid).highest_order

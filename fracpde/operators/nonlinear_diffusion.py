@@ -19,7 +19,7 @@ from ..functions.on_host import OnHost
 from ..functions.pointwise import as_real_function, evaluate
 from ..functions.traced import Traced
 from ..grids.size import Size, Smoothing
-from ..schemes.exterior import composed
+from ..schemes.exterior.data import composed
 from .base.abstract import AbstractOperator, checked_operator
 from .base.composite import AbstractWrapper, map_simple_parts
 from .base.properties import Properties

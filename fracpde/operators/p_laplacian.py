@@ -10,11 +10,11 @@ from jax.sharding import Mesh
 from .._runtime import unstable
 from .._runtime.arrays import Numbers, is_traced, namespace, on_host, stop_gradient
 from .._runtime.checks import integer, scalar, unless_failed
-from .._runtime.warnings import warn
+from .._runtime.warnings import controlled, warn
 from ..grids.base import AbstractGrid
 from ..schemes.base import AbstractScheme, Integral, Resources
 from ..schemes.constants import integral_constant
-from ..schemes.exterior import Given, check_layer, checked_exterior
+from ..schemes.exterior.data import Given, checked_exterior
 from ..schemes.levels import cost
 from ..schemes.pairs.memory import DEFAULT_BUDGET, parse_budget
 from ..schemes.sharding import devices_of, flatten_mesh
@@ -103,7 +103,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         self._levels = levels if levels is None else integer("levels", levels, *cost.LEVELS)
         self.p = self._scheme.checked(self._integral).p
         self.exterior = checked_exterior(grid, exterior)
-        check_layer(grid, self._data_outside(self.s, self.p))
+        self._check_outside(self.s, self.p)
         if not is_traced(s, p) and (doubt := self._scheme.doubt(grid, float(s), float(p))):
             warn(doubt)
 
@@ -148,7 +148,8 @@ class FractionalPLaplacian(AbstractIntegralOperator):
             grid, (s, p) = self.grid.with_scale(self.grid.L), checked_exponents(self.s, self.p)
             _check_range(*on_host(stop_gradient((grid, s, p))))
             weight = eqx.Partial(_weight, grid.dim, self.normalized)
-            integral = Integral(grid.centred(), s, p, self.levels, weight, self._data_outside(s, p))
+            levels = controlled("levels", self.levels, 2)
+            integral = Integral(grid.centred(), s, p, levels, weight, self._data_outside(s, p))
             resources = Resources(reused, flatten_mesh(mesh), self.memory_budget)
             return self._scheme.assemble(self._scheme.checked(integral), resources)
 

@@ -10,7 +10,7 @@ from .._runtime.arrays import Numbers
 from ..grids.base import AbstractGrid
 from ..operators.base import AbstractOperator
 from ..operators.base.properties import Properties
-from .exterior import Cells
+from .exterior.data import Data
 
 
 class Integral(NamedTuple):
@@ -23,7 +23,7 @@ class Integral(NamedTuple):
     #: From s and p, a factor on the normalised operator.
     weight: Callable[[Numbers, Numbers], Numbers] | None = None
     #: What u is outside a bounded domain, unless that is zero.
-    data: Cells | Numbers | None = None
+    data: Data | Numbers | None = None
 
 
 class Resources(NamedTuple):

@@ -17,7 +17,7 @@ from ..operators.base import AbstractOperator
 from ..operators.base.diagonal import AbstractDiagonal
 from ..operators.base.properties import Properties
 from .base import AbstractScheme, Integral, Resources
-from .exterior import Cells
+from .exterior.data import Data
 from .pairs.kernels.quadrature import QuadratureKernel, exterior_weights, singularity_corrections
 from .pairs.kernels.rays import exterior_groups
 from .pairs.layout import Layout
@@ -137,8 +137,8 @@ def _matrix(grid: AbstractGrid, s: Array) -> Array:
 
 
 @on_host_if_known
-def _forcing(grid: AbstractGrid, s: Array, data: Cells | Numbers) -> Forcing:
-    (means,) = exterior_groups(grid, 2 * s, data, 1).values
+def _forcing(grid: AbstractGrid, s: Array, data: Data | Numbers) -> Forcing:
+    (means,) = exterior_groups(grid, s, None, data).values
     weights = exterior_weights(grid, s, namespace(s).full_like(s, 2.0))
     return Forcing(means[-1], weights * (means - means[-1]))
 

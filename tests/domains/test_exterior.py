@@ -1,5 +1,6 @@
 """Data outside a domain, against Riesz's Poisson kernel, closed forms and the maximum principle."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -171,3 +172,55 @@ def test_a_linear_problem_keeps_its_linear_solvers():
 def test_what_cannot_work_is_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("place", [1.5, 3.0])
+def test_a_pole_outside_the_disc(place):
+    """|x - a|^(2s-2) is harmonic."""
+    grid = fp.DomainGrid(32, DISC)
+    u = harmonic(grid, 0.25, lambda x, y: jnp.hypot(x - place, y) ** -1.5)
+    assert error(grid.interpolate(u, 0.0, 0.0), place**-1.5) < 2e-3
+
+
+def test_a_small_source_far_away():
+    """Poisson's kernel at the centre is 1/(π² r² √(r² - 1)), which hardly varies across it."""
+    grid = fp.DomainGrid(32, DISC)
+    u = harmonic(grid, 0.5, lambda x, y: 1.0 * (jnp.hypot(x - 100, y) < 1))
+    assert error(grid.interpolate(u, 0.0, 0.0), 1e-6 / np.pi) < 3e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("s", "p"), [(0.8, 4.0), (0.9, 6.0), (0.84, 6.0), (0.34, 1.5), (0.51, 2.0)]
+)
+def test_affine_data_is_a_steady_state(s, p):
+    for grid, limit in (fp.IntervalGrid(100), 1e-3), (fp.DomainGrid(32, DISC), 1e-2):
+
+        def g(x, y=0.0):
+            return x + y / 2
+
+        op = fp.FractionalPLaplacian(grid, s, p, exterior=g)
+        u = fp.steady_state(fp.EvolutionProblem(op, np.zeros(grid.shape))).u
+        assert error(u, grid.sample(g)) < limit
+
+
+def test_a_wave_that_never_ends_is_warned_of():
+    with pytest.warns(fp.AccuracyWarning, match="waves"):
+        fp.FractionalLaplacian(INTERVAL, 0.1, exterior=jnp.cos)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("grid", [SMALL, ROOM], ids=["interval", "room"])
+def test_the_samples_are_the_same_under_transformations(grid):
+    def reading(a):
+        def g(x, *_):
+            return jnp.where(x > 5, a, 0.0) + jnp.tanh(a * x)
+
+        return (
+            fp.FractionalPLaplacian(grid, 0.6, 2.5, exterior=g).apply(jnp.zeros(grid.shape)).mean()
+        )
+
+    value, slope = jax.jit(jax.value_and_grad(reading))(0.5)
+    assert error(value, reading(0.5)) < 1e-5
+    assert error(slope, (reading(0.501) - reading(0.499)) / 0.002) < 1e-3
+    assert error(jax.vmap(reading)(jnp.array([0.5, 2.0])), [value, reading(2.0)]) < 1e-5

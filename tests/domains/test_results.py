@@ -1,5 +1,7 @@
 """Results on a `DomainGrid`, in files and in figures."""
 
+import shutil
+
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -74,3 +76,22 @@ def test_a_file_of_format_4_opens_and_its_operator_still_balances():
     assert sol.grid.region.equals(ROOM.region)
     assert error(sol.us[0], fp.steady_state(heated()).u) < 1e-3
     assert np.abs(sol.op(sol.us[0])).max() < 1e-2
+
+
+@pytest.mark.parametrize("version", [6, 7])
+@pytest.mark.parametrize("name", ["interval", "room"])
+def test_a_checkpoint_with_data_outside_resumes(name, version, tmp_path):
+    """These files must never be rewritten. Each was made by this call, with its first time."""
+    grid = ROOM if name == "room" else fp.IntervalGrid(40, 1.0, 4.0)
+
+    def problem(side):
+        op = fp.FractionalLaplacian(grid, 0.6, lambda x, *_: jnp.where(x > side, 1.0, 0.0))
+        return fp.EvolutionProblem(2 * op, np.zeros(grid.shape))
+
+    path = shutil.copy(ROOT / f"tests/data/format{version}_{name}.nc", tmp_path)
+    with pytest.raises(ValueError, match="different problem"):
+        fp.solve(problem(5.5), [0.1, 0.2], checkpoint=path)
+    before, resumed = fp.load(path), fp.solve(problem(5), [0.1, 0.2], checkpoint=path)
+    np.testing.assert_array_equal(resumed.us[0], before.us[0])
+    assert error(resumed.us, fp.solve(problem(5), [0.1, 0.2]).us) < 2e-3
+    np.testing.assert_array_equal(fp.load(path).us, resumed.us)

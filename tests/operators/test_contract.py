@@ -88,7 +88,9 @@ def build(name, grid):
 
 @pytest.mark.parametrize(("name", "grid"), PINNED)
 def test_the_value_is_that_of_the_last_release(name, grid):
-    assert reading(build(name, grid)) == pytest.approx(RELEASED[name][grid], rel=1e-10)
+    # Data outside is sampled on cells that follow N, where that release had fixed ones.
+    limit = 1e-5 if name == "heated" else 1e-10
+    assert reading(build(name, grid)) == pytest.approx(RELEASED[name][grid], rel=limit)
 
 
 def test_every_other_pair_is_refused_with_a_grid_that_serves():

@@ -14,7 +14,7 @@ from ...grids.base import AbstractGrid
 from ...grids.lattice_nodes import LatticeNodes, periods_for
 from ...operators.base import AbstractOperator
 from ..constants import integral_constant
-from ..exterior import Cells
+from ..exterior.data import Data
 from .kernel import Kernel, convolved, kernel_of, transform_of
 from .outside import frame_of, reach_of
 
@@ -57,12 +57,12 @@ class Convolution(AbstractOperator):
 
 
 @on_host_if_known
-def lattice_laplacian(grid: Any, s: Numbers, data: Cells | Numbers | None) -> Convolution:
+def lattice_laplacian(grid: Any, s: Numbers, data: Data | Numbers | None) -> Convolution:
     """(-Δ)^s on a grid with a lattice, with `data` outside."""
     lattice, xp = grid.lattice, namespace(grid, s, data)
     p = xp.full_like(s, 2.0)
     kernel = kernel_of(s, p, reach_of(lattice))
-    frame = frame_of(lattice, kernel, s, p, 0 * s if data is None else data, 1, by_fft=True)
+    frame = frame_of(lattice, kernel, s, p, 0 * s if data is None else data, True, is_linear=True)
     # The local term reaches the four nearest points, each of which may lie outside.
     beside = [(1 + a + lattice.indices[0], 1 + b + lattice.indices[1]) for a, b in _NEIGHBOURS]
     is_outside = ~np.pad(lattice.is_node, 1)

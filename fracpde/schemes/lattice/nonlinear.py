@@ -18,7 +18,7 @@ from ...grids.size import Smoothing
 from ...linalg.dense import matrix_of
 from ...operators.base import AbstractOperator
 from ..constants import integral_constant
-from ..exterior import RANGES, Cells
+from ..exterior.data import Data
 from ..levels import spline
 from ..power import Power, octave
 from .kernel import kernel_of, transform_of
@@ -77,7 +77,7 @@ class LatticeSum(AbstractOperator):
 
 @on_host_if_known
 def lattice_p_laplacian(
-    grid: Any, s: Numbers, p: Numbers, weight: Any, data: Cells | Numbers | None, levels: int | None
+    grid: Any, s: Numbers, p: Numbers, weight: Any, data: Data | Numbers | None, levels: int | None
 ) -> LatticeSum:
     """The operator times `weight(s, p)`, with `data` outside."""
     lattice, by_fft = grid.lattice, levels is not None
@@ -92,7 +92,7 @@ def lattice_p_laplacian(
         kernel=transform_of(table, periods_for(lattice.shape)) if by_fft else table,
         local=kernel.local,
         kink=-zeta(-namespace(p).minimum(p, 4.0)),
-        frame=frame_of(lattice, kernel, s, p, 0 * s if data is None else data, RANGES, by_fft),
+        frame=frame_of(lattice, kernel, s, p, 0 * s if data is None else data, by_fft),
         power=Power(p / 2 - 1),
         smoothing=None,
         levels=levels,

@@ -1,18 +1,22 @@
 """What the exterior of a region adds at each node: its lattice, the rings beyond that, and κ."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.arrays import Numbers, namespace, stop_gradient
+from ..._runtime.arrays import Numbers, combined_at, in_batches, namespace, stop_gradient
 from ...geometry.lattice import Lattice
-from ...geometry.surroundings import PROBES, AroundLattice, around
-from ..exterior import Cells, Groups, grouped
+from ...geometry.surroundings import PROBES, AroundLattice, around, near_share
+from ..exterior.data import Data
+from ..exterior.groups import Groups, Integrate, averaged, grouped
+from ..exterior.sampling import Boxes, Values
 from .boundary import boundary_weights
 from .kernel import Kernel, convolved
 
-_DEGREE = 13  # along each axis, of the polynomial that carries the rings' part to the nodes
+#: Along each axis, the degree of the polynomial that carries the rings' part to the nodes. From the
+#: radius `_FAR` on, a lower one does.
+_DEGREE, _FAR, _FAR_DEGREE = 13, 16.0, 6
+_SOURCES_AT_ONCE = 4096
 _FARTHEST_CONTINUED = 2.0  # cells into the region
 
 
@@ -25,7 +29,7 @@ class Frame(NamedTuple):
 
 def reach_of(lattice: Lattice) -> int:
     """The largest offset between a node and a point of the lattice outside."""
-    return max(lattice.shape) + around(lattice).rim
+    return max(lattice.shape) + around(lattice, True).rim
 
 
 def frame_of(
@@ -33,17 +37,20 @@ def frame_of(
     kernel: Kernel,
     s: Numbers,
     p: Numbers,
-    data: Cells | Numbers,
-    count: int,
+    data: Data | Numbers,
     by_fft: bool,
+    is_linear: bool = False,
 ) -> Frame:
-    """The frame for a constant, or for a function in `count` ranges. The last group is κ's."""
-    xp, outside = namespace(s, p, data), around(lattice)
-    integrate, points = _integral(outside, kernel, s * p, by_fft), outside.shares.size
-    if isinstance(data, Cells):
-        picture, cells = _on_all_points(outside, data)
-        near = np.flatnonzero(outside.is_outside)
-        weights, values = grouped(integrate, cells, near, count, s, p)
+    """The frame for a constant or for a function. The last group is κ's."""
+    xp, boxes = namespace(s, p, data), data.samples.boxes if isinstance(data, Data) else None
+    # For a constant the rings converge faster than any power, and the first layout is enough.
+    outside = around(lattice, boxes is None)
+    integrate, points = _integral(outside, boxes, kernel, s * p, by_fft), outside.shares.size
+    if isinstance(data, Data):
+        picture, data = _on_all_points(outside, data)
+        weights, values = (
+            averaged(integrate, data) if is_linear else grouped(integrate, data, outside, p, s)
+        )
     else:
         picture = xp.full(outside.shares.shape, data)
         weights = integrate(np.ones((1, points + outside.ring_shares.size)))
@@ -58,55 +65,123 @@ def frame_of(
     return Frame(groups, picture)
 
 
-def _on_all_points(outside: AroundLattice, data: Cells) -> tuple[Numbers, Cells]:
-    """A picture of g, continued into the region, and `data` for all points and then the rings.
+def _on_all_points(outside: AroundLattice, data: Data) -> tuple[Numbers, Data]:
+    """A picture of g, continued into the region, and `data` for all points, rings and boxes.
 
     The continuation is linear, with the lesser of two slopes, so that it does not feel a jump. It
     stays within the range of g.
     """
-    xp, clear, rings = namespace(data), int(outside.is_clear.sum()), outside.ring_shares.size
-    _, first, second, third, _ = data.mean[clear + rings :].reshape(len(PROBES), -1)
+    xp, rings, (low, mean, high) = namespace(data), outside.rings, data.values
+    _, first, second, third, _ = mean[outside.layer]
     a, b = (first - second) / np.diff(PROBES)[1], (second - third) / np.diff(PROBES)[2]
     slopes = xp.where(a * b > 0, xp.where(abs(a) < abs(b), a, b), 0.0)
     nearest = outside.probed[1][outside.is_beside]
     distances = outside.depths[outside.is_beside].clip(max=_FARTHEST_CONTINUED) + PROBES[1]
     beside = first[nearest] + distances * slopes[nearest]
-    beside += stop_gradient(xp.clip(beside, data.low.min(), data.high.max()) - beside)
+    beside += stop_gradient(xp.clip(beside, low.min(), high.max()) - beside)
     order = np.argsort(np.argsort(outside.is_beside.ravel(), kind="stable"))
-    on_points = [xp.concatenate([x[:clear], beside])[order] for x in data]
-    pairs = zip(on_points, data, strict=True)
-    cells = Cells(*(xp.concatenate([x, y[clear : clear + rings]]) for x, y in pairs))
-    return on_points[1].reshape(outside.shares.shape), cells
+
+    def rearranged(x: Numbers, beside: Numbers) -> Numbers:
+        on_points = xp.concatenate([x[: rings.start], beside])[order]
+        return xp.concatenate([on_points, x[rings], x[outside.size :]])
+
+    by_boxes = combined_at("add", np.zeros(outside.size), data.samples.homes(), data.volumes * mean)
+    picture = rearranged(by_boxes, beside)[: len(order)].reshape(outside.shares.shape)
+    values = Values(*(rearranged(x, beside) for x in data.values))
+    zeros = np.zeros(beside.shape)
+    volumes, closeness = rearranged(data.volumes, zeros + 1), rearranged(data.closeness, zeros)
+    return picture, data._replace(values=values, volumes=volumes, closeness=closeness)
 
 
 def _integral(
-    outside: AroundLattice, kernel: Kernel, sigma: Numbers, by_fft: bool
-) -> Callable[[Numbers], Numbers]:
-    """The map from rows of values, on all points and then the rings, to ∫ K g at each node."""
-    lattice, ray = outside.lattice, outside.ray
-    x = np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))
-    across, along = (
-        np.polynomial.chebyshev.chebvander((2 * np.arange(n) + 1) / n - 1, _DEGREE)
-        @ np.linalg.inv(np.polynomial.chebyshev.chebvander(x, _DEGREE))
-        for n in lattice.shape
-    )
-    sources, xp = outside.ring_points.reshape(-1, 2), namespace(sigma)
-    dx, dy = (
-        xp.asarray(n / lattice.N * x[:, None] - y[None])
-        for n, y in zip(lattice.shape, sources.T, strict=True)
-    )
+    outside: AroundLattice, boxes: Boxes | None, kernel: Kernel, sigma: Numbers, by_fft: bool
+) -> Integrate:
+    """The map from rows of values, on all points, rings and boxes, to ∫ K g at each node.
+
+    A box in a cell of the lattice counts at the centre of that cell, and one in a ring at its own.
+    """
+    lattice, ray, points = outside.lattice, outside.ray, outside.shares.size
+    xp, sources = namespace(sigma, boxes), outside.ring_points.reshape(-1, 2)
     areas = ((ray.distances * ray.lengths(sigma))[:, None] * outside.ring_shares).ravel()
-    squares = xp.maximum(dx[:, None] ** 2 + dy[None] ** 2, 0.25)  # closer ones have no share
-    weights = xp.exp(-(1 + sigma / 2) * xp.log(squares)) * areas[None, None]
-    whole = weights.sum(axis=-1)
+    near = outside.spokes * int(np.searchsorted(ray.distances, _FAR))
+    parts = [
+        _Sources.of(lattice, sources[:near], areas[:near], sigma, _DEGREE),
+        _Sources.of(lattice, sources[near:], areas[near:], sigma, _FAR_DEGREE),
+    ]
+    whole: Numbers = sum(part.summed(np.ones((1, len(part.weights))))[0] for part in parts)
+    across, along = (
+        _from_chebyshev((2 * np.arange(n) + 1) / n - 1, _DEGREE) for n in lattice.shape
+    )
     # For large σ only the logarithm of their whole weight is smooth.
     in_cells = xp.exp(across @ xp.log(whole) @ along.T - sigma * np.log(lattice.N / 2))
+    if has_boxes := boxes is not None and len(boxes.cells) > 0:
+        assert boxes is not None
+        is_in_rings = outside.is_in_rings(boxes.cells)
+        centres = xp.stack(outside.points(boxes.cells, *boxes.middles.T), axis=1)
+        ring = xp.where(is_in_rings, (boxes.cells - outside.rings.start) // outside.spokes, 0)
+        angle = 2 * np.pi / outside.spokes * is_in_rings * (1 - near_share(centres))
+        areas = (centres**2).sum(axis=1) * xp.asarray(ray.steps)[ring] * angle
+        parts.append(_Sources.of(lattice, centres, areas, sigma, _DEGREE))
+        clear = xp.asarray(np.flatnonzero(outside.is_clear))
+        homes = clear[xp.where(is_in_rings, 0, boxes.cells)]
 
     def integrate(rows: Numbers) -> Numbers:
-        pictures = rows[:, : outside.shares.size].reshape(-1, *outside.shares.shape)
-        near = convolved(kernel.table, pictures * outside.shares[None], outside.rim, by_fft)
-        means = rows[:, outside.shares.size :] @ weights.reshape(whole.size, -1).T
-        means = means.reshape(-1, *whole.shape) / whole[None]
-        return lattice.nodal(near + in_cells[None] * (across @ means @ along.T))
+        on_points, *others = namespace(rows).split(
+            rows, points + np.array([0, near, len(sources)]), axis=1
+        )
+        if has_boxes:
+            on_points = combined_at("add", on_points.T, homes, (others[2] * ~is_in_rings[None]).T).T
+        pictures = on_points.reshape(-1, *outside.shares.shape) * outside.shares[None]
+        near_part = convolved(kernel.table, pictures, outside.rim, by_fft)
+        means: Numbers = (
+            sum(part.summed(x) for part, x in zip(parts, others, strict=False)) / whole[None]
+        )
+        return lattice.nodal(near_part + in_cells[None] * (across @ means @ along.T))
 
     return integrate
+
+
+class _Sources(NamedTuple):
+    """The kernel from far points to Chebyshev's points in a lattice's box, as (source, point)."""
+
+    weights: Numbers
+    degree: int
+
+    @classmethod
+    def of(
+        cls, lattice: Lattice, points: Numbers, areas: Numbers, sigma: Numbers, degree: int
+    ) -> "_Sources":
+        xp, x = namespace(points, areas, sigma), _chebyshev(degree)
+
+        def kernel(sources: tuple[Numbers, Numbers]) -> Numbers:
+            dx, dy = (
+                n / lattice.N * x[None] - y[:, None]
+                for n, y in zip(lattice.shape, xp.asarray(sources[0]).T, strict=True)
+            )
+            # Closer ones have no share.
+            squares = xp.maximum(dx[:, :, None] ** 2 + dy[:, None] ** 2, 0.25).reshape(len(dx), -1)
+            return xp.exp(-(1 + sigma / 2) * xp.log(squares)) * sources[1][:, None]
+
+        if xp is np:
+            return cls(in_batches(kernel, (points, areas), _SOURCES_AT_ONCE), degree)
+        return cls(kernel((points, areas)), degree)
+
+    def summed(self, rows: Numbers) -> Numbers:
+        """The sums over rows of values, at Chebyshev's points of the highest degree."""
+        sums = (rows @ self.weights).reshape(len(rows), self.degree + 1, -1)
+        if self.degree == _DEGREE:
+            return sums
+        matrix = _from_chebyshev(_chebyshev(_DEGREE), self.degree)
+        return matrix @ sums @ matrix.T
+
+
+def _chebyshev(degree: int) -> np.ndarray:
+    return np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1))
+
+
+def _from_chebyshev(x: np.ndarray, degree: int) -> np.ndarray:
+    """The matrix that interpolates from Chebyshev's points to `x`."""
+    at_x, at_points = (
+        np.polynomial.chebyshev.chebvander(y, degree) for y in (x, _chebyshev(degree))
+    )
+    return at_x @ np.linalg.inv(at_points)

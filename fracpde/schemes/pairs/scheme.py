@@ -15,7 +15,6 @@ from ...grids.base import AbstractGrid
 from ...grids.capabilities import HasEigenbasis, eigenbasis_of
 from ...operators.base.properties import Properties
 from ..base import AbstractScheme, Integral, Resources
-from ..exterior import RANGES
 from ..phi import Phi
 from . import recipes
 from .kernels.base import AbstractKernel
@@ -46,8 +45,7 @@ class AbstractPairScheme(AbstractScheme):
         prepare = (on_host_if_known if grid.axis_count == 1 else compiled)(_prepared)
         kernel, boundary = prepare(self.recipe(grid), grid, s, p, weight, layout)
         if data is not None and boundary is not None:
-            groups = _groups(grid, on_host(s) * on_host(p), data, RANGES)
-            boundary = boundary._replace(groups=groups)
+            boundary = boundary._replace(groups=_groups(grid, s, p, data))
         is_small = grid.axis_count == 1 and grid.size <= _NODES_ON_HOST and mesh is None
         tabulate = (on_host_if_known if is_small or not store else compiled)(_tabulated)
         strips, phi = tabulate(kernel if store else None, grid, s, p, layout, mesh)

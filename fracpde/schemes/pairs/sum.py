@@ -16,7 +16,7 @@ from ..._runtime.compilation import compiled
 from ...grids.base import AbstractGrid
 from ...grids.size import Smoothing
 from ...operators.base import AbstractOperator
-from ..exterior import Groups
+from ..exterior.groups import Groups
 from ..phi import Phi, SmoothedPhi, normalise, with_fastest_form
 from ..sharding import devices_of, map_over_strips, sum_over_strips
 from .kernels.base import AbstractKernel
