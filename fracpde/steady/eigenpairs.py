@@ -1,5 +1,6 @@
 """The lowest eigenvalues of an operator with a potential, and their functions."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,12 @@ from ..monitor.checks import can_check, check_values
 from ..operators.base import AbstractOperator
 from ..operators.base.abstract import checked_operator, precomputed
 from ..operators.base.algebra import ONE_DEGREE
-from ..operators.base.composite import AbstractBuiltIn, simple_parts
+from ..operators.base.composite import is_built_in
 from ..operators.base.preconditioning import is_small
 from ..results.stationary import Eigenpairs
 from .linear_eigenpairs import dense_eigenpairs, iterated_eigenpairs
-from .nonlinear_eigenpair import check_peak, first_eigenpair, warn_of_extreme_p
+from .nonlinear_eigenpair import first_eigenpair, warn_of_extreme_p
+from .second_grid import Eigenproblem, check_eigenvalues
 from .spectra import least_symbol, own_potential
 
 #: Each iteration solves a dense problem of three times this size, which cannot be interrupted.
@@ -76,28 +78,46 @@ def eigenpairs(
             "On the whole space this operator has a continuous spectrum and no eigenvalues. Give a "
             "`potential` with a well, or use a `DomainGrid`, an `IntervalGrid` or a `BallGrid`."
         )
-    is_dense = is_small(grid, op._as_linear()._properties) or k > MAX_ITERATED
     if is_linear:
-        _check_size(grid, k, is_dense)
+        _check_size(grid, k, _is_dense(op, k))
     V, op = _checked_potential(grid, potential), op._for_evolution()
     with one_blas_thread(grid.size), Ticker("eigenpairs", progress, first=10.0):
         assembled = precomputed(op._as_linear())
         if not is_linear:
             warn_of_extreme_p(op)
-            values, functions = first_eigenpair(op, assembled, V)
-        elif is_dense:
-            has_lower_bound = all(isinstance(x, AbstractBuiltIn) for x in simple_parts(op))
-            values, functions = dense_eigenpairs(assembled, V, k, has_lower_bound)
-        else:
-            values, functions = iterated_eigenpairs(assembled, op.tail_order, V, k)
-        known_op, *known = stop_gradient((op, V, values, functions))
-        if not is_linear and can_check(known_op, known) and not is_staging():
-            known_V, (value,), (u,) = on_host(known)
-            if not check_peak(known_op, known_V, float(value), u):
-                return Eigenpairs(values, functions, grid)
-    bottom, V = least_symbol(assembled), on_host(V) + own_potential(assembled)
-    when_known(_review, grid, bottom, V, values, functions)
+        values, functions = _lowest(op, assembled, V, k, is_linear)
+        bottom, all_of_V = least_symbol(assembled), on_host(V) + own_potential(assembled)
+        seen = stop_gradient((grid, bottom, all_of_V, values, functions))
+        known_op, known_V = stop_gradient((op, V))
+        if is_staging() or not can_check(known_op, seen):
+            when_known(_review, grid, bottom, all_of_V, values, functions)
+            return Eigenpairs(values, functions, grid)
+
+        def solver(other: Eigenproblem, count: int) -> Any:
+            moved = other.op._as_linear()
+            return on_host(
+                _lowest(other.op, precomputed(moved), on_device(other.V), count, is_linear)
+            )
+
+        is_known = callable(potential) and not is_traced(V)
+        problem = Eigenproblem(known_op, on_host(known_V), potential if is_known else None)
+        check = functools.partial(check_eigenvalues, problem, solver=solver)
+        _review(*on_host(seen), on_other_grids=check)
     return Eigenpairs(values, functions, grid)
+
+
+def _is_dense(op: AbstractOperator, k: int) -> bool:
+    return is_small(op.grid, op._as_linear()._properties) or k > MAX_ITERATED
+
+
+def _lowest(
+    op: AbstractOperator, assembled: AbstractOperator, V: Array, k: int, is_linear: bool
+) -> tuple[Array, Array]:
+    if not is_linear:
+        return first_eigenpair(op, assembled, V)
+    if _is_dense(op, k):
+        return dense_eigenpairs(assembled, V, k, has_lower_bound=is_built_in(op))
+    return iterated_eigenpairs(assembled, op.tail_order, V, k)
 
 
 def _check_size(grid: AbstractGrid, k: int, is_dense: bool) -> None:
@@ -119,8 +139,16 @@ def _checked_potential(grid: AbstractGrid, potential: Any) -> Array:
     return on_device(require(V, -np.inf < V, "`potential` must be bounded below", hint))
 
 
-def _review(grid: AbstractGrid, bottom: Any, V: Any, values: Any, functions: Any) -> None:
-    """Warn of values that belong only to the grid, and of functions that it does not resolve."""
+def _review(
+    grid: AbstractGrid,
+    bottom: Any,
+    V: Any,
+    values: Any,
+    functions: Any,
+    *,
+    on_other_grids: Any = None,
+) -> None:
+    """Warn of values that belong only to the grid, and of pairs that it does not resolve."""
     if not np.isfinite(values).all():
         raise SolverError(
             "`eigenpairs` needs an operator that is positive: check its coefficients."
@@ -142,5 +170,8 @@ def _review(grid: AbstractGrid, bottom: Any, V: Any, values: Any, functions: Any
                     "only to the grid. If a weakly bound state is expected, raise L."
                 )
                 return
+    if on_other_grids is not None and not on_other_grids(values, functions):
+        return
+    for j, u in enumerate(functions):
         if can_check() and not check_values(grid, f"eigenfunction {j}", u):
             return

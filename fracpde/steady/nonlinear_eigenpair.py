@@ -1,11 +1,9 @@
-"""The first eigenpair for p ≠ 2, and its error where p is so large that it has a sharp peak."""
+"""The first eigenpair for p ≠ 2."""
 
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-import scipy
 from jax import Array
 
 from .._runtime.arrays import (
@@ -18,10 +16,8 @@ from .._runtime.arrays import (
 )
 from .._runtime.checks import SolverError
 from .._runtime.compilation import compiled
-from .._runtime.warnings import note_share, warn
-from ..grids.base import AbstractGrid
+from .._runtime.warnings import warn
 from ..monitor import limits
-from ..monitor.checks import OR_CONVERGE
 from ..operators.base import AbstractOperator
 from ..operators.base.abstract import precomputed
 from ..operators.base.preconditioning import is_small, preconditioner_for
@@ -116,54 +112,3 @@ def _posed(
 def _read(x: Array, like: Array) -> tuple[Array, Array, Array]:
     functions = with_positive_peak(x[:-1].reshape(1, *like.shape))
     return x[-1:], functions, jnp.min(functions) > -1e-2 * jnp.max(functions)
-
-
-def _carried_over(grid: AbstractGrid, V: np.ndarray, other: AbstractGrid) -> Array:
-    """A potential on another grid, by monotone cubics, since it may have walls."""
-    here, there = grid.tensor, other.tensor
-    values = np.minimum(here.node_set.filled(V), np.finfo(V.dtype).max ** 0.25)
-    for axis, (x, y) in enumerate(zip(here.nodes(), there.nodes(), strict=True)):
-        with np.errstate(over="ignore"):
-            cubic = scipy.interpolate.PchipInterpolator(x, values, axis)
-        values = cubic(y.clip(here.symmetry.centre_for(x[0]), x[-1]))
-    return on_device(there.node_set.nodal(values).astype(V.dtype))
-
-
-def check_peak(op: AbstractOperator, V: np.ndarray, value: float, u: np.ndarray) -> bool:
-    """Whether the grid resolves the peak of |u|^p for `value` and `u`. If not, it warns.
-
-    For large p, u looks smooth enough, but |u|^p may lie on a node or two. The error of λ then
-    depends on s and on where the nodes fall, so it is measured: on twice the nodes or, in the
-    plane and past the limit on size, on half.
-    """
-    grid = op.grid
-    masses = grid.host_weights() * np.abs(u) ** (np.asarray(op._degree()) + 1)
-    is_bounded, is_line = grid.outside.is_bounded, grid.axis_count == 1
-    is_spread = masses.max() < limits.ON_ONE_NODE**grid.axis_count * masses.sum()
-    if is_spread or not (is_line or is_bounded):
-        return True
-    is_finer = is_line and min(grid.max_refinement(), op._properties.max_refinement) >= 2
-    other = grid.refined(2.0 if is_finer else 0.5)
-    potential = _carried_over(grid, V, other)
-    other_op = op.on_grid(other)
-    try:
-        (other_value,), (v,) = on_host(first_eigenpair(other_op, precomputed(other_op), potential))
-    except SolverError:
-        warn(
-            "|u|^p lies on a few nodes, so the error of the eigenvalue is unknown. Raise N.",
-            of_grid=True,
-        )
-        return False
-    # The finer grid has an error too, which is taken to be a third of this one's.
-    error = abs(value / other_value - 1) * (1.5 if is_finer else 0.5)
-    pair = (other, v, grid, u) if is_finer else (grid, u, other, v)
-    in_shape = np.abs(pair[0].compared(*pair[1:]).differences).max() / v.max()
-    in_shape *= 1.0 if is_finer else 0.5
-    note_share(grid.shape, max(error, in_shape))
-    remedy = f"The grid does not resolve the peak of |u|^p. Raise N, {OR_CONVERGE}"
-    if error > limits.RESULT:
-        found = f"The eigenvalue {value:.4g} is off by about {error:.0%}"
-        warn(f"{found}: on {other.size} nodes it is {other_value:.4g}. {remedy}", of_grid=True)
-    elif in_shape > limits.WITH_CUSPS:
-        warn(f"The eigenfunction is off by about {in_shape:.0%}. {remedy}", of_grid=True)
-    return error <= limits.RESULT and in_shape <= limits.WITH_CUSPS

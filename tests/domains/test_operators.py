@@ -154,7 +154,7 @@ def test_a_system_with_nonlinear_diffusion_by_gmres(heavy):
 
 
 def test_modes_that_the_lattice_does_not_resolve_are_warned_of():
-    with pytest.warns(fp.AccuracyWarning, match="does not resolve eigenfunction"):
+    with pytest.warns(fp.AccuracyWarning, match="Eigenvalue.*Raise N"):
         fp.eigenpairs(fp.FractionalLaplacian(ROOM, 0.5), 30)
 
 

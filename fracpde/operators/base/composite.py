@@ -135,6 +135,11 @@ def simple_parts(op: AbstractOperator) -> list[AbstractOperator]:
     return [x for part in op._parts() for x in simple_parts(part)]
 
 
+def is_built_in(op: AbstractOperator) -> bool:
+    """Whether no part of `op` is the user's own."""
+    return all(isinstance(part, AbstractBuiltIn) for part in simple_parts(op))
+
+
 def map_simple_parts(f: Change, op: AbstractOperator) -> AbstractOperator:
     """`op` with `f(part)` in place of each of its `simple_parts`."""
     return op._map(lambda x: map_simple_parts(f, x)) if isinstance(op, AbstractComposite) else f(op)

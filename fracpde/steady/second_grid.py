@@ -1,0 +1,246 @@
+"""The error of each eigenvalue, from the same problem on other grids.
+
+The shape of a function says little about it: a high mode can look smooth where the nodes are too
+few for it, and a singular potential leaves the functions smooth enough.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy
+from jax import Array
+
+from .._runtime.arrays import Numbers, float_dtype, on_device, on_host
+from .._runtime.checks import SolverError
+from .._runtime.compilation import compiled
+from .._runtime.warnings import current_trial, note_share, unchecked, warn
+from ..grids.base import AbstractGrid, map_grids
+from ..monitor import limits
+from ..monitor.checks import OR_CONVERGE
+from ..operators.base import AbstractOperator
+from ..operators.base.abstract import precomputed
+from ..operators.base.composite import AbstractBuiltIn, is_built_in, map_simple_parts
+from .spectra import with_finite_walls
+
+#: Up to so many nodes, on one axis and on more, a finer grid is cheap enough to be tried.
+_SMALL = 1500, 5000
+_FEWEST_ON_AXIS = 10
+_SLOWEST_RATE = 0.9
+
+
+class Eigenproblem(NamedTuple):
+    """op + V. `potential` is the function that V was sampled from, if there is one."""
+
+    op: AbstractOperator
+    V: np.ndarray
+    potential: Callable[..., Any] | None
+
+    def refined(self, factor: float) -> "Eigenproblem":
+        """The same with `factor` times the nodes along each axis."""
+        grid, other = self.op.grid, self.op.grid.refined(factor)
+        with unchecked():
+            op = _moved(self.op, other)
+            given = None if self.potential is None else other.sample(self.potential)
+        V = _carried_over(grid, self.V, other) if given is None else on_host(given)
+        return Eigenproblem(op, V, self.potential)
+
+    def can_refine(self, factor: float) -> bool:
+        """Whether that many nodes are allowed."""
+        grid = self.op.grid
+        most = min(grid.max_refinement(), self.op._properties.max_refinement)
+        return factor <= most and factor * max(grid.tensor.shape) >= _FEWEST_ON_AXIS
+
+
+#: From a problem and a count, so many of its lowest values and their functions.
+Solver = Callable[[Eigenproblem, int], tuple[np.ndarray, np.ndarray]]
+
+
+def check_eigenvalues(
+    problem: Eigenproblem, values: np.ndarray, functions: np.ndarray, solver: Solver
+) -> bool:
+    """Whether the grid gives these eigenpairs. If not, it warns.
+
+    The Rayleigh quotients on half the nodes acquit most. Only the others cost more eigensolves.
+    """
+    grid, p = problem.op.grid, float(np.asarray(problem.op._degree())) + 1
+    masses = grid.host_weights()[None] * np.abs(functions) ** p
+    # For large p, u looks smooth enough, but |u|^p may lie on a node or two.
+    has_peak = p != 2 and masses.max() > limits.ON_ONE_NODE**grid.axis_count * masses.sum()
+    is_costly = p != 2 and grid.axis_count > 1 and not grid.outside.is_bounded
+    if is_costly or (current_trial() is not None and not has_peak):
+        return True
+    sizes = _sizes(problem, values, masses)
+    try:
+        if not has_peak and problem.can_refine(0.5):
+            moved = np.abs(_quotients(problem, functions, p) - values) / sizes
+            if moved.max() < (limits.ON_HALF_THE_NODES if p == 2 else limits.WITH_CUSPS):
+                return True
+    except _ImmovableError:
+        return True
+    try:
+        if p != 2:
+            return _check_first(problem, float(values[0]), functions[0], sizes[0], solver)
+        return _check_linear(problem, values, masses, sizes, solver)
+    except _ImmovableError:
+        return True
+    except SolverError:
+        warn(
+            "The eigenvalue was not found on another grid, so its error is unknown. Raise N.",
+            of_grid=True,
+        )
+        return False
+
+
+def _sizes(problem: Eigenproblem, values: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """What each error is a share of: the value or, if that is near 0, part of the operator's."""
+    walled = np.minimum(problem.V, np.finfo(problem.V.dtype).max ** 0.25)
+    of_potential = (masses * walled[None]).reshape(len(values), -1).sum(axis=1)
+    sizes = np.maximum(np.abs(values), 0.1 * np.abs(values - of_potential))
+    return np.where(sizes > 1e-8 * max(sizes.max(), 1.0), sizes, np.inf)
+
+
+def _quotients(problem: Eigenproblem, functions: np.ndarray, p: float) -> np.ndarray:
+    coarse = problem.refined(0.5)
+    rows = problem.op.grid.transferred(functions, coarse.op.grid).astype(functions.dtype)
+    assembled = precomputed(coarse.op._as_linear())
+    return np.asarray(_rayleigh_quotients(assembled, coarse.V, rows, np.asarray(p, rows.dtype)))
+
+
+@compiled
+def _rayleigh_quotients(op: AbstractOperator, V: Numbers, rows: Numbers, p: Numbers) -> Array:
+    weights, V = op.grid.weights, with_finite_walls(op, V)[0]
+
+    def quotient(u: Array) -> Array:
+        masses = weights * abs(u) ** p
+        return (weights * u * op.apply(u) + V * masses).sum() / masses.sum()
+
+    return jax.lax.map(quotient, rows)
+
+
+def _check_linear(
+    problem: Eigenproblem, values: np.ndarray, masses: np.ndarray, sizes: np.ndarray, solver: Solver
+) -> bool:
+    """From three grids, whose two differences give the rate of convergence."""
+    grid, count = problem.op.grid, len(values)
+    factor = 2.0 if grid.axis_count == 1 else 1.4
+    is_small = grid.size <= _SMALL[grid.axis_count > 1] and grid.highest_order == np.inf
+    has_finer = (is_small or not problem.can_refine(factor**-3)) and problem.can_refine(factor)
+
+    def on(factor: float) -> np.ndarray:
+        other = problem.refined(factor)
+        found = solver(other, min(count, other.V.size // 2))[0]
+        return np.pad(found, (0, count - len(found)), constant_values=np.inf)
+
+    if has_finer:
+        other = on(factor)
+        earlier = (
+            on(1 / factor) - values if problem.can_refine(1 / factor) else 2 * (other - values)
+        )
+    else:
+        other = on(1 / factor)
+        earlier = on(factor**-2) - other
+    change = np.abs(other - values)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rates = np.nan_to_num(change / np.abs(earlier), nan=0.0)
+    # Only a potential can be singular enough to slow the convergence down.
+    has_potential = np.ptp(problem.V.clip(max=1e30)) > 0 or not is_built_in(problem.op)
+    slowest = _SLOWEST_RATE if has_potential else factor**-2
+    kept = rates.clip(factor ** -min(grid.highest_order + 1, 8), slowest)
+    errors = change * (1.0 if has_finer else kept) / (1 - kept)
+    if has_finer and problem.potential is None and problem.can_refine(0.5):
+        errors += _lost_of_potential(problem, masses)
+    if not (is_off := errors / sizes > limits.EIGENVALUE).any():
+        return True
+    j, where = int(is_off.argmax()), "finer" if has_finer else "coarser"
+    found = f"Eigenvalue {j} is {values[j]:.5g} here and {other[j]:.5g} on a {where} grid"
+    if rates[j] > 1 and j == 0 and has_finer and has_potential and other[j] < values[j]:
+        warn(
+            f"{found}, and it falls ever faster as N grows. A potential that is too singular has "
+            f"no lowest eigenvalue. If this one has, raise N or lower L, {OR_CONVERGE}",
+            of_grid=True,
+        )
+        return False
+    others = f", and {is_off.sum() - 1} more are in doubt" * bool(is_off.sum() > 1)
+    remedy = "Raise N" + " or, for a singular potential, lower L" * ("L" in grid.adjustable)
+    share = min(errors[j] / sizes[j], 1)
+    warn(
+        f"{found}, so it is off by about {share:.0%}{others}. {remedy}, {OR_CONVERGE}", of_grid=True
+    )
+    return False
+
+
+def _lost_of_potential(problem: Eigenproblem, masses: np.ndarray) -> np.ndarray:
+    """Nodal values tell a finer grid nothing new, so this is what a coarser one loses of them."""
+    grid, coarse = problem.op.grid, problem.op.grid.refined(0.5)
+    V = np.minimum(problem.V, np.finfo(problem.V.dtype).max ** 0.25)
+    lost = V - _carried_over(coarse, _carried_over(grid, V, coarse), grid)
+    lost = np.where(np.abs(lost) < 10 * np.abs(V), lost, 0.0)  # but for beside a wall
+    return np.abs((masses * lost[None]).reshape(len(masses), -1).sum(axis=1))
+
+
+def _check_first(
+    problem: Eigenproblem, value: float, u: np.ndarray, size: float, solver: Solver
+) -> bool:
+    """For p ≠ 2: on twice the nodes or, in the plane and past the limit on size, on half."""
+    grid = problem.op.grid
+    is_finer = grid.axis_count == 1 and problem.can_refine(2)
+    second = problem.refined(2.0 if is_finer else 0.5)
+    other, ((other_value,), (v,)) = second.op.grid, solver(second, 1)
+    # The finer grid has an error too, which is taken to be a third of this one's.
+    error = abs(value - other_value) / min(size, abs(other_value) or size)
+    error *= 1.5 if is_finer else 0.5
+    pair = (other, v, grid, u) if is_finer else (grid, u, other, v)
+    in_shape = np.abs(pair[0].compared(*pair[1:]).differences).max() / v.max()
+    in_shape *= 1.0 if is_finer else 0.5
+    note_share(grid.shape, max(error, in_shape))
+    remedy = f"The grid does not resolve the peak of |u|^p. Raise N, {OR_CONVERGE}"
+    if error > limits.RESULT:
+        found = f"The eigenvalue {value:.4g} is off by about {error:.0%}"
+        warn(f"{found}: on {other.size} nodes it is {other_value:.4g}. {remedy}", of_grid=True)
+    elif in_shape > limits.WITH_CUSPS:
+        warn(f"The eigenfunction is off by about {in_shape:.0%}. {remedy}", of_grid=True)
+    return error <= limits.RESULT and in_shape <= limits.WITH_CUSPS
+
+
+class _ImmovableError(Exception):
+    """An operator holds something that belongs to the nodes of its grid."""
+
+
+def _moved(op: AbstractOperator, other: AbstractGrid) -> AbstractOperator:
+    """`op` on another grid. One of the user's that has no `on_grid` takes its fields along."""
+    grid = op.grid
+
+    def carried(leaf: Any) -> Any:
+        is_nodal = eqx.is_inexact_array(leaf) and leaf.shape == grid.shape
+        return on_device(_carried_over(grid, np.asarray(leaf), other)) if is_nodal else leaf
+
+    def moved(part: AbstractOperator) -> AbstractOperator:
+        if isinstance(part, AbstractBuiltIn) or type(part).on_grid is not AbstractOperator.on_grid:
+            return part.on_grid(other)
+        part = map_grids(lambda _: other, jax.tree.map(carried, part))
+        part._precompute(None, reused=False).apply(on_device(np.ones(other.shape, float_dtype())))
+        return part
+
+    try:
+        return map_simple_parts(moved, op)
+    except (ValueError, TypeError, IndexError) as error:
+        raise _ImmovableError from error
+
+
+def _carried_over(grid: AbstractGrid, V: np.ndarray, other: AbstractGrid) -> np.ndarray:
+    """A potential on another grid, by monotone cubics, since it may have walls."""
+    here, there = grid.tensor, other.tensor
+    values = np.minimum(here.node_set.filled(V), np.finfo(V.dtype).max ** 0.25)
+    if not np.ptp(values):
+        return np.full(other.shape, V.flat[0])
+    for axis, (x, y) in enumerate(zip(here.nodes(), there.nodes(), strict=True)):
+        distinct = np.unique(x, return_index=True)[1]  # which those by a boundary need not be
+        with np.errstate(over="ignore"):
+            cubic = scipy.interpolate.PchipInterpolator(
+                x[distinct], values.take(distinct, axis), axis
+            )
+        values = cubic(y.clip(here.symmetry.centre_for(x[0]), x[-1]))
+    return there.node_set.nodal(values).astype(V.dtype)
