@@ -14,6 +14,8 @@ Region = Any
 
 _SHARPEST = 12.0  # the mitre limit: corners down to about ten degrees are no necks
 _LONGEST_SLIVER = 3.0  # in cells
+_TAPERING = 64  # a part tapers if only its tip is so many times thinner
+_SMALL = 0.1  # of the region's area or, for a gap, of its length
 
 
 def checked_region(region: Any) -> Region:
@@ -87,22 +89,40 @@ def thin_place(region: Region, width: float) -> np.ndarray | None:
     """A point at which the region is thinner than `width` cells or, if that is negative, a gap is.
 
     The region is shrunk by half of that and grown again. The boundary that this loses counts if it
-    is long, or if that changes the number of pieces or holes.
+    is long, or if that changes the number of pieces or holes. A small part that tapers to nothing,
+    as a sharp corner or a cusp does, is thin on every lattice, and holds little.
     """
+    import shapely
+
+    if width < 0:  # two tips may all but touch
+        region = region.buffer(width / 8).buffer(-width / 8)
+    parts, lengths, is_cut = _lost_boundary(region, width)
+    if len(parts):
+        tips, tip_lengths, _ = _lost_boundary(region, width / _TAPERING)
+        is_tip = shapely.intersects(parts[:, None], tips[None])
+        tapers = is_tip.any(axis=1) & (is_tip @ tip_lengths < 0.7 * lengths)
+        if width > 0:
+            tapers &= shapely.area(shapely.intersection(parts, region)) < _SMALL * region.area
+        else:
+            tapers &= lengths < _SMALL * np.ptp(np.reshape(region.bounds, (2, 2)), axis=0).max()
+        parts, lengths = parts[~tapers], lengths[~tapers]
+    if not len(parts) or (lengths.max() < _LONGEST_SLIVER and not is_cut):
+        return None
+    return shapely.get_coordinates(parts[lengths.argmax()].representative_point())[0]
+
+
+def _lost_boundary(region: Region, width: float) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The surroundings of each stretch that is lost, its length, and whether the rings change."""
     import shapely
 
     style = {"join_style": "mitre", "mitre_limit": _SHARPEST}
     shrunk = region.buffer(-width / 2, **style)
-    restored, slack = shrunk.buffer(width / 2, **style), 0.05
+    restored, slack = shrunk.buffer(width / 2, **style), min(0.05, abs(width) / 20)
     if width > 0:
         lost = region.boundary.difference(restored.buffer(slack, **style))
     else:
         lost = region.boundary.intersection(restored.buffer(-slack, **style))
     parts = shapely.get_parts(lost.buffer(abs(width) / 2))
     parts = parts[~shapely.is_empty(parts)]
-    if not len(parts):
-        return None
     lengths = 2 * shapely.minimum_bounding_radius(parts) - abs(width)
-    if lengths.max() < _LONGEST_SLIVER and len(rings(shrunk)) == len(rings(region)):
-        return None
-    return shapely.get_coordinates(parts[lengths.argmax()].representative_point())[0]
+    return parts, lengths, len(rings(shrunk)) != len(rings(region))
