@@ -60,6 +60,10 @@ class FieldMonitor:
         self.least = initial.roughness().share  # the least roughness so far
         self.level = grid.outside.background(u0) if traits.keeps_level else None
         self.first: Finding | None = None
+        #: A spike that the nodes cannot hold is the cause of whatever goes wrong later.
+        self.cause = None
+        if initial.is_spike():
+            self.cause = Finding(0.0, initial.roughness(), grid, initial.spread, traits.label)
         self.pending: list[Finding] = []
         self.worst = 0.0
 
@@ -98,7 +102,7 @@ class FieldMonitor:
             share = finding.unresolved.share * min(1.0, finding.spread / (spread or finding.spread))
             if finding.is_heap or not share <= limits.RESULT:
                 self.first, self.worst = (
-                    self.first or finding,
+                    self.first or self.cause or finding,
                     max(self.worst, finding.unresolved.share),
                 )
         self.pending.clear()

@@ -5,20 +5,40 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.warnings import note_share
+from .._runtime.arrays import on_device
+from .._runtime.warnings import note_share, warn
 from . import limits
-from .checks import check_inspected, check_values, warn_unresolved
+from .checks import OR_CONVERGE, check_inspected, check_values, warn_unresolved
 from .measures import Inspection
 from .subject import MonitoredGrid
 
+_JUMP = 10.0  # times the steps on either side of it
+
 
 def check_resolvent(
-    grid: MonitoredGrid, f: np.ndarray, u: np.ndarray, on_constants: Any, has_far_field: bool
+    grid: MonitoredGrid,
+    f: np.ndarray,
+    u: np.ndarray,
+    solve: Callable[[Any], Any],
+    on_constants: Any,
+    has_far_field: bool,
 ) -> None:
-    """Check the u with shift·u + op(u) = f. `on_constants` is the shift plus the symbol at 0."""
+    """Check u = solve(f), with shift·u + op(u) = f.
+
+    `on_constants` is the shift plus the symbol at 0.
+    """
     data, background = Inspection(grid, f), grid.outside.background(f)
-    if not check_inspected(data, "`f`", limits.DATA / 2, edges=False):
+    limit = limits.DATA / 2
+    if grid.outside.is_bounded and data.roughness().share > limit and not data.is_spike():
+        # The schemes in a domain are made for jumps, so only the place of one is in doubt.
+        if not _check_jumps(data, u, solve):
+            return
+        limit = limits.DATA * (np.ptp(f.real) + np.ptp(f.imag)) / data.spread
+    if data.roughness().share > limit:
+        check_inspected(data, "`f`", limit, edges=False)
         return
+    if not grid.outside.is_bounded:
+        note_share(grid.shape, data.roughness().share)
     if (found := data.edge(feeds_back=True)).share > limits.RESULT / 2:
         warn_unresolved(grid, "`f`", found)
         return
@@ -34,6 +54,43 @@ def check_resolvent(
         note_share(grid.shape, found.share)
         if found.share > limits.RESULT / 2:
             warn_unresolved(grid, "the resolvent", found)
+
+
+def _check_jumps(data: Inspection, u: np.ndarray, solve: Callable[[Any], Any]) -> bool:
+    """Whether u stays as it is when each jump of f is moved by half a cell. If not, it warns.
+
+    A jump with a value in between is taken to be given by cell averages. One on the middle of an
+    axis is taken to lie there.
+    """
+    nodes = data.tensor.node_set
+    picture = nodes.filled(data.u)
+    change = np.zeros_like(picture)
+    for axis in range(picture.ndim):
+        steps = np.diff(np.moveaxis(picture, axis, 0), axis=0)
+        padded = np.pad(steps, [(3, 3)] + [(0, 0)] * (picture.ndim - 1))
+        is_jump = np.ones(steps.shape, bool)
+        for side in (1, -1):
+            first, second, third = (np.roll(padded, side * k, axis=0)[3:-3] for k in (1, 2, 3))
+            is_on_slope = abs(first - second) <= 4 * abs(second - third) + 1e-6 * abs(steps)
+            is_jump &= is_on_slope & (abs(steps) > _JUMP * abs(first))
+        if data.tensor.symmetry.has_mirror_images and len(steps) % 2:
+            is_jump[len(steps) // 2] = False
+        np.moveaxis(change, axis, 0)[:-1] += is_jump * steps / 2
+    if not change.any():
+        return True
+    moved = np.abs(np.asarray(solve(on_device(data.u + nodes.nodal(change)))) - u)
+    # On the nodes beside a jump, f has changed and u may follow it.
+    moved = np.where(nodes.nodal(change) == 0, moved, 0)
+    if (share := float(moved.max() / (np.abs(u).max() or 1.0))) <= limits.MISPLACED_JUMP:
+        return True
+    note_share(data.grid.shape, share)
+    warn(
+        "`f` jumps between two nodes, and half a cell's doubt about where changes the resolvent by "
+        f"{min(share, 1):.0%}. Give its cell averages, `grid.sample(f, average=True)`, raise N, "
+        f"{OR_CONVERGE}",
+        of_grid=True,
+    )
+    return False
 
 
 def check_propagation(

@@ -86,6 +86,11 @@ class Inspection:
             worst = max(worst, Unresolved(size / self.spread, node))
         return worst
 
+    def is_spike(self) -> bool:
+        """Whether most of u lies on the nodes about one point."""
+        heights, count = np.abs(self.u - self.last).ravel(), 2 ** len(self.peak)
+        return bool(np.partition(heights, -count)[-count:].sum() > limits.SPIKE * heights.sum())
+
     def edge(self, at_infinity: Any = None, feeds_back: bool = False) -> Unresolved:
         """The error that may come of u not having levelled off by the outermost nodes.
 

@@ -67,5 +67,6 @@ def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
         values.append(finite(name, u, hint))
         if op is not None:
             op.check_data(name, on_host(stop_gradient(u)))
+            op._check_growth(name, u, f)
         unresolved = unresolved or check_data(grid, name, f, u, properties.allows_jumps)
     return from_fields(keys, values), unresolved

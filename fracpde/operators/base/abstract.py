@@ -17,16 +17,18 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Inexact
 
-from ..._runtime.arrays import Numbers
+from ..._runtime.arrays import Numbers, stop_gradient
 from ..._runtime.compilation import compiled
 from ..._runtime.public import Module
 from ..._runtime.warnings import warn
+from ...functions.pointwise import Sampled
 from ...grids.base import AbstractGrid
 from ...grids.size import Smoothing
 from ...linalg.dense import matrix_of
 from ...linalg.policy import check_dense_size
 from ...monitor import limits
 from ...monitor.checks import can_check, check_inspected, check_values
+from ...monitor.growth import check_growth
 from ...monitor.measures import Inspection
 from .properties import DECLARED, Properties
 
@@ -127,6 +129,7 @@ class AbstractOperator(Module):
         if not np.isfinite(image).all() and np.isfinite(u).all():
             warn(f"`{type(self).__name__}` made values that are not finite of a `u` that is.")
             return image
+        self._check_growth("u", u)
         given = Inspection(grid, np.asarray(u))
         if check_inspected(given, "`u`", limits.DATA if known.allows_jumps else limits.RESULT):
             if message := action._warning(u):
@@ -322,6 +325,13 @@ class AbstractOperator(Module):
         """The d in op(cu) = c^d op(u), if it has one and is the gradient of an energy."""
         known = self._properties
         return 1.0 if known.is_linear and known.is_symmetric and not known.is_complex else None
+
+    def _check_growth(self, name: str, u: Nodal, f: Sampled | None = None) -> None:
+        """Refuse data, sampled from `f` if that is given, against which its kernel diverges."""
+        order, degree = stop_gradient((self.tail_order, self._degree()))
+        if can_check(self.grid, u, order, degree):
+            power = None if order is None else order / (1.0 if degree is None else degree)
+            check_growth(self.grid, name, np.asarray(u), power, f)
 
     def _symbol_off_axis(self, eigenvalues: Numbers) -> Array | None:
         """Its symbol at complex eigenvalues of -Δ, if that is a sum of their powers."""

@@ -44,6 +44,7 @@ def propagate(op: AbstractOperator, u: Any, t: Any) -> Array:
     hint = "Diffusion is not reversible."
     t = require(t, on_host(t).real >= 0, "`t` must be at least 0 in its real part", hint)
     op = as_linear("propagate", op, "`solve`")
+    op._check_growth("u", u)
     method = _in_eigenbasis if op._properties.is_diagonal else _by_general_method
     result, at_time, rate_of_constants, has_waves = method(op, u, t)
     if can_check(op.grid, result):

@@ -1,5 +1,6 @@
 """(shift + op)⁻¹ f for any linear operator: in its eigenbasis, or by a linear solve."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -49,6 +50,7 @@ def resolvent(op: AbstractOperator, f: Any, shift: Any) -> Array:
     """See `AbstractOperator.resolvent`."""
     shift, f = single_number("shift", shift), op.grid.checked_values("f", f)
     op = as_linear("resolvent", op, "`steady_state`")
+    op._check_growth("f", f)
     known = op._properties
     has_far_field = not (op.grid.outside.is_bounded or known.is_complex or np.iscomplexobj(shift))
     has_far_field = has_far_field and op._symbol_off_axis(np.ones((), complex)) is not None
@@ -73,7 +75,8 @@ def _in_eigenbasis(op: AbstractOperator, f: Array, shift: Numbers, has_far_field
     else:
         result = _divided(linear, shift, f)
     if can_check(grid, result):
-        check_resolvent(grid, np.asarray(f), np.asarray(result), shifted.flat[0], bool(share > 0))
+        again = functools.partial(_divided, linear, shift)
+        check_resolvent(grid, on_host(f), on_host(result), again, shifted.flat[0], bool(share > 0))
     return result
 
 
@@ -124,7 +127,9 @@ def _by_linear_solve(op: AbstractOperator, f: Array, shift: Numbers, has_far_fie
     u = unless_failed(u, ~on_host(converged), _FAILURE)
     if can_check(grid, u):
         on_level = value + on_constants(op, f)
-        check_resolvent(grid, np.asarray(f), np.asarray(u), on_level, has_far_field=False)
+        check_resolvent(
+            grid, on_host(f), on_host(u), lambda g: solved(*system[:-1], g)[0], on_level, False
+        )
         if has_far_field and value == 0:
             _check_reach(op, np.asarray(u))
     return u
