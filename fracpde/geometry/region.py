@@ -99,6 +99,9 @@ def thin_place(region: Region, width: float) -> np.ndarray | None:
     parts, lengths, is_cut = _lost_boundary(region, width)
     if len(parts):
         tips, tip_lengths, _ = _lost_boundary(region, width / _TAPERING)
+        if width > 0:  # a corner is restored at that width, but not at this if its sides are curved
+            tips = np.r_[tips, corners := _sharp_corners(region)]
+            tip_lengths = np.r_[tip_lengths, np.zeros(len(corners))]
         is_tip = shapely.intersects(parts[:, None], tips[None])
         tapers = is_tip.any(axis=1) & (is_tip @ tip_lengths < 0.7 * lengths)
         if width > 0:
@@ -109,6 +112,19 @@ def thin_place(region: Region, width: float) -> np.ndarray | None:
     if not len(parts) or (lengths.max() < _LONGEST_SLIVER and not is_cut):
         return None
     return shapely.get_coordinates(parts[lengths.argmax()].representative_point())[0]
+
+
+def _sharp_corners(region: Region) -> np.ndarray:
+    """The vertices at which the boundary turns by more than 110 degrees, as points."""
+    import shapely
+
+    found = []
+    for ring in rings(region):
+        sides = np.diff(ring, axis=0) @ [1, 1j]
+        found.append(
+            ring[:-1][np.abs(np.angle(sides * np.roll(sides, 1).conj())) > np.radians(110)]
+        )
+    return np.atleast_1d(shapely.points(np.concatenate(found)))
 
 
 def _lost_boundary(region: Region, width: float) -> tuple[np.ndarray, np.ndarray, bool]:

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import Numbers, namespace
+from .._runtime.arrays import Numbers, namespace, on_host
 from .._runtime.compilation import compiled
+from .._runtime.warnings import current_trial, note_error
 from .._special import log_gamma, smooth_step
 from ..geometry.outside import Infinity, Outside
 from ..geometry.symmetry import Radial, Symmetry
 from ..geometry.tensor import Rule, TensorAxes
+from ..monitor.checks import can_check
+from ..monitor.jumps import moved_jumps
 from .base import AbstractGrid, Comparison
 
 _MOST_POINTS = 2 * 10**6  # in a comparison
@@ -65,6 +68,15 @@ class AbstractProductGrid(AbstractGrid):
             u = self.interpolate_along(u, axis, points[-1])
             v = coarser.interpolate_along(v, axis, points[-1])
         return Comparison(u - v, list(np.ix_(*points)))
+
+    def note_sums(self, u: Numbers, warns: bool = False) -> None:
+        """Only `integrate` can be given a function that has been cut off."""
+        if warns and current_trial() is not None and can_check(self.L, u):
+            u, weights = on_host(u), self.host_weights()
+            error = np.abs(weights * moved_jumps(self, u)).sum() / 4**self.axis_count
+            advice = "The jumps of an integrand limit it: sample its mask with `average=True`."
+            size = max(abs((weights * u).sum()), 1e-6 * np.abs(weights * u).sum())
+            note_error("jump", error / (size or 1.0), advice, of_sums=True)
 
     def transferred(self, rows: np.ndarray, other: Self) -> np.ndarray:
         rows = np.moveaxis(rows, 0, -1)

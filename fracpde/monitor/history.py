@@ -71,7 +71,7 @@ class FieldMonitor:
         """The share of u that is unresolved now, or that was lost for good before."""
         traits, view = self.traits, Inspection(grid, u)
         spread = view.spread
-        if grid.outside.is_bounded and spread < limits.DIED_OUT * self.initial_spread:
+        if view.outside.is_bounded and spread < limits.DIED_OUT * self.initial_spread:
             return self.worst
         rough, outer = view.roughness(), view.edge(self.level, not traits.keeps_level)
         limit = limits.WITH_CUSPS if traits.has_cusps else limits.RESULT
@@ -79,7 +79,7 @@ class FieldMonitor:
         if not is_output:
             limit = max(limits.BETWEEN_OUTPUTS, limits.GROWTH * self.least)
             # Data that does not fit a boundary starts with a layer there, which harms nothing.
-            inwards = np.broadcast_to(grid.outside.cutoff(), grid.shape)
+            inwards = np.broadcast_to(view.outside.cutoff(), grid.shape)
             limit /= view.tensor.node_set.filled(inwards)[rough.node]
         self.least = min(self.least, rough.share) if spread else self.least
         lost = [x for x, most in ((rough, limit), (outer, limits.RESULT)) if x.share > most]

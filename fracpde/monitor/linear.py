@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._runtime.arrays import on_device
-from .._runtime.warnings import note_share, warn
+from .._runtime.warnings import note_error, note_share, warn
 from . import limits
 from .checks import OR_CONVERGE, check_inspected, check_values, warn_unresolved
+from .jumps import moved_jumps
 from .measures import Inspection
 from .subject import MonitoredGrid
-
-_JUMP = 10.0  # times the steps on either side of it
 
 
 def check_resolvent(
@@ -28,17 +27,13 @@ def check_resolvent(
     `on_constants` is the shift plus the symbol at 0.
     """
     data, background = Inspection(grid, f), grid.outside.background(f)
-    limit = limits.DATA / 2
-    if grid.outside.is_bounded and data.roughness().share > limit and not data.is_spike():
-        # The schemes in a domain are made for jumps, so only the place of one is in doubt.
+    share, limit = data.roughness().share, limits.DATA / 2
+    if share > limit and not data.is_spike() and _has_steps(data):
+        # The resolvent smooths a jump, so only its place is in doubt.
         if not _check_jumps(data, u, solve):
             return
-        limit = limits.DATA * (np.ptp(f.real) + np.ptp(f.imag)) / data.spread
-    if data.roughness().share > limit:
-        check_inspected(data, "`f`", limit, edges=False)
+    elif not check_inspected(data, "`f`", limit, edges=False):
         return
-    if not grid.outside.is_bounded:
-        note_share(grid.shape, data.roughness().share)
     if (found := data.edge(feeds_back=True)).share > limits.RESULT / 2:
         warn_unresolved(grid, "`f`", found)
         return
@@ -56,32 +51,28 @@ def check_resolvent(
             warn_unresolved(grid, "the resolvent", found)
 
 
-def _check_jumps(data: Inspection, u: np.ndarray, solve: Callable[[Any], Any]) -> bool:
-    """Whether u stays as it is when each jump of f is moved by half a cell. If not, it warns.
-
-    A jump with a value in between is taken to be given by cell averages. One on the middle of an
-    axis is taken to lie there.
-    """
-    nodes = data.tensor.node_set
-    picture = nodes.filled(data.u)
-    change = np.zeros_like(picture)
+def _has_steps(data: Inspection) -> bool:
+    """Whether f is rough only as jumps are: its steepest steps do not go to and fro."""
+    picture = data.tensor.node_set.filled(data.u)
     for axis in range(picture.ndim):
         steps = np.diff(np.moveaxis(picture, axis, 0), axis=0)
-        padded = np.pad(steps, [(3, 3)] + [(0, 0)] * (picture.ndim - 1))
-        is_jump = np.ones(steps.shape, bool)
-        for side in (1, -1):
-            first, second, third = (np.roll(padded, side * k, axis=0)[3:-3] for k in (1, 2, 3))
-            is_on_slope = abs(first - second) <= 4 * abs(second - third) + 1e-6 * abs(steps)
-            is_jump &= is_on_slope & (abs(steps) > _JUMP * abs(first))
-        if data.tensor.symmetry.has_mirror_images and len(steps) % 2:
-            is_jump[len(steps) // 2] = False
-        np.moveaxis(change, axis, 0)[:-1] += is_jump * steps / 2
+        if (steps[1:] * steps[:-1].conj()).real.min(initial=0) < -0.01 * abs(steps).max() ** 2:
+            # In the plane a line may graze a patch, but that is rare.
+            return picture.ndim > 1 and np.mean(abs(steps) > 0.3 * abs(steps).max()) < 0.1
+    return True
+
+
+def _check_jumps(data: Inspection, u: np.ndarray, solve: Callable[[Any], Any]) -> bool:
+    """Whether u stays as it is when each jump of f is moved by half a cell. If not, it warns."""
+    change = moved_jumps(data.grid, data.u) / 2
     if not change.any():
         return True
-    moved = np.abs(np.asarray(solve(on_device(data.u + nodes.nodal(change)))) - u)
+    moved = np.abs(np.asarray(solve(on_device(data.u + change))) - u)
     # On the nodes beside a jump, f has changed and u may follow it.
-    moved = np.where(nodes.nodal(change) == 0, moved, 0)
-    if (share := float(moved.max() / (np.abs(u).max() or 1.0))) <= limits.MISPLACED_JUMP:
+    moved = np.where(change == 0, moved, 0)
+    share = float(moved.max() / (np.abs(u).max() or 1.0))
+    note_error("jump", share / 2, "The jumps of `f` limit it: sample it with `average=True`.")
+    if share <= limits.MISPLACED_JUMP:
         return True
     note_share(data.grid.shape, share)
     warn(

@@ -53,9 +53,10 @@ class Inspection:
     """Nodal values, with what every measure of them needs worked out once."""
 
     def __init__(self, grid: MonitoredGrid, u: np.ndarray):
-        self.grid, self.u, self.last = grid, u, grid.outside.far_value(u)
+        self.grid, self.u, self.outside = grid, u, grid.outside
+        self.last = self.outside.far_value(u)
         distances = np.abs(u - self.last if self.last else u)
-        self.tensor = grid.tensor
+        self.tensor = self.outside.axes
         picture = self.tensor.node_set.filled(distances)
         self.peak = np.unravel_index(picture.argmax(), picture.shape)
         spread = float(picture[self.peak])
@@ -99,13 +100,13 @@ class Inspection:
         u on the last node from its true value `at_infinity`, by default its `background`.
         """
         node, spread = (0,) * len(self.peak), self.spread
-        if not (faces := list(self.grid.outside.faces(self.u))):
+        if not (faces := list(self.outside.faces(self.u))):
             return Unresolved(0.0, node)
         change = max(np.abs(face.outermost - face.inner).max() for face in faces)
         factor = limits.PER_OUTER_CHANGE_WITH_FEEDBACK if feeds_back else limits.PER_OUTER_CHANGE
         share = factor * change / spread if spread else 0.0
         if at_infinity is None:
-            at_infinity = self.grid.outside.background(self.u)
+            at_infinity = self.outside.background(self.u)
         if (risen := abs(self.last - at_infinity)) > 1e-9 * abs(at_infinity):
             share = max(share, limits.PER_RISE * risen / (spread + risen))
         return Unresolved(float(share) if np.isfinite(share) else 0.0, node, True)

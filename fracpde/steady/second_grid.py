@@ -16,10 +16,12 @@ from jax import Array
 from .._runtime.arrays import Numbers, float_dtype, on_device, on_host
 from .._runtime.checks import SolverError
 from .._runtime.compilation import compiled
-from .._runtime.warnings import current_trial, note_share, unchecked, warn
+from .._runtime.warnings import current_trial, note_error, note_share, unchecked, warn
 from ..grids.base import AbstractGrid, map_grids
 from ..monitor import limits
 from ..monitor.checks import OR_CONVERGE
+from ..monitor.jumps import moved_jumps
+from ..monitor.measures import Inspection
 from ..operators.base import AbstractOperator
 from ..operators.base.abstract import precomputed
 from ..operators.base.composite import AbstractBuiltIn, is_built_in, map_simple_parts
@@ -70,9 +72,11 @@ def check_eigenvalues(
     # For large p, u looks smooth enough, but |u|^p may lie on a node or two.
     has_peak = p != 2 and masses.max() > limits.ON_ONE_NODE**grid.axis_count * masses.sum()
     is_costly = p != 2 and grid.axis_count > 1 and not grid.outside.is_bounded
+    sizes = _sizes(problem, values, masses)
+    if p == 2 and not _check_jumps(problem, values, sizes, solver):
+        return False
     if is_costly or (current_trial() is not None and not has_peak):
         return True
-    sizes = _sizes(problem, values, masses)
     try:
         if not has_peak and problem.can_refine(0.5):
             moved = np.abs(_quotients(problem, functions, p) - values) / sizes
@@ -94,9 +98,39 @@ def check_eigenvalues(
         return False
 
 
+def _check_jumps(
+    problem: Eigenproblem, values: np.ndarray, sizes: np.ndarray, solver: Solver
+) -> bool:
+    """Whether it matters where the potential jumps between two nodes, or has a wall."""
+    grid, V = problem.op.grid, _with_low_walls(problem.V)
+    if not np.ptp(V) or not (change := moved_jumps(grid, V, outwards=True)).any():
+        return True
+    # A wall is so high that its own rounding would be a potential.
+    lowest = grid.tensor.node_set.nodal(
+        scipy.ndimage.minimum_filter(grid.tensor.node_set.filled(V), 3)
+    )
+    wider = np.where(change == 0, V, np.where(np.isinf(problem.V), lowest, V + change))
+    # That is by a whole cell. On more axes than one, most of the errors cancel.
+    moved = np.abs(solver(problem._replace(V=wider), len(values))[0] - values) / sizes
+    share = moved.max() / (2 if grid.axis_count == 1 else 6)
+    remedy = "Give its cell averages, `grid.sample(V, average=True)`, use a bounded grid for walls"
+    note_error("jump", share / 2, f"The jumps of `potential` limit it. {remedy}.")
+    if share > limits.MISPLACED_JUMP:
+        warn(
+            "`potential` jumps between two nodes, and half a cell's doubt about where changes "
+            f"eigenvalue {moved.argmax()} by {min(share, 1):.0%}. {remedy}, raise N, {OR_CONVERGE}",
+            of_grid=True,
+        )
+    return bool(share <= limits.MISPLACED_JUMP)
+
+
+def _with_low_walls(V: np.ndarray) -> np.ndarray:
+    return np.minimum(V, np.finfo(V.dtype).max ** 0.25)
+
+
 def _sizes(problem: Eigenproblem, values: np.ndarray, masses: np.ndarray) -> np.ndarray:
     """What each error is a share of: the value or, if that is near 0, part of the operator's."""
-    walled = np.minimum(problem.V, np.finfo(problem.V.dtype).max ** 0.25)
+    walled = np.minimum(problem.V, values.max() + 100 * abs(values.max() - problem.V.min()))
     of_potential = (masses * walled[None]).reshape(len(values), -1).sum(axis=1)
     sizes = np.maximum(np.abs(values), 0.1 * np.abs(values - of_potential))
     return np.where(sizes > 1e-8 * max(sizes.max(), 1.0), sizes, np.inf)
@@ -146,7 +180,7 @@ def _check_linear(
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = np.nan_to_num(change / np.abs(earlier), nan=0.0)
     # Only a potential can be singular enough to slow the convergence down.
-    has_potential = np.ptp(problem.V.clip(max=1e30)) > 0 or not is_built_in(problem.op)
+    has_potential = np.ptp(_with_low_walls(problem.V)) > 0 or not is_built_in(problem.op)
     slowest = _SLOWEST_RATE if has_potential else factor**-2
     kept = rates.clip(factor ** -min(grid.highest_order + 1, 8), slowest)
     errors = change * (1.0 if has_finer else kept) / (1 - kept)
@@ -175,9 +209,12 @@ def _check_linear(
 def _lost_of_potential(problem: Eigenproblem, masses: np.ndarray) -> np.ndarray:
     """Nodal values tell a finer grid nothing new, so this is what a coarser one loses of them."""
     grid, coarse = problem.op.grid, problem.op.grid.refined(0.5)
-    V = np.minimum(problem.V, np.finfo(problem.V.dtype).max ** 0.25)
+    if _is_resolved(grid, problem.V):
+        return np.zeros(len(masses))
+    V = _with_low_walls(problem.V)
     lost = V - _carried_over(coarse, _carried_over(grid, V, coarse), grid)
     lost = np.where(np.abs(lost) < 10 * np.abs(V), lost, 0.0)  # but for beside a wall
+    lost = np.where(np.median(V) < V, 0.0, lost)  # and beyond the coarser grid's reach
     return np.abs((masses * lost[None]).reshape(len(masses), -1).sum(axis=1))
 
 
@@ -230,17 +267,29 @@ def _moved(op: AbstractOperator, other: AbstractGrid) -> AbstractOperator:
         raise _ImmovableError from error
 
 
+def _is_resolved(grid: AbstractGrid, V: np.ndarray) -> bool:
+    """Whether a potential levels off, and the grid's own interpolation suits it."""
+    if not np.isfinite(V).all() or np.abs(np.diff(V)).max() > np.ptp(V) / 2:  # as at a pole
+        return False
+    return Inspection(grid, V).unresolved().share < limits.RESULT
+
+
 def _carried_over(grid: AbstractGrid, V: np.ndarray, other: AbstractGrid) -> np.ndarray:
-    """A potential on another grid, by monotone cubics, since it may have walls."""
+    """A potential on another grid, by cubics: monotone ones if it is steep or has walls."""
     here, there = grid.tensor, other.tensor
-    values = np.minimum(here.node_set.filled(V), np.finfo(V.dtype).max ** 0.25)
+    values = here.node_set.filled(_with_low_walls(V))
     if not np.ptp(values):
         return np.full(other.shape, V.flat[0])
+    if _is_resolved(grid, V):
+        return grid.transferred(V[None], other)[0].astype(V.dtype)
     for axis, (x, y) in enumerate(zip(here.nodes(), there.nodes(), strict=True)):
         distinct = np.unique(x, return_index=True)[1]  # which those by a boundary need not be
+        known = values.take(distinct, axis)
+        steps = np.abs(np.diff(np.moveaxis(known, axis, 0), axis=0))
+        is_steep = len(steps) < 3 or (steps[1:-1] > 30 * (steps[2:] + steps[:-2])).any()
+        is_steep = is_steep or np.abs(known).max() > 1e12 * np.median(np.abs(known))
+        kind = scipy.interpolate.PchipInterpolator if is_steep else scipy.interpolate.CubicSpline
         with np.errstate(over="ignore"):
-            cubic = scipy.interpolate.PchipInterpolator(
-                x[distinct], values.take(distinct, axis), axis
-            )
+            cubic = kind(x[distinct], known, axis)
         values = cubic(y.clip(here.symmetry.centre_for(x[0]), x[-1]))
     return there.node_set.nodal(values).astype(V.dtype)

@@ -30,11 +30,23 @@ def test_a_jump_in_f_is_judged_by_what_it_does_to_the_resolvent():
     assert error(inverted(1600, f), right) < 3e-2
 
 
+def test_a_jump_in_f_on_the_whole_line():
+    def peak(N, **options):
+        grid = fp.Grid(N, L=2.0)
+        f = grid.sample(lambda x: 1.0 * (abs(x) < 1), **options)
+        return grid.interpolate(fp.FractionalLaplacian(grid, 1.0).resolvent(f, 1.0), 0.0)
+
+    with pytest.warns(fp.AccuracyWarning, match="average=True"):
+        peak(33)
+    assert error([peak(64, average=True), peak(512)], 1 - np.exp(-1)) < 5e-3
+
+
 THIN = {
     "a sharp corner": shapely.union_all(
         [DISC, shapely.Polygon([(0.9, -0.02), (1.6, 0), (0.9, 0.02)])]
     ),
     "a cusp": DISC - shapely.Point(0.5, 0).buffer(0.5, quad_segs=256),
+    "a crescent": DISC - shapely.Point(0.5, 0).buffer(0.8),
     "an astroid": shapely.Polygon(np.c_[np.cos(t := np.arange(400) * np.pi / 200), np.sin(t)] ** 3),
 }
 

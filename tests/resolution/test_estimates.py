@@ -99,3 +99,35 @@ def test_an_operator_of_ones_own_is_taken_to_the_second_grid():
         fp.eigenpairs(op, 10)
     with pytest.warns(fp.AccuracyWarning, match="Eigenvalue"):
         jax.grad(lambda c: fp.eigenpairs(c * op, 10).values[-1])(1.0)
+
+
+def test_a_wall_or_a_step_between_two_nodes_is_warned_of():
+    def step(x):
+        return jnp.where(abs(x) < 1, -4.0, 0.0)
+
+    op = fp.FractionalLaplacian(fp.Grid(128, L=3.25), 1.0)
+    for potential in (lambda x: jnp.where(abs(x) < 1, 0.0, jnp.inf), lambda x: step(4 * x)):
+        with pytest.warns(fp.AccuracyWarning, match="`potential` jumps.*average=True"):
+            fp.eigenpairs(op, 1, potential)
+    found = fp.eigenpairs(op, 1, op.grid.sample(step, average=True)).values[0]
+    assert error(np.sqrt(4 + found) * np.tan(np.sqrt(4 + found)), np.sqrt(-found)) < 1e-2
+
+
+def test_a_smooth_potential_is_trusted_as_nodal_values_too():
+    grid = fp.Grid(128, L=4.87)
+    found = fp.eigenpairs(
+        fp.FractionalLaplacian(grid, 1.0), 1, -2.75 / jnp.cosh(5 * grid.axes[0]) ** 2
+    )
+    assert error(found.values, -0.25) < 1e-4  # Pöschl and Teller
+    grid = fp.Grid(20, L=4.24)
+    found = fp.eigenpairs(fp.FractionalLaplacian(grid, 1.0), 2, grid.axes[0] ** 2)
+    assert error(found.values, [1, 3]) < 1e-4
+
+
+def test_an_integrand_that_is_cut_off_does_not_converge_by_chance():
+    def compute(grid):
+        u = fp.FractionalLaplacian(grid, 0.5).resolvent(np.ones(grid.shape), 0)
+        return grid.integrate(jnp.where(grid.axes[0] > 0.3, u, 0))
+
+    found = converged(compute, fp.IntervalGrid(16), 1e-2)
+    assert error(found.value, (np.arccos(0.3) - 0.3 * np.sqrt(0.91)) / 2) < 3 * found.error
