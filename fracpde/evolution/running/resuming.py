@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._fields import operator_list
 from ..._runtime.arrays import as_numbers
+from ...grids.capabilities import HasLattice
 from ...io.checkpoint import Identity
 from ...io.operators import registered_class
 from ...io.own_operators import image_of
@@ -50,14 +51,27 @@ def _responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> n
 
 def resuming(problem: EvolutionProblem, saved: Any) -> EvolutionProblem:
     """`problem` with the defaults that it had when the operator `saved` was written down."""
-    op = problem.op
-    if not (isinstance(op, FractionalPLaplacian) and isinstance(saved, FractionalPLaplacian)):
+
+    def is_integral(x: Any) -> bool:
+        return isinstance(x, FractionalPLaplacian)
+
+    def as_saved(op: Any, old: Any) -> Any:
+        """Only what was once the default can have come from this same call."""
+        if not is_integral(op) or op._levels is not None:
+            return op
+        if op.scheme == old.scheme == "levels" and isinstance(op.grid, HasLattice):
+            first_default = 8 * max(12, round(0.75 * op.grid.lattice.N / 8))
+            return op._replace(_levels=old.levels) if old.levels == first_default else op
+        is_default = isinstance(op.scheme, DefaultScheme) and op is problem.op
+        was_corrected = (old.scheme, op.scheme) == ("corrected", "levels")
+        return op._replace(scheme="corrected") if is_default and was_corrected else op
+
+    parts, structure = jax.tree.flatten(problem.op, is_leaf=is_integral)
+    olds = list(filter(is_integral, jax.tree.leaves(saved, is_leaf=is_integral)))
+    if len(olds) != sum(map(is_integral, parts)):
         return problem
-    # Only what was once the default can have come from this same call.
-    is_default = isinstance(op.scheme, DefaultScheme) and op._levels is None
-    if not is_default or (saved.scheme, op.scheme) != ("corrected", "levels"):
-        return problem
-    return eqx.tree_at(lambda x: x.op, problem, op._replace(scheme="corrected"))
+    parts = [as_saved(x, olds.pop(0)) if is_integral(x) else x for x in parts]
+    return eqx.tree_at(lambda x: x.op, problem, jax.tree.unflatten(structure, parts))
 
 
 def _summary(value: Any) -> list[Any]:

@@ -34,6 +34,15 @@ class Convolution(AbstractOperator):
     factor: Array
     is_linear = diffuses = True
 
+    @property
+    def storage(self) -> str:
+        """`"stored"`, as for any p."""
+        return "stored"
+
+    @property
+    def kernel(self) -> Array:
+        return self.table
+
     def apply(self, u: Array) -> Array:
         return _apply(self, u)
 

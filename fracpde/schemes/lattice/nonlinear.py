@@ -1,4 +1,4 @@
-"""The p-Laplacian on a lattice: over all pairs, or with one FFT for each of a few levels of u."""
+"""The p-Laplacian on a lattice: over all pairs, or over near ones and a mesh with levels of u."""
 
 import dataclasses
 from typing import Any, NamedTuple, Self
@@ -13,7 +13,7 @@ from ..._runtime.arrays import Numbers, in_batches, namespace
 from ..._runtime.compilation import compiled, on_host_if_known
 from ..._special import zeta
 from ...grids.base import AbstractGrid
-from ...grids.lattice_nodes import LatticeNodes, periods_for
+from ...grids.lattice_nodes import LatticeNodes
 from ...grids.size import Smoothing
 from ...linalg.dense import matrix_of
 from ...operators.base import AbstractOperator
@@ -21,22 +21,23 @@ from ..constants import integral_constant
 from ..exterior.data import Data
 from ..levels import spline
 from ..power import Power, octave
-from .kernel import kernel_of, transform_of
+from .kernel import kernel_of
 from .local import minus_p_laplacian
+from .mesh import NO_NODE, SplitKernel
 from .outside import Frame, frame_of, reach_of
 
 #: Stiff solvers round Φ off below this share of the range of u, times their `smoothing`.
 SMOOTHED_SHARE = 0.1
 _PAIRS_AT_ONCE = 2**17
-LEVELS_AT_ONCE = 8
 _FLOOR = 1e-4  # the share of u's range below which the levels do not tell values apart
-_MOST_CELLS = 3.0  # between two levels, where their error nears a per cent
+#: Between two levels, in cells and over N: where both are exceeded, their error nears a per cent.
+_MOST_CELLS = 6.0, 0.04
 
 
 class LatticeSum(AbstractOperator):
     """The assembled `FractionalPLaplacian` on a lattice.
 
-    `kernel` is the table of K for the sum over pairs, and its symbol for the sum over `levels`.
+    `kernel` is the table of K. The sum over `levels` takes it as `split` instead.
     """
 
     grid: AbstractGrid
@@ -45,6 +46,7 @@ class LatticeSum(AbstractOperator):
     nodes: LatticeNodes
     nearest: Array
     kernel: Array
+    split: SplitKernel | None
     local: Array
     kink: Array
     frame: Frame
@@ -72,7 +74,8 @@ class LatticeSum(AbstractOperator):
         if self.levels is None or not np.ptp(u) > 1e-9 * np.abs(u).max():
             return None
         shares = (u - u.min())[np.asarray(self.nearest)] / np.ptp(u)
-        return spline.too_few(shares, self.levels, _FLOOR, _MOST_CELLS)
+        most = max(_MOST_CELLS[0], _MOST_CELLS[1] * max(shares.shape))
+        return spline.too_few(shares, self.levels, _FLOOR, most)
 
 
 @on_host_if_known
@@ -89,7 +92,8 @@ def lattice_p_laplacian(
         factor=weight(s, p) * integral_constant(2, s, p) * (2 * grid.L / lattice.N) ** (-s * p),
         nodes=LatticeNodes(lattice),
         nearest=lattice.nearest,
-        kernel=transform_of(table, periods_for(lattice.shape)) if by_fft else table,
+        kernel=table,
+        split=SplitKernel(kernel.table, s * p, lattice.shape) if by_fft else None,
         local=kernel.local,
         kink=-zeta(-namespace(p).minimum(p, 4.0)),
         frame=frame_of(lattice, kernel, s, p, 0 * s if data is None else data, by_fft),
@@ -135,22 +139,15 @@ class _Scaled(NamedTuple):
         floor = jnp.maximum(_FLOOR * jnp.ptp(known), jnp.maximum(self.margin, 1e-6))
         c = spline.choose_levels(known[op.nearest], count, floor, jnp.asarray(0.1)).values
         index, fraction = spline.locate(v, c := spline.following(c, v))
-        table, basis = (
-            spline.coefficients(c, self.margin, op.power, op.kink),
-            spline.basis(fraction),
+        table = spline.coefficients(c, self.margin, op.power, op.kink)
+        is_node = op.nodes.numbers < len(v)
+        # Without the barrier, XLA does not finish compiling this with `locate` fused into it.
+        places = jnp.where(
+            is_node, op.nodes.picture(lax.optimization_barrier(index + fraction)), NO_NODE
         )
-
-        @jax.checkpoint
-        def add(total: Array, levels: Array) -> tuple[Array, None]:
-            rows = table.at[levels].get(mode="fill", fill_value=0)
-            fields: Any = sum(rows[:, index + k] * w[None] for k, w in enumerate(basis))
-            at_nodes: Any = sum(
-                (levels[:, None] == index[None] + k) * w[None] for k, w in enumerate(basis)
-            )
-            return total + jnp.sum(at_nodes * op.nodes.convolved(op.kernel, fields), axis=0), None
-
-        batches = np.arange(count + -count % LEVELS_AT_ONCE).reshape(-1, LEVELS_AT_ONCE)
-        total = lax.scan(add, jnp.zeros_like(v), batches)[0]
+        assert op.split is not None
+        near = op.split.over_near_pairs(op.nodes.picture(v), is_node, self.phi)
+        total = op.nodes.nodal(near + op.split.over_the_mesh(places, table))
         # On a constant that is only rounding, which a solver would take for motion.
         return total - lax.stop_gradient(jnp.where(jnp.ptp(known) == 0, total, 0.0))
 

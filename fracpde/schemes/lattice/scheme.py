@@ -13,7 +13,8 @@ from ..base import AbstractScheme, Integral, Resources
 from ..levels import cost
 from ..pairs.scheme import MAX_NODES
 from .convolution import lattice_laplacian
-from .nonlinear import LEVELS_AT_ONCE, lattice_p_laplacian
+from .mesh import LEVELS_AT_ONCE
+from .nonlinear import lattice_p_laplacian
 
 #: Up to so many nodes, the sum over all pairs is the default. It takes at most `MAX_PAIRED`.
 FEW_NODES, MAX_PAIRED = 2000, 70_000
@@ -22,7 +23,7 @@ MAX_ORDER_OF_LEVELS = 4.0
 #: The tolerance of time steps, which is below the error of any lattice.
 DEFAULT_RTOL = 2e-5
 #: The arrays of the lattice's size that one application holds, and those for each level in a batch.
-_ARRAYS, _ARRAYS_FOR_A_LEVEL = 40, 20
+_ARRAYS, _ARRAYS_FOR_A_LEVEL = 40, 8
 
 
 class LatticeConvolution(AbstractScheme):
@@ -80,11 +81,15 @@ class LatticePairs(AbstractLatticeSum):
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
         known = known.but(max_refinement=(MAX_NODES / integral.grid.size) ** 0.5)
-        return super().advised(integral, known).but(needs_factorisation=True)
+        return (
+            super()
+            .advised(integral, known)
+            .but(needs_factorisation=True, work=2.4e-3 * integral.grid.size**2)
+        )
 
 
 class LatticeLevels(AbstractLatticeSum):
-    """With one FFT for each level of u."""
+    """Over near pairs, and a coarse mesh with levels of u."""
 
     name = "levels"
 
@@ -92,8 +97,15 @@ class LatticeLevels(AbstractLatticeSum):
         return grid.size <= FEW_NODES or (not is_traced(sigma) and sigma > MAX_ORDER_OF_LEVELS)
 
     def default_levels(self, grid: Any) -> int:
-        """A level for every cell or so of a bump. Their error falls like the 4th power of that."""
-        return LEVELS_AT_ONCE * max(12, round(0.75 * grid.lattice.N / LEVELS_AT_ONCE))
+        """They serve only far pairs, and their error falls like the 4th power of their number."""
+        return LEVELS_AT_ONCE * max(7, round(2 * grid.lattice.N**0.25))
+
+    def assemble(self, integral: Integral, resources: Resources) -> AbstractOperator:
+        """For p = 2 the sum is a single convolution."""
+        grid, s, p, _, weight, data = integral
+        if is_traced(p) or on_host(p) != 2 or weight is None:
+            return super().assemble(integral, resources)
+        return lattice_laplacian(grid, s, data)._times(weight(*on_host((s, p))))
 
     def checked(self, integral: Integral) -> Integral:
         sigma, hint = on_host(integral.s) * on_host(integral.p), 'Pass scheme="monotone".'
@@ -103,4 +115,4 @@ class LatticeLevels(AbstractLatticeSum):
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
         known = known.but(max_refinement=cost.max_refinement(integral.grid, integral.levels or 0))
-        return super().advised(integral, known)
+        return super().advised(integral, known).but(work=1.2 * integral.grid.size)
