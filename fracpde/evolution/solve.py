@@ -37,10 +37,12 @@ from .running.failures import checked_end
 from .running.loop import Loop
 from .running.resuming import identity_of, resuming
 from .running.snapshots import NO_COUNTS, Snapshots, check_output_size, counts_after
+from .stepping.candidates import run_the_best
+from .stepping.choice import Choice, choose
 from .stepping.events import undifferentiated
 from .stepping.integration import SolveRequest
 from .stepping.regrid import regrid_refusal
-from .stepping.settings import check_fixed_times, make_settings
+from .stepping.settings import Settings, check_fixed_times, make_settings
 from .stepping.stepper import Position, Status, earlier_than
 
 
@@ -61,10 +63,9 @@ def solve(
 ) -> Solution:
     """Evolve `problem` from t = 0 and return it at `ts`, a time or increasing times.
 
-    - `solver`: a Diffrax solver for ordinary differential equations. By default it is the exact
-      propagator for a linear operator with no source and no event, `ETDRK4` with a source until
-      that proves stiff, and otherwise `Rosenbrock` or, on large grids, `RKC`.
-      `sol.stats["solver"]` says which.
+    - `solver`: a Diffrax solver for ordinary differential equations. By default it is that of the
+      exact propagator, `ETDRK4`, `Tsit5`, `RKC` and `Rosenbrock` which should cost least, going by
+      an estimate of the stiffness. `sol.stats["solver"]` says which.
     - `dt`: take fixed steps, shortened evenly if `dt` does not divide the final time, or the time
       between two breakpoints.
     - `rtol`, `atol`: tolerances of adaptive steps. `rtol` defaults to 1e-6 or, with the scheme
@@ -114,14 +115,21 @@ def solve(
                 "`regrid` and `checkpoint` act between compiled runs, so they cannot be used under "
                 "jit, vmap or grad. Leave them out, and choose L for the whole run."
             )
+
+        def with_solver(other: Any) -> Settings:
+            return make_settings(problem, other, dt, rtol, atol, diffeqsolve_options)
+
+        choice = choose(request, times, with_solver, may_skip_steps=not regrid)
         if traced:
-            return _solve_in_one_call(request, on_device(times), progress)
+            return _solve_in_one_call(request, choice, on_device(times), progress)
         if regrid and (reason := regrid_refusal(problem, float(times[-1]), settings.event)):
             raise ValueError(f"`regrid=True` {reason}")
         snapshots = Snapshots(problem, times, settings.name)
         if file is not None:
             given = {"dt": dt, "regrid": regrid, "rtol": rtol, "atol": atol} | diffeqsolve_options
             snapshots.resume(file.resume(identity_of(problem, settings, given), times))
+            choice = choice.named(snapshots.solver) if len(snapshots) else choice
+        request = request._replace(settings=choice.settings())
         run = _solve_in_pieces(request, snapshots, bool(regrid), file, progress)
     is_rough_stop = settings.event is not None and settings.event.root_finder is None
     if is_rough_stop and run.counts["stopped_by_event"]:
@@ -230,15 +238,20 @@ def _solve_in_pieces(
     return run
 
 
-def _solve_in_one_call(request: SolveRequest, ts: Array, progress: bool) -> Solution:
+def _solve_in_one_call(
+    request: SolveRequest, choice: Choice, ts: Array, progress: bool
+) -> Solution:
     problem, grid = request.problem, request.problem.grid
     if progress and request.settings.meter is None and has_display():
         meter = diffrax.TqdmProgressMeter()
-        request = request._replace(settings=dataclasses.replace(request.settings, meter=meter))
-    end, us, scan = request.in_one_call(ts)
+        choice = choice._replace(
+            candidates=[dataclasses.replace(x, meter=meter) for x in choice.candidates]
+        )
+    candidates, index, (end, us, scan) = run_the_best(request, choice, ts)
+    request, may_stop = request._replace(settings=candidates[0]), any(x.solver for x in candidates)
     if request.settings.throw:
         end, us = checked_end(request, end, (end, us))
-    times, us, mass = _snapshots(grid, ts, us, end, request.settings.solver is not None)
+    times, us, mass = _snapshots(grid, ts, us, end, may_stop)
     us = _watched_for_ties(problem, us, end)
     if (event := request.settings.event) is not None and event.root_finder is None:
         is_stop = (end.status == Status.EVENT) & (times == end.t)
@@ -251,8 +264,8 @@ def _solve_in_one_call(request: SolveRequest, ts: Array, progress: bool) -> Solu
         scales=jnp.broadcast_to(grid.L, (len(times), *jnp.shape(grid.L))),
         resolution=_review(stop_gradient(seen)),
         op=problem.op,
-        counts=counts_after(NO_COUNTS, end),
-        solver=request.settings.name,
+        counts=counts_after(NO_COUNTS, end) | ({} if index is None else {"solver": index}),
+        solver=" or ".join(x.name for x in candidates),
     )
     return from_run(run)
 

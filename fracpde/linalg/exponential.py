@@ -39,7 +39,15 @@ def by_squaring(matrix: Array, v: Array) -> Array:
     On a graded grid the rows span a dozen decades, and after scaling, the slow modes would be lost
     beside the identity. So it is exp(X) - 1 that is squared, until all modes have begun to decay.
     """
-    return _in_both_modes(_squared, (matrix, v))
+    return at_many_times(matrix, v, jnp.ones(1))[0]
+
+
+def at_many_times(matrix: Array, v: Array, times: Array) -> Array:
+    """exp(-t matrix) v for each of the `times`, at little more than the cost of the longest.
+
+    Squaring passes through the exponential for each binary digit of a time.
+    """
+    return _in_both_modes(_squared, (matrix, v, times))
 
 
 def is_moved_by_rounding(matrix: Array, v: Array, result: Array, limit: float) -> Array:
@@ -51,32 +59,49 @@ def is_moved_by_rounding(matrix: Array, v: Array, result: Array, limit: float) -
     shifts = jnp.finfo(matrix.dtype).eps * jnp.abs(matrix).sum(axis=1)
 
     def tried() -> Array:
-        again = _squared(lax.while_loop, (matrix - jnp.diag(shifts), v))
+        again = _squared(lax.while_loop, (matrix - jnp.diag(shifts), v, jnp.ones(1)))[0]
         size = jnp.minimum(jnp.abs(result).max(), jnp.abs(again).max())
         return ~(jnp.abs(again - result).max() <= limit * jnp.maximum(jnp.abs(v).max(), size))
 
     return lax.cond(shifts.max() > limit, tried, lambda: jnp.array(False))
 
 
-def _squared(loop: WhileLoop, inputs: tuple[Array, Array]) -> Array:
-    (matrix, v), identity = inputs, jnp.eye(len(inputs[1]))
+def _squared(loop: WhileLoop, inputs: tuple[Array, Array, Array]) -> Array:
+    (matrix, v, times), identity = inputs, jnp.eye(len(inputs[1]))
 
     def norm(x: Array) -> Array:
         return jnp.abs(lax.stop_gradient(x)).sum(axis=1).max()
 
-    count = jnp.nan_to_num(jnp.ceil(jnp.log2(norm(matrix) / _TAYLOR_NORM)), posinf=0).clip(min=0)
-    X = -matrix * 2.0**-count
-    degrees = np.arange(_TAYLOR_DEGREE - 1.0, 0, -1)
+    longest = lax.stop_gradient(times.max())
+    count = jnp.ceil(jnp.log2(longest * norm(matrix) / _TAYLOR_NORM))
+    count = jnp.nan_to_num(count, posinf=0).clip(min=0)
+    unit = jnp.ldexp(longest, -count.astype(np.int32))
+    X, degrees = -matrix * unit, np.arange(_TAYLOR_DEGREE - 1.0, 0, -1)
     E, _ = lax.scan(lambda E, k: ((X + X @ E) / k, None), X / _TAYLOR_DEGREE, degrees)
+    # Each time is a whole number of units, and a rest that carries its derivative.
+    units = jnp.floor(lax.stop_gradient(times) / jnp.where(unit > 0, unit, 1.0))
+    rests = times - units * unit
+    rests -= lax.stop_gradient(rests - jnp.clip(rests, 0, unit))
+    first = jnp.broadcast_to(v, (len(times), len(v))).astype(jnp.result_type(v, matrix))
+    rows, _ = lax.scan(
+        lambda rows, k: (first - rests[:, None] / k * (rows @ matrix.T), None),
+        first,
+        np.r_[_TAYLOR_DEGREE, degrees],
+    )
 
     def square(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        done, E, one = state  # the exponential is E + one·identity
+        done, E, one, rows = state  # the exponential is E + one·identity
+        has_digit = jnp.floor(jnp.ldexp(units, -done.astype(np.int32))) % 2 == 1
+        rows = jnp.where(has_digit[:, None], one * rows + rows @ E.T, rows)
         moved = one * (norm(E + one * identity) < 0.5)
         E, one = E + moved * identity, one - moved
-        return done + 1, E @ E + 2 * one * E, one
+        return done + 1, E @ E + 2 * one * E, one, rows
 
-    _, E, one = loop(lambda state: state[0] < count, square, (jnp.zeros(()), E, jnp.ones(())))
-    return one * v + E @ v
+    start = jnp.zeros(()), E, jnp.ones(()), rows
+    _, E, one, rows = loop(lambda state: state[0] < count, square, start)
+    return jnp.where(
+        (jnp.ldexp(units, -count.astype(np.int32)) >= 1)[:, None], one * rows + rows @ E.T, rows
+    )
 
 
 class Series(NamedTuple):

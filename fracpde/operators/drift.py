@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._runtime.arrays import on_device
+from .._runtime.arrays import Numbers, namespace, on_device, on_host
 from .._runtime.checks import finite, numeric, shaped, when_known
 from ..functions.fields import as_field, components_of
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import derivatives_of
 from .base.abstract import AbstractOperator, checked_grid
+from .base.stiffness import wavenumbers
 
 
 class Drift(AbstractOperator):
@@ -54,6 +55,15 @@ class Drift(AbstractOperator):
 
     def on_grid(self, grid: AbstractGrid) -> AbstractOperator:
         return type(self)(grid, self.velocity) if callable(self.velocity) else super().on_grid(grid)
+
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        speeds = abs(self.grid.tensor.node_set.filled(on_host(velocity_at_nodes(self))))
+        xp, total = namespace(speeds), 0.0
+        for axis, k in enumerate(wavenumbers(self.grid)):
+            total += (
+                xp.moveaxis(speeds[axis], axis, 0)[1:].reshape(len(k), -1).max(axis=1) * k
+            ).max()
+        return duration * total
 
     def check_data(self, name: str, u: Array) -> None:
         def check(u: np.ndarray, b: np.ndarray) -> None:

@@ -3,18 +3,23 @@
 from typing import Any
 
 import equinox as eqx
+from jax import Array
 
-from .._runtime.arrays import Numbers
+from .._runtime.arrays import Numbers, on_host
+from ..grids.capabilities import HasLattice
 from ..schemes.exterior import data as outside
 from ..schemes.exterior.checks import check_exterior
 from .base.composite import AbstractBuiltIn
 from .base.properties import Properties
+
+_SHALLOW = 0.15  # cells from the boundary, at which a node is about as fast as any ripple
 
 
 class AbstractIntegralOperator(AbstractBuiltIn):
     """An operator for which u outside a bounded domain is `exterior`, or zero if that is `None`."""
 
     exterior: eqx.AbstractVar[outside.Given]
+    s: eqx.AbstractVar[Array]
 
     def _data_outside(self, s: Numbers, p: Numbers) -> Any:
         """See `outside.read`. It refuses data that cannot be integrated."""
@@ -36,6 +41,12 @@ class AbstractIntegralOperator(AbstractBuiltIn):
             diffuses=True,
             **others,
         )
+
+    def _boundary_rates(self) -> Numbers | None:
+        """The boundary term of a lattice grows like the distance to the power -s."""
+        if not isinstance(self.grid, HasLattice):
+            return None
+        return (_SHALLOW / self.grid.lattice.depths).clip(min=1) ** on_host(self.s)
 
     def _closed_over(self) -> Any:
         return outside.closed_over(self.grid, self.exterior)

@@ -14,6 +14,7 @@ from ..schemes.exterior.data import Given, checked_exterior
 from ..schemes.table import linear_scheme
 from .base.abstract import AbstractOperator, checked_grid
 from .base.properties import Properties
+from .base.stiffness import wavenumbers
 from .integral import AbstractIntegralOperator
 
 
@@ -69,6 +70,9 @@ class FractionalLaplacian(AbstractIntegralOperator):
         grid, s = self.grid.with_scale(self.grid.L), self._checked_order(self.s)
         integral = Integral(grid.centred(), s, 2.0, data=self._data_outside(s, 2.0))
         return linear_scheme(grid).assemble(integral, Resources(reused))
+
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        return duration * sum(k.max() ** 2 for k in wavenumbers(self.grid)) ** on_host(self.s)
 
     def _symbol_off_axis(self, eigenvalues: Numbers) -> Array:
         return jnp.exp(self.s * jnp.log(eigenvalues))

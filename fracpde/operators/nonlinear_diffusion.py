@@ -105,6 +105,14 @@ class NonlinearDiffusion(AbstractWrapper):
         tried = xp.linspace(low, xp.where(u.max() > low, u.max(), low + 1e-3), 65)
         when_known(check, tried, self._at(tried))
 
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        """By the steepest secant of φ over the range of `u`."""
+        xp = namespace(u)
+        tried = xp.linspace(u.min(), u.max(), 65)
+        values = self._at(tried)
+        slope = namespace(values, u).diff(values).max() / (tried[1] - tried[0])
+        return self.op._stiffness(u, duration * slope)
+
     def _closed_over(self) -> Any:
         return self.op._closed_over(), self._at(np.ones(1))
 

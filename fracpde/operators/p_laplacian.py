@@ -22,6 +22,7 @@ from ..schemes.table import default_scheme, linear_scheme, scheme_named
 from .base.abstract import AbstractOperator, Nodal, checked_grid
 from .base.composite import AbstractWrapper
 from .base.properties import Properties
+from .base.stiffness import of_integral
 from .integral import AbstractIntegralOperator
 from .linear import FractionalLaplacian
 
@@ -155,6 +156,12 @@ class FractionalPLaplacian(AbstractIntegralOperator):
 
     def _degree(self) -> Numbers | None:
         return on_host(self.p) - 1 if self.exterior is None else None
+
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        s, p = on_host((self.s, self.p))
+        duration = duration * _weight(self.grid.dim, self.normalized, s, p)
+        level = namespace(outside := self._exterior_values()).mean(outside)
+        return of_integral(self.grid, s, p, u.real, level, duration)
 
     def _for_evolution(self) -> Self:
         return self._replace(p=self._scheme.for_evolution(self._integral).p)

@@ -73,7 +73,11 @@ class Solution(eqx.Module):
             name: value.item() if value.ndim == 0 and not is_traced(value) else value
             for name, value in self._counts.items()
         }
-        return {"solver": self._solver, **known}
+        # If the solver was chosen in compiled code, `_solver` lists those that it may have been.
+        if (index := known.pop("solver", None)) is None or is_traced(index):
+            return {"solver": self._solver, **known}
+        names = np.array(self._solver.split(" or "))[np.asarray(index)]
+        return {"solver": str(names.flat[0]) if len(set(names.flat)) == 1 else names, **known}
 
     @property
     def grid(self) -> AbstractGrid:
@@ -120,7 +124,7 @@ class Solution(eqx.Module):
             resolution=self.resolution,
             op=self.op,
             counts=self.stats,
-            solver=self._solver,
+            solver=self.stats["solver"],
         )
         return to_dataset(on_host(run))
 

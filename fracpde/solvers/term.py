@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import diffrax
 import equinox as eqx
@@ -25,6 +25,17 @@ from ..operators.base.diagonal import AbstractDiagonal
 _TIMES_OF_CONTROL = np.sinh(np.linspace(-13.3, 14.1, 65))
 
 
+class Slowing(NamedTuple):
+    """Nodal `factors` by which a rate is divided, so that a few stiff nodes do not set the step.
+
+    Such a node follows its neighbours at once. Slowed down to their rate, it lags by less than the
+    lattice's own error. The factors set in as `pace`·t nears 1, when its transient is over.
+    """
+
+    factors: Array
+    pace: Array
+
+
 class Equation(Module):
     """(t, u, args) ↦ source(t, u, args) - op(u), where u is one field or a pytree of fields.
 
@@ -37,6 +48,7 @@ class Equation(Module):
     args: Any
     sizes: tuple[Size, ...]
     rtol: Array
+    slowing: Slowing | None = None
 
     def __call__(self, t: Any, u: Any, args: Any) -> Any:
         fields, structure = jax.tree.flatten(u)
@@ -47,6 +59,11 @@ class Equation(Module):
         if self.source is not None:
             added = self.source(jnp.asarray(t, float), u, self.args if args is None else args)
             rates = [a + b for a, b in zip(rates, jax.tree.leaves(added), strict=True)]
+        if self.slowing is not None:
+            factors, pace = self.slowing
+            rates = [
+                x / jnp.clip(factors * pace * t, 1, factors).astype(x.real.dtype) for x in rates
+            ]
         return jax.tree.unflatten(structure, rates)
 
     def source_alone(self) -> Self:

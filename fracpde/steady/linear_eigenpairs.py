@@ -76,10 +76,8 @@ def iterated_eigenpairs(op: AbstractOperator, order: Any, V: Array, k: int) -> t
 
     def on_columns(f: Any, *fixed: Any) -> Any:
         def apply(X: np.ndarray) -> np.ndarray:
-            images = []
-            for x in X.reshape(V.size, -1).T:
-                images.append((root * np.asarray(f(*fixed, x.reshape(V.shape) / root))).ravel())
-            return np.stack(images, axis=1)
+            rows = X.reshape(V.size, -1).T.reshape(-1, *V.shape) / root
+            return (root * np.array([f(*fixed, x) for x in rows])).reshape(len(rows), -1).T
 
         return apply
 

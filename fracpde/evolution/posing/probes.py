@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..._runtime.arrays import arrays_in, float_dtype, is_staging, is_traced, on_host, stop_gradient
+from ..._runtime.compilation import compiled
 from ...functions.traced import TRACING_ERRORS, Traced, real_constants
 from ...monitor import limits
 from ...monitor.measures import Inspection, Unresolved
@@ -228,28 +231,26 @@ def source_transports(problem: EvolutionProblem, functions: Functions) -> bool:
     return bool(response[:, -1, *node].max() > _NEIGHBOUR_SHARE * response.max())
 
 
-def source_rate(problem: EvolutionProblem, t: float, u: Any) -> float:
-    """The real part of the source's dominant eigenvalue, roughly, by power iteration."""
-    assert problem.source is not None
+@compiled
+def source_rate(source: SourceTerm, args: Any, t: Array, u: Any) -> tuple[Array, Array]:
+    """The size and the real part of the source's dominant eigenvalue, by power iteration."""
     fields, structure = jax.tree.flatten(u)
-    sizes = np.reshape([np.abs(v).max() or 1.0 for v in fields], (-1, *[1] * fields[0].ndim))
+    peaks = jnp.stack([jnp.abs(v).max() for v in fields])
+    sizes = jnp.where(peaks > 0, peaks, 1.0).reshape(-1, *[1] * fields[0].ndim)
+    state, nudge = jnp.stack(fields), jnp.finfo(peaks.dtype).eps ** 0.45
 
-    def rates(change: Any) -> np.ndarray:
-        moved = [
-            v + (d if np.iscomplexobj(v) else d.real)
-            for v, d in zip(fields, change * sizes, strict=True)
-        ]
-        state = jax.tree.unflatten(
-            structure, [a.astype(b.dtype) for a, b in zip(moved, fields, strict=True)]
-        )
-        return np.nan_to_num(rates_of(problem.source, t, state, problem.args)) / sizes  # type: ignore[arg-type]
+    def rates(change: Array) -> Array:
+        moved = zip(state + change * sizes, fields, strict=True)
+        parts = [a if jnp.iscomplexobj(b) else a.real for a, b in moved]
+        found = source(t, jax.tree.unflatten(structure, parts), args)
+        return jnp.nan_to_num(jnp.stack(jax.tree.leaves(found))) / sizes
 
-    mode = np.random.default_rng(0).uniform(0.5, 1.0, np.shape(fields))
-    at_rest, rate = rates(0 * mode), 0.0
-    for _ in range(8):
-        image = (rates(1e-7 * mode) - at_rest) / 1e-7
-        rate = float(np.vdot(mode, image).real / np.vdot(mode, mode).real)
-        if not image.any():
-            break
-        mode = image / np.abs(image).max()
-    return rate
+    def iterate(mode: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        size = jnp.abs(image := (rates(nudge * mode) - at_rest) / nudge).max()
+        real_part = jnp.vdot(mode, image).real / jnp.vdot(mode, mode).real
+        return jnp.where(size > 0, image / size, mode), (size, real_part)
+
+    mode = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.0, state.shape), state.dtype)
+    at_rest = rates(0 * mode)
+    size, real_part = jax.lax.scan(iterate, mode, length=8)[1]
+    return size[-1], real_part[-1]

@@ -20,7 +20,7 @@ from ...functions.callbacks import CallbackTable
 from ...io.run import Run
 from ...monitor import limits
 from ..posing.probes import sharpest_source
-from ..stepping.exact import Propagator
+from ..stepping.exact import OUTPUTS_AT_ONCE, Propagator
 from ..stepping.integration import Integration, SolveRequest
 from ..stepping.regrid import HasSpread, enlarge
 from ..stepping.settings import unknowns
@@ -32,7 +32,6 @@ from .stiffness import StiffnessWatch, with_stiff_solver
 
 _PIECE_SECONDS = 0.3
 _WINDOW_VALUES = 2**17  # the outputs of one piece hold about so many numbers
-_MAX_WINDOW = 32
 
 
 @compiled
@@ -75,7 +74,7 @@ class Loop:
         self.has_spread = HasSpread(request.problem.grid, request.problem.u0) if regrid else None
         self.term = request.term(self.grid)
         values = sum(u.size for u in jax.tree.leaves(self.u))
-        self.window = int(np.clip(_WINDOW_VALUES // values, 1, _MAX_WINDOW))
+        self.window = int(np.clip(_WINDOW_VALUES // values, 1, OUTPUTS_AT_ONCE))
 
     def run(self, progress: Progress, save: Callable[[Run], None] | None) -> None:
         """Integrate to the last time, or to an event or a failure.
@@ -120,7 +119,7 @@ class Loop:
         self._look_ahead(integration)
         if isinstance(integration, Propagator) and self.has_spread is not None:
             integration = self._until_spread(integration)
-        state, pace = _start(integration, self.u, self.meter_state), _Pace()
+        state, pace = _start(integration, self.u, self.meter_state), _Pace(self.window)
         between, better = self._times_between(integration), None
         stiffness = StiffnessWatch(self.request, float(self.t), earlier_steps, end)
         while True:
@@ -147,6 +146,11 @@ class Loop:
                 )
             if not len(ts) or better or (stopped and count < self.window):
                 break
+        if now.status >= Status.STEP_LIMIT and (fallback := self.request.settings.fallback):
+            now, better = (
+                now._replace(status=Status.RUNNING),
+                self.request._replace(settings=fallback),
+            )
         self._conclude(now)
         if better is not None:
             self.request, self.snapshots.solver = better, better.settings.name
@@ -245,8 +249,9 @@ class _Pace:
     is checked at those, so that the same call always gives the same warnings.
     """
 
-    def __init__(self) -> None:
-        self.mark, self.length, self.steps, self.began = 8, 1, 0, 0.0
+    def __init__(self, window: int) -> None:
+        # With a full window of outputs the state is small, and a few steps are soon taken.
+        self.mark, self.length, self.steps, self.began = 8, max(1, window // 4), 0, 0.0
 
     def budget(self) -> np.ndarray:
         """The count of steps at which to pause."""

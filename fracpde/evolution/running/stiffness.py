@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
+from ..._runtime.arrays import float_dtype
 from ...operators.base.compatibility import joint_properties
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.rkc import RKC
@@ -38,7 +38,8 @@ class StiffnessWatch:
         worth = max(_STEPS_WORTH_SAVING, 2 * min(unknowns(self.request.problem), 4000))
         if (self.end - t) < worth * step:
             return None
-        rate = source_rate(self.request.problem, t, jax.tree.map(np.asarray, u))
+        source, args, _ = self.request.functions
+        rate = float(source_rate(source, args, np.asarray(t, float_dtype()), u)[1])
         return self.stiff_request if -rate * step > _STIFF_DECAY else None
 
 

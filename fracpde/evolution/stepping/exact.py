@@ -9,8 +9,14 @@ from jax import Array, lax
 
 from ..._runtime.arrays import Numbers
 from ..._runtime.public import Module
+from ...operators.base.propagator import at_times
 from ...solvers.term import EvolutionTerm
-from .stepper import Position, State, WhileLoop
+from .stepper import Position, State, Status, WhileLoop
+
+#: Up to so many nodes an operator without an eigenbasis is taken as a dense matrix.
+MOST_DENSE = 1000
+#: The most outputs in one compiled piece of a run.
+OUTPUTS_AT_ONCE = 32
 
 
 class Propagator(Module):
@@ -21,6 +27,8 @@ class Propagator(Module):
     t1: Numbers
     meter: diffrax.AbstractProgressMeter | None
     meter_end: Numbers
+    is_forced: tuple[bool, ...]  # for each field, whether it has data outside
+    is_active: Numbers | None
     scan: ClassVar[None] = None
 
     def has_waves(self) -> bool:
@@ -36,8 +44,40 @@ class Propagator(Module):
         self, state: State, ts: Numbers, budget: Numbers, loop: WhileLoop = lax.while_loop
     ) -> tuple[State, Any]:
         """The values at `ts`. A time before `t0` only fills its place."""
+        linear, rest = self.term.vector_field.split()
+        if any(op is not None for op in rest.operators):
+            position, values = self._without_eigenbasis(state.position, ts)
+        else:
+            position, values = self._in_eigenbasis(linear, state, ts)
+        if self.meter is not None:
+            share = position.t / jnp.where(self.meter_end > 0, self.meter_end, 1.0)
+            state = state._replace(meter=self.meter.step(state.meter, share))
+        return state._replace(position=position), values
+
+    def _without_eigenbasis(self, now: Position, ts: Numbers) -> tuple[Position, Any]:
+        """From the last output on. If that fails, it stays there."""
+        fields, structure = jax.tree.flatten(now.u)
+        times = jnp.where(ts >= now.t, ts - now.t, jnp.maximum(ts.max() - now.t, 0))
+        times = times if self.is_active is None else times * self.is_active
+        found, failed = [], jnp.array(False)
+        for op, u, is_forced in zip(
+            self.term.vector_field.operators, fields, self.is_forced, strict=True
+        ):
+            rows = jnp.broadcast_to(u, (len(ts), *u.shape))
+            if op is not None:
+                rows, has_failed = at_times(op, u, times, u.size <= MOST_DENSE, is_forced)
+                failed |= has_failed
+            found.append(rows)
+        last = [jnp.where(failed, u, rows[-1]) for u, rows in zip(fields, found, strict=True)]
+        now = now._replace(
+            t=jnp.where(failed, now.t, jnp.maximum(ts.max(), now.t)),
+            u=jax.tree.unflatten(structure, last),
+            status=jnp.where(failed, Status.NOT_FINITE, now.status),
+        )
+        return now, jax.tree.unflatten(structure, found)
+
+    def _in_eigenbasis(self, linear: Any, state: State, ts: Numbers) -> tuple[Position, Any]:
         fields, structure = jax.tree.flatten(state.solver)
-        linear, _ = self.term.vector_field.split()
 
         def evolved(t: Array) -> Any:
             values = [
@@ -50,11 +90,7 @@ class Propagator(Module):
             now = lax.cond(t >= self.t0, lambda: now._replace(t=t, u=evolved(t)), lambda: now)
             return now, now.u
 
-        position, values = lax.scan(reach, state.position, ts)
-        if self.meter is not None:
-            share = position.t / jnp.where(self.meter_end > 0, self.meter_end, 1.0)
-            state = state._replace(meter=self.meter.step(state.meter, share))
-        return state._replace(position=position), values
+        return lax.scan(reach, state.position, ts)
 
     def finish(self, state: State) -> Position:
         """Where the run ended."""

@@ -14,6 +14,7 @@ from ..._fields import operator_list
 from ..._runtime import unstable
 from ..._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from ...grids.base import AbstractGrid
+from ...operators.base.compatibility import field_properties
 from ...solvers.base import innermost
 from ...solvers.controllers import EvenSteps, RelativeSteps
 from ...solvers.etdrk4 import ETDRK4
@@ -78,7 +79,8 @@ class SolveRequest(NamedTuple):
         """The problem's term on `grid`."""
         settings, (source, args, _) = self.settings, self.functions
         dense = isinstance(innermost(settings.solver), Rosenbrock)
-        return assemble_term(self.problem, grid, source, args, settings.rtol, self.mesh, dense)
+        term = assemble_term(self.problem, grid, source, args, settings.rtol, self.mesh, dense)
+        return EvolutionTerm(dataclasses.replace(term.vector_field, slowing=settings.slowing))
 
     def integration(
         self,
@@ -99,7 +101,8 @@ class SolveRequest(NamedTuple):
         times = on_host((t0, t1, t1 if end is None else end))
         t0, t1, end = (namespace(t).asarray(t, float_dtype()) for t in times)
         if settings.solver is None:
-            return Propagator(term, t0, t1, settings.meter, end)
+            forced = tuple(x.has_exterior for x in field_properties(self.problem.op))
+            return Propagator(term, t0, t1, settings.meter, end, forced, settings.is_active)
         declared: Any = self.problem.breakpoints
         if settings.controller is not None and not is_traced(times) and (t0 > 0 or t1 < end):
             # The user's controller may know of a jump where two parts of the run meet.
@@ -129,7 +132,7 @@ class SolveRequest(NamedTuple):
             t0=t0,
             t1=t1,
             dt0=dt0,
-            max_steps=np.asarray(settings.max_steps - earlier_steps),
+            max_steps=namespace(settings).asarray(settings.steps_allowed() - earlier_steps),
             stops=None if declared is None else stops,
             scan=looked,
             has_spread=has_spread,

@@ -23,6 +23,7 @@ from ...solvers.etdrk4 import ETDRK4
 from ...solvers.rk4 import RK4
 from ...solvers.rkc import RKC
 from ...solvers.rosenbrock import Rosenbrock
+from ...solvers.term import Slowing
 from ..posing.problem import EvolutionProblem
 from .control import FOR_STEPS, FOR_TOLERANCES, controlled_solver, controlled_steps
 
@@ -63,6 +64,24 @@ class Settings(Module):
     event: diffrax.Event | None
     meter: diffrax.AbstractProgressMeter | None
     throw: bool
+    #: A default that `is_on_trial` hands over to its `fallback` if it fails, or has used up its
+    #: `patience`, which is a number of steps.
+    is_on_trial: bool = False
+    patience: Any = None
+    fallback: "Settings | None" = None
+    #: Under a transformation, whether this candidate was chosen. If not, it stands still.
+    is_active: Any = None
+    slowing: Slowing | None = None
+
+    def steps_allowed(self) -> Any:
+        """`max_steps`, or fewer."""
+        xp = namespace(self.patience, self.is_active)
+        most = (
+            np.asarray(self.max_steps)
+            if self.patience is None
+            else xp.minimum(self.patience, self.max_steps)
+        )
+        return most if self.is_active is None else most * self.is_active
 
     @property
     def name(self) -> str:
@@ -170,7 +189,7 @@ def unknowns(problem: EvolutionProblem) -> int:
 
 
 def _default_solver(problem: EvolutionProblem, needs_steps: bool) -> diffrax.AbstractSolver | None:
-    """The choice never depends on the value of s or p, so that changing them does not recompile."""
+    """That which is safe for any stiffness. `choice.py` looks for a cheaper one."""
     operators = [op for op in operator_list(problem.op) if op is not None]
     is_complex = any(u.dtype.kind == "c" for u in jax.tree.leaves(problem.u0))
     if joint_properties(problem.op).is_diagonal:

@@ -333,6 +333,16 @@ class AbstractOperator(Module):
             power = None if order is None else order / (1.0 if degree is None else degree)
             check_growth(self.grid, name, np.asarray(u), power, f)
 
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        """About ∫ρ dt from `u` on, leaving out `_boundary_rates`: see stiffness.py."""
+        from .stiffness import of_any
+
+        return of_any(precomputed(self), u, duration)
+
+    def _boundary_rates(self) -> Numbers | None:
+        """How many times as fast as all others some nodes relax, for lying by a boundary."""
+        return None
+
     def _symbol_off_axis(self, eigenvalues: Numbers) -> Array | None:
         """Its symbol at complex eigenvalues of -Δ, if that is a sum of their powers."""
         return None

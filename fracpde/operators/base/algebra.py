@@ -185,6 +185,14 @@ class Sum(AbstractComposite):
         # One that is traced may be anything later, so it stands for them all.
         return require(max(degrees, key=is_traced), are_equal, ONE_DEGREE)
 
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        terms = on_host([(1.0 if c is None else c, op) for c, op in self._terms()])
+        return sum(op._stiffness(u, abs(c) * duration) for c, op in terms)
+
+    def _boundary_rates(self) -> Numbers | None:
+        rates = [op._boundary_rates() for op in self._parts()]
+        return None if any(x is None for x in rates) else namespace(rates).array(rates).min(axis=0)
+
     def _symbol_off_axis(self, eigenvalues: Numbers) -> Array | None:
         if any(op._symbol_off_axis(eigenvalues) is None for op in self._parts()):
             return None
@@ -219,6 +227,9 @@ class Weighted(AbstractWrapper):
 
     def _jacobian(self, u: Nodal) -> Array:
         return self.a.reshape(-1, 1) * self.op._jacobian(u)
+
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        return self.op._stiffness(u, abs(on_host(self.a)).max() * duration)
 
     def on_grid(self, grid: AbstractGrid) -> AbstractOperator:
         return AbstractOperator.on_grid(self, grid)  # which refuses

@@ -63,5 +63,8 @@ class Assembled(AbstractWrapper):
     def _degree(self) -> Numbers | None:
         return self.op._degree()
 
+    def _boundary_rates(self) -> Numbers | None:
+        return self.op._boundary_rates()
+
     def _symbol_off_axis(self, eigenvalues: Numbers) -> Array | None:
         return self.op._symbol_off_axis(eigenvalues)

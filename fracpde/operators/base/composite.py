@@ -103,6 +103,9 @@ class AbstractComposite(AbstractBuiltIn):
     def _smoothed(self, smoothing: Smoothing) -> AbstractOperator:
         return self._map(lambda op: op._smoothed(smoothing))
 
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        return sum(op._stiffness(u, duration) for op in self._parts())
+
     def _least_tolerance(self) -> Numbers:
         tolerances = [op._least_tolerance() for op in self._parts()]
         return namespace(tolerances).array(tolerances).max()

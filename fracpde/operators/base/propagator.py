@@ -14,7 +14,13 @@ from ..._runtime.checks import finite, require, unless_failed
 from ..._runtime.compilation import compiled
 from ..._runtime.memory import require_memory
 from ...linalg import policy
-from ...linalg.exponential import by_series, by_squaring, is_moved_by_rounding, plan_series
+from ...linalg.exponential import (
+    at_many_times,
+    by_series,
+    by_squaring,
+    is_moved_by_rounding,
+    plan_series,
+)
 from ...monitor.checks import can_check
 from ...monitor.linear import check_propagation
 from .abstract import AbstractOperator, precomputed
@@ -101,34 +107,57 @@ def _by_general_method(op: AbstractOperator, u: Array, t: Numbers) -> _Outcome:
 
 @compiled
 def _exponential(op: AbstractOperator, u: Array, is_dense: bool, is_forced: bool) -> tuple:
-    """exp(-op) u, whether that failed, and whether rounding has blurred it.
+    """exp(-op) u, whether that failed, and whether rounding has blurred it."""
+    if not is_dense:  # it is refused as too long well before it is blurred
+        (result,), failed = at_times(op, u, jnp.ones(1), is_dense, is_forced)
+        return result, failed, jnp.array(False)
+    matrix, v = _as_matrix(op, u, is_forced)
+    result, limit = by_squaring(matrix, v), float(jnp.finfo(u.dtype).eps) ** _FOR_ROUNDING
+    matrix, v, known = stop_gradient((matrix, v, result))
+    is_blurred = is_moved_by_rounding(matrix, v, known, limit)
+    return result[: u.size].reshape(u.shape), ~jnp.isfinite(result).all(), is_blurred
 
-    What data outside adds is made linear by one more unknown, which stays constant.
+
+def at_times(
+    op: AbstractOperator, u: Array, times: Array, is_dense: bool, is_forced: bool
+) -> tuple[Array, Array]:
+    """exp(-t op) u at ascending times, for a precomputed operator, and whether that failed.
+
+    What data outside adds, if it `is_forced`, is made linear by one more unknown that is constant.
     """
     zero = jnp.zeros(u.shape)
-    forcing = op.apply(zero).ravel() if is_forced else zero.ravel()
     if is_dense:
-        matrix, v = op._jacobian(zero), u.ravel()
-        if is_forced:
-            rate = jnp.maximum(jnp.abs(matrix).max(), jnp.finfo(zero.dtype).tiny ** 0.5)
-            size = stop_gradient(jnp.where(forcing.any(), jnp.abs(forcing).max() / rate, 1.0))
-            matrix, v = (
-                jnp.pad(jnp.c_[matrix, forcing / size], [(0, 1), (0, 0)]),
-                jnp.append(v, size),
-            )
-        result, failed = by_squaring(matrix, v), jnp.array(False)
-        limit = float(jnp.finfo(zero.dtype).eps) ** _FOR_ROUNDING
-        matrix, v, known = stop_gradient((matrix, v, result))
-        is_blurred = is_moved_by_rounding(matrix, v, known, limit)
+        found, failed = at_many_times(*_as_matrix(op, u, is_forced), times), jnp.array(False)
     else:
-        A, most = eqx.Partial(_extended, op, forcing), min(_MOST_PRODUCTS, _MOST_NODES // u.size)
-        dtype = jnp.result_type(u, jax.eval_shape(lambda: op.apply(zero)))
+        forcing = op.apply(zero).ravel() if is_forced else zero.ravel()
+        most, dtype = (
+            min(_MOST_PRODUCTS, _MOST_NODES // u.size),
+            jax.eval_shape(lambda: op.apply(zero)).dtype,
+        )
+        start = jnp.append(u, 1).astype(jnp.result_type(u, dtype))
         probe = np.append(1 + np.random.default_rng(0).standard_normal(u.size), 0.0)
-        series = plan_series(stop_gradient(A), jnp.asarray(probe, dtype), most)
-        result, failed = by_series(A, series, jnp.append(u, 1).astype(dtype)), ~series.is_accurate
-        is_blurred = jnp.array(False)  # it is refused as too long well before that
-    return result[: u.size].reshape(u.shape), failed | ~jnp.isfinite(result).all(), is_blurred
+
+        def advance(v: Array, span: Array) -> tuple[Array, tuple[Array, Array]]:
+            A = eqx.Partial(_extended, op, forcing, span)
+            series = plan_series(stop_gradient(A), jnp.asarray(probe, v.dtype), most)
+            return (v := by_series(A, series, v)), (v, series.is_accurate)
+
+        found, is_accurate = jax.lax.scan(advance, start, jnp.diff(times, prepend=0))[1]
+        failed = ~is_accurate.all()
+    return found[:, : u.size].reshape(-1, *u.shape), failed | ~jnp.isfinite(found).all()
 
 
-def _extended(op: AbstractOperator, forcing: Array, v: Array) -> Array:
-    return jnp.append(linear_part(op, v[:-1].reshape(op.grid.shape)).ravel() + v[-1] * forcing, 0)
+def _as_matrix(op: AbstractOperator, u: Array, is_forced: bool) -> tuple[Array, Array]:
+    zero = jnp.zeros(u.shape)
+    matrix = op._jacobian(zero)
+    if not is_forced:
+        return matrix, u.ravel()
+    forcing = op.apply(zero).ravel()
+    rate = jnp.maximum(jnp.abs(matrix).max(), jnp.finfo(zero.dtype).tiny ** 0.5)
+    size = stop_gradient(jnp.where(forcing.any(), jnp.abs(forcing).max() / rate, 1.0))
+    return jnp.pad(jnp.c_[matrix, forcing / size], [(0, 1), (0, 0)]), jnp.append(u, size)
+
+
+def _extended(op: AbstractOperator, forcing: Array, span: Array, v: Array) -> Array:
+    image = linear_part(op, v[:-1].reshape(op.grid.shape)).ravel() + v[-1] * forcing
+    return jnp.append(span * image, 0)

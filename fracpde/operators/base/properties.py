@@ -81,6 +81,8 @@ class Properties:
     default_rtol: Numbers = _fact(1e-6, _largest)
     #: The factor by which `RKC`, whose errors hardly add up where u is smooth, may exceed that.
     slack_for_rkc: Numbers = _fact(1.0, _largest)
+    #: What one application costs beyond a transform, in about microseconds. It is counted.
+    work: float = _fact(0.0, sum)
     #: The largest factor for `grid.refined` within its own limits on size.
     max_refinement: float = _fact(math.inf, min)
 

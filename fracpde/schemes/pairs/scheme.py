@@ -63,6 +63,7 @@ class AbstractPairScheme(AbstractScheme):
     def advised(self, integral: Integral, known: Properties) -> Properties:
         grid, s, p = integral[:3]
         known = known.but(max_refinement=(MAX_NODES / grid.size) ** (1 / grid.axis_count))
+        known = known.but(work=8e-4 * grid.size**2)
         if self.name == "monotone":
             return known.but(allows_jumps=True, keeps_sign=True)
         return known.but(may_be_unstable=s * p > STABLE_ORDER)

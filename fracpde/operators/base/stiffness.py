@@ -1,0 +1,65 @@
+"""∫ρ dt, for the spectral radius ρ of an operator's derivative along a solution.
+
+An explicit solver takes about a third as many steps. It only chooses a solver, so a factor of two
+does no harm. For the package's own operators it is a formula, which compiles nothing.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._runtime.arrays import Numbers, namespace, on_host
+from ..._runtime.compilation import compiled
+from ...grids.base import AbstractGrid
+from .abstract import AbstractOperator
+
+_ITERATIONS = 12
+
+
+def wavenumbers(grid: AbstractGrid) -> list[Numbers]:
+    """For each axis, the highest that its nodes can hold between each two of them."""
+    tensor = grid.tensor
+    gaps = (np.diff(rule.nodes).clip(min=1e-16) for rule in tensor.rules)
+    return [np.pi / (tensor.scales()[k] * x) for k, x in enumerate(gaps)]
+
+
+def of_integral(
+    grid: AbstractGrid, s: Numbers, p: Numbers, u: Numbers, outside: Numbers, duration: Numbers
+) -> Numbers:
+    """For (-Δ)_p^s: the highest wavenumber to the power sp, times the slope of Φ between nodes."""
+    xp, picture = namespace(grid, s, p, u, outside, duration), grid.tensor.node_set.filled(u)
+    extent = xp.maximum(xp.ptp(u), abs(u - outside).max() * grid.outside.is_bounded)
+    size = xp.where(extent > 0, extent, 1.0)
+    rates, slopes = [], []
+    for axis, k in enumerate(wavenumbers(grid)):
+        steps = abs(xp.diff(xp.moveaxis(picture, axis, 0), axis=0)).reshape(len(k), -1) / size
+        steps = xp.maximum(steps.max(axis=1), 1 / (k * grid.tensor.scales()[axis] + 10))
+        # Below p = 2 the least difference counts, which is that at an extremum.
+        rates.append((k ** (s * p) * xp.where(p < 2, steps.max() ** 2, steps) ** (p - 2)).max())
+        slopes.append((k * steps).max() / np.pi)
+    # As u flattens, ρ falls for p > 2 and rises for p < 2, like a power of t.
+    times = duration * xp.array(slopes).max() ** (s * p) * size ** (p - 2) + 1e-30
+    power = 1 - xp.clip(2 * (p - 2), -0.3, 0.9)
+    share = xp.expm1(power * xp.log1p(times)) / (power * times)
+    found = xp.array(rates).max() * size ** (p - 2) * duration * share
+    return xp.where(extent > 0, found, np.inf)
+
+
+def of_any(op: AbstractOperator, u: Numbers, duration: Numbers) -> Numbers:
+    """For a precomputed operator, from its symbol or by power iteration at `u`."""
+    linear, rest = op._split()
+    if rest is None:
+        return duration * abs(linear.symbols()).max()
+    radius = on_host(_spectral_radius(op, u))
+    return duration * namespace(radius).where(radius > 0, radius, np.inf)
+
+
+@compiled
+def _spectral_radius(op: AbstractOperator, u: Array) -> Array:
+    def iterate(v: Array, _: None) -> tuple[Array, Array]:
+        growth = jnp.abs(image := jax.jvp(op.apply, (u,), (v,))[1]).max()
+        return (image / jnp.where(growth > 0, growth, 1.0)).astype(v.dtype), growth
+
+    start = np.random.default_rng(0).standard_normal(u.shape).astype(u.dtype)
+    return jax.lax.scan(iterate, jnp.asarray(start), length=_ITERATIONS)[1][-2:].prod() ** 0.5

@@ -1,0 +1,102 @@
+"""The choice of the default solver, and what stands behind a wrong one."""
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import shapely
+from helpers import ROOM, central_difference, error, linear_problem, lopsided
+
+import fracpde as fp
+
+pytestmark = pytest.mark.usefixtures("coarse")
+LINE = fp.Grid(200, L=3.0)
+
+
+def run(s, p=2.3, **options):
+    return fp.solve(
+        fp.EvolutionProblem(fp.FractionalPLaplacian(LINE, s, p), lopsided), [0.3, 1.0], **options
+    )
+
+
+@pytest.mark.slow
+def test_stiffness_decides_and_jit_and_vmap_decide_alike():
+    orders = jnp.array([0.2, 0.95])
+    plain = [run(s) for s in orders]
+    assert plain[0].stats["solver"] == "Tsit5" != plain[1].stats["solver"]
+    batch = eqx.filter_jit(jax.vmap(run))(orders)
+    for k, sol in enumerate(plain):
+        assert error(sol.us, run(orders[k], solver=fp.Rosenbrock(), rtol=1e-8).us) < 1e-5
+        assert error(batch.us[k], sol.us) < 1e-7
+        assert batch.stats["solver"][k] == sol.stats["solver"]
+
+
+@pytest.mark.slow
+def test_a_source_that_is_stiff_from_the_start_gets_a_stiff_solver_under_jit_too():
+    def relaxed(rate):
+        return fp.solve(linear_problem(source=lambda t, u, k: k * (0.5 - u**3), args=rate), 1.0)
+
+    for rate, name in (1.0, "ETDRK4"), (1e6, "Rosenbrock"):
+        sol, compiled = relaxed(rate), eqx.filter_jit(relaxed)(jnp.asarray(rate))
+        assert sol.stats["solver"] == compiled.stats["solver"] == name
+        assert error(compiled.us, sol.us) < 1e-6
+
+
+@pytest.mark.slow
+def test_an_explicit_solver_hands_over_if_the_problem_turns_stiff(tmp_path):
+    def solved(rate, **options):
+        def source(t, u, rate):
+            return -rate * t**2 * (u - 0.2)
+
+        op = fp.FractionalPLaplacian(LINE, 0.2, 2.5)
+        return fp.solve(fp.EvolutionProblem(op, lopsided, source, rate), [1e-3, 1.0], **options)
+
+    assert solved(1.0).stats["solver"] == "Tsit5"
+    path = tmp_path / "run.nc"
+    for sol in solved(1e7, checkpoint=path), eqx.filter_jit(solved)(jnp.asarray(1e7)):
+        assert sol.stats["solver"] == "Rosenbrock"
+        assert error(sol.us[-1], 0.2) < 1e-6
+    assert solved(1e7, checkpoint=path).stats["solver"] == "Rosenbrock"
+
+
+def river(numbers):
+    op = numbers[0] * fp.FractionalLaplacian(fp.Grid(64, L=4.0), numbers[1])
+    return fp.EvolutionProblem(op + fp.Drift(op.grid, lambda x: numbers[2] + 0 * x), lopsided)
+
+
+def test_a_linear_problem_takes_no_steps():
+    problem, ts = river(np.array([0.5, 0.7, 1.0])), np.linspace(0, 2, 40)
+    sol = fp.solve(problem, ts)
+    assert (sol.stats["solver"], sol.stats["num_steps"]) == ("exact", 0)
+    assert error(sol.us, fp.solve(problem, ts, solver=fp.Rosenbrock(), rtol=1e-9).us) < 1e-7
+
+
+@pytest.mark.slow
+def test_its_derivatives_in_the_operator_and_the_times():
+    def reading(numbers):
+        return (fp.solve(river(numbers), numbers[3] * jnp.array([0.0, 0.3, 1.0])).us ** 2).sum()
+
+    at = np.array([0.5, 0.7, 1.0, 2.0])
+    assert error(jax.jit(jax.grad(reading))(at), central_difference(reading, at)) < 1e-6
+
+
+@pytest.mark.parametrize("grid", [ROOM, fp.DomainGrid(40, ROOM.region)], ids=["matrix", "series"])
+def test_nor_does_one_on_a_lattice_with_data_outside(grid):
+    op = fp.FractionalLaplacian(grid, 0.8, exterior=lambda x, y: jnp.tanh(x))
+    problem = fp.EvolutionProblem(op, lopsided)
+    sol = fp.solve(problem, [0.0, 0.1, 0.4], rtol=1e-8)
+    assert sol.stats["solver"] == "exact"
+    assert error(sol.us, fp.solve(problem, sol.ts, solver=fp.RKC(), rtol=1e-8).us) < 1e-6
+
+
+def test_nodes_by_the_boundary_do_not_set_the_step():
+    def solved(height, **options):
+        grid = fp.DomainGrid(16, shapely.box(0, 0, 16, height))
+        problem = fp.EvolutionProblem(fp.FractionalLaplacian(grid, 0.9), np.ones(grid.shape))
+        return fp.solve(problem, 40.0, solver=diffrax.Tsit5(), **options)
+
+    usual, grazed, exact = solved(12.0), solved(11.004), solved(11.004, rtol=1e-7)
+    assert grazed.stats["num_steps"] < 2 * usual.stats["num_steps"] < exact.stats["num_steps"] / 3
+    assert error(grazed.us, exact.us) < 1e-3
