@@ -1,16 +1,18 @@
 """The Runge-Kutta-Chebyshev method (Sommeijer, Shampine and Verwer, 1998)."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._runtime import unstable
 from .._runtime.arrays import stop_gradient
-from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
+from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite, innermost
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
 
 _MAX_STAGES = 256  # rounding errors grow like its square
@@ -18,6 +20,7 @@ _MAX_PROBES = 30
 _MAX_TRUST = 6  # steps for which a radius that was not growing is used again
 _DAMPING = 2 / 13
 _SAFETY = 1.2
+_CHECKPOINTS = 24  # stages that a reverse pass keeps
 
 
 class _Spectrum(NamedTuple):
@@ -63,6 +66,7 @@ class RKC(AbstractStiffIntegrator):
     """
 
     smoothing: Array | float | None = None
+    _loop: str = eqx.field(static=True, default="bounded", repr=False, kw_only=True)
     smoothing_per_rtol: ClassVar[float] = 10.0
 
     def order(self, terms: Terms) -> int:
@@ -98,7 +102,7 @@ class RKC(AbstractStiffIntegrator):
         missed, length = solver_state.defect
         share = lax.stop_gradient(jnp.where(h < length, h / length, 1.0))
         made_up = jnp.where(stale, 0.0, share * missed)
-        end = _chebyshev_step(f, y, h, made_up, solver_state.slope, stale, solver_state.spectrum)
+        end = _chebyshev_step(f, y, h, made_up, solver_state, stale, self._loop)
         stages, is_feasible = _stages(end.radius, h)
         y1 = jnp.where(is_feasible, y + end.last, jnp.nan)
         against_trapezoid = made_up - end.last + h * (end.first_slope + end.slope) / 2
@@ -228,9 +232,9 @@ def _chebyshev_step(
     y: Array,
     h: Array,
     forcing: Array,
-    slope: Array,
+    state: _State,
     stale: Array,
-    spectrum: _Spectrum,
+    loop: str,
 ) -> _Evaluation:
     """A step, as one loop over evaluations, so that the operator is compiled only once.
 
@@ -238,7 +242,7 @@ def _chebyshev_step(
     radius by power iteration, until it settles. Each of the other evaluations makes a stage of
     y' = f + `forcing`/h.
     """
-    known = lax.stop_gradient(y)
+    known, slope, spectrum = lax.stop_gradient(y), state.slope, state.spectrum
     # On a large background the variation sets the scale, as far as rounding allows.
     size = jnp.maximum(jnp.ptp(known), (1e-4 if len(y) > 1 else 1) * jnp.max(jnp.abs(known)))
     nudge = (jnp.where(size > 0, size, 1.0) * jnp.finfo(size.dtype).eps ** 0.55).astype(y.dtype)
@@ -288,12 +292,27 @@ def _chebyshev_step(
         first_slope=slope,
         slope=slope,
     )
-    # A bounded loop, unlike `lax.while_loop`, can be differentiated in both modes.
+    bound = _MAX_STAGES + _MAX_PROBES + 2
+    options: dict[str, Any] = {
+        "bounded": {"max_steps": bound, "base": 17},
+        "checkpointed": {"checkpoints": _CHECKPOINTS},
+        "lax": {},
+    }
     return unstable.while_loop(
         lambda now: now.j <= _stages(now.radius, h)[0],
         evaluation,
         start,
-        max_steps=_MAX_STAGES + _MAX_PROBES + 2,
-        kind="bounded",
-        base=17,
+        kind=loop,
+        **options[loop],
     )
+
+
+def with_loop(solver: Any, kind: str) -> Any:
+    """`solver`, with this kind of Equinox's loops over its stages if it is an `RKC`.
+
+    A "bounded" one serves both modes of differentiation, as a bare `diffeqsolve` needs. But "lax"
+    in forward mode, and "checkpointed" in reverse, compile and run many times as fast.
+    """
+    if not isinstance(inner := innermost(solver), RKC):
+        return solver
+    return eqx.tree_at(innermost, solver, dataclasses.replace(inner, _loop=kind))

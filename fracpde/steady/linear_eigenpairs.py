@@ -84,7 +84,7 @@ def iterated_eigenpairs(op: AbstractOperator, order: Any, V: Array, k: int) -> t
     A = on_columns(_with_potential, known, walled)
     M = on_columns(_applied, _approximate_inverse(known, preconditioner, walled, scale))
     envelope = (root * np.asarray(known.grid.outside.bump(walled, 2.0 + V.ndim))).reshape(-1, 1)
-    iterations, tol = 0, 1e-8 * float(scale)
+    iterations, tol = 0, 1e-7 * float(scale)
 
     def counted(X: np.ndarray) -> np.ndarray:
         nonlocal iterations

@@ -40,6 +40,11 @@ class Eigenproblem(NamedTuple):
     V: np.ndarray
     potential: Callable[..., Any] | None
 
+    @property
+    def has_potential(self) -> bool:
+        """Only a potential can be singular enough to converge more slowly than at second order."""
+        return bool(np.ptp(_with_low_walls(self.V))) or not is_built_in(self.op)
+
     def refined(self, factor: float) -> "Eigenproblem":
         """The same with `factor` times the nodes along each axis."""
         grid, other = self.op.grid, self.op.grid.refined(factor)
@@ -80,7 +85,8 @@ def check_eigenvalues(
     try:
         if not has_peak and problem.can_refine(0.5):
             moved = np.abs(_quotients(problem, functions, p) - values) / sizes
-            if moved.max() < (limits.ON_HALF_THE_NODES if p == 2 else limits.WITH_CUSPS):
+            may_be_slow = p == 2 and problem.has_potential
+            if moved.max() < (limits.ON_HALF_THE_NODES if may_be_slow else limits.WITH_CUSPS):
                 return True
     except _ImmovableError:
         return True
@@ -179,9 +185,7 @@ def _check_linear(
     change = np.abs(other - values)
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = np.nan_to_num(change / np.abs(earlier), nan=0.0)
-    # Only a potential can be singular enough to slow the convergence down.
-    has_potential = np.ptp(_with_low_walls(problem.V)) > 0 or not is_built_in(problem.op)
-    slowest = _SLOWEST_RATE if has_potential else factor**-2
+    slowest = _SLOWEST_RATE if problem.has_potential else factor**-2
     kept = rates.clip(factor ** -min(grid.highest_order + 1, 8), slowest)
     errors = change * (1.0 if has_finer else kept) / (1 - kept)
     if has_finer and problem.potential is None and problem.can_refine(0.5):
@@ -190,7 +194,7 @@ def _check_linear(
         return True
     j, where = int(is_off.argmax()), "finer" if has_finer else "coarser"
     found = f"Eigenvalue {j} is {values[j]:.5g} here and {other[j]:.5g} on a {where} grid"
-    if rates[j] > 1 and j == 0 and has_finer and has_potential and other[j] < values[j]:
+    if rates[j] > 1 and j == 0 and has_finer and problem.has_potential and other[j] < values[j]:
         warn(
             f"{found}, and it falls ever faster as N grows. A potential that is too singular has "
             f"no lowest eigenvalue. If this one has, raise N or lower L, {OR_CONVERGE}",

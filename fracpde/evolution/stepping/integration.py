@@ -18,6 +18,7 @@ from ...operators.base.compatibility import field_properties
 from ...solvers.base import innermost
 from ...solvers.controllers import EvenSteps, RelativeSteps
 from ...solvers.etdrk4 import ETDRK4
+from ...solvers.rkc import with_loop
 from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
 from ..derivatives.columns import by_columns_if_few
@@ -127,7 +128,7 @@ class SolveRequest(NamedTuple):
             stops = xp.where((stops < t1) | xp.any(on_host(declared) == t1), stops, 2 * t1 + 1)
         stepper = Stepper(
             term=term,
-            solver=settings.solver,
+            solver=with_loop(settings.solver, "lax"),
             controller=controller,
             t0=t0,
             t1=t1,

@@ -14,6 +14,7 @@ from ..._runtime import unstable
 from ..._runtime.both_modes import with_derivative
 from ..._runtime.compilation import compiled
 from ...solvers.base import innermost
+from ...solvers.rkc import with_loop
 from ..derivatives import plan
 from ..derivatives.guide import MAX_PLANNED_STEPS, Report
 from ..derivatives.tangents import Levels, TangentControl
@@ -109,6 +110,8 @@ def _outcome(loop: WhileLoop, inputs: Inputs) -> tuple[Position, Any]:
 
 
 def _run(loop: WhileLoop, inputs: Inputs) -> tuple[State, Position, Any]:
+    if isinstance(loop, functools.partial):
+        inputs = inputs.changed(solver=with_loop(inputs.integration.solver, loop.keywords["kind"]))
     integration, u, ts = inputs
     meter = integration.meter
     state = integration.start(u, None if meter is None else meter.init())
