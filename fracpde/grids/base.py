@@ -24,7 +24,7 @@ from ..geometry.tensor import TensorAxes
 from ..monitor.checks import can_check, check_sample
 from .averaging import cell_averages
 from .capabilities import derivatives_of
-from .derivatives import Derivatives, lets_nothing_out
+from .derivatives import lets_nothing_out
 from .measured import resample
 
 
@@ -188,7 +188,8 @@ class AbstractGrid(PublicModule):
     def divergence(self, F: Any) -> Array:
         """div F, for a flux in the form that `gradient` returns, which must decay at infinity.
 
-        It is the negative adjoint of `gradient` under `weights`, so its integral is zero.
+        On the whole space it is the negative adjoint of `gradient` under `weights`, so its integral
+        is zero. In a domain both use only the nodes inside, and know no boundary condition.
 
         Example:
 
@@ -203,7 +204,8 @@ class AbstractGrid(PublicModule):
             raise ValueError(f"`F` must have {count} component(s), each in the grid's shape.")
         parts = [self.checked_values("F", part) for part in parts]
         result = _divergence(derivatives_of(self), parts)
-        if can_check(result) and not all(lets_nothing_out(self.outside, on_host(x)) for x in parts):
+        is_checked = can_check(result) and not self.outside.is_bounded
+        if is_checked and not all(lets_nothing_out(self.outside, on_host(x)) for x in parts):
             warn(
                 "The flux of `F` does not decay at infinity, but `divergence` lets none out, so "
                 "its result is wrong. Subtract what `F` tends to, or add up parts of `gradient`."
@@ -354,7 +356,14 @@ class AbstractGrid(PublicModule):
         return scalar("L", L, 0.0)
 
 
-_gradient, _divergence = compiled(Derivatives.gradient), compiled(Derivatives.divergence)
+@compiled
+def _gradient(derivatives: Any, u: Array) -> list[Array]:
+    return derivatives.gradient(u)
+
+
+@compiled
+def _divergence(derivatives: Any, flux: list[Array]) -> Array:
+    return derivatives.divergence(flux)
 
 
 @compiled

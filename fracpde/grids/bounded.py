@@ -15,7 +15,8 @@ from ..geometry.outside import Exterior, Outside
 from ..geometry.surroundings import AlongRays
 from ..geometry.symmetry import Cartesian, Symmetry, sphere_area
 from ..geometry.tensor import Rule
-from .capabilities import HasBoundaryLayer
+from .capabilities import HasBoundaryLayer, HasDerivatives
+from .differences import Differences, on_axis
 from .interpolation import local_interpolate
 from .product import AbstractProductGrid
 
@@ -26,7 +27,7 @@ STRETCH = 2.5
 _LAYER_NODES = 64
 
 
-class AbstractBoundedGrid(AbstractProductGrid, HasBoundaryLayer):
+class AbstractBoundedGrid(AbstractProductGrid, HasBoundaryLayer, HasDerivatives):
     """Nodes x = L tanh z, which crowd the boundary, where u goes like the distance to the power s.
 
     z = Z sinh(κζ)/sinh κ, with ζ at equally spaced midpoints up to 1 and κ = `STRETCH`. The domain
@@ -74,6 +75,11 @@ class AbstractBoundedGrid(AbstractProductGrid, HasBoundaryLayer):
         zeta = jnp.arcsinh(z * math.sinh(STRETCH) / self._z_max) / STRETCH
         position = (zeta - self._first_zeta) / (1 - self._first_zeta) * self.size - 0.5
         return jnp.where(outside, 0, local_interpolate(u, position, even=is_even))
+
+    def derivatives(self) -> Differences:
+        return Differences(
+            *on_axis(self._rules()[0].nodes, self.dim, self._first_zeta == 0), on_host(self.L)
+        )
 
     def separation(self, i: Array, j: Array) -> Array:
         xp = namespace(i, j)

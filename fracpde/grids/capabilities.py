@@ -1,7 +1,7 @@
 """What only some grids can do. Each class is one capability, which a grid has by inheriting it."""
 
 import abc
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ..geometry.lattice import Lattice
 from ..geometry.surroundings import Surroundings
 from ..geometry.tensor import Rule
 from .derivatives import Derivatives
+from .differences import Differences
 from .eigenbasis import Eigenbasis
 
 
@@ -24,8 +25,8 @@ class HasDerivatives(abc.ABC):
     """A grid with a gradient and a divergence."""
 
     @abc.abstractmethod
-    def derivatives(self) -> Derivatives:
-        """The matrices of the first derivatives."""
+    def derivatives(self) -> Derivatives | Differences:
+        """What takes the first derivatives."""
 
 
 class CanBeEnlarged(abc.ABC):
@@ -83,7 +84,7 @@ def eigenbasis_of(grid: object, user: str = "This operator") -> Eigenbasis:
     return grid.eigenbasis()
 
 
-def derivatives_of(grid: object) -> Derivatives:
+def derivatives_of(grid: object) -> Any:
     """The derivatives of a grid, or a refusal that says what to use instead."""
     if not isinstance(grid, HasDerivatives):
         raise TypeError(

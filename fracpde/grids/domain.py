@@ -22,7 +22,8 @@ from ..geometry.tensor import Rule, TensorAxes
 from ..monitor import limits
 from ..monitor.checks import can_check
 from .base import AbstractGrid, Comparison
-from .capabilities import HasLattice
+from .capabilities import HasDerivatives, HasLattice
+from .differences import Differences, on_lattice
 from .interpolation import bicubic_interpolate, is_enclosed
 
 MIN_CELLS, MAX_CELLS = 8, 1024
@@ -34,7 +35,7 @@ _MISJUDGED_AREA = 0.05
 _MARGINS = 2.5, 0.1
 
 
-class DomainGrid(AbstractGrid, HasLattice):
+class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
     """Functions on a `region` of the plane that are zero outside, or have an operator's `exterior`.
 
     `region` is a list of vertices, or a Shapely polygon or multipolygon. The lattice has N square
@@ -140,6 +141,10 @@ class DomainGrid(AbstractGrid, HasLattice):
 
     def surroundings(self, first: bool = False) -> Surroundings:
         return around(self.lattice, first)
+
+    def derivatives(self) -> Differences:
+        neighbours, weights = on_lattice(self.lattice)
+        return Differences(neighbours, weights, weights, on_host(self.spacing))
 
     def unit_weights(self) -> Any:
         xp = jnp if is_traced(self.L) else np

@@ -19,6 +19,7 @@ class FieldProperties(NamedTuple):
     allows_jumps: bool  # its scheme is made for jumps
     has_cusps: Any
     has_drift: bool  # so that errors in the far tail can return to the core
+    keeps_sign: bool  # its equation does, so only its scheme can make it negative
     keeps_level: bool  # its value at infinity stays as it is
 
 
@@ -60,6 +61,9 @@ class FieldMonitor:
         self.least = initial.roughness().share  # the least roughness so far
         self.level = grid.outside.background(u0) if traits.keeps_level else None
         self.first: Finding | None = None
+        #: Behind a front that a drift carries through a domain, a ripple shows as a dip below zero.
+        self.is_positive = traits.keeps_sign and traits.has_drift and grid.outside.is_bounded
+        self.is_positive &= not np.iscomplexobj(u0) and u0.min() >= 0
         #: A spike that the nodes cannot hold is the cause of whatever goes wrong later.
         self.cause = None
         if initial.is_spike():
@@ -91,6 +95,10 @@ class FieldMonitor:
             self.pending.append(
                 Finding(t, outer._replace(share=heap), grid, np.inf, traits.label, True)
             )
+        if self.is_positive and spread and (dip := -u.real.min() / spread) > limits.RESULT:
+            picture = view.tensor.node_set.filled(u.real)
+            node = tuple(map(int, np.unravel_index(picture.argmin(), picture.shape)))
+            self.pending.append(Finding(t, Unresolved(dip, node), grid, spread, traits.label))
         self._settle(spread)
         share = max(rough.share, outer.share, self.worst)
         note_share(grid.shape, share)

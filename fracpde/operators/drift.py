@@ -13,8 +13,12 @@ from .._runtime.checks import finite, numeric, shaped, when_known
 from ..functions.fields import as_field, components_of
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import derivatives_of
+from ..schemes.exterior.data import Given, checked_exterior, values_near
+from ..schemes.transport import transport
 from .base.abstract import AbstractOperator, checked_grid
+from .base.properties import Properties
 from .base.stiffness import wavenumbers
+from .integral import checked_regional
 
 
 class Drift(AbstractOperator):
@@ -23,6 +27,9 @@ class Drift(AbstractOperator):
     `velocity(x, y, ...)` gives b: a tuple, or one value on the line and on a `RadialGrid`, where it
     is the outward component. It may also be those components at the nodes. The divergence is
     `grid.divergence`, so mass is kept to rounding, and the flux b u must decay at infinity.
+
+    In a domain mass leaves with the flow, and what flows in is `exterior`, or zero. With
+    `regional=True` nothing crosses the boundary. In a sum it takes both from the integrals there.
 
     Example:
 
@@ -35,18 +42,53 @@ class Drift(AbstractOperator):
 
     grid: AbstractGrid
     velocity: Callable[..., Any] | Array
-    is_linear = conserves_mass = has_drift = True
+    exterior: Given = None
+    regional: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, grid: AbstractGrid, velocity: Any):
+    has_drift = True
+
+    def __init__(
+        self, grid: AbstractGrid, velocity: Any, *, exterior: Any = None, regional: bool = False
+    ):
         derivatives_of(checked_grid(grid))
-        self.grid = grid
+        self.grid, self.regional = grid, checked_regional(grid, regional, exterior)
+        self.exterior = checked_exterior(grid, exterior)
         if np.ndim(velocity):
             self.velocity = on_device(numeric("velocity", velocity))
         else:
             self.velocity = as_field("velocity", velocity, "velocity(x, y, ...)")
         _checked_velocity(self)
 
+    @property
+    def is_linear(self) -> bool:  # type: ignore[override]
+        return self.exterior is None
+
+    @property
+    def conserves_mass(self) -> bool:  # type: ignore[override]
+        return self.regional or not self.grid.outside.is_bounded
+
+    @property
+    def _properties(self) -> Properties:
+        return super()._properties.but(is_affine=True, has_exterior=self.exterior is not None)
+
+    def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
+        if not self.grid.outside.is_bounded or type(self).apply is not Drift.apply:
+            return super()._precompute(mesh, reused)
+        return self._transport()
+
+    def _transport(self) -> AbstractOperator:
+        return transport(self.grid, velocity_at_nodes(self), self.exterior, self.regional)
+
+    def _exterior_values(self) -> Numbers | None:
+        return None if self.exterior is None else values_near(self.grid, self.exterior)
+
+    def _with_boundary(self, exterior: Any, regional: bool) -> AbstractOperator:
+        is_told = self.exterior is not None or self.regional
+        return self if is_told else self._replace(exterior=exterior, regional=regional)
+
     def apply(self, u: Array) -> Array:
+        if self.grid.outside.is_bounded:
+            return self._transport().apply(u)
         return self.grid.divergence(velocity_at_nodes(self) * u[None])
 
     def assemble(self, *, mesh: Mesh | None = None) -> AbstractOperator:
@@ -54,7 +96,7 @@ class Drift(AbstractOperator):
         return super(Drift, sampled).assemble()
 
     def on_grid(self, grid: AbstractGrid) -> AbstractOperator:
-        return type(self)(grid, self.velocity) if callable(self.velocity) else super().on_grid(grid)
+        return self._with_grid(grid) if callable(self.velocity) else super().on_grid(grid)
 
     def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
         speeds = abs(self.grid.tensor.node_set.filled(on_host(velocity_at_nodes(self))))
@@ -75,7 +117,8 @@ class Drift(AbstractOperator):
                 )
 
         outside = self.grid.replace(L=None).outside
-        when_known(check, u, velocity_at_nodes(self))
+        if not outside.is_bounded:
+            when_known(check, u, velocity_at_nodes(self))
 
 
 def velocity_at_nodes(op: Drift) -> Array:

@@ -23,7 +23,6 @@ from ..schemes.exterior.data import composed
 from .base.abstract import AbstractOperator, checked_operator
 from .base.composite import AbstractWrapper, map_simple_parts
 from .base.properties import Properties
-from .integral import AbstractIntegralOperator
 
 _DIP = 1e-3  # of the peak: a negative value within this is the grid's ripple, not the user's data
 #: At a point of infinite slope, a secant over this share of the peak stands in for it.
@@ -58,6 +57,10 @@ class NonlinearDiffusion(AbstractWrapper):
     def __init__(self, op: AbstractOperator, phi: Callable[..., Any]):
         if checked_operator(op).is_complex:
             raise TypeError("`op` must be real, since `phi` is a function of real values.")
+        if op._properties.varies and op._properties.has_exterior:
+            raise TypeError(
+                "With `exterior`, put the `NonlinearDiffusion` inside the `TimeDependent`."
+            )
         self.op, self.phi = op, as_field("phi", phi, "phi(u)")
         self._is_odd, self._smoothing = False, None
 
@@ -70,9 +73,9 @@ class NonlinearDiffusion(AbstractWrapper):
         return _pointwise(self.phi, self._is_odd, self._smoothing, u)
 
     def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
-        def on_phi(op: AbstractOperator) -> AbstractOperator:
+        def on_phi(op: Any) -> AbstractOperator:
             """Outside a domain it acts on φ(g)."""
-            if not isinstance(op, AbstractIntegralOperator) or op.exterior is None:
+            if not op._properties.has_exterior:
                 return op
             return op._replace(exterior=composed(self.phi, op.exterior))
 

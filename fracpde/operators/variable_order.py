@@ -22,17 +22,19 @@ from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import eigenbasis_of
 from .base.abstract import AbstractOperator, checked_grid
+from .base.properties import Properties
+from .base.stiffness import wavenumbers
 from .linear import FractionalLaplacian
 
 _NARROWEST = 0.04  # the least range of orders, so that a constant one has a derivative
 
 
 class VariableOrder(AbstractOperator):
-    """At each x, the value there of (-Δ)^s(x) u, on a `Grid` or a `RadialGrid`.
+    """At each x, the value there of (-Δ)^s(x) u, on any grid but a `LogRadialGrid`.
 
     `s` is a function of the coordinates or nodal values, with 0 < s ≤ 1, and can be differentiated.
     The order is that of the place where u changes, so the operator is not symmetric, and **does not
-    keep mass**. It costs about a dozen fractional Laplacians.
+    keep mass**. It costs about a dozen fractional Laplacians. In a domain, u is zero outside.
 
     Example:
 
@@ -48,7 +50,8 @@ class VariableOrder(AbstractOperator):
     is_linear = diffuses = has_jumps = True
 
     def __init__(self, grid: AbstractGrid, s: Any):
-        eigenbasis_of(checked_grid(grid), "A `VariableOrder`")
+        if not checked_grid(grid).outside.is_bounded:
+            eigenbasis_of(grid, "A `VariableOrder`")
         self.grid = grid
         if callable(s):
             self.s = as_field("s", s, "s(x, ...)")
@@ -68,6 +71,20 @@ class VariableOrder(AbstractOperator):
     def tail_order(self) -> Numbers:
         return 2 * on_host(orders_at_nodes(self)).min()
 
+    @property
+    def _properties(self) -> Properties:
+        return super()._properties.but(loses_mass=self.grid.outside.is_bounded)
+
+    def _exterior_values(self) -> Numbers | None:
+        return 0.0 if self.grid.outside.is_bounded else None
+
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        squares, s = (
+            sum(k.max() ** 2 for k in wavenumbers(self.grid)),
+            on_host(orders_at_nodes(self)),
+        )
+        return duration * (squares**s).max()
+
 
 def orders_at_nodes(op: VariableOrder) -> Array:
     """s, provided that it is in range."""
@@ -83,6 +100,10 @@ def _interpolated(grid: AbstractGrid, s: Array, u: Array) -> Array:
     # In units of L, log λ stays within ±2 log N, and so many points then give ten digits.
     count, length = 8 + 3 * math.ceil(math.log(max(grid.shape))), jnp.exp(jnp.log(grid.L).mean())
     low, width = lax.stop_gradient((s.min(), jnp.maximum(jnp.ptp(s), _NARROWEST)))
+    if grid.outside.is_bounded:
+        # There the unit is each node's own cell, or the boundary would cost many more points.
+        nodes, low = grid.tensor.rules[0].nodes, jnp.minimum(low, 1 - width)
+        length = length * (np.gradient(nodes) if grid.axis_count == 1 else nodes[1] - nodes[0])
     points = np.cos(np.pi * (np.arange(count) + 0.5) / count)
     t = 2 * (s - low) / width - 1
     _, polynomials = lax.scan(

@@ -16,7 +16,6 @@ from jax import Array, lax
 
 from .._runtime.arrays import stop_gradient
 from ..grids.base import AbstractGrid
-from ..grids.derivatives import Derivatives
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
 from ..operators.base.preconditioning import AbstractPreconditioner, without_operator
@@ -61,7 +60,7 @@ class Balance(AbstractEquations):
         u0: Any,
         preconditioners: Any,
         leaks: tuple[bool, ...],
-        derivatives: Derivatives | None,
+        derivatives: Any,
     ) -> Self:
         """The equations with their neutral modes found. With `derivatives`, shifts are such."""
         count = len(flatten(u0))
@@ -95,9 +94,7 @@ class Balance(AbstractEquations):
     def operators(self) -> list[Any]:
         return [op for op in self.equation.operators if op is not None]
 
-    def _neutral_modes(
-        self, leaks: np.ndarray, derivatives: Derivatives | None
-    ) -> list[tuple[Array, Array]]:
+    def _neutral_modes(self, leaks: np.ndarray, derivatives: Any) -> list[tuple[Array, Array]]:
         """A column and a condition for the mass of each field, that of all, and each axis."""
         fields, grid = jax.tree.leaves(self.u0), self.grid
         weights, count = jnp.tile(grid.unit_weights().ravel(), len(fields)), grid.size

@@ -171,9 +171,15 @@ def values_near(grid: AbstractGrid, given: Given) -> Numbers:
     if isinstance(given, Table):
         samples = sampled(grid, given)
         return samples.values.mean[surroundings_of(grid, samples).near]
+    return on_host(stop_gradient(values_in_cells(grid, given, surroundings_of(grid).near)))
+
+
+def values_in_cells(grid: AbstractGrid, g: Callable[..., Any], cells: np.ndarray) -> Numbers:
+    """g at about the centres of some cells."""
+    if isinstance(g, Table):
+        return sampled(grid, g).values.mean[cells]
     around = surroundings_of(grid)
-    centres = around.points(around.near, *[SHIFT] * around.axes)
-    return on_host(stop_gradient(values_at(grid, given, *centres)))
+    return values_at(grid, g, *around.points(cells, *[SHIFT] * around.axes))
 
 
 def closed_over(grid: AbstractGrid, given: Given) -> Any:
