@@ -1,4 +1,4 @@
-"""Each kind of operator on each kind of grid. It uses only what release feaa32c had."""
+"""Each kind of operator on each kind of grid. Those that release feaa32c had come first."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +43,10 @@ OPERATORS = {
     ),
     "drift": lambda grid: laplacian(grid) + drift(grid),
     "order": lambda grid: fp.VariableOrder(grid, lambda x, *_: 0.6 + 0.3 * jnp.tanh(x)),
+    "regional": lambda grid: laplacian(grid, regional=True),
+    "regional p-laplacian": lambda grid: fp.FractionalPLaplacian(grid, 0.6, 2.5, regional=True),
+    "closed drift": lambda grid: laplacian(grid, regional=True) + drift(grid),
+    "heated drift": lambda grid: laplacian(grid, exterior=lambda x, *_: jnp.tanh(x)) + drift(grid),
 }
 
 

@@ -1,11 +1,14 @@
 """What the two singular integrals share: their facts, and the data outside a domain."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 from jax import Array
 
 from .._runtime.arrays import Numbers, on_host
+from .._runtime.warnings import current_trial, note_error
+from ..geometry.cut_cells import cut_cells
+from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasLattice
 from ..schemes.exterior import data as outside
 from ..schemes.exterior.checks import check_exterior
@@ -20,6 +23,13 @@ class AbstractIntegralOperator(AbstractBuiltIn):
 
     exterior: eqx.AbstractVar[outside.Given]
     s: eqx.AbstractVar[Array]
+    if TYPE_CHECKING:
+        regional = False  # a field of each subclass
+
+    def check_data(self, name: str, u: Array) -> None:
+        if self.regional and isinstance(self.grid, HasLattice) and current_trial() is not None:
+            advice = "The fit of the cells to `region` limits it: choose an N with which they fit."
+            note_error("region", abs(cut_cells(self.grid.lattice).shares.mean() - 1) / 2, advice)
 
     def _data_outside(self, s: Numbers, p: Numbers) -> Any:
         """See `outside.read`. It refuses data that cannot be integrated."""
@@ -32,10 +42,11 @@ class AbstractIntegralOperator(AbstractBuiltIn):
     def _facts(self, **others: Any) -> Properties:
         """Its properties, before the scheme has given its advice."""
         is_bounded = self.grid.outside.is_bounded
+        loses_mass = is_bounded and not self.regional
         return Properties(
             has_exterior=self.exterior is not None,
-            conserves_mass=not is_bounded,
-            loses_mass=is_bounded,
+            conserves_mass=not loses_mass,
+            loses_mass=loses_mass,
             is_uniform=not is_bounded,
             is_isotropic=not is_bounded,
             diffuses=True,
@@ -44,12 +55,32 @@ class AbstractIntegralOperator(AbstractBuiltIn):
 
     def _boundary_rates(self) -> Numbers | None:
         """The boundary term of a lattice grows like the distance to the power -s."""
-        if not isinstance(self.grid, HasLattice):
+        if self.regional or not isinstance(self.grid, HasLattice):
             return None
         return (_SHALLOW / self.grid.lattice.depths).clip(min=1) ** on_host(self.s)
 
     def _closed_over(self) -> Any:
         return outside.closed_over(self.grid, self.exterior)
 
-    def _exterior_values(self) -> Numbers:
-        return outside.values_near(self.grid, self.exterior)
+    def _exterior_values(self) -> Numbers | None:
+        return None if self.regional else outside.values_near(self.grid, self.exterior)
+
+    def _boundary(self) -> tuple[Any, bool]:
+        return self.exterior, self.regional
+
+    def _response(self, u: Array) -> Any:
+        return self.s
+
+
+def checked_regional(grid: AbstractGrid, regional: Any, exterior: Any) -> bool:
+    """The argument `regional`."""
+    if regional not in (True, False):
+        raise TypeError(f"`regional` must be True or False; received {regional!r}.")
+    if regional and not grid.outside.is_bounded:
+        raise TypeError(
+            f"A `{type(grid).__name__}` covers the whole space, so nothing is `regional` on it. "
+            "Use a `DomainGrid`, an `IntervalGrid` or a `BallGrid`."
+        )
+    if regional and exterior is not None:
+        raise ValueError("With `regional=True` nothing jumps outside, so leave `exterior` out.")
+    return bool(regional)

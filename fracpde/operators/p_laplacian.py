@@ -23,7 +23,7 @@ from .base.abstract import AbstractOperator, Nodal, checked_grid
 from .base.composite import AbstractWrapper
 from .base.properties import Properties
 from .base.stiffness import of_integral
-from .integral import AbstractIntegralOperator
+from .integral import AbstractIntegralOperator, checked_regional
 from .linear import FractionalLaplacian
 
 MAX_P = 100.0
@@ -51,7 +51,8 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     A `DomainGrid` has `"monotone"`, over all pairs, and `"levels"`, which is the default beyond
     2000 nodes and needs sp ≤ 4. On any bounded grid, `exterior` gives u other values than zero
     outside: a number, or a function of the coordinates, which may jump and must grow more slowly
-    than r^(sp/(p-1)). It is never evaluated inside.
+    than r^(sp/(p-1)). It is never evaluated inside. With `regional=True` the integral runs over the
+    domain alone, so nothing leaves it.
 
     `memory_budget`, in bytes or as text like `"2 GB"`, bounds the arrays of one application on
     each device. A kernel that does not fit is rebuilt in blocks at every application.
@@ -76,6 +77,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     normalized: bool = eqx.field(static=True)
     memory_budget: int = eqx.field(static=True)
     _levels: int | None = eqx.field(static=True)
+    regional: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -88,8 +90,10 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         memory_budget: float | str = DEFAULT_BUDGET,
         levels: int | None = None,
         exterior: Any = None,
+        regional: bool = False,
     ):
         self.grid = checked_grid(grid)
+        self.regional = checked_regional(grid, regional, exterior)
         self.s, self.p = checked_exponents(s, p)
         s, p = on_host(stop_gradient((self.s, self.p)))
         self.scheme = default_scheme(grid, s * p) if scheme is None else scheme
@@ -150,7 +154,9 @@ class FractionalPLaplacian(AbstractIntegralOperator):
             _check_range(*on_host(stop_gradient((grid, s, p))))
             weight = eqx.Partial(_weight, grid.dim, self.normalized)
             levels = controlled("levels", self.levels, 2)
-            integral = Integral(grid.centred(), s, p, levels, weight, self._data_outside(s, p))
+            integral = Integral(
+                grid.centred(), s, p, levels, weight, self._data_outside(s, p), self.regional
+            )
             resources = Resources(reused, flatten_mesh(mesh), self.memory_budget)
             return self._scheme.assemble(self._scheme.checked(integral), resources)
 
@@ -160,7 +166,8 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
         s, p = on_host((self.s, self.p))
         duration = duration * _weight(self.grid.dim, self.normalized, s, p)
-        level = namespace(outside := self._exterior_values()).mean(outside)
+        outside = u.real if self.regional else self._exterior_values()
+        level = namespace(outside).mean(outside)
         return of_integral(self.grid, s, p, u.real, level, duration)
 
     def _for_evolution(self) -> Self:
@@ -180,7 +187,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         if self.normalized and (
             self.scheme != "monotone" or linear_scheme(self.grid).name == "monotone"
         ):
-            return FractionalLaplacian(self.grid, s, self.exterior)
+            return FractionalLaplacian(self.grid, s, self.exterior, self.regional)
         return self if demand is None else _AtTwo(self._replace(s=s))
 
 

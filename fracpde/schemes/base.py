@@ -14,7 +14,7 @@ from .exterior.data import Data
 
 
 class Integral(NamedTuple):
-    """The parameters of (-Δ)_p^s. The last two are filled in only for `assemble`."""
+    """The parameters of (-Δ)_p^s. `weight` and `data` are filled in only for `assemble`."""
 
     grid: AbstractGrid
     s: Numbers
@@ -24,6 +24,8 @@ class Integral(NamedTuple):
     weight: Callable[[Numbers, Numbers], Numbers] | None = None
     #: What u is outside a bounded domain, unless that is zero.
     data: Data | Numbers | None = None
+    #: Whether the integral runs over a bounded domain alone.
+    regional: bool = False
 
 
 class Resources(NamedTuple):

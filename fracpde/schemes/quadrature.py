@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import Numbers, namespace, on_device, on_host
+from .._runtime.arrays import Numbers, namespace, on_device, on_host, stop_gradient
 from .._runtime.compilation import compiled, on_host_if_known
 from .._runtime.memory import require_memory
 from ..grids.base import AbstractGrid
@@ -43,6 +44,8 @@ class Matrix(AbstractOperator):
     matrix: Array
     factor: Array
     forcing: Forcing | None = None
+    #: Whether it is regional, so that constants are its null space.
+    is_closed: bool = eqx.field(static=True, default=False)
     is_linear = diffuses = True
 
     def apply(self, u: Array) -> Array:
@@ -55,7 +58,7 @@ class Matrix(AbstractOperator):
         # On the whole space the eigenvalues span too many decades to be found.
         if dense or not self.grid.outside.is_bounded:
             return self
-        basis, symbol = _diagonalise(self.grid, self.factor, self.matrix)
+        basis, symbol = _diagonalise(self.grid, self.factor, self.matrix, self.is_closed)
         rest = None
         if self.forcing is not None:
             matrix, (level, values) = on_host((self.matrix, self.forcing))
@@ -79,8 +82,13 @@ class Matrix(AbstractOperator):
             (level, f), (other_level, g) = on_host((self.forcing, other.forcing))
             values = a * f + b * (g + (other_level - level) * B.sum(axis=1))
             forcing = Forcing(self.forcing.level, on_device(values))
+        elif self.forcing or other.forcing:  # the other term is regional, and ignores the level
+            level, values = on_host(self.forcing or other.forcing)
+            forcing = Forcing(on_device(level), on_device((a if self.forcing else b) * values))
         one = on_device(np.ones((), A.dtype))
-        return type(self)(self.grid, on_device(a * A + b * B), one, forcing)
+        return type(self)(
+            self.grid, on_device(a * A + b * B), one, forcing, self.is_closed and other.is_closed
+        )
 
 
 class _Diagonalised(AbstractDiagonal):
@@ -121,18 +129,19 @@ class Quadrature(AbstractScheme):
         grid, s, data = integral.grid, integral.s, integral.data
         require_memory(8 * _COPIES * grid.size**2, f"A matrix of {grid.size} nodes", "Lower N.")
         forcing = None if data is None else _forcing(grid, s, data)
-        return Matrix(grid, _matrix(grid, s), on_device(np.ones((), s.dtype)), forcing)
+        one, is_closed = on_device(np.ones((), s.dtype)), integral.regional
+        return Matrix(grid, _matrix(grid, s, is_closed), one, forcing, is_closed)
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
         return known.but(allows_jumps=True, is_diagonal=integral.grid.outside.is_bounded)
 
 
 @compiled
-def _matrix(grid: AbstractGrid, s: Array) -> Array:
+def _matrix(grid: AbstractGrid, s: Array, is_closed: bool) -> Array:
     layout, p = Layout.of(grid), jnp.full_like(s, 2.0)
     kernel = QuadratureKernel(grid, s, p, jnp.ones_like(s), singularity_corrections(s, p))
     coupling = layout.unpack(build_strips(kernel, layout, None)) / grid.unit_weights()[:, None]
-    leaving = exterior_weights(grid, s, p) if grid.outside.is_bounded else 0.0
+    leaving = exterior_weights(grid, s, p) if grid.outside.is_bounded and not is_closed else 0.0
     return jnp.diag(coupling.sum(axis=1) + leaving) - coupling
 
 
@@ -145,14 +154,22 @@ def _forcing(grid: AbstractGrid, s: Array, data: Data | Numbers) -> Forcing:
 
 @compiled
 def _product(op: Matrix, u: Array) -> Array:
-    level, values = op.forcing or (op.grid.outside.far_value(u), 0.0)
+    level, values = op.forcing or (u[-1] if op.is_closed else op.grid.outside.far_value(u), 0.0)
     return op.factor * (op.matrix @ (u - level) - values)
 
 
-def _diagonalise(grid: AbstractGrid, factor: Array, matrix: Array) -> tuple[Eigenbasis, Array]:
+def _diagonalise(
+    grid: AbstractGrid, factor: Array, matrix: Array, is_closed: bool
+) -> tuple[Eigenbasis, Array]:
     weights, factor, matrix = on_host((grid.unit_weights(), factor, matrix))
     root = weights**0.5
-    values, vectors = lowest_first(root[:, None] * matrix / root[None, :])
+    shift = is_closed * stop_gradient(matrix.diagonal().min()) / len(root)
+    symmetric = root[:, None] * matrix / root[None, :] + shift * np.eye(len(root), dtype=root.dtype)
+    values, vectors = lowest_first(symmetric)
+    if is_closed:  # the first mode is a constant, and no other has any mass
+        xp, level = namespace(values), (root / (root @ root) ** 0.5)[:, None]
+        values, others = xp.concatenate([0 * values[:1], values[1:] - shift]), vectors[:, 1:]
+        vectors = xp.concatenate([level, others - level * (level.T @ others)], axis=1)
     axis = AxisBasis(
         eigenvalues=on_device(values[None]),
         vectors=on_device((vectors / root[:, None])[None]),

@@ -25,6 +25,7 @@ from ..monitor.checks import can_check, check_values
 from ..operators.base import AbstractOperator
 from ..operators.base.abstract import checked_operator, precomputed
 from ..operators.base.algebra import ONE_DEGREE
+from ..operators.base.compatibility import check_constant
 from ..operators.base.composite import is_built_in
 from ..operators.base.preconditioning import is_small
 from ..results.stationary import Eigenpairs
@@ -62,7 +63,7 @@ def eigenpairs(
     >>> print(found.values.round(4))  # zeros of Airy's function and its derivative
     [1.0188 2.3381]
     """
-    op = checked_operator(op)
+    check_constant(op := checked_operator(op))
     grid, k = op.grid, integer("k", k, 1, max(1, op.grid.size // 5), "Raise N for more.")
     if op._properties.has_exterior:
         raise TypeError("Eigenfunctions are zero outside the domain. Leave `exterior` out.")
@@ -113,6 +114,10 @@ def _is_dense(op: AbstractOperator, k: int) -> bool:
 def _lowest(
     op: AbstractOperator, assembled: AbstractOperator, V: Array, k: int, is_linear: bool
 ) -> tuple[Array, Array]:
+    is_closed = op._properties.conserves_mass and op.grid.outside.is_bounded
+    if not is_linear and is_closed and not is_traced(V) and not np.ptp(on_host(V)):
+        level = op.grid.host_weights().sum() ** (-1 / (op._degree() + 1))  # type: ignore[operator]
+        return V.ravel()[:1], on_device(level + 0 * on_host(V)[None])
     if not is_linear:
         return first_eigenpair(op, assembled, V)
     if _is_dense(op, k):

@@ -25,6 +25,7 @@ from ..functions.callbacks import CallbackTable
 from ..linalg import policy
 from ..monitor import limits
 from ..monitor.checks import can_check, check_tail, check_values
+from ..operators.base.compatibility import check_constant, joint_properties
 from ..operators.base.preconditioning import is_small
 from ..results.stationary import SteadyState
 from .balance import Balance, lopsided_bump
@@ -54,6 +55,7 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
         raise TypeError(
             f"`problem` must be an `EvolutionProblem(op, guess, source)`; received {type(problem)}."
         )
+    check_constant(problem.op)
     fields, grid = jax.tree.leaves(problem.u0), problem.grid
     if any(map(jnp.iscomplexobj, fields)):
         raise TypeError(
@@ -78,6 +80,7 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
         return None
     if grid.outside.is_bounded:
         is_direct = op._properties.suits_iteration and not is_small(grid, op._properties)
+        is_direct = is_direct and not op._properties.conserves_mass
     else:
         is_direct = source is not None and _has_riesz_potential(op)
     if not is_direct:
@@ -183,6 +186,11 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
         causes = "The guess may be too far off, or the grid too coarse."
         if not grid.outside.is_bounded:
             causes += " Or the profile travels, or the source adds mass that nothing takes."
+        elif joint_properties(problem.op).conserves_mass:
+            causes = (
+                "Nothing leaves the domain, so the `source` must add no mass in all: subtract its "
+                f"mean, `grid.integrate(f)` over that of 1, or add a term that absorbs. {causes}"
+            )
         raise SolverError(
             f"`steady_state` found no steady state near `u0`: the best leaves a residual of "
             f"{terms.residual:.1e}, against terms of {terms.largest:.1e}. {causes}"

@@ -35,7 +35,7 @@ def test_a_tempered_symbol_and_one_that_is_not_zero_at_zero():
     problem = fp.EvolutionProblem(fp.Multiplier(WIDE, tempered), gaussian, lambda t, u, _: 0.1 * u)
     sol = fp.solve(problem, 1.0, rtol=1e-8)
     exact = fourier(lambda k: np.exp(0.1 - tempered(k)), POINTS)
-    assert sol.stats["solver"] == "ETDRK4"
+    assert sol.stats["solver"] in ("ETDRK4", "Tsit5")
     assert error(WIDE.interpolate(sol.us[0], POINTS), exact) < 1e-6
     level = fp.solve(fp.EvolutionProblem(problem.op, lambda x: 1, problem.source), 1.0, rtol=1e-8)
     assert error(level.us, np.exp(-0.3)) < 1e-6

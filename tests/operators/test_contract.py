@@ -72,6 +72,12 @@ RELEASED = {
     "order": {"line": 0.9296094657558, "plane": 1.745819444448, "radial": 2.916545867335},
 }
 SINCE_THEN = [(name, "log") for name in ("laplacian", "sum", "wave", "medium", "porous")]
+IN_DOMAINS = "regional", "regional p-laplacian", "closed drift", "heated drift"
+SINCE_THEN += [
+    (name, grid)
+    for name in ("drift", "order", *IN_DOMAINS)
+    for grid in ("interval", "ball", "region")
+]
 OWN = {
     "well": lambda grid: laplacian(grid) + Well(grid, jnp.asarray(2.0)),
     "own linear": lambda grid: LinearSmoothing(grid, jnp.asarray(0.8)),
@@ -79,7 +85,7 @@ OWN = {
 }
 PINNED = [(name, grid) for name, row in RELEASED.items() for grid in row]
 CASES = PINNED + SINCE_THEN + [(name, grid) for name in OWN for grid in ("line", "ball", "region")]
-NONLINEAR = "p-laplacian", "porous", "own nonlinear"
+NONLINEAR = "p-laplacian", "regional p-laplacian", "porous", "own nonlinear"
 
 
 def build(name, grid):
@@ -104,7 +110,7 @@ def test_every_other_pair_is_refused_with_a_grid_that_serves():
 def test_its_declarations_hold_and_its_forms_agree(name, grid):
     op = build(name, grid)
     fp.check_operator(op)
-    assert op.is_linear == (name not in (*NONLINEAR, "heated"))
+    assert op.is_linear == (name not in (*NONLINEAR, "heated", "heated drift"))
     assembled, u = op.assemble(), data(op.grid)
     assert isinstance(assembled, fp.AbstractOperator)
     assert error(assembled(u), op(u)) < 1e-12
@@ -140,7 +146,7 @@ def test_propagate_and_resolvent_against_a_dense_computation(name, grid):
 
 @pytest.mark.parametrize("name", [*OPERATORS, *OWN])
 def test_other_numbers_compile_nothing(name):
-    first = GRIDS[grid := "interval" if name == "heated" else "line"]
+    first = GRIDS[grid := "interval" if name in ("heated", *IN_DOMAINS) else "line"]
     u = data(first)
     jax.block_until_ready(build(name, grid).assemble()(u))
     with compilations() as compiled:

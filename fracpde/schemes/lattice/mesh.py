@@ -57,15 +57,12 @@ class SplitKernel(Module):
         across, along = ((2 + np.cos(2 * np.pi * k)) / 3 for k in (kx, ky))
         self.far = symbol / np.outer(across, along) ** 2
 
-    def over_near_pairs(self, v: Array, is_node: Array, phi: Callable[[Array], Array]) -> Array:
-        """Σ_j near(i-j) Φ(v_i - v_j), for a picture. Each pair's flux is computed once."""
+    def over_near_pairs(self, v: Array, areas: Array, phi: Callable[[Array], Array]) -> Array:
+        """a_i Σ_j a_j near(i-j) Φ(v_i - v_j), for pictures. Each pair's flux is computed once."""
         rows, width = len(v), v.shape[1] + REACH
         margin, size = REACH * (width + 1), rows * width
         # Laid end to end with a gap, the rows are shifted by any offset as one array.
-        v, mask = (
-            jnp.pad(jnp.pad(x, [(0, 0), (0, REACH)]).ravel(), margin)
-            for x in (v, is_node.astype(v.dtype))
-        )
+        v, mask = (jnp.pad(jnp.pad(x, [(0, 0), (0, REACH)]).ravel(), margin) for x in (v, areas))
 
         @jax.checkpoint
         def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
@@ -80,18 +77,18 @@ class SplitKernel(Module):
         total = lax.scan(add, jnp.zeros(size, v.dtype), (_OFFSETS @ [width, 1], self.near))[0]
         return total.reshape(rows, width)[:, :-REACH]
 
-    def over_the_mesh(self, places: Array, table: Array) -> Array:
-        """Σ_j far(i-j) Φ(v_i - v_j), for a picture of the nodes' `places` among the levels.
+    def over_the_mesh(self, places: Array, areas: Array, table: Array) -> Array:
+        """The same with far(i-j), for a picture of the nodes' `places` among the levels.
 
-        `table` is Φ̃ of `spline.coefficients`. A point that is no node lies below all levels.
+        `table` is Φ̃ of `spline.coefficients`. A point that is no node has no area.
         """
         shape, extra = places.shape, -len(table) % LEVELS_AT_ONCE
-        places = jnp.pad(places, [(0, -n % SPACING) for n in shape], constant_values=NO_NODE)
+        places, areas = (jnp.pad(x, [(0, -n % SPACING) for n in shape]) for x in (places, areas))
         batches = np.arange(len(table) + extra, dtype=places.dtype).reshape(-1, LEVELS_AT_ONCE)
 
         @jax.checkpoint
         def spread(levels: Array) -> Array:
-            return _spread(_spread(_shares(places, levels), 1), 2)
+            return _spread(_spread(areas[None] * _shares(places, levels), 1), 2)
 
         @jax.checkpoint
         def gather(total: Array, batch: tuple[Array, Array]) -> tuple[Array, None]:
@@ -104,11 +101,7 @@ class SplitKernel(Module):
         masses = lax.map(spread, batches)
         fields = jnp.pad(table, (0, extra)) @ masses.reshape(batches.size, -1)
         total = lax.scan(gather, jnp.zeros_like(places), (batches, fields.reshape(masses.shape)))[0]
-        return total[: shape[0], : shape[1]]
-
-
-#: The place among the levels of a point that has no share in any.
-NO_NODE = -9.0
+        return (areas * total)[: shape[0], : shape[1]]
 
 
 def _far_kernel(squares: np.ndarray, sigma: Numbers) -> Numbers:

@@ -12,6 +12,8 @@ from jax import Array, lax
 from ..._runtime.arrays import Numbers, in_batches, namespace
 from ..._runtime.compilation import compiled, on_host_if_known
 from ..._special import zeta
+from ...geometry.closed import ClosedCells
+from ...geometry.lattice import Lattice
 from ...grids.base import AbstractGrid
 from ...grids.lattice_nodes import LatticeNodes
 from ...grids.size import Smoothing
@@ -21,9 +23,9 @@ from ..constants import integral_constant
 from ..exterior.data import Data
 from ..levels import spline
 from ..power import Power, octave
-from .kernel import kernel_of
+from .kernel import Kernel, kernel_of
 from .local import minus_p_laplacian
-from .mesh import NO_NODE, SplitKernel
+from .mesh import SplitKernel
 from .outside import Frame, frame_of, reach_of
 
 #: Stiff solvers round Φ off below this share of the range of u, times their `smoothing`.
@@ -49,7 +51,9 @@ class LatticeSum(AbstractOperator):
     split: SplitKernel | None
     local: Array
     kink: Array
-    frame: Frame
+    frame: Frame | None
+    #: Without a frame the sum is regional, and each cell counts with its area.
+    areas: Array | None
     power: Power  # z^(p/2-1)
     smoothing: Smoothing | None
     levels: int | None = eqx.field(static=True)
@@ -83,20 +87,37 @@ def lattice_p_laplacian(
     grid: Any, s: Numbers, p: Numbers, weight: Any, data: Data | Numbers | None, levels: int | None
 ) -> LatticeSum:
     """The operator times `weight(s, p)`, with `data` outside."""
-    lattice, by_fft = grid.lattice, levels is not None
-    kernel, longest = kernel_of(s, p, reach_of(lattice)), max(lattice.shape) + 1
-    table = kernel.table[:longest, :longest]
+    lattice, kernel = grid.lattice, kernel_of(s, p, reach_of(grid.lattice))
+    factor = weight(s, p) * integral_constant(2, s, p) * (2 * grid.L / lattice.N) ** (-s * p)
+    frame = frame_of(lattice, kernel, s, p, 0 * s if data is None else data, levels is not None)
+    return sum_over(lattice, grid, kernel, s, p, factor, frame, levels, None)
+
+
+def sum_over(
+    cells: Lattice | ClosedCells,
+    grid: AbstractGrid,
+    kernel: Kernel,
+    s: Numbers,
+    p: Numbers,
+    factor: Numbers,
+    frame: Frame | None,
+    levels: int | None,
+    areas: Numbers | None,
+) -> LatticeSum:
+    """The sum over some cells of a grid."""
+    longest = max(cells.shape) + 1
     return LatticeSum(
         grid=grid,
         p=p,
-        factor=weight(s, p) * integral_constant(2, s, p) * (2 * grid.L / lattice.N) ** (-s * p),
-        nodes=LatticeNodes(lattice),
-        nearest=lattice.nearest,
-        kernel=table,
-        split=SplitKernel(kernel.table, s * p, lattice.shape) if by_fft else None,
+        factor=factor,
+        nodes=LatticeNodes(cells),
+        nearest=cells.nearest,  # type: ignore[arg-type]
+        kernel=kernel.table[:longest, :longest],
+        split=None if levels is None else SplitKernel(kernel.table, s * p, cells.shape),
         local=kernel.local,
         kink=-zeta(-namespace(p).minimum(p, 4.0)),
-        frame=frame_of(lattice, kernel, s, p, 0 * s if data is None else data, by_fft),
+        frame=frame,
+        areas=areas,
         power=Power(p / 2 - 1),
         smoothing=None,
         levels=levels,
@@ -116,9 +137,15 @@ class _Scaled(NamedTuple):
     def phi(self, d: Array) -> Array:
         return d * self.power(d * d)
 
+    def areas(self, v: Array) -> Array:
+        return jnp.ones_like(v) if self.op.areas is None else self.op.areas
+
     def near_and_outside(self, v: Array) -> Array:
         """The local term and the exterior's."""
-        op, (weights, values) = self.op, self.op.frame.groups
+        if (op := self.op).frame is None:
+            picture, areas = (jnp.pad(op.nodes.picture(x), 1) for x in (v, self.areas(v)))
+            return op.local * op.nodes.nodal(minus_p_laplacian(picture, self.power, areas))
+        weights, values = op.frame.groups
         is_node = jnp.pad(op.nodes.numbers < len(v), 1)
         picture = jnp.where(is_node, jnp.pad(op.nodes.picture(v), 1), op.frame.picture / self.scale)
         local = op.nodes.nodal(minus_p_laplacian(picture, self.power))
@@ -129,9 +156,11 @@ class _Scaled(NamedTuple):
 
         def sums(rows: tuple[Array, Array]) -> Array:
             flux = nodes.pairs(self.op.kernel, rows[0].T) * self.phi(rows[1][:, None] - v[None])
-            return flux @ np.ones(len(v), flux.dtype)
+            return flux @ self.areas(v)
 
-        return in_batches(sums, (nodes.indices.T, v), max(1, _PAIRS_AT_ONCE // len(v)))
+        return self.areas(v) * in_batches(
+            sums, (nodes.indices.T, v), max(1, _PAIRS_AT_ONCE // len(v))
+        )
 
     def over_levels(self, v: Array, count: int) -> Array:
         op, known = self.op, lax.stop_gradient(v)
@@ -140,14 +169,12 @@ class _Scaled(NamedTuple):
         c = spline.choose_levels(known[op.nearest], count, floor, jnp.asarray(0.1)).values
         index, fraction = spline.locate(v, c := spline.following(c, v))
         table = spline.coefficients(c, self.margin, op.power, op.kink)
-        is_node = op.nodes.numbers < len(v)
         # Without the barrier, XLA does not finish compiling this with `locate` fused into it.
-        places = jnp.where(
-            is_node, op.nodes.picture(lax.optimization_barrier(index + fraction)), NO_NODE
-        )
+        places = op.nodes.picture(lax.optimization_barrier(index + fraction))
         assert op.split is not None
-        near = op.split.over_near_pairs(op.nodes.picture(v), is_node, self.phi)
-        total = op.nodes.nodal(near + op.split.over_the_mesh(places, table))
+        areas = op.nodes.picture(self.areas(v))
+        near = op.split.over_near_pairs(op.nodes.picture(v), areas, self.phi)
+        total = op.nodes.nodal(near + op.split.over_the_mesh(places, areas, table))
         # On a constant that is only rounding, which a solver would take for motion.
         return total - lax.stop_gradient(jnp.where(jnp.ptp(known) == 0, total, 0.0))
 
@@ -158,7 +185,7 @@ class _Scaled(NamedTuple):
 
 
 def _scaled(op: LatticeSum, u: Array) -> _Scaled:
-    u, given = lax.stop_gradient((u, op.frame.picture))
+    u, given = lax.stop_gradient((u, u if op.frame is None else op.frame.picture))
     high, low = jnp.maximum(u.max(), given.max()), jnp.minimum(u.min(), given.min())
     extent = high - low + 1e-3 * jnp.maximum(high, -low)
     share = jnp.finfo(u.dtype).eps ** 0.65
@@ -185,7 +212,11 @@ def _jacobian(op: LatticeSum, u: Array) -> Array:
         return factor * matrix_of(jax.linearize(scaled.whole, v)[1], v.shape, at_once=1)
     differences, (i, j) = v[:, None] - v[None], op.nodes.indices
     slopes = jax.jvp(scaled.phi, (differences,), (jnp.ones_like(differences),))[1]
-    coupling = op.nodes.pairs(op.kernel, op.nodes.indices) * slopes
+    coupling = (
+        op.nodes.pairs(op.kernel, op.nodes.indices)
+        * slopes
+        * jnp.outer(scaled.areas(v), scaled.areas(v))
+    )
     # The rest couples only neighbours, so nine patterns of nodes show all of it.
     colours = i % 3 * 3 + j % 3
     patterns = 1.0 * (colours[None] == np.arange(9)[:, None])

@@ -15,6 +15,7 @@ from ..pairs.scheme import MAX_NODES
 from .convolution import lattice_laplacian
 from .mesh import LEVELS_AT_ONCE
 from .nonlinear import lattice_p_laplacian
+from .regional import regional_sum
 
 #: Up to so many nodes, the sum over all pairs is the default. It takes at most `MAX_PAIRED`.
 FEW_NODES, MAX_PAIRED = 2000, 70_000
@@ -35,6 +36,8 @@ class LatticeConvolution(AbstractScheme):
         return isinstance(grid, HasLattice)
 
     def assemble(self, integral: Integral, resources: Resources) -> AbstractOperator:
+        if integral.regional:
+            return regional_sum(integral.grid, integral.s, None, None, None)
         return lattice_laplacian(integral.grid, integral.s, integral.data)
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
@@ -49,7 +52,7 @@ class AbstractLatticeSum(AbstractScheme):
 
     def assemble(self, integral: Integral, resources: Resources) -> AbstractOperator:
         grid: Any
-        grid, s, p, levels, weight, data = integral
+        grid, s, p, levels, weight, data, regional = integral
         if resources.devices > 1:
             raise ValueError("The sums over a lattice run on one device. Leave `mesh` out.")
         arrays = _ARRAYS + (_ARRAYS_FOR_A_LEVEL * LEVELS_AT_ONCE if levels else 0)
@@ -59,6 +62,8 @@ class AbstractLatticeSum(AbstractScheme):
                 f"{needed / 1e9:.3g} GB, but `memory_budget` is {resources.budget / 1e9:.3g} GB. "
                 "Raise `memory_budget`, or lower N."
             )
+        if regional:
+            return regional_sum(grid, s, p, weight, levels)
         return lattice_p_laplacian(grid, s, p, weight, data, levels)
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
@@ -102,10 +107,12 @@ class LatticeLevels(AbstractLatticeSum):
 
     def assemble(self, integral: Integral, resources: Resources) -> AbstractOperator:
         """For p = 2 the sum is a single convolution."""
-        grid, s, p, _, weight, data = integral
-        if is_traced(p) or on_host(p) != 2 or weight is None:
+        s, p, weight = on_host(integral.s), on_host(integral.p), integral.weight
+        if is_traced(p) or p != 2 or weight is None:
             return super().assemble(integral, resources)
-        return lattice_laplacian(grid, s, data)._times(weight(*on_host((s, p))))
+        scaled = LatticeConvolution().assemble(integral, resources)._times(weight(s, p))
+        assert scaled is not None
+        return scaled
 
     def checked(self, integral: Integral) -> Integral:
         sigma, hint = on_host(integral.s) * on_host(integral.p), 'Pass scheme="monotone".'

@@ -22,7 +22,7 @@ class Levels(AbstractScheme):
         return cost.default_levels(grid)
 
     def assemble(self, integral: Integral, resources: Resources) -> LevelSum:
-        grid, s, p, levels, weight, _ = integral
+        grid, s, p, levels, weight = integral[:5]
         assert levels is not None
         plan = cost.plan(grid, levels, resources.budget, resources.devices, resources.reused)
         return assemble_levels(grid, s, p, weight, levels, plan, resources.mesh)

@@ -4,10 +4,11 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._runtime.arrays import on_host
+from ..._runtime.arrays import float_dtype, on_device, on_host
 from ..._runtime.checks import require
 from ..._runtime.compilation import compiled, on_host_if_known
 from ..._runtime.memory import TooLargeError
@@ -15,6 +16,7 @@ from ...grids.base import AbstractGrid
 from ...grids.capabilities import HasEigenbasis, eigenbasis_of
 from ...operators.base.properties import Properties
 from ..base import AbstractScheme, Integral, Resources
+from ..exterior.groups import Groups
 from ..phi import Phi
 from . import recipes
 from .kernels.base import AbstractKernel
@@ -38,7 +40,7 @@ class AbstractPairScheme(AbstractScheme):
         """What makes S. An eigenbasis is bound as a leaf, so as not to be compiled in."""
 
     def assemble(self, integral: Integral, resources: Resources) -> PairSum:
-        grid, s, p, _, weight, data = integral
+        grid, s, p, _, weight, data, regional = integral
         layout, mesh = Layout.of(grid, resources.devices), resources.mesh
         store = fits_when_stored(layout, resources.budget) and resources.reused
         # On one axis the recipe is a few special functions. On more, it is large products.
@@ -46,6 +48,9 @@ class AbstractPairScheme(AbstractScheme):
         kernel, boundary = prepare(self.recipe(grid), grid, s, p, weight, layout)
         if data is not None and boundary is not None:
             boundary = boundary._replace(groups=_groups(grid, s, p, data))
+        if regional and boundary is not None:  # one group, which is empty
+            none = on_device(np.zeros((1, grid.size), float_dtype()))
+            boundary = boundary._replace(groups=Groups(none, none))
         is_small = grid.axis_count == 1 and grid.size <= _NODES_ON_HOST and mesh is None
         tabulate = (on_host_if_known if is_small or not store else compiled)(_tabulated)
         strips, phi = tabulate(kernel if store else None, grid, s, p, layout, mesh)
