@@ -23,6 +23,7 @@ from .operators.linear import FractionalLaplacian
 from .operators.multiplier import Multiplier
 from .operators.nonlinear_diffusion import NonlinearDiffusion
 from .operators.p_laplacian import FractionalPLaplacian
+from .operators.time_dependent import TimeDependent
 from .operators.variable_order import VariableOrder
 from .resolution.converge import converge
 from .results.converged import Attempt, Converged
@@ -70,6 +71,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "SteadyState",
+    "TimeDependent",
     "TuningHistory",
     "TuningResult",
     "VariableOrder",

@@ -309,3 +309,21 @@ def test_two_media(run):
 
 def test_additive_noise(run):
     assert run(paths=1000)["error"] < 3 * np.sqrt(2 / 1000)
+
+
+def test_exit_time(run):
+    found = run(N=100)
+    assert error(found["free"], 1.0) < 1e-3  # √(1 - x²) at 0, for s = 1/2
+    assert found["in the well"] > 1.2 * found["free"]
+
+
+@pytest.mark.slow
+def test_heated_wall(run, heavy):
+    found = run(N=12, periods=1)
+    assert 1 > found["swings"][0] > found["swings"][1] > found["swings"][2] > 0
+
+
+def test_habitats(run):
+    found = run(N=100)
+    assert error(found["closed"], 1.0) < 1e-3
+    assert found["open"] < 1e-3

@@ -54,7 +54,8 @@ class _Skeleton:
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def _taken_apart(tree: Any) -> tuple[list[Any], _Skeleton]:
+def taken_apart(tree: Any) -> tuple[list[Any], _Skeleton]:
+    """The arrays of a pytree, and all else as one static object that can be `filled` again."""
     leaves, structure = jax.tree.flatten(tree)
     arrays, others = [], []
     for position, leaf in enumerate(leaves):
@@ -81,7 +82,7 @@ def compiled(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        arrays, skeleton = _taken_apart(arguments)
+        arrays, skeleton = taken_apart(arguments)
         is_nested, is_transformed = is_staging(), any(isinstance(x, Tracer) for x in arrays)
         is_outermost = not (is_nested or is_transformed)
         runs_at_once = is_outermost or (_RUNS_AT_ONCE.get() and not is_nested)
@@ -150,7 +151,7 @@ def _prepare(
     runs_at_once: bool,
 ) -> _Program:
     def on_arrays(*arrays: Any) -> tuple[list[Any], _Skeleton]:
-        return _taken_apart(function(*skeleton.filled(arrays)))
+        return taken_apart(function(*skeleton.filled(arrays)))
 
     on_arrays.__name__ = on_arrays.__qualname__ = function.__name__
     # JAX allows options only for a program that will not become part of another.

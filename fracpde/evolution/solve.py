@@ -169,6 +169,7 @@ def _traits(request: SolveRequest) -> tuple[FieldProperties, ...]:
             allows_jumps=properties.allows_jumps,
             has_cusps=properties.has_cusps,
             has_drift=transports or properties.has_drift,
+            keeps_sign=problem.source is None and not properties.has_exterior,
             keeps_level=problem.source is None and not properties.has_drift,
         )
         for key, properties in zip(

@@ -20,6 +20,7 @@ from ..operators.linear import FractionalLaplacian
 from ..operators.multiplier import Multiplier
 from ..operators.nonlinear_diffusion import NonlinearDiffusion
 from ..operators.p_laplacian import FractionalPLaplacian
+from ..operators.time_dependent import TimeDependent
 from ..operators.variable_order import VariableOrder, orders_at_nodes
 from ..schemes.table import linear_scheme, scheme_named
 from .exteriors import describe_exterior, restore_exterior
@@ -33,9 +34,17 @@ OWN = "own"
 _TABULATED = np.r_[-np.logspace(6, -6, 49), 0, np.logspace(-6, 6, 49)]
 
 
+def _describe_boundary(op: Any) -> Attributes:
+    return {"regional": 1} if op.regional else describe_exterior(op)
+
+
+def _boundary(grid: AbstractGrid, saved: Attributes) -> Attributes:
+    return {"exterior": restore_exterior(grid, saved), "regional": bool(saved.get("regional"))}
+
+
 def _describe_linear(op: FractionalLaplacian) -> Attributes:
     plain = {"s": float(op.s), "p": 2.0, "scheme": linear_scheme(op.grid).name, "normalized": 1}
-    return plain | describe_exterior(op)
+    return plain | _describe_boundary(op)
 
 
 def _describe_nonlinear(op: FractionalPLaplacian) -> Attributes:
@@ -43,7 +52,7 @@ def _describe_nonlinear(op: FractionalPLaplacian) -> Attributes:
     found |= {"normalized": int(op.normalized), "memory_budget": op.memory_budget}
     # A later release may have another default, so the number itself is kept too.
     levels = {"levels": op.levels, "levels_given": int(bool(op._levels))} if op.levels else {}
-    return found | describe_exterior(op) | levels
+    return found | _describe_boundary(op) | levels
 
 
 def _restore_nonlinear(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
@@ -53,7 +62,7 @@ def _restore_nonlinear(grid: AbstractGrid, saved: Attributes) -> AbstractOperato
         *(saved[name] for name in ("s", "p", "scheme", "normalized")),
         memory_budget=saved["memory_budget"],
         levels=levels if levels and (saved["levels_given"] or levels != default) else None,
-        exterior=restore_exterior(grid, saved),
+        **_boundary(grid, saved),
     )
 
 
@@ -99,13 +108,13 @@ class _Entry(NamedTuple):
 _REGISTRY: dict[Any, _Entry] = {
     FractionalLaplacian: _Entry(
         _describe_linear,
-        lambda grid, x: FractionalLaplacian(grid, x["s"], restore_exterior(grid, x)),
+        lambda grid, x: FractionalLaplacian(grid, x["s"], **_boundary(grid, x)),
     ),
     FractionalPLaplacian: _Entry(_describe_nonlinear, _restore_nonlinear),
     Multiplier: _Entry(_describe_multiplier, _restore_multiplier),
     Drift: _Entry(
-        lambda op: {"velocity": np.asarray(velocity_at_nodes(op))},
-        lambda grid, x: Drift(grid, x["velocity"]),
+        lambda op: {"velocity": np.asarray(velocity_at_nodes(op))} | _describe_boundary(op),
+        lambda grid, x: Drift(grid, x["velocity"], **_boundary(grid, x)),
     ),
     VariableOrder: _Entry(
         lambda op: {"s": np.asarray(orders_at_nodes(op))},
@@ -114,6 +123,9 @@ _REGISTRY: dict[Any, _Entry] = {
     NonlinearDiffusion: _Entry(
         _describe_composition,
         lambda grid, x: NonlinearDiffusion(x["op"], Table("phi", x["phi"], grid)),
+    ),
+    TimeDependent: _Entry(
+        lambda op: {"initial": op._initial}, lambda _, x: TimeDependent._restored(x["initial"])
     ),
     Sum: _Entry(_describe_sum, _restore_sum),
     Weighted: _Entry(

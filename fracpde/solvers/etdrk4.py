@@ -97,7 +97,7 @@ class ETDRK4(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
         return 3
 
     def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> None:
-        _split(RightHandSide.of(terms, args))
+        _split(RightHandSide.of(terms, args), t0)
 
     def step(
         self,
@@ -109,7 +109,7 @@ class ETDRK4(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
         solver_state: Any,
         made_jump: Any,
     ) -> Step:
-        linear, rest = _split(RightHandSide.of(terms, args))
+        linear, rest = _split(RightHandSide.of(terms, args), (t0 + t1) / 2)
         h, fields = t1 - t0, jax.tree.leaves(y0)
         modes = [None if op is None else op.basis for op in linear]
         z = [0 * h if op is None else -h * rest.direction * op.symbol for op in linear]
@@ -144,10 +144,12 @@ class ETDRK4(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
         return _moved(y0, modes, change), error, dense, None, RESULTS.successful
 
 
-def _split(rate: RightHandSide) -> tuple[tuple[AbstractDiagonal | None, ...], RightHandSide]:
+def _split(
+    rate: RightHandSide, t: Any
+) -> tuple[tuple[AbstractDiagonal | None, ...], RightHandSide]:
     """The linear part of each field, and the rest."""
     for k, equation in enumerate(rate.equations):
-        linear, rest = equation.split()
+        linear, rest = equation.split(rate.direction * t)
         if any(op is not None for op in linear):
             equations = (*rate.equations[:k], rest, *rate.equations[k + 1 :])
             return linear, dataclasses.replace(rate, equations=equations)

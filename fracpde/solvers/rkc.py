@@ -234,7 +234,7 @@ def _chebyshev_step(
     forcing: Array,
     state: _State,
     stale: Array,
-    loop: str,
+    loop: Any,
 ) -> _Evaluation:
     """A step, as one loop over evaluations, so that the operator is compiled only once.
 

@@ -1,5 +1,6 @@
 """A linearly implicit method for stiff problems: RODASP (Steinebach, 1995)."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -141,7 +142,12 @@ def _linearise(
         else:
             jacobian = jax.jacfwd(lambda v: g(t0, y.at[active].set(v))[active])(y[active])
     for equation in rate.equations:
-        jacobian -= rate.direction * equation.operator_jacobian(y0, gain)
+        if equation.varies:
+            alone = dataclasses.replace(
+                rate.without_others(), equations=(equation.operators_alone(),)
+            )
+            time_slope += jax.jvp(functools.partial(_flat_rate, alone, y0), (t0,), (t1 - t0,))[1]
+        jacobian -= rate.direction * equation.at(rate.direction * t0).operator_jacobian(y0, gain)
     # A source like √t or √u has no derivative at 0. The error estimate covers for its absence.
     jacobian, time_slope = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (jacobian, time_slope))
     matrix = jnp.eye(len(active), dtype=y.dtype) / _GAMMA - h * jacobian
@@ -155,6 +161,10 @@ def _linearise(
         return (_GAMMA * (b + h * coupling)).at[active].set(k[active])
 
     return solve_in_blocks, time_slope
+
+
+def _flat_rate(rate: RightHandSide, y: State, t: Any) -> Array:
+    return flatten(rate(t, y))
 
 
 def _active_entries(rate: RightHandSide, t: Any, y: State) -> np.ndarray:

@@ -19,6 +19,7 @@ from .._runtime.checks import require
 from .._runtime.public import Module
 from ..grids.size import Size, Smoothing
 from ..operators.base import AbstractOperator
+from ..operators.base.algebra import Sum
 from ..operators.base.diagonal import AbstractDiagonal
 
 # Between these, a control that is not plain time is tested for being linear.
@@ -53,7 +54,7 @@ class Equation(Module):
     def __call__(self, t: Any, u: Any, args: Any) -> Any:
         fields, structure = jax.tree.flatten(u)
         rates = [
-            jnp.zeros_like(v) if op is None else -op.apply(_checked(op, v))
+            jnp.zeros_like(v) if op is None else -op.at(t).apply(_checked(op, v))
             for op, v in zip(self.operators, fields, strict=True)
         ]
         if self.source is not None:
@@ -87,9 +88,32 @@ class Equation(Module):
         )
         return dataclasses.replace(self, operators=operators)
 
-    def split(self) -> tuple[tuple[AbstractDiagonal | None, ...], Self]:
-        """For each field the part whose exponential is known, and the equation without those."""
-        parts = [(None, None) if op is None else op._split() for op in self.operators]
+    @property
+    def varies(self) -> bool:
+        """Whether any operator changes in time."""
+        return any(op is not None and op._properties.varies for op in self.operators)
+
+    def at(self, t: Any) -> Self:
+        """The equation with its operators held as they are at `t`."""
+        operators = tuple(None if op is None else op.at(t) for op in self.operators)
+        return dataclasses.replace(self, operators=operators)
+
+    def split(self, t: Any = 0.0) -> tuple[tuple[AbstractDiagonal | None, ...], Self]:
+        """For each field the part whose exponential is known, and the equation without those.
+
+        Of an operator that changes, that part is taken at `t`, and the rest holds the change.
+        """
+
+        def split(op: AbstractOperator) -> tuple[Any, AbstractOperator | None]:
+            if not op._properties.varies:
+                return op._split()
+            terms = [(c, x.at(t)) for c, x in op._terms()]
+            linear, _ = Sum(op.grid, terms)._joined()._split()
+            if linear is None:
+                return None, op
+            return linear, Sum(op.grid, [*op._terms(), (jnp.asarray(-1.0), linear)])
+
+        parts = [(None, None) if op is None else split(op) for op in self.operators]
         rest = dataclasses.replace(self, operators=tuple(part[1] for part in parts))
         return tuple(part[0] for part in parts), rest
 

@@ -232,7 +232,7 @@ def source_transports(problem: EvolutionProblem, functions: Functions) -> bool:
 
 
 @compiled
-def source_rate(source: SourceTerm, args: Any, t: Array, u: Any) -> tuple[Array, Array]:
+def source_rate(source: SourceTerm, args: Any, t: Any, u: Any) -> tuple[Array, Array]:
     """The size and the real part of the source's dominant eigenvalue, by power iteration."""
     fields, structure = jax.tree.flatten(u)
     peaks = jnp.stack([jnp.abs(v).max() for v in fields])

@@ -106,6 +106,11 @@ class SourceTerm(Module):
     def __call__(self, t: Any, u: Any, args: Any) -> Any:
         return self.function(t, u, args)
 
+    @property
+    def calls_back(self) -> bool:
+        """Whether it calls Python as it runs."""
+        return not isinstance(self.function, Traced) or self.function.calls_back
+
     def parameters(self) -> list[Any]:
         """The arrays that it closes over."""
         return self.function.used_arrays() if isinstance(self.function, Traced) else []

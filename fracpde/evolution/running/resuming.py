@@ -10,12 +10,14 @@ import numpy as np
 
 from ..._fields import operator_list
 from ..._runtime.arrays import as_numbers
+from ..._runtime.warnings import unchecked
 from ...grids.capabilities import HasLattice
 from ...io.checkpoint import Identity
 from ...io.operators import registered_class
 from ...io.own_operators import image_of
 from ...operators.base.composite import simple_parts
 from ...operators.p_laplacian import FractionalPLaplacian
+from ...operators.time_dependent import TimeDependent
 from ...schemes.table import DefaultScheme
 from ..posing.probes import event_numbers, responses
 from ..posing.problem import EvolutionProblem
@@ -43,6 +45,12 @@ def _responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> n
     found = list(responses(problem, start, end, u))
     for op, field in zip(operator_list(problem.op), jax.tree.leaves(u), strict=True):
         for part in [] if op is None else simple_parts(op):
+            if isinstance(part, TimeDependent):
+                times = start + (end - start) * (np.arange(8) + 0.618) / 8
+                with unchecked():
+                    found += list(
+                        np.linspace(1, 2, 8) @ np.array([part._signals(t) for t in times])
+                    )
             if registered_class(type(part)) is None:
                 image = np.nan_to_num(image_of(part, np.asarray(field)), posinf=0, neginf=0)
                 found.append(np.sum(problem.grid.unit_weights() * (abs(image) + image / 2)))

@@ -39,6 +39,7 @@ class StiffnessWatch:
         if (self.end - t) < worth * step:
             return None
         source, args, _ = self.request.functions
+        assert source is not None
         rate = float(source_rate(source, args, np.asarray(t, float_dtype()), u)[1])
         return self.stiff_request if -rate * step > _STIFF_DECAY else None
 

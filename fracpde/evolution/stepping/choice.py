@@ -4,7 +4,6 @@ Costs are in about microseconds of two cores, though only their ratios matter. T
 were fitted to `python benchmarks/default_solver.py`.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,9 +13,8 @@ import jax
 import numpy as np
 
 from ..._fields import operator_list
-from ..._runtime.arrays import Numbers, is_staging, is_traced, namespace, on_host, stop_gradient
+from ..._runtime.arrays import Numbers, namespace, on_host, stop_gradient
 from ..._runtime.warnings import unchecked
-from ...functions.traced import Traced
 from ...grids.capabilities import HasLattice
 from ...operators.base.compatibility import joint_properties
 from ...solvers.base import innermost, is_explicit
@@ -79,7 +77,6 @@ def choose(
     if not (names or has_slowing):
         return Choice([settings], 0)
     known, ts = stop_gradient((request, on_host(ts)))
-    is_known = is_staging() and not (known.is_traced or is_traced(ts))
 
     def settings_for(name: str) -> Settings:
         if name == "exact":
@@ -89,8 +86,7 @@ def choose(
             return dataclasses.replace(settings, solver=solver)
         return dataclasses.replace(with_solver(solver), is_default_solver=True)
 
-    at_once = jax.ensure_compile_time_eval() if is_known else contextlib.nullcontext()
-    with at_once, unchecked(), np.errstate(all="ignore"):
+    with unchecked(), np.errstate(all="ignore"):
         stiffness = _stiffness(known, ts[-1])
         slowing, unslowed = _slowing(known, stiffness, ts)
         candidates = [settings, *map(settings_for, names)]
@@ -131,6 +127,7 @@ def _alternatives(request: SolveRequest, may_skip_steps: bool) -> list[str]:
     if is_large and settings.name != "Tsit5" and not is_complex:
         names.append("Tsit5")
     may_skip_steps &= source is None and settings.event is None and request.mesh is None
+    may_skip_steps &= not known.varies
     return names + ["exact"] * (may_skip_steps and known.is_affine and not is_complex)
 
 
@@ -145,7 +142,7 @@ def _stiffness(request: SolveRequest, duration: Numbers) -> _Stiffness:
         pairs = zip(parts, terms, strict=True)
         rest.append(sum(part for part, (_, x) in pairs if not x._properties.is_diagonal))
     size, real_part = 0 * duration, 0 * duration
-    if source is not None and source.reads_state and isinstance(source.function, Traced):
+    if source is not None and source.reads_state and not source.calls_back:
         size, real_part = on_host(source_rate(source, args, 0 * duration, problem.u0))
     xp = namespace(whole, rest, size)
     decays = abs(real_part) > 0.5 * size
@@ -160,7 +157,9 @@ def _slowing(
     They are left alone if the source is anything like as fast as they are.
     """
     problem, source = request.problem, request.functions.source
-    factors = [None if op is None else op._boundary_rates() for op in operator_list(problem.op)]
+    factors: list[Any] = [
+        None if op is None else op._boundary_rates() for op in operator_list(problem.op)
+    ]
     if all(x is None for x in factors):
         return None, (1.0, 1.0)
     xp = namespace(factors, stiffness, ts, request.settings.rtol)

@@ -23,6 +23,7 @@ from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
 from ..derivatives.columns import by_columns_if_few
 from ..derivatives.tangents import Levels
+from ..posing.operator_scan import with_operators
 from ..posing.probes import Functions
 from ..posing.problem import EvolutionProblem, assemble_term
 from ..posing.source_scan import SourceScan, scan_source
@@ -122,6 +123,7 @@ class SolveRequest(NamedTuple):
         looked = None
         if source is not None and source.may_read_time:
             looked = scan_source(source, args, u, t0, t1, stops, settings.dt)
+        looked = with_operators(looked, term.vector_field.operators, u, t0, t1, stops, settings.dt)
         if declared is not None:
             # The end stays an ordinary time unless it was declared.
             xp = namespace(declared, stops)

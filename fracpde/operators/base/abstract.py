@@ -172,6 +172,8 @@ class AbstractOperator(Module):
         0.3927
         """
         grid, known = self.grid, self._properties
+        if known.varies:
+            self.apply(u)  # type: ignore[arg-type]  # which refuses
         if known.has_exterior:
             raise TypeError(
                 "`energy` is that of a function that is zero outside. Leave `exterior` out, and "
@@ -238,6 +240,17 @@ class AbstractOperator(Module):
         from .resolvent import resolvent
 
         return resolvent(self, f, shift)
+
+    def at(self, t: ArrayLike) -> "AbstractOperator":
+        """The operator at the time `t`. That is itself, unless it has a `TimeDependent` part.
+
+        Example:
+
+        >>> op = fp.TimeDependent(lambda t: fp.FractionalLaplacian(fp.Grid(64), 0.5 + t / 4))
+        >>> float(op.at(1.0).s)
+        0.75
+        """
+        return self
 
     def on_grid(self, grid: AbstractGrid) -> "AbstractOperator":
         """The same operator on a grid with another L or N, for `regrid` and `tune_scale`.
@@ -338,6 +351,18 @@ class AbstractOperator(Module):
         from .stiffness import of_any
 
         return of_any(precomputed(self), u, duration)
+
+    def _response(self, u: Nodal) -> Any:
+        """An array that changes with whatever it computes beyond its leaves and its exterior."""
+        return self._precompute(None, reused=False).apply(u)
+
+    def _with_boundary(self, exterior: Any, regional: bool) -> "AbstractOperator":
+        """If it transports u across a boundary, the same with that of the integrals beside it."""
+        return self
+
+    def _boundary(self) -> tuple[Any, bool] | None:
+        """If it is an integral: its `exterior`, and whether it is `regional`."""
+        return None
 
     def _boundary_rates(self) -> Numbers | None:
         """How many times as fast as all others some nodes relax, for lying by a boundary."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -11,10 +12,11 @@ from jaxtyping import ArrayLike
 from ..._runtime.arrays import Numbers, is_traced, namespace, on_device, on_host, stop_gradient
 from ..._runtime.checks import finite, numeric, require
 from ..._runtime.memory import TooLargeError
+from ..._runtime.warnings import unchecked
 from ...grids.base import AbstractGrid
 from .abstract import AbstractOperator, Nodal, Term
 from .compatibility import check_same_exterior, check_same_grid
-from .composite import AbstractComposite, AbstractWrapper, Change
+from .composite import AbstractComposite, AbstractWrapper, Change, map_simple_parts, simple_parts
 from .diagonal import check_well_posed
 from .properties import Properties
 
@@ -61,6 +63,12 @@ def added(op: AbstractOperator, other: Any) -> AbstractOperator:
     check_same_grid("The terms of a sum", [op.grid, other.grid])
     check_same_exterior(op, other)
     terms = op._terms() + other._terms()
+    if op.grid.outside.is_bounded:
+        whole = Sum(op.grid, terms)
+        if _changes_its_boundary(whole):
+            varying: Any = next(x for x in simple_parts(whole) if x._properties.varies)
+            return varying._of(jax.tree_util.Partial(_added_at, op, other))
+        terms = _with_one_boundary(whole)._terms()
     if sum(not term._properties.is_diagonal for _, term in terms) > MAX_SEPARATE_TERMS:
         raise TooLargeError(
             f"A sum can have at most {MAX_SEPARATE_TERMS} terms that are nonlinear or drifts, "
@@ -72,6 +80,35 @@ def added(op: AbstractOperator, other: Any) -> AbstractOperator:
             "A nonlinear operator acts on real values, so it cannot join a complex one."
         )
     return total
+
+
+def _boundary_of(op: AbstractOperator) -> tuple[Any, bool]:
+    """The data outside that any term has, and whether all integrals are regional."""
+    found = [x for part in simple_parts(op) if (x := part._boundary()) is not None]
+    exterior = next((given for given, _ in found if given is not None), None)
+    return exterior, bool(found) and all(regional for _, regional in found)
+
+
+def _with_one_boundary(op: AbstractOperator) -> AbstractOperator:
+    """A drift takes what flows in, or that nothing does, from the integrals beside it."""
+    exterior, regional = _boundary_of(op)
+    if not op._properties.has_drift or op._properties.varies:
+        return op
+    return map_simple_parts(lambda part: part._with_boundary(exterior, regional), op)
+
+
+def _changes_its_boundary(op: AbstractOperator) -> bool:
+    """Whether the terms must be added at each time, for a drift to learn of the boundary."""
+    if not op._properties.varies:
+        return False
+    with unchecked():
+        first = op.at(0.0)
+    exterior, regional = _boundary_of(first)
+    return (exterior is not None or regional) and first._properties.has_drift
+
+
+def _added_at(op: AbstractOperator, other: AbstractOperator, t: Any) -> AbstractOperator:
+    return op.at(t) + other.at(t)
 
 
 class Sum(AbstractComposite):
@@ -140,9 +177,13 @@ class Sum(AbstractComposite):
         return total.but(is_complex=True, is_diagonal=total.is_diagonal and commute)
 
     def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
-        """Each coefficient is worked into its term, and each two terms join, where they can."""
-        precomputed, parts = super()._precompute(mesh, reused), list[Term]()
-        for c, part in (x for d, op in precomputed._terms() for x in _multiplied(d, op._terms())):
+        precomputed: Any = super()._precompute(mesh, reused)
+        return precomputed._joined()
+
+    def _joined(self) -> AbstractOperator:
+        """With each coefficient worked into its precomputed term, and terms joined."""
+        parts = list[Term]()
+        for c, part in (x for d, op in self._terms() for x in _multiplied(d, op._terms())):
             if c is not None and (product := part._times(c)) is not None:
                 c, part = None, product
             for k, (d, earlier) in enumerate(parts):
@@ -152,7 +193,7 @@ class Sum(AbstractComposite):
             else:
                 parts.append((c, part))
         is_single = len(parts) == 1 and parts[0][0] is None
-        return parts[0][1] if is_single else Sum(precomputed.grid, parts)
+        return parts[0][1] if is_single else Sum(self.grid, parts)
 
     def _split(self) -> tuple[Any, AbstractOperator | None]:
         for k, (c, part) in enumerate(terms := self._terms()):

@@ -14,6 +14,16 @@ from .properties import NO_OPERATOR, Properties
 
 #: Two exteriors are the same if their values agree to this share of the largest.
 _SAME_EXTERIOR = 1e-6
+AT_ONE_TIME = (
+    "This operator changes in time, so only `solve` takes it as it is. For anything else, such as "
+    "`steady_state`, `eigenpairs` or `op(u)`, take it at one time, with `op.at(t)`."
+)
+
+
+def check_constant(ops: Any) -> None:
+    """Refuse an operator, or a system of them, that changes in time."""
+    if joint_properties(ops).varies:
+        raise TypeError(AT_ONE_TIME)
 
 
 def field_properties(ops: Any) -> list[Properties]:

@@ -71,6 +71,9 @@ class AbstractComposite(AbstractBuiltIn):
     def on_grid(self, grid: AbstractGrid) -> AbstractOperator:
         return self._map(lambda op: op.on_grid(grid))
 
+    def at(self, t: Any) -> AbstractOperator:
+        return self._map(lambda op: op.at(t)) if self._properties.varies else self
+
     def check_data(self, name: str, u: Nodal) -> None:
         for op in self._parts():
             op.check_data(name, u)

@@ -10,10 +10,12 @@ from jax import Array
 from ..._runtime.arrays import Numbers, float_dtype, on_device, on_host
 from ..._runtime.checks import numeric, require
 from .abstract import AbstractOperator
+from .compatibility import check_constant
 
 
 def as_linear(name: str, op: AbstractOperator, instead: str) -> AbstractOperator:
     """`op`, for the method `name`, provided that it is linear but for data outside."""
+    check_constant(op)
     demand = (
         f"`{name}` is for linear operators, and one of your own must declare `is_linear`. For any "
         f"other, use {instead}"

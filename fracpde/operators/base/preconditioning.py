@@ -136,6 +136,8 @@ class _OverScales(AbstractPreconditioner):
     def inverse(self, op: AbstractOperator, u: Array, damping: Array) -> LinearMap:
         (i, j), lengths = self.nodes.indices, self.lengths[:, None]
         masks = jnp.minimum(self.depths[None] / (0.7 * lengths), 1.0)
+        if op._properties.conserves_mass:  # then Green's function does not fall
+            masks = jnp.ones_like(masks)
         waves = (
             masks
             * jnp.cos(0.8 * (i - i.mean())[None] / lengths)

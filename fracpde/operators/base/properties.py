@@ -52,6 +52,8 @@ class Properties:
     diffuses: bool = _fact(False, any)
     has_drift: bool = _fact(False, any)
     has_jumps: bool = _fact(False, any)
+    #: Whether it changes in time, so that only `at(t)` can be applied.
+    varies: bool = _fact(False, any)
     #: Whether mass leaves its domain, however little of that shows in floating point.
     loses_mass: bool = _fact(False, any)
     #: Whether it moves or disperses u as a whole, so that its spectrum is far from the real axis.

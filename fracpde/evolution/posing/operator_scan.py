@@ -1,0 +1,55 @@
+"""The look along t of `source_scan.py`, for operators that change in time."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..._runtime.arrays import namespace, on_host
+from ..._runtime.public import Module
+from ...functions.traced import Traced
+from ...operators.base.composite import simple_parts
+from ...operators.time_dependent import Varying
+from .source import SourceTerm
+from .source_scan import SourceScan, scan_source
+
+
+class _AsSource(Module):
+    """One of the signals of the operators, as if it were a source that is the same everywhere."""
+
+    signals: list[list[Traced]]  # for each field
+    index: int = eqx.field(static=True)
+
+    def __call__(self, t: Any, u: Any, args: Any) -> Any:
+        fields, structure = jax.tree.flatten(u)
+        levels = (sum(f(t)[self.index] for f in own) for own in self.signals)
+        rates = [jnp.full_like(v, level) for v, level in zip(fields, levels, strict=True)]
+        return jax.tree.unflatten(structure, rates)
+
+
+def with_operators(
+    scan: SourceScan | None, operators: Any, u: Any, *span: Any
+) -> SourceScan | None:
+    """The `scan` of the source, with the limits on the steps that precomputed operators ask for.
+
+    Data outside also adds to a field, as a source does. `span` is as for `scan_source`.
+    """
+    parts = [[] if op is None else simple_parts(op) for op in operators]
+    varying = [[x for x in own if isinstance(x, Varying)] for own in parts]
+    if not any(varying):
+        return scan
+    has_exterior = any(x._properties.has_exterior for own in varying for x in own)
+    one_node = jax.tree.map(lambda v: on_host(v).ravel()[:1], u)
+    for index in range(1 + has_exterior):
+        function: Any = _AsSource([[x.signals for x in own] for own in varying], index)
+        found = scan_source(SourceTerm(function, True, True, False, False), [], one_node, *span)
+        found = dataclasses.replace(found, shares=index * on_host(found.shares))
+        if scan is not None:
+            reach, shares = zip(*on_host([(x.reach, x.shares) for x in (scan, found)]), strict=True)
+            found = dataclasses.replace(
+                scan, reach=namespace(reach).minimum(*reach), shares=shares[0] + shares[1]
+            )
+        scan = found
+    return scan

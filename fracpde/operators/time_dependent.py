@@ -1,0 +1,211 @@
+"""An operator that changes in time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NoReturn, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from .._runtime.arrays import (
+    Numbers,
+    arrays_in,
+    float_dtype,
+    is_traced,
+    namespace,
+    on_device,
+    stop_gradient,
+)
+from .._runtime.compilation import taken_apart
+from .._runtime.unstable import is_at_top_level
+from .._runtime.warnings import unchecked
+from ..functions.fields import Table, as_field
+from ..functions.traced import TRACING_ERRORS, Traced
+from ..grids.base import AbstractGrid
+from ..grids.size import Smoothing
+from .base.abstract import AbstractOperator, Nodal, precomputed
+from .base.compatibility import AT_ONE_TIME, check_same_grid
+from .base.composite import AbstractBuiltIn, simple_parts
+from .base.properties import Properties
+
+#: The fractions of a run at which its stiffness is estimated. No period fits them.
+_LOOKS = 0.0, 0.31, 0.73, 0.98
+#: The work of sampling data outside an interval anew. About a lattice it is 16 times that.
+_SAMPLING = 5e3
+_GOLDEN = 0.6180339887498949
+
+
+class TimeDependent(AbstractBuiltIn):
+    """The operator `function(t)`, in which a coefficient, s, p, a velocity or `exterior` may vary.
+
+    `function` is written with `jax.numpy`, and returns the same kind of operator on the same grid
+    at every t. What does not depend on t is assembled once. It adds to other operators and joins
+    systems, and the `breakpoints` of a problem serve it as they do a source. For anything but an
+    evolution, take `op.at(t)`.
+
+    Example:
+
+    >>> half = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
+    >>> op = fp.TimeDependent(lambda t: 2 * t * half)
+    >>> sol = fp.solve(fp.EvolutionProblem(op, lambda x: 1 / (1 + x**2)), 1.0)
+    >>> print(f"{sol.grid.interpolate(sol.us[0], 0.0):.3f}")  # 1/(1 + t²)
+    0.500
+    """
+
+    grid: AbstractGrid
+    function: Callable[[Any], AbstractOperator]
+    #: That at t = 0. It answers questions of structure, and is never applied.
+    _initial: AbstractOperator
+
+    def __init__(self, function: Callable[[Any], AbstractOperator]):
+        self.function = as_field("function", function, "lambda t: op")
+        initial = _called(self.function, 0.0)
+        self.grid, self._initial = initial.grid, stop_gradient(initial)
+
+    @classmethod
+    def _restored(cls, initial: AbstractOperator) -> Self:
+        """What stands for one in a loaded run."""
+        op, table = object.__new__(cls), Table("function", (), initial.grid)
+        vars(op).update(grid=initial.grid, function=table, _initial=initial)
+        return op
+
+    @staticmethod
+    def _of(function: Callable[[Any], AbstractOperator]) -> "TimeDependent":
+        """Another one. A sum asks for it, since sums lie below this module."""
+        return TimeDependent(function)
+
+    def at(self, t: Any) -> AbstractOperator:
+        return _called(self.function, t)
+
+    def on_grid(self, grid: AbstractGrid) -> NoReturn:
+        raise ValueError(
+            "A `TimeDependent` cannot be moved to another grid, since its function holds the grid. "
+            "Use `converge`, and build the operator within `compute`."
+        )
+
+    def check_data(self, name: str, u: Nodal) -> None:
+        self._initial.check_data(name, u)
+
+    @property
+    def tail_order(self) -> Numbers | None:
+        return self._initial.tail_order
+
+    @property
+    def _properties(self) -> Properties:
+        advice = "is_diagonal", "has_symbol", "suits_iteration"
+        known = self._initial._properties
+        work = known.work + known.has_exterior * _SAMPLING * self.grid.axis_count**4
+        return known.but(varies=True, work=work, **dict.fromkeys(advice, False))
+
+    def _exterior_values(self) -> Numbers | None:
+        return self._initial._exterior_values()
+
+    def _closed_over(self) -> Any:
+        if is_at_top_level() or isinstance(self.function, Table):
+            return ()
+        with unchecked():
+            op = self.at(0.0)
+        return arrays_in(op), op._closed_over()
+
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        found = [stop_gradient(self.at(x * duration))._stiffness(u, duration) for x in _LOOKS]
+        return namespace(found).array(found).max()
+
+    def _for_evolution(self) -> Self:
+        self._initial._for_evolution()
+        return self
+
+    def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
+        if not reused:
+            raise TypeError(AT_ONE_TIME)
+
+        def assembled(t: Array) -> Any:
+            op = self.at(t)
+            check_same_grid(
+                "The values of a `TimeDependent`", [stop_gradient(self._initial.grid), op.grid]
+            )
+            return taken_apart(precomputed(op._for_evolution(), mesh))
+
+        parts, signals = map(_read, (assembled, self._signals))
+        known = self._properties
+        flags = known.is_affine, known.diffuses, known.has_exterior
+        return Varying(self.grid.centred(), parts.partially_evaluated(), signals, flags)
+
+    def _signals(self, t: Numbers) -> Array:
+        """Two cheap numbers: one for all its parameters, and one for its exterior."""
+        op, grid = self.at(t), self.grid
+        probe = on_device(
+            (np.arange(grid.size) * _GOLDEN % 1).reshape(grid.shape).astype(float_dtype())
+        )
+        numbers = [x for x in arrays_in(op) if eqx.is_inexact_array(x)]
+        numbers += [part._response(probe) for part in simple_parts(op)]
+        outside = op._exterior_values() if op._properties.has_exterior else 0.0
+        mixed = sum((1 + k * _GOLDEN % 1) * _mixed(x) for k, x in enumerate(numbers))
+        return jnp.stack([mixed, _mixed(outside)])
+
+
+def _mixed(x: Numbers) -> Array:
+    """A mean of the entries that no symmetry cancels."""
+    x = jnp.ravel(x)
+    weights = (0.5 + np.arange(x.size) * _GOLDEN % 1).astype(float_dtype()) / max(x.size, 1)
+    return jnp.nan_to_num(x.real + 0.7 * x.imag, posinf=0, neginf=0) @ weights
+
+
+def _called(function: Callable[[Any], Any], t: Any) -> AbstractOperator:
+    t = t if is_traced(t) else on_device(np.asarray(t, float_dtype()))
+    if not isinstance(op := function(t), AbstractOperator):
+        raise TypeError(
+            f"The function of a `TimeDependent` must return an operator; it gave {type(op)}."
+        )
+    return op.at(t)
+
+
+def _read(function: Callable[[Array], Any]) -> Traced:
+    try:
+        with unchecked():
+            return Traced(function, np.zeros((), float_dtype()))
+    except TRACING_ERRORS as error:
+        raise TypeError(
+            "The function of a `TimeDependent` must use t with `jax.numpy`, and not with NumPy, "
+            "`math` or an `if`: write `jnp.where(t < 1, a, b) * op`."
+        ) from error
+
+
+class Varying(AbstractOperator):
+    """A precomputed `TimeDependent`. `parts` gives the arrays of the precomputed operator at t."""
+
+    grid: AbstractGrid
+    parts: Traced
+    signals: Traced
+    flags: tuple[bool, bool, bool] = eqx.field(static=True)
+    is_for_steps: bool = eqx.field(static=True, default=False)
+    smoothing: Smoothing | None = None
+
+    def apply(self, u: Nodal) -> NoReturn:
+        raise TypeError(AT_ONE_TIME)
+
+    def at(self, t: Any) -> AbstractOperator:
+        arrays, skeleton = self.parts(jnp.asarray(t, float))
+        op = skeleton.filled(arrays)
+        if self.is_for_steps and not self._properties.is_affine:
+            op = op._for_steps(True)
+        return op if self.smoothing is None else op._smoothed(self.smoothing)
+
+    @property
+    def _properties(self) -> Properties:
+        is_affine, diffuses, has_exterior = self.flags
+        return Properties(
+            varies=True, is_affine=is_affine, diffuses=diffuses, has_exterior=has_exterior
+        )
+
+    def _precompute(self, mesh: Mesh | None, reused: bool) -> Self:
+        return self
+
+    def _for_steps(self, dense: bool) -> Self:
+        return dataclasses.replace(self, is_for_steps=True)
+
+    def _smoothed(self, smoothing: Smoothing) -> Self:
+        return dataclasses.replace(self, smoothing=smoothing)
