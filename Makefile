@@ -56,6 +56,8 @@ bench: .venv/.peer
 	$(BIN)/python benchmarks/levels.py speed large
 	$(BIN)/python benchmarks/periodic_peer.py
 	$(BIN)/python benchmarks/domains.py speed
+	$(BIN)/python benchmarks/lattice.py
+	$(BIN)/python benchmarks/default_solver.py
 	$(BIN)/python benchmarks/driver.py
 	$(BIN)/python benchmarks/steady.py
 	$(BIN)/python benchmarks/derivatives.py cost

@@ -13,7 +13,16 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import duration, gaussian, in_fresh_process, lopsided, print_table, release, seconds
+from harness import (
+    best_times,
+    duration,
+    gaussian,
+    in_fresh_process,
+    lopsided,
+    print_table,
+    release,
+    seconds,
+)
 from tangent_equation import STATES, VARIED, X, draw, solution, true_jacobian
 
 import fracpde as fp
@@ -145,6 +154,19 @@ def cost(rounds=2):
     print_table(["gradient in", "first call", "warm", "steps"], map(row, GRADIENTS))
 
 
+def reverse():
+    """A warm gradient in all of u0, over its solve."""
+
+    def row(name):
+        solve, grid = GRADIENTS[name]
+        u0, gradient = grid.sample(lopsided), jax.grad(lambda u: jnp.sum(solve(u).us ** 2))
+        with fp.unchecked():
+            plain, both = best_times(lambda: solve(u0).us, lambda: gradient(u0), repeats=2)
+        return name, duration(plain), f"{both / plain:.1f}"
+
+    print_table(["gradient in", "the solve", "over that"], map(row, list(GRADIENTS)[-3:]))
+
+
 def second(seed=11, draws=3):
     """Second derivatives in s of a snapshot, against differences of the first."""
     grid = fp.Grid(48, L=3.0)
@@ -175,11 +197,13 @@ def second(seed=11, draws=3):
 
 
 if __name__ == "__main__":
-    words = sys.argv[1:] or ["sweep", "cost", "second"]
+    words = sys.argv[1:] or ["sweep", "cost", "reverse", "second"]
     seed = next((int(word) for word in words if word.isdigit()), 11)
     if "sweep" in words:
         sweep(seed, *([x for x in known if x in words] or known for known in (SOLVERS, VARIED)))
     if "cost" in words:
         cost()
+    if "reverse" in words:
+        reverse()
     if "second" in words:
         second(seed)

@@ -18,13 +18,13 @@ def drawing(x, y):
     return GREY + 0.7 * disc + 0.4 * bar
 
 
-def main(N=80, output=Path("output")):
+def main(N=256, output=Path("output")):
     pixels = fp.DomainGrid(N, [(0, 0), (N, 0), (N, N), (0, N)])
     clean = drawing(*(np.indices((N, N)) + 0.5) / N)
     pictures = {"noisy": clean + 0.15 * np.random.default_rng(0).standard_normal((N, N))}
     for p, t in ((2.0, 0.6), (1.3, 0.22)):
-        # A picture needs few levels and few digits, and is not meant to be resolved.
-        op = fp.FractionalPLaplacian(pixels, 0.7, p, "levels", levels=16, exterior=GREY)
+        # A picture needs few digits, and is not meant to be resolved.
+        op = fp.FractionalPLaplacian(pixels, 0.7, p, "levels", exterior=GREY)
         with fp.unchecked():
             sol = fp.solve(fp.EvolutionProblem(op, pictures["noisy"]), t, rtol=3e-3)
         pictures[f"p = {p:g}"] = pixels.picture(sol.us[0])
