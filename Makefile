@@ -58,6 +58,7 @@ bench: .venv/.peer
 	$(BIN)/python benchmarks/domains.py speed
 	$(BIN)/python benchmarks/lattice.py
 	$(BIN)/python benchmarks/default_solver.py
+	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/driver.py
 	$(BIN)/python benchmarks/steady.py
 	$(BIN)/python benchmarks/derivatives.py cost

@@ -13,6 +13,7 @@ nav:
       - own_operator.md
       - steady.md
       - domains.md
+      - memory.md
       - resolution.md
       - solvers.md
       - tuning.md

@@ -327,3 +327,14 @@ def test_habitats(run):
     found = run(N=100)
     assert error(found["closed"], 1.0) < 1e-3
     assert found["open"] < 1e-3
+
+
+def test_subdiffusion(run):
+    slopes = run(N=60)
+    assert error(list(slopes.values()), [-alpha for alpha in slopes]) < 1e-2
+
+
+@pytest.mark.slow
+def test_recover_orders(run):
+    found = run(N=48)
+    assert error([found["alpha"], found["s"]], [0.7, 0.6]) < 2e-2

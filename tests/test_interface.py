@@ -36,7 +36,7 @@ OP = fp.FractionalLaplacian(LINE, 0.5)
         (lambda: fp.NonlinearDiffusion(OP, jnp.tanh), f"{OF_OPERATORS} op phi"),
         (lambda: 2 * OP, f"{OF_OPERATORS} coefficients"),
         (OP.assemble, f"{OF_OPERATORS} op storage kernel"),
-        (linear_problem, "op u0 source args breakpoints grid term imex_term"),
+        (linear_problem, "op u0 source args breakpoints time_order grid term imex_term"),
         (
             lambda: fp.solve(linear_problem(), 0.1),
             "ts us mass op resolution stats grid to_xarray save",

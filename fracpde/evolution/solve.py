@@ -40,6 +40,7 @@ from .running.snapshots import NO_COUNTS, Snapshots, check_output_size, counts_a
 from .stepping.candidates import run_the_best
 from .stepping.choice import Choice, choose
 from .stepping.events import undifferentiated
+from .stepping.history import with_memory
 from .stepping.integration import SolveRequest
 from .stepping.regrid import regrid_refusal
 from .stepping.settings import Settings, check_fixed_times, make_settings
@@ -106,6 +107,8 @@ def solve(
             linear = map_operators(lambda op: op._as_linear(), problem.op)
             problem = eqx.tree_at(lambda x: x.op, problem, linear)
         settings = make_settings(problem, solver, dt, rtol, atol, diffeqsolve_options)
+        if problem.orders is not None:
+            settings = with_memory(problem, settings, times, regrid)
         request = SolveRequest(problem, read_functions(problem, settings.event), settings, mesh)
         in_segments = bool(regrid) or checkpoint is not None
         check_fixed_times(settings, times, in_segments)
@@ -211,8 +214,10 @@ def _solve_in_pieces(
     progress: bool,
 ) -> Run:
     def can_regrid() -> bool:
-        return not regrid and not regrid_refusal(
-            request.problem, snapshots.wanted[-1], request.settings.event
+        return (
+            not regrid
+            and request.problem.orders is None
+            and not regrid_refusal(request.problem, snapshots.wanted[-1], request.settings.event)
         )
 
     monitor, span = (

@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 from .._fields import common_grid, field_keys
+from ..solvers.memory import Memory
 from . import exteriors, files, format
 from .damage import checked_run
 from .descriptions import describe
@@ -126,8 +127,21 @@ class Checkpoint:
         if difference := self._difference(dataset, saved, ts):
             self._refuse(difference)
         if len(saved.ts) < len(ts) and not saved.counts["stopped_by_event"]:
+            if "time_order" in identity.settings and saved.solver != "exact":
+                saved = saved._replace(memory=self._memory_in(dataset, saved))
             self._claim()  # fail now if it cannot be written, rather than after the next interval
         return saved
+
+    def _memory_in(self, dataset: Any, saved: Run) -> Memory:
+        names = _memory_variables(None)
+        if not all(name in dataset for name in names) or dataset[next(iter(names))] != saved.ts[-1]:
+            raise ValueError(
+                f"The checkpoint {self.path} does not hold the memory of its last snapshot, as "
+                "happens when snapshots are cut from it, so the run cannot go on from there. It "
+                "was left as it is. Choose another path to start afresh."
+            )
+        t, rates, values = (format.values_of(dataset, name) for name in names)
+        return Memory(t, rates, values)
 
     def save(self, run: Run) -> None:
         """Bring the file up to `run`, atomically."""
@@ -163,6 +177,9 @@ class Checkpoint:
         rows = np.array(self._responses_to(run))
         meaning = {"long_name": "fingerprint of the source"}
         dataset["checkpoint_source"] = (("t", "checkpoint_probe"), rows, meaning)
+        if run.memory is not None:
+            for name, (axes, values) in _memory_variables(run.memory).items():
+                dataset[name] = (axes, values, {"long_name": "memory of Caputo's derivative"})
         files.clear_scratch(self.path)
         self._spare = None
         files.write(dataset, self.path, growing=True)
@@ -215,6 +232,19 @@ class Checkpoint:
         return None if is_same else "its `source` or a function in `op` differs"
 
 
+def _memory_variables(memory: Memory | None) -> dict[str, tuple[tuple[str, ...], Any]]:
+    """The names, the dimensions and any values of the three parts of a memory."""
+    axes, (t, rates, values) = (
+        ("checkpoint_exponential", "checkpoint_unknown"),
+        memory or [None] * 3,
+    )
+    return {
+        "checkpoint_memory_time": ((), t),
+        "checkpoint_memory_rates": (axes, rates),
+        "checkpoint_memory": (axes, values),
+    }
+
+
 def _extend(draft: Draft, run: Run, responses: list[np.ndarray]) -> None:
     """Append to a copy of the checkpoint what it lacks of `run`."""
     with importlib.import_module("h5py").File(draft, "r+") as file:
@@ -226,6 +256,9 @@ def _extend(draft: Draft, run: Run, responses: list[np.ndarray]) -> None:
             variable = file[name]
             variable.resize(len(run.ts), axis=0)
             variable[known:] = values
+        if run.memory is not None:
+            for name, (_, values) in _memory_variables(run.memory).items():
+                file[name][...] = values
         for name, value in statistics(run).items():
             if np.ravel(file.attrs[name])[0] != value:
                 file.attrs[name] = value

@@ -31,6 +31,8 @@ class Run(NamedTuple):
     op: Any
     counts: dict[str, Any]
     solver: str
+    #: For an order in time below 1, the `Memory` at the last snapshot. Only a checkpoint keeps it.
+    memory: Any = None
 
     def columns(self) -> dict[str, Any]:
         """The fields that have time along their first axis."""

@@ -90,6 +90,7 @@ class GMRES(AbstractMethod):
 
     preconditioner: LinearMap
     rtol: float
+    cycle: int | None = None  # for a system that is known to need only short ones
 
     def precondition(self, b: Array) -> Array:
         return self.preconditioner(b)
@@ -97,7 +98,7 @@ class GMRES(AbstractMethod):
     def solve(self, apply: LinearMap, b: Array) -> Solved:
         peak = jnp.max(jnp.abs(b := self.precondition(b)))
         unit = b / jnp.where(peak > 0, peak, 1.0)
-        cycle = int(np.clip(_KRYLOV_NUMBERS // b.size, *_CYCLE_LENGTHS))
+        cycle = self.cycle or int(np.clip(_KRYLOV_NUMBERS // b.size, *_CYCLE_LENGTHS))
 
         def product(v: Array) -> Array:
             return self.precondition(apply(v))

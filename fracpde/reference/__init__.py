@@ -12,6 +12,7 @@ from .closed_forms import (
     heat_kernel,
     linear_profile_at_origin,
 )
+from .mittag_leffler import mittag_leffler
 from .plane import plane_integral
 from .quadrature import line_integral, radial_integral
 
@@ -24,6 +25,7 @@ __all__ = [
     "heat_kernel",
     "line_integral",
     "linear_profile_at_origin",
+    "mittag_leffler",
     "plane_integral",
     "radial_integral",
 ]

@@ -1,6 +1,5 @@
 """A linearly implicit method for stiff problems: RODASP (Steinebach, 1995)."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -26,7 +25,7 @@ def _lower_triangle(*rows: list[float]) -> np.ndarray:
 
 # The published coefficients, as tabulated in OrdinaryDiffEq.jl (Rodas4P). Stage i solves
 # (I/γ - hJ) k_i = h f(t + c_i h, y + Σ a_ij k_j) + Σ C_ij k_j + d_i h² f_t.
-_GAMMA = 0.25
+GAMMA = 0.25
 _LAST = [-7.170454962423024, -4.741636671481785, -16.31002631330971, -1.062004044111401]
 _A = _lower_triangle(
     [3.0],
@@ -101,19 +100,29 @@ class Rosenbrock(AbstractStiffIntegrator):
         rate = self._smoothed(terms, args)
         f, y = on_vectors(rate, y0), flatten(y0)
         h = jnp.asarray(t1 - t0, y.dtype)
-        solve, time_slope = _linearise(rate, t0, t1, y0)
+        solve, time_slope = _stage_solver(rate, t0, t1, y0), time_slope_of(rate, t0, t1, y0)
 
         def stage(k: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
             i, a, c, node, d = row
             slope = f(t0 + node.astype(jnp.result_type(t0)) * (t1 - t0), y + a @ k)
             return k.at[i].set(solve(h * (slope + d * time_slope) + c @ k)), None
 
-        rows = jnp.arange(6), *(jnp.asarray(x, y.dtype) for x in (_A, _C, _NODES, _D))
-        k, _ = lax.scan(stage, jnp.zeros((6, len(y)), y.dtype), rows)
-        change = rows[1][-1] @ k + k[-1]
-        first, second = _DENSE.astype(y.dtype) @ k
-        dense = hermite(y0, y, y + change, change + first, change - first - second)
-        return unflatten(y + change, y0), unflatten(k[-1], y0), dense, None, RESULTS.successful
+        k, _ = lax.scan(stage, jnp.zeros((6, len(y)), y.dtype), tableau(y.dtype))
+        return *outcome(y0, k), None, RESULTS.successful
+
+
+def tableau(dtype: Any) -> tuple[Array, ...]:
+    """For each stage: its number, and its rows of a and C, its c and its d."""
+    return jnp.arange(6), *(jnp.asarray(x, dtype) for x in (_A, _C, _NODES, _D))
+
+
+def outcome(y0: State, k: Array) -> tuple[State, State, dict[str, Any]]:
+    """The new state, its error and the dense output, from the stages."""
+    y = flatten(y0)
+    change = _A[-1].astype(y.dtype) @ k + k[-1]
+    first, second = _DENSE.astype(y.dtype) @ k
+    dense = hermite(y0, y, y + change, change + first, change - first - second)
+    return unflatten(y + change, y0), unflatten(k[-1], y0), dense
 
 
 def check_size(solver: str, unknowns: int) -> None:
@@ -125,46 +134,52 @@ def check_size(solver: str, unknowns: int) -> None:
     )
 
 
-def _linearise(
-    rate: RightHandSide, t0: Any, t1: Any, y0: State
-) -> tuple[Callable[[Array], Array], Array]:
-    """b ↦ (I/γ - hJ)⁻¹ b, and h f_t. Operators give their part of J; the rest is differentiated."""
+def time_slope_of(rate: RightHandSide, t0: Any, t1: Any, y0: State) -> Array:
+    """h ∂f/∂t. Of the operators, only those that change in time are asked."""
+    part = rate.map(lambda equation: equation if equation.varies else equation.source_alone())
+    if part.is_zero:
+        return jnp.zeros((), flatten(y0).dtype)
+    return _finite(jax.jvp(lambda t: flatten(part(t, y0)), (t0,), (t1 - t0,))[1])
+
+
+def linearised(rate: RightHandSide, t0: Any, t1: Any, y0: State, active: np.ndarray) -> Array:
+    """J on the `active` entries. Operators give their part, and the rest is differentiated."""
     y, rest = flatten(y0), rate.map(Equation.source_alone)
     h, g = jnp.asarray(t1 - t0, y.dtype), on_vectors(rest, y0)
-    active = np.arange(len(y)) if rate.equations else _active_entries(rate, t0, y0)
-    check_size("Rosenbrock", len(active))
-    jacobian, time_slope, gain = jnp.zeros((), y.dtype), jnp.zeros((), y.dtype), None
+    jacobian, gain = jnp.zeros((), y.dtype), None
     if not rest.is_zero:
-        forcing, time_slope = jax.jvp(lambda t: g(t, y), (t0,), (t1 - t0,))
-        gain = unflatten(h * (forcing + g(t1, y)) / 2, y0)
+        gain = unflatten(h * (g(t0, y) + g(t1, y)) / 2, y0)
         if len(active) == len(y):
             jacobian = jax.jacfwd(lambda v: g(t0, v))(y)
         else:
             jacobian = jax.jacfwd(lambda v: g(t0, y.at[active].set(v))[active])(y[active])
     for equation in rate.equations:
-        if equation.varies:
-            alone = dataclasses.replace(
-                rate.without_others(), equations=(equation.operators_alone(),)
-            )
-            time_slope += jax.jvp(functools.partial(_flat_rate, alone, y0), (t0,), (t1 - t0,))[1]
         jacobian -= rate.direction * equation.at(rate.direction * t0).operator_jacobian(y0, gain)
-    # A source like √t or √u has no derivative at 0. The error estimate covers for its absence.
-    jacobian, time_slope = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (jacobian, time_slope))
-    matrix = jnp.eye(len(active), dtype=y.dtype) / _GAMMA - h * jacobian
+    return _finite(jacobian)
+
+
+def _finite(x: Array) -> Array:
+    """A source like √t or √u has no derivative at 0. The error estimate covers for its absence."""
+    return jnp.where(jnp.isfinite(x), x, 0.0)
+
+
+def _stage_solver(rate: RightHandSide, t0: Any, t1: Any, y0: State) -> Callable[[Array], Array]:
+    """b ↦ (I/γ - hJ)⁻¹ b."""
+    y, g = flatten(y0), on_vectors(rate.map(Equation.source_alone), y0)
+    h = jnp.asarray(t1 - t0, y.dtype)
+    active = np.arange(len(y)) if rate.equations else _active_entries(rate, t0, y0)
+    check_size("Rosenbrock", len(active))
+    matrix = jnp.eye(len(active), dtype=y.dtype) / GAMMA - h * linearised(rate, t0, t1, y0, active)
     solve = functools.partial(Factorisation.of(matrix).solve_differentiably, lambda x: matrix @ x)
     if len(active) == len(y):
-        return solve, time_slope
+        return solve
 
     def solve_in_blocks(b: Array) -> Array:
         k = jnp.zeros_like(b).at[active].set(solve(b[active]))
         coupling = jax.jvp(lambda v: g(t0, v), (y,), (k,))[1]
-        return (_GAMMA * (b + h * coupling)).at[active].set(k[active])
+        return (GAMMA * (b + h * coupling)).at[active].set(k[active])
 
-    return solve_in_blocks, time_slope
-
-
-def _flat_rate(rate: RightHandSide, y: State, t: Any) -> Array:
-    return flatten(rate(t, y))
+    return solve_in_blocks
 
 
 def _active_entries(rate: RightHandSide, t: Any, y: State) -> np.ndarray:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._fields import common_grid, operator_list
-from ..._runtime.arrays import float_dtype, namespace, on_device, on_host
+from ..._fields import common_grid, field_keys, from_fields, operator_list
+from ..._runtime.arrays import float_dtype, is_traced, namespace, on_device, on_host, stop_gradient
 from ..._runtime.checks import finite, numeric, require
 from ..._runtime.public import PublicModule
 from ...grids.base import AbstractGrid
@@ -34,6 +34,9 @@ class EvolutionProblem(PublicModule):
     field that does not diffuse. `source` then takes and returns that structure. As always in JAX, a
     dict comes back sorted by its keys, so index it by name. There can be 64 fields at most.
 
+    With a `time_order` α below 1, u_t becomes Caputo's derivative D_t^α u, which remembers all of
+    the past. For a system it is one number, or one for each field.
+
     `problem.term` and `problem.u0` go straight into `diffrax.diffeqsolve`. There the controller
     must be told of the breakpoints: `PIDController(..., jump_ts=problem.breakpoints)`. IMEX solvers
     such as `KenCarp4` take `problem.imex_term` instead.
@@ -53,6 +56,8 @@ class EvolutionProblem(PublicModule):
     source: Source | None
     args: Any
     breakpoints: Array | None
+    #: The order in time of each field, or `None` if all are 1.
+    orders: Array | None
     #: The share of `u0` that the grid does not resolve, if that was worth a warning, or 0.
     unresolved_u0: float = eqx.field(static=True)
     _public: ClassVar[tuple[str, ...]] = (
@@ -61,6 +66,7 @@ class EvolutionProblem(PublicModule):
         "source",
         "args",
         "breakpoints",
+        "time_order",
         "grid",
         "term",
         "imex_term",
@@ -73,6 +79,7 @@ class EvolutionProblem(PublicModule):
         source: Source | None = None,
         args: Any = None,
         breakpoints: Any = None,
+        time_order: Any = 1,
     ):
         self.op = checked_operators(op)
         self.u0, self.unresolved_u0 = initial_values(self.op, u0)
@@ -80,6 +87,13 @@ class EvolutionProblem(PublicModule):
         self.args = jax.tree.map(_float_as_array, args)
         self.source = None if source is None else checked_source(source, self.u0, self.args)
         self.breakpoints = None if breakpoints is None else _checked_breakpoints(breakpoints)
+        self.orders = _checked_orders(time_order, field_keys(self.op))
+
+    @property
+    def time_order(self) -> Any:
+        """α, in the structure of `op`."""
+        keys = field_keys(self.op)
+        return from_fields(keys, [1.0] * len(keys) if self.orders is None else list(self.orders))
 
     @property
     def grid(self) -> AbstractGrid:
@@ -89,6 +103,8 @@ class EvolutionProblem(PublicModule):
     @property
     def term(self) -> EvolutionTerm:
         """The right-hand side as a Diffrax term. Each access assembles the operator."""
+        if self.orders is not None:
+            raise TypeError("With `time_order` below 1 a problem is no Diffrax term. Use `solve`.")
         source = None if self.source is None else OpenSourceTerm(self.source, self.u0, self.args)
         rtol = np.asarray(1e-6, float_dtype())
         return assemble_term(self, self.grid, source, self.args, rtol, None)
@@ -113,6 +129,24 @@ class EvolutionProblem(PublicModule):
 
 def _float_as_array(x: Any) -> Any:
     return on_device(np.asarray(x, float_dtype())) if isinstance(x, float | np.floating) else x
+
+
+def _checked_orders(given: Any, keys: list[Any]) -> Array | None:
+    if field_keys(given) not in ([None], keys):
+        raise ValueError(
+            f"`time_order` must be one number, or one for each field; received {given!r}."
+        )
+    parts = [
+        numeric("time_order", given if field_keys(given) == [None] else given[key]) for key in keys
+    ]
+    if any(x.ndim for x in parts):
+        raise ValueError("`time_order` must be a single number for a field. Sweep with `jax.vmap`.")
+    orders = namespace(parts).stack(on_host(parts))
+    known, hint = on_host(stop_gradient(orders)), "Waves, with an order above 1, are not served."
+    orders = require(
+        orders, (known > 0) & (known <= 1), "`time_order` must be above 0 and at most 1", hint
+    )
+    return None if not is_traced(orders) and (orders == 1).all() else on_device(orders)
 
 
 def _checked_breakpoints(breakpoints: Any) -> Array:

@@ -21,6 +21,7 @@ from ...io.run import Run
 from ...monitor import limits
 from ..posing.probes import sharpest_source
 from ..stepping.exact import OUTPUTS_AT_ONCE, Propagator
+from ..stepping.history import memory_of
 from ..stepping.integration import Integration, SolveRequest
 from ..stepping.regrid import HasSpread, enlarge
 from ..stepping.settings import unknowns
@@ -80,7 +81,7 @@ class Loop:
         """Integrate to the last time, or to an event or a failure.
 
         To regrid or to `save`, it steps to each output and starts afresh from there, so that a
-        snapshot is all that a resumed run needs.
+        snapshot, with any memory, is all that a resumed run needs.
         """
         snapshots, in_segments = self.snapshots, self.has_spread is not None or save is not None
         with one_blas_thread(unknowns(self.request.problem)), self._metered():
@@ -114,6 +115,7 @@ class Loop:
             has_spread=self.has_spread,
             earlier_steps=earlier_steps,
             end=end,
+            memory=self.snapshots.memory,
         )
         integration = self.callback_table.connect(integration)
         self._look_ahead(integration)
@@ -150,6 +152,10 @@ class Loop:
             now, better = (
                 now._replace(status=Status.RUNNING),
                 self.request._replace(settings=fallback),
+            )
+        if self.request.problem.orders is not None and not isinstance(integration, Propagator):
+            self.snapshots.memory = memory_of(
+                self.request.problem, self.request.settings, now.t, state.solver
             )
         self._conclude(now)
         if better is not None:

@@ -31,6 +31,8 @@ def identity_of(problem: EvolutionProblem, settings: Settings, given: dict[str, 
     """The identity of solving `problem` with the arguments `given`."""
     named = given | {"solver": settings.solver, "args": problem.args}
     named["breakpoints"] = problem.breakpoints
+    if problem.orders is not None:
+        named["time_order"] = problem.orders
     summaries = {
         name: _summary(value) for name, value in named.items() if name not in _NO_EFFECT_ON_RESULTS
     }

@@ -10,6 +10,7 @@ from ..._runtime.arrays import float_dtype, on_host
 from ..._runtime.memory import require_memory
 from ...grids.base import AbstractGrid
 from ...io.run import COUNTS, Run
+from ...solvers.memory import Memory
 from ..posing.problem import EvolutionProblem
 from ..stepping.stepper import Position, Status
 
@@ -59,6 +60,7 @@ class Snapshots:
         self.scales = np.empty((len(ts), *problem.grid.L.shape), float_dtype())
         self.resolution = np.empty(len(ts), float_dtype())
         self.counts = dict(NO_COUNTS)
+        self.memory: Memory | None = None
 
     def __len__(self) -> int:
         return self.length
@@ -98,6 +100,7 @@ class Snapshots:
         if run is None:
             return
         self.length, self.counts, self.solver = len(run.ts), dict(run.counts), run.solver
+        self.memory = run.memory
         own, saved = (jax.tree.leaves(x.columns()) for x in (self.as_run(), run))
         for column, values in zip(own, saved, strict=True):
             column[:] = values
@@ -114,5 +117,6 @@ class Snapshots:
             op=self.problem.op,
             counts=dict(self.counts),
             solver=self.solver,
+            memory=self.memory,
         )
         return run.part(slice(self.length))

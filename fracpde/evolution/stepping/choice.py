@@ -24,6 +24,7 @@ from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import Slowing
 from ..posing.probes import source_rate
 from .exact import MOST_DENSE, OUTPUTS_AT_ONCE
+from .history import has_closed_form
 from .integration import SolveRequest
 from .settings import Settings, stiff_solver, unknowns
 
@@ -73,6 +74,11 @@ def choose(
 ) -> Choice:
     """The solvers that may serve a request. `with_solver` makes the settings for each."""
     settings, names = request.settings, _alternatives(request, may_skip_steps)
+    if request.problem.orders is not None:
+        if "exact" not in names or not has_closed_form(request.problem, 1):
+            return Choice([settings], 0)
+        exact = dataclasses.replace(settings, solver=None, is_on_trial=True)
+        return Choice([settings, exact], int(has_closed_form(request.problem, len(ts))))
     has_slowing = isinstance(request.problem.grid, HasLattice) and settings.is_adaptive
     if not (names or has_slowing):
         return Choice([settings], 0)

@@ -18,6 +18,7 @@ from ...operators.base.compatibility import field_properties
 from ...solvers.base import innermost
 from ...solvers.controllers import EvenSteps, RelativeSteps
 from ...solvers.etdrk4 import ETDRK4
+from ...solvers.memory import Memory
 from ...solvers.rkc import with_loop
 from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
@@ -27,6 +28,7 @@ from ..posing.operator_scan import with_operators
 from ..posing.probes import Functions
 from ..posing.problem import EvolutionProblem, assemble_term
 from ..posing.source_scan import SourceScan, scan_source
+from . import history
 from .events import Event
 from .exact import Propagator
 from .one_call import Inputs, under_forward_mode, with_adjoint
@@ -81,6 +83,7 @@ class SolveRequest(NamedTuple):
         """The problem's term on `grid`."""
         settings, (source, args, _) = self.settings, self.functions
         dense = isinstance(innermost(settings.solver), Rosenbrock)
+        dense = dense and (self.problem.orders is None or history.is_dense(self.problem))
         term = assemble_term(self.problem, grid, source, args, settings.rtol, self.mesh, dense)
         return EvolutionTerm(dataclasses.replace(term.vector_field, slowing=settings.slowing))
 
@@ -94,17 +97,27 @@ class SolveRequest(NamedTuple):
         has_spread: HasSpread | None = None,
         earlier_steps: int = 0,
         end: Any = None,
+        memory: Memory | None = None,
     ) -> Integration:
         """The integration of `term` from `u` at `t0`, to `t1`.
 
         If that is only a part of a run, this has taken `earlier_steps`, and goes on to `end`.
+        A problem with an order in time below 1 has a `memory` of the earlier parts.
         """
         settings, (source, args, _) = self.settings, self.functions
         times = on_host((t0, t1, t1 if end is None else end))
         t0, t1, end = (namespace(t).asarray(t, float_dtype()) for t in times)
         if settings.solver is None:
             forced = tuple(x.has_exterior for x in field_properties(self.problem.op))
-            return Propagator(term, t0, t1, settings.meter, end, forced, settings.is_active)
+            plain = Propagator(term, t0, t1, settings.meter, end, forced, settings.is_active)
+            return (
+                plain
+                if self.problem.orders is None
+                else history.MittagLeffler.of(self.problem, plain)
+            )
+        solver = with_loop(settings.solver, "lax")
+        if self.problem.orders is not None:
+            solver = history.solver_for(self.problem, settings, memory)
         declared: Any = self.problem.breakpoints
         if settings.controller is not None and not is_traced(times) and (t0 > 0 or t1 < end):
             # The user's controller may know of a jump where two parts of the run meet.
@@ -130,7 +143,7 @@ class SolveRequest(NamedTuple):
             stops = xp.where((stops < t1) | xp.any(on_host(declared) == t1), stops, 2 * t1 + 1)
         stepper = Stepper(
             term=term,
-            solver=with_loop(settings.solver, "lax"),
+            solver=solver,
             controller=controller,
             t0=t0,
             t1=t1,

@@ -80,7 +80,8 @@ def _roles(inputs: Inputs) -> list[int | None]:
     def parts(x: Inputs) -> dict[int, Any]:
         equation = x.integration.term.vector_field
         source = equation.source, equation.args
-        return {plan.STATE: x.u, plan.OPERATOR: equation.operators, plan.SOURCE: source}
+        operators = equation.operators, getattr(x.integration.solver, "exponentials", None)
+        return {plan.STATE: x.u, plan.OPERATOR: operators, plan.SOURCE: source}
 
     leaves, structure = jax.tree.flatten(inputs)
     numbered = jax.tree.unflatten(structure, range(len(leaves)))

@@ -72,6 +72,7 @@ class Settings(Module):
     #: Under a transformation, whether this candidate was chosen. If not, it stands still.
     is_active: Any = None
     slowing: Slowing | None = None
+    memory_rates: Any = None  # for an order in time below 1
 
     def steps_allowed(self) -> Any:
         """`max_steps`, or fewer."""
@@ -190,6 +191,8 @@ def unknowns(problem: EvolutionProblem) -> int:
 
 def _default_solver(problem: EvolutionProblem, needs_steps: bool) -> diffrax.AbstractSolver | None:
     """That which is safe for any stiffness. `choice.py` looks for a cheaper one."""
+    if problem.orders is not None:
+        return Rosenbrock()
     operators = [op for op in operator_list(problem.op) if op is not None]
     is_complex = any(u.dtype.kind == "c" for u in jax.tree.leaves(problem.u0))
     if joint_properties(problem.op).is_diagonal:
@@ -288,7 +291,7 @@ def _check_solver(problem: EvolutionProblem, solver: Any, adaptive: bool, given:
     inner = innermost(solver)
     if isinstance(inner, AbstractStiffIntegrator) and inner.smoothing is not None:
         scalar("smoothing", inner.smoothing, 0.0)
-    if isinstance(inner, Rosenbrock | diffrax.AbstractImplicitSolver):
+    if isinstance(inner, Rosenbrock | diffrax.AbstractImplicitSolver) and problem.orders is None:
         rosenbrock.check_size(name, unknowns(problem))
 
 

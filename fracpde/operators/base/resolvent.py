@@ -122,7 +122,7 @@ def _by_linear_solve(op: AbstractOperator, f: Array, shift: Numbers, has_far_fie
     preconditioner = None if is_dense else preconditioner_for(grid, op.tail_order)
     system = precomputed(op), preconditioner, known.is_symmetric, has_far_field, shift, f
     if is_traced(system) or is_staging():
-        return _solved_differentiably(*system)
+        return solved_differentiably(*system)
     u, converged, _ = solved(*system)
     u = unless_failed(u, ~on_host(converged), _FAILURE)
     if can_check(grid, u):
@@ -197,7 +197,8 @@ def solved(*system: Any) -> Solved:
 
 
 @compiled
-def _solved_differentiably(*system: Any) -> Array:
+def solved_differentiably(*system: Any) -> Array:
+    """The same solution with its derivatives. A failure is an error at run time."""
     method, product, b = _posed(*system)
     x = method.solve_differentiably(lambda v: product(v), b, _FAILURE)
     return eqx.error_if(x, _is_singular(method, product, x), _FAILURE).reshape(system[-1].shape)

@@ -1,0 +1,156 @@
+"""What `solve` needs for a problem with memory: its refusals, its solver and its propagator."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._fields import operator_list
+from ..._runtime.arrays import Numbers, namespace, on_host, stop_gradient
+from ..._runtime.memory import require_memory
+from ...linalg import policy
+from ...operators.base import mittag_leffler
+from ...operators.base.compatibility import joint_properties
+from ...operators.base.composite import simple_parts
+from ...operators.base.preconditioning import is_small, preconditioner_for
+from ...operators.integral import AbstractIntegralOperator
+from ...solvers import caputo, rosenbrock
+from ...solvers.memory import Exponentials, Memory, exponentials, lattice_of_rates
+from ..posing.problem import EvolutionProblem
+from .exact import Propagator
+from .settings import Settings, unknowns
+from .stepper import Position, State, Status, WhileLoop
+
+#: Without an eigenbasis each output costs a dozen resolvents. Beyond so many, steps are cheaper.
+_MOST_OUTPUTS = 32
+
+
+def with_memory(
+    problem: EvolutionProblem, settings: Settings, ts: Numbers, regrid: bool
+) -> Settings:
+    """`settings` with the rates of the memory for these times, or a refusal."""
+    if type(settings.solver) is not rosenbrock.Rosenbrock:
+        raise TypeError(
+            f"`{settings.name}` cannot step a problem with `time_order` below 1. Leave `solver` "
+            "out, or pass `Rosenbrock()`."
+        )
+    if regrid:
+        raise ValueError(
+            "`regrid=True` cannot move the memory of a problem with `time_order` below 1. Leave it "
+            "out, and choose L for the whole run."
+        )
+    ts, jumps = on_host(stop_gradient((ts, problem.breakpoints)))
+    xp = namespace(ts, jumps)
+    starts = xp.zeros(1) if jumps is None else xp.append(jumps, 0.0)
+    longest, ages = xp.where(ts[-1] > 0, ts[-1], 1.0), ts[:, None] - starts[None]
+    # After a jump, a shorter time than this is only rounding.
+    is_seen = ages > 1e-6 * starts[None]
+    shortest = xp.where(is_seen, ages, longest).min()
+    rates = lattice_of_rates(settings.rtol, shortest, longest)
+    size = unknowns(problem)
+    job = f"A memory of {len(rates) + 2} exponentials for {size} unknowns"
+    require_memory(8 * caputo.COPIES * (len(rates) + 2) * size, job, "Lower N, or loosen `rtol`.")
+    if is_dense(problem):
+        rosenbrock.check_size("Rosenbrock", size)
+    return dataclasses.replace(settings, memory_rates=rates)
+
+
+def is_dense(problem: EvolutionProblem) -> bool:
+    """Whether its steps factorise a matrix. A drift is no reason to, since the steps are short."""
+    fields, known = jax.tree.leaves(problem.u0), joint_properties(problem.op)
+    small = is_small(
+        problem.grid, known.but(needs_factorisation=False), len(fields), policy.FOR_EACH_STEP
+    )
+    return small or any(map(np.iscomplexobj, fields))
+
+
+def has_closed_form(problem: EvolutionProblem, outputs: int) -> bool:
+    """Whether Mittag-Leffler's function of its linear operators can be had, and pays."""
+    known, operators = joint_properties(problem.op), list(filter(None, operator_list(problem.op)))
+    if known.is_diagonal:
+        return True
+    parts = [part for op in operators for part in simple_parts(op)]
+    is_positive = all(isinstance(part, AbstractIntegralOperator) for part in parts)
+    return known.is_symmetric and is_positive and outputs <= _MOST_OUTPUTS
+
+
+def _exponentials(problem: EvolutionProblem, settings: Settings) -> Exponentials:
+    return exponentials(settings.memory_rates, on_host(problem.orders))
+
+
+def _preconditioners(problem: EvolutionProblem) -> list[Any]:
+    operators = operator_list(problem.op)
+    return [
+        None if op is None else preconditioner_for(problem.grid, op.tail_order) for op in operators
+    ]
+
+
+def solver_for(problem: EvolutionProblem, settings: Settings, memory: Memory | None) -> Any:
+    """The solver that goes on from a `memory`."""
+    found, given = _exponentials(problem, settings), settings.solver
+    assert isinstance(given, rosenbrock.Rosenbrock)
+    rates = None if memory is None else caputo.for_each_unknown(found, problem.u0).rates
+    values: Any = None if memory is None else memory.at_rates(rates)
+    preconditioners = None if is_dense(problem) else stop_gradient(_preconditioners(problem))
+    return caputo.RosenbrockWithMemory(given.smoothing, found, values, preconditioners)
+
+
+def memory_of(problem: EvolutionProblem, settings: Settings, t: Numbers, values: Any) -> Memory:
+    """That at the end of a segment, from the solver's state."""
+    rates = caputo.for_each_unknown(_exponentials(problem, settings), problem.u0).rates
+    return Memory(t, rates, np.asarray(values))
+
+
+class MittagLeffler(Propagator):
+    """E_α(-t^α op) u0. It has no semigroup property, so every output is taken from t = 0."""
+
+    u0: Any
+    orders: Array
+    preconditioners: list[Any] | None
+
+    @classmethod
+    def of(cls, problem: EvolutionProblem, plain: Propagator) -> "MittagLeffler":
+        """That of a problem, in place of its exponential."""
+        known = joint_properties(problem.op)
+        iterates = known.suits_iteration or not (known.is_diagonal or is_small(problem.grid, known))
+        fields = (getattr(plain, x.name) for x in dataclasses.fields(plain))
+        preconditioners = stop_gradient(_preconditioners(problem)) if iterates else None
+        return cls(*fields, problem.u0, problem.orders, preconditioners)  # type: ignore[call-arg]
+
+    def advance(
+        self, state: State, ts: Numbers, budget: Numbers, loop: WhileLoop = lax.while_loop
+    ) -> tuple[State, Any]:
+        fields, structure = jax.tree.flatten(self.u0)
+        linear, rest = self.term.vector_field.split()
+        # A mode that grows puts a pole outside the contour.
+        signs = [op.symbol.min() < -1e-12 * op.symbol.max() for op in linear if op is not None]
+        failed = jnp.array([False, *signs]).any()
+
+        def evolved(k: int, t: Array) -> Array:
+            if (op := rest.operators[k]) is not None:
+                preconditioner = self.preconditioners and self.preconditioners[k]
+                whole = self.term.vector_field.operators[k] or op
+                return mittag_leffler.by_resolvents(
+                    whole, preconditioner, fields[k], t, self.orders[k]
+                )
+            if (diagonal := linear[k]) is None:
+                return fields[k]
+            return diagonal.multiply(
+                mittag_leffler.of_symbol(diagonal.symbol, t, self.orders[k]), fields[k]
+            )
+
+        def reach(now: Position, t: Array) -> tuple[Position, Any]:
+            def moved() -> Position:
+                age = t if self.is_active is None else t * self.is_active
+                u = jax.tree.unflatten(structure, [evolved(k, age) for k in range(len(fields))])
+                return now._replace(t=t, u=u)
+
+            now = lax.cond((t >= self.t0) & ~failed, moved, lambda: now)
+            return now, now.u
+
+        now, values = lax.scan(reach, state.position, ts)
+        now = now._replace(status=jnp.where(failed, Status.NOT_FINITE, now.status))
+        return state._replace(position=now), values

@@ -1,0 +1,211 @@
+"""Caputo's derivative, against Mittag-Leffler's function and manufactured solutions."""
+
+import functools
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import optimistix
+import pytest
+import xarray
+from helpers import LINE, ROOM, central_difference, error, lopsided
+from scipy.special import gamma
+
+import fracpde as fp
+
+INTERVAL = fp.IntervalGrid(40)
+LINEAR = fp.FractionalLaplacian(INTERVAL, 0.6)
+NONLINEAR = fp.FractionalPLaplacian(LINE, 0.6, 2.6)
+TIMES = np.array([0.0, 1e-9, 1e-3, 1.0, 100.0])
+
+
+def by_mpmath(x, alpha):
+    """E_α(-x), by Talbot's inversion of its Laplace transform."""
+    return float(
+        mpmath.invertlaplace(lambda z: z ** (alpha - 1) / (z**alpha + x), 1, method="talbot")
+    )
+
+
+@functools.cache
+def first_mode(op=0):
+    found = fp.eigenpairs(fp.FractionalLaplacian([INTERVAL, ROOM][op], 0.6))
+    return float(found.values[0]), np.asarray(found.functions[0])
+
+
+def relaxed(rate, alpha, mode, ts=TIMES):
+    return np.outer([by_mpmath(rate * t**alpha, alpha) for t in ts], mode)
+
+
+def decay(t, u, rate):
+    return -rate * u
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9, 0.999])
+def test_the_reference_function(alpha):
+    x = np.array([0.0, 1e-6, 0.3, 1.0, 7.0, 1e4])
+    found = fp.reference.mittag_leffler(-x, alpha)
+    np.testing.assert_allclose(found, [by_mpmath(a, alpha) for a in x], 1e-9)
+    series = sum(0.8**k / gamma(alpha * k + 1) for k in range(160))
+    assert error(fp.reference.mittag_leffler(0.8, alpha), series) < 1e-10
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.6, 0.99])
+def test_without_a_source_it_takes_no_steps(alpha):
+    value, mode = first_mode()
+    sol = fp.solve(fp.EvolutionProblem(LINEAR, mode, time_order=alpha), TIMES)
+    assert sol.stats["solver"] == "exact"
+    assert error(sol.us, relaxed(value, alpha, mode)) < 1e-8
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.6, 0.99])
+def test_with_a_linear_source(alpha):
+    value, mode = first_mode()
+    sol = fp.solve(fp.EvolutionProblem(LINEAR, mode, decay, 0.7, time_order=alpha), TIMES)
+    exact = relaxed(value + 0.7, alpha, mode)
+    assert max(map(error, sol.us, exact)) < 1e-5
+
+
+@pytest.mark.slow
+def test_a_lattice_by_resolvents_and_by_iterative_steps(monkeypatch):
+    value, mode = first_mode(1)
+    op, ts = fp.FractionalLaplacian(ROOM, 0.6, exterior=2.0), [0.0, 0.1, 2.0]
+    problem, exact = (
+        fp.EvolutionProblem(op, 2 + mode, time_order=0.7),
+        2 + relaxed(value, 0.7, mode, ts),
+    )
+    sol = fp.solve(problem, ts)
+    assert sol.stats["solver"] == "exact"
+    assert error(sol.us, exact) < 1e-8
+    monkeypatch.setattr("fracpde.evolution.stepping.history.is_dense", lambda _: False)
+    assert error(fp.solve(problem, ts, solver=fp.Rosenbrock()).us, exact) < 1e-5
+
+
+@pytest.mark.slow
+def test_a_mode_that_grows_is_stepped(coarse):
+    op = fp.Multiplier(LINE, lambda k: k - 2)
+    sol = fp.solve(fp.EvolutionProblem(op, np.ones(33), time_order=0.5), 1.0)
+    assert sol.stats["solver"] == "Rosenbrock"
+    assert error(sol.us, fp.reference.mittag_leffler(2.0, 0.5)) < 1e-5
+
+
+@pytest.mark.slow
+def test_a_known_value_for_p_other_than_2():
+    op = fp.FractionalPLaplacian(fp.IntervalGrid(100), 0.6, 2.6)
+    sol = fp.solve(fp.EvolutionProblem(op, lambda x: 1 - x**2, time_order=0.6), 2.0)
+    assert error(op.grid.interpolate(sol.us[0], 0.0), 0.398651) < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("alpha", "p", "start"), [(0.3, 3.0, 1.0), (0.8, 1.6, 1.0), (0.5, 2.5, 0.0)]
+)
+def test_a_solution_that_starts_like_a_power(alpha, p, start, coarse):
+    op, shape = fp.FractionalPLaplacian(LINE, 0.6, p), LINE.sample(lopsided)
+
+    def source(t, u, args):
+        image, alpha, p, start = args
+        return jax.scipy.special.gamma(1 + alpha) * shape + (start + t**alpha) ** (p - 1) * image
+
+    problem = fp.EvolutionProblem(
+        op, start * shape, source, (op(shape), alpha, p, start), time_order=alpha
+    )
+    assert (
+        error(
+            fp.solve(problem, [0.01, 1.0]).us, np.outer(start + np.array([0.01, 1]) ** alpha, shape)
+        )
+        < 1e-4
+    )
+
+
+@pytest.mark.slow
+def test_a_system_has_an_order_for_each_field_and_keeps_its_mass(coarse):
+    fields = {"slow": NONLINEAR, "plain": NONLINEAR}
+    problem = fp.EvolutionProblem(
+        fields, dict.fromkeys(fields, lopsided), time_order={"slow": 0.5, "plain": 1}
+    )
+    sol = fp.solve(problem, [0.1, 3.0])
+    for name, alpha in problem.time_order.items():
+        alone = fp.solve(fp.EvolutionProblem(NONLINEAR, lopsided, time_order=alpha), sol.ts)
+        assert error(sol.us[name], alone.us) < 1e-5
+        assert error(sol.mass[name], LINE.integrate(problem.u0[name])) < 1e-10
+
+
+@pytest.mark.slow
+def test_an_event_and_a_dose():
+    value, mode = first_mode()
+    halved = diffrax.Event(
+        lambda t, y, args, **_: y.max() - mode.max() / 2, optimistix.Newton(1e-9, 1e-9)
+    )
+    t = fp.solve(fp.EvolutionProblem(LINEAR, mode, time_order=0.6), 9.0, event=halved).ts[-1]
+    assert error(by_mpmath(value * float(t) ** 0.6, 0.6), 0.5) < 1e-5
+
+    def dose(t, u, args):
+        return jnp.where(t > 1, value * mode, 0.0)
+
+    problem = fp.EvolutionProblem(LINEAR, 0 * mode, dose, breakpoints=[1.0], time_order=0.3)
+    assert (
+        error(
+            fp.solve(problem, [1.001, 2.0]).us, mode[None] - relaxed(value, 0.3, mode, [0.001, 1])
+        )
+        < 1e-5
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("op", [LINEAR, NONLINEAR], ids=["exact", "steps"])
+def test_derivatives_in_the_order(op, coarse):
+    def reading(x):
+        sol = fp.solve(fp.EvolutionProblem(x[1] * op, lopsided, time_order=x[0]), [0.0, 0.5, 2.0])
+        return jnp.sum(sol.us**2)
+
+    at = np.array([0.6, 1.2])
+    assert error(jax.jit(jax.grad(reading))(at), central_difference(reading, at, 1e-3)) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_resumed_run_remembers_also_when_it_is_extended(tmp_path, coarse):
+    def problem(alpha=0.6):
+        return fp.EvolutionProblem(NONLINEAR, lopsided, time_order=alpha)
+
+    path, ts = tmp_path / "run.nc", [0.1, 0.5, 1.0, 2.0, 1e4]
+    fp.solve(problem(), ts[:3], checkpoint=path)
+    xarray.load_dataset(path).isel(t=slice(2)).to_netcdf(tmp_path / "cut.nc")
+    with pytest.raises(ValueError, match="does not hold the memory"):
+        fp.solve(problem(), ts, checkpoint=tmp_path / "cut.nc")
+    for alpha in (0.7, 1):
+        with pytest.raises(ValueError, match="different problem"):
+            fp.solve(problem(alpha), ts, checkpoint=path)
+    resumed, unbroken = fp.solve(problem(), ts, checkpoint=path), fp.solve(problem(), ts)
+    assert max(map(error, resumed.us, unbroken.us)) < 1e-5
+
+
+def test_the_closed_form_is_resumed_from_the_start(tmp_path):
+    value, mode = first_mode()
+    problem = fp.EvolutionProblem(LINEAR, mode, time_order=0.6)
+    fp.solve(problem, TIMES[:3], checkpoint=tmp_path / "run.nc")
+    assert (
+        error(
+            fp.solve(problem, TIMES, checkpoint=tmp_path / "run.nc").us, relaxed(value, 0.6, mode)
+        )
+        < 1e-8
+    )
+
+
+def test_what_cannot_remember_is_refused(monkeypatch):
+    problem = fp.EvolutionProblem(NONLINEAR, lopsided, time_order=0.5)
+    assert fp.EvolutionProblem(NONLINEAR, lopsided, time_order=1.0).orders is None
+    for order in (0, 1.5, np.nan, [0.5, 0.5], np.ones(2)):
+        with pytest.raises(ValueError, match="`time_order` must"):
+            fp.EvolutionProblem(NONLINEAR, lopsided, time_order=order)
+    for call, message in [
+        (lambda: fp.solve(problem, 1.0, solver=fp.RKC()), "pass `Rosenbrock"),
+        (lambda: fp.solve(problem, 1.0, regrid=True), "cannot move the memory"),
+        (lambda: problem.term, "Use `solve`"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
+    monkeypatch.setattr("fracpde.solvers.caputo.COPIES", 10**12)
+    with pytest.raises(MemoryError, match="A memory of"):
+        fp.solve(problem, 1.0)
