@@ -63,7 +63,7 @@ class RosenbrockWithMemory(Rosenbrock):
         else:
             solve = _iteration(rate, self.preconditioners, t0, y0, h * gain)
 
-        def stage(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
+        def stage(state: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[Any, None]:
             (of_u, of_z), (i, a, c, node, d) = state, row
             slope = f(t0 + node.astype(jnp.result_type(t0)) * (t1 - t0), y + a @ of_u)
             moved, earlier = (jnp.tensordot(x, of_z, 1) for x in (a, c))

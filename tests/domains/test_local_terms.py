@@ -84,6 +84,11 @@ def test_behind_a_wall_the_drift_balances_diffusion():
     assert error(u, 2 * np.exp(2 * INTERVAL.axes[0]) / np.sinh(2)) < 1e-3
 
 
+def test_a_flow_along_a_curved_wall_piles_nothing_up():
+    drift = fp.Drift(grid := fp.DomainGrid(24, DISC), lambda x, y: (-y, x), regional=True)
+    assert np.abs(drift.apply(jnp.ones(grid.shape))).max() < 1e-3
+
+
 def test_the_ripples_behind_a_front_are_warned_of():
     grid = fp.IntervalGrid(100)
     op = 1e-4 * fp.FractionalLaplacian(grid, 0.5) + fp.Drift(grid, lambda x: 1 + 0 * x)

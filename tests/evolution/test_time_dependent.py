@@ -123,6 +123,8 @@ def test_all_but_an_evolution_points_to_at():
     ):
         with pytest.raises(TypeError, match=r"`op.at\(t\)`"):
             call()
+    with pytest.raises(ValueError, match="At t = 1.05.*coefficient of a diffusion"):
+        fp.solve(fp.EvolutionProblem(fp.TimeDependent(lambda t: (1 - t) * HALF), u), 1.05)
     branching = fp.TimeDependent(lambda t: HALF if t < 1 else 2 * HALF)
     with pytest.raises(TypeError, match="jnp.where"):
         fp.solve(fp.EvolutionProblem(branching, u), 2.0)

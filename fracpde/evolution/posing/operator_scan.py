@@ -6,10 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..._runtime.arrays import namespace, on_host
+from ..._fields import map_operators
+from ..._runtime.arrays import is_staging, is_traced, namespace, on_host, stop_gradient
 from ..._runtime.public import Module
+from ..._runtime.warnings import unchecked
 from ...functions.traced import Traced
+from ...operators.base.compatibility import joint_properties
 from ...operators.base.composite import simple_parts
 from ...operators.time_dependent import Varying
 from .source import SourceTerm
@@ -27,6 +31,21 @@ class _AsSource(Module):
         levels = (sum(f(t)[self.index] for f in own) for own in self.signals)
         rates = [jnp.full_like(v, level) for v, level in zip(fields, levels, strict=True)]
         return jax.tree.unflatten(structure, rates)
+
+
+def check_along_the_run(ops: Any, end: Any) -> None:
+    """Refuse, before any step, operators that are seen to leave their range by the time `end`."""
+    known, end = stop_gradient((ops, end))
+    if not joint_properties(ops).varies or is_staging() or is_traced(known, end):
+        return
+    for t in np.linspace(0, 1 - 1e-6, 5)[1:] * float(end):
+        try:
+            with unchecked():
+                map_operators(lambda op, t=t: op.at(t)._for_evolution(), known)  # type: ignore[misc]
+        except ValueError as error:
+            raise ValueError(
+                f"At t = {t:.4g}, a `TimeDependent` is out of range. {error}"
+            ) from error
 
 
 def with_operators(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._runtime.arrays import is_traced, on_host, stop_gradient
+from ..._runtime.arrays import float_dtype, is_traced, on_host, stop_gradient
 from ..._runtime.checks import SolverError
 from ...operators.base.compatibility import joint_properties
 from ...solvers.base import RESULTS, AbstractStiffIntegrator, innermost
@@ -103,6 +103,8 @@ def _cause(request: SolveRequest, end: Position) -> str:
             likely = 'Above sp = 4 this scheme can be unstable: take "monotone".'
         elif problem.source is not None:
             likely = likely or "Is the source singular there?"
+        if float_dtype() != np.float64:
+            likely += " float32 may be too coarse for this grid: switch on `jax_enable_x64`."
         return (
             f"The steps of {settings.name} shrank to nothing, with max |u| = {peak:.3g}. {likely} "
             "Stop earlier, with `ts` or an `event`, or loosen `rtol`. Declare a jump in "

@@ -92,7 +92,7 @@ def solver_for(problem: EvolutionProblem, settings: Settings, memory: Memory | N
     """The solver that goes on from a `memory`."""
     found, given = _exponentials(problem, settings), settings.solver
     assert isinstance(given, rosenbrock.Rosenbrock)
-    rates = None if memory is None else caputo.for_each_unknown(found, problem.u0).rates
+    rates: Any = None if memory is None else caputo.for_each_unknown(found, problem.u0).rates
     values: Any = None if memory is None else memory.at_rates(rates)
     preconditioners = None if is_dense(problem) else stop_gradient(_preconditioners(problem))
     return caputo.RosenbrockWithMemory(given.smoothing, found, values, preconditioners)
