@@ -11,11 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_ROUNDING = 1e-2  # of the least spacing: labels this close to the points are those, as printed
+_ROUNDING = 1e-2  # of the spacing: labels this close to the points are those, as printed
 #: Words by which map data names its x and its y. They are never followed, since the user may mean
 #: the grid's axes otherwise. They only show that reading an array by position would be a guess.
 _DIRECTIONS = dict.fromkeys(("x", "lon", "long", "longitude", "east", "easting"), "x")
 _DIRECTIONS |= dict.fromkeys(("y", "lat", "latitude", "north", "northing"), "y") | {"z": "z"}
+#: What CF's `standard_name` calls them. These are followed, as CF's `axis` is.
+_STANDARD_NAMES = dict.fromkeys(("projection_x_coordinate", "longitude", "grid_longitude"), "x")
+_STANDARD_NAMES |= dict.fromkeys(("projection_y_coordinate", "latitude", "grid_latitude"), "y")
 
 
 class Axis(NamedTuple):
@@ -24,6 +27,9 @@ class Axis(NamedTuple):
     name: str | None
     coordinates: np.ndarray | None  # unless its labels are no numbers
     index: Any = None  # its index, if it is of pandas
+    dim: str | None = None  # its dimension, if it is of xarray
+    #: Whether its coordinates may as well be any other numbers, since nothing says what they are.
+    is_doubtful: bool = False
 
     @property
     def may_count_rows(self) -> bool:
@@ -42,7 +48,9 @@ class Axis(NamedTuple):
 
 def axes_of(name: str, values: Any) -> list[Axis] | None:
     """The axes of a `DataArray`, a `Series` or a `DataFrame`, and `None` for anything else."""
-    if all(hasattr(values, attribute) for attribute in ("dims", "coords", "values")):
+    if all(hasattr(values, attribute) for attribute in ("dims", "attrs", "values", "dtype")):
+        for part in (values, *getattr(values, "coords", {}).values()):
+            _check_decoded(name, part)
         return [_xarray_axis(values, dim) for dim in values.dims]
     if not all(hasattr(values, attribute) for attribute in ("axes", "index", "to_numpy")):
         return None
@@ -54,9 +62,71 @@ def axes_of(name: str, values: Any) -> list[Axis] | None:
     return [Axis(_plain(index.name), as_numbers(index), index) for index in values.axes]
 
 
+def _check_decoded(name: str, values: Any) -> None:
+    attributes, fills = values.attrs, ("_FillValue", "missing_value")
+    found = [
+        x for x, idle in (("scale_factor", 1), ("add_offset", 0)) if attributes.get(x, idle) != idle
+    ]
+    found += [x for x in fills if x in attributes and np.isin(values.values, attributes[x]).any()]
+    if found:
+        raise ValueError(
+            f"`{name}` still carries `{found[0]}`, so its numbers are not its values. Decode it "
+            "first: `xarray.decode_cf(data.to_dataset(name='u')).u`."
+        )
+
+
 def _xarray_axis(values: Any, dim: Any) -> Axis:
-    label = next((x for x in (dim, str(dim).removesuffix("_node")) if x in values.coords), None)
-    return Axis(_plain(dim), None if label is None else as_numbers(values.coords[label]))
+    """Of its coordinates, that which says most clearly that it holds positions."""
+    own = _plain(dim)
+    along = [x for x in getattr(values, "coords", {}).values() if x.dims == (dim,)]
+    found = [(x, numbers) for x in along if (numbers := as_numbers(x)) is not None]
+    if not found:
+        return Axis(own, None, dim=own)
+
+    def identity(x: Any) -> str | None:
+        if re.fullmatch(r"[xyzr]|x\d+", name := _plain(x.name) or ""):
+            return name
+        said = str(x.attrs.get("axis", "")).lower()
+        return (
+            said if said in ("x", "y", "z") else _STANDARD_NAMES.get(x.attrs.get("standard_name"))
+        )
+
+    def clarity(pair: tuple[Any, np.ndarray]) -> tuple[bool, ...]:
+        x, name = pair[0], _plain(pair[0].name)
+        return identity(x) is not None, _direction(name) is not None, name == own
+
+    best, numbers = max(found, key=lambda pair: (*clarity(pair), _plain(pair[0].name) == "x"))
+    is_doubtful = not any(clarity((best, numbers)))
+    name = own if is_doubtful else identity(best) or _plain(best.name)
+    return Axis(name, numbers, dim=own, is_doubtful=is_doubtful)
+
+
+def as_array(values: Any) -> np.ndarray:
+    """The values alone. A nullable number of pandas becomes a float, and a missing one NaN."""
+    array = np.asarray(values)
+    if array.dtype != object or not hasattr(values, "convert_dtypes"):
+        return array
+    try:
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        return array
+
+
+def in_columns(name: str, table: Any, wanted: list[str]) -> Any:
+    """A table whose columns are coordinates, with those in the `wanted` order."""
+    if (axes := axes_of(name, table)) is None or len(axes) != 2:
+        return table
+    is_pandas = axes[1].index is not None
+    labels = axes[1].index if is_pandas else getattr(table, "coords", {}).get(table.dims[1], ())
+    names = [_plain(x) for x in np.asarray(labels)]
+    if all(names.count(x) == 1 for x in wanted):
+        return as_array((table.iloc if is_pandas else table)[:, [names.index(x) for x in wanted]])
+    if list(map(_direction, names)) == wanted[::-1]:
+        raise ValueError(
+            f"`{name}` has the columns {names}, so reading them by position would make "
+            f"{names[0]!r} the grid's {wanted[0]}. Put them in order, with `table[{names[::-1]}]`."
+        )
+    return as_array(table)
 
 
 def _plain(name: Any) -> str | None:
@@ -65,7 +135,7 @@ def _plain(name: Any) -> str | None:
 
 def as_numbers(labels: Any) -> np.ndarray | None:
     """The labels as numbers, also if they are text, as the header of a CSV file gives them."""
-    array = np.asarray(labels)
+    array = as_array(labels)
     try:
         return array.astype(float) if array.dtype.kind in "iufOU" else None
     except (TypeError, ValueError):
@@ -90,14 +160,16 @@ def check_ascending(name: str, values: Any) -> Any:
     names = [axis.name for axis in axes]
     known = list(filter(None, map(_direction, names)))
     coordinates = [
-        x.coordinates for x in axes if x.coordinates is not None and not x.may_count_rows
+        x.coordinates
+        for x in axes
+        if x.coordinates is not None and not (x.may_count_rows or x.is_doubtful)
     ]
     if known != sorted(known) or any(np.any(x[1:] < x[:-1]) for x in coordinates):
         raise ValueError(
             f"`{name}` returns a labelled array with the axes {tuple(names)}, which are out of "
             "order or not ascending. Transpose and sort it, or use `grid.resample`."
         )
-    return np.asarray(values)
+    return as_array(values)
 
 
 def in_order_of(name: str, values: Any, axis_names: list[str], points: Any, remedy: str) -> Any:
@@ -106,13 +178,13 @@ def in_order_of(name: str, values: Any, axis_names: list[str], points: Any, reme
     An array without labels is taken to be so already. The `points` may have labels of their own.
     """
     if len(points) == 1 and _are_columns_of_one_table(points[0], values):
-        return np.asarray(values)
+        return as_array(values)
     if (axes := axes_of(name, values)) is None:
         return values
-    array = np.asarray(values)
+    array = as_array(values)
     if len(axes) != len(points):
         return array  # for the usual message about its shape
-    order = _axis_order(name, axes, axis_names, points)
+    order = _axis_order(name, axes, array.shape, axis_names, points)
     array = array.transpose(order)
     for k, wanted in enumerate(points):
         if (positions := _positions(name, axes[order[k]], wanted, remedy)) is not None:
@@ -125,7 +197,9 @@ def _are_columns_of_one_table(first: Any, second: Any) -> bool:
     return are_series and first.index.equals(second.index)
 
 
-def _axis_order(name: str, axes: list[Axis], axis_names: list[str], points: Any) -> list[int]:
+def _axis_order(
+    name: str, axes: list[Axis], shape: tuple[int, ...], axis_names: list[str], points: Any
+) -> list[int]:
     """For each coordinate, the axis of the array that runs along it."""
     found: dict[int, int] = {}
     # The labels of the points say most, and then the names that the grid has for its axes.
@@ -149,7 +223,42 @@ def _axis_order(name: str, axes: list[Axis], axis_names: list[str], points: Any)
                 f"{names[0]!r} the grid's {axis_names[first]}. Transpose it, rename its axes to "
                 f"{tuple(axis_names)}, or give `resample` its labelled coordinates as `points`."
             )
+    unknown = [j for j in by_position.values() if _says_nothing(axes[j])]
+    if len(unknown) > 1:
+
+        def fits(k: int, j: int) -> bool:
+            given, wanted = axes[j].coordinates, np.asarray(points[k], float)
+            if given is None or axes[j].is_doubtful:
+                return shape[j] == len(wanted)
+            return _are_same_places(given, wanted)
+
+        orders = itertools.permutations(by_position.values())
+        fitting = [x for x in orders if all(map(fits, open_places, x))]
+        if len(fitting) > 1:
+            renamed = {axes[by_position[k]].dim: axis_names[k] for k in open_places}
+            raise ValueError(
+                f"Nothing says which of the axes {tuple(renamed)} of `{name}` is which. Name them, "
+                f"as with `.rename({renamed})`, or pass its `.to_numpy()` to go by position."
+            )
+        by_position = dict(zip(open_places, fitting[0], strict=True)) if fitting else by_position
     return [(found | by_position)[k] for k in range(len(axes))]
+
+
+def _says_nothing(axis: Axis) -> bool:
+    """Whether it has a name of the user's choosing that suggests no direction."""
+    return axis.dim is not None and not axis.dim.startswith("dim_") and not _direction(axis.name)
+
+
+def _are_same_places(given: np.ndarray, wanted: np.ndarray) -> bool:
+    """In units of the spacing, in any order. Labels may have been printed, or be in float32."""
+    if given.shape != wanted.shape:
+        return False
+    given, wanted = np.sort(given), np.sort(wanted)
+    gaps = np.pad(np.diff(wanted), 1, "edge") if len(wanted) > 1 else np.zeros(2)
+    gaps = np.minimum(gaps[1:], gaps[:-1])
+    slack = np.maximum(_ROUNDING * gaps, 1e-6 * np.abs(wanted - np.median(wanted)))
+    is_rounded = (given == wanted.astype(np.float32)) & (np.abs(given - wanted) < gaps / 4)
+    return bool(((np.abs(given - wanted) <= slack) | is_rounded).all())
 
 
 def _lies_along(points: Any, axis: Axis) -> bool:
@@ -157,7 +266,7 @@ def _lies_along(points: Any, axis: Axis) -> bool:
     if axis.index is not None and points is axis.index:
         return True
     dims = [_plain(dim) for dim in getattr(points, "dims", ())]
-    return axis.name is not None and axis.name in (dims or [name_of(points)])
+    return any(x is not None and x in (dims or [name_of(points)]) for x in (axis.name, axis.dim))
 
 
 def _positions(name: str, axis: Axis, points: Any, remedy: str) -> np.ndarray | None:
@@ -170,13 +279,16 @@ def _positions(name: str, axis: Axis, points: Any, remedy: str) -> np.ndarray | 
     if given is None or axis.counts_from_zero:
         return None
     is_an_index = hasattr(points, "nlevels")
-    slack = _ROUNDING * np.diff(np.sort(wanted)).min(initial=np.ptp(wanted))
-    if given.shape == wanted.shape and np.allclose(np.sort(given), np.sort(wanted), 1e-6, slack):
+    if _are_same_places(given, wanted):
         # Those may also be old row numbers, or the points may be the index reflected, as `-index`.
         is_shuffled = axis.may_count_rows and np.array_equal(np.sort(given), np.arange(len(given)))
         positions = np.argsort(given)[np.argsort(np.argsort(wanted))]
         return _unless_ambiguous(name, positions, is_shuffled or is_an_index)
-    if axis.may_count_rows or (is_an_index and _differ_by_unit_and_origin(given, wanted)):
+    if (
+        axis.may_count_rows
+        or axis.is_doubtful
+        or (is_an_index and _differ_by_unit_and_origin(given, wanted))
+    ):
         return None
     label = "an index" if axis.name is None else f"a coordinate {axis.name!r}"
     raise ValueError(

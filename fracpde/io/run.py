@@ -1,5 +1,6 @@
 """A run as plain data, and as a dataset: what the solver hands to a file, and a file hands back."""
 
+import re
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 COUNTS = ("num_steps", "num_accepted_steps", "num_rejected_steps", "num_regrids")
+_XARRAYS_UNITS = re.compile(r".* since |(day|hour|minute|(milli|micro|nano)?second)s$")
 FLAGS = ("success", "stopped_by_event")
 
 
@@ -92,6 +94,11 @@ def from_dataset(dataset: "Dataset") -> Run:
     grid, keys = common_grid(op), field_keys(op)
     if "t" not in dataset.variables or dataset["t"].ndim != 1:
         raise ValueError("the times `t` are missing")
+    if _XARRAYS_UNITS.match(units := str(dataset["t"].attrs.get("units", ""))):
+        raise ValueError(
+            f"its times are now in {units!r}, a unit that xarray may have chosen when it rewrote "
+            "them. Put them back as plain numbers in the unit of the run, with no `units`"
+        )
     ts = format.values_of(dataset, "t")
     scales = format.values_of(dataset, "L").reshape(len(ts), *grid.L.shape)
     grids = [grid.replace(L=L) for L in scales]
