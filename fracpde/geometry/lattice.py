@@ -129,13 +129,13 @@ def _survey(region: Region, points: np.ndarray) -> Survey:
 
     flat = points.reshape(-1, 2)
     is_inside = shapely.contains_xy(region, *flat.T)
-    marks = shapely.get_coordinates(shapely.segmentize(region, 1.0))
+    marks = regions.edges(region, 1.0)[:, 0]
     tree = scipy.spatial.KDTree(marks)
     reach, found = tree.query(flat, distance_upper_bound=BAND + 2)
     is_near = np.isfinite(reach)
     found[is_inside & ~is_near] = tree.query(flat[is_inside & ~is_near])[1]
     feet = marks[np.minimum(found, len(marks) - 1)]  # far outside, any foot will do
-    sides = shapely.linestrings(regions.edges(shapely.segmentize(region, 4 * BAND)))
+    sides = shapely.linestrings(regions.edges(region, 4 * BAND))
     near = shapely.points(flat[is_near])
     closest = sides[shapely.STRtree(sides).nearest(near)]
     feet[is_near] = shapely.get_coordinates(shapely.shortest_line(closest, near))[::2]

@@ -1,13 +1,9 @@
 """A region of the plane, as Shapely holds it. Shapely is imported at its first use."""
 
 import json
-import reprlib
 from typing import Any
 
 import numpy as np
-
-from .._runtime.arrays import is_traced
-from .._runtime.checks import finite, numeric
 
 #: A Shapely polygon or multipolygon.
 Region = Any
@@ -18,59 +14,11 @@ _TAPERING = 64  # a part tapers if only its tip is so many times thinner
 _SMALL = 0.1  # of the region's area or, for a gap, of its length
 
 
-def checked_region(region: Any) -> Region:
-    """`region` as a valid Shapely geometry with an area."""
+def as_text(region: Region) -> str:
+    """GeoJSON, with every digit, and with its rings wound as RFC 7946 says."""
     import shapely
 
-    if is_traced(region):
-        raise TypeError(
-            "`region` cannot be traced by jit, vmap or grad. Build the grid outside; "
-            "`grid.with_scale(L)` can then change its size inside."
-        )
-    if not isinstance(region, shapely.Geometry):
-        region = shapely.Polygon(_vertices(region))
-    if not isinstance(region, shapely.Polygon | shapely.MultiPolygon):
-        raise TypeError(
-            f"`region` must be a polygon or a multipolygon; received a {region.geom_type}. Use "
-            "`shapely.Polygon(ring)` for a ring, and `.buffer(radius)` about a point or a line."
-        )
-    finite("region", shapely.get_coordinates(region))
-    if region.is_empty or not region.convex_hull.area > 0:
-        raise ValueError("`region` has no area: it is empty, or its vertices lie on one line.")
-    if not region.is_valid:
-        raise ValueError(
-            "`region` must be bounded by rings that do not cross themselves or each other; Shapely "
-            f"reports: {shapely.is_valid_reason(region)}. List the vertices in their order along "
-            "the boundary, and join pieces with `shapely.union_all`."
-        )
-    return shapely.normalize(shapely.force_2d(region))
-
-
-def _vertices(region: Any) -> np.ndarray:
-    try:
-        vertices = np.asarray(region, float)
-    except (TypeError, ValueError):
-        vertices = np.zeros(0)
-    if vertices.ndim != 2 or vertices.shape[1] != 2 or len(vertices) < 3:
-        raise ValueError(
-            "`region` must be three or more vertices, as rows of x and y, or a Shapely polygon; "
-            f"received {reprlib.repr(region)}. For holes and pieces, use "
-            "`shapely.Polygon(shell, holes)` and `shapely.MultiPolygon`."
-        )
-    numeric("region", region)  # which refuses text and masked entries
-    return finite("region", vertices)
-
-
-def as_text(region: Region) -> str:
-    """GeoJSON, with every digit."""
-    return json.dumps(region.__geo_interface__)
-
-
-def from_text(text: str) -> Region:
-    """The inverse of `as_text`."""
-    import shapely.geometry
-
-    return shapely.geometry.shape(json.loads(text))
+    return json.dumps(shapely.orient_polygons(region).__geo_interface__)
 
 
 def rings(region: Region) -> list[np.ndarray]:
@@ -80,9 +28,17 @@ def rings(region: Region) -> list[np.ndarray]:
     return list(map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(region))))
 
 
-def edges(region: Region) -> np.ndarray:
-    """The straight pieces of the boundary, as (edge, end, coordinate)."""
-    return np.concatenate([np.stack([ring[:-1], ring[1:]], axis=1) for ring in rings(region)])
+def edges(region: Region, longest: float | None = None) -> np.ndarray:
+    """The straight pieces of the boundary, cut to the `longest`, as (edge, end, coordinate)."""
+    import shapely
+
+    curves = rings(region)
+    if longest is not None:  # as lines, since Shapely would "repair" a polygon
+        curves = [
+            shapely.get_coordinates(shapely.LineString(x).segmentize(longest)) for x in curves
+        ]
+    found = np.concatenate([np.stack([ring[:-1], ring[1:]], axis=1) for ring in curves])
+    return found[(found[:, 0] != found[:, 1]).any(axis=1)]
 
 
 def thin_place(region: Region, width: float) -> np.ndarray | None:

@@ -9,13 +9,15 @@ import numpy as np
 import scipy
 from jax import Array
 
+from .._labels import as_array, in_order_of
 from .._runtime.arrays import Numbers, is_traced, on_device, on_host
-from .._runtime.checks import check_precision, integer
+from .._runtime.checks import check_precision, integer, numeric
 from .._runtime.warnings import current_trial, is_checking, note_error, unchecked, warn
 from ..geometry import region as regions
 from ..geometry.cut_cells import cut_cells
 from ..geometry.lattice import Lattice, lattice_of
 from ..geometry.outside import BeyondRegion, Outside
+from ..geometry.reading import Saved, checked_region, region_of_pixels
 from ..geometry.surroundings import Surroundings, around
 from ..geometry.symmetry import Cartesian
 from ..geometry.tensor import Rule, TensorAxes
@@ -38,7 +40,8 @@ _MARGINS = 2.5, 0.1
 class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
     """Functions on a `region` of the plane that are zero outside, or have an operator's `exterior`.
 
-    `region` is a list of vertices, or a Shapely polygon or multipolygon. The lattice has N square
+    `region` is a list of vertices, a Shapely polygon, multipolygon or collection, a list of those,
+    GeoJSON as a dict or as text, or anything with `__geo_interface__`. The lattice has N square
     cells across the longer side of its bounding box, with N from 8 to 1024. The nodes are the
     centres of the cells that lie inside, and each has the area of a cell as its weight.
 
@@ -60,12 +63,12 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
     lattice: Lattice = eqx.field(static=True)
     adjustable: ClassVar[tuple[str, ...]] = ()
     highest_order: ClassVar[float] = 1.5
-    _public: ClassVar[tuple[str, ...]] = ("region", "spacing", "nodes", "picture")
+    _public: ClassVar[tuple[str, ...]] = ("region", "spacing", "nodes", "picture", "from_mask")
 
     def __init__(self, N: int, region: Any):
         check_precision()
         N = integer("N", N, MIN_CELLS, MAX_CELLS)
-        self.lattice = lattice = lattice_of(regions.checked_region(region), N)
+        self.lattice = lattice = lattice_of(checked_region(region), N)
         if lattice.size < _FEWEST_NODES:
             raise ValueError(
                 f"With `N` = {N}, only {lattice.size} node(s) fall within `region`. Raise N."
@@ -77,6 +80,41 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
         )
         if is_checking() and (message := _misfit(lattice)):
             warn(message, of_grid=True)
+
+    @classmethod
+    def from_mask(cls, mask: Any, extent: Any = None, N: int | None = None) -> Self:
+        """The grid on the pixels that are true in `mask`, whose first axis is x.
+
+        `extent` is (left, right, bottom, top) of all pixels, and by default each is a unit square.
+        Unless `N` is given, the cells are the pixels. The `axes` span only those that are true.
+
+        Example:
+
+        >>> mask = np.add.outer(np.arange(16), np.arange(16)) < 20
+        >>> fp.DomainGrid.from_mask(mask, extent=(0, 4, 0, 4)).size == int(mask.sum())
+        True
+        """
+        if np.ndim(mask) != 2 or not np.isin(as_array(mask), (0, 1)).all() or not np.any(mask):
+            raise ValueError("`mask` must be a picture of true and false, with some pixels true.")
+        shape = np.shape(mask)
+        bounds = np.asarray(
+            numeric("extent", (0, shape[0], 0, shape[1]) if extent is None else extent)
+        )
+        if bounds.shape != (4,) or not (
+            np.isfinite(bounds).all() and (bounds[::2] < bounds[1::2]).all()
+        ):
+            raise ValueError(
+                "`extent` must be (left, right, bottom, top), with left < right and bottom < top; "
+                f"received {extent!r}."
+            )
+        edges = [
+            np.linspace(a, b, n + 1) for (a, b), n in zip(bounds.reshape(2, 2), shape, strict=True)
+        ]
+        centres, remedy = [(x[1:] + x[:-1]) / 2 for x in edges], "Pass the `extent` of its pixels."
+        mask = in_order_of("mask", mask, ["x", "y"], centres, remedy)
+        region = region_of_pixels(np.asarray(mask, bool), *edges)
+        longer = np.ptp(np.reshape(region.bounds, (2, 2)), axis=0).max()
+        return cls(round(longer / min(x[1] - x[0] for x in edges)) if N is None else N, region)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.L) or is_traced(self.L) or self.L.ndim:
@@ -207,7 +245,7 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
     def restore(cls, attributes: dict[str, Any]) -> Self:
         N, size, L = (np.ravel(attributes[name])[0] for name in ("N", "shape", "initial_L"))
         with unchecked():
-            grid = cls(N, regions.from_text(attributes["region"])).with_scale(L)
+            grid = cls(N, Saved(attributes["region"])).with_scale(L)
         if grid.size != size:
             raise ValueError(f"its region holds {grid.size} nodes, and not {size}")
         return grid

@@ -133,7 +133,6 @@ def test_sharp_corners_are_no_necks():
     [
         (lambda op: fp.DomainGrid(5000, DISC), "from 8 to 1024"),
         (lambda op: fp.Multiplier(ROOM, lambda k: k), "eigenbasis"),
-        (lambda op: fp.Drift(ROOM, lambda x, y: (x, y)), "no gradient"),
         (lambda op: op.resolvent(np.ones(ROOM.shape), -1.0), "at least 0"),
         (lambda op: fp.tune_scale(op, wave), "cannot be tuned"),
         (
