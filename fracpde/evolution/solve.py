@@ -30,6 +30,7 @@ from ..schemes.sharding import devices_of
 from ..solvers.base import AbstractStiffIntegrator, innermost
 from ..solvers.etdrk4 import ETDRK4
 from .derivatives.ties import watched_for_ties
+from .posing.operator_scan import check_along_the_run
 from .posing.probes import read_functions, source_transports
 from .posing.problem import EvolutionProblem
 from .running.diagnostics import Expectations, RunMonitor
@@ -98,6 +99,7 @@ def solve(
         )
     times = _checked_times(ts)
     check_output_size(problem, len(times))
+    check_along_the_run(problem.op, on_host(times)[-1])
     checkpoint = None if is_control_run() else checkpoint  # which holds the user's own settings
     saving = contextlib.nullcontext() if checkpoint is None else Checkpoint(checkpoint)
     with devices_of(mesh), saving as file:
@@ -130,7 +132,7 @@ def solve(
         snapshots = Snapshots(problem, times, settings.name)
         if file is not None:
             given = {"dt": dt, "regrid": regrid, "rtol": rtol, "atol": atol} | diffeqsolve_options
-            snapshots.resume(file.resume(identity_of(problem, settings, given), times))
+            snapshots.resume(file.resume(identity_of(request, given), times))
             choice = choice.named(snapshots.solver) if len(snapshots) else choice
         request = request._replace(settings=choice.settings())
         run = _solve_in_pieces(request, snapshots, bool(regrid), file, progress)

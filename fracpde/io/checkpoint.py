@@ -10,6 +10,7 @@ import contextlib
 import importlib
 import json
 import os
+import re
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -42,6 +43,8 @@ class Identity(NamedTuple):
     #: From the two ends of an interval and the state at the second, numbers that depend on the
     #: user's functions.
     responses: Callable[[float, float, Any], np.ndarray]
+    #: The same from both states, with numbers of its own for each function. Format 7 adds these.
+    fingerprints: Callable[[float, float, Any, Any], dict[str, np.ndarray]]
 
 
 class _Published(NamedTuple):
@@ -68,6 +71,7 @@ class Checkpoint:
         self._dataset: Any = None
         self._trusted = 0  # the saved snapshots that are beyond doubt
         self._responses: list[np.ndarray] = []
+        self._fingerprints: list[dict[str, np.ndarray]] = []
         self._is_writer = jax.process_index() == 0  # of several processes, the first one writes
         self._lock: Lock | None = None
         self._spare: Path | None = None
@@ -177,6 +181,9 @@ class Checkpoint:
         rows = np.array(self._responses_to(run))
         meaning = {"long_name": "fingerprint of the source"}
         dataset["checkpoint_source"] = (("t", "checkpoint_probe"), rows, meaning)
+        if (rows := self._fingerprint_rows(run)).size:
+            meaning = {"long_name": "fingerprints of the functions"}
+            dataset["checkpoint_functions"] = (("t", "checkpoint_number"), rows, meaning)
         if run.memory is not None:
             for name, (axes, values) in _memory_variables(run.memory).items():
                 dataset[name] = (axes, values, {"long_name": "memory of Caputo's derivative"})
@@ -189,8 +196,10 @@ class Checkpoint:
         if copy is None or not is_unshared(copy):
             files.clear_scratch(self.path)
             copy = Path(shutil.copyfile(self.path, files.scratch_path(self.path)))
-        responses = self._responses_to(run)
-        edit(copy, lambda draft: _extend(draft, run, responses))
+        rows = {"checkpoint_source": np.array(self._responses_to(run))}
+        if (numbers := self._fingerprint_rows(run)).size:
+            rows["checkpoint_functions"] = numbers
+        edit(copy, lambda draft: _extend(draft, run, rows))
         self._spare = files.scratch_path(self.path)
         try:
             os.link(self.path, self._spare)
@@ -206,6 +215,36 @@ class Checkpoint:
             u = jax.tree.map(lambda us, k=k: us[k], run.us)
             self._responses.append(self.identity.responses(run.ts[k - 1] if k else 0, run.ts[k], u))
         return self._responses
+
+    def _fingerprints_of(self, run: Run) -> list[dict[str, np.ndarray]]:
+        def state(k: int) -> tuple[float, Any]:
+            if k < 0:
+                return 0.0, jax.tree.map(np.asarray, self.identity.u0)
+            return run.ts[k], jax.tree.map(lambda us: us[k], run.us)
+
+        for k in range(len(self._fingerprints), len(run.ts)):
+            (start, before), (end, after) = state(k - 1), state(k)
+            self._fingerprints.append(self.identity.fingerprints(start, end, before, after))
+        return self._fingerprints
+
+    def _fingerprint_rows(self, run: Run) -> np.ndarray:
+        return np.array([np.concatenate([[], *x.values()]) for x in self._fingerprints_of(run)])
+
+    def _changed_function(self, dataset: Any, saved: Run) -> str | None:
+        """The name of the first that no longer does what it did."""
+        if "checkpoint_functions" not in dataset:
+            return None
+        rows = zip(
+            dataset["checkpoint_functions"].values, self._fingerprints_of(saved), strict=True
+        )
+        for row, named in rows:
+            if len(row) != sum(map(len, named.values())):
+                return "source"  # any other function would have shown before
+            for name, numbers in named.items():
+                old, row = np.split(row, [len(numbers)])
+                if not _close(old, numbers):
+                    return name.rstrip()
+        return None
 
     def _difference(self, dataset: Any, saved: Run, ts: np.ndarray) -> str | None:
         if "checkpoint_settings" not in dataset.attrs:
@@ -225,6 +264,8 @@ class Checkpoint:
         reached = saved.ts[: len(saved.ts) - saved.counts["stopped_by_event"]]
         if len(saved.ts) > len(ts) or not np.array_equal(reached, ts[: len(reached)]):
             return "its times are not the first ones of `ts`"
+        if name := self._changed_function(dataset, saved):
+            return f"its `{name}` differs, on the states of the run"
         rows = dataset["checkpoint_source"].values, self._responses_to(saved)
         is_same = all(
             _close(a[part], b[part]) for a, b in zip(*rows, strict=True) for part in _parts(a)
@@ -245,13 +286,13 @@ def _memory_variables(memory: Memory | None) -> dict[str, tuple[tuple[str, ...],
     }
 
 
-def _extend(draft: Draft, run: Run, responses: list[np.ndarray]) -> None:
+def _extend(draft: Draft, run: Run, rows: dict[str, np.ndarray]) -> None:
     """Append to a copy of the checkpoint what it lacks of `run`."""
     with importlib.import_module("h5py").File(draft, "r+") as file:
         known = len(file["t"])
         new = timed_variables(run.part(slice(known, None)))
         columns = {name: variable.values for name, variable in new.items()}
-        columns["checkpoint_source"] = np.array(responses)[known:]
+        columns |= {name: values[known:] for name, values in rows.items()}
         for name, values in columns.items():
             variable = file[name]
             variable.resize(len(run.ts), axis=0)
@@ -265,6 +306,8 @@ def _extend(draft: Draft, run: Run, responses: list[np.ndarray]) -> None:
 
 
 def _operator_difference(saved: Any, wanted: Any) -> str | None:
+    if exteriors.kinds(saved) != exteriors.kinds(wanted):
+        return "its `exterior` differs"
     wanted = exteriors.tabulated_like(saved, wanted)
     (there, old), (here, new) = (describe(op, exteriors.DERIVED) for op in (saved, wanted))
     for name in here | there:
@@ -278,11 +321,11 @@ def _operator_difference(saved: Any, wanted: Any) -> str | None:
                 continue
             return "its `op` has other terms or parameters"
         return f"its `{name}` is {there.get(name)}, not {value}"
-    same = all(
-        a.shape == b.shape and np.allclose(a, b, 1e-10, 0, equal_nan=True)
-        for a, b in zip(old.values(), new.values(), strict=True)
-    )
-    return None if same else "a function or an array in its `op` differs"
+    for (variable, a), b in zip(old.items(), new.values(), strict=True):
+        if a.shape != b.shape or not np.allclose(a, b, 1e-10, 0, equal_nan=True):
+            key = re.search(rf'"([a-z]+)\w*": {{"variable": "{variable}"', here["operators"])
+            return "a function or an array in its `op` differs" + (f": `{key[1]}`" if key else "")
+    return None
 
 
 def _read(operators: str) -> Any:

@@ -11,12 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._fields import common_grid
+from .._fields import common_grid, operator_list
 from .._runtime.arrays import float_dtype
 from ..functions.fields import Table
 from ..geometry.surroundings import GOLDEN, AlongRays, AroundLattice, polar
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasExterior
+from ..operators.base.composite import simple_parts
 from ..operators.integral import AbstractIntegralOperator
 from ..schemes.exterior.data import sampled, values_at
 from ..schemes.exterior.sampling import Boxes, Samples, Values
@@ -49,6 +50,13 @@ def restore_exterior(grid: AbstractGrid, saved: dict[str, Any]) -> Any:
 
 def _table(grid: AbstractGrid, values: np.ndarray, boxes: Boxes | None) -> Table:
     return Table("exterior", Samples(Values(*values), 0 * values[1], boxes), grid)
+
+
+def kinds(ops: Any) -> set[bool]:
+    """For the operators that have an `exterior`, whether that is a function."""
+    parts = (x for op in operator_list(ops) if op is not None for x in simple_parts(op))
+    found = (x._boundary() for x in parts)
+    return {callable(x[0]) for x in found if x is not None and x[0] is not None}
 
 
 def tabulated_like(saved: Any, ops: Any) -> Any:

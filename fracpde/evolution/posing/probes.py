@@ -57,11 +57,12 @@ def conditions_of(event: diffrax.Event) -> list[Any]:
 
 def event_numbers(event: diffrax.Event, u0: Any, args: Any) -> list[np.ndarray]:
     """The real constants of the conditions. A plain solver and term keep the operator's out."""
-    t, context = _as_float(0), _plain_context()
+    t, context = _as_float(0), plain_context()
     return [x for f in conditions_of(event) for x in real_constants(f, t, u0, args, **context)]
 
 
-def _plain_context() -> dict[str, Any]:
+def plain_context() -> dict[str, Any]:
+    """The keyword arguments of a condition, for a solver and a term that hold no numbers."""
     t = _as_float(0)
     context: dict[str, Any] = {"t0": t, "t1": t, "dt0": t, "max_steps": 1}
     context["terms"], context["solver"] = diffrax.ODETerm(lambda t, y, args: y), diffrax.Euler()
@@ -71,7 +72,7 @@ def _plain_context() -> dict[str, Any]:
 
 
 def _trace_conditions(event: diffrax.Event, u0: Any, args: Any) -> tuple[Traced, ...]:
-    t, context = _as_float(0), _plain_context()
+    t, context = _as_float(0), plain_context()
     try:
         return tuple(Traced(f, t, u0, args, **context) for f in conditions_of(event))
     except TRACING_ERRORS as error:
@@ -85,7 +86,7 @@ def _trace_conditions(event: diffrax.Event, u0: Any, args: Any) -> tuple[Traced,
         ) from error
 
 
-def _declared_times(problem: EvolutionProblem, start: float, end: float) -> np.ndarray:
+def declared_times(problem: EvolutionProblem, start: float, end: float) -> np.ndarray:
     """A time just after each breakpoint, and one halfway to the next: where doses act."""
     if problem.breakpoints is None:
         return np.zeros(0)
@@ -133,7 +134,7 @@ def is_local_and_vanishes(problem: EvolutionProblem, t_end: float) -> bool:
     return all(
         treats_nodes_alike(problem, t)
         and _is_negligible(_probe_rates(problem, t, 0 * ones), _probe_rates(problem, t, ones))
-        for t in np.r_[evenly, _declared_times(problem, 0, t_end)]
+        for t in np.r_[evenly, declared_times(problem, 0, t_end)]
     )
 
 
@@ -163,7 +164,7 @@ def responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np
     even = [start + (end - start) * (i + 1) / len(row) for i in range(len(row))]
     if problem.breakpoints is not None:  # the source need not be defined at the very end
         even = [t - (end - start) / 16 for t in even]
-    for i, t in enumerate([*even, *_declared_times(problem, start, end)]):
+    for i, t in enumerate([*even, *declared_times(problem, start, end)]):
         for k, rate in enumerate(rates_of(problem.source, t, u if i % 2 else other, problem.args)):
             row[i % len(row)] += np.sum(
                 np.nan_to_num(rate.real + 0.7 * rate.imag) * (1 + k + pattern)

@@ -10,25 +10,25 @@ import numpy as np
 
 from ..._fields import operator_list
 from ..._runtime.arrays import as_numbers
-from ..._runtime.warnings import unchecked
 from ...grids.capabilities import HasLattice
 from ...io.checkpoint import Identity
 from ...io.operators import registered_class
 from ...io.own_operators import image_of
 from ...operators.base.composite import simple_parts
 from ...operators.p_laplacian import FractionalPLaplacian
-from ...operators.time_dependent import TimeDependent
 from ...schemes.table import DefaultScheme
 from ..posing.probes import event_numbers, responses
 from ..posing.problem import EvolutionProblem
-from ..stepping.settings import Settings
+from ..stepping.integration import SolveRequest
+from .fingerprints import fingerprints
 
 # These may change between attempts, for instance to get past a step limit.
 _NO_EFFECT_ON_RESULTS = {"max_steps", "progress_meter", "adjoint", "throw"}
 
 
-def identity_of(problem: EvolutionProblem, settings: Settings, given: dict[str, Any]) -> Identity:
-    """The identity of solving `problem` with the arguments `given`."""
+def identity_of(request: SolveRequest, given: dict[str, Any]) -> Identity:
+    """The identity of a request that was made with the arguments `given`."""
+    problem, functions, settings, _ = request
     named = given | {"solver": settings.solver, "args": problem.args}
     named["breakpoints"] = problem.breakpoints
     if problem.orders is not None:
@@ -39,7 +39,11 @@ def identity_of(problem: EvolutionProblem, settings: Settings, given: dict[str, 
     if settings.event is not None:
         numbers = event_numbers(settings.event, problem.u0, problem.args)
         summaries["event"] += sorted({f"{np.sum(x):.10g}" for x in numbers} - {"0", "inf", "-inf"})
-    return Identity(problem.op, problem.u0, summaries, functools.partial(_responses, problem))
+    legacy, named_numbers = (
+        functools.partial(_responses, problem),
+        functools.partial(fingerprints, problem, functions),
+    )
+    return Identity(problem.op, problem.u0, summaries, legacy, named_numbers)
 
 
 def _responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np.ndarray:
@@ -47,12 +51,6 @@ def _responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> n
     found = list(responses(problem, start, end, u))
     for op, field in zip(operator_list(problem.op), jax.tree.leaves(u), strict=True):
         for part in [] if op is None else simple_parts(op):
-            if isinstance(part, TimeDependent):
-                times = start + (end - start) * (np.arange(8) + 0.618) / 8
-                with unchecked():
-                    found += list(
-                        np.linspace(1, 2, 8) @ np.array([part._signals(t) for t in times])
-                    )
             if registered_class(type(part)) is None:
                 image = np.nan_to_num(image_of(part, np.asarray(field)), posinf=0, neginf=0)
                 found.append(np.sum(problem.grid.unit_weights() * (abs(image) + image / 2)))

@@ -1,0 +1,125 @@
+"""What each function of the user's does on a run's own states. Functions have no `==`.
+
+Each has its own numbers, under its own name, so none is lost beside a larger one and a refusal can
+say what changed. Checkpoints hold these numbers, so how they are computed must never change.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._fields import field_keys, field_label, operator_list
+from ..._runtime.arrays import float_dtype, on_host
+from ..._runtime.compilation import compiled
+from ..._runtime.warnings import unchecked
+from ...functions.traced import Traced
+from ...operators.base import AbstractOperator
+from ...operators.base.composite import AbstractComposite
+from ...operators.nonlinear_diffusion import NonlinearDiffusion
+from ...operators.time_dependent import TimeDependent
+from ..posing.probes import Functions, declared_times, plain_context
+from ..posing.problem import EvolutionProblem
+from ..posing.source import GOLDEN_RATIO, rates_of
+
+_TIMES = 8  # between two outputs
+_HALVINGS, _DECADES = 50, 12
+
+
+def fingerprints(
+    problem: EvolutionProblem,
+    functions: Functions,
+    start: float,
+    end: float,
+    before: Any,
+    after: Any,
+) -> dict[str, np.ndarray]:
+    """Those between two outputs, from the states there."""
+    found: dict[str, np.ndarray] = {}
+    keys, fields = (
+        field_keys(problem.u0),
+        list(zip(*map(jax.tree.leaves, (before, after)), strict=True)),
+    )
+    shares = (np.arange(_TIMES) + GOLDEN_RATIO) / _TIMES
+    times = np.r_[start + (end - start) * shares, declared_times(problem, start, end)]
+    if problem.source is not None:
+        states = (_between(before, after, (t - start) / ((end - start) or 1.0)) for t in times)
+        rates = [
+            rates_of(problem.source, *x, problem.args) for x in zip(times, states, strict=True)
+        ]
+        for k, key in enumerate(keys):
+            found[field_label("source", key)] = _digest([x[k] for x in rates])
+    for key, op, pair in zip(keys, operator_list(problem.op), fields, strict=True):
+        with unchecked():
+            parts = [] if op is None else _of_operator(op, times, np.real(pair))
+        for k, (name, numbers) in enumerate(parts):
+            found[f"{field_label(name, key)}{' ' * k}"] = numbers
+    for k, condition in enumerate(functions.conditions):
+        found[f"event{' ' * k}"] = _of_condition(condition, problem.args, end, before, after)
+    return found
+
+
+def _between(before: Any, after: Any, share: float) -> Any:
+    return jax.tree.map(lambda a, b: (a + share * (b - a)).astype(a.dtype), before, after)
+
+
+def _digest(values: Any) -> np.ndarray:
+    """Their size, and a mean that no symmetry cancels."""
+    flat = np.nan_to_num(np.ravel(values), posinf=0, neginf=0)
+    weights = 0.5 + np.arange(flat.size) * GOLDEN_RATIO % 1
+    return np.array([np.abs(flat).mean(), np.mean(weights * (flat.real + 0.7 * flat.imag))], float)
+
+
+def _of_operator(
+    op: AbstractOperator, times: np.ndarray, states: np.ndarray
+) -> list[tuple[str, np.ndarray]]:
+    if isinstance(op, TimeDependent):
+        moments = [op.at(t) for t in times]
+        inner = _of_operator(moments[-1], times, states)
+        signals = np.array([op._signals(t) for t in times]).T
+        return [*(("function", _digest(x)) for x in signals), *inner]
+    found = []
+    if isinstance(op, NonlinearDiffusion):
+        tried = np.r_[states.ravel(), np.linspace(states.min(), states.max(), 257)]
+        found.append(("phi", _digest(op._at(tried))))
+        states = op._at(states)
+    parts = op._parts() if isinstance(op, AbstractComposite) else []
+    return found + [x for part in parts for x in _of_operator(part, times, states)]
+
+
+def _of_condition(condition: Traced, args: Any, t: float, before: Any, after: Any) -> np.ndarray:
+    """On the two states, and on one of their size that no symmetry or shift leaves as it is."""
+
+    def uneven(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        pattern = np.random.default_rng(0).random(a.shape) * np.linspace(0.5, 1, a.size).reshape(
+            a.shape
+        )
+        return np.stack([a, b, pattern * (np.abs([a, b]).max() or 1.0)]).astype(a.dtype)
+
+    states, time = jax.tree.map(uneven, before, after), np.asarray(t, float_dtype())
+    return np.nan_to_num(on_host(_margins(condition, args, time, states)).astype(float))
+
+
+@compiled
+def _margins(condition: Traced, args: Any, t: Any, states: Any) -> Array:
+    """Its value or, if that is only true or false, the factor on each state at which it turns."""
+
+    def margin(u: Any) -> Array:
+        def value(decades: Any) -> Array:
+            scaled = jax.tree.map(lambda v: (10.0**decades * v).astype(v.dtype), u)
+            return jnp.asarray(condition(t, scaled, args, **plain_context()))
+
+        if (own := value(0.0)).dtype != bool or own.ndim:
+            return jnp.sum(own, dtype=float)
+
+        def halve(k: Array, low: Array) -> Array:
+            middle = low + _DECADES * 0.5**k
+            return jnp.where(value(middle) == value(-1.0 * _DECADES), middle, low)
+
+        return 2 * _DECADES + jax.lax.fori_loop(
+            0, _HALVINGS, halve, jnp.asarray(-1.0 * _DECADES, float)
+        )
+
+    return jax.lax.map(margin, states)
