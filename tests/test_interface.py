@@ -1,5 +1,6 @@
 """Tab completion shows users what the reference lists, and nothing else."""
 
+import jax
 import jax.numpy as jnp
 import pytest
 from helpers import LINE, RADIAL, ROOM, linear_problem
@@ -22,7 +23,7 @@ OP = fp.FractionalLaplacian(LINE, 0.5)
         (lambda: fp.LogRadialGrid(200), f"{OF_GRIDS} r_max"),
         (lambda: fp.IntervalGrid(20), f"{OF_GRIDS} a b"),
         (lambda: fp.BallGrid(20), f"{OF_GRIDS} radius"),
-        (lambda: ROOM, f"{OF_GRIDS} region spacing nodes picture"),
+        (lambda: ROOM, f"{OF_GRIDS} region spacing nodes picture from_mask"),
         (lambda: OP, f"{OF_OPERATORS} s exterior regional"),
         (
             lambda: fp.FractionalPLaplacian(LINE, 0.5, 3),
@@ -45,3 +46,29 @@ OP = fp.FractionalLaplacian(LINE, 0.5)
 )
 def test_only_public_members_are_listed(make, members):
     assert {name for name in dir(make()) if not name.startswith("_")} == set(members.split())
+
+
+def test_operators_print_as_they_are_written():
+    grid = fp.Grid(64, L=4.0)
+    op = fp.FractionalPLaplacian(grid, 0.6, 2.5)
+    assert repr(op) == "FractionalPLaplacian(Grid(64, L=4.0), s=0.6, p=2.5)"
+    closed = fp.FractionalPLaplacian(fp.IntervalGrid(20), 0.6, 3, normalized=False, regional=True)
+    total = 0.5 * op + fp.NonlinearDiffusion(fp.Multiplier(grid, jnp.sqrt), jnp.tanh)
+    for made in (closed, total, fp.Drift(grid, jnp.tanh), op.assemble()):
+        assert repr(eval(repr(made), vars(jnp) | vars(fp))) == repr(made)
+    seen = []
+    jax.jit(lambda s: seen.append(repr(fp.FractionalLaplacian(grid, s))))(0.5)
+    assert seen[0].endswith("s=<traced>)")
+
+
+def test_results_print_a_summary():
+    problem = linear_problem(source=lambda t, u, args: -u)
+    sol, pairs = fp.solve(problem, [0.1, 0.2]), fp.eigenpairs(OP, 1, lambda x: x**2)
+    assert "t: 0.1, 0.2" in repr(sol)
+    assert "1.01" in repr(pairs)
+    for text in map(
+        repr, (problem, sol, sol[0], pairs, fp.SteadyState(sol.us[0], LINE, sol.ts[0]))
+    ):
+        assert len(text) < 250
+        assert "Grid(33" in text
+        assert "f64" not in text

@@ -61,6 +61,9 @@ class Table(Module):
     def __init__(self, name: str, values: Any, grid: Any):
         self.values, self.name, self.place = jax.tree.map(on_device, values), name, _place(grid)
 
+    def __repr__(self) -> str:
+        return f"<saved table of `{self.name}`>"
+
     def on(self, grid: Any) -> Any:
         """The values, provided that this is the grid that they were taken on."""
         if grid.shape != self.place[0] or not (is_traced(grid) or _place(grid) == self.place):

@@ -3,6 +3,7 @@
 import abc
 import copy
 import math
+import re
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -71,6 +72,10 @@ class AbstractGrid(PublicModule):
             return super().__repr__()
         arguments = (f"{name}={shown(np.ravel(x))}" for name, x in self._arguments().items())
         return f"{type(self).__name__}({shown(self.shape)}, {', '.join(arguments)})"
+
+    def in_a_formula(self) -> str:
+        """Its `repr` with whole lengths written as floats, as the parameters of an operator are."""
+        return re.sub(r"\b(L|a|b|radius)=(-?\d+)(?=[,)])", r"\1=\2.0", repr(self))
 
     @property
     def size(self) -> int:

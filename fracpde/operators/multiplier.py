@@ -187,6 +187,9 @@ class Multiplier(AbstractBuiltIn):
     def _closed_over(self) -> Any:
         return () if isinstance(self.symbol, Table) else self._at(np.full(1, 0.7, float_dtype()))
 
+    def _shown(self) -> dict[str, Any]:
+        return {"radial": None if self.radial else False}
+
     @property
     def _properties(self) -> Properties:
         is_odd = self._has_odd_parts

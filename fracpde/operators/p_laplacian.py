@@ -18,7 +18,7 @@ from ..schemes.exterior.data import Given, checked_exterior
 from ..schemes.levels import cost
 from ..schemes.pairs.memory import DEFAULT_BUDGET, parse_budget
 from ..schemes.sharding import devices_of, flatten_mesh
-from ..schemes.table import default_scheme, linear_scheme, scheme_named
+from ..schemes.table import DefaultScheme, default_scheme, linear_scheme, scheme_named
 from .base.abstract import AbstractOperator, Nodal, checked_grid
 from .base.composite import AbstractWrapper
 from .base.properties import Properties
@@ -132,6 +132,16 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         if memory_budget is not None:
             return self._replace(memory_budget=parse_budget(memory_budget)).assemble(mesh=mesh)
         return super().assemble(mesh=mesh)
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | {
+            "scheme": None if isinstance(self.scheme, DefaultScheme) else self.scheme,
+            "normalized": None if self.normalized else False,
+            "memory_budget": None
+            if self.memory_budget == parse_budget(DEFAULT_BUDGET)
+            else self.memory_budget,
+            "levels": self._levels,
+        }
 
     @property
     def _scheme(self) -> AbstractScheme:

@@ -72,6 +72,9 @@ class TimeDependent(AbstractBuiltIn):
         vars(op).update(grid=initial.grid, function=table, _initial=initial)
         return op
 
+    def __repr__(self) -> str:
+        return f"TimeDependent(<at t = 0: {self._initial!r}>)"
+
     @staticmethod
     def _of(function: Callable[[Any], AbstractOperator]) -> "TimeDependent":
         """Another one. A sum asks for it, since sums lie below this module."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._printing import shown
 from ..grids.base import AbstractGrid
 from ..io import files, format
 from ..io.descriptions import restore_grid
@@ -65,6 +66,11 @@ class Converged:
     error: float
     history: tuple[Attempt, ...]
     limit: str | None
+
+    def __repr__(self) -> str:
+        value = shown(self.value)
+        limit = "" if self.limit is None else f"\n  limit: {self.limit}"
+        return f"Converged on {self.grid!r}\n  value: {value}\n  error: {self.error:.1e}{limit}"
 
     def to_xarray(self) -> "Dataset":
         """The value and the history as a dataset with named coordinates. Needs the `io` extra.

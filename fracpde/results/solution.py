@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._fields import common_grid
+from .._fields import common_grid, field_keys, field_label
+from .._printing import numbers, shown
 from .._runtime.arrays import is_traced, namespace, on_device, on_host
 from ..grids.base import AbstractGrid
 from ..io import files
@@ -35,6 +36,9 @@ class Snapshot(eqx.Module):
     t: Array
     u: Any
     grid: AbstractGrid
+
+    def __repr__(self) -> str:
+        return f"<Snapshot at t = {numbers(self.t)} on {self.grid!r}>"
 
 
 class Solution(eqx.Module):
@@ -87,6 +91,18 @@ class Solution(eqx.Module):
                 "This run was regridded, so each time has its own grid: use `sol[k].grid`."
             )
         return common_grid(self.op)
+
+    def __repr__(self) -> str:
+        lines = [f"Solution of {shown(self.op)}", f"  t: {numbers(self.ts)}"]
+        masses = zip(field_keys(self.mass), jax.tree.leaves(self.mass), strict=False)
+        lines += [f"  {field_label('mass', key)}: {numbers(x)}" for key, x in masses]
+        if eqx.is_array(self.ts) and self.ts.ndim == 1 and not is_traced(self):
+            stats = self.stats
+            end = ", stopped by its event" * bool(stats["stopped_by_event"]) + ", FAILED" * (
+                not stats["success"]
+            )
+            lines.append(f"  solver: {stats['solver']}, {stats['num_steps']} steps{end}")
+        return "\n".join(lines)
 
     def __len__(self) -> int:
         return len(self.ts)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._fields import field_keys, from_fields
+from .._printing import numbers
 from .._runtime.arrays import float_dtype, is_traced, on_device, on_host
 from ..grids.base import AbstractGrid
 from ..io import files, format
@@ -36,6 +37,9 @@ class SteadyState(eqx.Module):
     u: Any
     grid: AbstractGrid
     residual: Array
+
+    def __repr__(self) -> str:
+        return f"<SteadyState on {self.grid!r}, with the residual {numbers(self.residual)}>"
 
     def to_xarray(self) -> "Dataset":
         """The state as a dataset with named coordinates. Needs the `io` extra.
@@ -87,6 +91,9 @@ class Eigenpairs(eqx.Module):
     values: Array
     functions: Array
     grid: AbstractGrid
+
+    def __repr__(self) -> str:
+        return f"<Eigenpairs on {self.grid!r}, with the values {numbers(self.values)}>"
 
     def to_xarray(self) -> "Dataset":
         """The pairs as a dataset with named coordinates. Needs the `io` extra.

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._fields import common_grid, field_keys, from_fields, operator_list
+from ..._printing import call
 from ..._runtime.arrays import float_dtype, is_traced, namespace, on_device, on_host, stop_gradient
 from ..._runtime.checks import finite, numeric, require
 from ..._runtime.public import PublicModule
@@ -88,6 +89,11 @@ class EvolutionProblem(PublicModule):
         self.source = None if source is None else checked_source(source, self.u0, self.args)
         self.breakpoints = None if breakpoints is None else _checked_breakpoints(breakpoints)
         self.orders = _checked_orders(time_order, field_keys(self.op))
+
+    def __repr__(self) -> str:
+        order = None if self.orders is None else self.time_order
+        named = {"source": self.source, "args": self.args, "breakpoints": self.breakpoints}
+        return call("EvolutionProblem", self.op, self.u0, **named, time_order=order)
 
     @property
     def time_order(self) -> Any:

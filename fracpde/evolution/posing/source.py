@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._fields import field_keys, field_label
 from ..._labels import check_ascending
+from ..._printing import shown
 from ..._runtime.arrays import arrays_in, float_dtype, is_traced, on_device, stop_gradient
 from ..._runtime.checks import shaped
 from ..._runtime.public import Module
@@ -196,6 +197,9 @@ class _HostSource(Module):
     """A source that JAX cannot trace, in a form that it can."""
 
     on_numpy: _OnNumpy = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return shown(self.on_numpy.function)
 
     def called_back(self, u: Any, args: Any) -> OnHost:
         return OnHost(self.on_numpy, (_time(), u, args), u, is_pointwise=False)

@@ -6,6 +6,7 @@ this one, and it imports them only when they are used.
 
 import abc
 import copy
+import dataclasses
 import inspect
 from typing import TYPE_CHECKING, Any, Self
 
@@ -17,6 +18,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Inexact
 
+from ..._printing import call
 from ..._runtime.arrays import Numbers, stop_gradient
 from ..._runtime.compilation import compiled
 from ..._runtime.public import Module
@@ -97,6 +99,16 @@ class AbstractOperator(Module):
                     f"`{type(self).__name__}.{name}` is a method, and so always true. "
                     f"Write `{name} = ...` in the class, or put `@property` above it."
                 )
+
+    def __repr__(self) -> str:
+        named = {x.name: getattr(self, x.name, None) for x in dataclasses.fields(self)}
+        public = {name: x for name, x in named.items() if name[0] != "_"} | self._shown()
+        first = [public.pop(name) for name in ("grid", "op") if public.get(name) is not None]
+        return call(type(self).__name__, *first, **public)
+
+    def _shown(self) -> dict[str, Any]:
+        """Other values to print for its fields. `None` leaves out one that has its default."""
+        return {"regional": None} if getattr(self, "regional", None) is False else {}
 
     @abc.abstractmethod
     def apply(self, u: Nodal) -> Nodal:

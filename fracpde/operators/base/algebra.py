@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
+from ..._printing import shown
 from ..._runtime.arrays import Numbers, is_traced, namespace, on_device, on_host, stop_gradient
 from ..._runtime.checks import finite, numeric, require
 from ..._runtime.memory import TooLargeError
@@ -123,6 +124,11 @@ class Sum(AbstractComposite):
         # L is one leaf, not one for each term, so that no optimiser can pull the terms apart.
         without_scale = grid.replace(L=None)
         self._operators = [op._with_grid(without_scale) for _, op in terms]
+
+    def __repr__(self) -> str:
+        return " + ".join(
+            repr(op) if c is None else f"{shown(c)} * {op!r}" for c, op in self._terms()
+        )
 
     def _parts(self) -> list[AbstractOperator]:
         return [op._with_grid(self.grid) for op in self._operators]
@@ -262,6 +268,9 @@ class Weighted(AbstractWrapper):
 
     def __init__(self, a: Any, op: AbstractOperator):
         self.a, self.op = finite("a", op.grid.checked_values("a", a, allow_complex=False)), op
+
+    def __repr__(self) -> str:
+        return f"{shown(self.a)} * ({self.op!r})"
 
     def apply(self, u: Nodal) -> Nodal:
         return self.a * self.op.apply(u)

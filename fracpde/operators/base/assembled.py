@@ -28,6 +28,9 @@ class Assembled(AbstractWrapper):
     def __init__(self, op: AbstractOperator, action: AbstractOperator):
         self.op, self._action, self._takes_complex = op, action, op._properties.is_affine
 
+    def __repr__(self) -> str:
+        return f"({self.op!r}).assemble()"
+
     @property
     def storage(self) -> str:
         """For a `FractionalPLaplacian`, whether its kernel is `"stored"` or `"rebuilt"`."""
