@@ -26,6 +26,7 @@ nav:
       - paper.md
       - architecture.md
   - reference.md
+  - changelog.md
 validation:
   omitted_files: warn
   unrecognized_links: warn

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from . import reference
     from .resolution.tuning import TuningHistory, TuningResult, scale_loss, tune_scale
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ETDRK4",

@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import ROOT
+from operator_cases import GRIDS
 
 import fracpde as fp
 
@@ -75,3 +76,56 @@ def test_links_lead_somewhere():
             if anchor:
                 titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
                 assert anchor in [title.lower().replace(" ", "-").strip("`") for title in titles]
+
+
+def regridded(grid):
+    problem = fp.EvolutionProblem(fp.FractionalLaplacian(grid, 0.5), np.zeros(grid.shape))
+    return fp.solve(problem, 0.0, regrid=True)
+
+
+FEATURES = {
+    "`FractionalLaplacian`": lambda grid: fp.FractionalLaplacian(grid, 0.5),
+    "`FractionalPLaplacian`": lambda grid: fp.FractionalPLaplacian(grid, 0.5, 3.0),
+    "`NonlinearDiffusion`": lambda grid: fp.NonlinearDiffusion(
+        fp.FractionalLaplacian(grid, 0.5), jnp.sinh
+    ),
+    "`TimeDependent`": lambda grid: fp.TimeDependent(
+        lambda t: t * fp.FractionalLaplacian(grid, 0.5)
+    ).assemble(),
+    "`time_order`": lambda grid: fp.solve(
+        fp.EvolutionProblem(fp.FractionalLaplacian(grid, 0.5), np.ones(grid.shape), time_order=0.5),
+        1.0,
+    ),
+    "`Drift`": lambda grid: fp.Drift(grid, lambda *x: x),
+    "`gradient`": lambda grid: grid.gradient(np.ones(grid.shape)),
+    "`VariableOrder`": lambda grid: fp.VariableOrder(grid, 0.5),
+    "s = 1": lambda grid: fp.FractionalLaplacian(grid, 1.0),
+    "`Multiplier`": lambda grid: fp.Multiplier(grid, jnp.sqrt),
+    "s > 1": lambda grid: fp.FractionalLaplacian(grid, 1.5),
+    "`exterior`": lambda grid: fp.FractionalLaplacian(grid, 0.5, exterior=1.0),
+    "`regional`": lambda grid: fp.FractionalLaplacian(grid, 0.5, regional=True),
+    "`regrid`": regridded,
+}
+
+
+@pytest.mark.parametrize("name", ["line", "radial", "log", "interval", "ball", "region"])
+def test_the_table_of_what_works_where_is_true(name, coarse):
+    def works(feature):
+        try:
+            FEATURES[feature](GRIDS[name])
+        except (TypeError, ValueError):
+            return "no"
+        return "yes"
+
+    table = re.search(r"^\| \| `Grid`.*?\n\n", PAGES[0].read_text("utf-8"), re.M | re.S)[0]
+    head, _, *rows = (
+        [x.strip() for x in row.split("|")[1:-1]] for row in table.strip().split("\n")
+    )
+    column = head.index(f"`{type(GRIDS[name]).__name__}`")
+    stated = {feature: row[column] for row in rows for feature in row[0].split(", ")}
+    assert stated == {feature: works(feature) for feature in FEATURES}
+
+
+def test_the_version_is_the_same_wherever_it_stands():
+    assert f"\nversion: {fp.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"\n## {fp.__version__}\n" in (ROOT / "docs/changelog.md").read_text("utf-8")
