@@ -75,6 +75,14 @@ def _check_decoded(name: str, values: Any) -> None:
         )
 
 
+def _identity(x: Any) -> str | None:
+    """The axis that a coordinate of xarray's says that it is, by its name or as CF has it."""
+    if re.fullmatch(r"[xyzr]|x\d+", name := _plain(x.name) or ""):
+        return name
+    said = str(x.attrs.get("axis", "")).lower()
+    return said if said in ("x", "y", "z") else _STANDARD_NAMES.get(x.attrs.get("standard_name"))
+
+
 def _xarray_axis(values: Any, dim: Any) -> Axis:
     """Of its coordinates, that which says most clearly that it holds positions."""
     own = _plain(dim)
@@ -83,21 +91,13 @@ def _xarray_axis(values: Any, dim: Any) -> Axis:
     if not found:
         return Axis(own, None, dim=own)
 
-    def identity(x: Any) -> str | None:
-        if re.fullmatch(r"[xyzr]|x\d+", name := _plain(x.name) or ""):
-            return name
-        said = str(x.attrs.get("axis", "")).lower()
-        return (
-            said if said in ("x", "y", "z") else _STANDARD_NAMES.get(x.attrs.get("standard_name"))
-        )
-
     def clarity(pair: tuple[Any, np.ndarray]) -> tuple[bool, ...]:
         x, name = pair[0], _plain(pair[0].name)
-        return identity(x) is not None, _direction(name) is not None, name == own
+        return _identity(x) is not None, _direction(name) is not None, name == own
 
     best, numbers = max(found, key=lambda pair: (*clarity(pair), _plain(pair[0].name) == "x"))
     is_doubtful = not any(clarity((best, numbers)))
-    name = own if is_doubtful else identity(best) or _plain(best.name)
+    name = own if is_doubtful else _identity(best) or _plain(best.name)
     return Axis(name, numbers, dim=own, is_doubtful=is_doubtful)
 
 
@@ -190,6 +190,24 @@ def in_order_of(name: str, values: Any, axis_names: list[str], points: Any, reme
         if (positions := _positions(name, axes[order[k]], wanted, remedy)) is not None:
             array = array.take(positions, k)
     return array
+
+
+def along_nodes(name: str, values: Any, axis_names: list[str], nodes: list[Any]) -> Any:
+    """Flat `values` in the order of a lattice's `nodes`, if they have such coordinates."""
+    along = (x for x in getattr(values, "coords", {}).values() if x.ndim == 1)
+    given = {_identity(x) or _direction(_plain(x.name)): as_numbers(x) for x in along}
+    if np.shape(values) != np.shape(nodes[0]) or any(given.get(x) is None for x in axis_names):
+        return values
+    own, wanted = np.array([given[x] for x in axis_names]), np.array(nodes)
+    spacing = max(np.diff(np.unique(x)).min(initial=np.ptp(x)) for x in wanted)
+    cells = [(x - wanted.min(axis=1, keepdims=True)) / spacing for x in (own, wanted)]
+    order = np.lexsort(cells[0].round())[np.argsort(np.lexsort(cells[1].round()))]
+    if not np.abs(cells[0][:, order] - cells[1]).max() <= _ROUNDING:
+        raise ValueError(
+            f"The coordinates of `{name}` are not those of the grid's nodes. Bring it onto them "
+            "with `grid.resample`, or drop labels that are no positions with `.to_numpy()`."
+        )
+    return as_array(values)[order]
 
 
 def _are_columns_of_one_table(first: Any, second: Any) -> bool:

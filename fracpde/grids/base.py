@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._labels import axes_of, in_order_of
+from .._labels import along_nodes, axes_of, in_order_of
 from .._runtime.arrays import Numbers, is_traced, namespace, on_device, on_host
 from .._runtime.checks import numeric, scalar, shaped
 from .._runtime.compilation import compiled
@@ -346,6 +346,8 @@ class AbstractGrid(PublicModule):
         if callable(u):
             raise TypeError(f"`{name}` must be nodal values, not a function: use `grid.sample`.")
         if axes_of(name, u) is not None:
+            if len(self.shape) < self.axis_count:
+                u = along_nodes(name, u, self.axis_names(), self.coordinates())
             remedy = "Bring it onto the grid's nodes with `grid.resample`."
             u = in_order_of(name, u, self.axis_names(), self.tensor.nodes(), remedy)
         u = numeric(name, u, allow_complex=allow_complex)

@@ -94,8 +94,12 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
         >>> fp.DomainGrid.from_mask(mask, extent=(0, 4, 0, 4)).size == int(mask.sum())
         True
         """
-        if np.ndim(mask) != 2 or not np.isin(as_array(mask), (0, 1)).all() or not np.any(mask):
-            raise ValueError("`mask` must be a picture of true and false, with some pixels true.")
+        pixels = numeric("mask", mask if np.ma.is_masked(mask) else as_array(mask))
+        if pixels.ndim != 2 or not np.isin(pixels, (0, 1)).all() or not pixels.any():
+            raise ValueError(
+                "`mask` must be a picture of true and false, with some pixels true; received shape "
+                f"{pixels.shape}, with values up to {pixels.max(initial=0):g}. Try `mask > 0`."
+            )
         shape = np.shape(mask)
         bounds = np.asarray(
             numeric("extent", (0, shape[0], 0, shape[1]) if extent is None else extent)

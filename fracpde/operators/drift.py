@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from .._labels import axes_of
 from .._runtime.arrays import Numbers, namespace, on_device, on_host
 from .._runtime.checks import finite, numeric, shaped, when_known
 from ..functions.fields import as_field, components_of
@@ -53,8 +54,8 @@ class Drift(AbstractOperator):
         derivatives_of(checked_grid(grid))
         self.grid, self.regional = grid, checked_regional(grid, regional, exterior)
         self.exterior = checked_exterior(grid, exterior)
-        if np.ndim(velocity):
-            self.velocity = on_device(numeric("velocity", velocity))
+        if isinstance(velocity, tuple | list) or np.ndim(velocity):
+            self.velocity = _as_nodal(grid, velocity)
         else:
             self.velocity = as_field("velocity", velocity, "velocity(x, y, ...)")
         _checked_velocity(self)
@@ -119,6 +120,19 @@ class Drift(AbstractOperator):
         outside = self.grid.replace(L=None).outside
         if not outside.is_bounded:
             when_known(check, u, velocity_at_nodes(self))
+
+
+def _as_nodal(grid: AbstractGrid, b: Any) -> Array:
+    """Components that have labels, or are pictures, are read as any nodal values are."""
+    is_listed = isinstance(b, tuple | list) and len(b) > 0 and np.ndim(b[0]) > 0
+    parts = list(b) if is_listed or np.ndim(b) == grid.axis_count + 1 else [b]
+    if (
+        not any(axes_of("velocity", x) or np.ndim(x) > len(grid.shape) for x in parts)
+        or len(parts) != grid.axis_count
+    ):
+        return on_device(numeric("velocity", b))
+    parts = on_host([grid.checked_values("velocity", x, allow_complex=False) for x in parts])
+    return on_device(namespace(parts).stack(parts))
 
 
 def velocity_at_nodes(op: Drift) -> Array:

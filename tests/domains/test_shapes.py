@@ -54,6 +54,8 @@ def test_a_mask_of_pixels():
         fp.DomainGrid.from_mask(mask, (0, 2, 2, 0))
     with pytest.raises(ValueError, match="`mask`"):
         fp.DomainGrid.from_mask(0.5 * mask)
+    with pytest.raises(ValueError, match="masked"):
+        fp.DomainGrid.from_mask(np.ma.array(mask, mask=mask))
 
 
 @pytest.mark.parametrize("angle", [14, 39, *np.random.default_rng(0).uniform(0, 360, 20).round(1)])

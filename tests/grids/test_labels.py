@@ -4,7 +4,7 @@ import numpy as np
 import pandas
 import pytest
 import xarray
-from helpers import error, linear_problem
+from helpers import ROOM, error, linear_problem
 
 import fracpde as fp
 
@@ -86,3 +86,21 @@ def test_times_that_were_rewritten_in_another_unit_are_refused(tmp_path):
     data.to_netcdf(tmp_path / "run.nc", engine="h5netcdf")
     with pytest.raises(ValueError, match="its times are now in"):
         fp.load(tmp_path / "run.nc")
+
+
+def test_flat_values_on_a_lattice_follow_their_coordinates():
+    x, y = map(np.asarray, ROOM.nodes)
+    data = xarray.DataArray(x + 10 * y, {"x": ("node", x), "y": ("node", y)}, "node")
+    shuffled = data[np.random.default_rng(0).permutation(ROOM.size)]
+    np.testing.assert_array_equal(read(ROOM, shuffled), x + 10 * y)
+    with pytest.raises(ValueError, match="not those of the grid's nodes"):
+        read(ROOM, data.assign_coords(x=data.x + 0.03))
+
+
+def test_a_wind_follows_its_labels():
+    grid, wind = fp.Grid(12, dim=2), np.random.default_rng(0).random((2, 12, 12))
+    east, north = (
+        xarray.DataArray(b, list(zip("xy", grid.axes, strict=True))).T[::-1] for b in wind
+    )
+    for given in ((east, north), xarray.concat([east, north], "component")):
+        np.testing.assert_array_equal(fp.Drift(grid, given).velocity, wind)
