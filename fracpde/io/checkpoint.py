@@ -255,12 +255,16 @@ class Checkpoint:
         if dataset.attrs["format_version"] == 1:
             # It recorded a solver with the defaults of its day filled in, so only the name counts.
             there["solver"], here["solver"] = there["solver"][:1], here["solver"][:1]
-        for name in sorted(there.keys() | here.keys()):
+        # The default solver follows from the other settings, so it is named last.
+        for name in sorted(there.keys() | here.keys(), key=lambda x: (x == "solver", x)):
             if there.get(name, []) != here.get(name, []):
                 return f"its `{name}` differs"
         parts = common_grid(saved.op).tensor.node_set.nodal(dataset["checkpoint_u0"].values)
         if not all(map(_close, parts[::2] + 1j * parts[1::2], self._initial_fields())):
             return "its `u0` differs"
+        kinds = ([u.dtype.kind for u in jax.tree.leaves(x)] for x in (saved.us, self.identity.u0))
+        if next(kinds) != next(kinds):
+            return "its `u0` is real in one and complex in the other"
         reached = saved.ts[: len(saved.ts) - saved.counts["stopped_by_event"]]
         if len(saved.ts) > len(ts) or not np.array_equal(reached, ts[: len(reached)]):
             return "its times are not the first ones of `ts`"
@@ -314,8 +318,8 @@ def _operator_difference(saved: Any, wanted: Any) -> str | None:
         value = here.get(name, "none")
         if name in _NO_EFFECT_ON_RESULTS or np.array_equal(there.get(name, "none"), value):
             continue
-        if name == "region":
-            return "its `region` differs"
+        if name in ("region", "regional"):
+            return f"its `{name}` differs"
         if name == "operators":
             if all(name in x for x in (here, there)) and _read(there[name]) == _read(value):
                 continue

@@ -52,6 +52,12 @@ def changes(rng):
             -place > X,
         ),
         "event  ": (lambda w: stopped(lambda y: y @ w - 9), 1.0 * (place < X), 1.0 * (-place > X)),
+        "u0": (
+            lambda c: (fp.EvolutionProblem(OP, c * lopsided(X), time_order=0.5), {}),
+            1.0,
+            1 + 0j,
+        ),
+        "time_order": (lambda a: (fp.EvolutionProblem(OP, lopsided, time_order=a), {}), 0.5, 1),
         "exterior": (heated, jnp.tanh, 1.0),
         "exterior ": (heated, jnp.tanh, lambda x: jnp.tanh(place * x)),
     }
