@@ -140,8 +140,6 @@ def solve(
     if is_rough_stop and run.counts["stopped_by_event"]:
         advice = "The `event` has no root finder, so its time is off by up to a step. Give it one"
         note_error("event", np.inf, f"{advice}, like `optimistix.Newton`.")
-    for us in jax.tree.leaves(run.us):
-        problem.grid.note_sums(us)
     return from_run(run)
 
 

@@ -29,7 +29,7 @@ class AbstractIntegralOperator(AbstractBuiltIn):
     def check_data(self, name: str, u: Array) -> None:
         if self.regional and isinstance(self.grid, HasLattice) and current_trial() is not None:
             advice = "The fit of the cells to `region` limits it: choose an N with which they fit."
-            note_error("region", abs(cut_cells(self.grid.lattice).shares.mean() - 1) / 2, advice)
+            note_error("walls", abs(cut_cells(self.grid.lattice).shares.mean() - 1) / 2, advice)
 
     def _data_outside(self, s: Numbers, p: Numbers) -> Any:
         """See `outside.read`. It refuses data that cannot be integrated."""

@@ -175,6 +175,8 @@ class Refinement:
         if len(self.differences) < 2:
             return Estimate(self.outcomes[-1], np.inf)
         best = Estimate(self.outcomes[-1], self._last_error())
+        if self.differences[-1] < 3 * self.unseen.total(best.outcome):
+            return best  # the differences are no larger than errors that all grids have
         for k, outcome in reversed(list(enumerate(self.outcomes[:-1]))):
             beside = max(self.differences[max(k - 1, 0) : k + 1])
             # The finer grids must have gone wrong, and not merely have converged slowly.

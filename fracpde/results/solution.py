@@ -63,12 +63,19 @@ class Solution(eqx.Module):
 
     ts: Array
     us: Any
-    mass: Any
+    _mass: Any
     op: Any
     _scales: Array
     _counts: dict[str, Any]
     _solver: str = eqx.field(static=True)
     resolution: Array
+
+    @property
+    def mass(self) -> Any:
+        """The integral of u at each time."""
+        for us in jax.tree.leaves(self.us):  # for `converge`, which counts the errors of sums
+            common_grid(self.op).note_sums(us)
+        return self._mass
 
     @property
     def stats(self) -> dict[str, Any]:
@@ -94,7 +101,7 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         lines = [f"Solution of {shown(self.op)}", f"  t: {numbers(self.ts)}"]
-        masses = zip(field_keys(self.mass), jax.tree.leaves(self.mass), strict=False)
+        masses = zip(field_keys(self._mass), jax.tree.leaves(self._mass), strict=False)
         lines += [f"  {field_label('mass', key)}: {numbers(x)}" for key, x in masses]
         if eqx.is_array(self.ts) and self.ts.ndim == 1 and not is_traced(self):
             stats = self.stats
@@ -163,7 +170,7 @@ def from_run(run: Run) -> Solution:
     return Solution(
         ts=run.ts,
         us=run.us,
-        mass=run.mass,
+        _mass=run.mass,
         op=run.op,
         _scales=run.scales,
         _counts=counts,

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import shapely
+import shapely.affinity
 from helpers import error
 from own_operators import Well
 
@@ -21,6 +21,11 @@ def test_lattices_that_round_an_edge_alike_do_not_pass_for_converged():
     for compute in (
         lambda grid: grid.integrate(grid.nodes[0]),
         lambda grid: np.sum(grid.weights * grid.nodes[0]),
+        lambda grid: (
+            fp.solve(
+                fp.EvolutionProblem(fp.FractionalLaplacian(grid, 0.5), lambda x, y: x), 0.0
+            ).mass
+        ),
     ):
         found = converged(compute, grid, 5e-3)
         assert error(found.value, 0.31) <= found.error <= 5e-3
@@ -37,6 +42,19 @@ def test_two_grids_are_no_estimate(monkeypatch):
     with pytest.warns(fp.AccuracyWarning, match="could not estimate.*`seconds`.*may be chance"):
         found = converged(compute, fp.DomainGrid(30, shapely.box(0, 0, 1, 0.625)), 1e-3)
     assert found.error == np.inf
+
+
+def test_a_value_is_not_charged_with_the_error_of_a_mass_that_nobody_reads():
+    """The mass is near 0, so that whole cells misjudge it by many times its size."""
+    region = shapely.affinity.rotate(shapely.box(-1, -0.7, 1, 0.7), 20)
+
+    def run(grid):
+        return fp.solve(fp.EvolutionProblem(fp.FractionalLaplacian(grid, 0.5), lambda x, y: x), 0.2)
+
+    grid = fp.DomainGrid(24, region - shapely.box(0.1, 0.4, 2, 2).buffer(0.01))
+    found = converged(lambda grid: grid.interpolate(run(grid).us[0], 0.4, 0.0), grid, 3e-3)
+    assert found.limit is None
+    assert found.grid.size < 4000
 
 
 def swinging(t, u, args):
