@@ -180,6 +180,16 @@ def _slowing(
     return Slowing(factors[0], pace), (largest, xp.where(is_allowed, 1.0, largest))
 
 
+def _share_of_atol(request: SolveRequest) -> Numbers:
+    """The user's `atol` over the size of u0, by which it loosens `rtol`."""
+    atols, fields = on_host((request.settings.atols, jax.tree.leaves(request.problem.u0)))
+    if any(atol is None for atol in atols):
+        return 0.0
+    xp, peaks = namespace(atols, fields), [abs(u).max() for u in fields]
+    shares = [xp.where(x > 0, atol.min() / x, 0.0) for atol, x in zip(atols, peaks, strict=True)]
+    return xp.minimum(xp.array(shares).min(), 1.0)
+
+
 class _Model:
     """What a run costs with each solver."""
 
@@ -195,11 +205,13 @@ class _Model:
         # Below p = 2 every solver needs more steps.
         self.roughness = 1 + 3 * namespace(p := self.known.least_p).maximum(2 - p, 0)
         self.safe = request.settings.name
+        self.of_atol = _share_of_atol(request)
 
     def cost(self, settings: Settings) -> Numbers:
         """That of the whole run."""
         own, rest, of_source, decays = self.stiffness
-        rtol, E, M = on_host(stop_gradient(settings.rtol)), self.evaluation, self.size
+        rtol = on_host(stop_gradient(settings.rtol)) + self.of_atol
+        E, M = self.evaluation, self.size
         xp, S = namespace(self.stiffness, rtol, self.unslowed), own * self.unslowed[1] + of_source
         if settings.name == "exact":
             return self._of_exponential(own * self.unslowed[0])
