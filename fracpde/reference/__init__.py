@@ -12,9 +12,9 @@ from .closed_forms import (
     heat_kernel,
     linear_profile_at_origin,
 )
-from .mittag_leffler import mittag_leffler
 from .plane import plane_integral
 from .quadrature import line_integral, radial_integral
+from .relaxation import mittag_leffler
 
 __all__ = [
     "algebraic",
