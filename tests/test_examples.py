@@ -284,7 +284,7 @@ def test_square_in_p(run):
 
 
 def test_leaving_a_room(run):
-    chances = run(N=30, orders=(0.25, 0.9))["behind the pillar"]
+    chances = run(N=48, orders=(0.25, 0.9))["behind the pillar"]
     assert 0.3 > chances[0.25] > 10 * chances[0.9] > 0
 
 

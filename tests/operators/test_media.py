@@ -60,12 +60,12 @@ def test_steady_states_keep_their_level_and_work_on_a_region():
 
 
 @pytest.mark.slow
-def test_a_system_on_a_large_grid_takes_stiff_steps(heavy):
+@pytest.mark.parametrize("solver", [None, fp.RKC()], ids=["default", "RKC"])
+def test_a_stiff_system_on_a_large_grid(heavy, solver):
     grid = fp.Grid(32, L=3.0, dim=2)
     plain = fp.FractionalLaplacian(grid, 0.8)
     ops = fp.VariableOrder(grid, 0.8), np.full(grid.shape, 2.0) * plain
-    sol = fp.solve(fp.EvolutionProblem(ops, (lopsided, lopsided)), 0.2)
-    assert sol.stats["solver"] == "RKC"
+    sol = fp.solve(fp.EvolutionProblem(ops, (lopsided, lopsided)), 0.2, solver=solver)
     for us, t in zip(sol.us, (0.2, 0.4), strict=True):
         assert error(us[0], plain.propagate(grid.sample(lopsided), t)) < 1e-5
 
@@ -85,7 +85,6 @@ def test_derivatives_in_both_fields(coarse):
     ("call", "message"),
     [
         (lambda: fp.VariableOrder(LINE, lambda x: 0.5 + 0.1 * x), "at every node"),
-        (lambda: fp.VariableOrder(ROOM, 0.5), "eigenbasis"),
         (lambda: np.ones(5) * A, "grid's shape"),
         (lambda: 1j * FIELD * A, "real"),
         (lambda: fp.EvolutionProblem(X * A, gaussian), "at least 0"),

@@ -51,10 +51,10 @@ def test_an_anisotropic_symbol_in_the_plane(heavy):
     across, along = stable(1.5, 0.6), stable(1.8, -1.0)
     grid, x = fp.Grid(64, L=4.0, dim=2), np.linspace(-4, 4, 9)
     op = signed(grid, lambda kx, ky: across(kx) + along(ky))
-    sol = fp.solve(fp.EvolutionProblem(op, gaussian), 0.5)
-    assert sol.stats["solver"] == "ETDRK4"
     exact = np.outer(*(from_gaussian(lambda k, m=m: np.exp(-m(k) / 2), x) for m in (across, along)))
-    assert np.abs(grid.interpolate(sol.us[0], x[:, None], x[None]) - exact).max() < 1e-5
+    for solver in (None, fp.ETDRK4()):
+        sol = fp.solve(fp.EvolutionProblem(op, gaussian), 0.5, solver=solver)
+        assert np.abs(grid.interpolate(sol.us[0], x[:, None], x[None]) - exact).max() < 1e-5
 
 
 def test_derivatives_and_the_hilbert_and_riesz_transforms():

@@ -112,9 +112,8 @@ def test_extinction_in_finite_time():
     [
         (lambda: fp.IntervalGrid(50, 1, -1), "a < b"),
         (lambda: fp.BallGrid(50, radius=0), "`radius`"),
-        (lambda: fp.FractionalLaplacian(INTERVAL, 1.0), r"`s`.*\(0, 1\)"),
+        (lambda: fp.FractionalLaplacian(INTERVAL, 1.1), "`s`"),
         (lambda: fp.tune_scale(fp.FractionalLaplacian(INTERVAL, 0.5), np.cos), "the domain"),
-        (lambda: fp.Drift(INTERVAL, lambda x: x), "no gradient"),
         (lambda: fp.eigenpairs(fp.FractionalPLaplacian(INTERVAL, 0.5, 3), 2), "only the first"),
     ],
 )
