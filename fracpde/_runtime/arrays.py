@@ -36,7 +36,7 @@ def is_staging() -> bool:
 
 def float_dtype() -> np.dtype:
     """float64, unless the user has left JAX in single precision."""
-    return jnp.result_type(float)
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
 def namespace(*trees: Any) -> Any:
@@ -72,9 +72,8 @@ def as_numbers(value: Any) -> np.ndarray:
 
 
 def _is_plain_array(x: Any) -> bool:
-    if not isinstance(x, Array) or isinstance(x, Tracer):
-        return False
-    return not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+    """Whether it is a known array of JAX's, and no random key, whose dtype is not NumPy's."""
+    return isinstance(x, Array) and not isinstance(x, Tracer) and isinstance(x.dtype, np.dtype)
 
 
 def replaced_at(array: Numbers, index: Numbers, values: Numbers) -> Numbers:

@@ -1,5 +1,6 @@
 """The base of the package's pytrees, and showing users only what is theirs."""
 
+from types import MethodType
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -38,5 +39,7 @@ class PublicModule(Module):
     if not TYPE_CHECKING:
 
         def __getattribute__(self, name: str) -> Any:
-            base = eqx.Module if name in _PUBLIC_NAMES else object
-            return base.__getattribute__(self, name)
+            found = object.__getattribute__(self, name)
+            if type(found) is MethodType and name in _PUBLIC_NAMES:
+                return eqx.Module.__getattribute__(self, name)
+            return found

@@ -8,6 +8,7 @@ import abc
 import copy
 import dataclasses
 import inspect
+from types import MethodType
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -89,7 +90,10 @@ class AbstractOperator(Module):
 
         def __getattribute__(self, name: str) -> Any:
             """Public methods are pytrees, as always in Equinox. The others are spared that cost."""
-            return (object if name[0] == "_" else eqx.Module).__getattribute__(self, name)
+            found = object.__getattribute__(self, name)
+            if type(found) is MethodType and name[0] != "_":
+                return eqx.Module.__getattribute__(self, name)
+            return found
 
     def __check_init__(self) -> None:
         checked_grid(self.grid)
