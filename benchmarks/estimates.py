@@ -200,9 +200,72 @@ def swinging(t, u, args):
     return 3 * jnp.cos(3 * t) * u
 
 
-PROBLEMS = {
-    f.__name__: f for f in (pole, source, growth, torsion, integral, eigenvalue, well, evolution)
-}
+def closed(rng):
+    """The first mode of a closed box for s = 1, as an eigenvalue or as it decays."""
+    height, kind = round(rng.uniform(0.4, 0.95), 2), rng.choice(["eigenvalue", "decay"])
+    angle = rng.choice([0, rng.uniform(0, np.pi / 2)])
+    box = shapely.affinity.rotate(shapely.box(0, 0, 1, height), angle, (0, 0), use_radians=True)
+    turn, place = np.exp(-1j * angle), (0.25 + 0.5j * height) * np.exp(1j * angle)
+
+    def compute(grid):
+        op = fp.FractionalLaplacian(grid, 1.0, regional=True)
+        if kind == "eigenvalue":
+            return fp.eigenpairs(op, 2).values[1]
+        problem = fp.EvolutionProblem(op, lambda x, y: np.cos(np.pi * ((x + 1j * y) * turn).real))
+        return grid.interpolate(fp.solve(problem, 0.1).us[0], place.real, place.imag)
+
+    truth = np.pi**2 if kind == "eigenvalue" else np.exp(-0.1 * np.pi**2) * 0.5**0.5
+    return Case(f"a closed box, {kind}, height {height}", lattice(rng, box), compute, truth)
+
+
+def drift(rng):
+    """(1 - r²)^(s+1) is Dyda's, with a drift along x and on the interval an order that varies."""
+    s, b, n = rng.uniform(0.2, 0.9), rng.uniform(-2, 2), int(rng.integers(1, 3))
+    swing = 0.1 * (n == 1) * rng.integers(2)
+
+    def f(x, y=0.0):
+        r2, order = np.minimum(x**2 + y**2, 1 - 1e-12), s + swing * x
+        factor = 4**order * special.gamma(s + 2) * special.gamma(n / 2 + order)
+        factor /= special.gamma(s + 2 - order) * special.gamma(n / 2)
+        image = factor * special.hyp2f1(n / 2 + order, order - s - 1, n / 2, r2)
+        return image - 2 * b * (s + 1) * x * (1 - r2) ** s
+
+    def compute(grid):
+        op = (
+            fp.VariableOrder(grid, lambda x: s + swing * x)
+            if swing
+            else fp.FractionalLaplacian(grid, s)
+        )
+        op += fp.Drift(grid, lambda x, *y: (b + 0 * x, *(0 * a for a in y)))
+        return along_x(grid, op.resolvent(grid.sample(f), 0), PLACES)
+
+    grid = fp.IntervalGrid(50) if n == 1 else lattice(rng)
+    return Case(f"a drift of {b:.1f}, s = {s:.2f}", grid, compute, (1 - PLACES**2) ** (s + 1))
+
+
+def in_time(rng):
+    """The first mode of an interval, with memory or with a coefficient that swings."""
+    s, alpha, t = (
+        rng.uniform(0.2, 0.9),
+        rng.choice([1.0, rng.uniform(0.2, 0.95)]),
+        rng.uniform(0.3, 3),
+    )
+
+    def compute(grid):
+        op = fp.FractionalLaplacian(grid, s)
+        mode = fp.eigenpairs(op).functions[0]
+        whole = op if alpha < 1 else fp.TimeDependent(lambda t: (1 + jnp.cos(t)) * op)
+        problem = fp.EvolutionProblem(whole, mode, lambda t, u, _: -u, time_order=alpha)
+        return fp.solve(problem, t).us.max() / mode.max()
+
+    rate = radial_spectrum(s, 1)[0]
+    exponent = (rate + 1) * t**alpha + (alpha == 1) * rate * np.sin(t)
+    truth = fp.reference.mittag_leffler(-exponent, alpha)
+    return Case(f"α = {alpha:.2f}, s = {s:.2f}", fp.IntervalGrid(50), compute, truth)
+
+
+KINDS = pole, source, growth, torsion, integral, eigenvalue, well, evolution, closed, drift, in_time
+PROBLEMS = {f.__name__: f for f in KINDS}
 COLUMNS = ["cases", "successes", "of those, over 3 times `error`", "worst ratio"]
 COLUMNS += ["off by 3% on the first grid", "of those, silent", "false alarms"]
 
