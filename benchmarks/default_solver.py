@@ -35,9 +35,12 @@ def logistic(t, u, args):
 
 def timed(problem, t, **options):
     fp.solve(problem, 1e-9 * t, **options) if options else fp.solve(problem, t)
-    began = time.perf_counter()
-    sol = fp.solve(problem, t, **options)
-    return time.perf_counter() - began, sol
+    times = []
+    while len(times) < 3 and sum(times) < 1:
+        began = time.perf_counter()
+        sol = fp.solve(problem, t, **options)
+        times.append(time.perf_counter() - began)
+    return min(times), sol
 
 
 def case(rng, make_grid):

@@ -1,4 +1,4 @@
-"""Derivatives through `solve`: python benchmarks/derivatives.py [sweep] [cost] [second].
+"""Derivatives through `solve`: python benchmarks/derivatives.py [sweep] [cost] [reverse] [second].
 
 A number among the arguments is the seed, and the names of solvers, or of what is varied, restrict
 the sweep to those.

@@ -115,23 +115,16 @@ def costs(N):
     linear, preconditioner = op.assemble(), preconditioner_for(grid, None)
     u = solved(precomputed(op), preconditioner, True, False, np.zeros(()), ones)
     times = best_times(lambda: linear(u.x), lambda: op.resolvent(ones, 0), repeats=2)
-    memory, nonlinear = peak_gigabytes(), fp.FractionalPLaplacian(grid, 0.75, 2.5).assemble()
-    return (
-        grid.size,
-        int(u.iterations),
-        memory,
-        *times,
-        *best_times(lambda: nonlinear(u.x), repeats=1),
-    )
+    return grid.size, int(u.iterations), peak_gigabytes(), *times
 
 
 def speed():
     def row(N):
-        M, iterations, memory, one, whole, nonlinear = in_fresh_process(costs, N)
-        ratios = (f"{duration(t)}, {t / one:.0f}×" for t in (whole, nonlinear))
-        return N, M, duration(one), iterations, *ratios, f"{memory:.2f} GB"
+        M, iterations, memory, one, whole = in_fresh_process(costs, N)
+        torsion = f"{duration(whole)}, {whole / one:.0f}×"
+        return N, M, duration(one), torsion, iterations, f"{memory:.2f} GB"
 
-    columns = ["N", "M", "op(u)", "iterations", "torsion", "op(u), p = 2.5", "memory for p = 2"]
+    columns = ["N", "M", "op(u)", "torsion", "its iterations", "memory"]
     print_table(columns, map(row, (64, 128, 256, 512)))
 
 

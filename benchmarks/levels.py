@@ -1,6 +1,6 @@
 """The scheme "levels".
 
-python benchmarks/levels.py [speed] [values] [evolutions] [derivatives] [large]
+python benchmarks/levels.py [speed] [split] [values] [evolutions] [derivatives] [large]
 """
 
 import functools
@@ -26,6 +26,7 @@ from waiting import bare_diffrax
 
 import fracpde as fp
 from fracpde import reference
+from fracpde.schemes.lattice.mesh import REACH
 
 CENTRE = (0.31, -0.17, 0.12)
 
@@ -95,6 +96,33 @@ def speed():
     ]
     columns = ["grid", "levels", "one application", "in the same run", "of the matrix-product rate"]
     print_table(columns, (in_fresh_process(speed_row, *case) for case in cases))
+
+
+def split_row(N):
+    grid, square = fp.Grid(N, 3.0, 2), fp.DomainGrid(N, [(-3, -3), (3, -3), (3, 3), (-3, 3)])
+    calls = (
+        functools.partial(fp.FractionalPLaplacian(x, 0.8, 2.2).assemble(), x.sample(lopsided))
+        for x in (grid, square)
+    )
+    by_levels, by_split = best_times(*calls, repeats=3)
+    x, widths = np.asarray(grid.axes[0]), np.gradient(grid.axes[0])
+    reach = REACH * np.maximum.outer(widths, widths)
+    near = [
+        np.sum(np.hypot.outer(x - x[i], x - x[j]) < np.minimum(reach, reach[i, j]))
+        for i, j in np.random.default_rng(0).integers(N, size=(200, 2))
+    ]
+    more = np.mean(near) / (np.pi * REACH**2)
+    return f"{N}²", duration(by_levels), f"{by_split / by_levels:.2f}", f"{more:.1f}"
+
+
+def split():
+    """Would the lattice's near pairs and coarse mesh pay on the whole plane?
+
+    They are timed on an even lattice of as many nodes, where they cost least. The mesh needs the
+    rest of the kernel to be smooth on the longer side of each cell, so long cells have more pairs.
+    """
+    columns = ["grid", "levels", "the split on an even lattice, over that", "near pairs, over its"]
+    print_table(columns, (in_fresh_process(split_row, N) for N in (128, 256, 512)))
 
 
 def truths(grid, s, p):
@@ -248,6 +276,6 @@ def large():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (speed, values, evolutions, derivatives, large)}
+    parts = {f.__name__: f for f in (speed, split, values, evolutions, derivatives, large)}
     for name in sys.argv[1:] or parts:
         parts[name]()

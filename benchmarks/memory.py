@@ -85,13 +85,13 @@ def precision():
         time = min(seconds(lambda: found.append(compute())) for _ in range(repeats))
         rows.append((name, error(*found[0]), duration(time), f"{time / own:.1f}"))
 
-    for rtol in (1e-4, 1e-6, 1e-8):
+    for rtol in (1e-4, 5e-6, 1e-6, 1e-8):
         add(
             f"fracpde, `rtol` = {rtol:g}", lambda x=rtol: (fp.solve(PROBLEM, 1.0, rtol=x).us[0],), 3
         )
-    for count in (400, 1600, 6400):
+    for count in (400, 1600, 6400, 12800):
         add(f"L1, {count} steps", lambda n=count: (by_l1(n),))
-    for count in (100, 400) * bool(importlib.util.find_spec("pycaputo")):
+    for count in (100, 400, 1000) * bool(importlib.util.find_spec("pycaputo")):
         add(f"pycaputo, {count} steps", lambda n=count: by_pycaputo(n))
     print_table(["method", "error", "time", "over fracpde's default"], rows)
 

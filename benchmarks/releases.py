@@ -5,7 +5,9 @@ processes, and the best time of each counts. `derivatives.py cost` does the same
 """
 
 import sys
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import waiting
@@ -40,6 +42,22 @@ def porous_medium():
     return evolved(fp.NonlinearDiffusion(half_laplacian(fp.Grid(128, L=5.0)), lambda u: u * abs(u)))
 
 
+def river():
+    """The Jacobian of 63 samples in five numbers of a skewed symbol with a drift."""
+    grid, times = fp.Grid(400, L=10.0), np.linspace(1, 16, 63)
+
+    def samples(order, tilt, spread, speed, loss):
+        def symbol(k):
+            return spread * abs(k) ** order * (1 + 1j * tilt * jnp.sign(k)) + loss
+
+        op = fp.Multiplier(grid, symbol, radial=False) + fp.Drift(grid, lambda x: speed + 0 * x)
+        us = fp.solve(fp.EvolutionProblem(op, lambda x: gaussian(2 * x)), times).us
+        return jax.vmap(lambda u: grid.interpolate(u, 8.0))(us)
+
+    jacobian = jax.jit(jax.jacfwd(lambda numbers: samples(*numbers)))
+    return lambda: jacobian(jnp.array([1.6, -0.4, 0.2, 1.5, 0.05]))
+
+
 def soliton():
     op = half_laplacian(fp.Grid(200, L=5.0))
     problem = fp.EvolutionProblem(op, lambda x: 2 * gaussian(x / 1.5), lambda t, u, _: u * u - u)
@@ -58,6 +76,7 @@ def eigenvalues(p, k):
 #: Each makes what is timed. What it does before that counts towards the first call alone.
 CALLS = {
     "solve: line, p = 1.8": lambda: waiting.line,
+    "solve: the same under `jit`, s traced": lambda: partial(jax.jit(waiting.line), 0.8),
     "solve: 36×32, p = 1.6": lambda: waiting.plane,
     "solve: the README's `converge`": lambda: waiting.readme,
     "solve: exact": lambda: lambda: evolved(half_laplacian(fp.Grid(64, L=5.0))),
@@ -67,11 +86,18 @@ CALLS = {
     "solve: a drift": lambda: fokker_planck,
     "solve: a variable order": lambda: variable_order,
     "solve: a porous medium": lambda: porous_medium,
+    "solve: a river's Jacobian": river,
     "apply: pairs, 64²": lambda: applied(
         fp.FractionalPLaplacian(fp.Grid((64, 64)), 0.8, 2.2, "corrected")
     ),
     "apply: levels, 128²": lambda: applied(
         fp.FractionalPLaplacian(fp.Grid((128, 128)), 0.8, 2.2, "levels")
+    ),
+    "apply: pairs, 32³": lambda: applied(
+        fp.FractionalPLaplacian(fp.Grid((32, 32, 32)), 0.8, 2.2, "corrected")
+    ),
+    "apply: levels, 32³": lambda: applied(
+        fp.FractionalPLaplacian(fp.Grid((32, 32, 32)), 0.8, 2.2, "levels")
     ),
     "apply: linear, 512²": lambda: applied(half_laplacian(fp.Grid((512, 512)))),
     "steady: a soliton": lambda: soliton,

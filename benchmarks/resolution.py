@@ -282,6 +282,8 @@ def cost():
         fp.FractionalLaplacian(line, 0.7),
         *(g.sample(lopsided) for g in (wide, plane, line)),
     )
+    square = fp.DomainGrid(64, [(0, 0), (1, 0), (1, 1), (0, 1)])
+    interval, in_square = (fp.FractionalLaplacian(x, 0.7) for x in (fp.IntervalGrid(200), square))
     cases = {
         "solve, p = 1.8, N = 256": solving(fp.FractionalPLaplacian(line, 0.8, 1.8)),
         "solve, p = 2.4, 64²": solving(nonlinear),
@@ -291,6 +293,12 @@ def cost():
         "op(u), p = 2.4, 64²": lambda: nonlinear(v),
         "op(u), linear, 256²": lambda: linear(u),
         "op(u), linear, N = 256": lambda: short(w),
+        "three eigenpairs, 200 nodes": lambda: fp.eigenpairs(interval, 3).values,
+        "forty, which take two more grids": lambda: fp.eigenpairs(interval, 40).values,
+        "three in a square, N = 64": lambda: fp.eigenpairs(in_square, 3).values,
+        "a resolvent there, with a function outside": lambda: fp.FractionalLaplacian(
+            square, 0.7, lopsided
+        ).resolvent(np.zeros(square.shape), 0),
         "a problem from a function, N = 256": lambda: fp.EvolutionProblem(short, lopsided).u0,
         "a problem from a function, 256²": lambda: fp.EvolutionProblem(linear, lopsided).u0,
     }
