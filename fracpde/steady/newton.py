@@ -30,6 +30,7 @@ from .._runtime.arrays import (
 from .._runtime.compilation import compiled
 from .._runtime.progress import report
 from .._runtime.public import Module
+from .._runtime.warnings import note_error
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
 from ..linalg.solve import GMRES, AbstractMethod, Factorisation
@@ -158,6 +159,8 @@ def find_root(
         while _is_going(now):
             report(f"iteration {now.number + 1}, after a correction of {now.correction:.0e}")
             now = on_host(_iterate(known, now, tolerance))
+        if tolerance > max(known.least_tolerance, 1e3 * np.finfo(start.dtype).eps):
+            note_error("Newton", tolerance, "So near p = 1 the scheme limits Newton's method.")
     x = on_device(now.x)
     if is_traced(equations):
         x = _implicit(equations, x, tolerance)

@@ -95,3 +95,13 @@ def test_a_checkpoint_with_data_outside_resumes(name, version, tmp_path):
     np.testing.assert_array_equal(resumed.us[0], before.us[0])
     assert error(resumed.us, fp.solve(problem(5), [0.1, 0.2]).us) < 2e-3
     np.testing.assert_array_equal(fp.load(path).us, resumed.us)
+
+
+@pytest.mark.slow
+def test_equal_values_of_a_symmetric_eigenfunction_do_not_stall_newtons_method(heavy):
+    disc = fp.DomainGrid(64, shapely.Point(0, 0).buffer(1, quad_segs=1024))
+    found, exact = (
+        fp.eigenpairs(fp.FractionalPLaplacian(grid, 0.2, 1.5), progress=False).values
+        for grid in (disc, fp.BallGrid(100))
+    )
+    assert error(found, exact) < 3e-4

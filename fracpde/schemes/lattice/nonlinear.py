@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._runtime.arrays import Numbers, in_batches, namespace
+from ..._runtime.arrays import Numbers, in_batches, namespace, on_host, stop_gradient
 from ..._runtime.compilation import compiled, on_host_if_known
 from ..._special import zeta
 from ...geometry.closed import ClosedCells
@@ -17,6 +17,7 @@ from ...geometry.lattice import Lattice
 from ...grids.base import AbstractGrid
 from ...grids.lattice_nodes import LatticeNodes
 from ...grids.size import Smoothing
+from ...linalg import policy
 from ...linalg.dense import matrix_of
 from ...operators.base import AbstractOperator
 from ..constants import integral_constant
@@ -30,6 +31,8 @@ from .outside import Frame, frame_of, reach_of
 
 #: Stiff solvers round Φ off below this share of the range of u, times their `smoothing`.
 SMOOTHED_SHARE = 0.1
+#: The most slope that Φ is left with in an iterative Newton step, for a range of u of 1.
+_STEEPEST = 1e4
 _PAIRS_AT_ONCE = 2**17
 _FLOOR = 1e-4  # the share of u's range below which the levels do not tell values apart
 #: Between two levels, in cells and over N: where both are exceeded, their error nears a per cent.
@@ -72,6 +75,13 @@ class LatticeSum(AbstractOperator):
 
     def _smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, smoothing=smoothing)
+
+    def _least_tolerance(self) -> Any:
+        """For p < 2, a sharper Φ would couple equal values more tightly than GMRES can resolve."""
+        if policy.FOR_A_SOLVE.allows(self.grid.size, False):
+            return 0.0
+        p = on_host(stop_gradient(self.p))
+        return _STEEPEST ** (1 / namespace(p).minimum(p - 2, -0.1)) / SMOOTHED_SHARE
 
     def _warning(self, u: Any, decay: float = 0.0) -> str | None:
         u = np.asarray(u)
