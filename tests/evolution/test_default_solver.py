@@ -61,6 +61,28 @@ def test_an_explicit_solver_hands_over_if_the_problem_turns_stiff(tmp_path):
     assert solved(1e7, checkpoint=path).stats["solver"] == "Rosenbrock"
 
 
+@pytest.mark.slow
+def test_rkc_hands_over_if_the_problem_turns_too_stiff_for_it():
+    def solved(rate):
+        def source(t, u, rate):
+            return -rate * t**2 * (u - 0.2)
+
+        op = fp.FractionalPLaplacian(fp.Grid(300, L=3.0), 0.8, 2.2)
+        problem = fp.EvolutionProblem(op, lopsided, source, rate)
+        return fp.solve(problem, 0.3, max_steps=5000)
+
+    assert solved(1.0).stats["solver"] == "RKC"
+    assert (sol := solved(1e13)).stats["solver"] == "Rosenbrock"
+    assert error(sol.us[-1], 0.2) < 1e-6
+
+
+def test_data_that_is_flat_at_the_end_of_an_interval_will_be_stiff_there():
+    op = fp.FractionalPLaplacian(fp.IntervalGrid(200), 0.7, 7.3)
+    stats = fp.solve(fp.EvolutionProblem(op, lambda x: (1 - x**2) ** 2), 0.1).stats
+    assert stats["solver"] == "Rosenbrock"
+    assert stats["num_steps"] < 200
+
+
 def river(numbers):
     op = numbers[0] * fp.FractionalLaplacian(fp.Grid(64, L=4.0), numbers[1])
     return fp.EvolutionProblem(op + fp.Drift(op.grid, lambda x: numbers[2] + 0 * x), lopsided)

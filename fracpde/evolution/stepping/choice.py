@@ -34,7 +34,7 @@ _FEW_UNKNOWNS = 150
 _STIFF_SOURCE = 750.0
 #: Beyond this ∫ρ dt, rounding would blur an exponential.
 _STIFFEST_EXPONENTIAL = 1e8
-#: `Tsit5` hands over to the stiff solver once it has cost so many times what that should have.
+#: A cheaper solver hands over to the safe one once it has cost so many times what that should have.
 _PATIENCE = 3.0
 #: A `max_steps` below this was meant for the stiff solver.
 _FEW_STEPS = 5000
@@ -101,8 +101,11 @@ def choose(
     xp = namespace(costs)
     costs = xp.nan_to_num(xp.array(costs), nan=np.inf, posinf=np.inf)
     for k, candidate in enumerate(candidates):
-        if k and candidate.name == "Tsit5":
-            steps = xp.minimum(100 + _PATIENCE * costs[0] / model.step_of_tsit5, _FEW_STEPS * 200)
+        # Beside `ETDRK4`, `RKC` is itself the safer one.
+        is_risky = candidate.name == "Tsit5" or isinstance(settings.solver, Rosenbrock)
+        if k and is_risky and _has_explicit_steps(candidate):
+            step = model.step_of_tsit5 if candidate.name == "Tsit5" else model.rkc(candidate)[1]
+            steps = xp.minimum(100 + _PATIENCE * xp.nan_to_num(costs[0] / step), _FEW_STEPS * 200)
             candidate = dataclasses.replace(candidate, is_on_trial=True, patience=steps.astype(int))
         if _has_explicit_steps(candidate):
             candidate = dataclasses.replace(candidate, slowing=slowing)
@@ -210,8 +213,7 @@ class _Model:
     def cost(self, settings: Settings) -> Numbers:
         """That of the whole run."""
         own, rest, of_source, decays = self.stiffness
-        rtol = on_host(stop_gradient(settings.rtol)) + self.of_atol
-        E, M = self.evaluation, self.size
+        rtol, E, M = self._tolerance(settings), self.evaluation, self.size
         xp, S = namespace(self.stiffness, rtol, self.unslowed), own * self.unslowed[1] + of_source
         if settings.name == "exact":
             return self._of_exponential(own * self.unslowed[0])
@@ -220,8 +222,8 @@ class _Model:
         if settings.name == "ETDRK4":
             return (0.5 * rtol ** (-1 / 3) + (rest + of_source) / 2.5) * 7 * E
         if settings.name == "RKC":
-            steps = self.roughness * 0.8 * rtol ** (-1 / 3)
-            cost = steps * ((2 + xp.sqrt(4 + 1.85 * S / steps)) * (E + 5) + _OVERHEAD)
+            steps, step = self.rkc(settings)
+            cost = steps * step
         else:
             step = (
                 _OVERHEAD + 6 * E + (0.012 if self.known.is_affine else 0.03) * M**2 + 2e-5 * M**3
@@ -230,6 +232,16 @@ class _Model:
         if self.safe == "ETDRK4":
             return xp.where(decays & (of_source > _STIFF_SOURCE), cost, np.inf)
         return xp.minimum(cost, 1e30)
+
+    def rkc(self, settings: Settings) -> tuple[Numbers, Numbers]:
+        """The number of its steps, and the cost of each."""
+        S = self.stiffness.of_operators * self.unslowed[1] + self.stiffness.of_source
+        steps = self.roughness * 0.8 * self._tolerance(settings) ** (-1 / 3)
+        stages = 2 + (4 + 1.85 * S / steps) ** 0.5
+        return steps, stages * (self.evaluation + 5) + _OVERHEAD
+
+    def _tolerance(self, settings: Settings) -> Numbers:
+        return on_host(stop_gradient(settings.rtol)) + self.of_atol
 
     def _of_exponential(self, S: Numbers) -> Numbers:
         xp, count = namespace(S), self.outputs

@@ -32,11 +32,14 @@ def of_integral(
     extent = xp.maximum(xp.ptp(u), abs(u - outside).max() * grid.outside.is_bounded)
     size = xp.where(extent > 0, extent, 1.0)
     rates, slopes = [], []
+    # At the end of a graded axis u comes to rise like the distance to the power s, however flat.
+    is_graded = grid.outside.is_bounded and grid.axis_count == 1
     for axis, k in enumerate(wavenumbers(grid)):
         steps = abs(xp.diff(xp.moveaxis(picture, axis, 0), axis=0)).reshape(len(k), -1) / size
         steps = xp.maximum(steps.max(axis=1), 1 / (k * grid.tensor.scales()[axis] + 10))
+        steepest = xp.maximum(steps, is_graded * (k * grid.tensor.scales()[axis] + 10) ** -s)
         # Below p = 2 the least difference counts, which is that at an extremum.
-        rates.append((k ** (s * p) * xp.where(p < 2, steps.max() ** 2, steps) ** (p - 2)).max())
+        rates.append((k ** (s * p) * xp.where(p < 2, steps.max() ** 2, steepest) ** (p - 2)).max())
         slopes.append((k * steps).max() / np.pi)
     # As u flattens, ρ falls for p > 2 and rises for p < 2, like a power of t.
     times = duration * xp.array(slopes).max() ** (s * p) * size ** (p - 2) + 1e-30
