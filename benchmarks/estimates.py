@@ -281,7 +281,7 @@ def counts_of(name, cases, seed):
             warnings.simplefilter("always", fp.AccuracyWarning)
             case = PROBLEMS[name](rng)
             plain, is_warned = error(case.compute(case.grid), case.truth), bool(caught)
-            tol, seconds = 10 ** rng.uniform(-4, -1.7), rng.choice([1.0, 4.0, 10.0])
+            tol, seconds = 10 ** rng.uniform(-4, -1.7), rng.choice([1.0, 10.0, 40.0])
             found = fp.converge(case.compute, case.grid, tol, seconds=seconds, progress=False)
         is_done = found.limit is None
         ratio = is_done * error(found.value, case.truth) / found.error

@@ -221,8 +221,9 @@ def trials(count, families=FAMILIES, sizes=(64, 200), seed=0):
                 warnings.simplefilter("always", fp.AccuracyWarning)
                 try:
                     found = error(case, grid, case.compute(grid))
-                except fp.SolverError as failure:
+                except (fp.SolverError, ValueError) as failure:  # a bump's flank is refused
                     found = np.inf
+                    print(family.__name__, grid, str(failure)[:40], file=sys.stderr)
                     warnings.warn(str(failure), fp.AccuracyWarning, stacklevel=1)
             yield (
                 family.__name__,
