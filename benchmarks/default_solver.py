@@ -1,6 +1,6 @@
 """The default solver beside each that could be named, over a seeded sweep.
 
-python benchmarks/default_solver.py [--cases 24] [--seed 0]
+python benchmarks/default_solver.py [--cases 28] [--seed 0]
 
 Each named solver is given four times the default's time. Its `rtol` is lowered until its error is
 within three times the default's, or the default `rtol`. The truth has a hundredth of that `rtol`.
@@ -25,6 +25,7 @@ GRIDS = [
     lambda L: fp.Grid(600, L=L),
     lambda L: fp.RadialGrid(100, L=L, dim=3),
     lambda L: fp.IntervalGrid(200, -L, L),
+    lambda L: fp.LogRadialGrid(250, L=L / 5, dim=2, r_max=1e6),
 ]
 SOLVERS = fp.Rosenbrock(), fp.RKC(), fp.ETDRK4(), diffrax.Tsit5()
 
@@ -46,7 +47,7 @@ def timed(problem, t, **options):
 def case(rng, make_grid):
     grid = make_grid(round(rng.uniform(1.5, 6), 1))
     s, t = round(rng.uniform(0.1, 0.9), 2), round(10 ** rng.uniform(-0.7, 0.5), 2)
-    p = 2.0 if rng.random() < 0.25 else round(rng.uniform(1.6, 3.5), 2)
+    p = 2.0 if rng.random() < 0.25 else round(1 + 0.35 * 7 ** rng.random(), 2)
     op = fp.FractionalLaplacian(grid, s) if p == 2 else fp.FractionalPLaplacian(grid, s, p)
     problem = fp.EvolutionProblem(op, lopsided, logistic if rng.random() < 0.4 else None)
     own, sol = timed(problem, t)
@@ -76,7 +77,7 @@ def case(rng, make_grid):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=24)
+    parser.add_argument("--cases", type=int, default=28)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     rng = np.random.default_rng(options.seed)

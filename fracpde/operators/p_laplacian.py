@@ -22,7 +22,7 @@ from ..schemes.table import DefaultScheme, default_scheme, linear_scheme, scheme
 from .base.abstract import AbstractOperator, Nodal, checked_grid
 from .base.composite import AbstractWrapper
 from .base.properties import Properties
-from .base.stiffness import of_integral
+from .base.stiffness import of_integral, of_level_tail
 from .integral import AbstractIntegralOperator, checked_regional
 from .linear import FractionalLaplacian
 
@@ -178,7 +178,8 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         duration = duration * _weight(self.grid.dim, self.normalized, s, p)
         outside = u.real if self.regional else self._exterior_values()
         level = namespace(outside).mean(outside)
-        return of_integral(self.grid, s, p, u.real, level, duration)
+        in_tail = of_level_tail(self.grid, s, p, u.real, self._properties.default_rtol, duration)
+        return of_integral(self.grid, s, p, u.real, level, duration) + in_tail
 
     def _for_evolution(self) -> Self:
         return self._replace(p=self._scheme.for_evolution(self._integral).p)

@@ -83,6 +83,18 @@ def test_data_that_is_flat_at_the_end_of_an_interval_will_be_stiff_there():
     assert stats["num_steps"] < 200
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("s", "p", "name"),
+    [(0.52, 1.564, "Rosenbrock"), (0.2, 1.75, "Rosenbrock"), (0.5, 1.9, "Tsit5")],
+)
+def test_a_tail_that_levels_off_at_the_last_nodes_is_stiff(s, p, name):
+    op = fp.FractionalPLaplacian(fp.LogRadialGrid(200, L=0.3, dim=3, r_max=1e8), s, p)
+    stats = fp.solve(fp.EvolutionProblem(op, lambda r: jnp.exp(-(r**2))), 0.3).stats
+    assert stats["solver"] == name
+    assert stats["num_steps"] < 200
+
+
 def river(numbers):
     op = numbers[0] * fp.FractionalLaplacian(fp.Grid(64, L=4.0), numbers[1])
     return fp.EvolutionProblem(op + fp.Drift(op.grid, lambda x: numbers[2] + 0 * x), lopsided)

@@ -12,9 +12,12 @@ from jax import Array
 from ..._runtime.arrays import Numbers, namespace, on_host
 from ..._runtime.compilation import compiled
 from ...grids.base import AbstractGrid
+from ...grids.size import TAIL
 from .abstract import AbstractOperator
 
 _ITERATIONS = 12
+#: A tail is level once the run lasts so many times as long as mass needs to reach the last node.
+_LEVEL_FROM = 10.0
 
 
 def wavenumbers(grid: AbstractGrid) -> list[Numbers]:
@@ -47,6 +50,25 @@ def of_integral(
     share = xp.expm1(power * xp.log1p(times)) / (power * times)
     found = xp.array(rates).max() * size ** (p - 2) * duration * share
     return xp.where(extent > 0, found, np.inf)
+
+
+def of_level_tail(
+    grid: AbstractGrid, s: Numbers, p: Numbers, u: Numbers, rtol: Numbers, duration: Numbers
+) -> Numbers:
+    """For (-Δ)_p^s with p < 2, what is added once the mass has spread to the last nodes.
+
+    The values there then level off, and only a solver's smoothing bounds the slope of Φ.
+    """
+    if grid.outside.is_bounded:
+        return 0.0
+    xp, weights = namespace(grid, s, p, u, rtol, duration), grid.unit_weights()
+    height = abs(u - grid.outside.far_value(u))
+    level = (weights / weights.sum() * height).sum()
+    reach = xp.array([abs(x).max() for x in grid.centred().tensor.nodes()]).max()
+    crossings = duration * reach ** (-s * p)
+    share = xp.minimum(crossings * level ** (p - 2) / _LEVEL_FROM, 1.0) ** 2
+    smoothed_below = 10 * rtol * TAIL * grid.upper_bound(height).min()
+    return xp.where((p < 2) & (level > 0), share * crossings * smoothed_below ** (p - 2), 0.0)
 
 
 def of_any(op: AbstractOperator, u: Numbers, duration: Numbers) -> Numbers:
