@@ -34,7 +34,7 @@ class VariableOrder(AbstractOperator):
 
     `s` is a function of the coordinates or nodal values, with 0 < s ≤ 1, and can be differentiated.
     The order is that of the place where u changes, so the operator is not symmetric, and **does not
-    keep mass**. It costs about a dozen fractional Laplacians. In a domain, u is zero outside.
+    keep mass**. It costs some twenty fractional Laplacians. In a domain, u is zero outside.
 
     Example:
 
@@ -98,10 +98,12 @@ def orders_at_nodes(op: VariableOrder) -> Array:
 @compiled
 def _interpolated(grid: AbstractGrid, s: Array, u: Array) -> Array:
     # In units of L, log λ stays within ±2 log N, and so many points then give ten digits.
-    count, length = 8 + 3 * math.ceil(math.log(max(grid.shape))), jnp.exp(jnp.log(grid.L).mean())
+    N = max(len(rule.nodes) for rule in grid.tensor.rules)
+    count, length = 8 + 3 * math.ceil(math.log(N)), jnp.exp(jnp.log(grid.L).mean())
     low, width = lax.stop_gradient((s.min(), jnp.maximum(jnp.ptp(s), _NARROWEST)))
     if grid.outside.is_bounded:
-        # There the unit is each node's own cell, or the boundary would cost many more points.
+        # There the unit is each node's own cell, or the boundary would cost many more points. On a
+        # lattice the widest range of orders then keeps six digits, more than the lattice has.
         nodes, low = grid.tensor.rules[0].nodes, jnp.minimum(low, 1 - width)
         length = length * (np.gradient(nodes) if grid.axis_count == 1 else nodes[1] - nodes[0])
     points = np.cos(np.pi * (np.arange(count) + 0.5) / count)

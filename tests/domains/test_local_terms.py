@@ -127,6 +127,14 @@ def test_each_node_of_a_variable_order_has_its_own(grid, coarse):
         assert error(image[k], fp.FractionalLaplacian(grid, s[k])(u)[k]) < 1e-3
 
 
+def test_the_widest_range_of_orders_keeps_six_digits_on_a_lattice(coarse):
+    grid, orders = fp.DomainGrid(20, [(0, 0), (1, 0), (1, 1), (0, 1)]), np.array([0.02, 0.5, 1.0])
+    which, u = np.arange(grid.size) % 3, np.random.default_rng(0).standard_normal(grid.shape)
+    image = fp.VariableOrder(grid, orders[which])(u)
+    for k, s in enumerate(orders):
+        assert error(image[which == k], fp.FractionalLaplacian(grid, s)(u)[which == k]) < 1e-6
+
+
 def test_a_variable_order_against_its_closed_form():
     """(-Δ)^s (1 - x²)₊² is a hypergeometric function for every s (Dyda)."""
     x = np.asarray(INTERVAL.axes[0])

@@ -79,7 +79,8 @@ def lattice_laplacian(grid: Any, s: Numbers, data: Data | Numbers | None) -> Con
     values = xp.stack([*frame.groups.values, *(frame.picture[x] for x in beside)])
     table = _with_local_term(kernel)[: max(lattice.shape) + 1, : max(lattice.shape) + 1]
     within = lattice.nodal(convolved(table, 1.0 * lattice.is_node[None], 0, True)[0])
-    level = values[0, 0]
+    # A plain zero does not depend on s, so a batch of orders shares one forward transform.
+    level = xp.zeros((), values.dtype) if data is None else values[0, 0]
     return Convolution(
         grid=grid,
         nodes=LatticeNodes(lattice),
