@@ -97,22 +97,24 @@ def picture():
 
 
 def linear():
+    """One application of each linear operator, over M log₂ M."""
     operators = {
+        "restricted": lambda grid: fp.FractionalLaplacian(grid, 0.6),
         "regional": lambda grid: fp.FractionalLaplacian(grid, 0.6, regional=True),
         "s = 1": lambda grid: fp.FractionalLaplacian(grid, 1.0),
         "drift": lambda grid: fp.Drift(grid, lambda x, y: (y, -x)),
         "variable order": lambda grid: fp.VariableOrder(grid, lambda x, y: 0.5 + 0.3 * x),
     }
 
-    def ratios(N):
+    def row(N):
         grid = fp.DomainGrid(N, DISC)
         u = jnp.asarray(lopsided(*grid.nodes))
-        ops = [fp.FractionalLaplacian(grid, 0.6), *(make(grid) for make in operators.values())]
+        ops = [make(grid).assemble() for make in operators.values()]
         call = eqx.filter_jit(lambda op, u: op.apply(u))
-        first, *others = best_times(*(functools.partial(call, op.assemble(), u) for op in ops))
-        return N, duration(first), *(f"{x / first:.1f}" for x in others)
+        times = best_times(*(functools.partial(call, op, u) for op in ops), repeats=9)
+        return N, *(f"{1e9 * x / (grid.size * np.log2(grid.size)):.1f} ns" for x in times)
 
-    print_table(["N", "restricted", *operators], map(ratios, (64, 128, 256)))
+    print_table(["N", *operators], map(row, (64, 128, 256, 512)))
 
 
 def eigenpairs():
