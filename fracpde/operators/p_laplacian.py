@@ -177,9 +177,9 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         s, p = on_host((self.s, self.p))
         duration = duration * _weight(self.grid.dim, self.normalized, s, p)
         outside = u.real if self.regional else self._exterior_values()
-        level = namespace(outside).mean(outside)
-        in_tail = of_level_tail(self.grid, s, p, u.real, self._properties.default_rtol, duration)
-        return of_integral(self.grid, s, p, u.real, level, duration) + in_tail
+        level, rtol = namespace(outside).mean(outside), self._properties.default_rtol
+        in_tail = of_level_tail(self.grid, s, p, u.real, rtol, duration)
+        return of_integral(self.grid, s, p, u.real, level, rtol, duration) + in_tail
 
     def _for_evolution(self) -> Self:
         return self._replace(p=self._scheme.for_evolution(self._integral).p)

@@ -95,6 +95,17 @@ def test_a_tail_that_levels_off_at_the_last_nodes_is_stiff(s, p, name):
     assert stats["num_steps"] < 200
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("s", "p"), [(0.86, 1.34), (0.9, 1.58), (0.6, 1.66)])
+def test_the_stiffness_of_a_flattening_peak_is_that_of_the_jacobian(s, p):
+    op, t = fp.FractionalPLaplacian(fp.Grid(256, L=2.2), s, p), 0.25
+    problem = fp.EvolutionProblem(op, lopsided)
+    halfway = fp.solve(problem, t / 2, solver=fp.Rosenbrock()).us[0]
+    rate = problem.term.vector_field.smoothed(fp.RKC.smoothing_per_rtol)
+    radius = abs(np.linalg.eigvals(jax.jacfwd(lambda u: rate(0.0, u, None))(halfway))).max()
+    assert 1 / 3 < op._stiffness(np.asarray(problem.u0), t) / (radius * t) < 3
+
+
 def river(numbers):
     op = numbers[0] * fp.FractionalLaplacian(fp.Grid(64, L=4.0), numbers[1])
     return fp.EvolutionProblem(op + fp.Drift(op.grid, lambda x: numbers[2] + 0 * x), lopsided)

@@ -18,6 +18,7 @@ from .abstract import AbstractOperator
 _ITERATIONS = 12
 #: A tail is level once the run lasts so many times as long as mass needs to reach the last node.
 _LEVEL_FROM = 10.0
+_SMOOTHING_PER_RTOL = 10.0  # as `RKC` has it
 
 
 def wavenumbers(grid: AbstractGrid) -> list[Numbers]:
@@ -28,10 +29,16 @@ def wavenumbers(grid: AbstractGrid) -> list[Numbers]:
 
 
 def of_integral(
-    grid: AbstractGrid, s: Numbers, p: Numbers, u: Numbers, outside: Numbers, duration: Numbers
+    grid: AbstractGrid,
+    s: Numbers,
+    p: Numbers,
+    u: Numbers,
+    outside: Numbers,
+    rtol: Numbers,
+    duration: Numbers,
 ) -> Numbers:
     """For (-Δ)_p^s: the highest wavenumber to the power sp, times the slope of Φ between nodes."""
-    xp, picture = namespace(grid, s, p, u, outside, duration), grid.tensor.node_set.filled(u)
+    xp, picture = namespace(grid, s, p, u, outside, rtol, duration), grid.tensor.node_set.filled(u)
     extent = xp.maximum(xp.ptp(u), abs(u - outside).max() * grid.outside.is_bounded)
     size = xp.where(extent > 0, extent, 1.0)
     rates, slopes = [], []
@@ -39,10 +46,11 @@ def of_integral(
     is_graded = grid.outside.is_bounded and grid.axis_count == 1
     for axis, k in enumerate(wavenumbers(grid)):
         steps = abs(xp.diff(xp.moveaxis(picture, axis, 0), axis=0)).reshape(len(k), -1) / size
+        # Below p = 2 the least difference counts, which is that at an extremum.
+        least = _across_a_peak(steps.max(), s, p, rtol)
         steps = xp.maximum(steps.max(axis=1), 1 / (k * grid.tensor.scales()[axis] + 10))
         steepest = xp.maximum(steps, is_graded * (k * grid.tensor.scales()[axis] + 10) ** -s)
-        # Below p = 2 the least difference counts, which is that at an extremum.
-        rates.append((k ** (s * p) * xp.where(p < 2, steps.max() ** 2, steepest) ** (p - 2)).max())
+        rates.append((k ** (s * p) * xp.where(p < 2, least, steepest) ** (p - 2)).max())
         slopes.append((k * steps).max() / np.pi)
     # As u flattens, ρ falls for p > 2 and rises for p < 2, like a power of t.
     times = duration * xp.array(slopes).max() ** (s * p) * size ** (p - 2) + 1e-30
@@ -50,6 +58,16 @@ def of_integral(
     share = xp.expm1(power * xp.log1p(times)) / (power * times)
     found = xp.array(rates).max() * size ** (p - 2) * duration * share
     return xp.where(extent > 0, found, np.inf)
+
+
+def _across_a_peak(step: Numbers, s: Numbers, p: Numbers, rtol: Numbers) -> Numbers:
+    """The difference between the nodes at a peak, where `step` is that on its flank.
+
+    A peak flattens to |x|^(sp/(p-1)) if the operator is infinite on a parabola. It lies somewhere
+    between its two nodes, and a solver's smoothing takes over from the least differences.
+    """
+    xp = namespace(step, s, p, rtol)
+    return xp.maximum(step ** xp.maximum(2, s * p / (p - 1)) / 4, _SMOOTHING_PER_RTOL * rtol)
 
 
 def of_level_tail(
@@ -67,7 +85,7 @@ def of_level_tail(
     reach = xp.array([abs(x).max() for x in grid.centred().tensor.nodes()]).max()
     crossings = duration * reach ** (-s * p)
     share = xp.minimum(crossings * level ** (p - 2) / _LEVEL_FROM, 1.0) ** 2
-    smoothed_below = 10 * rtol * TAIL * grid.upper_bound(height).min()
+    smoothed_below = _SMOOTHING_PER_RTOL * rtol * TAIL * grid.upper_bound(height).min()
     return xp.where((p < 2) & (level > 0), share * crossings * smoothed_below ** (p - 2), 0.0)
 
 
