@@ -17,6 +17,8 @@ TAIL = 1e-3
 NEGLIGIBLE = 1e-6
 #: No error is asked to be below this share of the value itself, which rounding would prevent.
 ROUNDING = 1e-12
+#: The smoothing of `RKC`, over `rtol`. It bounds the stiffness that is estimated for p < 2.
+EXPLICIT_SMOOTHING = 10.0
 
 
 class Size(Module):

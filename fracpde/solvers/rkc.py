@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from .._runtime import unstable
 from .._runtime.arrays import stop_gradient
+from ..grids.size import EXPLICIT_SMOOTHING
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite, innermost
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
 
@@ -67,7 +68,7 @@ class RKC(AbstractStiffIntegrator):
 
     smoothing: Array | float | None = None
     _loop: str = eqx.field(static=True, default="bounded", repr=False, kw_only=True)
-    smoothing_per_rtol: ClassVar[float] = 10.0
+    smoothing_per_rtol: ClassVar[float] = EXPLICIT_SMOOTHING
 
     def order(self, terms: Terms) -> int:
         return 2

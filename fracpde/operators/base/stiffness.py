@@ -12,13 +12,12 @@ from jax import Array
 from ..._runtime.arrays import Numbers, namespace, on_host
 from ..._runtime.compilation import compiled
 from ...grids.base import AbstractGrid
-from ...grids.size import TAIL
+from ...grids.size import EXPLICIT_SMOOTHING, TAIL
 from .abstract import AbstractOperator
 
 _ITERATIONS = 12
 #: A tail is level once the run lasts so many times as long as mass needs to reach the last node.
 _LEVEL_FROM = 10.0
-_SMOOTHING_PER_RTOL = 10.0  # as `RKC` has it
 
 
 def wavenumbers(grid: AbstractGrid) -> list[Numbers]:
@@ -67,7 +66,7 @@ def _across_a_peak(step: Numbers, s: Numbers, p: Numbers, rtol: Numbers) -> Numb
     between its two nodes, and a solver's smoothing takes over from the least differences.
     """
     xp = namespace(step, s, p, rtol)
-    return xp.maximum(step ** xp.maximum(2, s * p / (p - 1)) / 4, _SMOOTHING_PER_RTOL * rtol)
+    return xp.maximum(step ** xp.maximum(2, s * p / (p - 1)) / 4, EXPLICIT_SMOOTHING * rtol)
 
 
 def of_level_tail(
@@ -85,7 +84,7 @@ def of_level_tail(
     reach = xp.array([abs(x).max() for x in grid.centred().tensor.nodes()]).max()
     crossings = duration * reach ** (-s * p)
     share = xp.minimum(crossings * level ** (p - 2) / _LEVEL_FROM, 1.0) ** 2
-    smoothed_below = _SMOOTHING_PER_RTOL * rtol * TAIL * grid.upper_bound(height).min()
+    smoothed_below = EXPLICIT_SMOOTHING * rtol * TAIL * grid.upper_bound(height).min()
     return xp.where((p < 2) & (level > 0), share * crossings * smoothed_below ** (p - 2), 0.0)
 
 
