@@ -71,7 +71,9 @@ def lattice_laplacian(grid: Any, s: Numbers, data: Data | Numbers | None) -> Con
     lattice, xp = grid.lattice, namespace(grid, s, data)
     p = xp.full_like(s, 2.0)
     kernel = kernel_of(s, p, reach_of(lattice))
-    frame = frame_of(lattice, kernel, s, p, 0 * s if data is None else data, True, is_linear=True)
+    # This zero does not depend on s, so a batch of orders shares one forward transform.
+    outside = xp.zeros_like(s) if data is None else data
+    frame = frame_of(lattice, kernel, s, p, outside, True, is_linear=True)
     # The local term reaches the four nearest points, each of which may lie outside.
     beside = [(1 + a + lattice.indices[0], 1 + b + lattice.indices[1]) for a, b in _NEIGHBOURS]
     is_outside = ~np.pad(lattice.is_node, 1)
@@ -79,8 +81,7 @@ def lattice_laplacian(grid: Any, s: Numbers, data: Data | Numbers | None) -> Con
     values = xp.stack([*frame.groups.values, *(frame.picture[x] for x in beside)])
     table = _with_local_term(kernel)[: max(lattice.shape) + 1, : max(lattice.shape) + 1]
     within = lattice.nodal(convolved(table, 1.0 * lattice.is_node[None], 0, True)[0])
-    # A plain zero does not depend on s, so a batch of orders shares one forward transform.
-    level = xp.zeros((), values.dtype) if data is None else values[0, 0]
+    level = values[0, 0]
     return Convolution(
         grid=grid,
         nodes=LatticeNodes(lattice),
