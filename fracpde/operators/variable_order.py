@@ -34,7 +34,7 @@ class VariableOrder(AbstractOperator):
 
     `s` is a function of the coordinates or nodal values, with 0 < s ≤ 1, and can be differentiated.
     The order is that of the place where u changes, so the operator is not symmetric, and **does not
-    keep mass**. It costs some twenty fractional Laplacians. In a domain, u is zero outside.
+    keep mass**. It sums some twenty fractional Laplacians. In a domain, u is zero outside.
 
     Example:
 
@@ -98,7 +98,7 @@ def orders_at_nodes(op: VariableOrder) -> Array:
 @compiled
 def _interpolated(grid: AbstractGrid, s: Array, u: Array) -> Array:
     # In units of L, log λ stays within ±2 log N, and so many points then give ten digits.
-    N = max(len(rule.nodes) for rule in grid.tensor.rules)
+    N = max(grid.tensor.shape)
     count, length = 8 + 3 * math.ceil(math.log(N)), jnp.exp(jnp.log(grid.L).mean())
     low, width = lax.stop_gradient((s.min(), jnp.maximum(jnp.ptp(s), _NARROWEST)))
     if grid.outside.is_bounded:
