@@ -39,7 +39,8 @@ def converge(
 
     The error is the largest difference between the last two grids, over the peak of each
     snapshot, and more if those differences fall slowly. If `tol` is out of reach, or the next grid
-    would end after `seconds`, it warns and returns the best that it has.
+    would end after `seconds`, it warns and returns the best that it has. A result that is refused
+    on a poor grid does not stop it, but one that is refused on the best grid is refused here too.
 
     Example:
 
@@ -67,6 +68,8 @@ def converge(
     best, error, limit = Refinement(trials, Placing(trials, adjustable)).run(grid)
     if best.failure is not None:
         raise best.failure
+    if best.refusal is not None:
+        raise best.refusal
     for message, of_grid in dict.fromkeys(best.trial.warnings):
         if not of_grid:
             warn(message)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._runtime.checks import SolverError
 from .._runtime.progress import Ticker
+from .._runtime.refusals import refusals_held
 from .._runtime.warnings import Trial, during
 from ..grids.base import AbstractGrid
 from ..monitor import placement
@@ -30,6 +31,8 @@ class Outcome(NamedTuple):
     trial: Trial
     failure: SolverError | None
     seconds: float
+    #: What would have been raised on this grid outside `converge`.
+    refusal: Exception | None
 
     @property
     def share(self) -> float:
@@ -89,7 +92,7 @@ class Trials:
         began = time.monotonic()
         value, pieces, failure = None, [], None
         try:
-            with during(trial):
+            with during(trial), refusals_held() as refusals:
                 value = self.compute(grid)
             pieces = pieces_of(value, grid)
         except SolverError as error:
@@ -97,7 +100,8 @@ class Trials:
         is_foreign = any(x.grid is not None and x.grid.shape != grid.shape for x in pieces)
         if is_foreign or (trial.shapes and grid.shape not in trial.shapes):
             raise ValueError("`compute` must work on the grid that it is given, not on its own.")
-        return Outcome(grid, value, pieces, trial, failure, time.monotonic() - began)
+        seconds, refusal = time.monotonic() - began, next(iter(refusals), None)
+        return Outcome(grid, value, pieces, trial, failure, seconds, refusal)
 
     def is_late(self, outcome: Outcome, factor: float = 1.0) -> bool:
         """Whether a run of `factor` times the length of that one would end after the deadline."""
