@@ -18,14 +18,13 @@ from .._runtime.arrays import Numbers, is_traced, namespace, on_device, on_host
 from .._runtime.checks import numeric, scalar, shaped
 from .._runtime.compilation import compiled
 from .._runtime.public import PublicModule
-from .._runtime.warnings import warn
 from ..functions.pointwise import sample
 from ..geometry.outside import Outside
 from ..geometry.tensor import TensorAxes
-from ..monitor.checks import can_check, check_sample
+from ..monitor.checks import check_sample
 from .averaging import cell_averages
 from .capabilities import derivatives_of
-from .derivatives import lets_nothing_out
+from .derivatives import check_outflow
 from .measured import resample
 
 
@@ -166,8 +165,9 @@ class AbstractGrid(PublicModule):
         the samples have decayed to a thousandth of their peak.
 
         The labels of an xarray `DataArray`, and the index and columns of a pandas `Series` or
-        `DataFrame`, are followed. It warns if the splines overshoot, as at a jump or on noise.
-        Samples that the nodes miss altogether are refused, with a grid that would fit them.
+        `DataFrame`, are followed. At a jump or on noise, where a spline would overshoot, a
+        monotone cubic takes its place. Samples that the nodes miss altogether are refused, with a
+        grid that would fit them.
 
         Example:
 
@@ -194,7 +194,8 @@ class AbstractGrid(PublicModule):
         """div F, for a flux in the form that `gradient` returns, which must decay at infinity.
 
         On the whole space it is the negative adjoint of `gradient` under `weights`, so its integral
-        is zero. In a domain both use only the nodes inside, and know no boundary condition.
+        is zero. A flux that does not decay is refused, unless it is traced by `jit` or `vmap`. In a
+        domain both use only the nodes inside, and know no boundary condition.
 
         Example:
 
@@ -208,13 +209,9 @@ class AbstractGrid(PublicModule):
         if not hasattr(parts, "__len__") or len(parts) != count:
             raise ValueError(f"`F` must have {count} component(s), each in the grid's shape.")
         parts = [self.checked_values("F", part) for part in parts]
-        result = _divergence(derivatives_of(self), parts)
-        is_checked = can_check(result) and not self.outside.is_bounded
-        if is_checked and not all(lets_nothing_out(self.outside, on_host(x)) for x in parts):
-            warn(
-                "The flux of `F` does not decay at infinity, but `divergence` lets none out, so "
-                "its result is wrong. Subtract what `F` tends to, or add up parts of `gradient`."
-            )
+        derivatives = derivatives_of(self)
+        result = _divergence(derivatives, parts)
+        check_outflow(self.outside, derivatives, parts, result)
         return result
 
     def with_scale(self, L: Any) -> Self:

@@ -13,10 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import float_dtype, on_device
+from .._runtime.arrays import float_dtype, on_device, on_host, stop_gradient
 from .._runtime.public import Module
+from .._runtime.refusals import refuse_on_this_grid
 from ..geometry.outside import Outside
 from ..geometry.tensor import TensorAxes
+from ..monitor.checks import can_check
+
+#: The share of div F by which the flux that is kept from leaving may change it.
+_HARMLESS_OUTFLOW = 1e-3
 
 
 class Derivatives(Module):
@@ -62,7 +67,41 @@ def _cached(build: Callable[..., np.ndarray], dtype: np.dtype, *key: Any) -> Arr
         return on_device(D.astype(dtype))
 
 
-def lets_nothing_out(outside: Outside, F: np.ndarray) -> bool:
+def check_outflow(
+    outside: Outside, derivatives: Derivatives, flux: list[Array], divergence: Array
+) -> None:
+    """Refuse a `divergence` that is wrong because it lets none of the flux out at infinity."""
+    if outside.is_bounded:
+        return
+    derivatives, flux, divergence = stop_gradient((derivatives, flux, divergence))
+    if not can_check(divergence):
+        return
+    if all(_lets_nothing_out(outside, np.asarray(F)) for F in flux):
+        return
+    direct = _direct_divergence(outside.axes, derivatives, flux)
+    if np.abs(on_host(divergence) - direct).max() > _HARMLESS_OUTFLOW * np.abs(direct).max():
+        refuse_on_this_grid(
+            ValueError(
+                "The flux `F` does not decay at infinity, but `divergence` keeps the mass and so "
+                "lets none out. Subtract what `F` tends to, or add up parts of `gradient`: for a "
+                "front on the line, write `grid.gradient(F)`. If it does decay, raise L."
+            )
+        )
+
+
+def _direct_divergence(axes: TensorAxes, derivatives: Derivatives, flux: list[Array]) -> np.ndarray:
+    """div F from the gradients of its components, which holds whatever F tends to.
+
+    A radial flux is odd in r, so there it is n G + r G', with the even function G = F/r.
+    """
+    if axes.symmetry.has_mirror_images:
+        return np.sum([derivatives.gradient(F)[k] for k, F in enumerate(flux)], axis=0)
+    r = axes.rules[0].nodes * np.asarray(derivatives.scales)[0]
+    G = flux[0] / r
+    return np.asarray(axes.dim * G + r * derivatives.gradient(G)[0])
+
+
+def _lets_nothing_out(outside: Outside, F: np.ndarray) -> bool:
     """Whether a component of a flux falls faster than the area of a sphere grows."""
     areas = sum(x**2 for x in outside.axes.unit_coordinates()) ** ((outside.axes.dim - 1) / 2)
     return outside.decays(F) and outside.decays(F * areas, 1e-2)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._runtime.arrays import on_device
-from .._runtime.warnings import current_trial, note_share, warn
+from .._runtime.refusals import refuse_on_this_grid
+from .._runtime.warnings import note_share, warn
 from ..functions.pointwise import Sampled
 from ..monitor import limits
 from ..monitor.checks import can_check, check_sample, show_to_trial
@@ -29,7 +30,7 @@ def resample(grid: MonitoredGrid, points: Any, values: Any, outside: Any) -> np.
         show_to_trial(grid, box)
         if not _has_nodes_among(grid, samples, outside):
             _missed(grid, samples, box)
-    picture, overshoot = spline_values(samples, grid.tensor.nodes(), is_radial, outside)
+    picture = spline_values(samples, grid.tensor.nodes(), is_radial, outside)
     u = grid.tensor.node_set.nodal(picture)
     if not can_check():
         return u
@@ -39,16 +40,10 @@ def resample(grid: MonitoredGrid, points: Any, values: Any, outside: Any) -> np.
             np.moveaxis(np.asarray(x), k, 0).reshape(x.shape[k], -1)[:, 0]
             for k, x in enumerate(mesh)
         ]
-        return spline_values(samples, axes, is_radial, outside)[0]
+        return spline_values(samples, axes, is_radial, outside)
 
     if _extent(u) < _LEAST_SEEN * _extent(samples.values):
         _missed(grid, samples, box)
-    elif overshoot > limits.OVERSHOOT:
-        warn(
-            f"The samples leave {min(overshoot, 1):.0%} of their range in doubt, and the "
-            "spline through them may overshoot by that: they are noisy, too sparse, or have "
-            "a jump. Smooth them, or pass an interpolant of your own to `sample`."
-        )
     elif (
         _count_nodes(grid, box) < _FEWEST_NODES
         and (found := Inspection(grid, u).roughness()).share > limits.DATA
@@ -89,16 +84,16 @@ def _count_nodes(grid: MonitoredGrid, box: Box) -> int:
 
 
 def _missed(grid: MonitoredGrid, samples: Samples, box: Box) -> None:
-    """Refuse the samples. Under `converge`, which can move the grid, only complain of it."""
+    """Refuse the samples. `converge` can still move a grid that is not a domain to them."""
     ranges = zip(grid.axis_names(), samples.axes, strict=True)
     where = " and ".join(f"{name} = {x[0]:.9g} to {x[-1]:.9g}" for name, x in ranges)
     message = (
         f"The nodes of {grid!r} miss the samples, which run from {where}. {_advice(grid, box)}"
     )
-    if current_trial() is None or not grid.adjustable:
+    if not grid.adjustable:
         raise ValueError(message)
     note_share(grid.shape, 1.0)
-    warn(message, of_grid=True)
+    refuse_on_this_grid(ValueError(message))
 
 
 def _advice(grid: MonitoredGrid, box: Box) -> str:

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from .._labels import as_numbers, in_order_of, name_of
 from .._runtime.checks import finite, numeric, shaped
+from .bounded_spline import bounded_spline
 
 _SAME_POINT = 1e-4  # of the gaps on either side
 _DECAYED = 1e-3
@@ -41,13 +41,13 @@ def read_samples(names: list[str], points: Any, values: Any) -> Samples:
 
 def spline_values(
     samples: Samples, nodes: list[np.ndarray], radial: bool, outside: Any
-) -> tuple[np.ndarray, float]:
-    """The splines at the nodes, and by what share of the samples' range they may overshoot."""
+) -> np.ndarray:
+    """The splines through the samples, at the nodes."""
     axes, values = samples
     if isinstance(outside, str) and outside != "edge":
         raise ValueError(f'`outside` must be a number, "edge" or None; received {outside!r}.')
 
-    peak, extent, overshoot = np.abs(values).max(), np.abs(values - values.flat[0]).max(), 0.0
+    peak = np.abs(values).max()
     beyond = np.zeros([len(x) for x in nodes], bool)
     for axis, (x, targets) in enumerate(zip(axes, nodes, strict=True)):
         x, values = _merge_repeats(x, values, axis)
@@ -68,15 +68,11 @@ def spline_values(
                     'the grid reaches further. Say what lies beyond: `outside=0.0` or `"edge"`.'
                 )
             beyond |= missed.reshape([-1 if k == axis else 1 for k in range(len(nodes))])
-        inside = np.clip(targets, x[0], x[-1])
-        with np.errstate(over="ignore"):
-            monotone = scipy.interpolate.PchipInterpolator(x, values.real, axis=axis)(inside)
-        values = scipy.interpolate.CubicSpline(x, values, axis=axis)(inside)
-        overshoot = max(overshoot, np.abs(values.real - monotone).max() / (extent or np.inf))
+        values = bounded_spline(x, values, np.clip(targets, x[0], x[-1]), axis)
     if isinstance(outside, str):
-        return values, overshoot
+        return values
     fill = 0.0 if outside is None else finite("outside", numeric("outside", outside))
-    return np.where(beyond, fill, values), overshoot
+    return np.where(beyond, fill, values)
 
 
 def _one_array_for_each_axis(points: Any, names: list[str]) -> list[Any]:

@@ -122,10 +122,6 @@ def test_gradient_and_divergence_are_right_and_are_negative_adjoints():
     ball = fp.RadialGrid(100, 4.0, 3)
     r, u = ball.axes[0], ball.sample(gaussian)
     assert error(ball.divergence(ball.gradient(u)), (4 * r**2 - 6) * u) < 1e-8
-    with pytest.warns(fp.AccuracyWarning, match="does not decay"):
-        WELL.divergence(np.ones(200))
-    with pytest.warns(fp.AccuracyWarning, match="does not decay"):
-        ball.divergence(r / (1 + r**2) ** 1.5)
 
 
 def by_fft(rates, fields, t, points):

@@ -123,3 +123,26 @@ def test_converge_moves_its_grid_to_the_samples():
 
     found = fp.converge(mass, fp.Grid(64, L=4), tol=1e-3, progress=False)
     assert found.value == pytest.approx(np.trapezoid(PROFILE, X), rel=1e-3)
+
+
+def test_noise_on_uneven_samples_is_not_amplified():
+    rng, line = np.random.default_rng(0), fp.Grid(128, 3.0)
+    x = rng.uniform(-6, 6, 300)
+    noise = 0.01 * np.exp(-(x**2)) * rng.standard_normal(300)
+    u = line.resample(x, np.exp(-(x**2)) + noise)
+    # A plain spline is off by 70 times the noise.
+    assert np.abs(u - line.sample(gaussian)).max() < 1.5 * np.abs(noise).max()
+
+
+@pytest.mark.usefixtures("coarse")
+def test_a_jump_in_the_samples_does_not_ring():
+    x = np.linspace(-6, 6, 25)
+    box = 1.0 * (np.abs(x) < 2.2)
+    u = SQUARE.resample((x, x), np.outer(box, box) * (1 - 2j))
+    assert (u.real.min(), u.real.max(), u.imag.min(), u.imag.max()) == (0, 1, -2, 0)
+
+
+def test_a_peak_between_sparse_samples_is_kept():
+    x, line = np.arange(-6.25, 6.5, 0.5), fp.Grid(129, 3.0)
+    assert np.exp(-(x**2)).max() < 0.94
+    assert np.abs(line.resample(x, np.exp(-(x**2))) - line.sample(gaussian)).max() < 5e-3
