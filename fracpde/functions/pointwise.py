@@ -12,11 +12,10 @@ import numpy as np
 from jax import Array
 
 from .._labels import check_ascending
-from .._runtime import unstable
 from .._runtime.arrays import float_dtype, is_staging, is_traced, namespace, on_device, on_host
 from .._runtime.checks import numeric, shaped
 from .._runtime.compilation import compiled
-from .._runtime.warnings import warn
+from .mixing import check_unmixed, primitives_of, unless_mixed
 from .on_host import OnHost, ignores
 from .traced import TRACING_ERRORS, Traced, fingerprint
 
@@ -65,6 +64,8 @@ def sample(name: str, f: Callable[..., Any], *coords: Array) -> Sampled:
     is_known = not (is_traced(coords, values) or is_staging())
     if not is_looped and is_known and values.ndim and _is_plainly_pointwise(user.f, coords):
         return Sampled(on_device(values), user.as_one_program(), False)
+    if not is_looped and not is_known:
+        values = unless_mixed(name, user.f, values, coords)
     if is_looped or not (is_known and values.ndim):
         return Sampled(
             on_device(values), user.point_by_point if is_looped else on_arrays, is_looped
@@ -205,19 +206,10 @@ def _call(f: Traced, coords: Sequence[Any]) -> Array:
 
 def _is_plainly_pointwise(f: Callable[..., Any], coords: Any) -> bool:
     """Whether `f` is written with JAX and reduces over nothing. It compiles nothing to find out."""
-
-    def reduces(jaxpr: Any) -> bool:
-        return any(
-            equation.primitive.name.startswith(("reduce_", "dot_"))
-            or any(reduces(y) for x in equation.params.values() for y in unstable.inner_jaxprs(x))
-            for equation in jaxpr.eqns
-        )
-
-    like = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in coords]
-    try:
-        return not reduces(jax.make_jaxpr(lambda *x: f(*x))(*like))
-    except Exception:  # NumPy, `math` or an `if`, and whatever they make of a tracer
-        return False
+    equations = primitives_of(f, coords)
+    return equations is not None and not any(
+        equation.primitive.name.startswith(("reduce_", "dot_")) for equation in equations
+    )
 
 
 class _LoopFoundError(BaseException):
@@ -256,7 +248,7 @@ def _was_truncated(user: _UserFunction, values: np.ndarray, coords: Any, is_loop
     """Whether an `np.vectorize` within the function has cut its `values` down to integers.
 
     That happens if its first result is one. Some points are therefore tried one at a time. If they
-    differ for any other reason, the function mixes the nodes, and that gets a warning.
+    differ because the function mixes the nodes, it is refused.
     """
     flat, size = [np.ravel(x) for x in coords], np.abs(np.nan_to_num(values)).max()
     may_be_cut = is_looped or np.all(values.real == np.round(values.real))
@@ -286,8 +278,5 @@ def _was_truncated(user: _UserFunction, values: np.ndarray, coords: Any, is_loop
                 return True
     except Exception:  # it works only on whole arrays
         return False
-    warn(
-        f"`{user.name}` gives other values on whole arrays than on single points, so it mixes the "
-        "nodes. If it takes a norm, a sum or a maximum over its coordinates, pass `axis=0`."
-    )
+    check_unmixed(user.name, user.f, values, coords, tried[~same])
     return False

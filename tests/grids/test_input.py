@@ -35,11 +35,38 @@ def test_a_constant_stays_one():
 
 
 @pytest.mark.parametrize("xp", [np, jnp], ids=["NumPy", "JAX"])
-def test_a_reduction_inside_a_formula_is_pointed_out(xp):
-    with pytest.warns(fp.AccuracyWarning, match="axis=0"):
+def test_a_reduction_inside_a_formula_is_refused(xp):
+    with pytest.raises(ValueError, match="axis=0"):
         SQUARE.sample(lambda x, y: x * xp.exp(-xp.linalg.norm(xp.array([x, y]))))
     SQUARE.sample(lambda x, y: x * xp.exp(-xp.linalg.norm(xp.array([x, y]), axis=0)))
     SQUARE.sample(lambda x, y: xp.exp(-x * x - y * y) / xp.exp(-x * x - y * y).sum())
+
+
+def test_a_reduction_inside_a_formula_is_refused_under_transformations():
+    def mass(a, axis):
+        return SQUARE.integrate(
+            SQUARE.sample(lambda x, y: a * (x + 1) * bell(jnp.array([x, y]), axis))
+        )
+
+    def bell(point, axis):
+        return jnp.exp(-jnp.sum(point**2, axis))
+
+    with pytest.raises(ValueError, match="axis=0"):
+        jax.grad(mass)(1.0, None)
+    with pytest.raises(Exception, match="axis=0"):
+        jax.jit(mass, static_argnums=1)(1.0, None).block_until_ready()
+    assert jax.jit(mass, static_argnums=1)(1.0, 0) == pytest.approx(np.pi, rel=1e-4)
+
+
+def test_scaling_by_a_maximum_and_seeded_noise_mix_nothing():
+    def noisy(x):
+        return gaussian(x) + 0.01 * np.random.default_rng(0).standard_normal(np.shape(x))
+
+    def scaled(a):
+        return LINE.sample(lambda x: a * gaussian(x) / gaussian(x).max())
+
+    np.testing.assert_allclose(LINE.sample(noisy), noisy(np.asarray(LINE.axes[0])))
+    np.testing.assert_allclose(jax.jit(scaled)(2.0), 2 * gaussian(LINE.axes[0]))
 
 
 def test_a_slow_function_is_not_sampled_many_times_over():
@@ -180,11 +207,8 @@ def test_a_function_may_not_return_labels_in_another_order():
             linear_problem(grid=SQUARE, source=lambda t, u, args, other=other: other)
 
 
-def test_resampling_warns_of_noise_and_of_a_bump_that_the_nodes_miss():
-    rng, line = np.random.default_rng(0), fp.Grid(128, 3.0)
-    x = rng.uniform(-6, 6, 300)
-    with pytest.warns(fp.AccuracyWarning, match="overshoot"):
-        line.resample(x, np.exp(-(x**2)) * (1 + 0.01 * rng.standard_normal(300)))
+def test_resampling_warns_of_a_bump_that_the_nodes_miss():
+    line = fp.Grid(128, 3.0)
     x = np.linspace(-200, 200, 8001)
     with pytest.warns(fp.AccuracyWarning, match="does not resolve `values`"):
         line.resample(x, np.exp(-(x**2)) + np.exp(-((x - 100) ** 2)))
