@@ -9,7 +9,6 @@ import numpy as np
 from .._labels import as_array, in_columns
 from .._runtime.arrays import is_traced
 from .._runtime.checks import finite, numeric
-from .._runtime.warnings import warn
 from .region import Region, rings
 
 #: A part or a crack that is thinner than this share of the region is left over from rounding.
@@ -23,7 +22,10 @@ class Saved(NamedTuple):
 
 
 def checked_region(region: Any) -> Region:
-    """`region` as a valid polygon or multipolygon with an area, in Shapely's normal form."""
+    """`region` as a valid polygon or multipolygon with an area, in Shapely's normal form.
+
+    Vertices that have a height z, as those of maps often do, are seen from above.
+    """
     import shapely
 
     if is_traced(region):
@@ -37,10 +39,6 @@ def checked_region(region: Any) -> Region:
         raise TypeError(
             f"`region` must be a polygon or a multipolygon; received a {shapes[0].geom_type}. Use "
             "`shapely.Polygon(ring)` for a ring, and `.buffer(radius)` about a point or a line."
-        )
-    if any(x.has_z for x in polygons):
-        warn(
-            "`region` has a third coordinate, z, which is dropped. Pass `shapely.force_2d(region)`."
         )
     pieces = [x for x in map(_cleaned, polygons) if x is not None]
     if not pieces:

@@ -204,6 +204,26 @@ def test_affine_data_is_a_steady_state(s, p):
         assert error(u, grid.sample(g)) < limit
 
 
+@pytest.mark.parametrize("grid", [INTERVAL, ROOM], ids=["interval", "room"])
+@pytest.mark.parametrize(
+    ("g", "s"),
+    [(lambda x, *_: jnp.log1p(abs(x)), 0.05), (lambda x, *_: 1 / jnp.log(2 + abs(x)), 0.02)],
+    ids=["growing", "falling"],
+)
+def test_a_tail_that_is_no_power_is_refused_where_it_matters(grid, g, s):
+    with pytest.raises(ValueError, match="no power of the distance.*raise s"):
+        fp.FractionalLaplacian(grid, s, exterior=g)
+
+
+def test_a_logarithmic_tail_is_right_for_a_larger_s():
+    """Poisson's integral of log|y| about the centre of (-1, 1) is (ψ(1) - ψ(s))/2."""
+    grid, s = fp.IntervalGrid(100), 0.1
+    op = fp.FractionalLaplacian(grid, s, exterior=lambda x: jnp.log(abs(x)))
+    u = fp.steady_state(fp.EvolutionProblem(op, np.zeros(grid.shape))).u
+    exact = (scipy.special.digamma(1) - scipy.special.digamma(s)) / 2
+    assert error(grid.interpolate(u, 0.0), exact) < 5e-3
+
+
 def test_a_wave_that_never_ends_is_warned_of():
     with pytest.warns(fp.AccuracyWarning, match="waves"):
         fp.FractionalLaplacian(INTERVAL, 0.1, exterior=jnp.cos)

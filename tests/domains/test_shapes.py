@@ -33,13 +33,12 @@ def test_whatever_holds_a_region(name):
     np.testing.assert_array_equal(fp.DomainGrid(16, FORMS[name]).nodes, ROOM.nodes)
 
 
-def test_columns_are_followed_and_z_is_mentioned():
+def test_columns_are_followed_and_z_is_dropped():
     table = pandas.DataFrame({"y": [0, 0, 1, 1], "x": [0, 2, 2, 0]})
     assert fp.DomainGrid(16, table).region.bounds == (0, 0, 2, 1)
     with pytest.raises(ValueError, match="Put them in order"):
         fp.DomainGrid(16, table.rename(columns={"x": "lon", "y": "lat"}))
-    with pytest.warns(fp.AccuracyWarning, match="z, which is dropped"):
-        fp.DomainGrid(16, shapely.force_3d(L, 2.0))
+    assert fp.DomainGrid(16, shapely.force_3d(L, 2.0)).region.equals(L)
     for text in ("lake.geojson", '{"type": "Polygon"}', "[1, 2]"):
         with pytest.raises(ValueError, match="GeoJSON"):
             fp.DomainGrid(16, text)

@@ -19,7 +19,10 @@ _DEVIATIONS = 2.0
 
 
 def check_exterior(grid: AbstractGrid, data: Any, s: Any, p: Any) -> None:
-    """Warn of a function outside that the cells about the domain do not resolve."""
+    """Warn of a function outside that the cells about the domain do not resolve.
+
+    No N reaches further than the last cells, so a tail beyond them that is in doubt is refused.
+    """
     if not isinstance(data, Data) or not can_check(known := stop_gradient((grid, data, s, p))):
         return
     grid, data, s, p = on_host(known)
@@ -40,7 +43,9 @@ def check_exterior(grid: AbstractGrid, data: Any, s: Any, p: Any) -> None:
     cause = "The tail of `exterior` is no power of the distance, and falls off so slowly against"
     cause += " the kernel that what lies beyond 1e12 times the size of the domain"
     if (share := seen.error_of_tail()) > limits.RESULT:
-        warn(f"{cause} leaves u in doubt by {min(share, 1):.0%}. Cut it off far away, or raise s.")
+        raise ValueError(
+            f"{cause} leaves u in doubt by {min(share, 1):.0%}. Cut it off far away, or raise s."
+        )
     note_error("tail", share, f"{cause} limits it. Cut it off far away, or raise s.")
 
 
@@ -80,9 +85,28 @@ class _Seen:
             logs = degree * (np.log(np.abs(inner)) + data.growth * around.span)
         expected = sigma / decay * np.sign(inner) @ np.exp(self.logs[around.outermost] + logs)
         error = min(abs(tail - expected), abs(tail)) * (1 + 1 / (decay * around.span))
+        # The tail is a power, so it is in proportion to 1/decay. Most of it lies about 1/decay
+        # beyond the last cells in log r, and by then the power has changed.
+        change_of_power = self._drift_of_growth() * (around.span / 2 + 1 / decay)
+        error = max(error, abs(tail) * min(degree * change_of_power / decay, 1.0))
         reach = sigma * np.log1p(around.distances[data.samples.homes()])
         underflows = reach > LARGEST_FACTOR * np.log(np.finfo(inner.dtype).max)
         return float((error + abs(self.terms[underflows].sum())) / self.size)
+
+    def _drift_of_growth(self) -> float:
+        """The rate, in log r, at which the power of a g that grows is changing, as for log r.
+
+        It is the second derivative of log |g| in log r, over the span on which `growth` was found.
+        """
+        around, (low, _, high) = self.around, self.data.samples.values
+        sizes, logs = np.maximum(abs(low), abs(high)), np.log(around.distances)
+        misses = np.abs(logs - (logs[around.outermost[0]] - around.span / 2))
+        rings = around.inner, np.flatnonzero(misses <= misses.min() + 1e-6), around.outermost
+        peaks = np.array([sizes[ring].max() for ring in rings])
+        if not (self.data.growth > 0 and peaks.all()):
+            return 0.0
+        powers = np.diff(np.log(peaks)) / np.diff([logs[ring[0]] for ring in rings])
+        return float(abs(powers[1] - powers[0]) / (around.span / 2))
 
 
 def _check_layer(around: AroundLattice, means: np.ndarray) -> None:
