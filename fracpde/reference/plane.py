@@ -6,21 +6,19 @@ singularity, and leaves a power of ρ times a series in ρ², which is integrate
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre, polynomial
 
-from .._runtime.warnings import AccuracyWarning
 from .constants import normalisation
+from .verdict import TOLERANCE, judge
 
 Field = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Integrand = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _FAR = 1e12  # beyond this multiple of the point's own scale, u is taken as constant along rays
-_TOLERANCE = 1e-5
 _EPS = float(np.finfo(np.float64).eps)
 _DEGREE = 6  # of the Taylor model
 _OFFSETS = np.array([-64.0, -16, -8, -3, 0, 3, 8, 16, 64])  # panel edges around a distant feature
@@ -62,7 +60,7 @@ def plane_integral(
     The result is infinite at an extremum when p ≤ 2/(2-s), and so it is at a saddle unless the
     two curvatures cancel. (Where the first derivatives not to vanish have even order m, the
     bound is m/(m-s).) An `AccuracyWarning` is raised when the estimated error passes 1e-5 of the
-    integral of the absolute value over the radii.
+    integral of the absolute value over the radii, and a `ValueError` when it passes 1e-3.
 
     Example:
 
@@ -91,14 +89,7 @@ def plane_integral(
         ridges = _ridges(field)
         for k in np.ndindex(x.shape):
             values[k], error, size = _principal_value(field, x[k], y[k], ridges, s * p, p)
-            if not error <= _TOLERANCE * size:
-                warnings.warn(
-                    f"The quadrature at ({x[k]:g}, {y[k]:g}) has an estimated error of "
-                    f"{error:.1e} in {values[k]:.6e}. "
-                    "Is the function smooth there, and does it level off at infinity?",
-                    AccuracyWarning,
-                    stacklevel=2,
-                )
+            judge(f"({x[k]:g}, {y[k]:g})", float(values[k]), error, size, stacklevel=2)
     return (constant if normalized else 1.0) * values
 
 
@@ -283,7 +274,7 @@ def _principal_value(
     logs = np.unique(logs[logs >= start])
     flat = np.zeros(len(logs) - 1, dtype=int)
     # The margin is for the kinks of G, where a circle touches the level line.
-    tolerance = np.array([_TOLERANCE / 500])
+    tolerance = np.array([TOLERANCE / 500])
     body, missed, size = _adapt(radial, flat, logs[:-1], logs[1:], flat, tolerance, 300)[:, 0]
 
     (before, last, at_switch), _, sizes = circles(np.array([far / 8, far, switch]), False)

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +11,12 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import hyp2f1
 
-from .._runtime.warnings import AccuracyWarning
 from .constants import normalisation
+from .verdict import judge
 
 Function = Callable[[float], float]
 
 _FAR = 1e12  # beyond this multiple of the point's own scale, u is taken as constant
-_TOLERANCE = 1e-5
 
 
 def line_integral(
@@ -28,7 +26,8 @@ def line_integral(
 
     `u` takes and returns one float. It must be smooth near `x` and have limits at ±∞. The
     result is infinite at an extremum when p ≤ 2/(2-s). An `AccuracyWarning` is raised when the
-    estimated error passes 1e-5 of the integral of the absolute value.
+    estimated error passes 1e-5 of the integral of the absolute value, and a `ValueError` when it
+    passes 1e-3.
 
     The result has the shape of `x`.
 
@@ -130,13 +129,8 @@ def _principal_value(u: Function, kernel: Function, x: float, sigma: float, p: f
     pieces = [_panel(paired, a, b) for a, b in itertools.pairwise([near, *edges])]
     total = inner(near) + sum(value for value, _ in pieces) + paired(far) * far / sigma
     error = abs(inner(near) + pieces[0][0] - inner(2 * near)) + sum(e for _, e in pieces)
-    if not error <= _TOLERANCE * (abs(total) + sum(abs(value) for value, _ in pieces)):
-        warnings.warn(
-            f"The quadrature at {x:g} has an estimated error of {error:.1e} in {total:.6e}. "
-            "Is the function smooth there, and does it level off at infinity?",
-            AccuracyWarning,
-            stacklevel=5,
-        )
+    size = abs(total) + sum(abs(value) for value, _ in pieces)
+    judge(f"{x:g}", total, error, size, stacklevel=5)
     return total
 
 

@@ -134,12 +134,12 @@ def test_broadcasts_and_takes_a_function_of_floats():
     assert plane_integral(gaussian, [], 0, 0.5).shape == (0,)
 
 
-@pytest.mark.parametrize(
-    "u", [lambda x, y: np.exp(-np.hypot(x, y)), lambda x, y: np.log1p(x * x + y * y)]
-)
-def test_warns_of_a_kink_or_of_growth(u):
+def test_warns_of_a_kink_and_refuses_growth():
+    with pytest.raises(ValueError, match="estimated error"):
+        plane_integral(lambda x, y: np.log1p(x * x + y * y), 0, 0, 0.1)
     with pytest.warns(fp.AccuracyWarning, match="estimated error") as caught:
-        plane_integral(u, 0, 0, 0.1)
+        value = plane_integral(lambda x, y: np.exp(-np.hypot(x, y)), 0, 0, 0.1, normalized=False)
+    assert value == pytest.approx(2 * np.pi * math.gamma(0.8) / 0.2, rel=1e-4)
     assert caught[0].filename == __file__
 
 

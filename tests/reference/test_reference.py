@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from helpers import error
 
-import fracpde as fp
 from fracpde import reference
 
 RADII = np.array([0.0, 0.3, 1.9, 2.1, 7.0, 27.0, 28.0, 1e3, 1e7])
@@ -59,8 +58,8 @@ def test_the_integral_diverges_at_an_extremum_for_small_p():
     assert reference.line_integral(lambda x: math.exp(-x * x), 0.0, 0.8, 1.5) == math.inf
 
 
-def test_quadrature_warns_when_it_is_unsure():
-    with pytest.warns(fp.AccuracyWarning, match="estimated error"):
+def test_quadrature_refuses_a_wave_that_it_cannot_follow():
+    with pytest.raises(ValueError, match="estimated error"):
         reference.line_integral(math.sin, 0.3, 0.1)
 
 
