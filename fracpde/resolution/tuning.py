@@ -176,8 +176,10 @@ def _result(
             f"No scale resolves `f` on {tuned.grid.shape} nodes: the best error is {error:.2g}. "
             "Raise N, or move the grid's `center` to f."
         )
-    elif isinstance(reference, Interpolant):
-        _check_reference(task, tuned, reference, samples, error)
+    elif (other := _impartial_reference(task, tuned, reference, samples, error)) is not None:
+        reference = other
+        samples, errors = _compared(task.against(reference), tuned, u)
+        error = float(max(np.asarray(x).max() for x in errors))
     per_sample = [
         [np.asarray(x)[np.isfinite(sample.values)] for x in sample.points.coordinates()]
         for sample in samples
@@ -199,21 +201,27 @@ def _compared(loss: ScaleLoss, op: AbstractOperator, u: Array) -> tuple[list[Sam
     return samples, [sample.errors(op.grid, u) for sample in samples]
 
 
-def _check_reference(
-    task: Task, tuned: AbstractOperator, finer: Interpolant, samples: list[Sample], error: float
-) -> None:
-    """On a few points, an L can be found at which both grids make the same error."""
+def _impartial_reference(
+    task: Task,
+    tuned: AbstractOperator,
+    finer: Callable[..., Any],
+    samples: list[Sample],
+    error: float,
+) -> Interpolant | None:
+    """The finer grid at another scale, if `error` is small only against the first.
+
+    On a few points, the descent can find an L at which the grid makes just the error that the finer
+    one does. A reference that the descent has never seen shows what is left.
+    """
+    if not isinstance(finer, Interpolant):  # it is the user's own
+        return None
     other = task.on_finer_grid(np.log(_OTHER_SCALE * np.array(finer.grid.scales())))
     doubt = max(float(np.max(_errors(sample, other))) for sample in samples)
     is_stepped = task.t is not None and not tuned._properties.is_diagonal
     noise = (
         tuned._properties.default_rtol if is_stepped else np.finfo(finer.values.dtype).eps ** 0.7
     )
-    if doubt > max(2 * error, noise * np.abs(finer.values).max()):
-        warn(
-            f"`error` is {error:.2g} against a finer grid, which is itself uncertain by "
-            f"{doubt:.2g} at these points. Pass more `points`, or a `reference`."
-        )
+    return other if doubt > max(2 * error, noise * np.abs(finer.values).max()) else None
 
 
 @compiled

@@ -138,8 +138,12 @@ def test_the_error_of_a_singular_operator_is_true_where_it_is_stated(s, p):
 
 
 def test_an_error_that_two_grids_share_at_one_point_is_not_trusted():
-    with pytest.warns(fp.AccuracyWarning, match="Pass more `points`"):
-        fp.tune_scale(nonlinear(48), gaussian, points=[0.5], steps=200)
+    tuned = fp.tune_scale(op := nonlinear(48), gaussian, points=[0.5], steps=200)
+    grid = tuned.operator.grid
+    value = grid.interpolate(tuned.operator(grid.sample(gaussian)), 0.5)
+    truth = reference.line_integral(lambda x: np.exp(-x * x), 0.5, op.s, op.p)
+    assert 0.3 < tuned.error / abs(value - truth) < 3
+    assert tuned.error == pytest.approx(abs(value - tuned.reference(0.5)))
 
 
 @pytest.mark.parametrize(
