@@ -11,7 +11,6 @@ from jax import Array
 
 from .._runtime.arrays import on_device, on_host
 from .._runtime.checks import SolverError
-from .._runtime.warnings import warn
 from ..geometry.symmetry import sphere_area
 from ..grids.log_radial import MAX_VOLUME_DECADES, LogRadialGrid
 from ..grids.size import Size, Smoothing
@@ -23,8 +22,11 @@ from .newton import AbstractEquations, find_root
 
 # Fifth-order values at the edge after a node, from nodes -1 to 3: the drift blows inwards.
 _UPWIND = np.array([-3, 27, 47, -13, 2]) / 60
-_SIZES = (320, 640, 1280)
+_SIZES = (320, 640, 1280, 2560)
 _TOLERANCE = 1e-2
+_EVOLVE_INSTEAD = (
+    "Evolve on a `LogRadialGrid` with `regrid=True` and use `SelfSimilarity.rescale` instead."
+)
 
 
 def steady_profile(
@@ -39,7 +41,14 @@ def steady_profile(
     decades = min(
         max(8 / (tail - dim), 6.0) + 0.5 / s, 85 / tail, MAX_VOLUME_DECADES / max(dim, 2) - 8
     )
-    core = 10 ** -(0.5 + min(3.0, 4 * max(p - 2, 0)))
+    # The mass that lies beyond changes F(0) by this share.
+    if (lost := dim * beta * 10 ** (-decades * (tail - dim))) > _TOLERANCE:
+        raise ValueError(
+            f"`p` = {p} is so close to p_c, or `s` = {s} so small, that the tail of the profile "
+            f"holds mass beyond the range of floating point: F(0) would be off by about "
+            f"{min(lost, 1):.0%}. Raise p or s."
+        )
+    core = 10 ** -_decades_of_peak(s, p)
     grids = (LogRadialGrid(N, core, dim, 10**decades) for N in _SIZES)
     previous = -math.inf  # log F(0) on the grid before
     for grid, log_v, drift in _solutions(grids, s, p, tail):
@@ -54,13 +63,21 @@ def steady_profile(
         change, previous = abs(math.expm1(log_F[0] - previous)), log_F[0]
         if change < _TOLERANCE:
             break
-    lost = dim * beta * 10 ** (-decades * (tail - dim))
-    if max(change, lost) > _TOLERANCE:
-        warn(
-            f"The profile for dim = {dim}, s = {s}, p = {p} is uncertain by about "
-            f"{max(change, lost):.0%} at the origin: the grid does not resolve it."
+    else:
+        raise SolverError(
+            f"The profile for dim = {dim}, s = {s}, p = {p} still changes by {change:.0%} at the "
+            f"origin on {_SIZES[-1]} nodes. {_EVOLVE_INSTEAD}"
         )
     return grid.with_scale(core * math.exp(-log_shrink)), log_F
+
+
+def _decades_of_peak(s: float, p: float) -> float:
+    """How many decades below its half-width the profile must be resolved.
+
+    For p > 2 it has a cusp. For small s its peak is made of scales that range over many decades.
+    """
+    of_cusp, of_small_s = min(3.0, 4 * max(p - 2, 0)), min(5.0, max(0.25 / s - 0.5, 0))
+    return 0.5 + max(of_cusp, of_small_s)
 
 
 def _solutions(
@@ -144,7 +161,7 @@ def _newton(
     root = on_host(find_root(equations, np.r_[log_v, np.log(drift), 0.0], 1 / pace))
     if not root.converged:
         raise SolverError(
-            f"The profile for dim = {grid.dim}, s = {s}, p = {p} did not converge. Evolve on a "
-            "`LogRadialGrid` with `regrid=True` and use `SelfSimilarity.rescale` instead."
+            f"The profile for dim = {grid.dim}, s = {s}, p = {p} did not converge. "
+            f"{_EVOLVE_INSTEAD}"
         )
     return root.x[:-2], math.exp(root.x[-2])

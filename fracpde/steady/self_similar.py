@@ -122,8 +122,9 @@ class _Profile(Module):
 def barenblatt_profile(dim: int, s: float, p: float) -> Callable[[Any], Array]:
     """The self-similar profile of unit mass, as a function F(r).
 
-    It solves (-Δ)_p^s F = β div(x F) directly, on a `LogRadialGrid`, in a few seconds. An
-    `AccuracyWarning` is raised if F(0) changes by more than 1% under refinement.
+    It solves (-Δ)_p^s F = β div(x F) directly, on a `LogRadialGrid`, in a few seconds. The grid is
+    refined until F(0) changes by less than 1%. A p so close to p_c that this is out of reach is
+    refused.
 
     F takes an array of radii of any shape.
 

@@ -18,9 +18,14 @@ def test_exponents_and_regimes():
         fp.SelfSimilarity(2, 0.5, 1.5)
 
 
-@pytest.mark.parametrize(("s", "limit"), [(0.8, 1e-3), (0.5, 1e-3), (0.2, 1e-2)])
+@pytest.mark.parametrize(("s", "limit"), [(0.8, 1e-3), (0.5, 1e-3), (0.2, 1e-3), (0.05, 2e-3)])
 def test_linear_profiles_at_the_origin(s, limit):
     assert error(fp.barenblatt_profile(1, s, 2)(0), reference.linear_profile_at_origin(s)) < limit
+
+
+def test_a_profile_whose_tail_leaves_floating_point_is_refused():
+    with pytest.raises(ValueError, match="close to p_c.*Raise p or s"):
+        fp.barenblatt_profile(1, 0.5, 1.345)
 
 
 def test_the_whole_profile_for_s_one_half():
