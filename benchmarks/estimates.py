@@ -280,7 +280,10 @@ def counts_of(name, cases, seed):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", fp.AccuracyWarning)
             case = PROBLEMS[name](rng)
-            plain, is_warned = error(case.compute(case.grid), case.truth), bool(caught)
+            try:
+                plain, is_warned = error(case.compute(case.grid), case.truth), bool(caught)
+            except ValueError:  # a weakly bound level is refused on too small a grid
+                plain, is_warned = np.inf, True
             tol, seconds = 10 ** rng.uniform(-4, -1.7), rng.choice([1.0, 10.0, 40.0])
             found = fp.converge(case.compute, case.grid, tol, seconds=seconds, progress=False)
         is_done = found.limit is None

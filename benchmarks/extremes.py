@@ -132,7 +132,7 @@ def exponents(rng, problem, grid):
 
 
 class Outcome(NamedTuple):
-    """`failure` is "failed", "stalled" or empty."""
+    """`failure` is "failed", "stalled", "refused" or empty."""
 
     values: np.ndarray | None
     messages: list[str]
@@ -153,6 +153,8 @@ def attempt(compute):
         except fp.SolverError as error:
             has_stalled = "step limit" in str(error) or "shrank to nothing" in str(error)
             return Outcome(None, [str(error)], "stalled" if has_stalled else "failed")
+        except ValueError as error:
+            return Outcome(None, [str(error)], "refused")
         except TimeoutError:
             return Outcome(None, [f"It took over {PATIENCE} s."], "stalled")
         finally:
@@ -190,7 +192,15 @@ def run_case(problem, grid, s, p):
     return found, error(grid, found.values, fine.grid, truth.values)
 
 
-COLUMNS = ["cases", "failed", "stalled", "off by over 3%", "of those, silent", "false alarms"]
+COLUMNS = [
+    "cases",
+    "failed",
+    "stalled",
+    "refused",
+    "off by over 3%",
+    "of those, silent",
+    "false alarms",
+]
 
 
 def counts_of(problem, name, cases, seed):
@@ -202,7 +212,7 @@ def counts_of(problem, name, cases, seed):
         is_wrong, warned = size > WRONG, bool(found.messages)
         faults = [found.failure == "failed", found.failure == "stalled"]
         faults += [is_wrong and not warned, size <= RIGHT and warned]
-        counts += [1, *faults[:2], is_wrong, *faults[2:]]
+        counts += [1, *faults[:2], found.failure == "refused", is_wrong, *faults[2:]]
         case = (
             f"{problem}, {name}, s = {s}, p = {p}: {size:.1e} [{time.perf_counter() - began:.0f} s]"
         )

@@ -18,7 +18,6 @@ from .._runtime.checks import SolverError, integer, require, when_known
 from .._runtime.memory import TooLargeError, require_memory
 from .._runtime.progress import Ticker
 from .._runtime.threads import one_blas_thread
-from .._runtime.warnings import note_share, warn
 from ..grids.base import AbstractGrid
 from ..linalg.policy import MAX_DENSE
 from ..monitor.checks import can_check, check_values
@@ -29,8 +28,9 @@ from ..operators.base.compatibility import check_constant
 from ..operators.base.composite import is_built_in
 from ..operators.base.preconditioning import is_small
 from ..results.stationary import Eigenpairs
+from .continuum import check_bound
 from .linear_eigenpairs import dense_eigenpairs, iterated_eigenpairs
-from .nonlinear_eigenpair import first_eigenpair, warn_of_extreme_p
+from .nonlinear_eigenpair import first_eigenpair
 from .second_grid import Eigenproblem, check_eigenvalues
 from .spectra import least_symbol, own_potential
 
@@ -50,7 +50,7 @@ def eigenpairs(
 
     `potential` gives V, as a function of the coordinates or as nodal values. On a radial grid
     only the radial eigenfunctions are found. On the whole space, only values below V at infinity
-    are eigenvalues: it warns of any other, which belongs to the continuous spectrum. The results
+    are eigenvalues: it refuses any other, which belongs to the continuous spectrum. The results
     can be differentiated, but not at a multiple eigenvalue that the parameter splits.
 
     `k` is at most a fifth of the nodes, and at most 400 on more than 20,000 nodes. If the call
@@ -84,8 +84,6 @@ def eigenpairs(
     V, op = _checked_potential(grid, potential), op._for_evolution()
     with one_blas_thread(grid.size), Ticker("eigenpairs", progress, first=10.0):
         assembled = precomputed(op._as_linear())
-        if not is_linear:
-            warn_of_extreme_p(op)
         values, functions = _lowest(op, assembled, V, k, is_linear)
         bottom, all_of_V = least_symbol(assembled), on_host(V) + own_potential(assembled)
         seen = stop_gradient((grid, bottom, all_of_V, values, functions))
@@ -153,28 +151,13 @@ def _review(
     *,
     on_other_grids: Any = None,
 ) -> None:
-    """Warn of values that belong only to the grid, and of pairs that it does not resolve."""
+    """Refuse values that belong only to the grid, and warn of pairs that it does not resolve."""
     if not np.isfinite(values).all():
         raise SolverError(
             "`eigenpairs` needs an operator that is positive: check its coefficients."
         )
-    for j, (value, u) in enumerate(zip(values, functions, strict=True)):
-        if far_potentials := [face.outermost.min() for face in grid.outside.faces(V)]:
-            edge = min(far_potentials) + bottom
-            density = grid.host_weights() * u * u
-            outer = sum(face.outermost.sum() for face in grid.outside.faces(density))
-            # One that lies deep in the well is bound, even if the grid is too small to show that.
-            is_near_the_edge = edge - value < 0.1 * (edge - V.min()) < np.inf
-            if value >= edge or (is_near_the_edge and outer > 1e-3 * density.sum()):
-                note_share(
-                    grid.shape, 1.0 if value >= edge else float(outer / density.sum()) ** 0.5
-                )
-                warn(
-                    f"Only {j} of these {len(values)} values are eigenvalues. From {value:.3g} on "
-                    f"they belong to the continuous spectrum, which starts at {edge:.3g}, and so "
-                    "only to the grid. If a weakly bound state is expected, raise L."
-                )
-                return
+    if not check_bound(grid, bottom, V, values, functions):
+        return
     if on_other_grids is not None and not on_other_grids(values, functions):
         return
     for j, u in enumerate(functions):

@@ -5,6 +5,8 @@ is decades too high it would crawl. Along the multiples c·u0 of the guess, the 
 on average where ∫ u0 (op(c u0) - source(c u0)) changes its sign.
 """
 
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,30 +21,60 @@ from ..solvers.term import Equation
 _NEAR = np.log(2.0)  # a balance within this of log c = 0 leaves the guess as it is
 _WIDENING = 1.4
 _HALVINGS = 10
+_BESIDE_ZERO = np.log(1e-4)
 
 
 def balancing_factor(equation: Equation, u0: Any, may_raise: bool) -> float:
     """The nearest c at which the equation is balanced, or 1 if that is near or there is none."""
-
-    def is_too_high(log_factor: float) -> bool:
-        factor = np.exp(np.asarray(log_factor, float_dtype()))
-        return not np.asarray(_imbalance(equation, u0, factor)) < 0  # so is one that overflows
-
-    at_guess, inner, outer = is_too_high(0.0), 0.0, _NEAR
-    # Beyond this, squares leave the range of floating point, and a sign is no longer a sign.
-    while outer < 0.45 * np.log(np.finfo(float_dtype()).max):
+    is_too_high = functools.partial(_is_too_high, equation, u0)
+    at_guess = is_too_high(0.0)
+    for inner, outer in _brackets():
         for direction in (1.0, -1.0):
             if is_too_high(direction * outer) == at_guess:
                 continue
             if not inner or (direction > 0 and not may_raise):
                 return 1.0
-            for _ in range(_HALVINGS):
-                middle = (inner + outer) / 2
-                is_past = is_too_high(direction * middle) != at_guess
-                inner, outer = (inner, middle) if is_past else (middle, outer)
-            return float(np.exp(direction * outer))
-        inner, outer = outer, _WIDENING * outer
+            return _bisected(is_too_high, direction * inner, direction * outer)
     return 1.0
+
+
+def factor_away_from_zero(equation: Equation, u0: Any) -> float | None:
+    """The least c ≥ 1 at which the imbalance no longer has the sign that it has beside u = 0.
+
+    Below that, Newton's method is drawn to zero. It is `None` if no multiple of u0 is balanced.
+    """
+    is_too_high = functools.partial(_is_too_high, equation, u0)
+    beside_zero = is_too_high(_BESIDE_ZERO)
+    if is_too_high(0.0) != beside_zero:
+        return 1.0
+    for inner, outer in _brackets():
+        if is_too_high(outer) != beside_zero:
+            return _bisected(is_too_high, inner, outer)
+    return None
+
+
+def _brackets() -> Iterator[tuple[float, float]]:
+    """Ever wider ranges of log c, from 0 up."""
+    inner, outer = 0.0, _NEAR
+    # Beyond this, squares leave the range of floating point, and a sign is no longer a sign.
+    while outer < 0.45 * np.log(np.finfo(float_dtype()).max):
+        yield inner, outer
+        inner, outer = outer, _WIDENING * outer
+
+
+def _bisected(is_too_high: Callable[[float], bool], inner: float, outer: float) -> float:
+    """A c just past the change of sign between two values of log c."""
+    at_inner = is_too_high(inner)
+    for _ in range(_HALVINGS):
+        middle = (inner + outer) / 2
+        is_past = is_too_high(middle) != at_inner
+        inner, outer = (inner, middle) if is_past else (middle, outer)
+    return float(np.exp(outer))
+
+
+def _is_too_high(equation: Equation, u0: Any, log_factor: float) -> bool:
+    factor = np.exp(np.asarray(log_factor, float_dtype()))
+    return not np.asarray(_imbalance(equation, u0, factor)) < 0  # so is one that overflows
 
 
 @compiled

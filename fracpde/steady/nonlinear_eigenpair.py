@@ -16,12 +16,11 @@ from .._runtime.arrays import (
 )
 from .._runtime.checks import SolverError
 from .._runtime.compilation import compiled
-from .._runtime.warnings import warn
-from ..monitor import limits
 from ..operators.base import AbstractOperator
 from ..operators.base.abstract import precomputed
 from ..operators.base.preconditioning import is_small, preconditioner_for
 from .continuation import by_continuation, towards_linear
+from .extreme_p import unless_too_near_p_1
 from .first_eigenpair import FirstEigenpair
 from .newton import Root, find_root
 from .spectra import with_finite_walls, with_positive_peak
@@ -58,21 +57,6 @@ def first_eigenpair(
     return values, functions
 
 
-def warn_of_extreme_p(op: AbstractOperator) -> None:
-    """Warn, before the work, where the tensor grids of the whole space fail."""
-    grid, p, (low, high) = (
-        op.grid,
-        on_host(stop_gradient(op._degree())) + 1,
-        limits.P_ON_TENSOR_GRIDS,
-    )
-    if len(grid.shape) > 1 and not is_traced(p) and not low <= p <= high:
-        warn(
-            f"With p = {p:g}, outside {low:g} to {high:g}, a first eigenpair on a tensor grid can "
-            "take minutes, and be off by anything from a few per cent to all of its size. For a "
-            "radial potential use a `LogRadialGrid`; otherwise compare several N."
-        )
-
-
 def _first_pair(
     op: AbstractOperator,
     assembled: AbstractOperator,
@@ -87,6 +71,7 @@ def _first_pair(
     degree, order = (namespace(x).asarray(x, float_dtype()) for x in (op._degree(), op.tail_order))
     is_positive = namespace(op).asarray(op._properties.keeps_sign)
     equations, start = _posed(assembled, degree + 1, V, order, is_positive, preconditioner, guess)
+    start = unless_too_near_p_1(start, equations.tolerance)
     root = find_root(equations, start, inverse_dt=1.0, is_root=is_root)
     return root._replace(
         converged=root.converged & on_host(_read(stop_gradient(root.x), stop_gradient(V))[2])

@@ -8,7 +8,16 @@ import jax
 import numpy as np
 
 from .._fields import map_operators, operator_list
-from .._runtime.arrays import float_dtype, is_staging, is_traced, on_device, on_host, stop_gradient
+from .._runtime.arrays import (
+    float_dtype,
+    is_staging,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    stop_gradient,
+)
+from .._runtime.checks import SolverError
 from .._runtime.compilation import compiled
 from .._runtime.memory import require_memory
 from ..evolution.posing.probes import Functions, is_tied_to_a_place
@@ -20,11 +29,17 @@ from ..operators.base.compatibility import field_properties, joint_properties
 from ..operators.base.preconditioning import is_small, preconditioner_for
 from .balance import Balance
 from .continuation import by_continuation, towards_linear
-from .height import balancing_factor
+from .extreme_p import unless_too_near_p_1
+from .height import balancing_factor, factor_away_from_zero
 from .newton import Root, find_root
 
 _pinned, _start = compiled(Balance.pinned), compiled(Balance.start)
 _start_from_rest = compiled(Balance.start_from_rest)
+
+#: A state that is no more than this share of the guess is zero.
+_ZERO = 1e-8
+#: After a fall to zero, the guess is tried at these multiples of its balanced height.
+_HEIGHTS = 1.0, 1.4, 1.9
 
 
 class Found(NamedTuple):
@@ -39,9 +54,19 @@ class Found(NamedTuple):
         rows = np.asarray(self.root.x)[:count].reshape(-1, *self.balance.grid.shape)
         return jax.tree.unflatten(jax.tree.structure(self.balance.u0), list(map(on_device, rows)))
 
+    def has_fallen(self) -> Any:
+        """Whether it has ended at u = 0, from a guess that was not zero."""
+        x, u0, is_forced = on_host(
+            stop_gradient((self.root.x, self.balance.u0, self.balance.is_forced))
+        )
+        peaks = [abs(u).max() for u in jax.tree.leaves(u0)]
+        initial = namespace(peaks).array(peaks).max()
+        peak = abs(x[: self.balance.border_columns.shape[1]]).max()
+        return ~is_forced & (initial > 0) & (peak <= _ZERO * initial)
+
 
 def search(problem: EvolutionProblem, functions: Functions, callback_table: CallbackTable) -> Found:
-    """Newton's method from `problem.u0`. Outside `jit` and `vmap`, a failure has two remedies."""
+    """Newton's method from `problem.u0`. Outside `jit` and `vmap`, a failure has remedies."""
     grid, properties = problem.grid, joint_properties(problem.op)
     count = len(operator_list(problem.op))
     is_tied = not properties.is_uniform or is_tied_to_a_place(problem, functions)
@@ -61,6 +86,8 @@ def search(problem: EvolutionProblem, functions: Functions, callback_table: Call
     ):
         newton = dataclasses.replace(newton, is_dense=True)
         found = newton.run(problem, problem.u0)
+    if found.root.converged and found.has_fallen():
+        return _away_from_zero(newton, problem, found)
     has_gmres_failed = found.root.is_unsolvable and not newton.is_dense
     if found.root.converged or has_gmres_failed or not properties.has_cusps:
         return found
@@ -119,7 +146,34 @@ class _Newton:
             balance = _pinned(equation, guess, preconditioners, leaks, derivatives)
         needs_a_scale = is_at_rest and not joint_properties(problem.op).is_affine
         start = (_start_from_rest if needs_a_scale else _start)(stop_gradient(balance))
+        start = unless_too_near_p_1(start, stop_gradient(balance).tolerance)
         return Found(balance, find_root(balance, start, inverse_dt=0.0, is_root=is_root))
+
+
+def _away_from_zero(newton: _Newton, problem: EvolutionProblem, fallen: Found) -> Found:
+    """The state that a higher guess leads to, or zero if no multiple of the guess is balanced.
+
+    A guess of a poor shape may balance at no height, though there is a state. Where the source
+    saturates, as logistic growth does, Newton's method comes down to that from the level at which
+    the source alone vanishes.
+    """
+    equation, u0 = stop_gradient((fallen.balance.equation, fallen.balance.u0))
+    balanced = factor_away_from_zero(equation, u0)
+    factors = [] if balanced is None else [height * balanced for height in _HEIGHTS]
+    if (saturated := factor_away_from_zero(equation.source_alone(), u0)) is not None:
+        factors.append(saturated)
+    for factor in factors:
+        guess = jax.tree.map(lambda u, c=factor: on_device(c * on_host(u)), fallen.balance.u0)
+        found = newton.run(problem, guess)
+        if found.root.converged and not found.has_fallen():
+            return found
+    if balanced is None:
+        return fallen
+    raise SolverError(
+        "`steady_state` has fallen to u = 0, from `u0` and from higher multiples of it. For a "
+        "ground state, start from a guess of about the right width. If zero is the state that you "
+        "want, start from zero."
+    )
 
 
 def _better_height(balance: Balance) -> float:

@@ -16,6 +16,7 @@ from jax import Array
 from .._runtime.arrays import Numbers, float_dtype, on_device, on_host
 from .._runtime.checks import SolverError
 from .._runtime.compilation import compiled
+from .._runtime.refusals import refuse_on_this_grid
 from .._runtime.warnings import current_trial, note_error, note_share, unchecked, warn
 from ..grids.base import AbstractGrid, map_grids
 from ..monitor import limits
@@ -76,14 +77,18 @@ def check_eigenvalues(
     masses = grid.host_weights()[None] * np.abs(functions) ** p
     # For large p, u looks smooth enough, but |u|^p may lie on a node or two.
     has_peak = p != 2 and masses.max() > limits.ON_ONE_NODE**grid.axis_count * masses.sum()
-    is_costly = p != 2 and grid.axis_count > 1 and not grid.outside.is_bounded
+    # On a tensor grid another solve is costly, and only an extreme p needs one.
+    low, high = limits.P_ON_TENSOR_GRIDS
+    is_on_tensor_grid = grid.axis_count > 1 and not grid.outside.is_bounded
+    is_trusted = is_on_tensor_grid and p != 2 and low <= p <= high
+    needs_a_solve = has_peak or (is_on_tensor_grid and not low <= p <= high)
     sizes = _sizes(problem, values, masses)
     if p == 2 and not _check_jumps(problem, values, sizes, solver):
         return False
-    if is_costly or (current_trial() is not None and not has_peak):
+    if is_trusted or (current_trial() is not None and not has_peak):
         return True
     try:
-        if not has_peak and problem.can_refine(0.5):
+        if not needs_a_solve and problem.can_refine(0.5):
             moved = np.abs(_quotients(problem, functions, p) - values) / sizes
             may_be_slow = p == 2 and problem.has_potential
             if moved.max() < (limits.ON_HALF_THE_NODES if may_be_slow else limits.WITH_CUSPS):
@@ -194,11 +199,13 @@ def _check_linear(
         return True
     j, where = int(is_off.argmax()), "finer" if has_finer else "coarser"
     found = f"Eigenvalue {j} is {values[j]:.5g} here and {other[j]:.5g} on a {where} grid"
-    if rates[j] > 1 and j == 0 and has_finer and problem.has_potential and other[j] < values[j]:
-        warn(
-            f"{found}, and it falls ever faster as N grows. A potential that is too singular has "
-            f"no lowest eigenvalue. If this one has, raise N or lower L, {OR_CONVERGE}",
-            of_grid=True,
+    falls_ever_faster = j == 0 and has_finer and rates[0] > 1 and other[0] < values[0]
+    if falls_ever_faster and problem.has_potential and change[0] > limits.EIGENVALUE * sizes[0]:
+        refuse_on_this_grid(
+            ValueError(
+                f"{found}, and it falls ever faster as N grows. A potential that is too singular "
+                f"has no lowest eigenvalue. If this one has, raise N or lower L, {OR_CONVERGE}"
+            )
         )
         return False
     others = f", and {is_off.sum() - 1} more are in doubt" * bool(is_off.sum() > 1)

@@ -23,7 +23,6 @@ from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.posing.source import rates_of
 from ..functions.callbacks import CallbackTable
 from ..linalg import policy
-from ..monitor import limits
 from ..monitor.checks import can_check, check_tail, check_values
 from ..operators.base.compatibility import check_constant, joint_properties
 from ..operators.base.preconditioning import is_small
@@ -40,7 +39,8 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
 
     Where the equation leaves it open, u keeps the position, the mass or the value at infinity of
     `u0`. It can be differentiated, by the implicit function theorem, and works under `jit` and
-    `vmap`. It raises `SolverError` if it finds none, and warns if it has fallen to zero. If it
+    `vmap`. It raises `SolverError` if it finds none. A guess that falls to zero is raised to where
+    the equation balances, and tried again; under `jit` and `vmap` it gets a warning instead. If it
     takes more than ten seconds it says how far it has come, unless `progress` is false.
 
     Example:
@@ -148,13 +148,8 @@ def _outcome(balance: Balance, x: Array, correction: Array) -> tuple[Any, _Terms
 def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> Any:
     """`u`, unless it is no steady state; with a warning if it should not be trusted."""
     grid, operators = problem.grid, operator_list(problem.op)
-    known, root = (
-        on_host(stop_gradient((grid, u, found.balance.u0))),
-        on_host(stop_gradient(found.root)),
-    )
-    peak, initial = (_peak(x) for x in known[1:])
-    is_forced = on_host(stop_gradient(found.balance.is_forced))
-    fell = ~is_forced & (initial > 0) & (peak <= 1e-8 * initial)
+    known, root = on_host(stop_gradient(((grid, u), found.root)))
+    fell = found.has_fallen()
     orders = [op.tail_order for op in operators if op is not None]
     are_heavy = (on_host(stop_gradient(x)) < grid.dim for x in orders if x is not None)
     escapes = functools.reduce(operator.or_, are_heavy, np.False_)
@@ -195,14 +190,7 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
             f"`steady_state` found no steady state near `u0`: the best leaves a residual of "
             f"{terms.residual:.1e}, against terms of {terms.largest:.1e}. {causes}"
         )
-    if fell:
-        _warn_of_zero()
-    elif on_host(stop_gradient(found.balance.tolerance)) > limits.NEWTON_TOLERANCE:
-        warn(
-            "So close to p = 1, a steady state on a tensor grid can be off by anything from a few "
-            "per cent to many times its size. For radial data use a `LogRadialGrid`."
-        )
-    elif can_check(known):
+    if not fell and can_check(known):
         for key, op, field in zip(
             field_keys(problem.op), operators, jax.tree.leaves(known[1]), strict=True
         ):
@@ -245,5 +233,5 @@ def _peak(tree: Any) -> Any:
 def _warn_of_zero() -> None:
     warn(
         "`steady_state` has fallen to u = 0, though `u0` was not zero. For a ground state, start "
-        "from a higher guess of about the right width."
+        "from a higher guess, or call it outside jit and vmap, where it does so itself."
     )

@@ -115,7 +115,7 @@ def test_the_derivative_of_an_eigenvalue_and_the_edge_of_the_continuum():
         return fp.eigenpairs(laplacian(LINE) + Well(LINE, x[0])).values[0]
 
     assert error(jax.grad(lowest)(np.array([3.0])), central_difference(lowest, [3.0])) < 1e-7
-    with pytest.warns(fp.AccuracyWarning, match="continuous spectrum, which starts at 3,"):
+    with pytest.raises(ValueError, match="continuous spectrum, which starts at 3,"):
         fp.eigenpairs(laplacian(LINE) + Well(LINE, jnp.asarray(3.0)), 6)
 
 

@@ -102,11 +102,13 @@ def test_a_high_mode_of_the_interval_is_warned_of_until_n_is_raised(N, k):
 
 @pytest.mark.parametrize("as_values", [False, True])
 @pytest.mark.parametrize("charge", [0.6, 0.7])
-def test_a_singular_potential_is_warned_of(charge, as_values):
+def test_a_singular_potential_is_warned_of_or_refused(charge, as_values):
     grid = fp.RadialGrid(128, L=5.0, dim=3)
     potential = -charge / grid.axes[0] if as_values else lambda r: -charge / r
-    message = "no lowest eigenvalue" if charge > 2 / np.pi and not as_values else "Eigenvalue 0"
-    with pytest.warns(fp.AccuracyWarning, match=message):
+    expected = pytest.warns(fp.AccuracyWarning, match="Eigenvalue 0")
+    if charge > 2 / np.pi and not as_values:  # beyond Herbst's bound
+        expected = pytest.raises(ValueError, match="no lowest eigenvalue")
+    with expected:
         fp.eigenpairs(fp.Multiplier(grid, lambda k: jnp.sqrt(k**2 + 1)), 1, potential)
 
 

@@ -167,19 +167,10 @@ def test_what_leaves_the_range_of_floating_point_is_told_as_that():
         fp.steady_state(fp.EvolutionProblem(plain(1.01), np.zeros(200), lambda t, u, _: 1e5))
 
 
-def test_an_extreme_p_on_a_tensor_grid_is_warned_of_before_the_work():
-    for p in (1.1, 20.0):
-        op = fp.FractionalPLaplacian(fp.Grid(12, 2.0, 2), 0.1, p)
-        with pytest.raises(fp.AccuracyWarning, match="tensor grid.*LogRadialGrid"):
-            fp.eigenpairs(op, potential=lambda x, y: x**2 + y**2)
-
-
-@pytest.mark.slow
-def test_a_steady_state_on_a_tensor_grid_near_p_1_ends_and_is_warned_of(heavy):
-    grid = fp.Grid(16, 2.5, 2)
-    f = grid.sample(lambda x, y: jnp.exp(-(x**2) - y**2))
-    problem = fp.EvolutionProblem(
-        fp.FractionalPLaplacian(grid, 0.9, 1.1), f, lambda t, u, f: f - u, f
-    )
-    with pytest.warns(fp.AccuracyWarning, match="close to p = 1"):
-        fp.steady_state(problem)
+def test_near_p_1_a_tensor_grid_is_refused_before_the_work():
+    op = fp.FractionalPLaplacian(fp.Grid(16, 2.5, 2), 0.9, 1.1)
+    with pytest.raises(ValueError, match="close to p = 1.*LogRadialGrid"):
+        fp.eigenpairs(op, potential=lambda x, y: x**2 + y**2)
+    f = op.grid.sample(lambda x, y: jnp.exp(-(x**2) - y**2))
+    with pytest.raises(ValueError, match="close to p = 1.*LogRadialGrid"):
+        fp.steady_state(fp.EvolutionProblem(op, f, lambda t, u, f: f - u, f))

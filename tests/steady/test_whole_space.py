@@ -83,10 +83,34 @@ def test_a_system_and_the_derivative_in_s():
     assert np.abs(jax.grad(height)(x) - central_difference(height, x, 1e-4)).max() < 1e-6
 
 
-def test_failure_and_a_fall_to_zero_are_reported():
+def test_a_guess_that_falls_to_zero_is_raised():
     op = fp.FractionalLaplacian(LINE, 0.5)
-    with pytest.warns(fp.AccuracyWarning, match="fallen to u = 0"):
-        ground_state(op, lambda x: 0.2 * gaussian(x))
+    for height in (0.2, 1e-6):
+        assert error(ground_state(op, height * gaussian(X)).u, 2 / (1 + X**2)) < 1e-8
+
+    def peak(c):
+        """The soliton of op(u) + c u = u² is 2c/(1 + c²x²)."""
+        problem = fp.EvolutionProblem(op, 0.2 * gaussian(X), lambda t, u, c: u**2 - c * u, c)
+        return LINE.interpolate(fp.steady_state(problem).u, 0.0)
+
+    assert error(jax.value_and_grad(peak)(1.0), [2, 2]) < 1e-7
+    with pytest.warns(fp.AccuracyWarning, match="fallen to u = 0.*outside jit"):
+        jax.block_until_ready(jax.jit(peak)(1.0)), jax.effects_barrier()
+
+
+def test_zero_is_the_answer_where_no_height_balances():
+    """Logistic growth persists just if its rate is above the first eigenvalue, 1.1578."""
+    op = fp.FractionalLaplacian(fp.IntervalGrid(50), 0.5)
+
+    def peak(rate):
+        problem = fp.EvolutionProblem(op, np.full(50, 1e-3), lambda t, u, r: r * u * (1 - u), rate)
+        return fp.steady_state(problem).u.max()
+
+    assert abs(peak(1.1)) < 1e-10 < 0.05 < peak(1.25)
+
+
+def test_failure_is_reported():
+    op = fp.FractionalLaplacian(LINE, 0.5)
     for source in (lambda t, u, _: 1 + u**2, lambda t, u, _: jnp.exp(-(X**2))):
         with pytest.raises(fp.SolverError, match="no steady state"):
             fp.steady_state(fp.EvolutionProblem(op, gaussian, source))
@@ -110,13 +134,35 @@ def test_the_oscillator_in_the_plane_without_a_matrix():
     assert error([found, 2 * slopes], [[2, 4, 4]] * 2) < 1e-6
 
 
-def test_the_continuous_spectrum_is_refused_or_warned_of():
+def test_the_continuous_spectrum_is_refused():
+    def well(x):
+        return -6 / jnp.cosh(x) ** 2
+
     op = fp.FractionalLaplacian(LINE, 1.0)
     with pytest.raises(ValueError, match="continuous spectrum"):
         fp.eigenpairs(op)
-    with pytest.warns(fp.AccuracyWarning, match="Only 2 of these 3.*continuous"):
-        found = fp.eigenpairs(op, 3, lambda x: -6 / jnp.cosh(x) ** 2)
-    assert error(found.values[:2], [-4, -1]) < 1e-9
+    with pytest.raises(ValueError, match="Only 2 of these 3.*continuous.*`k=2`"):
+        fp.eigenpairs(op, 3, well)
+    assert error(fp.eigenpairs(op, 2, well).values, [-4, -1]) < 1e-9
+
+
+def weakly_bound(grid, k=1):
+    """The well -ν(ν+1) sech²x has the levels -(ν - j)² for j < ν. Here ν is 0.05."""
+    op = fp.FractionalLaplacian(grid, 1.0)
+    return fp.eigenpairs(op, k, lambda x: -0.0525 / jnp.cosh(x) ** 2).values
+
+
+def test_converge_passes_grids_on_which_a_weakly_bound_state_is_refused():
+    small = fp.Grid(50, L=0.5)
+    with pytest.raises(ValueError, match="continuous.*raise L"):
+        weakly_bound(small)
+    found = fp.converge(weakly_bound, small, 1e-3, progress=False)
+    assert error(found.value, -(0.05**2)) < 1e-3
+
+
+def test_converge_refuses_what_is_refused_on_its_best_grid():
+    with pytest.raises(ValueError, match="continuous spectrum"):
+        fp.converge(lambda grid: weakly_bound(grid, 2), LINE, progress=False, seconds=1e-3)
 
 
 def test_a_nonlinear_eigenpair_in_a_well():
