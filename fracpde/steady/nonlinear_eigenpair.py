@@ -20,7 +20,7 @@ from ..operators.base import AbstractOperator
 from ..operators.base.abstract import precomputed
 from ..operators.base.preconditioning import is_small, preconditioner_for
 from .continuation import by_continuation, towards_linear
-from .extreme_p import unless_too_near_p_1
+from .extreme_p import LEAST_P_OF_EIGENPAIRS, unless_too_near_p_1
 from .first_eigenpair import FirstEigenpair
 from .newton import Root, find_root
 from .spectra import with_finite_walls, with_positive_peak
@@ -71,7 +71,7 @@ def _first_pair(
     degree, order = (namespace(x).asarray(x, float_dtype()) for x in (op._degree(), op.tail_order))
     is_positive = namespace(op).asarray(op._properties.keeps_sign)
     equations, start = _posed(assembled, degree + 1, V, order, is_positive, preconditioner, guess)
-    start = unless_too_near_p_1(start, equations.tolerance)
+    start = unless_too_near_p_1(start, [op], equations.tolerance, LEAST_P_OF_EIGENPAIRS)
     root = find_root(equations, start, inverse_dt=1.0, is_root=is_root)
     return root._replace(
         converged=root.converged & on_host(_read(stop_gradient(root.x), stop_gradient(V))[2])

@@ -29,7 +29,7 @@ from ..operators.base.compatibility import field_properties, joint_properties
 from ..operators.base.preconditioning import is_small, preconditioner_for
 from .balance import Balance
 from .continuation import by_continuation, towards_linear
-from .extreme_p import unless_too_near_p_1
+from .extreme_p import LEAST_P_OF_STEADY_STATES, unless_too_near_p_1
 from .height import balancing_factor, factor_away_from_zero
 from .newton import Root, find_root
 
@@ -146,7 +146,8 @@ class _Newton:
             balance = _pinned(equation, guess, preconditioners, leaks, derivatives)
         needs_a_scale = is_at_rest and not joint_properties(problem.op).is_affine
         start = (_start_from_rest if needs_a_scale else _start)(stop_gradient(balance))
-        start = unless_too_near_p_1(start, stop_gradient(balance).tolerance)
+        tolerance = stop_gradient(balance).tolerance
+        start = unless_too_near_p_1(start, operators, tolerance, LEAST_P_OF_STEADY_STATES)
         return Found(balance, find_root(balance, start, inverse_dt=0.0, is_root=is_root))
 
 

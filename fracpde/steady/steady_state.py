@@ -28,6 +28,7 @@ from ..operators.base.compatibility import check_constant, joint_properties
 from ..operators.base.preconditioning import is_small
 from ..results.stationary import SteadyState
 from .balance import Balance, lopsided_bump
+from .extreme_p import check_nodes_near_p_1
 from .searching import Found, search
 
 _IMBALANCE = 1e-3  # of the largest term: more than a grid's error can explain
@@ -190,7 +191,8 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
             f"`steady_state` found no steady state near `u0`: the best leaves a residual of "
             f"{terms.residual:.1e}, against terms of {terms.largest:.1e}. {causes}"
         )
-    if not fell and can_check(known):
+    tolerance = on_host(stop_gradient(found.balance.tolerance))
+    if not fell and can_check(known) and check_nodes_near_p_1(grid, tolerance):
         for key, op, field in zip(
             field_keys(problem.op), operators, jax.tree.leaves(known[1]), strict=True
         ):

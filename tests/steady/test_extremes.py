@@ -174,3 +174,18 @@ def test_near_p_1_a_tensor_grid_is_refused_before_the_work():
     f = op.grid.sample(lambda x, y: jnp.exp(-(x**2) - y**2))
     with pytest.raises(ValueError, match="close to p = 1.*LogRadialGrid"):
         fp.steady_state(fp.EvolutionProblem(op, f, lambda t, u, f: f - u, f))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("heavy")
+def test_at_the_least_p_a_steady_state_on_a_tensor_grid_needs_only_enough_nodes():
+    def solved(grid):
+        f = grid.sample(lambda *x: jnp.exp(-sum(a**2 for a in x)))
+        op = fp.FractionalPLaplacian(grid, 0.9, 1.2)
+        return fp.steady_state(fp.EvolutionProblem(op, f, lambda t, u, f: f - u, f)).u
+
+    with pytest.warns(fp.AccuracyWarning, match="close to p = 1.*Raise N"):
+        solved(fp.Grid(16, 2.5, 2))
+    plane, radial = fp.Grid(48, 2.5, 2), fp.LogRadialGrid(300, L=0.3, dim=2, r_max=1e8)
+    radii = np.hypot(*np.meshgrid(*plane.axes))
+    assert error(solved(plane), radial.interpolate(solved(radial), radii)) < 0.03

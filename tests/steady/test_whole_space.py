@@ -95,7 +95,7 @@ def test_a_guess_that_falls_to_zero_is_raised():
 
     assert error(jax.value_and_grad(peak)(1.0), [2, 2]) < 1e-7
     with pytest.warns(fp.AccuracyWarning, match="fallen to u = 0.*outside jit"):
-        jax.block_until_ready(jax.jit(peak)(1.0)), jax.effects_barrier()
+        jax.jit(peak)(1.0).block_until_ready()
 
 
 def test_zero_is_the_answer_where_no_height_balances():
