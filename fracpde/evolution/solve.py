@@ -283,7 +283,7 @@ def _watched_for_ties(problem: EvolutionProblem, us: Any, end: Position) -> Any:
     for k, known in enumerate(field_properties(problem.op)):
         if not known.is_affine:
             own = report._replace(tangent=tangents[k])
-            watched[k] = watched_for_ties(watched[k], lasts[k], own, known.least_p)
+            watched[k] = watched_for_ties(watched[k], lasts[k], own, known)
     return jax.tree.unflatten(structure, watched)
 
 

@@ -1,9 +1,11 @@
 """The nonlinearity Φ(d) = |d|^(p-2) d, exact or smoothed, on values scaled to size one.
 
-Each pair comes with a `margin`: the difference below which its two values count as equal.
+Each pair comes with a `margin`: the difference below which its two values count as equal. In a
+scheme with a `rounding` it also has a `window`, which is otherwise `None`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -15,6 +17,10 @@ from .._runtime.public import Module
 from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
 from .power import Power, octave
+from .rounding import Rounding
+
+#: Φ, from the difference, the margin and the window of each pair.
+PairFunction = Callable[[Array, Array, Array | None], Array]
 
 
 class _IntegerPower(Module):
@@ -30,32 +36,33 @@ class _IntegerPower(Module):
 class Phi(Module):
     """The exact Φ.
 
-    For p < 2 its slope is infinite at 0, and ties are routine: mirror nodes, flat tails. There
-    the slope is taken as 1. Perturbations that keep the tie then get their exact derivative,
-    and explicit solvers' derivatives stay stable, which a huge slope would prevent.
+    For p < 2 its slope is infinite at 0. At a tie that has no window, as on a plateau, the slope is
+    taken as 1. Perturbations that keep the tie then get their exact derivative, and explicit
+    solvers' derivatives stay stable, which a huge slope would prevent.
     """
 
     p: Array
     power: Power
     power_of_square: Power
     least_margins: Array
+    rounding: Rounding | None
 
-    def __init__(self, grid: AbstractGrid, s: Array, p: Array):
+    def __init__(self, grid: AbstractGrid, s: Array, p: Array, is_rounded: bool):
+        self.rounding = Rounding(p) if is_rounded else None
         self.p, self.power, self.power_of_square = p, Power(p - 1), Power(p / 2 - 1)
         self.least_margins = _least_margins(grid, *stop_gradient((s, p)))
 
     def smoothed(self, smoothing: Smoothing) -> "SmoothedPhi":
         amount, size = smoothing.amount(self.p), smoothing.size
-        return SmoothedPhi(self.p, self.power_of_square, amount, size, self.least_margins)
+        return SmoothedPhi(
+            self.p, self.power_of_square, amount, size, self.least_margins, self.rounding
+        )
 
     def margins(self, grid: AbstractGrid, u: Array) -> Array:
         return 4e-16 * (jnp.abs(u) + 1e-15 * grid.upper_bound(jnp.abs(u)))
 
-    def value(self, d: Array, margin: Array) -> Array:
-        return _exact(d, margin, self.power)
-
-    def slope(self, d: Array, margin: Array) -> Array:
-        return _exact_slope(d, margin, self.power)
+    def value(self, d: Array, margin: Array, window: Array | None = None) -> Array:
+        return _unsmoothed(self.power, self.rounding, d, margin, window)
 
 
 class SmoothedPhi(Module):
@@ -66,6 +73,7 @@ class SmoothedPhi(Module):
     smoothing: Array
     size: Size
     least_margins: Array
+    rounding: Rounding | None
 
     def smoothed(self, smoothing: Smoothing) -> "SmoothedPhi":
         return dataclasses.replace(self, smoothing=smoothing.amount(self.p), size=smoothing.size)
@@ -76,12 +84,12 @@ class SmoothedPhi(Module):
         # If u has no size at all, the slope is taken as 1, as in `Phi`.
         return jnp.where(jnp.any(size != 0), margins, 0.5)
 
-    def value(self, d: Array, margin: Array) -> Array:
-        return d * self.power(d * d + margin * margin)
-
-    def slope(self, d: Array, margin: Array) -> Array:
-        z = d * d + margin * margin
-        return self.power(z) * (1 + (self.p - 2) * (d * d / z))
+    def value(self, d: Array, margin: Array, window: Array | None = None) -> Array:
+        squares = d * d + margin * margin
+        if self.rounding is None or window is None:
+            return d * self.power(squares)
+        squares, factor = self.rounding.of_squares(squares, window)
+        return d * self.power(squares) * factor
 
 
 def _least_margins(grid: AbstractGrid, s: Array, p: Array) -> Array:
@@ -106,27 +114,37 @@ def normalise(
     margins = phi.margins(grid, known)
     peak = jnp.max(jnp.maximum(jnp.abs(known), lax.stop_gradient(margins)))
     scale = octave(jnp.maximum(peak, lax.stop_gradient(least)))
-    return u / scale, margins / scale + _smallest_margin(u), scale
+    return u / scale, margins / scale + smallest_margin(u), scale
 
 
-def with_fastest_form(
-    phi: Phi | SmoothedPhi, use: Callable[[Callable[[Array, Array], Array]], Array]
-) -> Array:
+def with_fastest_form(phi: Phi | SmoothedPhi, use: Callable[[PairFunction], Array]) -> Array:
     """`use(phi.value)`, or the same by plain products if p is 2, 3, 4 or 5.
 
     The choice is made at run time, so that changing p never recompiles.
     """
     is_integer = (phi.p == jnp.round(phi.p)) & (phi.p >= 2) & (phi.p <= 5)
-    return lax.cond(
-        is_integer,
-        lambda: use(lambda d, margin: _exact(d, margin, _IntegerPower(phi.p - 1))),
-        lambda: use(phi.value),
-    )
+    by_products = functools.partial(_unsmoothed, _IntegerPower(phi.p - 1), phi.rounding)
+    return lax.cond(is_integer, lambda: use(by_products), lambda: use(phi.value))
 
 
-def _smallest_margin(u: Array) -> float:
+def smallest_margin(u: Array) -> float:
     """Small, but with a cube that does not underflow, so second derivatives stay finite."""
     return float(jnp.finfo(u.dtype).tiny) ** 0.32
+
+
+def _unsmoothed(
+    power: Power | _IntegerPower,
+    rounding: Rounding | None,
+    d: Array,
+    margin: Array,
+    window: Array | None,
+) -> Array:
+    if rounding is None or window is None:
+        return _exact(d, margin, power)
+    inside = (jnp.abs(d) < window) & (window > margin)
+    x = d / jnp.where(inside, window, 1.0)
+    factor = jnp.where(inside, x * rounding(1 - x * x), 1.0)
+    return _exact(jnp.where(inside, window, d), margin, power) * factor
 
 
 def _exact_slope(d: Array, margin: Array, power: Power | _IntegerPower) -> Array:

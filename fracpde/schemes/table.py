@@ -3,12 +3,13 @@
 from .._runtime.arrays import Numbers
 from ..grids.base import AbstractGrid
 from .base import AbstractScheme
-from .lattice.scheme import LatticeConvolution, LatticeLevels, LatticePairs
+from .lattice.scheme import LatticeConvolution, LatticeCorrected, LatticeLevels, LatticeMonotone
 from .levels.scheme import Levels
 from .pairs.scheme import (
     Collocation,
     CorrectedOnAxis,
     CorrectedOnTensor,
+    CorrectedWithoutBasis,
     MonotoneOnAxis,
     MonotoneOnTensor,
 )
@@ -20,10 +21,12 @@ LINEAR = Spectral(), Quadrature(), LatticeConvolution()
 #: For `FractionalPLaplacian`.
 NONLINEAR = (
     LatticeLevels(),
-    LatticePairs(),
+    LatticeCorrected(),
+    LatticeMonotone(),
     Levels(),
     CorrectedOnAxis(),
     CorrectedOnTensor(),
+    CorrectedWithoutBasis(),
     MonotoneOnAxis(),
     MonotoneOnTensor(),
     Collocation(),

@@ -40,7 +40,6 @@ class Report(NamedTuple):
     """What became of the derivatives in a run. If there were none, all of it is zero."""
 
     order: Array  # how many times the run was differentiated
-    by_probes: Array  # whether probes stood in for the true tangents
     shortened: Array  # the steps that were shortened for the sake of a derivative
     unplanned: Array  # the steps for which the plan had no room
     regrew: Array  # whether a tangent decayed beyond control, and then grew again
@@ -52,7 +51,7 @@ class Report(NamedTuple):
         """That of a run with a state like `u`, which was not differentiated."""
         zero = jnp.zeros((), int)
         no, tangent = zero > 0, jax.tree.map(jnp.zeros_like, u)
-        return cls(zero, no, zero, zero, no, jnp.zeros(()), tangent)
+        return cls(zero, zero, zero, no, jnp.zeros(()), tangent)
 
 
 class AbstractGuide(Module):

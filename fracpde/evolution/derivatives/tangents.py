@@ -166,7 +166,6 @@ class TangentControl(AbstractGuide):
 
         return Report(
             order=jnp.full((), len(self.levels), int),
-            by_probes=jnp.array(self.are_probes),
             shortened=state.shortened,
             unplanned=jnp.maximum(state.accepted - self._room, 0) * (self._room > 0),
             regrew=self._over_directions(lax.pmax, state.is_back.astype(int)) > 0,

@@ -24,6 +24,8 @@ from .fingerprints import fingerprints
 
 # These may change between attempts, for instance to get past a step limit.
 _NO_EFFECT_ON_RESULTS = {"max_steps", "progress_meter", "adjoint", "throw"}
+#: A scheme that was once the default on some grids, and that which is now.
+_EARLIER_DEFAULTS = {("corrected", "levels"), ("monotone", "corrected")}
 
 
 def identity_of(request: SolveRequest, given: dict[str, Any]) -> Identity:
@@ -70,9 +72,9 @@ def resuming(problem: EvolutionProblem, saved: Any) -> EvolutionProblem:
         if op.scheme == old.scheme == "levels" and isinstance(op.grid, HasLattice):
             first_default = 8 * max(12, round(0.75 * op.grid.lattice.N / 8))
             return op._replace(_levels=old.levels) if old.levels == first_default else op
-        is_default = isinstance(op.scheme, DefaultScheme) and op is problem.op
-        was_corrected = (old.scheme, op.scheme) == ("corrected", "levels")
-        return op._replace(scheme="corrected") if is_default and was_corrected else op
+        has_changed = (old.scheme, op.scheme) in _EARLIER_DEFAULTS
+        is_default = isinstance(op.scheme, DefaultScheme)
+        return op._replace(scheme=old.scheme) if is_default and has_changed else op
 
     parts, structure = jax.tree.flatten(problem.op, is_leaf=is_integral)
     olds = list(filter(is_integral, jax.tree.leaves(saved, is_leaf=is_integral)))

@@ -18,6 +18,7 @@ from ..._runtime.arrays import Numbers, namespace
 from ..._runtime.public import Module
 from ...grids.lattice_nodes import periods_for
 from ..levels import spline
+from ..rounding import reach
 from .kernel import transform_of
 
 #: In cells: the radius within which pairs are summed directly, and the spacing of the mesh.
@@ -57,24 +58,34 @@ class SplitKernel(Module):
         across, along = ((2 + np.cos(2 * np.pi * k)) / 3 for k in (kx, ky))
         self.far = symbol / np.outer(across, along) ** 2
 
-    def over_near_pairs(self, v: Array, areas: Array, phi: Callable[[Array], Array]) -> Array:
-        """a_i Σ_j a_j near(i-j) Φ(v_i - v_j), for pictures. Each pair's flux is computed once."""
+    def over_near_pairs(
+        self, v: Array, roots: Array, areas: Array, phi: Callable[[Array, Array], Array]
+    ) -> Array:
+        """a_i Σ_j a_j near(i-j) Φ(v_i - v_j), for pictures. Each pair's flux is computed once.
+
+        `phi` takes the difference and the window of a pair, for which `roots` are the √δ.
+        """
         rows, width = len(v), v.shape[1] + REACH
         margin, size = REACH * (width + 1), rows * width
         # Laid end to end with a gap, the rows are shifted by any offset as one array.
-        v, mask = (jnp.pad(jnp.pad(x, [(0, 0), (0, REACH)]).ravel(), margin) for x in (v, areas))
+        ends = [
+            jnp.pad(jnp.pad(x, [(0, 0), (0, REACH)]).ravel(), margin) for x in (v, roots, areas)
+        ]
 
         @jax.checkpoint
-        def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-            shift, weight = pair
-            other, is_there = (lax.dynamic_slice_in_dim(x, shift, margin + size) for x in (v, mask))
-            flux = weight * mask[:-margin] * is_there * phi(v[:-margin] - other)
+        def add(total: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            shift, weight, cells = pair
+            (v_i, v_j), (root_i, root_j), (a_i, a_j) = (
+                (x[:-margin], lax.dynamic_slice_in_dim(x, shift, margin + size)) for x in ends
+            )
+            flux = weight * a_i * a_j * phi(v_i - v_j, cells * root_i * root_j)
             flux = lax.optimization_barrier(flux)
             return total + flux[margin:] - lax.dynamic_slice_in_dim(
                 flux, margin - shift, size
             ), None
 
-        total = lax.scan(add, jnp.zeros(size, v.dtype), (_OFFSETS @ [width, 1], self.near))[0]
+        pairs = _OFFSETS @ [width, 1], self.near, reach(np.hypot(*_OFFSETS.T).astype(v.dtype))
+        total = lax.scan(add, jnp.zeros(size, v.dtype), pairs)[0]
         return total.reshape(rows, width)[:, :-REACH]
 
     def over_the_mesh(self, places: Array, areas: Array, table: Array) -> Array:

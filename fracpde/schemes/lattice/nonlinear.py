@@ -24,6 +24,7 @@ from ..constants import integral_constant
 from ..exterior.data import Data
 from ..levels import spline
 from ..power import Power, octave
+from ..rounding import Rounding, reach
 from .kernel import Kernel, kernel_of
 from .local import minus_p_laplacian
 from .mesh import SplitKernel
@@ -58,6 +59,7 @@ class LatticeSum(AbstractOperator):
     #: Without a frame the sum is regional, and each cell counts with its area.
     areas: Array | None
     power: Power  # z^(p/2-1)
+    rounding: Rounding | None
     smoothing: Smoothing | None
     levels: int | None = eqx.field(static=True)
     diffuses = True
@@ -94,13 +96,19 @@ class LatticeSum(AbstractOperator):
 
 @on_host_if_known
 def lattice_p_laplacian(
-    grid: Any, s: Numbers, p: Numbers, weight: Any, data: Data | Numbers | None, levels: int | None
+    grid: Any,
+    s: Numbers,
+    p: Numbers,
+    weight: Any,
+    data: Data | Numbers | None,
+    levels: int | None,
+    is_rounded: bool,
 ) -> LatticeSum:
     """The operator times `weight(s, p)`, with `data` outside."""
     lattice, kernel = grid.lattice, kernel_of(s, p, reach_of(grid.lattice))
     factor = weight(s, p) * integral_constant(2, s, p) * (2 * grid.L / lattice.N) ** (-s * p)
     frame = frame_of(lattice, kernel, s, p, 0 * s if data is None else data, levels is not None)
-    return sum_over(lattice, grid, kernel, s, p, factor, frame, levels, None)
+    return sum_over(lattice, grid, kernel, s, p, factor, frame, levels, None, is_rounded)
 
 
 def sum_over(
@@ -113,6 +121,7 @@ def sum_over(
     frame: Frame | None,
     levels: int | None,
     areas: Numbers | None,
+    is_rounded: bool,
 ) -> LatticeSum:
     """The sum over some cells of a grid."""
     longest = max(cells.shape) + 1
@@ -129,6 +138,7 @@ def sum_over(
         frame=frame,
         areas=areas,
         power=Power(p / 2 - 1),
+        rounding=Rounding(p) if is_rounded else None,
         smoothing=None,
         levels=levels,
     )
@@ -144,8 +154,31 @@ class _Scaled(NamedTuple):
     def power(self, squares: Array) -> Array:
         return self.op.power(squares + self.margin**2)
 
-    def phi(self, d: Array) -> Array:
-        return d * self.power(d * d)
+    def phi(self, d: Array, window: Array | None = None) -> Array:
+        if self.op.rounding is None or window is None:
+            return d * self.power(d * d)
+        squares, factor = self.op.rounding.of_squares(d * d + self.margin**2, window)
+        return d * self.op.power(squares) * factor
+
+    def roots(self, v: Array) -> Array:
+        """√δ of `rounding.py`, from the steps to those neighbours that are nodes."""
+        if self.op.rounding is None:
+            return jnp.zeros_like(v)
+        return self.op.rounding.roots_of_changes(v[self.neighbours()] - v[None], self.margin / 10)
+
+    def neighbours(self) -> Array:
+        """The four beside each node, as (side, node). The node itself stands for a missing one."""
+        (i, j), count = self.op.nodes.indices + 1, self.op.nodes.indices.shape[1]
+        numbers = jnp.pad(self.op.nodes.numbers, 1, constant_values=count)
+        beside = numbers[jnp.stack([i - 1, i + 1, i, i]), jnp.stack([j, j, j - 1, j + 1])]
+        return jnp.where(beside < count, beside, jnp.arange(count)[None])
+
+    def fluxes(self, rows: tuple[Array, Array, Array], v: Array, roots: Array) -> Array:
+        """K Φ from some nodes to all. `rows` has their indices, their v and their √δ."""
+        nodes, (indices, own_v, own_roots) = self.op.nodes, rows
+        across, along = (indices.T[:, :, None] - nodes.indices[:, None]).astype(v.dtype)
+        window = reach(jnp.sqrt(across**2 + along**2)) * own_roots[:, None] * roots[None]
+        return nodes.pairs(self.op.kernel, indices.T) * self.phi(own_v[:, None] - v[None], window)
 
     def areas(self, v: Array) -> Array:
         return jnp.ones_like(v) if self.op.areas is None else self.op.areas
@@ -162,15 +195,12 @@ class _Scaled(NamedTuple):
         return op.local * local + jnp.sum(weights * self.phi(v[None] - values / self.scale), axis=0)
 
     def over_pairs(self, v: Array) -> Array:
-        nodes = self.op.nodes
+        roots, at_once = self.roots(v), max(1, _PAIRS_AT_ONCE // len(v))
 
-        def sums(rows: tuple[Array, Array]) -> Array:
-            flux = nodes.pairs(self.op.kernel, rows[0].T) * self.phi(rows[1][:, None] - v[None])
-            return flux @ self.areas(v)
+        def sums(rows: tuple[Array, Array, Array]) -> Array:
+            return self.fluxes(rows, v, roots) @ self.areas(v)
 
-        return self.areas(v) * in_batches(
-            sums, (nodes.indices.T, v), max(1, _PAIRS_AT_ONCE // len(v))
-        )
+        return self.areas(v) * in_batches(sums, (self.op.nodes.indices.T, v, roots), at_once)
 
     def over_levels(self, v: Array, count: int) -> Array:
         op, known = self.op, lax.stop_gradient(v)
@@ -182,8 +212,8 @@ class _Scaled(NamedTuple):
         # Without the barrier, XLA does not finish compiling this with `locate` fused into it.
         places = op.nodes.picture(lax.optimization_barrier(index + fraction))
         assert op.split is not None
-        areas = op.nodes.picture(self.areas(v))
-        near = op.split.over_near_pairs(op.nodes.picture(v), areas, self.phi)
+        picture, roots, areas = map(op.nodes.picture, (v, self.roots(v), self.areas(v)))
+        near = op.split.over_near_pairs(picture, roots, areas, self.phi)
         total = op.nodes.nodal(near + op.split.over_the_mesh(places, areas, table))
         # On a constant that is only rounding, which a solver would take for motion.
         return total - lax.stop_gradient(jnp.where(jnp.ptp(known) == 0, total, 0.0))
@@ -220,17 +250,38 @@ def _jacobian(op: LatticeSum, u: Array) -> Array:
     v, factor = u / scaled.scale, op.factor * scaled.scale ** (op.p - 2)
     if op.levels is not None:
         return factor * matrix_of(jax.linearize(scaled.whole, v)[1], v.shape, at_once=1)
-    differences, (i, j) = v[:, None] - v[None], op.nodes.indices
-    slopes = jax.jvp(scaled.phi, (differences,), (jnp.ones_like(differences),))[1]
-    coupling = (
-        op.nodes.pairs(op.kernel, op.nodes.indices)
-        * slopes
-        * jnp.outer(scaled.areas(v), scaled.areas(v))
-    )
-    # The rest couples only neighbours, so nine patterns of nodes show all of it.
+    (i, j), areas, ones = op.nodes.indices, scaled.areas(v), jnp.ones_like(v)
+    # All but the fluxes of pairs couples only neighbours, so nine patterns of nodes show all of it.
     colours = i % 3 * 3 + j % 3
-    patterns = 1.0 * (colours[None] == np.arange(9)[:, None])
-    answers = jax.vmap(jax.linearize(scaled.near_and_outside, v)[1])(patterns.astype(v.dtype))
+    patterns = (colours[None] == np.arange(9)[:, None]).astype(v.dtype)
+    roots, change_of_roots = jax.linearize(scaled.roots, v)
+    of_log_roots = jax.vmap(change_of_roots)(patterns) / jnp.where(roots > 0, roots, 1.0)[None]
+    # The response of log √δ to u at each node: at that node, and then at its neighbours.
+    own, beside = jnp.arange(len(v)), scaled.neighbours()
+    at_own = of_log_roots[colours, own]
+    at_beside = jnp.where(beside == own[None], 0.0, of_log_roots[colours[None], beside])
+
+    def by_far_ends(rows: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Some rows, less what their own nodes add; and the response to u and log √δ at those."""
+        indices, own_v, own_roots, own_areas = rows
+
+        def fluxes(own_v: Array, own_roots: Array) -> Array:
+            return jnp.outer(own_areas, areas) * scaled.fluxes(
+                (indices, own_v, own_roots), v, roots
+            )
+
+        by_u = jax.jvp(lambda x: fluxes(x, own_roots), (own_v,), (jnp.ones_like(own_v),))[1]
+        # A window is proportional to √δ at both of its ends.
+        by_roots = jax.jvp(lambda x: fluxes(own_v, x), (own_roots,), (own_roots,))[1]
+        by_roots = lax.optimization_barrier(by_roots)
+        of_windows = by_roots * at_own[None]
+        for nodes, response in zip(beside, at_beside, strict=True):
+            of_windows += by_roots.take(nodes, axis=1, mode="clip") * response[None]
+        return of_windows - by_u, by_u @ ones, by_roots @ ones
+
+    rows, at_once = (op.nodes.indices.T, v, roots, areas), max(1, _PAIRS_AT_ONCE // len(v))
+    far, by_own_u, by_own_roots = in_batches(by_far_ends, rows, at_once)
+    answers = jax.vmap(jax.linearize(scaled.near_and_outside, v)[1])(patterns)
+    answers += patterns * by_own_u[None] + of_log_roots * by_own_roots[None]
     are_neighbours = (abs(i[:, None] - i[None]) <= 1) & (abs(j[:, None] - j[None]) <= 1)
-    near = jnp.where(are_neighbours, answers[colours].T, 0.0)
-    return factor * (near + jnp.diag(coupling @ jnp.ones_like(v)) - coupling)
+    return factor * (far + jnp.where(are_neighbours, answers.T[:, colours], 0.0))

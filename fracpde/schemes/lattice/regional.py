@@ -123,7 +123,7 @@ def _jacobian(op: Regional, u: Array) -> Array:
 
 @on_host_if_known
 def regional_sum(
-    grid: Any, s: Numbers, p: Numbers | None, weight: Any, levels: int | None
+    grid: Any, s: Numbers, p: Numbers | None, weight: Any, levels: int | None, is_rounded: bool
 ) -> Regional:
     """The operator times `weight(s, p)`. `p` is `None` for the linear one."""
     cells: ClosedCells = closed_cells(grid.lattice)
@@ -137,7 +137,7 @@ def regional_sum(
         within = xp.fft.irfft2(np.fft.rfft2(picture, nodes.periods) * symbol, nodes.periods)
         inner = _LinearSum(nodes, areas, symbol, within[tuple(cells.indices)], kernel.local)
     else:
-        inner = sum_over(cells, grid, kernel, s, p, 1 + 0 * s, None, levels, areas)
+        inner = sum_over(cells, grid, kernel, s, p, 1 + 0 * s, None, levels, areas, is_rounded)
     factor *= (1.0 if weight is None else weight(s, power)) / cells.mean_share
     return Regional(
         grid, inner, _Sparse.of(cells.from_nodes), _Sparse.of(cells.from_nodes.T), factor

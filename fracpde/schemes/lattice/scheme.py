@@ -1,6 +1,6 @@
 """The schemes on a lattice, and what each of them refuses."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from ..._runtime.arrays import Numbers, is_traced, on_host
 from ..._runtime.checks import require
@@ -37,7 +37,7 @@ class LatticeConvolution(AbstractScheme):
 
     def assemble(self, integral: Integral, resources: Resources) -> AbstractOperator:
         if integral.regional:
-            return regional_sum(integral.grid, integral.s, None, None, None)
+            return regional_sum(integral.grid, integral.s, None, None, None, False)
         return lattice_laplacian(integral.grid, integral.s, integral.data)
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
@@ -45,7 +45,10 @@ class LatticeConvolution(AbstractScheme):
 
 
 class AbstractLatticeSum(AbstractScheme):
-    """For any p. Neither sum is known to keep the sign of u, since κ has both signs."""
+    """For any p. No sum is known to keep the sign of u, since κ has both signs."""
+
+    #: Whether Φ is rounded off at level crossings.
+    is_rounded: ClassVar[bool] = True
 
     def suits(self, grid: AbstractGrid) -> bool:
         return isinstance(grid, HasLattice)
@@ -63,34 +66,43 @@ class AbstractLatticeSum(AbstractScheme):
                 "Raise `memory_budget`, or lower N."
             )
         if regional:
-            return regional_sum(grid, s, p, weight, levels)
-        return lattice_p_laplacian(grid, s, p, weight, data, levels)
+            return regional_sum(grid, s, p, weight, levels, self.is_rounded)
+        return lattice_p_laplacian(grid, s, p, weight, data, levels, self.is_rounded)
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
-        return known.but(allows_jumps=True, default_rtol=DEFAULT_RTOL)
+        return known.but(
+            allows_jumps=True, default_rtol=DEFAULT_RTOL, has_sharp_ties=not self.is_rounded
+        )
 
 
-class LatticePairs(AbstractLatticeSum):
+class LatticeCorrected(AbstractLatticeSum):
     """Over all pairs."""
 
-    name = "monotone"
+    name = "corrected"
 
     def checked(self, integral: Integral) -> Integral:
         if (nodes := integral.grid.size) > MAX_PAIRED:
             raise TooLargeError(
-                f'`grid` has {nodes} nodes; the limit is {MAX_PAIRED} with scheme="monotone", '
-                f"which is the only one for sp above {MAX_ORDER_OF_LEVELS:g}. Lower N, or leave "
+                f"`grid` has {nodes} nodes; the limit is {MAX_PAIRED} for a sum over all pairs, "
+                f"which is the only kind for sp above {MAX_ORDER_OF_LEVELS:g}. Lower N, or leave "
                 "`scheme` out."
             )
         return integral
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
+        each = 4.8e-3 if self.is_rounded else 2.4e-3
         known = known.but(max_refinement=(MAX_NODES / integral.grid.size) ** 0.5)
         return (
             super()
             .advised(integral, known)
-            .but(needs_factorisation=True, work=2.4e-3 * integral.grid.size**2)
+            .but(needs_factorisation=True, work=each * integral.grid.size**2)
         )
+
+
+class LatticeMonotone(LatticeCorrected):
+    """The same with the exact Φ, so that it is a gradient."""
+
+    name, is_rounded = "monotone", False
 
 
 class LatticeLevels(AbstractLatticeSum):
@@ -115,11 +127,11 @@ class LatticeLevels(AbstractLatticeSum):
         return scaled
 
     def checked(self, integral: Integral) -> Integral:
-        sigma, hint = on_host(integral.s) * on_host(integral.p), 'Pass scheme="monotone".'
+        sigma, hint = on_host(integral.s) * on_host(integral.p), 'Pass scheme="corrected".'
         demand = f'On this grid, scheme="levels" needs `s * p` of at most {MAX_ORDER_OF_LEVELS:g}'
         p = require(integral.p, sigma <= MAX_ORDER_OF_LEVELS, demand, hint, shown=sigma)
         return integral._replace(p=p)
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
         known = known.but(max_refinement=cost.max_refinement(integral.grid, integral.levels or 0))
-        return super().advised(integral, known).but(work=1.2 * integral.grid.size)
+        return super().advised(integral, known).but(work=1.8 * integral.grid.size)

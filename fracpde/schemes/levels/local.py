@@ -6,6 +6,7 @@ Each stencil pairs its points from the middle outwards, so mirror images round a
 """
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,27 +57,50 @@ def _halfway(x: Array, axis: int) -> Array:
     return (9 * (b + c) - (a + d)) / 16
 
 
-def p_laplacian(
-    u: Array, cells: Array, floors: tuple[Array, Array], power: Power, less: Array
-) -> Array:
-    """div((g^(p-2) - less) ∇u), with lengths in units of √δ and `power` for z^((p-2)/4).
+def least_floor(u: Array) -> float:
+    """For u of size one, a gradient whose fourth power has derivatives that do not overflow."""
+    return float(jnp.finfo(u.dtype).tiny) ** 0.08
 
-    `cells` is the number of cells to that unit at the centre of each axis. Near a critical point
-    the nearest pairs feel the curvature rather than the gradient, so
+
+def _densities(N: int, count: int) -> np.ndarray:
+    """Over that at the centre, the density of N nodes at `count` points about the middle."""
+    return np.cos(np.pi * np.abs(np.arange(count) - (count - 1) / 2) / N) ** 2
+
+
+def densities_at_faces(N: int) -> np.ndarray:
+    """Those at the faces whose fluxes `p_laplacian` takes. None is below that of the last node."""
+    return np.maximum(_densities(N, N + 3), _densities(N, N)[0])
+
+
+def p_laplacian(
+    u: Array,
+    cells: Array,
+    boosts: list[Array],
+    floors: tuple[Array, Array],
+    power: Power,
+    less: Array,
+) -> Array:
+    """div((boost·g^(p-2) - less) ∇u), with lengths in units of √δ and `power` for z^((p-2)/4).
+
+    `cells` is the number of cells to that unit at the centre of each axis, and `boosts` has a
+    factor for each face along it. Near a critical point the nearest pairs feel the curvature rather
+    than the gradient, so
 
         g⁴ = |∇u|⁴ + (CURVATURE · Σ_k u_kk²)² + floor⁴.
 
+    The floor is a difference across a face, so as a gradient it falls where the cells are long.
     Far out along an axis, cells are long and thin, and for p < 2 nearly all the stiffness is in
     their long faces. A thin cell is little resistance, though. So there the floor rises with the
     square of the cell's aspect, from the first of `floors` to the second.
     """
     axes, wide = range(u.ndim), extended(u)
 
+    def along(k: int, values: Any) -> Any:
+        return values.reshape([-1 if j == k else 1 for j in axes])
+
     def density(k: int, count: int) -> Array:
         """The cells to a unit length, at `count` points about the middle of axis k."""
-        offsets = np.arange(count) - (count - 1) / 2
-        unit = np.cos(np.pi * np.abs(offsets) / u.shape[k]) ** 2
-        return cells[k] * unit.reshape([-1 if j == k else 1 for j in axes])
+        return cells[k] * along(k, _densities(u.shape[k], count))
 
     def per_length(change: Array, k: int, order: int = 1) -> Array:
         """A difference along axis k as a derivative."""
@@ -96,9 +120,12 @@ def p_laplacian(
         before, after = _window(rounding, k, 2)
         length = functools.reduce(jnp.maximum, (1 / density(j, faces[j]) for j in axes if j != k))
         aspect = lax.stop_gradient(density(k, faces[k]) * length)
-        floor = jnp.clip(floors[0] * aspect**2, *floors) ** 4
+        thinning = along(k, densities_at_faces(u.shape[k]))
+        floor = (
+            jnp.maximum(thinning * jnp.clip(floors[0] * aspect**2, *floors), least_floor(u)) ** 4
+        )
         fourth = _kept((normal**2 + across) ** 2 + _middle(before + after, faces) / 2 + floor)
-        return normal * (power(fourth) - less)
+        return normal * (along(k, boosts[k]) * power(fourth) - less)
 
     # XLA would compute a flux anew for each stencil that reads it, but not across a branch.
     lost = [jnp.full([N + 3 * (j == k) for j, N in enumerate(u.shape)], jnp.nan) for k in axes]

@@ -16,6 +16,8 @@ from ..._special import log_gamma, smooth_step, spectral_power, upper_gamma_mome
 from ...grids.base import AbstractGrid
 from ..constants import semigroup_constant
 from ..pairs.kernels.split import refinement, split_time
+from . import long_cells
+from .local import densities_at_faces
 
 _TIMES = np.array([0.0, 1.0, 1.3])  # of the rule, in units of δ
 _LINEAR_WINDOW = 0.01
@@ -34,6 +36,8 @@ class Split(Module):
     linear_local: Array
     linear_symbol: Array
     cells: Array  # to a length √δ, at the centre of each axis
+    #: For the faces along each axis, the factor on the local term: see `long_cells.py`.
+    boosts: list[Array]
     kink: Array
     floor: Array  # the share of u's range below which the levels do not tell values apart
     least_cells: Array  # between two levels
@@ -43,13 +47,24 @@ class Split(Module):
         z = delta * eigenvalues
         self.factor = weight * delta ** (-s * p / 2)
         self.cells = jnp.sqrt(delta) * np.array(grid.shape) / (jnp.pi * grid.scales())
-        (self.local, at_2), (self.symbol, symbol_at_2) = jax.vmap(_rule, (None, None, 0))(
-            z, s, jnp.stack([p, 2.0])
+        faces = [self.cells[k] * densities_at_faces(N) for k, N in enumerate(grid.shape)]
+        lengths = 1 / jnp.concatenate(faces)
+        # The rule takes long to compile, so one call serves all that is wanted of it.
+        wanted = jnp.concatenate([z.ravel(), long_cells.squared_wave_numbers(lengths).ravel()])
+        (self.local, at_2), symbols = jax.vmap(_rule, (None, None, 0))(
+            wanted, s, jnp.stack([p, 2.0])
         )
+        self.symbol, symbol_at_2 = symbols[:, : z.size].reshape(2, *z.shape)
         share = smooth_step(1 - jnp.abs(p - 2) / _LINEAR_WINDOW)
         self.linear_local = share * at_2
         self.linear_symbol = share * (spectral_power(z, s) + symbol_at_2)
         self.kink = -zeta(-jnp.minimum(p, 4.0))
+        missing = long_cells.missing_flux(
+            lengths, symbols[0, z.size :].reshape(len(lengths), -1), jnp.minimum(p, 3.0), self.kink
+        )
+        # Above p = 2 it is a surplus, and does little harm. To take all of it back is unstable.
+        boosts = 1 + smooth_step((2.4 - p) / 0.4) * jnp.maximum(missing / self.local, -0.5)
+        self.boosts = jnp.split(boosts, np.cumsum([len(x) for x in faces])[:-1])
         finest = max(1e-6, 300 * float(jnp.finfo(p.dtype).eps))
         self.floor = finest ** (1 / jnp.clip(p - 0.5, 1.0, 3.0))
         self.least_cells = 0.1 + 1.5 * smooth_step(2.5 - p)

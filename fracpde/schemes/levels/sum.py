@@ -22,13 +22,15 @@ from ...operators.base import AbstractOperator
 from ..power import Power, octave
 from ..sharding import devices_of, sum_over_strips
 from . import cost, spline
-from .local import p_laplacian
+from .local import least_floor, p_laplacian
 from .split import Split
 from .transform import Transform, butterfly, fold, unfold
 
 #: Stiff solvers round Φ off below this share of the range of u, times their `smoothing` and over
 #: `cost.tolerance_factor`.
 SMOOTHED_SHARE = 0.07
+#: If more than this share of the mass lies below that, they round it off less, by up to this factor.
+_SMOOTHED_MASS, _IN_A_HEAVY_TAIL = 0.01, 0.01
 _THIN_CELLS = 300.0  # how much more they round it off in the thinnest cells
 _MOST_CELLS = 4.0  # between two levels, before they are too few
 
@@ -124,6 +126,7 @@ def _frame(op: LevelSum, u: Array) -> _Frame:
         size = jnp.maximum(extent, op.smoothing.size.at_rest(u))
         share = SMOOTHED_SHARE / cost.tolerance_factor(op.p)
         margin = lax.stop_gradient(share * op.smoothing.amount(op.p) * size)
+        margin *= jnp.where(op.p < 2, _for_the_tail(op.grid, u, margin), 1.0)
         # For p < 2, ripples as small as rounding would be too stiff for any step.
         height = jnp.max(jnp.abs(u))
         is_level = (op.p < 2) & (extent < jnp.finfo(u.dtype).eps ** 0.75 * height)
@@ -140,13 +143,22 @@ def _frame(op: LevelSum, u: Array) -> _Frame:
     return _Frame(far, scale, is_constant, extent, margin, levels)
 
 
+def _for_the_tail(grid: AbstractGrid, u: Array, margin: Array) -> Array:
+    """A factor on the `margin`. Below that, u spreads too slowly, so it must hold little mass."""
+    height = jnp.abs(u - grid.outside.far_value(u))
+    masses = grid.unit_weights() * height
+    below = jnp.sum(masses * margin / jnp.where(height > 0, height + margin, 1.0))
+    allowed = _SMOOTHED_MASS * jnp.sum(masses)
+    return jnp.where(below > allowed, jnp.maximum((allowed / below) ** 2, _IN_A_HEAVY_TAIL), 1.0)
+
+
 def _near(op: LevelSum, frame: _Frame, v: Array) -> Array:
     """The local term, and near p = 2 what makes the whole exact there."""
     split, unit = op.rule, frame.extent ** (op.p - 2)
     less = unit * split.linear_local / split.local
-    floor = jnp.maximum(frame.margin, jnp.finfo(v.dtype).tiny ** 0.08)
+    floor = jnp.maximum(frame.margin, least_floor(v))
     floors = floor, floor * jnp.where((op.p < 2) & (op.smoothing is not None), _THIN_CELLS, 1.0)
-    local = -split.local * p_laplacian(v, split.cells, floors, op.powers[1], less)
+    local = -split.local * p_laplacian(v, split.cells, split.boosts, floors, op.powers[1], less)
     return lax.cond(
         split.linear_local > 0,
         lambda: local + unit * op.basis.multiply(split.linear_symbol, v),

@@ -1,7 +1,7 @@
 """The schemes that sum over all pairs. They differ only in the recipe for their kernel."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -35,6 +35,11 @@ STABLE_ORDER = 4
 class AbstractPairScheme(AbstractScheme):
     """Σ_j S_ij Φ(u_i - u_j) / w_i, at a cost of O(M²)."""
 
+    #: Whether Φ is rounded off at level crossings. Otherwise the sum is exactly a gradient.
+    is_rounded: ClassVar[bool] = False
+    #: Whether no weight is negative, for any s and p.
+    is_positive: ClassVar[bool] = False
+
     @abc.abstractmethod
     def recipe(self, grid: Any) -> recipes.Recipe:
         """What makes S. An eigenbasis is bound as a leaf, so as not to be compiled in."""
@@ -53,7 +58,7 @@ class AbstractPairScheme(AbstractScheme):
             boundary = boundary._replace(groups=Groups(none, none))
         is_small = grid.axis_count == 1 and grid.size <= _NODES_ON_HOST and mesh is None
         tabulate = (on_host_if_known if is_small or not store else compiled)(_tabulated)
-        strips, phi = tabulate(kernel if store else None, grid, s, p, layout, mesh)
+        strips, phi = tabulate(kernel if store else None, grid, s, p, layout, mesh, self.is_rounded)
         return PairSum(grid, kernel if strips is None else strips, phi, boundary, layout, mesh)
 
     def checked(self, integral: Integral) -> Integral:
@@ -68,16 +73,17 @@ class AbstractPairScheme(AbstractScheme):
     def advised(self, integral: Integral, known: Properties) -> Properties:
         grid, s, p = integral[:3]
         known = known.but(max_refinement=(MAX_NODES / grid.size) ** (1 / grid.axis_count))
-        known = known.but(work=8e-4 * grid.size**2)
-        if self.name == "monotone":
+        work = (1.6e-3 if self.is_rounded else 8e-4) * grid.size**2
+        known = known.but(work=work, has_sharp_ties=not self.is_rounded)
+        if self.is_positive:
             return known.but(allows_jumps=True, keeps_sign=True)
         return known.but(may_be_unstable=s * p > STABLE_ORDER)
 
 
 class CorrectedOnAxis(AbstractPairScheme):
-    """Quadrature, which gives way to the spectral kernel near p = 2."""
+    """Quadrature with a rounded Φ, which gives way to the spectral kernel near p = 2."""
 
-    name = "corrected"
+    name, is_rounded = "corrected", True
 
     def suits(self, grid: AbstractGrid) -> bool:
         return isinstance(grid, HasEigenbasis) and grid.axis_count == 1
@@ -93,13 +99,22 @@ class CorrectedOnAxis(AbstractPairScheme):
 class MonotoneOnAxis(AbstractPairScheme):
     """Quadrature alone. It needs no eigenbasis."""
 
-    name = "monotone"
+    name, is_positive = "monotone", True
 
     def suits(self, grid: AbstractGrid) -> bool:
         return grid.axis_count == 1
 
     def recipe(self, grid: Any) -> recipes.Recipe:
         return recipes.monotone_axis
+
+
+class CorrectedWithoutBasis(MonotoneOnAxis):
+    """Quadrature with a rounded Φ, where there is no spectral kernel to give way to."""
+
+    name, is_rounded = "corrected", True
+
+    def suits(self, grid: AbstractGrid) -> bool:
+        return super().suits(grid) and not isinstance(grid, HasEigenbasis)
 
 
 class AbstractTensorScheme(AbstractPairScheme):
@@ -130,7 +145,7 @@ class CorrectedOnTensor(AbstractTensorScheme):
 class MonotoneOnTensor(AbstractTensorScheme):
     """Over the heat flow of the three-point Laplacian."""
 
-    name = "monotone"
+    name, is_positive = "monotone", True
 
     def recipe(self, grid: Any) -> recipes.Recipe:
         return eqx.Partial(recipes.monotone_tensor, grid.three_point_eigenbasis())
@@ -192,5 +207,7 @@ def _tabulated(
     p: Array,
     layout: Layout,
     mesh: Mesh | None,
+    is_rounded: bool,
 ) -> tuple[Array | None, Phi]:
-    return None if kernel is None else build_strips(kernel, layout, mesh), Phi(grid, s, p)
+    strips = None if kernel is None else build_strips(kernel, layout, mesh)
+    return strips, Phi(grid, s, p, is_rounded)

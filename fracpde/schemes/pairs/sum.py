@@ -1,6 +1,7 @@
 """The pair sum (op u)_i = Σ_j S_ij Φ(u_i - u_j) / w_i, which every scheme shares."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -11,16 +12,19 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ..._runtime.arrays import Numbers, is_staging, is_traced
+from ..._runtime.arrays import Numbers, in_batches, is_staging, is_traced
 from ..._runtime.compilation import compiled
 from ...grids.base import AbstractGrid
 from ...grids.size import Smoothing
 from ...operators.base import AbstractOperator
 from ..exterior.groups import Groups
-from ..phi import Phi, SmoothedPhi, normalise, with_fastest_form
+from ..phi import PairFunction, Phi, SmoothedPhi, normalise, smallest_margin, with_fastest_form
+from ..rounding import reach
 from ..sharding import devices_of, map_over_strips, sum_over_strips
 from .kernels.base import AbstractKernel
 from .layout import Layout
+
+_PAIRS_AT_ONCE = 2**17  # of a Jacobian, so that its many intermediate arrays stay in the cache
 
 
 class Boundary(NamedTuple):
@@ -46,6 +50,29 @@ class Boundary(NamedTuple):
         differences = jnp.where(self.groups.weights > 0, differences, 0.0)
         images = phi(differences, jnp.broadcast_to(margins / self.units, differences.shape))
         return self.weights * jnp.sum(self.groups.weights * images, axis=0)
+
+
+class _Ends(NamedTuple):
+    """What the flux of a pair needs to know of each of its nodes."""
+
+    u: Array
+    margins: Array
+    units: Array | None  # in a bounded domain
+    #: If Φ is rounded: the place of each node along the axis, and √δ there.
+    places: Array | None
+    roots: Array | None
+
+
+def _phi_of_pairs(phi: PairFunction, first: _Ends, second: _Ends) -> Array:
+    """Φ(u_i - u_j), for ends that broadcast against each other."""
+    difference, margin, window = first.u - second.u, first.margins + second.margins, None
+    if first.places is not None and second.places is not None:
+        assert first.roots is not None
+        window = reach(jnp.abs(first.places - second.places)) * (first.roots * second.roots)
+    if first.units is None or second.units is None:
+        return phi(difference, margin, window)
+    inverse = 1 / (first.units + second.units)
+    return phi(*jax.tree.map(lambda x: x * inverse, (difference, margin, window)))
 
 
 class PairSum(AbstractOperator):
@@ -96,8 +123,16 @@ def build_strips(kernel: AbstractKernel, layout: Layout, mesh: Mesh | None) -> N
     return map_over_strips(build, mesh)(jnp.arange(layout.strips, dtype=jnp.int32), kernel)
 
 
-def _normalise(op: PairSum, u: Array) -> tuple[Array, Array, Array, Array]:
-    """Flat u over a power of two, its margins, that power, and the weights."""
+def _roots_of_changes(op: PairSum, u: Array) -> Array | None:
+    """√δ of `rounding.py`, on one axis. Past its ends u is continued evenly."""
+    if op.phi.rounding is None:
+        return None
+    steps = jnp.pad(jnp.diff(u), 1)
+    return op.phi.rounding.roots_of_changes(jnp.stack([steps[:-1], steps[1:]]), smallest_margin(u))
+
+
+def _normalise(op: PairSum, u: Array) -> tuple[_Ends, Array, Array]:
+    """The flat nodes with u over a power of two, that power, and the weights."""
     given = None if op.boundary is None else op.boundary.groups
     least = (
         0.0 if given is None else jnp.max(jnp.sum(given.weights * jnp.abs(given.values), axis=0))
@@ -108,13 +143,16 @@ def _normalise(op: PairSum, u: Array) -> tuple[Array, Array, Array, Array]:
         margins = jnp.minimum(
             margins, jnp.where(op.phi.p > 2, margins.max() * op.boundary.units, jnp.inf)
         )
-    return u.ravel(), margins.ravel(), scale, op.grid.unit_weights().ravel()
+    units, roots = None if op.boundary is None else op.boundary.units, _roots_of_changes(op, u)
+    places = None if roots is None else jnp.arange(u.size, dtype=u.dtype)
+    ends = _Ends(u.ravel(), margins.ravel(), units, places, roots)
+    return ends, scale, op.grid.unit_weights().ravel()
 
 
 @compiled
 def _apply(op: PairSum, u: Array) -> Array:
     layout, stored = op.layout, op.storage == "stored"
-    flat, margins, scale, weights = _normalise(op, u)
+    ends, scale, weights = _normalise(op, u)
     # Two turns of the cycle of blocks, so that the partners of a block are always one slice.
     nodes = np.tile(layout.nodes, (1, 2, 1))
 
@@ -136,19 +174,16 @@ def _apply(op: PairSum, u: Array) -> Array:
         return lax.scan(add, jnp.zeros(nodes.shape), strips)[0]
 
     strips = jnp.arange(layout.strips, dtype=jnp.int32), op.kernel if stored else None
-    state = [flat[nodes], margins[nodes]]
-    if op.boundary is not None:
-        state.append(op.boundary.units[nodes])
-    shared = None if stored else op.kernel, op.phi, state
+    shared = None if stored else op.kernel, op.phi, jax.tree.map(lambda x: x[nodes], ends)
     first, second = jnp.split(sum_over_strips(accumulate, op.mesh)(strips, shared), 2, axis=1)
     total = layout.unfold(first + second) / weights
     if op.boundary is not None:
-        total += op.boundary.term(op.phi.value, flat, margins, scale)
+        total += op.boundary.term(op.phi.value, ends.u, ends.margins, scale)
     return (total * scale ** (op.phi.p - 1)).reshape(u.shape)
 
 
 def _strip_sums(
-    layout: Layout, phi: Phi | SmoothedPhi, packed: Array, state: list[Array], block: Array
+    layout: Layout, phi: Phi | SmoothedPhi, packed: Array, state: _Ends, block: Array
 ) -> Array:
     """What one strip adds to the nodes of its blocks, as (image, partner, slot).
 
@@ -156,22 +191,14 @@ def _strip_sums(
     rounding. All images go through the same operations, so symmetric data stays symmetric.
     """
     images, (_, height, width) = layout.images, layout.strip_shape
-    windows = [lax.dynamic_slice_in_dim(x, block, layout.reach, 1) for x in state]
-    # u, its margins and, in a bounded domain, its units.
-    by_row = [layout.into_tiles(x[:, 0].T) for x in windows]
-    by_column = [x[layout.image_table].reshape(1, images, width) for x in windows]
+    blocks = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, block, layout.reach, 1), state)
+    by_row = jax.tree.map(lambda x: layout.into_tiles(x[:, 0].T)[..., None], blocks)
+    by_column = jax.tree.map(lambda x: x[layout.image_table].reshape(1, images, width), blocks)
 
     @jax.checkpoint
-    def tile_sums(weights: Array, *rows: Array) -> tuple[Array, Array]:
-        def flux_by(value: Callable[[Array, Array], Array]) -> Array:
-            difference = rows[0][:, :, None] - by_column[0]
-            margin, *units = (
-                a[:, :, None] + b for a, b in zip(rows[1:], by_column[1:], strict=True)
-            )
-            if units:
-                inverse = 1 / units[0]
-                difference, margin = difference * inverse, margin * inverse
-            return weights[:, None, :] * value(difference, margin)
+    def tile_sums(weights: Array, rows: _Ends) -> tuple[Array, Array]:
+        def flux_by(value: PairFunction) -> Array:
+            return weights[:, None, :] * _phi_of_pairs(value, rows, by_column)
 
         flux = with_fastest_form(phi, flux_by)
         # XLA would pull a `sum` into a library kernel that cannot fuse the table look-up.
@@ -184,7 +211,7 @@ def _strip_sums(
         along_rows, along_columns = tile_sums(*tile)
         return columns + along_columns, along_rows
 
-    columns, rows = lax.scan(add, jnp.zeros(images * width), (packed, *by_row))
+    columns, rows = lax.scan(add, jnp.zeros(images * width), (packed, by_row))
     columns = columns.reshape(images, images, layout.reach, layout.block_size)
     taken = sum(columns[layout.image_table[:, k], k] for k in range(images))
     given = rows.reshape(-1, images)[: layout.block_size].T[:, None]
@@ -193,22 +220,40 @@ def _strip_sums(
 
 @compiled
 def _jacobian(op: PairSum, u: Array) -> Array:
-    """Off the diagonal -K_ij Φ'(u_i - u_j); on the whole space the rows sum to zero."""
+    """Off the diagonal -K_ij Φ'(u_i - u_j), and what the windows add as they move with u.
+
+    On the whole space the rows sum to zero.
+    """
     strips = op.kernel
     if isinstance(strips, AbstractKernel):
         strips = build_strips(strips, op.layout, op.mesh)
-    flat, margins, scale, weights = _normalise(op, u)
+    ends, scale, weights = _normalise(op, u)
+    factor, columns = scale ** (op.phi.p - 2), jax.tree.map(lambda x: x[None], ends)
 
-    def slope(difference: Array, margin: Array, unit: Array | float) -> Array:
-        return op.phi.slope(difference / unit, margin / unit) / unit
+    def some_rows(batch: tuple[Array, Array, Array, _Ends]) -> Array:
+        index, kernel, factors, rows = jax.tree.map(lambda x: x.reshape(len(x), -1), batch)
 
-    units = 1.0 if op.boundary is None else op.boundary.units[:, None] + op.boundary.units[None, :]
-    slopes = slope(flat[:, None] - flat[None, :], margins[:, None] + margins[None, :], units)
-    factor = scale ** (op.phi.p - 2)
-    coupling = op.layout.unpack(strips) * slopes * (factor / weights)[:, None]
-    diagonal = coupling @ jnp.ones_like(flat)
-    if op.boundary is not None:
-        diagonal += (
-            op.boundary.term(op.phi.slope, flat, margins, scale) / op.boundary.units * factor
-        )
-    return jnp.where(jnp.eye(len(flat), dtype=bool), diagonal[:, None], -coupling)
+        def slopes(name: str, change: Array, at_far_end: float) -> Array:
+            """The response to a `change` of one field of `_Ends`, at either end of each pair."""
+
+            def moved(x: Array) -> Array:
+                return _phi_of_pairs(op.phi.value, rows._replace(**{name: x}), columns)
+
+            found = kernel * factors * jax.jvp(moved, (getattr(rows, name),), (change,))[1]
+            sums = found @ jnp.ones(u.size, u.dtype)
+            return jnp.where(index == jnp.arange(u.size)[None], sums[:, None], at_far_end * found)
+
+        by_u = slopes("u", jnp.ones_like(rows.u), -1.0)
+        if op.phi.rounding is None:
+            return by_u
+        # A window is proportional to √δ at both of its ends.
+        roots, to_u = jax.vjp(lambda v: _roots_of_changes(op, v), ends.u)
+        by_roots = slopes("roots", rows.roots, 1.0) / jnp.where(roots > 0, roots, 1.0)[None]
+        return by_u + jax.vmap(to_u)(by_roots)[0]
+
+    all_rows = jnp.arange(u.size), op.layout.unpack(strips), factor / weights, ends
+    jacobian = in_batches(some_rows, all_rows, max(1, _PAIRS_AT_ONCE // u.size))
+    if (boundary := op.boundary) is not None:
+        outside = functools.partial(boundary.term, op.phi.value, margins=ends.margins, scale=scale)
+        jacobian += jnp.diag(factor * jax.jvp(outside, (ends.u,), (jnp.ones_like(ends.u),))[1])
+    return jacobian

@@ -17,12 +17,14 @@ from .base import AbstractKernel
 from .sphere import SphericalMean
 
 _CORRECTED_NODES = 8
+#: The neighbours on either side whose weights may change, and the most that one of them may lose.
+_NEIGHBOURS, _MOST_TAKEN = 12, 0.9
 
 
 class QuadratureKernel(AbstractKernel):
     """S_ij = C1 w_i w_j |x_i - x_j|^(-n-σ) (weight + local_|i-j|), averaged over angles if radial.
 
-    `local` holds the corrections for first and second neighbours. In a bounded domain the weights
+    `local` holds the corrections for the nearest few neighbours. In a bounded domain the weights
     are given times (a_i + a_j)^(p-1), for the `units` a of `boundary_units`.
     """
 
@@ -70,8 +72,13 @@ class QuadratureKernel(AbstractKernel):
             plain = xp.exp(xp.log(w[i]) + xp.log(w[j]) - falloff + mean)
         apart, outermost = xp.abs(i - j), xp.abs(x) == x[-1]
         factor = self.weight + xp.where(outermost[i] | outermost[j], self.beyond, 0.0)
-        factor += xp.where(apart == 1, self.local[0], xp.where(apart == 2, self.local[1], 0.0))
-        return plain * factor
+        return plain * (factor + _by_distance(self.local, apart))
+
+
+def _by_distance(corrections: Array, apart: Array) -> Array:
+    """The correction of each pair of nodes that are so many places `apart`."""
+    xp = namespace(corrections, apart)
+    return xp.pad(corrections, 1).take(apart, mode="clip")
 
 
 def boundary_units(grid: AbstractGrid, s: Array) -> Array | None:
@@ -114,7 +121,7 @@ def _boundary_factors(layer: Rule, s: Array, p: Array) -> Array:
     ratios, apart = np.where(i == j, 2.0, d[j] / d[i]), np.abs(i - j)
     gaps, local = np.abs(ratios - 1), singularity_corrections(s, p)
     slopes = xp.abs(xp.expm1(s * np.log(ratios))) / gaps**s
-    weights = np.sign(j - i) * w[j] / d[i] * (1 + (apart == 1) * local[0] + (apart == 2) * local[1])
+    weights = np.sign(j - i) * w[j] / d[i] * (1 + _by_distance(local, apart))
     within = xp.sum(weights * slopes ** (p - 1) * gaps ** (-1 - s), axis=1)
     # Beyond the last cell, in the variable y = (end / d)^s.
     y, dy = (x[None] / 2 for x in np.polynomial.legendre.leggauss(24))
@@ -124,40 +131,51 @@ def _boundary_factors(layer: Rule, s: Array, p: Array) -> Array:
 
 
 def singularity_corrections(s: Array, p: Array) -> Array:
-    """The c_1, c_2 that cancel the two leading errors of skipping the singular point.
+    """The c_1, ..., c_K that cancel the three leading errors of skipping the singular point.
 
     In the grid's uniform variable, the energy's integrand is |t|^(ν-1) times a smooth even
     function of the separation t, with ν = p(1-s). By the generalised Euler-Maclaurin formula the
-    errors of order h^ν and h^(ν+2) vanish when
+    error of order h^(ν+j) vanishes when
 
-        Σ_k c_k k^(ν-1) = -ζ(1-ν),    Σ_k c_k k^(ν+1) = -ζ(-1-ν).
+        Σ_k c_k k^(ν-1+j) = -ζ(1-ν-j),    for j = 0, 2 and 4.
 
-    The second condition is given up as far as is needed to keep all weights non-negative, and
-    both fade out for 3 < ν < 4, where the errors are negligible.
+    For s near 1, c_1 is large, and the others must make up for it with no weight turning negative.
+    So c_1 and c_K are eliminated, and the one condition that is left is met by taking from the
+    second neighbours as much as they can spare, then from the third, and so on. All of it fades out
+    for 3 < ν < 4, where the errors are negligible.
     """
-    xp = namespace(s, p)
-    nu = xp.minimum(p * (1 - s), 4.0)
-    leading, following = -zeta(np.array([1.0, -1.0]) - nu)
-    second = xp.maximum((following - leading) / (3 * 2 ** (nu - 1)), -0.9)
-    return smooth_step(4 - nu) * xp.stack([leading - second * 2 ** (nu - 1), second])
+    xp, K = namespace(s, p), _NEIGHBOURS
+    nu, k = xp.minimum(p * (1 - s), 4.0), np.arange(2.0, K)
+    zeroth, second, fourth = -zeta(np.array([1.0, -1.0, -3.0]) - nu)
+    wanted = fourth - (1 + K**2) * second + K**2 * zeroth
+    yields = k ** (nu - 1) * (k**2 - 1) * (K**2 - k**2)
+    left = wanted - _MOST_TAKEN * (xp.cumsum(yields) - yields)
+    between = -xp.clip(left / yields, np.where(k == 2, -np.inf, 0.0), _MOST_TAKEN)
+    last = (second - zeroth - between @ (k ** (nu - 1) * (k**2 - 1))) / (K ** (nu - 1) * (K**2 - 1))
+    others = xp.append(between, xp.maximum(last, -_MOST_TAKEN))
+    first = zeroth - others @ np.arange(2.0, K + 1) ** (nu - 1)
+    return smooth_step(4 - nu) * xp.append(first, others)
 
 
 def spectral_correction(s: Array, p: Array) -> Array:
-    """The c_1, c_2 = 0 that cancel the error of order h^ν of the collocation kernel.
+    """The c_1, c_2 that cancel the errors of order h^ν and h^(ν+2) of the collocation kernel.
 
-    That error is the weight C Z h^(1-σ) between neighbours, where
+    They have the moments Σ_k c_k k^(ν-1+j) = -C Z(p+j) / C1, for j = 0 and 2, where
 
-        Z = Γ(1+p) cos(π(1+p)/2)/π · [ π^(σ-p)/(σ-p)
-            + (2π)^(-1-p) ∫_0^π k^σ (ζ(1+p, 1+k/2π) + ζ(1+p, 1-k/2π)) dk ].
+        Z(q) = Γ(1+q) cos(π(1+q)/2)/π · [ π^(σ-q)/(σ-q)
+            + (2π)^(-1-q) ∫_0^π k^σ (ζ(1+q, 1+k/2π) + ζ(1+q, 1-k/2π)) dk ].
     """
     xp = namespace(s, p)
-    sigma = s * p
+    sigma, q = s * p, p + np.array([0.0, 2.0])
     t, weights = np.polynomial.legendre.leggauss(24)
     t, weights = (1 + t) / 2, weights / 2
     k, dk = np.pi * t**3, 3 * np.pi * t**2 * weights
-    aliases = zeta(1 + p, 1 + np.stack([k, -k]) / (2 * np.pi)).sum(axis=0)
-    bracket = (
-        xp.pi ** (sigma - p) / (sigma - p) + (2 * xp.pi) ** (-1 - p) * (dk * k**sigma) @ aliases
+    aliases = zeta(1 + q[None, None], 1 + np.stack([k, -k])[..., None] / (2 * np.pi)).sum(axis=0)
+    bracket = xp.pi ** (sigma - q) / (sigma - q) + (2 * xp.pi) ** (-1 - q) * (
+        (dk * k**sigma) @ aliases
     )
-    Z = xp.exp(log_gamma(1 + p)) * xp.sin(xp.pi * (p - 2) / 2) / xp.pi * bracket
-    return xp.stack([-spectral_constant(s, p) * Z / integral_constant(1, s, p), xp.zeros_like(Z)])
+    cosines = np.array([1.0, -1.0]) * xp.sin(xp.pi * (p - 2) / 2)  # exactly zero at p = 2
+    Z = xp.exp(log_gamma(1 + q)) * cosines / xp.pi * bracket
+    zeroth, second = -spectral_constant(s, p) * Z / integral_constant(1, s, p)
+    c_2 = (second - zeroth) / (3 * 2 ** (p - sigma - 1))
+    return xp.pad(xp.stack([(4 * zeroth - second) / 3, c_2]), (0, _NEIGHBOURS - 2))
