@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
@@ -74,6 +75,11 @@ class Outside(abc.ABC):
         """Which of these points lie beyond the domain."""
         low, high = self.domain(0)
         return (coords[0] < low) | (coords[0] > high)
+
+    def outermost(self) -> np.ndarray:
+        """A picture of the nodes at the ends of the axes."""
+        ends = [np.isin(np.arange(N), np.mod(self.axes.symmetry.ends, N)) for N in self.axes.shape]
+        return functools.reduce(np.logical_or.outer, ends)
 
     def outlines(self) -> list[np.ndarray]:
         """The closed curves, as rows of x and y, that are worth drawing on a plane."""

@@ -116,6 +116,14 @@ class NonlinearDiffusion(AbstractWrapper):
         slope = namespace(values, u).diff(values).max() / (tried[1] - tried[0])
         return self.op._stiffness(u, duration * slope)
 
+    def _power_at_zero(self) -> Numbers:
+        """The m with which φ(u) - φ(0) goes like u^m. It is 1 where rounding hides that."""
+        small = np.finfo(float_dtype()).eps ** 0.5
+        at_zero, near, far = on_host(stop_gradient(self._at(np.array([0.0, small / 2, small]))))
+        xp = namespace(near)
+        rises = (near > at_zero) & (far > near)
+        return xp.log2(xp.where(rises, (far - at_zero) / xp.where(rises, near - at_zero, 1.0), 2.0))
+
     def _closed_over(self) -> Any:
         return self.op._closed_over(), self._at(np.ones(1))
 

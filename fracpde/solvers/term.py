@@ -42,6 +42,9 @@ class Equation(Module):
 
     `operators`, which are precomputed, and `sizes` have one entry for each leaf of u. An operator
     may be `None`, and so may the source. `args` stands in when the caller passes none.
+
+    `escapes` says of each field whether its mass leaves through infinity, or is `None` if it never
+    could. Its operator then leaves the outermost nodes alone.
     """
 
     operators: tuple[AbstractOperator | None, ...]
@@ -49,13 +52,14 @@ class Equation(Module):
     args: Any
     sizes: tuple[Size, ...]
     rtol: Array
+    escapes: list[Array | None]
     slowing: Slowing | None = None
 
     def __call__(self, t: Any, u: Any, args: Any) -> Any:
         fields, structure = jax.tree.flatten(u)
         rates = [
-            jnp.zeros_like(v) if op is None else -op.at(t).apply(_checked(op, v))
-            for op, v in zip(self.operators, fields, strict=True)
+            jnp.zeros_like(v) if op is None else self._within(k, -op.at(t).apply(_checked(op, v)))
+            for k, (op, v) in enumerate(zip(self.operators, fields, strict=True))
         ]
         if self.source is not None:
             added = self.source(jnp.asarray(t, float), u, self.args if args is None else args)
@@ -66,6 +70,13 @@ class Equation(Module):
                 x / jnp.clip(factors * pace * t, 1, factors).astype(x.real.dtype) for x in rates
             ]
         return jax.tree.unflatten(structure, rates)
+
+    def _within(self, field: int, rows: Array) -> Array:
+        """Nodal values, or the rows of a matrix, but for those of the ends that take in mass."""
+        if (escapes := self.escapes[field]) is None:
+            return rows
+        ends = self.sizes[field].grid.outside.outermost()
+        return jnp.where(escapes & (ends if ends.shape == rows.shape else ends.reshape(-1, 1)), 0, rows)
 
     def source_alone(self) -> Self:
         """The equation without its operators."""
@@ -125,10 +136,11 @@ class Equation(Module):
         """
         fields, blocks = jax.tree.leaves(u), []
         gains = [None] * len(fields) if gain is None else jax.tree.leaves(gain)
-        for op, size, v, added in zip(self.operators, self.sizes, fields, gains, strict=True):
+        parts = zip(self.operators, self.sizes, fields, gains, strict=True)
+        for k, (op, size, v, added) in enumerate(parts):
             if added is not None:
                 v += jnp.where(size.with_gain(jnp.max(jnp.abs(added))).is_at_rest(v), added, 0)
-            J = jnp.zeros((v.size, v.size), v.dtype) if op is None else op._jacobian(v)
+            J = jnp.zeros((v.size, v.size), v.dtype) if op is None else self._within(k, op._jacobian(v))
             if jnp.iscomplexobj(v):
                 J = jnp.block([[J.real, -J.imag], [J.imag, J.real]])
             blocks.append(J)

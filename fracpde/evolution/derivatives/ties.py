@@ -27,8 +27,8 @@ _PARTED = 1e-8
 _LEAST_TIES = 3  # fewer may be chance
 
 _CAUSE = (
-    f"This derivative parts nodal values that stay equal. For p below {_SMOOTH_AT_TIES}, other than "
-    "2, the operator has no usable slope between them"
+    f"This derivative parts nodal values that stay equal. For p below {_SMOOTH_AT_TIES}, other "
+    "than 2, the operator has no usable slope between them"
 )
 _AT_A_CONSTANT = f"{_CAUSE} where u is constant. Take differences of a finite size instead."
 _WITH_THE_EXACT_PHI = f"{_CAUSE} in this scheme. Leave `scheme` out: the default has one."

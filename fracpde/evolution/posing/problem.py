@@ -20,6 +20,7 @@ from ...operators.base import AbstractOperator
 from ...operators.base.abstract import precomputed
 from ...operators.base.compatibility import is_same_grid
 from ...solvers.term import Equation, EvolutionTerm, imex_terms
+from .escape import escapes, tail_powers
 from .fields import checked_operators, initial_values
 from .source import OpenSourceTerm, Source, checked_source
 
@@ -191,4 +192,5 @@ def assemble_term(
     sizes = tuple(
         Size.of(problem.grid, u, 0.0 if g is None else g).on_grid(grid) for u, g in fields
     )
-    return EvolutionTerm(Equation(operators, source, args, sizes, rtol))
+    escaping = [escapes(grid, power) for power in tail_powers(problem.op)]
+    return EvolutionTerm(Equation(operators, source, args, sizes, rtol, escaping))

@@ -5,8 +5,8 @@ therefore takes as many steps as the last, in ever less time, and the steps woul
 But the time itself is known only to about `rtol`. Once the life that a field has left is shorter
 than that, nothing of it is known any more, and it is set to zero.
 
-A grid on the whole space keeps the mass that should have left for infinity. There it is the
-variation of a field that dies out, and the field is set to its mean.
+On the whole space a field may lie on a constant. Then it is its variation that dies out, and the
+field is set to its mean or, if its mass escapes, to its value at infinity.
 """
 
 from typing import Any
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...grids.size import NEGLIGIBLE, Size
+from ...solvers.term import Equation
 
 
 def measures(sizes: tuple[Size, ...], u: Any) -> Array:
@@ -37,12 +38,15 @@ def have_died_out(before: Array, after: Array, largest: Array, share_of_time: Ar
     return falls_too_fast & (after < NEGLIGIBLE * largest)
 
 
-def without(gone: Array, sizes: tuple[Size, ...], u: Any) -> Any:
+def without(gone: Array, equation: Equation, u: Any) -> Any:
     """`u` less what is `gone`."""
     fields, structure = jax.tree.flatten(u)
     left = []
-    for (is_zero, is_level), size, v in zip(gone, sizes, fields, strict=True):
+    parts = zip(gone, equation.sizes, equation.escapes, fields, strict=True)
+    for (is_zero, is_level), size, escapes, v in parts:
         weights = size.grid.unit_weights()
         level = 0 if size.grid.outside.is_bounded else jnp.sum(weights / weights.sum() * v)
+        if escapes is not None:
+            level = jnp.where(escapes, size.grid.outside.far_value(v), level)
         left.append(jnp.where(is_zero, 0, jnp.where(is_level, level, v)))
     return jax.tree.unflatten(structure, left)

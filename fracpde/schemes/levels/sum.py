@@ -29,7 +29,7 @@ from .transform import Transform, butterfly, fold, unfold
 #: Stiff solvers round Φ off below this share of the range of u, times their `smoothing` and over
 #: `cost.tolerance_factor`.
 SMOOTHED_SHARE = 0.07
-#: If more than this share of the mass lies below that, they round it off less, by up to this factor.
+#: If more than this share of the mass lies below that, it is lowered by up to this factor.
 _SMOOTHED_MASS, _IN_A_HEAVY_TAIL = 0.01, 0.01
 _THIN_CELLS = 300.0  # how much more they round it off in the thinnest cells
 _MOST_CELLS = 4.0  # between two levels, before they are too few

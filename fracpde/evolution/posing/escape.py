@@ -1,0 +1,126 @@
+"""Mass that leaves through infinity.
+
+For an operator of order σ and degree d, such as the p-Laplacian with σ = sp and d = p - 1, the tail
+r^-γ with γ = (n - σ)/d carries the same flux through every sphere. If γ > n that tail has a finite
+mass, so a solution can send all its mass down it, and dies out. For the p-Laplacian this happens
+below p = 2n/(n+s).
+
+The outermost nodes stand for an infinite volume. So in such an evolution they take in mass without
+rising: the operator does not act on them, and where u decays they start from zero.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._fields import operator_list
+from ..._runtime.arrays import Numbers, float_dtype, namespace, on_host
+from ...geometry.symmetry import sphere_area
+from ...grids.base import AbstractGrid
+from ...operators.base import AbstractOperator
+from ...operators.base.composite import AbstractComposite
+from ...operators.nonlinear_diffusion import NonlinearDiffusion
+from ...operators.time_dependent import TimeDependent
+
+#: As shares of the reach of the nodes: the edges of the two shells in which a tail is measured.
+_SHELLS = 1 / 16, 1 / 6.5, 1 / 2.6
+#: What the empty ends add to the power that the shells show, and the share of the tail's mass that
+#: is in doubt. Both were fitted to a `LogRadialGrid`, and benchmarks/escape.py checks them.
+_STEEPENING, _DOUBT = 0.2, 0.3
+_STEEPEST = 10.0  # a tail that is steeper by this power holds nothing
+
+
+def tail_powers(ops: Any) -> list[Numbers | None]:
+    """γ for each field, or `None` where no value of the parameters would let its mass escape."""
+    return [
+        None
+        if op is None or op.grid.outside.is_bounded or op._properties.is_affine
+        else _tail_power(op)
+        for op in operator_list(ops)
+    ]
+
+
+def _tail_power(op: AbstractOperator) -> Numbers:
+    """That of the term with the steepest tail, which carries the most flux where u is small."""
+    if isinstance(op, TimeDependent):
+        return _tail_power(op._initial)
+    if isinstance(op, NonlinearDiffusion):
+        return _tail_power(op.op) / op._power_at_zero()
+    if isinstance(op, AbstractComposite):
+        powers = [_tail_power(part) for part in op._parts()]
+        return namespace(powers).array(powers).max()
+    order, degree = on_host((op.tail_order, op._degree()))
+    if order is None or degree is None:
+        return np.zeros((), float_dtype())
+    return (op.grid.dim - order) / degree
+
+
+def escapes(grid: AbstractGrid, power: Numbers | None) -> Numbers | None:
+    """Whether mass leaves down a tail of this `power`."""
+    return None if power is None else namespace(power).asarray(power > grid.dim)
+
+
+def _is_emptied(grid: AbstractGrid, power: Numbers, u: Numbers) -> Numbers:
+    """Whether `u` escapes, and decays at every end."""
+    levels = [face.levels_off(1e-12 * abs(u).max()) for face in grid.outside.faces(u)]
+    return escapes(grid, power) & ~namespace(levels).array(levels).any()
+
+
+def with_empty_ends(grid: AbstractGrid, powers: list[Numbers | None], u: Any) -> Any:
+    """`u`, less what the outermost nodes hold of each field that decays and can escape."""
+    fields, structure = jax.tree.flatten(u)
+    for k, (field, power) in enumerate(zip(on_host(fields), powers, strict=True)):
+        if power is not None:
+            is_end = _is_emptied(grid, power, field) & grid.outside.outermost()
+            fields[k] = namespace(field, is_end).where(is_end, 0, field)
+    return jax.tree.unflatten(structure, fields)
+
+
+def mass_and_doubt(grid: AbstractGrid, power: Numbers, u: Numbers) -> tuple[Numbers, Numbers]:
+    """The mass of a field with the tail `power`, and about how far that may be off.
+
+    If it escapes, the empty ends cut its tail off. So beyond the outer of two shells u is taken as
+    A (1 + r²/L²)^(-β/2), with the amplitude and the slope that the shells show. No tail is flatter
+    than that which carries the flux, so β is at least `power`.
+    """
+    xp, n, weights = namespace(grid, power, u), grid.dim, grid.host_weights()
+    is_cut_off, on_nodes = _is_emptied(grid, power, u), xp.sum(weights * u)
+    if xp is np and not is_cut_off:
+        return on_nodes, 0 * on_nodes
+    scales, power = grid.scales(), xp.where(is_cut_off, power, n + 1.0)
+    L = scales.prod() ** (1 / len(scales))
+    r = xp.sqrt(sum((scales[k] * x) ** 2 for k, x in enumerate(grid.tensor.unit_coordinates())))
+    reach = xp.stack([scales[k] * x[-1] for k, (x, _) in enumerate(grid.tensor.rules)]).min()
+    first, second, third = (r < share * reach for share in _SHELLS)
+    inner, outer = weights * (second & ~first), weights * (third & ~second)
+    # Radii are taken over that of the outer shell, so that no power of one overflows.
+    edge = xp.log1p((_SHELLS[1] * reach / L) ** 2) / 2
+    log_r = xp.log1p((r / L) ** 2) / 2 - edge
+
+    def mean(shell: Numbers, values: Numbers, beta: Numbers) -> Numbers:
+        """That of `values` over that of the tail's shape."""
+        return _ratio(xp.sum(shell * values), xp.sum(shell * xp.exp(-beta * log_r.clip(min=-2))))
+
+    # The cells within the shells fill a ball, in whose radius the rest has a closed form.
+    radius = (xp.sum(weights * third) * n / sphere_area(n)) ** (1 / n)
+    log_radius = xp.log1p((radius / L) ** 2) / 2 - edge
+
+    def mass(beta: Numbers) -> Numbers:
+        beyond = xp.sum(weights * third) * n / (beta - n) * xp.exp(-beta * log_radius)
+        return xp.sum(weights * third * u) + mean(outer, u, beta) * beyond
+
+    shape = xp.exp(-power * log_r.clip(min=-2))
+    apart = mean(outer, log_r * shape, power) - mean(inner, log_r * shape, power)
+    fall = _ratio(mean(inner, u, power), mean(outer, u, power))
+    steeper = _ratio(xp.log(xp.where(fall > 0, fall, 1.0)), apart)
+    found = mass(power + xp.clip(steeper - _STEEPENING, 0.0, _STEEPEST))
+    doubt = xp.maximum(_DOUBT * abs(found - on_nodes), _DOUBT * abs(found - mass(power)))
+    # A tail that is too flat to have a mass is not the solution's, but the scheme's floor.
+    doubt += (power + steeper < n) * xp.sum(weights * ~first * abs(u))
+    return xp.where(is_cut_off, found, on_nodes), is_cut_off * doubt
+
+
+def _ratio(a: Numbers, b: Numbers) -> Numbers:
+    xp = namespace(a, b)
+    return xp.where(b != 0, a / xp.where(b != 0, b, 1.0), 0.0)
