@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 from typing import Any
 
@@ -19,7 +20,7 @@ from .._runtime.background import stoppable
 from .._runtime.checks import finite, numeric, require
 from .._runtime.compilation import compiled
 from .._runtime.progress import Progress, has_display
-from .._runtime.warnings import is_compiled_out, is_control_run, note_error
+from .._runtime.warnings import current_trial, is_compiled_out, is_control_run, note_error
 from ..functions.callbacks import CallbackTable
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
@@ -30,11 +31,13 @@ from ..schemes.sharding import devices_of
 from ..solvers.base import AbstractStiffIntegrator, innermost
 from ..solvers.etdrk4 import ETDRK4
 from .derivatives.ties import watched_for_ties
+from .posing.escape import mass_and_doubt, tail_powers
 from .posing.operator_scan import check_along_the_run
 from .posing.probes import read_functions, source_transports
 from .posing.problem import EvolutionProblem
 from .running.diagnostics import Expectations, RunMonitor
 from .running.failures import checked_end
+from .running.following import may_regrid
 from .running.loop import Loop
 from .running.resuming import identity_of, resuming
 from .running.snapshots import NO_COUNTS, Snapshots, check_output_size, counts_after
@@ -58,7 +61,7 @@ def solve(
     rtol: Any = None,
     atol: Any = None,
     progress: bool = False,
-    regrid: bool = False,
+    regrid: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: Mesh | None = None,
     **diffeqsolve_options: Any,
@@ -73,17 +76,19 @@ def solve(
     - `rtol`, `atol`: tolerances of adaptive steps. `rtol` defaults to 1e-6 or, with the scheme
       "levels", to what suits the grid; `atol` to a value that follows the size of u as it evolves.
     - `progress`: show a bar that counts in t.
-    - `regrid`: let L grow as the solution spreads, conserving mass. `u0` must then decay at
-      infinity, a source must vanish with u, and neither it nor an event may use the grid.
+    - `regrid`: by default, a solution that outruns its grid is followed on a larger one, and read
+      off at the given nodes. That needs a `u0` that decays at infinity, a source that vanishes with
+      u, and neither a source nor an event that uses the grid. With `True`, L grows as the solution
+      spreads, and each snapshot keeps its own grid. `False` pins the grid.
     - `checkpoint`: a file that is saved at each output time; the same call resumes from it. If
       a save fails it raises `OSError`, whose `solution` holds all that was computed.
     - `mesh`: spread the operator's work over these devices.
     - `stepsize_controller`, `dt0`, `event`, `adjoint`, `max_steps`, `throw` and `progress_meter`
       are as in `diffrax.diffeqsolve`. After an event, the last snapshot is at the event's time.
 
-    It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`, except with `regrid` or
-    `checkpoint`. A failure raises `SolverError`; a result that should not be trusted comes with an
-    `AccuracyWarning`.
+    It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`, except with `regrid=True` or
+    `checkpoint`, and then on the given grid. A failure raises `SolverError`; a result that
+    should not be trusted comes with an `AccuracyWarning`.
 
     Example:
 
@@ -97,6 +102,8 @@ def solve(
         raise TypeError(
             f"`problem` must be an `EvolutionProblem(op, u0)`; received {type(problem)}."
         )
+    if regrid not in (None, True, False):
+        raise TypeError(f"`regrid` must be True, False or None; received {regrid!r}.")
     times = _checked_times(ts)
     check_output_size(problem, len(times))
     check_along_the_run(problem.op, on_host(times)[-1])
@@ -110,7 +117,7 @@ def solve(
             problem = eqx.tree_at(lambda x: x.op, problem, linear)
         settings = make_settings(problem, solver, dt, rtol, atol, diffeqsolve_options)
         if problem.orders is not None:
-            settings = with_memory(problem, settings, times, regrid)
+            settings = with_memory(problem, settings, times, bool(regrid))
         request = SolveRequest(problem, read_functions(problem, settings.event), settings, mesh)
         in_segments = bool(regrid) or checkpoint is not None
         check_fixed_times(settings, times, in_segments)
@@ -131,11 +138,12 @@ def solve(
             raise ValueError(f"`regrid=True` {reason}")
         snapshots = Snapshots(problem, times, settings.name)
         if file is not None:
-            given = {"dt": dt, "regrid": regrid, "rtol": rtol, "atol": atol} | diffeqsolve_options
+            given = {"dt": dt, "regrid": bool(regrid), "rtol": rtol, "atol": atol}
+            given |= diffeqsolve_options
             snapshots.resume(file.resume(identity_of(request, given), times))
             choice = choice.named(snapshots.solver) if len(snapshots) else choice
         request = request._replace(settings=choice.settings())
-        run = _solve_in_pieces(request, snapshots, bool(regrid), file, progress)
+        run = _solve_in_pieces(request, snapshots, regrid, file, progress)
     is_rough_stop = settings.event is not None and settings.event.root_finder is None
     if is_rough_stop and run.counts["stopped_by_event"]:
         advice = "The `event` has no root finder, so its time is off by up to a step. Give it one"
@@ -202,6 +210,7 @@ def _expectations(request: SolveRequest) -> Expectations:
         and request.functions.source.reads_time,
         declared=declared,
         least_p=joint_properties(problem.op).least_p,
+        tail_powers=tail_powers(problem.op),
     )
     return stop_gradient(expectations)
 
@@ -209,27 +218,27 @@ def _expectations(request: SolveRequest) -> Expectations:
 def _solve_in_pieces(
     request: SolveRequest,
     snapshots: Snapshots,
-    regrid: bool,
+    regrid: bool | None,
     file: Checkpoint | None,
     progress: bool,
 ) -> Run:
     def can_regrid() -> bool:
-        return (
-            not regrid
-            and request.problem.orders is None
-            and not regrid_refusal(request.problem, snapshots.wanted[-1], request.settings.event)
-        )
+        return regrid is False and may_regrid(request, snapshots.wanted[-1])
 
     monitor, span = (
         RunMonitor(_expectations(request), can_regrid),
         (snapshots.last()[0], snapshots.wanted[-1]),
     )
-    for k in range(len(snapshots)):
-        monitor.look(*snapshots.snapshot(k))
+    # At the user's nodes, a snapshot that was followed would look as if it had outrun its grid.
+    if regrid or not snapshots.counts["num_regrids"]:
+        for k in range(len(snapshots)):
+            monitor.look(*snapshots.snapshot(k))
+    # `converge` moves L itself, and must see when that is too small.
+    follows = False if regrid is None and current_trial() is not None else regrid
     try:
         with Progress(*span, progress) as bar, CallbackTable() as callback_table:
             if not snapshots.is_finished:
-                loop = Loop(request, snapshots, monitor, regrid, callback_table)
+                loop = Loop(request, snapshots, monitor, follows, callback_table)
                 loop.run(bar, file.save if file else None)
     except OSError as error:
         snapshots.counts["success"] = snapshots.is_finished
@@ -239,7 +248,9 @@ def _solve_in_pieces(
         finally:  # even if warnings are errors, this one must arrive
             raise error
     run = snapshots.as_run()
-    monitor.after_regridding(run)
+    if regrid or snapshots.followed is not None:
+        monitor.after_regridding(run.counts["num_regrids"], *snapshots.last()[1:])
+    monitor.after_following(run)
     monitor.report()
     return run
 
@@ -257,7 +268,7 @@ def _solve_in_one_call(
     request, may_stop = request._replace(settings=candidates[0]), any(x.solver for x in candidates)
     if request.settings.throw:
         end, us = checked_end(request, end, (end, us))
-    times, us, mass = _snapshots(grid, ts, us, end, may_stop)
+    times, us, mass = _snapshots(grid, problem.u0, tail_powers(problem.op), ts, us, end, may_stop)
     us = _watched_for_ties(problem, us, end)
     if (event := request.settings.event) is not None and event.root_finder is None:
         is_stop = (end.status == Status.EVENT) & (times == end.t)
@@ -288,7 +299,9 @@ def _watched_for_ties(problem: EvolutionProblem, us: Any, end: Position) -> Any:
 
 
 @compiled
-def _snapshots(grid: Any, ts: Array, us: Any, end: Position, may_stop: bool) -> tuple[Any, ...]:
+def _snapshots(
+    grid: Any, u0: Any, powers: list[Any], ts: Array, us: Any, end: Position, may_stop: bool
+) -> tuple[Any, ...]:
     """The times, values and masses. The first time not reached takes the end, and the rest inf."""
     if may_stop:
         stopped, before = end.status != Status.RUNNING, ts < earlier_than(end.t)
@@ -301,13 +314,17 @@ def _snapshots(grid: Any, ts: Array, us: Any, end: Position, may_stop: bool) -> 
 
         ts, us = jax.tree.map(filled, (ts, us), (end.t, end.u))
 
-    def masses(values: Array) -> Array:
+    fields, structure = jax.tree.flatten(us)
+    times, masses = ts.reshape(-1, *[1] * len(grid.shape)), []
+    for k, (power, start) in enumerate(zip(powers, jax.tree.leaves(u0), strict=True)):
+        if power is not None:  # the steps began with empty ends
+            is_emptied = (times == 0) & grid.outside.outermost()[None]
+            fields[k] = jnp.where(is_emptied, start[None], fields[k])
         # An infinite value must not turn the derivative in the weights into NaN.
-        reached = jnp.isfinite(ts).reshape(-1, *[1] * len(grid.shape))
-        found = jax.vmap(grid.integrate)(jnp.where(reached, values, 0.0))
-        return jnp.where(jnp.isfinite(ts), found, jnp.inf)
-
-    return ts, us, jax.tree.map(masses, us)
+        reached = jnp.where(jnp.isfinite(times), fields[k], 0.0)
+        found = jax.vmap(functools.partial(mass_and_doubt, grid, power))(ts, reached)[0]
+        masses.append(jnp.where(jnp.isfinite(ts), found, jnp.inf))
+    return ts, *(jax.tree.unflatten(structure, x) for x in (fields, masses))
 
 
 def _review(seen: tuple[Any, ...]) -> Any:

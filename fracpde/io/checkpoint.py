@@ -21,7 +21,7 @@ import numpy as np
 
 from .._fields import common_grid, field_keys
 from ..solvers.memory import Memory
-from . import exteriors, files, format
+from . import exteriors, files, format, hidden_state
 from .damage import checked_run
 from .descriptions import describe
 from .draft import Draft, edit
@@ -53,7 +53,7 @@ class _Published(NamedTuple):
     inode: int
     size: int
     modified: int
-    nodes_move: bool  # regridding changes the layout
+    layout: tuple[bool, bool]  # whether the nodes move, and whether the solution is followed
 
 
 class Checkpoint:
@@ -133,19 +133,18 @@ class Checkpoint:
         if len(saved.ts) < len(ts) and not saved.counts["stopped_by_event"]:
             if "time_order" in identity.settings and saved.solver != "exact":
                 saved = saved._replace(memory=self._memory_in(dataset, saved))
+            saved = saved._replace(followed=hidden_state.followed_in(dataset, saved))
             self._claim()  # fail now if it cannot be written, rather than after the next interval
         return saved
 
     def _memory_in(self, dataset: Any, saved: Run) -> Memory:
-        names = _memory_variables(None)
-        if not all(name in dataset for name in names) or dataset[next(iter(names))] != saved.ts[-1]:
+        if (memory := hidden_state.memory_in(dataset, saved)) is None:
             raise ValueError(
                 f"The checkpoint {self.path} does not hold the memory of its last snapshot, as "
                 "happens when snapshots are cut from it, so the run cannot go on from there. It "
                 "was left as it is. Choose another path to start afresh."
             )
-        t, rates, values = (format.values_of(dataset, name) for name in names)
-        return Memory(t, rates, values)
+        return memory
 
     def save(self, run: Run) -> None:
         """Bring the file up to `run`, atomically."""
@@ -156,19 +155,19 @@ class Checkpoint:
             "so far. The checkpoint is whole as it was last saved: once it can be written again, "
             "the same call resumes from it"
         )
-        nodes_move = bool(run.counts["num_regrids"])
+        layout = run.nodes_move, run.followed is not None
         with files.errors_naming(self.given_path, remedy):
-            if self._published is not None and self._published == self._at_path(nodes_move):
+            if self._published is not None and self._published == self._at_path(layout):
                 self._append(run)
             else:
                 self._write_whole(run)
-            self._published = self._at_path(nodes_move)
+            self._published = self._at_path(layout)
 
-    def _at_path(self, nodes_move: bool) -> _Published | None:
+    def _at_path(self, layout: tuple[bool, bool]) -> _Published | None:
         if not self.path.exists():
             return None
         status = self.path.stat()
-        return _Published(status.st_ino, status.st_size, status.st_mtime_ns, nodes_move)
+        return _Published(status.st_ino, status.st_size, status.st_mtime_ns, layout)
 
     def _write_whole(self, run: Run) -> None:
         dataset = to_dataset(run)
@@ -184,9 +183,8 @@ class Checkpoint:
         if (rows := self._fingerprint_rows(run)).size:
             meaning = {"long_name": "fingerprints of the functions"}
             dataset["checkpoint_functions"] = (("t", "checkpoint_number"), rows, meaning)
-        if run.memory is not None:
-            for name, (axes, values) in _memory_variables(run.memory).items():
-                dataset[name] = (axes, values, {"long_name": "memory of Caputo's derivative"})
+        for name, (axes, values, long_name) in hidden_state.variables(run).items():
+            dataset[name] = (axes, values, {"long_name": long_name})
         files.clear_scratch(self.path)
         self._spare = None
         files.write(dataset, self.path, growing=True)
@@ -277,19 +275,6 @@ class Checkpoint:
         return None if is_same else "its `source` or a function in `op` differs"
 
 
-def _memory_variables(memory: Memory | None) -> dict[str, tuple[tuple[str, ...], Any]]:
-    """The names, the dimensions and any values of the three parts of a memory."""
-    axes, (t, rates, values) = (
-        ("checkpoint_exponential", "checkpoint_unknown"),
-        memory or [None] * 3,
-    )
-    return {
-        "checkpoint_memory_time": ((), t),
-        "checkpoint_memory_rates": (axes, rates),
-        "checkpoint_memory": (axes, values),
-    }
-
-
 def _extend(draft: Draft, run: Run, rows: dict[str, np.ndarray]) -> None:
     """Append to a copy of the checkpoint what it lacks of `run`."""
     with importlib.import_module("h5py").File(draft, "r+") as file:
@@ -301,9 +286,8 @@ def _extend(draft: Draft, run: Run, rows: dict[str, np.ndarray]) -> None:
             variable = file[name]
             variable.resize(len(run.ts), axis=0)
             variable[known:] = values
-        if run.memory is not None:
-            for name, (_, values) in _memory_variables(run.memory).items():
-                file[name][...] = values
+        for name, variable in hidden_state.variables(run).items():
+            file[name][...] = variable.values
         for name, value in statistics(run).items():
             if np.ravel(file.attrs[name])[0] != value:
                 file.attrs[name] = value

@@ -19,7 +19,18 @@ if TYPE_CHECKING:
 
 COUNTS = ("num_steps", "num_accepted_steps", "num_rejected_steps", "num_regrids")
 _XARRAYS_UNITS = re.compile(r".* since |(day|hour|minute|(milli|micro|nano)?second)s$")
+#: After the name of a mass, this names the sum over the nodes, by which an edit of u is noticed.
+#: Up to format 7 the two were the same.
+_ON_NODES = ".on_nodes"
 FLAGS = ("success", "stopped_by_event")
+
+
+class Followed(NamedTuple):
+    """A solution at the time `t`, on a grid that has grown to the scale `L`."""
+
+    t: Any
+    u: Any
+    L: Any
 
 
 class Run(NamedTuple):
@@ -35,6 +46,13 @@ class Run(NamedTuple):
     solver: str
     #: For an order in time below 1, the `Memory` at the last snapshot. Only a checkpoint keeps it.
     memory: Any = None
+    #: If it has outrun its grid, the last snapshot as it was computed. The same holds of this.
+    followed: Followed | None = None
+
+    @property
+    def nodes_move(self) -> bool:
+        """Whether the snapshots lie on grids of their own."""
+        return bool(np.any(self.scales != np.asarray(common_grid(self.op).L)))
 
     def columns(self) -> dict[str, Any]:
         """The fields that have time along their first axis."""
@@ -62,7 +80,8 @@ def timed_variables(run: Run) -> Variables:
         "resolution": Variable(("t",), run.resolution, "share of u that is unresolved"),
     }
     axes, picture = grid.axis_names(), grid.tensor.node_set.picture
-    if run.counts["num_regrids"]:
+    grids = [grid.replace(L=L) for L in run.scales]
+    if run.nodes_move:
         for k, name in enumerate(axes):
             nodes = format.nodes_at_scales(grid, scales, k)
             found[name] = Variable(("t", f"{name}_node"), nodes, f"coordinate {name}")
@@ -72,6 +91,9 @@ def timed_variables(run: Run) -> Variables:
         label = format.field_meaning(key)
         found |= format.real_variables(names[0], ("t", *axes), picture(us), label)
         found |= format.real_variables(names[1], ("t",), mass, f"integral of {label}")
+        on_nodes = _sums(grids, us)[0].astype(us.dtype)
+        meaning = f"integral of {label} over the nodes alone"
+        found |= format.real_variables(f"{names[1]}{_ON_NODES}", ("t",), on_nodes, meaning)
     return found
 
 
@@ -106,9 +128,11 @@ def from_dataset(dataset: "Dataset") -> Run:
     for field, mass_name in variable_names(keys):
         format.check_layout(dataset, field, grid, ("t",), dataset["L"].values)
         us, saved = format.field_of(dataset, field, grid), format.values_of(dataset, mass_name)
-        present, differs = present_masses(grids, us, saved)
+        has_sums = (on_nodes := f"{mass_name}{_ON_NODES}") in dataset
+        sums = format.values_of(dataset, on_nodes) if has_sums else saved
+        present, differs = present_masses(grids, us, sums)
         fields.append(us)
-        masses.append(present if differs.any() else saved)
+        masses.append(np.where(differs, present, saved))
         was_edited |= bool(differs.any())
     if "resolution" in dataset and not was_edited:
         resolution = format.values_of(dataset, "resolution")
@@ -131,13 +155,19 @@ def from_dataset(dataset: "Dataset") -> Run:
     )
 
 
+def _sums(grids: list[AbstractGrid], us: np.ndarray) -> np.ndarray:
+    """Two rows: the sum over the nodes of each snapshot, and that of its absolute value."""
+    with np.errstate(all="ignore"):
+        parts = (grid.host_weights() * u for grid, u in zip(grids, us, strict=True))
+        return np.reshape([(part.sum(), np.abs(part).sum()) for part in parts], (-1, 2)).T
+
+
 def present_masses(
     grids: list[AbstractGrid], us: np.ndarray, saved: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mass of each snapshot as it now is, and whether that differs from the one `saved`."""
+    net, gross = _sums(grids, us)
     with np.errstate(all="ignore"):
-        parts = (grid.host_weights() * u for grid, u in zip(grids, us, strict=True))
-        net, gross = np.reshape([(part.sum(), np.abs(part).sum()) for part in parts], (-1, 2)).T
         # The run may have been in single precision.
         tolerance = 1e-12 if np.any(us.real != us.real.astype(np.float32)) else 1e-5
         agrees = np.abs(net - saved) <= tolerance * gross.real

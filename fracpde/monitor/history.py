@@ -45,7 +45,7 @@ class Finding(NamedTuple):
                 f"{remedy}, {OR_CONVERGE}"
             )
         if can_regrid():
-            remedy = f"Pass `regrid=True`, {remedy[0].lower()}{remedy[1:]}"
+            remedy = f"Leave `regrid` out, {remedy[0].lower()}{remedy[1:]}"
         return (
             f"{subject} has outrun its grid by t = {self.t:g}: {found.in_words(grid)}. {remedy}, "
             f"{OR_CONVERGE}"

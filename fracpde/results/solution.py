@@ -72,7 +72,7 @@ class Solution(eqx.Module):
 
     @property
     def mass(self) -> Any:
-        """The integral of u at each time."""
+        """The integral of u at each time, with what lies beyond the last nodes."""
         for us in jax.tree.leaves(self.us):  # for `converge`, which counts the errors of sums
             common_grid(self.op).note_sums(us)
         return self._mass
@@ -93,7 +93,9 @@ class Solution(eqx.Module):
     @property
     def grid(self) -> AbstractGrid:
         """The grid of all snapshots."""
-        if not is_traced(self._scales, self._counts) and np.any(self.stats["num_regrids"]):
+        scales, L = on_host((self._scales, common_grid(self.op).L))
+        is_known = not is_traced(scales, L, self._counts)
+        if is_known and np.any(self.stats["num_regrids"]) and np.any(scales != L):
             raise ValueError(
                 "This run was regridded, so each time has its own grid: use `sol[k].grid`."
             )

@@ -76,7 +76,9 @@ class Equation(Module):
         if (escapes := self.escapes[field]) is None:
             return rows
         ends = self.sizes[field].grid.outside.outermost()
-        return jnp.where(escapes & (ends if ends.shape == rows.shape else ends.reshape(-1, 1)), 0, rows)
+        return jnp.where(
+            escapes & (ends if ends.shape == rows.shape else ends.reshape(-1, 1)), 0, rows
+        )
 
     def source_alone(self) -> Self:
         """The equation without its operators."""
@@ -140,7 +142,11 @@ class Equation(Module):
         for k, (op, size, v, added) in enumerate(parts):
             if added is not None:
                 v += jnp.where(size.with_gain(jnp.max(jnp.abs(added))).is_at_rest(v), added, 0)
-            J = jnp.zeros((v.size, v.size), v.dtype) if op is None else self._within(k, op._jacobian(v))
+            J = (
+                jnp.zeros((v.size, v.size), v.dtype)
+                if op is None
+                else self._within(k, op._jacobian(v))
+            )
             if jnp.iscomplexobj(v):
                 J = jnp.block([[J.real, -J.imag], [J.imag, J.real]])
             blocks.append(J)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from ..._fields import operator_list
-from ..._runtime.arrays import Numbers, float_dtype, namespace, on_host
+from ..._runtime.arrays import Numbers, float_dtype, is_traced, namespace, on_host
 from ...geometry.symmetry import sphere_area
 from ...grids.base import AbstractGrid
 from ...operators.base import AbstractOperator
@@ -77,17 +77,20 @@ def with_empty_ends(grid: AbstractGrid, powers: list[Numbers | None], u: Any) ->
     return jax.tree.unflatten(structure, fields)
 
 
-def mass_and_doubt(grid: AbstractGrid, power: Numbers, u: Numbers) -> tuple[Numbers, Numbers]:
-    """The mass of a field with the tail `power`, and about how far that may be off.
+def mass_and_doubt(
+    grid: AbstractGrid, power: Numbers | None, t: Numbers, u: Numbers
+) -> tuple[Numbers, Numbers]:
+    """The mass at the time `t` of a field with the tail `power`, and how far that may be off.
 
     If it escapes, the empty ends cut its tail off. So beyond the outer of two shells u is taken as
     A (1 + r²/L²)^(-β/2), with the amplitude and the slope that the shells show. No tail is flatter
     than that which carries the flux, so β is at least `power`.
     """
-    xp, n, weights = namespace(grid, power, u), grid.dim, grid.host_weights()
-    is_cut_off, on_nodes = _is_emptied(grid, power, u), xp.sum(weights * u)
-    if xp is np and not is_cut_off:
-        return on_nodes, 0 * on_nodes
+    xp, n, weights = namespace(grid, power, t, u), grid.dim, grid.host_weights()
+    on_nodes = xp.sum(weights * u)
+    if power is None or not (is_traced(escapes(grid, power)) or escapes(grid, power)):
+        return on_nodes, np.zeros(())
+    is_cut_off = _is_emptied(grid, power, u) & (t > 0)
     scales, power = grid.scales(), xp.where(is_cut_off, power, n + 1.0)
     L = scales.prod() ** (1 / len(scales))
     r = xp.sqrt(sum((scales[k] * x) ** 2 for k, x in enumerate(grid.tensor.unit_coordinates())))

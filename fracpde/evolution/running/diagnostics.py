@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._runtime.arrays import on_host
 from ..._runtime.public import Module
-from ..._runtime.warnings import current_trial, is_checking, note_share, warn
+from ..._runtime.warnings import current_trial, is_checking, note_error, note_share, warn
 from ...grids.base import AbstractGrid
 from ...io.run import Run
 from ...monitor import limits
@@ -17,10 +17,12 @@ from ...monitor.history import FieldMonitor, FieldProperties
 from ...monitor.measures import Unresolved
 from ..derivatives.columns import MAX_PARAMETERS
 from ..derivatives.guide import MAX_PLANNED_STEPS, Report
+from ..posing.escape import mass_and_doubt
 from ..posing.source_scan import SourceScan
 from ..stepping.stepper import Position, Status
 
 _STEP_ERROR_LIMIT = 3e-2
+_FOR_THE_MASS = "Raise L and N, or for radial data use a `LogRadialGrid` with a large `r_max`."
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
 
 
@@ -39,6 +41,7 @@ class Expectations(Module):
     source_reads_time: bool
     declared: bool  # whether the user has said where the source jumps
     least_p: Any  # other than 2
+    tail_powers: list[Any]
 
 
 class RunMonitor:
@@ -79,10 +82,31 @@ class RunMonitor:
         """Look at the solution, and return the share of it that is unresolved."""
         if not self.fields:
             return np.nan
+        if is_output:
+            self._look_at_mass(t, u, grid)
         pairs = zip(self.fields, jax.tree.leaves(u), strict=True)
         return max(
             self.expected.unresolved_u0, *(x.look(float(t), v, grid, is_output) for x, v in pairs)
         )
+
+    def _look_at_mass(self, t: float, u: Any, grid: AbstractGrid) -> None:
+        for power, field in zip(self.expected.tail_powers, jax.tree.leaves(u), strict=True):
+            if power is None or not (doubt := mass_and_doubt(grid, power, t, field)[1]) > 0:
+                continue
+            share = doubt / (mass_and_doubt(grid, power, t, np.abs(field))[0] or np.inf)
+            note_error("mass", share, f"Mass that escapes limits it. {_FOR_THE_MASS}", of_sums=True)
+            if share > limits.MASS and current_trial() is None:
+                self._note(
+                    "mass",
+                    f"This grid cannot show the mass at t = {t:g}. It leaves through infinity, "
+                    "down a tail that reaches far past the last node, so `sol.mass` is in doubt by "
+                    f"{min(share, 1):.0%} or more. That does not affect u. {_FOR_THE_MASS}",
+                )
+
+    def forget_what_is_pending(self) -> None:
+        """The steps since the last output are about to be taken again."""
+        for field in self.fields:
+            field.pending.clear()
 
     def ask(self, operators: tuple[Any, ...], t: float, u: Any, rates: Any = 0.0) -> None:
         """Ask the assembled operators whether their schemes are accurate for this solution.
@@ -167,25 +191,40 @@ class RunMonitor:
                 "differences of the gradient or, in a fit, the Gauss-Newton matrix.",
             )
 
-    def after_regridding(self, run: Run) -> None:
-        """Look for the errors that transfers between grids leave behind."""
-        if not (regrids := run.counts["num_regrids"]):
+    def after_following(self, run: Run) -> None:
+        """Say how much of a solution that was followed lies beyond the user's nodes."""
+        if run.followed is None or not self.fields:
+            return
+        first, (t, u, L) = self.expected.grid, run.followed
+        for whole, us in zip(jax.tree.leaves(u), jax.tree.leaves(run.us), strict=True):
+            total = np.sum(first.with_scale(L).host_weights() * np.abs(whole))
+            if np.sum(first.host_weights() * np.abs(us[-1])) < (1 - limits.MASS) * total:
+                beyond = 1 - np.sum(first.host_weights() * np.abs(us[-1])) / total
+                self._note(
+                    "beyond",
+                    f"By t = {t:g}, {beyond:.0%} of the mass lies beyond the nodes. The solution "
+                    "was followed on a larger grid, so `sol.us` and `sol.mass` are right, but an "
+                    "integral of `sol.us` misses that part. To keep all of it, pass `regrid=True`.",
+                )
+
+    def after_regridding(self, regrids: int, last: Any, grid: AbstractGrid) -> None:
+        """Look for the errors that transfers between grids have left in the `last` state."""
+        if not regrids:
             return
         first = self.expected.grid
-        grid = first.with_scale(run.scales[-1])
         inner = (grid.tensor.symmetry.inner_nodes(),) * len(grid.shape)
-        for u0, us in zip(jax.tree.leaves(self.expected.u0), jax.tree.leaves(run.us), strict=True):
-            masses, initial = grid.host_weights() * np.abs(us[-1]), first.host_weights() * u0
+        fields = jax.tree.leaves(self.expected.u0), jax.tree.leaves(last), self.expected.tail_powers
+        for u0, u, power in zip(*fields, strict=True):
+            may_be_fast = power is not None and not 2 < self.expected.least_p < np.inf
+            limit = limits.LUMPED_IN_FAST_DIFFUSION if may_be_fast else limits.LUMPED_MASS
+            masses, initial = grid.host_weights() * np.abs(u), first.host_weights() * u0
             if not masses.any():
                 continue
-            if (
-                regrids >= 4
-                and (share := 1 - masses[inner].sum() / masses.sum()) > limits.LUMPED_MASS
-            ):
+            if regrids >= 4 and (share := 1 - masses[inner].sum() / masses.sum()) > limit:
                 self._note(
                     "tail",
                     f"The tail is too heavy for this grid: {share:.0%} of the mass lies on the "
-                    "outermost nodes, and after regridding u may be off by up to as much. Raise N, "
+                    "outermost nodes, and after regridding u may be off by about as much. Raise N, "
                     "or for radial data use a `LogRadialGrid` with a large `r_max`.",
                 )
             total = np.abs(initial).sum()

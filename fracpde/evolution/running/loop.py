@@ -17,8 +17,11 @@ from ..._runtime.compilation import compiled
 from ..._runtime.progress import Progress
 from ..._runtime.threads import one_blas_thread
 from ...functions.callbacks import CallbackTable
+from ...grids.base import AbstractGrid
+from ...grids.capabilities import CanBeEnlarged
 from ...io.run import Run
 from ...monitor import limits
+from ..posing.escape import with_empty_ends
 from ..posing.probes import sharpest_source
 from ..stepping.exact import OUTPUTS_AT_ONCE, Propagator
 from ..stepping.history import memory_of
@@ -28,6 +31,7 @@ from ..stepping.settings import unknowns
 from ..stepping.stepper import Position, State, Status, earlier_than
 from .diagnostics import RunMonitor
 from .failures import raise_failure
+from .following import OutrunWatch
 from .snapshots import Snapshots, counts_after
 from .stiffness import StiffnessWatch, with_stiff_solver
 
@@ -53,14 +57,18 @@ def _finish(integration: Integration, state: State) -> Position:
 
 
 class Loop:
-    """A solve in progress, which adds to `snapshots` from wherever those end."""
+    """A solve in progress, which adds to `snapshots` from wherever those end.
+
+    With `regrid` it follows the solution on ever larger grids. If that is `None` it does so only
+    once the solution has outrun the user's grid, and then keeps the values at the user's nodes.
+    """
 
     def __init__(
         self,
         request: SolveRequest,
         snapshots: Snapshots,
         monitor: RunMonitor,
-        regrid: bool,
+        regrid: bool | None,
         callback_table: CallbackTable,
     ):
         request = request._replace(functions=callback_table.connect(request.functions))
@@ -73,7 +81,12 @@ class Loop:
         snapshots.solver = request.settings.name
         self.t, self.u, self.grid = snapshots.last()
         self.has_spread = HasSpread(request.problem.grid, request.problem.u0) if regrid else None
-        self.term = request.term(self.grid)
+        self.watch, self.is_following = None, False
+        if regrid is None and isinstance(self.grid, CanBeEnlarged):
+            self.watch = OutrunWatch(request, float(snapshots.wanted[-1]))
+            if snapshots.counts["num_regrids"]:  # a checkpoint had come to follow it
+                self._follow(snapshots.last() if snapshots.followed else snapshots.start())
+        self._prepare()
         values = sum(u.size for u in jax.tree.leaves(self.u))
         self.window = int(np.clip(_WINDOW_VALUES // values, 1, OUTPUTS_AT_ONCE))
 
@@ -83,16 +96,43 @@ class Loop:
         To regrid or to `save`, it steps to each output and starts afresh from there, so that a
         snapshot, with any memory, is all that a resumed run needs.
         """
-        snapshots, in_segments = self.snapshots, self.has_spread is not None or save is not None
+        snapshots = self.snapshots
         with one_blas_thread(unknowns(self.request.problem)), self._metered():
             while not snapshots.is_finished:
                 if self.has_spread is not None and self.has_spread(self.u):
                     self._enlarge()
                 count, ts = len(snapshots), snapshots.remaining
+                in_segments = self.has_spread is not None or save is not None
                 self._integrate(ts[:1] if in_segments else ts, progress)
                 has_news = len(snapshots) > count or snapshots.is_finished
                 if save is not None and has_news and snapshots.counts["success"]:
                     save(snapshots.as_run())
+
+    def _prepare(self) -> None:
+        """Make the term and the state fit for the present grid."""
+        self.term = self.request.term(self.grid)
+        # With a source, what the outermost nodes hold later on is the value at infinity.
+        if self.t == 0 or self.request.problem.source is None or self.has_spread is not None:
+            self.u = with_empty_ends(self.grid, self.snapshots.tail_powers, self.u)
+
+    def _follow(self, start: tuple[Any, Any, AbstractGrid]) -> None:
+        """From this time, state and grid on, regrid."""
+        assert self.watch is not None
+        self.has_spread, self.watch, self.is_following = self.watch.has_spread, None, True
+        self.t, self.u, self.grid = start
+        settings = self.request.settings
+        if settings.solver is None and settings.fallback:  # an exponential for each trial is dear
+            self.request = self.request._replace(settings=settings.fallback)
+            self.snapshots.solver = settings.fallback.name
+
+    def _starts_again(self, u: Any) -> bool:
+        """Whether `u` has outrun the user's grid. Then the run goes back, to follow it."""
+        if self.watch is None or not self.watch.calls_for_regridding(u):
+            return False
+        self._follow(self.snapshots.start())
+        self.monitor.forget_what_is_pending()
+        self._prepare()
+        return True
 
     @contextlib.contextmanager
     def _metered(self) -> Iterator[None]:
@@ -133,15 +173,25 @@ class Loop:
                 now = on_host(_finish(integration, state))
             count = _count_reached(ts[: self.window], now)
             for k in range(count):
+                if self._starts_again(u := jax.tree.map(lambda x, k=k: x[k], values)):
+                    return
                 between = self._look_between(integration, between, ts[k])
-                self._keep(ts[k], jax.tree.map(lambda x, k=k: x[k], values))
+                self._keep(ts[k], u)
             ts = ts[count:]
             at_mark = pace.passed_mark(int(now.steps)) and now.status == Status.RUNNING
+            has_ended = now.status != Status.RUNNING
+            if (
+                len(ts)
+                and count < self.window
+                and (at_mark or has_ended)
+                and self._starts_again(now.u)
+            ):
+                return
             if at_mark:
                 self.monitor.look(float(now.t), now.u, self.grid, is_output=False)
             progress.update(float(now.t))
             # A full window may have left outputs that the last step has already passed.
-            stopped = now.status != Status.RUNNING or now.t >= integration.t1
+            stopped = has_ended or now.t >= integration.t1
             if (count < self.window and at_mark) or not len(ts):
                 better = stiffness.better_request(
                     float(now.t), now.u, earlier_steps + int(now.steps)
@@ -204,7 +254,9 @@ class Loop:
         return np.concatenate([ts, np.full(self.window - len(ts), -1, ts.dtype)])
 
     def _keep(self, t: Numbers, u: Any) -> None:
-        self.snapshots.append(t, u, self.grid, self.monitor.look(float(t), u, self.grid))
+        u = u if t > 0 else self.snapshots.start()[1]  # whose ends have not been emptied
+        share = self.monitor.look(float(t), u, self.grid)
+        self.snapshots.append(t, u, self.grid, share, self.is_following)
 
     def _conclude(self, now: Position) -> None:
         failed = now.status >= Status.STEP_LIMIT
@@ -223,7 +275,7 @@ class Loop:
 
     def _enlarge(self) -> None:
         self.grid, self.u = enlarge(self.request.problem, self.grid, float(self.t), self.u)
-        self.term = self.request.term(self.grid)
+        self._prepare()
         self.snapshots.counts["num_regrids"] += 1
 
     def _until_spread(self, propagator: Propagator) -> Propagator:

@@ -9,10 +9,12 @@ import numpy as np
 from ..._runtime.arrays import float_dtype, on_host
 from ..._runtime.memory import require_memory
 from ...grids.base import AbstractGrid
-from ...io.run import COUNTS, Run
+from ...io.run import COUNTS, Followed, Run
 from ...solvers.memory import Memory
+from ..posing.escape import mass_and_doubt, tail_powers
 from ..posing.problem import EvolutionProblem
 from ..stepping.stepper import Position, Status
+from .following import at_nodes
 
 _ALIGNMENT = 64  # bytes. JAX takes over an array so aligned without a copy.
 
@@ -61,6 +63,8 @@ class Snapshots:
         self.resolution = np.empty(len(ts), float_dtype())
         self.counts = dict(NO_COUNTS)
         self.memory: Memory | None = None
+        self.followed: Followed | None = None
+        self.tail_powers = on_host(tail_powers(problem.op))
 
     def __len__(self) -> int:
         return self.length
@@ -77,22 +81,33 @@ class Snapshots:
 
     def last(self) -> tuple[Any, Any, AbstractGrid]:
         """The time, the state and the grid from which to go on."""
-        if not self.length:
-            return 0.0, on_host(self.problem.u0), self.problem.grid
-        return self.snapshot(self.length - 1)
+        if self.followed is not None:
+            return self.followed.t, self.followed.u, self.problem.grid.with_scale(self.followed.L)
+        return self.snapshot(self.length - 1) if self.length else self.start()
+
+    def start(self) -> tuple[Any, Any, AbstractGrid]:
+        """Those at t = 0."""
+        return 0.0, on_host(self.problem.u0), self.problem.grid
 
     def snapshot(self, k: int) -> tuple[Any, Any, AbstractGrid]:
         """The time, the state and the grid of one that has been kept."""
         u = jax.tree.unflatten(self.structure, [us[k] for us in self.us])
         return self.ts[k], u, self.problem.grid.with_scale(self.scales[k])
 
-    def append(self, t: float, u: Any, grid: AbstractGrid, resolution: float) -> None:
-        """Keep one more snapshot."""
-        k, weights = self.length, grid.host_weights()
+    def append(
+        self, t: float, u: Any, grid: AbstractGrid, resolution: float, is_followed: bool
+    ) -> None:
+        """Keep one more snapshot. If it `is_followed`, that is its values at the user's nodes."""
+        k, fields = self.length, jax.tree.leaves(u)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for mass, power, field in zip(self.mass, self.tail_powers, fields, strict=True):
+                mass[k] = mass_and_doubt(grid, power, t, field)[0]
+        self.followed = Followed(t, u, on_host(grid.L)) if is_followed else None
+        if is_followed:
+            u, grid = at_nodes(self.problem.grid, grid, u), self.problem.grid
         self.ts[k], self.scales[k], self.resolution[k] = t, grid.L, resolution
-        for us, mass, field in zip(self.us, self.mass, jax.tree.leaves(u), strict=True):
-            with np.errstate(over="ignore", invalid="ignore"):
-                us[k], mass[k] = field, np.sum(weights * field)
+        for us, field in zip(self.us, jax.tree.leaves(u), strict=True):
+            us[k] = field
         self.length += 1
 
     def resume(self, run: Run | None) -> None:
@@ -100,7 +115,7 @@ class Snapshots:
         if run is None:
             return
         self.length, self.counts, self.solver = len(run.ts), dict(run.counts), run.solver
-        self.memory = run.memory
+        self.memory, self.followed = run.memory, run.followed
         own, saved = (jax.tree.leaves(x.columns()) for x in (self.as_run(), run))
         for column, values in zip(own, saved, strict=True):
             column[:] = values
@@ -118,5 +133,6 @@ class Snapshots:
             counts=dict(self.counts),
             solver=self.solver,
             memory=self.memory,
+            followed=self.followed,
         )
         return run.part(slice(self.length))

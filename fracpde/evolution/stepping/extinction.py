@@ -28,6 +28,12 @@ def measures(sizes: tuple[Size, ...], u: Any) -> Array:
     return jnp.array(list(rows))
 
 
+def largest_so_far(sizes: tuple[Size, ...], now: Array) -> Array:
+    """The `measures` at the start of a segment of the run, or those of u0 where they are known."""
+    at_first = jnp.array([(0.0, size.variation) for size in sizes])
+    return jnp.maximum(now, jnp.nan_to_num(at_first, posinf=0.0)).astype(now.dtype)
+
+
 def have_died_out(before: Array, after: Array, largest: Array, share_of_time: Array) -> Array:
     """For each measure, whether it is gone, from its values on both sides of a step and so far.
 

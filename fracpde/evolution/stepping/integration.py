@@ -24,6 +24,7 @@ from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
 from ..derivatives.columns import by_columns_if_few
 from ..derivatives.tangents import Levels
+from ..posing.escape import tail_powers, with_empty_ends
 from ..posing.operator_scan import with_operators
 from ..posing.probes import Functions
 from ..posing.problem import EvolutionProblem, assemble_term
@@ -180,8 +181,9 @@ def _whole_run(
 ) -> tuple[Position, Any, SourceScan | None]:
     """It has either an `adjoint`, or the `levels` of forward mode under which it is called."""
     request, ts = inputs
-    u0 = request.problem.u0
-    integration = request.integration(request.term(request.problem.grid), u0, 0.0, on_host(ts)[-1])
+    grid = request.problem.grid
+    u0 = with_empty_ends(grid, tail_powers(request.problem.op), request.problem.u0)
+    integration = request.integration(request.term(grid), u0, 0.0, on_host(ts)[-1])
     if levels is not None:
         return *under_forward_mode(Inputs(integration, u0, ts), levels), integration.scan
     bound = request.settings.max_steps if isinstance(adjoint, diffrax.DirectAdjoint) else None

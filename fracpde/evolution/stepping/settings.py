@@ -94,6 +94,11 @@ class Settings(Module):
         return isinstance(self.controller, diffrax.ClipStepSizeController | diffrax.StepTo)
 
     @property
+    def has_fixed_times(self) -> bool:
+        """Whether the user has given the end of every step, so that a run cannot start afresh."""
+        return isinstance(self.controller, diffrax.StepTo)
+
+    @property
     def is_adaptive(self) -> bool:
         if self.controller is None:
             return self.solver is not None and self.dt is None
@@ -322,7 +327,7 @@ def _with_tolerances(solver: Any, rtol: Any, atol: Any, norm: Any = optimistix.r
 
 def check_fixed_times(settings: Settings, ts: Any, in_segments: bool) -> None:
     """Refuse a `StepTo` whose times do not span the run."""
-    if not isinstance(settings.controller, diffrax.StepTo):
+    if not settings.has_fixed_times:
         return
     steps = on_host(settings.controller.ts)
     if in_segments:

@@ -162,6 +162,7 @@ class Stepper(Module):
             index = self.event.first_to_hold(before, values)
             status = jnp.where(index >= 0, Status.EVENT, status)
         measures = extinction.measures(self.term.vector_field.sizes, u)
+        largest = extinction.largest_so_far(self.term.vector_field.sizes, measures)
         state = State(
             position=position._replace(status=status),
             proposal=proposal,
@@ -174,7 +175,7 @@ class Stepper(Module):
             event_index=index,
             meter=meter,
             measures=measures,
-            largest_measures=measures if isinstance(self.controller, RelativeSteps) else None,
+            largest_measures=largest if isinstance(self.controller, RelativeSteps) else None,
             guide=guide,
         )
         return _strongly_typed(state)
