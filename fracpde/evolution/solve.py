@@ -20,7 +20,7 @@ from .._runtime.background import stoppable
 from .._runtime.checks import finite, numeric, require
 from .._runtime.compilation import compiled
 from .._runtime.progress import Progress, has_display
-from .._runtime.warnings import current_trial, is_compiled_out, is_control_run, note_error
+from .._runtime.warnings import current_trial, is_compiled_out, is_control_run
 from ..functions.callbacks import CallbackTable
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
@@ -35,7 +35,8 @@ from .posing.escape import mass_and_doubt, tail_powers
 from .posing.operator_scan import check_along_the_run
 from .posing.probes import read_functions, source_transports
 from .posing.problem import EvolutionProblem
-from .running.diagnostics import Expectations, RunMonitor
+from .posing.switch_times import switch_times, with_breakpoints
+from .running.diagnostics import Declared, Expectations, RunMonitor
 from .running.failures import checked_end
 from .running.following import may_regrid
 from .running.loop import Loop
@@ -43,7 +44,6 @@ from .running.resuming import identity_of, resuming
 from .running.snapshots import NO_COUNTS, Snapshots, check_output_size, counts_after
 from .stepping.candidates import run_the_best
 from .stepping.choice import Choice, choose
-from .stepping.events import undifferentiated
 from .stepping.history import with_memory
 from .stepping.integration import SolveRequest
 from .stepping.regrid import regrid_refusal
@@ -84,7 +84,8 @@ def solve(
       a save fails it raises `OSError`, whose `solution` holds all that was computed.
     - `mesh`: spread the operator's work over these devices.
     - `stepsize_controller`, `dt0`, `event`, `adjoint`, `max_steps`, `throw` and `progress_meter`
-      are as in `diffrax.diffeqsolve`. After an event, the last snapshot is at the event's time.
+      are as in `diffrax.diffeqsolve`. After an event, the last snapshot is at the time at which
+      its condition turned.
 
     It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`, except with `regrid=True` or
     `checkpoint`, and then on the given grid. A failure raises `SolverError`; a result that
@@ -116,9 +117,14 @@ def solve(
             linear = map_operators(lambda op: op._as_linear(), problem.op)
             problem = eqx.tree_at(lambda x: x.op, problem, linear)
         settings = make_settings(problem, solver, dt, rtol, atol, diffeqsolve_options)
+        functions, as_posed = read_functions(problem, settings.event), problem
+        is_declared = problem.breakpoints is not None or settings.places_steps
+        switches = switch_times(problem, functions, times[-1], is_declared or dt is not None)
+        problem = with_breakpoints(problem, switches)
         if problem.orders is not None:
             settings = with_memory(problem, settings, times, bool(regrid))
-        request = SolveRequest(problem, read_functions(problem, settings.event), settings, mesh)
+        request = SolveRequest(problem, functions, settings, mesh)
+        declared = Declared(is_declared, switches)
         in_segments = bool(regrid) or checkpoint is not None
         check_fixed_times(settings, times, in_segments)
         traced = is_staging() or request.is_traced or is_traced(times)
@@ -133,21 +139,19 @@ def solve(
 
         choice = choose(request, times, with_solver, may_skip_steps=not regrid)
         if traced:
-            return _solve_in_one_call(request, choice, on_device(times), progress)
+            return _solve_in_one_call(request, declared, choice, on_device(times), progress)
         if regrid and (reason := regrid_refusal(problem, float(times[-1]), settings.event)):
             raise ValueError(f"`regrid=True` {reason}")
         snapshots = Snapshots(problem, times, settings.name)
         if file is not None:
             given = {"dt": dt, "regrid": bool(regrid), "rtol": rtol, "atol": atol}
             given |= diffeqsolve_options
-            snapshots.resume(file.resume(identity_of(request, given), times))
+            snapshots.resume(
+                file.resume(identity_of(request._replace(problem=as_posed), given), times)
+            )
             choice = choice.named(snapshots.solver) if len(snapshots) else choice
         request = request._replace(settings=choice.settings())
-        run = _solve_in_pieces(request, snapshots, regrid, file, progress)
-    is_rough_stop = settings.event is not None and settings.event.root_finder is None
-    if is_rough_stop and run.counts["stopped_by_event"]:
-        advice = "The `event` has no root finder, so its time is off by up to a step. Give it one"
-        note_error("event", np.inf, f"{advice}, like `optimistix.Newton`.")
+        run = _solve_in_pieces(request, declared, snapshots, regrid, file, progress)
     return from_run(run)
 
 
@@ -189,12 +193,11 @@ def _traits(request: SolveRequest) -> tuple[FieldProperties, ...]:
     )
 
 
-def _expectations(request: SolveRequest) -> Expectations:
+def _expectations(request: SolveRequest, declared: Declared) -> Expectations:
     problem, settings = request.problem, request.settings
     atols = settings.atols if settings.is_adaptive else None
     if atols is not None and settings.controller is not None:
         atols = (np.asarray(0.0) + settings.controller.atol,) * len(atols)
-    declared = problem.breakpoints is not None or settings.places_steps
     is_stiff = isinstance(innermost(settings.solver), AbstractStiffIntegrator)
     expectations = Expectations(
         grid=problem.grid,
@@ -217,6 +220,7 @@ def _expectations(request: SolveRequest) -> Expectations:
 
 def _solve_in_pieces(
     request: SolveRequest,
+    declared: Declared,
     snapshots: Snapshots,
     regrid: bool | None,
     file: Checkpoint | None,
@@ -226,7 +230,7 @@ def _solve_in_pieces(
         return regrid is False and may_regrid(request, snapshots.wanted[-1])
 
     monitor, span = (
-        RunMonitor(_expectations(request), can_regrid),
+        RunMonitor(_expectations(request, declared), can_regrid),
         (snapshots.last()[0], snapshots.wanted[-1]),
     )
     # At the user's nodes, a snapshot that was followed would look as if it had outrun its grid.
@@ -256,7 +260,7 @@ def _solve_in_pieces(
 
 
 def _solve_in_one_call(
-    request: SolveRequest, choice: Choice, ts: Array, progress: bool
+    request: SolveRequest, declared: Declared, choice: Choice, ts: Array, progress: bool
 ) -> Solution:
     problem, grid = request.problem, request.problem.grid
     if progress and request.settings.meter is None and has_display():
@@ -270,10 +274,7 @@ def _solve_in_one_call(
         end, us = checked_end(request, end, (end, us))
     times, us, mass = _snapshots(grid, problem.u0, tail_powers(problem.op), ts, us, end, may_stop)
     us = _watched_for_ties(problem, us, end)
-    if (event := request.settings.event) is not None and event.root_finder is None:
-        is_stop = (end.status == Status.EVENT) & (times == end.t)
-        times = undifferentiated(times, is_stop, jax.tree.leaves(end.u)[0])
-    seen = _expectations(request), scan, times, us, end
+    seen = _expectations(request, declared), scan, times, us, end
     run = Run(
         ts=times,
         us=us,

@@ -49,6 +49,10 @@ class Operation:
     bodies: tuple["Program", ...] = ()  # of a branch or a loop
     callback: int | None = None  # its address among the callbacks
 
+    def with_operands(self, operands: tuple[Address, ...]) -> "Operation":
+        """The same on other operands."""
+        return dataclasses.replace(self, operands=operands)
+
 
 @dataclasses.dataclass(frozen=True)
 class Program:
@@ -77,8 +81,8 @@ class Program:
         """
         varying = {Address("variable", k) for k in range(fixed, self.input_count)}
         inputs, count = sorted(varying), self.input_count
-        early: list[_Step] = []
-        late: list[_Step] = []
+        early: list[Step] = []
+        late: list[Step] = []
         for operation in self.operations:
             results = [Address("variable", count + k) for k in range(operation.result_count)]
             count += len(results)
@@ -87,8 +91,8 @@ class Program:
             varying.update(results * is_late)
         read = {x for operation, _ in late for x in operation.operands}.union(self.outputs)
         passed = sorted(x for x in read - varying if x.store == "variable")
-        first = _renumbered([Address("variable", k) for k in range(fixed)], early, passed)
-        return first, _renumbered(passed + inputs, late, self.outputs)
+        first = renumbered([Address("variable", k) for k in range(fixed)], early, passed)
+        return first, renumbered(passed + inputs, late, self.outputs)
 
     def callbacks(self) -> set[int | None]:
         """The addresses of the callbacks that it runs."""
@@ -117,10 +121,10 @@ class Program:
 
 
 #: An operation, with the addresses of its results.
-_Step = tuple[Operation, list[Address]]
+Step = tuple[Operation, list[Address]]
 
 
-def _renumbered(inputs: list[Address], steps: list[_Step], outputs: Sequence[Address]) -> Program:
+def renumbered(inputs: list[Address], steps: list[Step], outputs: Sequence[Address]) -> Program:
     """Some steps of a program, as one of their own."""
     kept = [*inputs, *(x for _, results in steps for x in results)]
     moved = {old: Address("variable", k) for k, old in enumerate(kept)}
@@ -128,7 +132,7 @@ def _renumbered(inputs: list[Address], steps: list[_Step], outputs: Sequence[Add
     def found(addresses: Sequence[Address]) -> tuple[Address, ...]:
         return tuple(moved.get(x, x) for x in addresses)
 
-    operations = (dataclasses.replace(x, operands=found(x.operands)) for x, _ in steps)
+    operations = (x.with_operands(found(x.operands)) for x, _ in steps)
     return Program(len(inputs), tuple(operations), found(outputs))
 
 

@@ -111,7 +111,8 @@ class TimeDependent(AbstractBuiltIn):
             return ()
         with unchecked():
             op = self.at(0.0)
-        return arrays_in(op), op._closed_over()
+        # A number that only decides when it switches leaves no trace in its value at one time.
+        return arrays_in(op), op._closed_over(), self._traced_signals().constants
 
     def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
         found = [stop_gradient(self.at(x * duration))._stiffness(u, duration) for x in _LOOKS]
@@ -132,10 +133,14 @@ class TimeDependent(AbstractBuiltIn):
             )
             return taken_apart(precomputed(op._for_evolution(), mesh))
 
-        parts, signals = map(_read, (assembled, self._signals))
+        parts, signals = _read(assembled), self._traced_signals()
         known = self._properties
         flags = known.is_affine, known.diffuses, known.has_exterior
         return Varying(self.grid.centred(), parts.partially_evaluated(), signals, flags)
+
+    def _traced_signals(self) -> Traced:
+        """`_signals`, as it computes now."""
+        return _read(self._signals)
 
     def _signals(self, t: Numbers) -> Array:
         """Two cheap numbers: one for all its parameters, and one for its exterior."""

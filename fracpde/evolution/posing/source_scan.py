@@ -55,15 +55,21 @@ class SourceScan(Module):
         signals = on_host(self.signals)
         return bool(np.any(np.ptp(signals, axis=1) > 1e-13 * np.abs(signals).max(axis=1)))
 
-    def lone_pulse(self) -> float | None:
-        """The time of a pulse that only one sample met. Others like it may have been missed."""
+    def lone_pulse(self, switches: np.ndarray) -> float | None:
+        """The time of a pulse that only one sample met, and that none of the `switches` explains.
+
+        Others like it may have been missed.
+        """
         signal = np.pad(on_host(self.signals)[0], 2, mode="reflect")
         far_left, left, middle, right, far_right = (signal[k : k + CELLS + 1] for k in range(5))
         height = np.abs(middle - (left + right) / 2)
         around = np.abs(left - far_left) + np.abs(right - left) + np.abs(far_right - right)
         # Rounding or an open interval can put a switch at either end on the wrong side.
         lone = ((height > 30 * around) & (height > 1e-9 * np.abs(signal).max()))[1:-1]
-        return float(on_host(self.times)[1 + lone.argmax()]) if lone.any() else None
+        times = on_host(self.times)
+        passed = np.searchsorted(np.sort(switches), times)
+        lone &= passed[2:] == passed[:-2]
+        return float(times[1 + lone.argmax()]) if lone.any() else None
 
     def sharp_beside_breakpoints(self) -> bool:
         """Whether the source changes, beside a breakpoint, faster than a fixed step can follow."""

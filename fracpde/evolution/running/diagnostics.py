@@ -1,12 +1,13 @@
 """Watching a solve for the signs that its result should not be trusted."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..._runtime.arrays import on_host
+from ..._runtime.checks import SolverError
 from ..._runtime.public import Module
 from ..._runtime.warnings import current_trial, is_checking, note_error, note_share, warn
 from ...grids.base import AbstractGrid
@@ -26,6 +27,13 @@ _FOR_THE_MASS = "Raise L and N, or for radial data use a `LogRadialGrid` with a 
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
 
 
+class Declared(NamedTuple):
+    """What is known of the times at which the source or the operator jumps."""
+
+    by_the_user: bool
+    switches: Any  # those that were found, or `None` if nothing could switch
+
+
 class Expectations(Module):
     """What the checks need to know of a call of `solve`. It can pass through a callback."""
 
@@ -39,13 +47,14 @@ class Expectations(Module):
     traits: tuple[FieldProperties, ...]  # none if the check of resolution is compiled out
     unresolved_u0: float  # the share that has been warned of, or 0
     source_reads_time: bool
-    declared: bool  # whether the user has said where the source jumps
+    declared: Declared
     least_p: Any  # other than 2
     tail_powers: list[Any]
 
 
 class RunMonitor:
-    """It is shown the solution along the way, and warns at the end, once for each kind of fault."""
+    """It is shown the solution along the way, and at the end refuses it, or warns of each kind of
+    fault once."""
 
     def __init__(self, expected: Expectations, can_regrid: Callable[[], bool] = bool):
         self.expected, self.can_regrid = on_host(expected), can_regrid
@@ -53,6 +62,7 @@ class RunMonitor:
         pairs = zip(jax.tree.leaves(self.expected.u0), traits, strict=False)
         self.fields = [FieldMonitor(self.expected.grid, *pair) for pair in pairs]
         self.warnings: dict[str, str] = {}
+        self.refusals: list[str] = []
         self.saw_change: list[bool] = []
 
     def begin(self, scan: SourceScan | None) -> None:
@@ -65,17 +75,19 @@ class RunMonitor:
                 "Beside a breakpoint the source changes faster than steps of `dt` can follow. "
                 "Declare both ends of each pulse in `breakpoints`, lower `dt`, or leave it out.",
             )
-        if self.expected.declared:
+        by_the_user, switches = self.expected.declared
+        if by_the_user:
             return
-        self.saw_change.append(scan.saw_change())
+        self.saw_change.append(scan.saw_change() or switches is not None)
+        known, times = np.zeros(0) if switches is None else switches, on_host(scan.times)
         remedy = "Declare the times at which it switches or peaks as `breakpoints` of the problem."
-        if (t := scan.lone_pulse()) is not None:
-            self._note(
-                "pulse",
+        if (t := scan.lone_pulse(known)) is not None:
+            self.refusals.append(
                 f"The source has a pulse near t = {t:.6g} so short that it was found only by "
-                f"chance, and others may have been missed. {remedy}",
+                f"chance, and others may have been missed. {remedy}"
             )
-        elif self.expected.dt is not None and scan.missed_by(float(self.expected.dt)):
+        has_stops, dt = np.any((known > times[0]) & (known < times[-1])), self.expected.dt
+        if dt is not None and not has_stops and scan.missed_by(float(dt)):
             self._note("pulse", f"The source has a pulse that `dt` is too long to see. {remedy}")
 
     def look(self, t: float, u: Any, grid: AbstractGrid, is_output: bool = True) -> float:
@@ -170,25 +182,22 @@ class RunMonitor:
                 "leave out `dt` and `solver` to get adaptive steps, which control that error.",
             )
         if report.unplanned:
-            self._note(
-                "plan",
-                f"The error of this derivative was controlled over the first {MAX_PLANNED_STEPS} "
-                f"steps, and not over the last {report.unplanned}. Take fewer, with a stiff solver "
-                f"or a looser `rtol`, or vary at most {MAX_PARAMETERS} numbers at a time.",
+            self.refusals.append(
+                f"The error of this derivative can be controlled over {MAX_PLANNED_STEPS} steps, "
+                f"and it took {report.unplanned} more. Take fewer, with a stiff solver or a looser "
+                f"`rtol`, or vary at most {MAX_PARAMETERS} numbers at a time."
             )
         if report.regrew:
-            self._note(
-                "regrowth",
+            self.refusals.append(
                 "This derivative decayed so far that its error was no longer controlled, and then "
-                "grew again. Unless the source set it off afresh, it may be wrong by any factor. "
-                "Solve in two legs that meet near the minimum, or take fixed steps.",
+                "grew again, so it may be wrong by any factor. Solve in two legs that meet near "
+                "the minimum, or take fixed steps."
             )
         if report.order > 1 and expected.least_p < report.order:
-            self._note(
-                "order",
+            self.refusals.append(
                 f"For p = {expected.least_p:g}, a derivative of order {report.order} is singular "
-                "wherever two nodal values cross, and may be off by several per cent. Take "
-                "differences of the gradient or, in a fit, the Gauss-Newton matrix.",
+                "wherever two nodal values cross, and would be off by several per cent or more. "
+                "Take differences of the gradient or, in a fit, the Gauss-Newton matrix."
             )
 
     def after_following(self, run: Run) -> None:
@@ -237,14 +246,15 @@ class RunMonitor:
                 )
 
     def report(self) -> None:
-        """Warn of all that was seen."""
+        """Refuse a result that may be wrong on any grid, and warn of all else that was seen."""
         if self.expected.source_reads_time and self.saw_change and not any(self.saw_change):
-            self._note(
-                "pulse",
+            self.refusals.append(
                 "The source depends on t, but was the same at every time at which it was sampled, "
                 "so it may act in pulses that were missed. Declare their times as `breakpoints` of "
-                "the problem, or pass `breakpoints=[]` if there are none.",
+                "the problem, or pass `breakpoints=[]` if there are none."
             )
+        if self.refusals:
+            raise SolverError(self.refusals[0])
         self._look_at_p()
         outrun = None
         if findings := [x.first for x in self.fields if x.first is not None]:

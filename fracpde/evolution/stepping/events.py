@@ -1,4 +1,4 @@
-"""Users' Diffrax events, with the meaning that `diffeqsolve` gives them."""
+"""Users' Diffrax events. A run stops where a condition turns, and not at the end of that step."""
 
 from typing import Any
 
@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
+from ..._runtime.arrays import arrays_in, stop_gradient
 from ..._runtime.public import Module
+from ...functions.switches import Switch, Switches, bisected, flat, moving_root
 from ...functions.traced import Traced
 from ..posing.probes import conditions_of
+
+Interpolant = diffrax.AbstractLocalInterpolation
 
 
 class Event(Module):
@@ -60,22 +64,24 @@ class Event(Module):
         return jnp.where(jnp.any(jnp.array(flags)), jnp.argmax(jnp.array(flags)), -1)
 
     def locate(
-        self, index: Array, step: diffrax.AbstractLocalInterpolation, args: Any, context: Any
-    ) -> tuple[Array, Array]:
-        """When in `step` the condition `index` came to hold, and whether that was found."""
+        self, index: Array, step: Interpolant, args: Any, context: Any
+    ) -> tuple[Array, Array, Array]:
+        """When in `step` the condition `index` came to hold, whether it did so within the step, and
+        whether the search succeeded.
+
+        It may also have turned just after the step, by a jump at a breakpoint or an extinction.
+        """
         first, last = (self.values(t, step.evaluate(t), args, context) for t in (step.t0, step.t1))
-        # A condition may also have changed its sign by a jump at a breakpoint, just after the step.
-        crosses = [
-            a.dtype != bool and jnp.sign(a) != jnp.sign(b) for a, b in zip(first, last, strict=True)
-        ]
+        if self.root_finder is None or any(x.dtype == bool for x in first):
+            is_within = (index >= 0) & (self.first_to_hold(first, last) >= 0)
+            return self._by_bisection(first, step, args, context), is_within, jnp.array(True)
+        crosses = [jnp.sign(a) != jnp.sign(b) for a, b in zip(first, last, strict=True)]
         wanted = (index >= 0) & jnp.array(crosses)[index]
         low, high = jnp.where(wanted, step.t0, -1.0), jnp.where(wanted, step.t1, 1.0)
 
         def residual(t: Array, _: None) -> Array:
             inside = jnp.where(wanted, t, step.t1)
-            # Computed twice, u may round two ways, and the derivative of a maximum then misses it.
-            u = jax.lax.optimization_barrier(step.evaluate(inside))
-            values = jnp.array(self.values(inside, u, args, context), float)
+            values = jnp.array(self.values(inside, _state(step, inside), args, context), float)
             return jnp.where(wanted, values[index], t)
 
         options = {"lower": low, "upper": high}
@@ -83,16 +89,36 @@ class Event(Module):
             residual, self.root_finder, high, options=options, throw=False
         )
         found = root.result == optimistix.RESULTS.successful
-        return jnp.where(wanted, root.value, step.t1), found | ~wanted
+        return jnp.where(wanted, root.value, step.t1), wanted, found | ~wanted
+
+    def _by_bisection(
+        self, first: list[Array], step: Interpolant, args: Any, context: Any
+    ) -> Array:
+        """The first time at which a condition holds, given their values at the start of `step`."""
+        event, before, known_step, *known = stop_gradient((self, first, step, args, context))
+
+        def holds(t: Array) -> Array:
+            return event.first_to_hold(before, event.values(t, known_step.evaluate(t), *known)) >= 0
+
+        def sides_and_values(t: Array) -> tuple[Array, Array]:
+            moving = t, *jax.tree.leaves(u := _state(step, t))
+            switches: list[Switch] = []
+            for condition, value in zip(self.conditions, first, strict=True):
+                if value.dtype == bool:
+                    arguments = arrays_in((t, u, args), context)
+                    found = Switches(condition, arguments, range(len(moving)))(*moving)
+                    switches += [x for x in found if not x.is_kink]
+                else:
+                    number = jnp.asarray(condition(t, u, args, **context))
+                    switches.append(Switch(jnp.sign(number), number))
+            return flat(switches)
+
+        turned = bisected(holds, known_step.t0, known_step.t1)
+        # Computed in another place, a condition may round the other way right beside its root.
+        margin = jnp.sqrt(jnp.finfo(turned.dtype).eps) * (known_step.t1 - known_step.t0)
+        return moving_root(sides_and_values, turned, margin)
 
 
-@jax.custom_jvp
-def undifferentiated(ts: Array, is_stop: Array, u: Array) -> Array:
-    """`ts`, in which the time of a stop at the end of a step has the derivative NaN, and not 0."""
-    return ts
-
-
-@undifferentiated.defjvp
-def _undifferentiated_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (ts, is_stop, _), (change, _, moved) = primals, tangents
-    return ts, change + jnp.where(is_stop, jnp.nan, 0.0) * jnp.real(jnp.sum(moved))
+def _state(step: Interpolant, t: Array) -> Any:
+    # Computed twice, u may round two ways, and the derivative of a maximum then misses it.
+    return jax.lax.optimization_barrier(step.evaluate(t))

@@ -208,13 +208,14 @@ class Stepper(Module):
         return lax.scan(reach, state, ts)
 
     def finish(self, state: State) -> Position:
-        """Where the run ended: at the root of its event, if that has a root finder."""
+        """Where the run ended: at the time at which its event turned, if it has one."""
         now = state.position
-        if self.event is None or self.event.root_finder is None:
+        if self.event is None:
             return now
         step = self.solver.interpolation_cls(**state.last_step)
-        t, found = self.event.locate(state.event_index, step, self.args, self.event_context())
-        moved = (now.status == Status.EVENT) & (now.accepted > 0)
+        context = self.event_context()
+        t, is_within, found = self.event.locate(state.event_index, step, self.args, context)
+        moved = (now.status == Status.EVENT) & (now.accepted > 0) & is_within
         return now._replace(
             t=jnp.where(moved, t, now.t),
             u=_select(moved, step.evaluate(t), now.u),

@@ -1,0 +1,145 @@
+"""The times at which a traced source or operator switches, which become breakpoints.
+
+Sampling a source can miss any pulse. But the sides of its switches, with the signs of the slopes of
+their values, change on the way into a pulse and do not change back on the way out. So wherever they
+differ at two samples, bisection finds each switch between those in turn.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._fields import operator_list
+from ..._runtime.arrays import Numbers, float_dtype, is_traced, namespace, on_host, stop_gradient
+from ..._runtime.checks import unless_failed
+from ..._runtime.compilation import compiled
+from ...functions.switches import Switches, bisected, flat, moving_root
+from ...functions.traced import Traced
+from ...operators.base.composite import simple_parts
+from ...operators.time_dependent import TimeDependent
+from .probes import Functions
+from .problem import EvolutionProblem
+
+_CELLS = 4096
+#: The most switches in a run. Where their times are traced, every step carries the whole list.
+MOST_KNOWN, MOST_TRACED = 2**15, 255
+#: In rounding errors: times that are closer than this are the same.
+_SAME_TIME = 16
+
+
+class _Watched(eqx.Module):
+    """The switches of all functions of t. Kinks at single nodes are too slight to end a step."""
+
+    parts: list[Switches]
+    nodal_shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, t: Array) -> tuple[Array, Array]:
+        switches = (x for part in self.parts for x in part(t))
+        return flat([x for x in switches if not (x.is_kink and x.side.shape == self.nodal_shape)])
+
+
+def switch_times(
+    problem: EvolutionProblem, functions: Functions, end: Numbers, may_give_up: bool
+) -> Numbers | None:
+    """Those before the time `end`, or `None` if nothing could switch.
+
+    Too many of them are refused, unless it `may_give_up`, and then finds none. Where their number
+    is not known yet, the list is filled up with a time after the end.
+    """
+    t, parts = np.zeros((), float_dtype()), []
+    if (source := functions.source) is not None and isinstance(source.function, Traced):
+        fields = range(1, 1 + len(jax.tree.leaves(problem.u0)))
+        parts.append(Switches(source.function, (t, problem.u0, functions.args), [0], fields))
+    for op in filter(None, operator_list(problem.op)):
+        varying = (x for x in simple_parts(op) if isinstance(x, TimeDependent))
+        parts += [Switches(x._traced_signals(), t, [0]) for x in varying]
+    if not (parts := [x for x in parts if x.names]):
+        return None
+    watched = _Watched(parts, problem.grid.shape)
+    known = stop_gradient((watched, end))
+    if is_traced(known):
+        found, count = _find(*known, MOST_TRACED)
+        is_found = (np.arange(MOST_TRACED) < count) & (count <= MOST_TRACED)
+        times = jnp.where(is_found, _moving(watched, found), 2 * known[1] + 1)
+        return times if may_give_up else _unless_too_many(times, count, MOST_TRACED)
+    with jax.ensure_compile_time_eval():
+        found, count = on_host(_find(*known, MOST_KNOWN))
+    if may_give_up and count > MOST_KNOWN:
+        count = 0
+    found = _unless_too_many(found, count, MOST_KNOWN)[:count]
+    return _moving(watched, found) if count and is_traced(watched) else found
+
+
+def with_breakpoints(problem: EvolutionProblem, times: Numbers | None) -> EvolutionProblem:
+    """`problem`, with these breakpoints beside those that were declared."""
+    if times is None or not len(times):
+        return problem
+    if problem.breakpoints is not None:
+        # Of two that coincide, only the one that was found is sure to move with the parameters.
+        declared = on_host(problem.breakpoints)
+        xp, (found, given) = namespace(times, declared), stop_gradient((times, declared))
+        beside = xp.searchsorted(found, given)[None] + np.array([[-1], [0]])
+        gaps = abs(xp.take(found, beside.clip(0, len(found) - 1)) - given[None]).min(axis=0)
+        is_twice = gaps <= _SAME_TIME * np.finfo(float_dtype()).eps * given
+        times = xp.concatenate([times, xp.where(is_twice, np.finfo(given.dtype).max, declared)])
+    return eqx.tree_at(lambda x: x.breakpoints, problem, times, is_leaf=lambda x: x is None)
+
+
+def _unless_too_many(result: Any, count: Numbers, most: int) -> Any:
+    message = (
+        f"The source or the operator switches more than {most} times in this run, which is the "
+        "most that can be found. Declare the times that matter as `breakpoints` of the problem, "
+        "which may be none, or give `dt`."
+    )
+    return unless_failed(result, count > most, message, ValueError)
+
+
+@compiled
+def _moving(watched: _Watched, found: Array) -> Array:
+    """The same times, with the derivatives of their switches."""
+    share = _SAME_TIME * jnp.finfo(found.dtype).eps
+    return jax.vmap(lambda t: moving_root(watched, t, share * t))(found)
+
+
+@compiled
+def _find(watched: _Watched, end: Array, room: int) -> tuple[Array, Array]:
+    """The times of the switches, and their number, which exceeds `room` if they did not fit."""
+    end = jnp.asarray(end, float)
+    nudge = _SAME_TIME * jnp.finfo(end.dtype).eps
+    times = jnp.linspace(0, end, _CELLS + 1).at[0].set(nudge * end)
+
+    def signature(t: Array) -> Array:
+        (sides, _), (_, slopes) = jax.jvp(watched, (t,), (jnp.ones_like(t),))
+        return jnp.stack([jnp.nan_to_num(sides), slopes > 0])
+
+    def differs(earlier: Array, t: Array) -> tuple[Array, Array]:
+        return (now := signature(t)), jnp.any(now != earlier)
+
+    has_change = lax.scan(differs, signature(times[0]), times[1:])[1]
+
+    def next_change(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, found, count, turns = state
+        cell, here = jnp.sum(times <= t) - 1, signature(t)
+        is_ahead = has_change & (np.arange(_CELLS) > cell)
+        is_in_this_cell = differs(here, times[cell + 1])[1]
+        cell = jnp.where(is_in_this_cell, cell, jnp.argmax(is_ahead))
+        low = jnp.where(is_in_this_cell, t, times[cell])
+        after = bisected(lambda t: differs(here, t)[1], low, times[cell + 1])
+        exists = is_in_this_cell | is_ahead.any()
+        # A slope that changes its sign only leads the way. It is no switch.
+        is_switch = exists & jnp.any(signature(after)[0] != here[0])
+        found = found.at[count].set(after, mode="drop")
+        return jnp.where(exists, after * (1 + nudge), end), found, count + is_switch, turns + 1
+
+    def is_going(state: tuple[Array, ...]) -> Array:
+        t, _, count, turns = state
+        return (t < end) & (count <= room) & (turns < 4 * MOST_KNOWN)
+
+    zero = jnp.zeros((), int)
+    start = times[0], jnp.full(room, end), zero, zero
+    t, found, count, _ = lax.while_loop(is_going, next_change, start)
+    return found, jnp.where(t < end, room + 1, count)
