@@ -111,8 +111,8 @@ def solve(
     checkpoint = None if is_control_run() else checkpoint  # which holds the user's own settings
     saving = contextlib.nullcontext() if checkpoint is None else Checkpoint(checkpoint)
     with devices_of(mesh), saving as file:
-        if file is not None and file.saved is not None:
-            problem = resuming(problem, file.saved.op)
+        if file is not None:
+            problem = resuming(problem, file)
         if isinstance(innermost(solver), ETDRK4):
             linear = map_operators(lambda op: op._as_linear(), problem.op)
             problem = eqx.tree_at(lambda x: x.op, problem, linear)

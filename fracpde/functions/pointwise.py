@@ -94,6 +94,15 @@ def as_function_of_points(name: str, f: Callable[..., Any], like: Sequence[Any])
         return user.called_back(like)
 
 
+def traced_on_points(name: str, f: Callable[..., Any], like: Sequence[Any]) -> Traced | None:
+    """`f`, of the coordinates, on arrays `like` these; or `None` if JAX cannot see all of it."""
+    try:
+        traced = Traced(_UserFunction.of(name, f).on_whole_arrays, *like)
+    except Exception:  # NumPy, `math` or an `if`, or it works only on the nodes
+        return None
+    return None if traced.calls_back else traced
+
+
 def identity_of(f: Callable[..., Any], count: int) -> Hashable | None:
     """For a function of `count` coordinates, a value that changes just when it does.
 

@@ -45,7 +45,7 @@ def _rounding(result: Array, x: Array) -> Switch:
 
 
 def _larger(result: Array, a: Array, b: Array) -> Switch:
-    return Switch(a > b, a - b, is_kink=True)
+    return Switch(a > b, a - b)
 
 
 #: For each primitive that switches: from its result and its operands, its switch.
@@ -56,8 +56,10 @@ _SWITCHES: dict[str, Callable[..., Switch]] = {
     "round": lambda result, x: Switch(result, _off_whole(x - 0.5)),
     "rem": lambda result, a, b: Switch(jnp.round((a - result) / b), _off_whole(a / b)),
     "sign": lambda result, x: Switch(result, x),
-    "abs": lambda result, x: Switch(x > 0, x, is_kink=True),
+    "abs": lambda result, x: Switch(x > 0, x),
 }
+#: Those at which the result is continuous.
+_KINKS = "max", "min", "abs"
 #: A loop of up to so many turns is written out. The search of `jnp.interp` is one.
 _MOST_TURNS = 40
 #: So many halvings bring any interval down to the rounding of its ends.
@@ -91,6 +93,11 @@ class Switches(Module):
         inputs = kept("variable", [*function.own_leaves, *arrays_in(arguments)])
         self.inputs = [None if k in self.varied else x for k, x in enumerate(inputs)]
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether any of them is more than a kink."""
+        return any(name not in _KINKS for name, _ in self.names)
+
     def __call__(self, *varied: Array) -> list[Switch]:
         given = dict(zip(self.varied, varied, strict=True))
         data = self.data._replace(numbers=lax.stop_gradient(self.data.numbers))
@@ -100,7 +107,7 @@ class Switches(Module):
             result, *operands = map(jnp.asarray, itertools.islice(found, 1 + count))
             # What is already a whole number switches only where something before it does.
             if all(x.dtype.kind == "f" for x in operands):
-                switches.append(_SWITCHES[name](result, *operands))
+                switches.append(_SWITCHES[name](result, *operands)._replace(is_kink=name in _KINKS))
         return switches
 
 

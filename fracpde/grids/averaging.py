@@ -21,7 +21,6 @@ from .._runtime.arrays import (
     stop_gradient,
 )
 from .._runtime.memory import TooLargeError
-from .._runtime.warnings import warn
 from ..functions.pointwise import Sampled
 from ..geometry.tensor import TensorAxes
 
@@ -65,7 +64,7 @@ def cell_averages(axes: TensorAxes, sampled: Sampled) -> Array:
             f"`average=True` takes {each} points in each of {size} cells; the limit is "
             f"{_MAX_FIRST_POINTS:.0e} in all. Lower N, or leave `average` out."
         )
-    cells = np.argwhere(is_whole := axes.node_set.whole_cells(shape))
+    cells = np.argwhere(axes.node_set.whole_cells(shape))
     boxes, budget, extent = _Boxes(cells, np.zeros(cells.shape), 1.0), _MAX_FURTHER_POINTS, 0.0
     totals: Numbers = np.zeros(size)
     while len(boxes.cells):
@@ -86,18 +85,25 @@ def cell_averages(axes: TensorAxes, sampled: Sampled) -> Array:
                 _check_poles(axes, index[left], share * sizes[left], _known(totals))
             break
         boxes = boxes.halved(is_rough)
-    is_whole, averages = map(axes.node_set.nodal, (is_whole, totals.reshape(shape)))
-    at_nodes = on_host(sampled.values)
-    return on_device(namespace(averages, at_nodes).where(is_whole, averages, at_nodes))
+    means = totals[np.ravel_multi_index(tuple(cells.T), shape)]
+    return on_device(with_whole_cells(axes, means, sampled.values))
+
+
+def with_whole_cells(axes: TensorAxes, means: Numbers, at_nodes: Array) -> Numbers:
+    """Nodal values, with the `means` of the whole cells, in their order, in place of their own."""
+    is_whole = axes.node_set.whole_cells(axes.shape)
+    numbers = axes.node_set.nodal(np.cumsum(is_whole).reshape(axes.shape) - 1)
+    values = on_host(at_nodes)
+    return namespace(means, values).where(axes.node_set.nodal(is_whole), means[numbers], values)
 
 
 def _check_poles(axes: TensorAxes, index: np.ndarray, parts: np.ndarray, means: np.ndarray) -> None:
-    """Warn if the `parts` of some cells' means that the narrowest boxes hold are not negligible."""
+    """Refuse means of which the `parts` in the narrowest boxes are not negligible."""
     weights = np.ravel(axes.node_set.filled(_known(axes.unit_weights())))
     if (held := weights[index] @ parts) > _POLE_MASS * (whole := weights @ np.abs(means)):
-        warn(
+        raise ValueError(
             f"`f` has a pole so strong that {held / whole:.1%} of its mass lies in the narrowest "
-            "boxes of `average=True`, and several times that may be missing. Cut the pole off."
+            "boxes of its cells, and several times that may be missing. Cut the pole off."
         )
 
 
@@ -115,7 +121,7 @@ def _apply_rule(axes: TensorAxes, f: Callable[..., Any], boxes: _Boxes) -> tuple
         points = []
         for k in range(count):
             fractions = boxes.starts[chosen, k, None] + boxes.width * _FRACTIONS[offsets[k]][None]
-            unit = _in_cells(axes, k, boxes.cells[chosen, k, None], fractions)
+            unit = in_cells(axes, k, boxes.cells[chosen, k, None], fractions)
             points.append(axes.origin[k] + axes.scales()[k] * unit.ravel())
         with np.errstate(divide="ignore", invalid="ignore"):  # a point may fall on a pole
             values = on_host(f(*points)).reshape(rows, -1)[: len(boxes.cells) - first]
@@ -126,7 +132,7 @@ def _apply_rule(axes: TensorAxes, f: Callable[..., Any], boxes: _Boxes) -> tuple
     return whole, inner_alone, np.concatenate(errors)
 
 
-def _in_cells(axes: TensorAxes, axis: int, cells: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+def in_cells(axes: TensorAxes, axis: int, cells: np.ndarray, fractions: np.ndarray) -> np.ndarray:
     """The coordinates, at L = 1, that leave these fractions of the volumes of cells behind them."""
     weights = axes.rules[axis].weights
     start = axes.symmetry.volumes_before(weights)
@@ -136,7 +142,7 @@ def _in_cells(axes: TensorAxes, axis: int, cells: np.ndarray, fractions: np.ndar
 def _known(values: Numbers) -> np.ndarray:
     if is_traced(known := stop_gradient(values)) or is_staging():
         raise ValueError(
-            "`average=True` looks for the jumps of a function, so it cannot run under jit or vmap. "
-            "Sample outside them, and pass the values in."
+            "Under jit or vmap, `average=True` needs a function that is written with `jax.numpy`. "
+            "Write it so, or sample outside them and pass the values in."
         )
     return np.asarray(known)

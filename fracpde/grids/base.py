@@ -22,9 +22,9 @@ from ..functions.pointwise import sample
 from ..geometry.outside import Outside
 from ..geometry.tensor import TensorAxes
 from ..monitor.checks import check_sample
-from .averaging import cell_averages
 from .capabilities import derivatives_of
 from .derivatives import check_outflow
+from .jumps import by_cells_if_it_jumps, means_over_cells
 from .measured import resample
 
 
@@ -102,7 +102,7 @@ class AbstractGrid(PublicModule):
 
         It warns of a bump that lies wholly between the nodes. With `average`, each value is the
         mean of `f` over the node's cell. That keeps the mass of data with jumps, which then
-        converges at second order and not at first. It cannot be taken under `jit` or `vmap`.
+        converges at second order and not at first. It has a derivative in the place of a jump.
 
         `f` may be written with JAX, NumPy or `math`. The result has the shape `grid.shape`.
 
@@ -114,7 +114,7 @@ class AbstractGrid(PublicModule):
         if not average:
             return self.checked_sample("f", f)
         sampled = sample("f", f, *self.coordinates())
-        means = cell_averages(self.tensor, sampled)
+        means = means_over_cells(self.tensor, "f", f, sampled)
         check_sample(self, "f", sampled)
         return means
 
@@ -337,6 +337,13 @@ class AbstractGrid(PublicModule):
         sampled = sample(name, f, *self.coordinates())
         check_sample(self, name, sampled)
         return sampled.values
+
+    def checked_data(self, name: str, f: Callable[..., Any]) -> Array:
+        """The same for the data of a problem, which enters by its cell averages if it jumps."""
+        sampled = sample(name, f, *self.coordinates())
+        means = by_cells_if_it_jumps(self, name, f, sampled)
+        check_sample(self, name, sampled)
+        return sampled.values if means is None else means
 
     def checked_values(self, name: str, u: Any, *, allow_complex: bool = True) -> Array:
         """A user's `u` as nodal values at working precision."""

@@ -113,6 +113,10 @@ class Checkpoint:
         self._dataset = contents.dataset
         self.saved, self._trusted = checked_run(contents, self.path)
 
+    def began_with(self, u0: Any) -> bool:
+        """Whether there is a saved run, and these were its initial values."""
+        return self.saved is not None and _starts_from(self._dataset, self.saved, u0)
+
     def _refuse(self, difference: str) -> NoReturn:
         raise ValueError(
             f"The checkpoint {self.path} belongs to a different problem: {difference}. It was "
@@ -257,8 +261,7 @@ class Checkpoint:
         for name in sorted(there.keys() | here.keys(), key=lambda x: (x == "solver", x)):
             if there.get(name, []) != here.get(name, []):
                 return f"its `{name}` differs"
-        parts = common_grid(saved.op).tensor.node_set.nodal(dataset["checkpoint_u0"].values)
-        if not all(map(_close, parts[::2] + 1j * parts[1::2], self._initial_fields())):
+        if not _starts_from(dataset, saved, self.identity.u0):
             return "its `u0` differs"
         kinds = ([u.dtype.kind for u in jax.tree.leaves(x)] for x in (saved.us, self.identity.u0))
         if next(kinds) != next(kinds):
@@ -273,6 +276,14 @@ class Checkpoint:
             _close(a[part], b[part]) for a, b in zip(*rows, strict=True) for part in _parts(a)
         )
         return None if is_same else "its `source` or a function in `op` differs"
+
+
+def _starts_from(dataset: Any, saved: Run, u0: Any) -> bool:
+    if "checkpoint_u0" not in dataset:
+        return False
+    parts = common_grid(saved.op).tensor.node_set.nodal(dataset["checkpoint_u0"].values)
+    there, here = parts[::2] + 1j * parts[1::2], np.array(jax.tree.leaves(u0))
+    return there.shape == here.shape and all(map(_close, there, here))
 
 
 def _extend(draft: Draft, run: Run, rows: dict[str, np.ndarray]) -> None:

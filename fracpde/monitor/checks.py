@@ -14,7 +14,6 @@ from .subject import MonitoredGrid
 
 OR_CONVERGE = "or let `converge` choose the grid."
 
-_WITH_JUMPS = ". It has jumps, so give its cell averages, `grid.sample(f, average=True)`"
 _OFF_THE_NODES = ", where it is quite different between the nodes or beyond them"
 
 
@@ -86,19 +85,19 @@ def _has_a_pole(grid: MonitoredGrid, f: Sampled, extent: float) -> bool:
 
 
 def check_data(
-    grid: MonitoredGrid, name: str, f: Sampled | None, u: Any, allows_jumps: bool
+    grid: MonitoredGrid, name: str, f: Sampled | None, u: Any, allows_jumps: bool, is_averaged: bool
 ) -> float:
     """The share of initial data that is lost for good, if that is worth a warning, and else 0.
 
     `f` is the function that `u` was sampled from, if any. Mere roughness is no loss, since
-    diffusion removes it.
+    diffusion removes it, and if `u` `is_averaged` over the cells, nothing lies between the nodes.
     """
     if not can_check(grid, u):
         return 0.0
     u, fine = on_host(u), None
     if f is not None:
         show_to_trial(grid, f)
-        fine = Oversampled.of(grid, f, u, thorough=True)
+        fine = None if is_averaged else Oversampled.of(grid, f, u, thorough=True)
     if fine is None:
         found, limit = Inspection(grid, u).roughness(), np.inf if allows_jumps else limits.DATA
     elif not (found := fine.hidden_feature()).share:
@@ -112,7 +111,7 @@ def check_data(
         note_share(grid.shape, found.share)
     if found.share <= limit:
         return 0.0
-    how = "" if fine is None else _WITH_JUMPS if fine.has_jumps else _OFF_THE_NODES
+    how = "" if fine is None else _OFF_THE_NODES
     warn_unresolved(grid, f"`{name}` at t = 0", found, how)
     return found.share
 

@@ -136,7 +136,7 @@ def _check_size(grid: AbstractGrid, k: int, is_dense: bool) -> None:
 def _checked_potential(grid: AbstractGrid, potential: Any) -> Array:
     if potential is None or (not callable(potential) and np.ndim(potential) == 0):
         potential = (0.0 if potential is None else potential) + np.zeros(grid.shape)
-    given = grid.checked_sample("potential", potential) if callable(potential) else potential
+    given = grid.checked_data("potential", potential) if callable(potential) else potential
     V = on_host(grid.checked_values("potential", given, allow_complex=False))
     hint = "It may be +inf, but not NaN or -inf: look for 0/0, and for a node at a singularity."
     return on_device(require(V, -np.inf < V, "`potential` must be bounded below", hint))

@@ -51,7 +51,9 @@ class Eigenproblem(NamedTuple):
         grid, other = self.op.grid, self.op.grid.refined(factor)
         with unchecked():
             op = _moved(self.op, other)
-            given = None if self.potential is None else other.sample(self.potential)
+            given = (
+                None if self.potential is None else other.checked_data("potential", self.potential)
+            )
         V = _carried_over(grid, self.V, other) if given is None else on_host(given)
         return Eigenproblem(op, V, self.potential)
 
@@ -124,7 +126,9 @@ def _check_jumps(
     # That is by a whole cell. On more axes than one, most of the errors cancel.
     moved = np.abs(solver(problem._replace(V=wider), len(values))[0] - values) / sizes
     share = moved.max() / (2 if grid.axis_count == 1 else 6)
-    remedy = "Give its cell averages, `grid.sample(V, average=True)`, use a bounded grid for walls"
+    remedy = (
+        "Give it as a function, which enters by its cell averages; use a bounded grid for walls"
+    )
     note_error("jump", share / 2, f"The jumps of `potential` limit it. {remedy}.")
     if share > limits.MISPLACED_JUMP:
         warn(

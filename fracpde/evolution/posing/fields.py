@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jax import Array
+
 from ..._fields import (
     common_grid,
     field_keys,
@@ -14,9 +16,12 @@ from ..._runtime.arrays import on_device, on_host, stop_gradient
 from ..._runtime.checks import finite
 from ..._runtime.memory import TooLargeError
 from ...functions.pointwise import sample
+from ...grids.base import AbstractGrid
+from ...grids.jumps import by_cells_if_it_jumps
 from ...monitor.checks import check_data
 from ...operators.base import AbstractOperator
 from ...operators.base.compatibility import check_same_grid, field_properties
+from ...operators.base.properties import Properties
 
 MAX_FIELDS = 64
 
@@ -46,8 +51,11 @@ def checked_operators(op: Any) -> Any:
     return map_operators(lambda entry: entry._for_evolution(), op)
 
 
-def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
-    """`u0` as nodal values in the structure of `ops`, and the share of it that was warned of."""
+def initial_values(ops: Any, u0: Any) -> tuple[Any, Any, float]:
+    """`u0` as nodal values in the structure of `ops`, and the share of it that was warned of.
+
+    Between the two stand its values at the nodes, if any field entered by its cell averages.
+    """
     keys, grid = field_keys(ops), common_grid(ops)
     if keys != [None] and (field_keys(u0) != keys):
         found = type(u0) if field_keys(u0) == [None] else field_keys(u0)
@@ -55,18 +63,30 @@ def initial_values(ops: Any, u0: Any) -> tuple[Any, float]:
             f"`u0` must be a {type(ops).__name__} with the same fields as `op`, {keys}; "
             f"received {found}."
         )
-    values, unresolved = [], 0.0
+    values, at_nodes, unresolved = [], [], 0.0
+    is_averaged = False
     for key, op, properties in zip(keys, operator_list(ops), field_properties(ops), strict=True):
         name, given = field_label("u0", key), u0 if key is None else u0[key]
         f = sample(name, given, *grid.coordinates()) if callable(given) else None
-        given = given if f is None else f.values
-        u = grid.checked_values(name, given, allow_complex=properties.is_affine)
-        if properties.is_complex:
-            u = on_device(on_host(u) + 0j)
-        hint = "The outer nodes lie very far out: look for inf/inf or 0·inf there, and 0/0 at 0."
-        values.append(finite(name, u, hint))
+        u = _checked(grid, name, given if f is None else f.values, properties)
+        at_nodes.append(stop_gradient(u))
+        if (means := None if f is None else by_cells_if_it_jumps(grid, name, given, f)) is not None:
+            u, is_averaged = _checked(grid, name, means, properties), True
+        values.append(u)
         if op is not None:
             op.check_data(name, on_host(stop_gradient(u)))
             op._check_growth(name, u, f)
-        unresolved = unresolved or check_data(grid, name, f, u, properties.allows_jumps)
-    return from_fields(keys, values), unresolved
+        unresolved = unresolved or check_data(
+            grid, name, f, u, properties.allows_jumps, is_averaged=means is not None
+        )
+    return (
+        from_fields(keys, values),
+        from_fields(keys, at_nodes) if is_averaged else None,
+        unresolved,
+    )
+
+
+def _checked(grid: AbstractGrid, name: str, given: Any, properties: Properties) -> Array:
+    u = grid.checked_values(name, given, allow_complex=properties.is_affine)
+    hint = "The outer nodes lie very far out: look for inf/inf or 0·inf there, and 0/0 at 0."
+    return finite(name, on_device(on_host(u) + 0j) if properties.is_complex else u, hint)

@@ -28,9 +28,11 @@ from .source import OpenSourceTerm, Source, checked_source
 class EvolutionProblem(PublicModule):
     """u_t + op(u) = source(t, u, args) on R^n, with u = u0 at t = 0.
 
-    `u0` is an array of nodal values or a function of the coordinates. `source` takes and returns
-    nodal values; `args` is any pytree, and can be differentiated. `breakpoints` are the times at
-    which the source jumps or pulses: no step of `solve` crosses one.
+    `u0` is an array of nodal values or a function of the coordinates. A function that jumps enters
+    by its cell averages. `source` takes and returns nodal values; `args` is any pytree, and can be
+    differentiated. `breakpoints` are times that no step of `solve` crosses. It finds those at which
+    a source that is written with `jax.numpy` switches, so declare only the others, such as the
+    peaks of narrow pulses.
 
     For a system, `op` and `u0` are matching tuples or dicts, on one grid, with `None` in `op` for a
     field that does not diffuse. `source` then takes and returns that structure. As always in JAX, a
@@ -60,6 +62,8 @@ class EvolutionProblem(PublicModule):
     breakpoints: Array | None
     #: The order in time of each field, or `None` if all are 1.
     orders: Array | None
+    #: If `u0` is made of cell averages, its point values. Older checkpoints began from those.
+    point_values: Any
     #: The share of `u0` that the grid does not resolve, if that was worth a warning, or 0.
     unresolved_u0: float = eqx.field(static=True)
     _public: ClassVar[tuple[str, ...]] = (
@@ -84,7 +88,7 @@ class EvolutionProblem(PublicModule):
         time_order: Any = 1,
     ):
         self.op = checked_operators(op)
-        self.u0, self.unresolved_u0 = initial_values(self.op, u0)
+        self.u0, self.point_values, self.unresolved_u0 = initial_values(self.op, u0)
         # As arrays, new values do not recompile.
         self.args = jax.tree.map(_float_as_array, args)
         self.source = None if source is None else checked_source(source, self.u0, self.args)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._runtime.arrays import float_dtype, is_traced, on_host, stop_gradient
+from ..._runtime.arrays import is_traced, on_host, stop_gradient
 from ..._runtime.checks import SolverError
 from ...operators.base.compatibility import joint_properties
 from ...solvers.base import RESULTS, AbstractStiffIntegrator, innermost
@@ -15,6 +15,7 @@ from ..posing.probes import fails_near
 from ..stepping.integration import SolveRequest
 from ..stepping.stepper import Position, Status
 
+_FOR_A_DIAGNOSIS = "Call `solve` outside jit and vmap for the time and a diagnosis."
 _UNDER_JIT = {
     Status.STEP_LIMIT: "It reached `max_steps`. Raise that, or leave `solver` out if it is stiff.",
     Status.NOT_FINITE: "It overflowed: `dt` is too large for the solver, or the source gives NaN.",
@@ -31,7 +32,7 @@ def checked_end(request: SolveRequest, end: Position, result: Any) -> Any:
             raise_failure(known[0], on_host(known[1]))
         return result
     messages = [
-        f"The solve failed. {cause} Call `solve` outside jit and vmap for the time and a diagnosis."
+        str(SolverError(f"The solve failed. {cause} {_FOR_A_DIAGNOSIS}"))
         for cause in _UNDER_JIT.values()
     ]
     index = jnp.maximum(end.status - Status.STEP_LIMIT, 0)
@@ -103,8 +104,6 @@ def _cause(request: SolveRequest, end: Position) -> str:
             likely = 'Above sp = 4 this scheme can be unstable: take "monotone".'
         elif problem.source is not None:
             likely = likely or "Is the source singular there?"
-        if float_dtype() != np.float64:
-            likely += " float32 may be too coarse for this grid: switch on `jax_enable_x64`."
         return (
             f"The steps of {settings.name} shrank to nothing, with max |u| = {peak:.3g}. {likely} "
             "Stop earlier, with `ts` or an `event`, or loosen `rtol`. Declare a jump in "

@@ -11,7 +11,7 @@ import numpy as np
 from ..._fields import operator_list
 from ..._runtime.arrays import as_numbers
 from ...grids.capabilities import HasLattice
-from ...io.checkpoint import Identity
+from ...io.checkpoint import Checkpoint, Identity
 from ...io.operators import registered_class
 from ...io.own_operators import image_of
 from ...operators.base.composite import simple_parts
@@ -59,8 +59,12 @@ def _responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> n
     return np.array(found)
 
 
-def resuming(problem: EvolutionProblem, saved: Any) -> EvolutionProblem:
-    """`problem` with the defaults that it had when the operator `saved` was written down."""
+def resuming(problem: EvolutionProblem, file: Checkpoint) -> EvolutionProblem:
+    """`problem` with the defaults that it had when the checkpoint was begun."""
+    if file.saved is None:
+        return problem
+    if problem.point_values is not None and file.began_with(problem.point_values):
+        problem = eqx.tree_at(lambda x: x.u0, problem, problem.point_values)
 
     def is_integral(x: Any) -> bool:
         return isinstance(x, FractionalPLaplacian)
@@ -77,7 +81,7 @@ def resuming(problem: EvolutionProblem, saved: Any) -> EvolutionProblem:
         return op._replace(scheme=old.scheme) if is_default and has_changed else op
 
     parts, structure = jax.tree.flatten(problem.op, is_leaf=is_integral)
-    olds = list(filter(is_integral, jax.tree.leaves(saved, is_leaf=is_integral)))
+    olds = list(filter(is_integral, jax.tree.leaves(file.saved.op, is_leaf=is_integral)))
     if len(olds) != sum(map(is_integral, parts)):
         return problem
     parts = [as_saved(x, olds.pop(0)) if is_integral(x) else x for x in parts]

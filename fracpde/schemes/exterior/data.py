@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._runtime import unstable
 from ..._runtime.arrays import (
     Numbers,
     float_dtype,
@@ -19,8 +20,10 @@ from ..._runtime.arrays import (
     stop_gradient,
 )
 from ..._runtime.checks import finite, numeric, require
+from ..._runtime.warnings import is_compiled_out
 from ...functions.fields import Table, as_field
-from ...functions.pointwise import evaluate, identity_of, sample
+from ...functions.pointwise import evaluate, identity_of, sample, traced_on_points
+from ...functions.switches import Switches
 from ...geometry.surroundings import Surroundings
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import HasExterior
@@ -59,6 +62,7 @@ def checked_exterior(grid: AbstractGrid, exterior: Any) -> Given:
             "`DomainGrid`, an `IntervalGrid` or a `BallGrid`."
         )
     if callable(exterior):
+        _refuse_moving_jumps(grid, exterior)
         return as_field("exterior", exterior, "exterior(x, ...)")
     if (number := finite("exterior", numeric("exterior", exterior))).ndim:
         raise ValueError(
@@ -66,6 +70,23 @@ def checked_exterior(grid: AbstractGrid, exterior: Any) -> Given:
             f"{number.shape}."
         )
     return on_device(number)
+
+
+def _refuse_moving_jumps(grid: AbstractGrid, g: Callable[..., Any]) -> None:
+    """The samples of g do not follow a jump, so a derivative in its place would come out as zero.
+
+    A `TimeDependent` is asked at t = 0, and not as it is compiled: its jumps may move with t.
+    """
+    points = np.ones((grid.axis_count, 2), float_dtype())
+    if unstable.is_at_top_level() or is_compiled_out():
+        return
+    if (traced := traced_on_points("exterior", g, points)) is not None:
+        switches = Switches(traced, list(points), range(len(points)))(*points)
+        unstable.nondifferentiable(
+            [x.value for x in switches if not x.is_kink],
+            msg="`exterior` cannot be differentiated in the place of a jump. Smooth the jump, with "
+            "`jnp.tanh` for instance, and write a mere kink with `jnp.maximum`.",
+        )
 
 
 def surroundings_of(grid: AbstractGrid, samples: Samples | None = None) -> Surroundings:
