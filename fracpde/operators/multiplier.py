@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,23 +14,22 @@ from .._runtime.arrays import (
     Numbers,
     arrays_in,
     float_dtype,
-    is_staging,
     is_traced,
     namespace,
     on_device,
     on_host,
     stop_gradient,
 )
-from .._runtime.checks import require
+from .._runtime.checks import require, unless_failed
 from .._runtime.compilation import compiled
-from .._runtime.warnings import warn
 from ..functions.fields import Table, as_field
 from ..functions.pointwise import evaluate
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import derivatives_of, eigenbasis_of
 from ..grids.eigenbasis import Eigenbasis
 from ..schemes.spectral.multiplier import SpectralMultiplier
-from ..schemes.spectral.signed_symbol import OddParts, by_orthant, looks_signed, parts_of
+from ..schemes.spectral.reading import looks_signed, takes_components
+from ..schemes.spectral.signed_symbol import OddParts, by_orthant, parts_of
 from .base.abstract import AbstractOperator, checked_grid
 from .base.algebra import Sum
 from .base.composite import AbstractBuiltIn
@@ -40,6 +40,11 @@ from .base.properties import Properties
 MAX_SIGNED_AXES = 4
 #: For the steps of a signed symbol on the line (tests/operators/test_signed.py).
 _TIGHT_RTOL = 1e-8
+_SAY_WHICH = (
+    "`symbol` looks like a function of signed wave numbers, and by default k is the length of the "
+    "wave vector. Say which is meant: pass `radial=False` for one signed number along each axis of "
+    "a `Grid`, with which `1j * k` is d/dx, or `radial=True` for the length."
+)
 
 
 class Multiplier(AbstractBuiltIn):
@@ -47,7 +52,7 @@ class Multiplier(AbstractBuiltIn):
 
     With `radial=True`, k is the length of the wave vector, so `lambda k: k ** (2 * s)` is (-Δ)^s,
     and `lambda k: (k**2 + m**2) ** s - m ** (2 * s)` the relativistic operator. The default is the
-    same, with a warning if the symbol looks signed.
+    same, but it refuses a symbol that looks signed, such as `1j * k`, until `radial` is given.
 
     With `radial=False`, on a `Grid` of up to four axes, exp(ik·x) is multiplied by
     `symbol(k1, ..., kn)` of signed wave numbers. So `1j * k` is d/dx, and `-1j * jnp.sign(k)` the
@@ -71,6 +76,8 @@ class Multiplier(AbstractBuiltIn):
     radial: bool = eqx.field(static=True)
     _complex: bool = eqx.field(static=True)
     _has_odd_parts: bool = eqx.field(static=True)
+    #: Whether `radial` was left out, and the symbol has numbers that may yet make it look signed.
+    _may_turn_signed: bool = eqx.field(static=True)
 
     def __init__(self, grid: AbstractGrid, symbol: Callable[..., Any], radial: bool | None = None):
         self.grid, self.symbol = checked_grid(grid), as_field("symbol", symbol, "symbol(k)")
@@ -78,10 +85,15 @@ class Multiplier(AbstractBuiltIn):
         if radial not in (None, True, False):
             raise TypeError(f"`radial` must be True, False or None; received {radial!r}.")
         self.radial = radial is None or bool(radial)
+        self._may_turn_signed = False
+        if radial is None and not isinstance(symbol, Table):
+            with jax.ensure_compile_time_eval():  # so that `jit` hides only what it traces
+                is_signed = takes_components(symbol, grid) or self._looks_signed()
+            if not is_traced(is_signed) and is_signed:
+                raise ValueError(_SAY_WHICH)
+            self._may_turn_signed = is_traced(is_signed) or bool(arrays_in(self.symbol))
         if self.radial:
             self._complex, self._has_odd_parts = jnp.iscomplexobj(self._radial_values()), False
-            if radial is None:
-                self._warn_if_signed()
             return
         if not grid.tensor.symmetry.has_mirror_images or grid.dim > MAX_SIGNED_AXES:
             raise TypeError(
@@ -97,15 +109,8 @@ class Multiplier(AbstractBuiltIn):
         self._complex = not (is_traced(known) or _is_real(stop_gradient(grid), known))
         self._has_odd_parts = may_change or not _is_even(grid, known)
 
-    def _warn_if_signed(self) -> None:
-        if isinstance(self.symbol, Table) or is_staging() or is_traced(stop_gradient(self.grid)):
-            return
-        k, _ = on_host(_wavenumbers(eigenbasis_of(self.grid), stop_gradient(self.grid).centred()))
-        if looks_signed(lambda k: np.asarray(stop_gradient(self._at(k))), k):
-            warn(
-                "`symbol` looks like a function of signed wave numbers, but k is taken as a "
-                "length. Pass `radial=False` for signed ones, or `radial=True` for a length."
-            )
+    def _looks_signed(self) -> Numbers:
+        return looks_signed(lambda k: stop_gradient(self._at(k)), stop_gradient(self.grid))
 
     def _at(self, k: Any) -> Numbers:
         """The symbol at lengths or, if it is signed, with that wave number along every axis."""
@@ -160,6 +165,8 @@ class Multiplier(AbstractBuiltIn):
         )
         hint = "Look for 0/0, as distributed orders have at k = 1, and for overflow."
         values = xp.where(constant, at_zero, values)
+        if self._may_turn_signed:
+            values = unless_failed(values, self._looks_signed(), _SAY_WHICH, ValueError)
         return on_device(require(values, xp.isfinite(values), "`symbol` must be finite", hint))
 
     def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:

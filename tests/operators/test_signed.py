@@ -1,11 +1,14 @@
 """Symbols of signed wave numbers, against Fourier integrals, a soliton and a published price."""
 
+import itertools
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from helpers import LINE, RADIAL, ROOT, central_difference, error, gaussian, lopsided
+from helpers import LINE, PLANE, RADIAL, ROOT, central_difference, error, gaussian, lopsided
 
 import fracpde as fp
 
@@ -18,6 +21,26 @@ def signed(grid, symbol):
 
 def stable(alpha, beta):
     return lambda k: abs(k) ** alpha * (1 + 1j * beta * jnp.tan(jnp.pi * alpha / 2) * jnp.sign(k))
+
+
+FOR_LENGTHS = (
+    lambda k: k,
+    lambda k: 2.0,
+    lambda k: k**3 + k,
+    lambda k: 1j * k**2,
+    lambda k: k**1.5,
+    lambda k: (1 + 1j) * k**1.5,
+    lambda k, s=0.3: k ** (2 * s),
+    lambda k: jnp.sqrt(k**2 + 1) - 1,
+    lambda k: (k - 1) ** 2,
+    lambda k: 1 / (1 + k),
+    lambda k: 1 - jnp.exp(-k),
+    lambda k: k * jnp.log(k),
+    lambda k: jnp.minimum(k, 5.0),
+    lambda k: jnp.where(k < 1, k**2, k),
+    lambda *args: jnp.tanh(*args),
+    math.sqrt,
+)
 
 
 def half_line_rule():
@@ -93,27 +116,74 @@ def test_the_cgmy_call_of_fang_and_oosterlee(heavy):
     assert abs(value + 100 - 100 * np.exp(-0.1) - 49.790905) < 1e-4
 
 
+@pytest.mark.parametrize("grid", [LINE, PLANE, RADIAL], ids=["line", "plane", "radial"])
 @pytest.mark.parametrize(
     "symbol",
-    [lambda k: -1j * jnp.sign(k), lambda k: 1j * k, stable(1.5, 1), lambda k: k * abs(k), jnp.sign],
+    [
+        lambda k: 1j * k,
+        lambda k: -1j * jnp.sign(k),
+        lambda k: -1j * k**3,
+        lambda k: (1j * k) ** 1.5,
+        lambda k: 1j * (1j * k) ** 1.5,
+        lambda k: k**1.5 + 0.3j * k,
+        lambda k: k**2 + 1j * (k + 0.5),
+        lambda k: jnp.exp(-1j * k),
+        lambda k: k * abs(k) + k**2,
+        lambda k: 1 + abs(k) ** 1.5 + k / 2,
+        lambda k: 1.0 * (k > 0),
+        stable(1.5, 1),
+        jnp.sign,
+        np.sign,
+    ],
 )
-def test_a_symbol_that_looks_signed_is_warned_of_and_keeps_its_meaning(symbol):
-    with pytest.warns(fp.AccuracyWarning, match="radial=False"):
-        op = fp.Multiplier(LINE, symbol)
-    np.testing.assert_array_equal(
-        op.jacobian(LINE.weights), fp.Multiplier(LINE, symbol, True).jacobian(LINE.weights)
-    )
+def test_a_symbol_that_looks_signed_is_refused_until_radial_is_given(grid, symbol):
+    with pytest.raises(ValueError, match="`radial=False`.*`radial=True`"):
+        fp.Multiplier(grid, symbol)
+    assert fp.Multiplier(grid, symbol, radial=True).radial
+
+
+def test_each_answer_to_that_question_has_its_own_value():
+    x = WIDE.axes[0]
+    assert error(signed(WIDE, lambda k: 1j * k)(gaussian(x)), -2 * x * gaussian(x)) < 1e-9
+    of_length = fp.Multiplier(WIDE, lambda k: 1j * k, radial=True)
+    assert error(of_length(1 / (1 + x**2)), 1j * (1 - x**2) / (1 + x**2) ** 2) < 1e-6
+
+
+def test_a_function_of_each_component_is_refused_too():
+    for symbol in (lambda kx, ky: abs(kx) + ky**2, lambda *k: sum(abs(x) ** 1.5 for x in k)):
+        with pytest.raises(ValueError, match="`radial=False`"):
+            fp.Multiplier(PLANE, symbol)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [jax.jit, jax.grad, lambda f: jax.jit(jax.grad(f)), lambda f: lambda x: jax.vmap(f)(x[None])],
+    ids=["jit", "grad", "both", "vmap"],
+)
+def test_it_is_refused_under_a_transformation(transform):
+    def peak(grid, symbol):
+        return fp.Multiplier(grid, symbol).assemble()(LINE.weights**-2).real.max()
+
+    for f in (
+        lambda x: x * peak(LINE, lambda k: 1j * k),
+        lambda x: peak(LINE, lambda k: k**2 + 1j * x * k),
+        lambda x: peak(LINE.with_scale(x), lambda k: k * abs(k)),
+    ):
+        with pytest.raises((ValueError, RuntimeError), match="`radial=False`"):
+            jax.block_until_ready(transform(f)(jnp.asarray(0.5)))
+    assert np.isfinite(transform(lambda s: peak(LINE, lambda k: k ** (2 * s)))(jnp.asarray(0.5)))
+
+
+def test_a_symbol_whose_leaves_turn_it_signed_is_refused_then():
+    op = fp.Multiplier(LINE, jax.tree_util.Partial(lambda v, k: k**2 + 1j * v * k, jnp.zeros(())))
+    with pytest.raises(ValueError, match="`radial=False`"):
+        jax.tree.map(lambda x: x + 1, op).assemble()
 
 
 def test_formulas_for_lengths_are_not():
-    for symbol in (
-        lambda k: k,
-        lambda k: k**3 + k,
-        lambda k: 1j * k**2,
-        lambda k: k**1.5,
-        jnp.tanh,
-    ):
-        assert fp.Multiplier(LINE, symbol).radial
+    grids = LINE, fp.Grid(256, L=0.1), fp.Grid(16, L=30.0, dim=2)
+    for grid, symbol in itertools.product(grids, FOR_LENGTHS):
+        assert fp.Multiplier(grid, symbol).radial
 
 
 def test_even_and_complex_symbols_and_sums(coarse):

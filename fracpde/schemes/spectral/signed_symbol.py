@@ -85,26 +85,6 @@ def by_orthant(grid: AbstractGrid, parts: Numbers) -> Numbers:
     return namespace(parts, factors).tensordot(mixing, factors * parts, 1)
 
 
-def looks_signed(symbol: Callable[[np.ndarray], np.ndarray], k: np.ndarray) -> bool:
-    """Whether a function of one number is plainly meant for negative ones too.
-
-    A formula for lengths is undefined there, or even, or an odd power such as k itself.
-    """
-    try:
-        with np.errstate(all="ignore"):
-            right, left, further = symbol(k), symbol(-k), symbol(2 * k)
-    except Exception:  # so it is only for lengths
-        return False
-    if not np.isfinite(left).all() or np.allclose(left, right, 1e-4, 0):
-        return False
-    if np.allclose(left, np.conj(right), 1e-4, 0):
-        return True
-    # These need `sign` or `abs`: a homogeneous symbol that no odd power is.
-    growth = abs(further).max() / abs(right).max() if right.any() else 1.0
-    is_homogeneous = np.allclose(further, growth * right, 1e-4, 0)
-    return is_homogeneous and not np.isclose(np.log2(growth) % 2, 1, atol=1e-3)
-
-
 class OddParts(AbstractOperator):
     """Σ P diag(symbol) P⁻¹ ∂u, over the parts, with ∂ along each axis on which a part is odd."""
 
