@@ -15,6 +15,8 @@ from own_operators import LinearSmoothing, Smoothing, Well
 
 import fracpde as fp
 from fracpde.linalg import policy
+from fracpde.operators.base import declarations
+from fracpde.operators.base.identities import IDENTITIES
 
 pytestmark = pytest.mark.usefixtures("coarse")
 
@@ -193,6 +195,92 @@ def test_a_wrong_declaration_is_found(apply, declared):
     fp.check_operator(made(apply))
     with pytest.raises(ValueError, match=f"`Own` declares `{declared}`"):
         fp.check_operator(made(apply, **{"is_linear": True, declared: True}))
+
+
+def slope(self, u):
+    return 3 * self.grid.gradient(u)
+
+
+def falsely_symmetric():
+    return made(slope, is_linear=True, is_symmetric=True)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda op: fp.eigenpairs(laplacian(LINE) + op, potential=lambda x: x**2),
+        lambda op: op.energy(U),
+        lambda op: (laplacian(LINE) + op).energy(U),
+        lambda op: op.propagate(U, 0.1),
+        lambda op: op(1j * U),
+        lambda op: ((2 + np.tanh(X)) * op).resolvent(U, 1.0),
+        lambda op: fp.NonlinearDiffusion(op, jnp.sinh).assemble(),
+        lambda op: fp.solve(fp.EvolutionProblem({"a": op, "b": None}, {"a": U, "b": U}), 0.1),
+        lambda op: fp.solve(fp.EvolutionProblem(fp.TimeDependent(lambda t: t * op), U), 1, dt=0.1),
+        lambda op: fp.steady_state(fp.EvolutionProblem(op, U, lambda t, u, _: U - u)),
+        lambda op: jax.jit(lambda: op.energy(U))(),
+    ],
+)
+def test_a_false_declaration_is_refused_by_whatever_relies_on_it(call):
+    with pytest.raises(ValueError, match="`Own` declares `is_symmetric`, but it is not true"):
+        call(falsely_symmetric())
+
+
+def test_regridding_refuses_a_false_isotropy():
+    facts = {"is_isotropic": True, "tail_order": 2, "on_grid": lambda self, grid: type(self)(grid)}
+    with pytest.raises(ValueError, match="`Own` declares `is_isotropic`"):
+        regridded(made(slope, fp.Grid(64, L=3.0), **facts))
+
+
+class Windy(fp.AbstractOperator):
+    """It is symmetric only without `wind`."""
+
+    grid: fp.Grid
+    wind: jax.Array
+    is_linear = is_symmetric = True
+
+    def apply(self, u):
+        return u + self.wind * self.grid.gradient(u)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [lambda f: f, jax.jit, jax.grad, lambda f: lambda x: jax.vmap(f)(x[None])],
+    ids=["eager", "jit", "grad", "vmap"],
+)
+def test_each_value_of_a_field_is_tried(transform):
+    energy = transform(lambda wind: Windy(LINE.with_scale(3 + wind), wind).energy(U))
+    assert np.isfinite(energy(jnp.asarray(0.0)))
+    with pytest.raises((ValueError, RuntimeError), match="`Windy` declares `is_symmetric`"):
+        jax.block_until_ready(energy(jnp.asarray(0.5)))
+        jax.effects_barrier()
+
+
+def test_a_verdict_is_remembered_until_a_global_changes(monkeypatch):
+    trials, wind, first = [], np.zeros(LINE.shape), declarations._try
+    monkeypatch.setattr(declarations, "_try", lambda *x: trials.append(first(*x)))
+    op = made(lambda self, u: 1.25 * u + wind * slope(self, u), is_linear=True, is_symmetric=True)
+    for _ in range(2):
+        assert error(op.energy(U), 0.625 * LINE.integrate(U**2)) < 1e-12
+    assert len(trials) == 1
+    wind[10] = 1.0
+    with pytest.raises(ValueError, match="`is_symmetric`"):
+        op.energy(U)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: fp.FractionalLaplacian(fp.Grid(8, L=3.0), 2.0),
+        lambda: fp.FractionalLaplacian(fp.Grid(512, L=3.0), 1.5),
+        lambda: fp.FractionalLaplacian(fp.IntervalGrid(200), 1.0, regional=True),
+        lambda: fp.FractionalPLaplacian(fp.Grid(16, L=3.0), 0.9, 1.5),
+    ],
+)
+def test_true_declarations_pass_on_coarse_and_on_stiff_grids(build):
+    ours = build()
+    facts = {fact: getattr(ours, fact) for fact in IDENTITIES}
+    fp.check_operator(made(lambda self, u: ours.apply(u), ours.grid, **facts))
 
 
 def overriding():

@@ -46,7 +46,8 @@ class AbstractOperator(Module):
 
     With only those it adds, scales, evolves, joins a system, has steady states, is saved, and is
     differentiated in its fields. It gets more by declaring facts, as class attributes or
-    properties. All are false unless declared, and `check_operator` tries them.
+    properties. All are false unless declared. Before anything relies on them, those that are
+    identities are tried on seeded vectors, and a false one raises `ValueError`.
 
     - `is_linear`: it gives `propagate` and `resolvent`, and lets u be complex.
     - `is_symmetric`: it is linear, and ∫ v op(u) = ∫ u op(v) by `grid.integrate`. That gives
@@ -138,8 +139,11 @@ class AbstractOperator(Module):
         >>> op(u).shape
         (64,)
         """
-        action, grid, known = self._precompute(None, reused=False), self.grid, self._properties
-        image = action.apply(u := grid.checked_values("u", u, allow_complex=known.is_affine))
+        grid, known = self.grid, self._properties
+        u = grid.checked_values("u", u, allow_complex=known.is_affine)
+        # The two parts of a complex u are taken one by one, which relies on `is_linear`.
+        action = self._trusted() if jnp.iscomplexobj(u) else self._precompute(None, reused=False)
+        image = action.apply(u)
         if not can_check(grid, image):
             return image
         if not np.isfinite(image).all() and np.isfinite(u).all():
@@ -202,7 +206,7 @@ class AbstractOperator(Module):
                 "`energy` of its other terms. One of your own must declare `is_symmetric`."
             )
         u = grid.checked_values("u", u, allow_complex=known.is_affine)
-        image = self._precompute(None, reused=False).apply(u)
+        image = self._trusted().apply(u)
         if known.conserves_mass:  # then the value at infinity adds only a rounding error
             u -= grid.outside.far_value(u)
         # By Euler's identity for a homogeneous function.
@@ -343,6 +347,14 @@ class AbstractOperator(Module):
         from .action import Action
 
         return Action.of(self, reused)
+
+    def _trusted(self) -> "AbstractOperator":
+        """`_precompute` for a single use that relies on what it declares."""
+        from .composite import simple_parts
+        from .declarations import is_users_own
+
+        # Declarations are tried when an operator is prepared for repeated use.
+        return self._precompute(None, reused=any(map(is_users_own, simple_parts(self))))
 
     def _closed_over(self) -> Any:
         """The arrays that it uses beside its leaves, if any of them may be traced."""

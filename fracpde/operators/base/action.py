@@ -17,6 +17,7 @@ from ..._runtime.warnings import unchecked
 from ...functions.traced import TRACING_ERRORS, Traced
 from ...grids.base import AbstractGrid
 from .abstract import AbstractOperator, Nodal
+from .declarations import in_every_step, is_users_own, try_declarations
 
 
 class Action(AbstractOperator):
@@ -24,6 +25,7 @@ class Action(AbstractOperator):
 
     For repeated use that is read as any function of a user's is. So it sees the present values of
     globals, new numbers compile nothing, and what does not depend on u is computed here, once.
+    That is also where a user's declarations are tried.
     """
 
     grid: AbstractGrid
@@ -47,7 +49,12 @@ class Action(AbstractOperator):
 
 
 def _prepared(op: AbstractOperator) -> Traced:
-    return _read(op, lambda u: _checked_image(op, u)).partially_evaluated()
+    if not is_users_own(op):
+        return _read(op, lambda u: _checked_image(op, u)).partially_evaluated()
+    with jax.core.eval_context():  # or `jit` would hide the known numbers from the trial
+        apply = _read(op, lambda u: _checked_image(op, u))
+    try_declarations(op, apply)
+    return apply.partially_evaluated()
 
 
 _prepared_once = compiled(_prepared)  # which traces it only for new shapes
@@ -56,7 +63,7 @@ _prepared_once = compiled(_prepared)  # which traces it only for new shapes
 def _may_read_globals(op: AbstractOperator) -> bool:
     """Whether any code of a user's may run in its `apply`."""
     fields = (value for name, value in vars(op).items() if name != "grid")
-    return not (type(op).__module__.startswith("fracpde.") and all(map(eqx.is_array, fields)))
+    return is_users_own(op) or not all(map(eqx.is_array, fields))
 
 
 def closed_over(op: AbstractOperator) -> Any:
@@ -69,7 +76,7 @@ def closed_over(op: AbstractOperator) -> Any:
 
 def _read(op: AbstractOperator, function: Callable[..., Array], *arguments: Any) -> Traced:
     try:
-        with unchecked():
+        with unchecked(), in_every_step():
             return Traced(function, *arguments, np.zeros(op.grid.shape, float_dtype()))
     except TRACING_ERRORS as error:
         raise TypeError(
