@@ -1,6 +1,5 @@
 """Validation and coercion of what users pass in."""
 
-import functools
 import math
 import reprlib
 from collections.abc import Callable
@@ -13,9 +12,24 @@ import numpy as np
 from jax import Array
 
 from .arrays import float_dtype, is_traced, on_device, on_host, stop_gradient
-from .warnings import warn
 
 _MOST_SHOWN = 8  # values in a message
+
+USE_FLOAT64 = (
+    'Put `jax.config.update("jax_enable_x64", True)` at the top of your program, and restart it.'
+)
+
+
+def is_float32() -> bool:
+    """Whether JAX has been left in single precision."""
+    return float_dtype() == np.float32
+
+
+def _with_precision(failure: str) -> str:
+    """In float32, rounding may be behind any computation that fails."""
+    if not is_float32() or USE_FLOAT64 in failure:
+        return failure
+    return f"{failure} JAX is running in float32, whose rounding may be the cause. {USE_FLOAT64}"
 
 
 class SolverError(RuntimeError):
@@ -32,20 +46,8 @@ class SolverError(RuntimeError):
     The solve failed at t = 0.05.
     """
 
-
-@functools.cache
-def _warn_of_float32() -> None:
-    warn(
-        "JAX is running in float32, which leaves results four or five digits, and fewer on large "
-        "grids or far down a tail. For more, put "
-        '`jax.config.update("jax_enable_x64", True)` at the top of your program.'
-    )
-
-
-def check_precision() -> None:
-    """Warn, once for the process, if float64 is off."""
-    if float_dtype() != np.float64:
-        _warn_of_float32()
+    def __init__(self, message: str = ""):
+        super().__init__(_with_precision(message))
 
 
 def integer(name: str, value: Any, low: int, high: int, hint: str = "") -> int:
@@ -118,7 +120,7 @@ def unless_failed(
 ) -> Any:
     """`require`, for a condition that has no value of the user's to show."""
     if is_traced(failed := stop_gradient(failed)):
-        return eqx.error_if(value, failed, message)
+        return eqx.error_if(value, failed, str(error(message)))
     if failed:
         raise error(message)
     return value

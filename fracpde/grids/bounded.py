@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
-from .._runtime.checks import check_precision, finite, integer, numeric, scalar
+from .._runtime.checks import finite, integer, numeric, scalar
 from ..geometry.outside import Exterior, Outside
 from ..geometry.surroundings import AlongRays
 from ..geometry.symmetry import Cartesian, Symmetry, sphere_area
@@ -161,7 +161,6 @@ class IntervalGrid(AbstractBoundedGrid):
     _public: ClassVar[tuple[str, ...]] = ("a", "b")
 
     def __init__(self, N: int, a: Any = -1.0, b: Any = 1.0):
-        check_precision()
         self.shape, self.dim = (integer("N", N, MIN_NODES, MAX_NODES),), 1
         if is_traced(a, b):
             raise TypeError(
@@ -222,7 +221,6 @@ class BallGrid(AbstractBoundedGrid):
     _public: ClassVar[tuple[str, ...]] = ("radius",)
 
     def __init__(self, N: int, radius: Any = 1.0, dim: int = 2):
-        check_precision()
         self.shape = (integer("N", N, MIN_NODES, MAX_NODES),)
         self.dim, self.L = integer("dim", dim, 1, MAX_DIM), scalar("radius", radius, 0.0)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._runtime.arrays import is_traced, namespace, on_device, on_host
-from .._runtime.checks import check_precision, finite, integer, numeric, within
+from .._runtime.checks import finite, integer, numeric, within
 from .._runtime.memory import require_memory
 from ..geometry.symmetry import Cartesian, Symmetry
 from ..geometry.tensor import Rule
@@ -55,7 +55,6 @@ class Grid(AbstractProductGrid, HasEigenbasis, HasDerivatives, CanBeEnlarged):
     def __init__(
         self, N: int | Sequence[int], L: Any = 1.0, dim: int | None = None, center: Any = 0.0
     ):
-        check_precision()
         counts = np.atleast_1d(np.asarray(N, dtype=object)).tolist()
         if dim is None:
             sizes = numeric("L", L).size, numeric("center", center).size

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.checks import check_precision, integer, scalar
+from .._runtime.checks import integer, scalar
 
 MIN_NODES = 3
 MAX_NODES = 20_000
@@ -68,7 +68,6 @@ def differentiation_matrices(
     >>> Dx.shape
     (64, 64)
     """
-    check_precision()
     N, L = integer("N", N, MIN_NODES, MAX_NODES), scalar("L", L, 0.0)
     if extension not in ("even", "odd", "periodic"):
         raise ValueError(

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._labels import as_array, in_order_of
 from .._runtime.arrays import Numbers, is_traced, on_device, on_host
-from .._runtime.checks import check_precision, integer, numeric
+from .._runtime.checks import integer, numeric
 from .._runtime.warnings import current_trial, is_checking, note_error, unchecked, warn
 from ..geometry import region as regions
 from ..geometry.cut_cells import cut_cells
@@ -66,7 +66,6 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
     _public: ClassVar[tuple[str, ...]] = ("region", "spacing", "nodes", "picture", "from_mask")
 
     def __init__(self, N: int, region: Any):
-        check_precision()
         N = integer("N", N, MIN_CELLS, MAX_CELLS)
         self.lattice = lattice = lattice_of(checked_region(region), N)
         if lattice.size < _FEWEST_NODES:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._runtime.arrays import namespace
-from .._runtime.checks import check_precision, integer, numeric
+from .._runtime.checks import integer, numeric
 from ..geometry.tensor import Rule
 from .capabilities import CanBeEnlarged
 from .doubling import UNTRUSTED_NODES
@@ -50,7 +50,6 @@ class LogRadialGrid(AbstractProductGrid, CanBeEnlarged):
     growth_limits: ClassVar[tuple[float, float]] = (30.0, 1.0)
 
     def __init__(self, N: int, L: Any = 1.0, dim: int = 1, r_max: float = 1e30):
-        check_precision()
         self.shape = (integer("N", N, MIN_NODES, MAX_NODES),)
         self.dim = integer("dim", dim, 1, MAX_DIM)
         self.L = self._checked_scale(L)

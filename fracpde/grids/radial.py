@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._runtime.checks import check_precision, integer
+from .._runtime.checks import integer
 from ..geometry.symmetry import sphere_area
 from ..geometry.tensor import Rule
 from ..linalg.symmetric import symmetric_eigenpairs
@@ -45,7 +45,6 @@ class RadialGrid(AbstractProductGrid, HasEigenbasis, HasDerivatives, CanBeEnlarg
     L: Array
 
     def __init__(self, N: int, L: Any = 1.0, dim: int = 1):
-        check_precision()
         hint = "Above the limit, rounding spoils the eigenbasis; `LogRadialGrid` goes further."
         self.dim = integer("dim", dim, 1, MAX_DIM, hint)
         self.shape = (integer("N", N, 4, MAX_NODES[self.dim], hint),)

@@ -9,12 +9,12 @@ and ours needs cycles of hundreds of steps for the rare indefinite problem.
 import abc
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.sparse.linalg
 import numpy as np
 from jax import Array, lax
 
+from .._runtime.checks import unless_failed
 from .._runtime.public import Module
 from .dense import LU, LinearMap
 
@@ -55,7 +55,7 @@ class AbstractMethod(Module):
 
     def _checked(self, apply: LinearMap, b: Array, failure: str) -> Array:
         x, converged, _ = self.solve(apply, b)
-        return eqx.error_if(x, ~converged, failure)
+        return unless_failed(x, ~converged, failure)
 
 
 class Factorisation(AbstractMethod):

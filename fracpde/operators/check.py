@@ -41,10 +41,10 @@ def check_operator(op: AbstractOperator) -> None:
         assembled, plain = op.assemble(), op._precompute(None, reused=False)
 
         def both_ways(u: np.ndarray) -> np.ndarray:
-            images = np.array([assembled(on_device(u)), plain.apply(on_device(u))])
+            images = np.array([assembled.apply(on_device(u)), plain.apply(on_device(u))])
             return np.where(np.isfinite(images[0]), images, 0)
 
-        if not np.isfinite(assembled(vectors[0])).all():
+        if not np.isfinite(assembled.apply(on_device(vectors[0]))).all():
             raise ValueError(
                 f"`{name}.apply` gives values that are not finite for a smooth, positive bump. "
                 "Look for a division by zero, as on the diagonal of a kernel."

@@ -3,12 +3,15 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._runtime.arrays import Numbers, namespace, on_device, on_host, stop_gradient
-from .._runtime.checks import require, scalar
+from .._runtime.arrays import Numbers, is_traced, namespace, on_device, on_host, stop_gradient
+from .._runtime.checks import is_float32, require, scalar
+from .._runtime.precision import unless_rounded
 from ..grids.base import AbstractGrid
 from ..schemes.base import Integral, Resources
 from ..schemes.exterior.data import Given, checked_exterior
@@ -19,7 +22,7 @@ from .base.stiffness import wavenumbers
 from .integral import AbstractIntegralOperator, checked_regional
 
 #: In a domain s stays so far below 1, by the bytes of a number. There the constant has a zero.
-_BELOW_ONE = {8: 2.0**-27, 4: 2.0**-13}
+_BELOW_ONE = {8: 2.0**-27, 4: 2.0**-22}
 
 
 class FractionalLaplacian(AbstractIntegralOperator):
@@ -83,6 +86,7 @@ class FractionalLaplacian(AbstractIntegralOperator):
             known = on_host(stop_gradient(s))
             gap = namespace(known).clip(known - 1 + _BELOW_ONE[s.dtype.itemsize], 0, None)
             s = on_device(on_host(s) - gap)
+            s = _with_checked_derivative(s) if is_float32() and is_traced(s) else s
         integral = Integral(
             grid.centred(), s, 2.0, None, None, self._data_outside(s, 2.0), self.regional
         )
@@ -93,3 +97,15 @@ class FractionalLaplacian(AbstractIntegralOperator):
 
     def _symbol_off_axis(self, eigenvalues: Numbers) -> Array:
         return jnp.exp(self.s * jnp.log(eigenvalues))
+
+
+@jax.custom_jvp
+def _with_checked_derivative(s: Array) -> Array:
+    return s
+
+
+@_with_checked_derivative.defjvp
+def _check_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """That zero meets a pole, so a derivative in s is a difference of terms of size 1/(1 - s)."""
+    (s,), subject = primals, "a derivative in `s` so close to 1"
+    return unless_rounded(subject, s, np.finfo(s.dtype).eps, 1 - s), tangents[0]

@@ -3,7 +3,6 @@
 import os
 from typing import Any
 
-from .._runtime.checks import check_precision
 from ..io import files, format
 from ..io.damage import check_written, checked_run
 from .converged import read_converged
@@ -27,7 +26,6 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     contents = files.read(path)
     kind = format.checked_kind(contents.dataset, path)
-    check_precision()
     if kind == "Solution":
         return from_run(checked_run(contents, path)[0])
     check_written(contents, path)

@@ -19,10 +19,12 @@ from .._runtime.arrays import (
     stop_gradient,
 )
 from .._runtime.background import interruptibly
+from .._runtime.checks import SolverError, is_float32
 from .._runtime.compilation import compiled
+from .._runtime.precision import MOST_MEASURED, unless_rounded
 from .._runtime.progress import report
-from .._runtime.warnings import warn
 from ..linalg.dense import LinearMap
+from ..linalg.rounded import OnConstants, error_of_lowest, lowest_first_of_rounded
 from ..linalg.symmetric import lowest_first
 from ..operators.base import AbstractOperator
 from ..operators.base.preconditioning import preconditioner_for
@@ -30,6 +32,8 @@ from .spectra import least_symbol, with_finite_walls, with_positive_peak
 
 _FILTERS = threading.Lock()  # those of `warnings` are shared, and two threads would mix them up
 _MAX_ITERATIONS = 400
+#: The share of an eigenfunction that the iteration may leave in doubt.
+_MOST_LEFT = 1e-4
 
 
 def dense_eigenpairs(
@@ -39,17 +43,29 @@ def dense_eigenpairs(
 
     If it `has_lower_bound`, then none of them lies below the least symbol plus the least of V.
     """
-    matrix, shift = on_host(_positive_matrix(op, V, has_lower_bound))
-    values, vectors = lowest_first(matrix)
-    functions = vectors[:, :k].T / op.grid.host_weights().reshape(1, -1) ** 0.5
-    return on_device(values[:k] + shift), on_device(
-        with_positive_peak(functions.reshape(k, *V.shape))
-    )
+    matrix, shift, excess = on_host(_positive_matrix(op, V, has_lower_bound))
+    root = op.grid.host_weights().ravel() ** 0.5
+    if is_float32():
+        on_ones = _with_potential(op, excess, on_device(np.ones(V.shape, np.float32))).ravel()
+        # On the whole space the weights span too many decades for a sum along a row.
+        known = OnConstants(root, on_ones) if op.grid.outside.is_bounded else None
+        values, vectors = lowest_first_of_rounded(matrix, known)
+    else:
+        values, vectors = lowest_first(matrix)
+    functions = (vectors[:, :k].T / root[None]).reshape(k, *V.shape)
+    found = values[:k] + shift, with_positive_peak(functions)
+    if is_float32():
+        images = on_host(_images(*stop_gradient((op, excess, functions)))).reshape(k, -1)
+        error = error_of_lowest(*on_host(stop_gradient((values, vectors, (root[None] * images).T))))
+        found = unless_rounded("these eigenpairs", found, error, 1.0)
+    return on_device(found[0]), on_device(found[1])
 
 
 @compiled
-def _positive_matrix(op: AbstractOperator, V: Array, has_lower_bound: bool) -> tuple[Array, Array]:
-    """op + V - shift as a symmetric matrix, and a shift that lies below the spectrum."""
+def _positive_matrix(
+    op: AbstractOperator, V: Array, has_lower_bound: bool
+) -> tuple[Array, Array, Array]:
+    """op + V - shift as a symmetric matrix, a shift that lies below the spectrum, and V - shift."""
     (V, scale), root = with_finite_walls(op, V), jnp.sqrt(op.grid.weights).ravel()
     shift = stop_gradient(jnp.min(V) + least_symbol(op) - scale)
     matrix = root[:, None] * op._jacobian(op.grid.outside.bump(V, 1.0)) / root[None, :]
@@ -60,7 +76,7 @@ def _positive_matrix(op: AbstractOperator, V: Array, has_lower_bound: bool) -> t
 
     if not has_lower_bound:  # twice the gap that is needed leaves the matrix far from singular
         shift -= 2 * lax.while_loop(is_too_high, lambda gap: 4 * gap, scale)
-    return matrix + jnp.diag(V.ravel() - shift), shift
+    return matrix + jnp.diag(V.ravel() - shift), shift, V - shift
 
 
 def iterated_eigenpairs(op: AbstractOperator, order: Any, V: Array, k: int) -> tuple[Array, Array]:
@@ -107,8 +123,12 @@ def iterated_eigenpairs(op: AbstractOperator, order: Any, V: Array, k: int) -> t
     values = jax.vmap(lambda u: _quotient(op, V, u))(functions)
     found = vectors[:, :k]
     left = np.linalg.norm(M(A(found) - found * np.asarray(stop_gradient(values))), axis=0)
-    if left.max() > 1e-4:
-        warn(f"`eigenpairs` did not converge: its functions are off by about {left.max():.0e}.")
+    if not left.max() <= (MOST_MEASURED if is_float32() else _MOST_LEFT):
+        raise SolverError(
+            f"`eigenpairs` did not converge in {iterations} iterations: its functions are off by "
+            f"about {left.max():.0e}. The values may crowd together, as they do in the continuous "
+            "spectrum. Lower `k`, deepen the well, or lower N until a dense matrix is used."
+        )
     return values, _without_derivative(functions, values)
 
 
@@ -128,6 +148,11 @@ def _refuse_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Arra
 @compiled
 def _with_potential(op: AbstractOperator, V: Array, u: Array) -> Array:
     return op.apply(u) + V * u
+
+
+@compiled
+def _images(op: AbstractOperator, V: Array, functions: Array) -> Array:
+    return lax.map(lambda u: _with_potential(op, V, u), functions)
 
 
 @compiled

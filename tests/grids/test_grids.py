@@ -140,7 +140,7 @@ def test_bad_input_names_the_cause(call, message):
         call()
 
 
-def test_import_changes_nothing_and_float32_warns_once():
+def test_import_changes_nothing_and_float32_needs_no_warning():
     result = python(
         "import warnings, sys, jax, fracpde as fp\n"
         "warnings.simplefilter('always', fp.AccuracyWarning)\n"
@@ -152,7 +152,7 @@ def test_import_changes_nothing_and_float32_warns_once():
         "assert jax.numpy.isfinite(fp.FractionalPLaplacian(grid, 0.5, 1.8)(u)).all()\n"
     )
     assert result.returncode == 0, result.stderr
-    assert result.stderr.count('jax.config.update("jax_enable_x64", True)') == 1
+    assert "float32" not in result.stderr
 
 
 @pytest.mark.parametrize(

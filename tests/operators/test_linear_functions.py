@@ -170,6 +170,6 @@ def test_a_refusal_names_what_the_user_gave():
         (-((1 + u) * laplacian(LINE))).propagate(u, 0.1)
 
 
-def test_an_image_that_is_not_finite_is_warned_of():
-    with pytest.warns(fp.AccuracyWarning, match="not finite"):
+def test_an_image_that_is_not_finite_is_refused():
+    with pytest.raises(fp.SolverError, match="not finite"):
         Well(LINE, jnp.asarray(np.nan))(LINE.sample(gaussian))

@@ -253,7 +253,6 @@ def test_each_value_of_a_field_is_tried(transform):
     assert np.isfinite(energy(jnp.asarray(0.0)))
     with pytest.raises((ValueError, RuntimeError), match="`Windy` declares `is_symmetric`"):
         jax.block_until_ready(energy(jnp.asarray(0.5)))
-        jax.effects_barrier()
 
 
 def test_a_verdict_is_remembered_until_a_global_changes(monkeypatch):
@@ -412,3 +411,5 @@ def test_a_declaration_that_is_a_method_is_refused():
 def test_values_that_are_not_finite_are_named():
     with pytest.raises(ValueError, match="not finite"):
         fp.check_operator(Well(LINE, jnp.asarray(np.nan)))
+    with pytest.raises(fp.SolverError, match="`Own` made values that are not finite"):
+        made(lambda self, u: jnp.sqrt(u))(-U)

@@ -20,10 +20,12 @@ from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Inexact
 
 from ..._printing import call
-from ..._runtime.arrays import Numbers, stop_gradient
+from ..._runtime.arrays import Numbers, is_staging, is_traced, stop_gradient
+from ..._runtime.checks import SolverError, is_float32
 from ..._runtime.compilation import compiled
+from ..._runtime.precision import disturbed, unless_sensitive
 from ..._runtime.public import Module
-from ..._runtime.warnings import warn
+from ..._runtime.warnings import is_checking, warn
 from ...functions.pointwise import Sampled
 from ...grids.base import AbstractGrid
 from ...grids.size import Smoothing
@@ -33,12 +35,15 @@ from ...monitor import limits
 from ...monitor.checks import can_check, check_inspected, check_values
 from ...monitor.growth import check_growth
 from ...monitor.measures import Inspection
+from .identities import bump
 from .properties import DECLARED, Properties
 
 #: Nodal values, in the shape of the grid.
 Nodal = Inexact[Array, "*shape"]
 #: A summand, with its coefficient, or `None` for 1.
 Term = tuple[Array | None, "AbstractOperator"]
+
+_SMALL_BUMP = 0.1  # of the range of u
 
 
 class AbstractOperator(Module):
@@ -143,11 +148,14 @@ class AbstractOperator(Module):
         u = grid.checked_values("u", u, allow_complex=known.is_affine)
         # The two parts of a complex u are taken one by one, which relies on `is_linear`.
         action = self._trusted() if jnp.iscomplexobj(u) else self._precompute(None, reused=False)
-        image = action.apply(u)
+        image = accurate_image(action, u)
+        if not is_traced(image, u) and not np.isfinite(image).all() and np.isfinite(u).all():
+            raise SolverError(
+                f"`{type(self).__name__}` made values that are not finite of a `u` that is. Look "
+                "for a root, a logarithm or a division that is undefined for it, and rescale a `u` "
+                "that is large enough to overflow."
+            )
         if not can_check(grid, image):
-            return image
-        if not np.isfinite(image).all() and np.isfinite(u).all():
-            warn(f"`{type(self).__name__}` made values that are not finite of a `u` that is.")
             return image
         self._check_growth("u", u)
         given = Inspection(grid, np.asarray(u))
@@ -206,11 +214,18 @@ class AbstractOperator(Module):
                 "`energy` of its other terms. One of your own must declare `is_symmetric`."
             )
         u = grid.checked_values("u", u, allow_complex=known.is_affine)
-        image = self._trusted().apply(u)
-        if known.conserves_mass:  # then the value at infinity adds only a rounding error
-            u -= grid.outside.far_value(u)
-        # By Euler's identity for a homogeneous function.
-        return jnp.real(grid.integrate(jnp.conj(u) * image)) / (degree + 1)
+        action = self._trusted()
+
+        def of(action: AbstractOperator, u: Nodal) -> Array:
+            image = action.apply(u)
+            if known.conserves_mass:  # then the value at infinity adds only a rounding error
+                u -= grid.outside.far_value(u)
+            # By Euler's identity for a homogeneous function.
+            return jnp.real(grid.integrate(jnp.conj(u) * image)) / (degree + 1)
+
+        return unless_sensitive(
+            "the energy", of(action, u), lambda: of(stop_gradient(action), disturbed(u))
+        )
 
     def jacobian(self, u: ArrayLike) -> Inexact[Array, "M M"]:
         """The (M, M) derivative of `op(u).ravel()` with respect to `u.ravel()`.
@@ -473,6 +488,22 @@ class AbstractOperator(Module):
 def precomputed(op: AbstractOperator, mesh: Mesh | None = None) -> AbstractOperator:
     """What compiled code takes in place of `op`. It goes by way of a user's own `assemble`."""
     return (op.assemble() if mesh is None else op.assemble(mesh=mesh))._precompute(mesh, True)
+
+
+def accurate_image(action: AbstractOperator, u: Nodal) -> Nodal:
+    """What a precomputed operator makes of `u`, provided that float32 has left three digits."""
+    image = action.apply(u)
+    # Within a solver's steps such noise is damped, and the solver answers for its own result.
+    if not is_float32() or (is_staging() and not is_checking()):
+        return image
+    known, v, first = stop_gradient((action, u, image))
+
+    def least_size() -> Array:
+        """If u is nearly at rest, the effect of a small bump on it stands for op(u)."""
+        change = _SMALL_BUMP * jnp.ptp(v.real) * bump(known.grid).astype(np.float32)
+        return jnp.abs(known.apply(v + change) - first).max()
+
+    return unless_sensitive("op(u)", image, lambda: known.apply(disturbed(v)), least_size)
 
 
 @compiled

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from ..._runtime.arrays import Numbers
 from ...grids.base import AbstractGrid
-from .abstract import AbstractOperator, Nodal
+from .abstract import AbstractOperator, Nodal, accurate_image
 from .composite import AbstractWrapper, Change
 from .properties import Properties
 
@@ -42,7 +42,8 @@ class Assembled(AbstractWrapper):
         return self._action.kernel
 
     def __call__(self, u: ArrayLike) -> Nodal:
-        return self.apply(self.grid.checked_values("u", u, allow_complex=self._takes_complex))
+        u = self.grid.checked_values("u", u, allow_complex=self._takes_complex)
+        return accurate_image(self._action, u)
 
     def assemble(self, *, mesh: Mesh | None = None) -> AbstractOperator:
         return self if mesh is None else self.op.assemble(mesh=mesh)

@@ -128,7 +128,7 @@ def _try(name: str, facts: tuple[str, ...], grid: AbstractGrid, apply: Traced) -
 
 
 @compiled
-def _images(apply: Traced, vectors: Array, is_linear: bool) -> Array:
+def _images(apply: Traced, vectors: Array | np.ndarray, is_linear: bool) -> Array:
     """A linear operator takes all vectors at once. Another may hold an array for each pair."""
     apply = apply.partially_evaluated()
     return jax.vmap(apply)(vectors) if is_linear else jax.lax.map(apply, vectors)

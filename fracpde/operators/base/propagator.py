@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from ..._runtime.arrays import Numbers, on_host, stop_gradient
-from ..._runtime.checks import finite, require, unless_failed
+from ..._runtime.checks import finite, is_float32, require, unless_failed
 from ..._runtime.compilation import compiled
 from ..._runtime.memory import require_memory
+from ..._runtime.precision import THREE_DIGITS, disturbed, unless_sensitive
 from ...linalg import policy
 from ...linalg.exponential import (
     at_many_times,
@@ -69,8 +70,12 @@ def _in_eigenbasis(op: AbstractOperator, u: Array, t: Numbers) -> _Outcome:
     linear = diagonalised(op)
     rates, message = on_host(t) * linear.symbols(), ill_posed("`t` times the operator")
     t = unless_failed(t, is_ill_posed(rates), message, ValueError)
+
+    def again() -> Array:
+        return _multiplied(stop_gradient(linear), disturbed(t), disturbed(u))
+
     return (
-        _multiplied(linear, t, u),
+        unless_sensitive("the result of `propagate`", _multiplied(linear, t, u), again),
         lambda time: _multiplied(linear, time, u),
         lambda: on_host(linear.symbol).flat[0],
         lambda: rates[0][finest_mode(rates[0])].imag != 0,
@@ -112,10 +117,14 @@ def _exponential(op: AbstractOperator, u: Array, is_dense: bool, is_forced: bool
         (result,), failed = at_times(op, u, jnp.ones(1), is_dense, is_forced)
         return result, failed, jnp.array(False)
     matrix, v = _as_matrix(op, u, is_forced)
-    result, limit = by_squaring(matrix, v), float(jnp.finfo(u.dtype).eps) ** _FOR_ROUNDING
-    matrix, v, known = stop_gradient((matrix, v, result))
-    is_blurred = is_moved_by_rounding(matrix, v, known, limit)
+    result = by_squaring(matrix, v)
+    is_blurred = _is_blurred(*stop_gradient((matrix, v, result)))
     return result[: u.size].reshape(u.shape), ~jnp.isfinite(result).all(), is_blurred
+
+
+def _is_blurred(matrix: Array, v: Array, result: Array) -> Array:
+    limit = THREE_DIGITS if is_float32() else float(jnp.finfo(v.dtype).eps) ** _FOR_ROUNDING
+    return is_moved_by_rounding(matrix, v, result, limit)
 
 
 def at_times(
@@ -127,7 +136,11 @@ def at_times(
     """
     zero = jnp.zeros(u.shape)
     if is_dense:
-        found, failed = at_many_times(*_as_matrix(op, u, is_forced), times), jnp.array(False)
+        matrix, v = _as_matrix(op, u, is_forced)
+        found, failed = at_many_times(matrix, v, times), jnp.array(False)
+        if is_float32():
+            last = jnp.argmax(times)
+            failed = _is_blurred(*stop_gradient((times[last] * matrix, v, found[last])))
     else:
         forcing = op.apply(zero).ravel() if is_forced else zero.ravel()
         most, dtype = (

@@ -8,11 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._runtime.arrays import Numbers, float_dtype, is_staging, is_traced, on_host, stop_gradient
-from ..._runtime.checks import finite, require, unless_failed
+from ..._runtime.arrays import (
+    Numbers,
+    float_dtype,
+    is_staging,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    stop_gradient,
+)
+from ..._runtime.checks import finite, is_float32, require, unless_failed
 from ..._runtime.compilation import compiled
 from ..._runtime.memory import require_memory
-from ..._runtime.warnings import warn
+from ..._runtime.precision import MOST_MEASURED, disturbed, unless_sensitive
+from ..._runtime.warnings import current_trial, is_checking, warn
 from ...grids.base import AbstractGrid, map_grids
 from ...linalg.dense import LinearMap
 from ...linalg.solve import GMRES, AbstractMethod, ConjugateGradients, Factorisation, Solved
@@ -32,7 +42,14 @@ _TRACE_OF_A_SYMBOL = 1e-10
 #: powers of the machine's precision: 7e-11, 3e-13 and 1e-4 in float64.
 _FOR_CG, _FOR_GMRES, _FOR_ROUNDING = 0.65, 0.8, 0.25
 _DENSE_COPIES = 4  # of the matrix, while it is built and factorised
+#: The share of a solution by which the grid's finite volume may raise it.
+_MOST_RAISED = 1e-2
 
+_CONFINED = (
+    "`shift` is so small that the solution reaches far past the last node, and the mass that "
+    "belongs there would raise it everywhere. Raise L and N, or let `converge` choose the grid. A "
+    "sum of `FractionalLaplacian`s is served at any shift, since its far field is known."
+)
 _REGULAR = "`shift` must be positive, or complex off the real axis"
 _SPECTRUM = (
     "Its negative must miss the spectrum, which for (-Δ)^s fills [0, ∞). Only for sums of such "
@@ -70,10 +87,15 @@ def _in_eigenbasis(op: AbstractOperator, f: Array, shift: Numbers, has_far_field
     share: Any = 0.0
     if has_far_field:
         shift, share = _checked_riesz(op, f, shift), far_field_share(op, shift, symbol)
-    if is_traced(share) or share > 0:
-        result = with_far_field(map_grids(AbstractGrid.centred, op), linear, shift, share, f)
-    else:
-        result = _divided(linear, shift, f)
+
+    def of(f: Array) -> Array:
+        if is_traced(share) or share > 0:
+            return with_far_field(map_grids(AbstractGrid.centred, op), linear, shift, share, f)
+        return _divided(linear, shift, f)
+
+    result = unless_sensitive("the resolvent", of(f), lambda: of(disturbed(f)))
+    if not has_far_field:
+        result = _unless_confined(grid, f, result, shifted.ravel()[0])
     if can_check(grid, result):
         again = functools.partial(_divided, linear, shift)
         check_resolvent(grid, on_host(f), on_host(result), again, shifted.flat[0], bool(share > 0))
@@ -83,6 +105,23 @@ def _in_eigenbasis(op: AbstractOperator, f: Array, shift: Numbers, has_far_field
 @compiled
 def _divided(linear: AbstractDiagonal, shift: Array, f: Array) -> Array:
     return linear.multiply(1 / (shift + linear.symbol), f + (1 - shift) * linear.rest())
+
+
+def _unless_confined(grid: AbstractGrid, f: Array, u: Array, on_constants: Numbers) -> Array:
+    """`u`, unless the grid's finite volume has raised it by mass/(`on_constants`·volume).
+
+    `on_constants` is the shift plus the symbol at 0. `converge` is left to enlarge the grid.
+    """
+    if grid.outside.is_bounded or not is_checking() or current_trial() is not None:
+        return u
+    known, f, values, on_constants = on_host(stop_gradient((grid, f, u, on_constants)))
+    weights, outside, xp = known.unit_weights(), known.outside, namespace(known, f, u, on_constants)
+    # Both are multiplied by `on_constants`, which may be 0.
+    mean = (weights / weights.sum() * (f - outside.background(f))).sum()
+    excess = on_constants * values - outside.background(f)
+    level = xp.minimum(abs(mean), abs(outside.far_value(on_constants * values - f)))
+    is_confined = (level > _MOST_RAISED * abs(excess).max()) & (on_constants != 0)
+    return unless_failed(u, is_confined, _CONFINED, ValueError)
 
 
 def _checked_riesz(op: AbstractOperator, f: Array, shift: Numbers) -> Numbers:
@@ -127,6 +166,9 @@ def _by_linear_solve(op: AbstractOperator, f: Array, shift: Numbers, has_far_fie
     u = unless_failed(u, ~on_host(converged), _FAILURE)
     if can_check(grid, u):
         on_level = value + on_constants(op, f)
+        if not (has_far_field or known.has_drift or grid.outside.is_bounded):
+            on_ones = on_host(system[0].apply(on_device(np.ones(grid.shape, float_dtype()))))
+            u = _unless_confined(grid, f, u, value + grid.outside.far_value(on_ones))
         check_resolvent(
             grid, on_host(f), on_host(u), lambda g: solved(*system[:-1], g)[0], on_level, False
         )
@@ -187,12 +229,23 @@ def _is_singular(method: AbstractMethod, product: Any, x: Array) -> Array:
     return ~(jnp.abs(moved).max() <= eps**_FOR_ROUNDING * jnp.abs(x).max())
 
 
+def _is_rounded(system: tuple[Any, ...], method: AbstractMethod, x: Array) -> Array:
+    """Whether, in float32, the operator's own residual would correct the first three digits."""
+    if not is_float32():
+        return jnp.array(False)
+    (op, _, _, has_far_field, shift, f), x = stop_gradient((system, x))
+    residual = (f - op.apply(x.reshape(f.shape))).ravel() - shift * x
+    if has_far_field:  # the last node is held at 0
+        residual = residual.at[-1].multiply(shift != 0)
+    return ~(jnp.abs(method.precondition(residual)).max() <= MOST_MEASURED * jnp.abs(x).max())
+
+
 @compiled
 def solved(*system: Any) -> Solved:
     """The solution of a system, given as to `_posed`, and how that went."""
     method, product, b = _posed(*system)
     x, converged, iterations = method.solve(product, b)
-    converged &= ~_is_singular(method, product, x)
+    converged &= ~(_is_singular(method, product, x) | _is_rounded(system, method, x))
     return Solved(x.reshape(system[-1].shape), converged, iterations)
 
 
@@ -201,4 +254,5 @@ def solved_differentiably(*system: Any) -> Array:
     """The same solution with its derivatives. A failure is an error at run time."""
     method, product, b = _posed(*system)
     x = method.solve_differentiably(lambda v: product(v), b, _FAILURE)
-    return eqx.error_if(x, _is_singular(method, product, x), _FAILURE).reshape(system[-1].shape)
+    failed = _is_singular(method, product, x) | _is_rounded(system, method, x)
+    return unless_failed(x, failed, _FAILURE).reshape(system[-1].shape)
