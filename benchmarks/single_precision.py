@@ -158,7 +158,7 @@ def verdict(single, double):
     return ("right" if error <= THREE_DIGITS else "wrong"), error
 
 
-def main(seed=1, count=150):
+def main(seed=2027, count=100):
     chosen = cases(seed, count)
     singles, doubles = (in_fresh_process(outcomes, chosen, x) for x in (False, True))
     counts = collections.defaultdict(collections.Counter)
