@@ -22,6 +22,7 @@ nav:
   - Background:
       - method.md
       - accuracy.md
+      - precision.md
       - performance.md
       - paper.md
       - architecture.md

@@ -10,11 +10,18 @@ from typing import Any
 import diffrax
 import equinox as eqx
 from equinox.internal import nondifferentiable, nondifferentiable_backward, while_loop
-from jax.core import ShapedArray, Tracer
+from jax.core import ShapedArray, Tracer, eval_context
 from jax.extend.core import Literal, Primitive, find_top_trace
 from jax.interpreters import ad, batching, mlir
 
-__all__ = ["Literal", "Tracer", "nondifferentiable", "nondifferentiable_backward", "while_loop"]
+__all__ = [
+    "Literal",
+    "Tracer",
+    "eval_context",
+    "nondifferentiable",
+    "nondifferentiable_backward",
+    "while_loop",
+]
 
 
 def is_at_top_level() -> bool:

@@ -29,6 +29,7 @@ from ..grids.size import Smoothing
 from .base.abstract import AbstractOperator, Nodal, precomputed
 from .base.compatibility import AT_ONE_TIME, check_same_grid
 from .base.composite import AbstractBuiltIn, simple_parts
+from .base.declarations import in_every_step, is_users_own
 from .base.properties import Properties
 
 #: The fractions of a run at which its stiffness is estimated. No period fits them.
@@ -133,6 +134,8 @@ class TimeDependent(AbstractBuiltIn):
             )
             return taken_apart(precomputed(op._for_evolution(), mesh))
 
+        for part in filter(is_users_own, simple_parts(self._initial)):
+            precomputed(part)  # which tries its declarations, as no step will
         parts, signals = _read(assembled), self._traced_signals()
         known = self._properties
         flags = known.is_affine, known.diffuses, known.has_exterior
@@ -173,7 +176,7 @@ def _called(function: Callable[[Any], Any], t: Any) -> AbstractOperator:
 
 def _read(function: Callable[[Array], Any]) -> Traced:
     try:
-        with unchecked():
+        with unchecked(), in_every_step():
             return Traced(function, np.zeros((), float_dtype()))
     except TRACING_ERRORS as error:
         raise TypeError(

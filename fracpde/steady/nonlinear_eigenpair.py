@@ -49,7 +49,7 @@ def first_eigenpair(
     message = "`eigenpairs` did not find the first eigenpair"
     if is_traced(failed := stop_gradient(~root.converged)):
         message += ". Outside jit and vmap it also tries to continue from p = 2."
-        return eqx.error_if((values, functions), failed, message)
+        return eqx.error_if((values, functions), failed, str(SolverError(message)))
     if failed and op.grid.outside.is_bounded:
         raise SolverError(f"{message}, even by continuing from p = 2. Try another N.")
     if failed:

@@ -91,7 +91,7 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
         f = source(np.zeros((), float_dtype()), problem.u0, functions.args)
     u = op.resolvent(f, 0.0)
     # The far field is no solution of the grid's equations, which is the point of it.
-    residual = jnp.max(jnp.abs(op.assemble()(u) - f))
+    residual = jnp.max(jnp.abs(op.assemble().apply(u) - f))
     return SteadyState(u + grid.outside.background(problem.u0), grid, residual)
 
 
@@ -163,7 +163,7 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
         message = (
             "`steady_state` found none near `u0`. Call it outside jit and vmap for the reason."
         )
-        return eqx.error_if(u, ~root.converged | unbalanced, message)
+        return eqx.error_if(u, ~root.converged | unbalanced, str(SolverError(message)))
     if not root.converged or unbalanced:
         _check_range(problem)
     if root.is_unsolvable:

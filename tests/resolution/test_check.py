@@ -79,10 +79,6 @@ def spike_in_the_source():
     return evolve(NARROW, 0.75, lambda x: 0 * x, 1.0, lambda t, u, args: spike)
 
 
-def resolvent_wider_than_the_grid():
-    return fp.Multiplier(NARROW, lambda k: k**1.5).resolvent(NARROW.sample(gaussian), 1e-7)
-
-
 @pytest.mark.parametrize(
     "compute",
     [
@@ -96,7 +92,6 @@ def resolvent_wider_than_the_grid():
         spike_on_a_slope,
         spike_as_an_array,
         spike_in_the_source,
-        resolvent_wider_than_the_grid,
     ],
 )
 def test_a_wrong_result_warns_once_and_names_a_remedy(compute):

@@ -12,7 +12,7 @@ from jax import Array
 from ..._runtime.arrays import float_dtype, is_traced
 from ..._runtime.checks import numeric
 from ..._runtime.compilation import compiled
-from ..._runtime.unstable import is_at_top_level
+from ..._runtime.unstable import eval_context, is_at_top_level
 from ..._runtime.warnings import unchecked
 from ...functions.traced import TRACING_ERRORS, Traced
 from ...grids.base import AbstractGrid
@@ -51,7 +51,7 @@ class Action(AbstractOperator):
 def _prepared(op: AbstractOperator) -> Traced:
     if not is_users_own(op):
         return _read(op, lambda u: _checked_image(op, u)).partially_evaluated()
-    with jax.core.eval_context():  # or `jit` would hide the known numbers from the trial
+    with eval_context():  # or `jit` would hide the known numbers from the trial
         apply = _read(op, lambda u: _checked_image(op, u))
     try_declarations(op, apply)
     return apply.partially_evaluated()

@@ -19,6 +19,7 @@ from jax import Array
 from ..._runtime.arrays import arrays_in, as_numbers, float_dtype, is_traced, stop_gradient
 from ..._runtime.checks import when_known
 from ..._runtime.compilation import compiled
+from ..._runtime.unstable import eval_context
 from ...functions.traced import Traced
 from ...grids.base import AbstractGrid
 from .abstract import AbstractOperator
@@ -69,7 +70,7 @@ def try_declarations(op: AbstractOperator, apply: Traced) -> None:
         if key in _PASSED:
             _PASSED.move_to_end(key)
             return
-    with jax.core.eval_context():  # all is known, even if the caller is being compiled
+    with eval_context():  # all is known, even if the caller is being compiled
         _try(name, facts, grid, apply)
     if key is not None:
         with _LOCK:

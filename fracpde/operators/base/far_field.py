@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._runtime.arrays import Numbers, namespace, on_host
+from ..._runtime.arrays import Numbers, namespace, on_host, stop_gradient
 from ..._runtime.compilation import compiled
 from ...grids.base import AbstractGrid
 from .abstract import AbstractOperator
@@ -71,7 +71,9 @@ def _gaussian(op: AbstractOperator, shift: Array, grid: AbstractGrid) -> tuple[A
     heights = jnp.prod(spreads ** (-grid.dim / len(grid.shape) / 2), axis=1)
     terms = weights * heights[:-1]
     for end, before in ((0, 1), (-1, -2)):
-        ratio = terms[end] / jnp.where(terms[before] == 0, 1.0, terms[before])
+        # The derivative of a quotient squares its divisor, which would underflow in float32.
+        unit = stop_gradient(jnp.where(terms[before] == 0, 1.0, terms[before]))
+        ratio = terms[end] / unit / jnp.where(terms[before] == 0, 1.0, terms[before] / unit)
         terms = terms.at[end].divide(1 - jnp.where((ratio > 0) & (ratio < 1), ratio, 0.0))
     factors = [
         jnp.exp(-((x[None] / _WIDTH) ** 2) / spreads[:, k, None])
