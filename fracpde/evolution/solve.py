@@ -268,7 +268,7 @@ def _solve_in_one_call(
         choice = choice._replace(
             candidates=[dataclasses.replace(x, meter=meter) for x in choice.candidates]
         )
-    candidates, index, (end, us, scan) = run_the_best(request, choice, ts)
+    candidates, index, (end, us, scan) = run_the_best(request.suited_to(problem.u0), choice, ts)
     request, may_stop = request._replace(settings=candidates[0]), any(x.solver for x in candidates)
     if request.settings.throw:
         end, us = checked_end(request, end, (end, us))

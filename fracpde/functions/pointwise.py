@@ -94,8 +94,8 @@ def as_function_of_points(name: str, f: Callable[..., Any], like: Sequence[Any])
         return user.called_back(like)
 
 
-def traced_on_points(name: str, f: Callable[..., Any], like: Sequence[Any]) -> Traced | None:
-    """`f`, of the coordinates, on arrays `like` these; or `None` if JAX cannot see all of it."""
+def traced_on_points(name: str, f: Callable[..., Any], like: np.ndarray) -> Traced | None:
+    """`f`, of the coordinates, on the rows of `like`; or `None` if JAX cannot see all of it."""
     try:
         traced = Traced(_UserFunction.of(name, f).on_whole_arrays, *like)
     except Exception:  # NumPy, `math` or an `if`, or it works only on the nodes

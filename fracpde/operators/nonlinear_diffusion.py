@@ -11,7 +11,15 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._runtime.arrays import Numbers, float_dtype, namespace, on_device, on_host, stop_gradient
+from .._runtime.arrays import (
+    Numbers,
+    float_dtype,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    stop_gradient,
+)
 from .._runtime.checks import numeric, when_known
 from .._runtime.compilation import compiled
 from ..functions.fields import Table, as_field
@@ -115,6 +123,11 @@ class NonlinearDiffusion(AbstractWrapper):
         values = self._at(tried)
         slope = namespace(values, u).diff(values).max() / (tried[1] - tried[0])
         return self.op._stiffness(u, duration * slope)
+
+    def _suited_to(self, u: np.ndarray) -> AbstractOperator:
+        if self.op._properties.is_affine or is_traced(values := stop_gradient(self._at(u))):
+            return self
+        return super()._suited_to(np.nan_to_num(values))
 
     def _power_at_zero(self) -> Numbers:
         """The m with which φ(u) - φ(0) goes like u^m. It is 1 where rounding hides that."""

@@ -78,6 +78,8 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     memory_budget: int = eqx.field(static=True)
     _levels: int | None = eqx.field(static=True)
     regional: bool = eqx.field(static=True, default=False)
+    #: The default, where it has grown to suit a u.
+    _more_levels: int | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -114,8 +116,10 @@ class FractionalPLaplacian(AbstractIntegralOperator):
 
     @property
     def levels(self) -> int | None:
-        """The number of levels of the scheme "levels". By default it grows with N."""
-        return self._levels or self._scheme.default_levels(self.grid)
+        """The number of levels of the scheme "levels". By default it grows with N, and within a
+        call it grows further if u needs that.
+        """
+        return self._levels or self._more_levels or self._scheme.default_levels(self.grid)
 
     @property
     def tail_order(self) -> Numbers:
@@ -180,6 +184,13 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         level, rtol = namespace(outside).mean(outside), self._properties.default_rtol
         in_tail = of_level_tail(self.grid, s, p, u.real, rtol, duration)
         return of_integral(self.grid, s, p, u.real, level, rtol, duration) + in_tail
+
+    def _suited_to(self, u: np.ndarray) -> Self:
+        known = on_host(stop_gradient(self._integral))
+        if self.levels is None or self._levels is not None or is_traced(known.p) or known.p == 2:
+            return self
+        needed = self._scheme.levels_for(known, u)
+        return self if needed == self.levels else self._replace(_more_levels=needed)
 
     def _for_evolution(self) -> Self:
         return self._replace(p=self._scheme.for_evolution(self._integral).p)

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 from jax.sharding import Mesh
 
 from .._runtime.arrays import Numbers
@@ -63,6 +64,10 @@ class AbstractScheme(abc.ABC):
     def default_levels(self, grid: AbstractGrid) -> int | None:
         """The number of its levels, if it has any."""
         return None
+
+    def levels_for(self, integral: Integral, u: np.ndarray) -> int | None:
+        """The levels of `integral`, or more if a known `u` needs them and they can be afforded."""
+        return integral.levels
 
     def checked(self, integral: Integral) -> Integral:
         """`integral`, provided that it is within the scheme's limits on size and on s and p."""

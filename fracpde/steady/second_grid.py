@@ -46,6 +46,13 @@ class Eigenproblem(NamedTuple):
         """Only a potential can be singular enough to converge more slowly than at second order."""
         return bool(np.ptp(_with_low_walls(self.V))) or not is_built_in(self.op)
 
+    @property
+    def is_averaged(self) -> bool:
+        """Whether V is the cell averages of a function that jumps. That is of first order."""
+        with unchecked():
+            at_nodes = self.V if self.potential is None else self.op.grid.sample(self.potential)
+        return not np.array_equal(at_nodes, self.V)
+
     def refined(self, factor: float) -> "Eigenproblem":
         """The same with `factor` times the nodes along each axis."""
         grid, other = self.op.grid, self.op.grid.refined(factor)
@@ -195,6 +202,7 @@ def _check_linear(
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = np.nan_to_num(change / np.abs(earlier), nan=0.0)
     slowest = _SLOWEST_RATE if problem.has_potential else factor**-2
+    slowest = 1 / factor if problem.is_averaged else slowest
     kept = rates.clip(factor ** -min(grid.highest_order + 1, 8), slowest)
     errors = change * (1.0 if has_finer else kept) / (1 - kept)
     if has_finer and problem.potential is None and problem.can_refine(0.5):

@@ -60,16 +60,16 @@ def switch_times(
     if not (parts := [x for x in parts if x.names]):
         return None
     watched = _Watched(parts, problem.grid.shape)
-    known = stop_gradient((watched, end))
-    if is_traced(known):
-        found, count = _find(*known, MOST_TRACED)
+    known, end = stop_gradient((watched, end))
+    if is_traced(known, end):
+        found, count = _find(known, end, MOST_TRACED)
         is_found = (np.arange(MOST_TRACED) < count) & (count <= MOST_TRACED)
-        times = jnp.where(is_found, _moving(watched, found), 2 * known[1] + 1)
+        times = jnp.where(is_found, _moving(watched, found), 2 * end + 1)
         return times if may_give_up else _unless_too_many(times, count, MOST_TRACED)
     with jax.ensure_compile_time_eval():
-        found, count = on_host(_find(*known, MOST_KNOWN))
+        found, count = on_host(_find(known, end, MOST_KNOWN))
     if may_give_up and count > MOST_KNOWN:
-        count = 0
+        return np.zeros(0, float_dtype())
     found = _unless_too_many(found, count, MOST_KNOWN)[:count]
     return _moving(watched, found) if count and is_traced(watched) else found
 
@@ -140,6 +140,6 @@ def _find(watched: _Watched, end: Array, room: int) -> tuple[Array, Array]:
         return (t < end) & (count <= room) & (turns < 4 * MOST_KNOWN)
 
     zero = jnp.zeros((), int)
-    start = times[0], jnp.full(room, end), zero, zero
+    start: tuple[Array, ...] = times[0], jnp.full(room, end), zero, zero
     t, found, count, _ = lax.while_loop(is_going, next_change, start)
     return found, jnp.where(t < end, room + 1, count)

@@ -110,6 +110,7 @@ class Loop:
 
     def _prepare(self) -> None:
         """Make the term and the state fit for the present grid."""
+        self.request = self.request.suited_to(self.u)
         self.term = self.request.term(self.grid)
         # With a source, what the outermost nodes hold later on is the value at infinity.
         if self.t == 0 or self.request.problem.source is None or self.has_spread is not None:
@@ -196,6 +197,8 @@ class Loop:
                 better = stiffness.better_request(
                     float(now.t), now.u, earlier_steps + int(now.steps)
                 )
+                if (finer := (better or self.request).suited_to(now.u)) is not self.request:
+                    better = finer
             if not len(ts) or better or (stopped and count < self.window):
                 break
         if now.status >= Status.STEP_LIMIT and (fallback := self.request.settings.fallback):

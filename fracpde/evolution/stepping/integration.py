@@ -5,15 +5,18 @@ import functools
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
+import jax
 import numpy as np
 import optimistix
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._fields import operator_list
+from ..._fields import field_keys, from_fields, operator_list
 from ..._runtime import unstable
 from ..._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from ...grids.base import AbstractGrid
+from ...operators.base.abstract import suited
 from ...operators.base.compatibility import field_properties
 from ...solvers.base import innermost
 from ...solvers.controllers import EvenSteps, RelativeSteps
@@ -60,6 +63,16 @@ class SolveRequest(NamedTuple):
         """The arrays that functions use when they are called again, whatever the leaves are."""
         operators = [op for op in operator_list(self.problem.op) if op is not None]
         return [op._closed_over() for op in operators], self.functions.conditions
+
+    def suited_to(self, u: Any) -> "SolveRequest":
+        """This request or, if the state `u` needs finer defaults of a scheme, one with those."""
+        ops = operator_list(self.problem.op)
+        pairs = zip(ops, jax.tree.leaves(u), strict=True)
+        finer = [op and suited(op, field) for op, field in pairs]
+        if all(a is b for a, b in zip(finer, ops, strict=True)):
+            return self
+        op = from_fields(field_keys(self.problem.op), finer)
+        return self._replace(problem=eqx.tree_at(lambda x: x.op, self.problem, op))
 
     def in_one_call(self, ts: Array) -> tuple[Position, Any, SourceScan | None]:
         """The end, the values at `ts` and the source's scan, in a form that JAX can transform."""

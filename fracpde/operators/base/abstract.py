@@ -146,8 +146,9 @@ class AbstractOperator(Module):
         """
         grid, known = self.grid, self._properties
         u = grid.checked_values("u", u, allow_complex=known.is_affine)
+        op = suited(self, u)
         # The two parts of a complex u are taken one by one, which relies on `is_linear`.
-        action = self._trusted() if jnp.iscomplexobj(u) else self._precompute(None, reused=False)
+        action = op._trusted() if jnp.iscomplexobj(u) else op._precompute(None, reused=False)
         image = accurate_image(action, u)
         if not is_traced(image, u) and not np.isfinite(image).all() and np.isfinite(u).all():
             raise SolverError(
@@ -214,7 +215,7 @@ class AbstractOperator(Module):
                 "`energy` of its other terms. One of your own must declare `is_symmetric`."
             )
         u = grid.checked_values("u", u, allow_complex=known.is_affine)
-        action = self._trusted()
+        action = suited(self, u)._trusted()
 
         def of(action: AbstractOperator, u: Nodal) -> Array:
             image = action.apply(u)
@@ -419,6 +420,10 @@ class AbstractOperator(Module):
         """If it integrates over the exterior: the data at some points there, or its constant."""
         return None
 
+    def _suited_to(self, u: np.ndarray) -> "AbstractOperator":
+        """This operator or, if a known `u` needs finer defaults of its scheme, one with those."""
+        return self
+
     def _for_evolution(self) -> "AbstractOperator":
         """This operator, provided that u_t + op(u) = 0 is not known to be ill-posed with it."""
         return self
@@ -488,6 +493,13 @@ class AbstractOperator(Module):
 def precomputed(op: AbstractOperator, mesh: Mesh | None = None) -> AbstractOperator:
     """What compiled code takes in place of `op`. It goes by way of a user's own `assemble`."""
     return (op.assemble() if mesh is None else op.assemble(mesh=mesh))._precompute(mesh, True)
+
+
+def suited(op: AbstractOperator, u: Numbers) -> AbstractOperator:
+    """`op._suited_to(u)`, if `u` is known."""
+    if op._properties.is_affine or is_traced(known := stop_gradient(u)):
+        return op
+    return op._suited_to(np.asarray(known))
 
 
 def accurate_image(action: AbstractOperator, u: Nodal) -> Nodal:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
+import numpy as np
 from jax.sharding import Mesh
 
 from ..._runtime.arrays import Numbers, namespace
@@ -88,6 +89,10 @@ class AbstractComposite(AbstractBuiltIn):
 
     def _exterior_values(self) -> Numbers | None:
         return next((x for op in self._parts() if (x := op._exterior_values()) is not None), None)
+
+    def _suited_to(self, u: np.ndarray) -> AbstractOperator:
+        is_suited = all(op._suited_to(u) is op for op in self._parts())
+        return self if is_suited else self._map(lambda op: op._suited_to(u))
 
     def _for_evolution(self) -> AbstractOperator:
         return self._map(lambda op: op._for_evolution())

@@ -86,12 +86,16 @@ class LatticeSum(AbstractOperator):
         return _STEEPEST ** (1 / namespace(p).minimum(p - 2, -0.1)) / SMOOTHED_SHARE
 
     def _warning(self, u: Any, decay: float = 0.0) -> str | None:
-        u = np.asarray(u)
-        if self.levels is None or not np.ptp(u) > 1e-9 * np.abs(u).max():
+        if self.levels is None:
             return None
-        shares = (u - u.min())[np.asarray(self.nearest)] / np.ptp(u)
-        most = max(_MOST_CELLS[0], _MOST_CELLS[1] * max(shares.shape))
-        return spline.too_few(shares, self.levels, _FLOOR, most)
+        picture = np.asarray(u)[np.asarray(self.nearest)]
+        return spline.too_few(self.levels, levels_needed(picture, self.levels))
+
+
+def levels_needed(picture: np.ndarray, count: int, headroom: float = 1.0) -> int:
+    """`count`, or more if a known picture of u needs them."""
+    most = max(_MOST_CELLS[0], _MOST_CELLS[1] * max(picture.shape))
+    return spline.levels_needed(picture, count, _FLOOR, headroom * most)
 
 
 @on_host_if_known

@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
+
 from ..._runtime.arrays import Numbers, is_traced, on_host
 from ..._runtime.checks import require
 from ..._runtime.memory import TooLargeError
@@ -11,10 +13,11 @@ from ...operators.base import AbstractOperator
 from ...operators.base.properties import Properties
 from ..base import AbstractScheme, Integral, Resources
 from ..levels import cost
+from ..levels.spline import HEADROOM
 from ..pairs.scheme import MAX_NODES
 from .convolution import lattice_laplacian
 from .mesh import LEVELS_AT_ONCE
-from .nonlinear import lattice_p_laplacian
+from .nonlinear import lattice_p_laplacian, levels_needed
 from .regional import regional_sum
 
 #: Up to so many nodes, the sum over all pairs is the default. It takes at most `MAX_PAIRED`.
@@ -116,6 +119,11 @@ class LatticeLevels(AbstractLatticeSum):
     def default_levels(self, grid: Any) -> int:
         """They serve only far pairs, and their error falls like the 4th power of their number."""
         return LEVELS_AT_ONCE * max(7, round(2 * grid.lattice.N**0.25))
+
+    def levels_for(self, integral: Integral, u: np.ndarray) -> int:
+        assert integral.levels is not None
+        picture = integral.grid.tensor.node_set.filled(u)
+        return min(levels_needed(picture, integral.levels, HEADROOM), cost.LEVELS[1])
 
     def assemble(self, integral: Integral, resources: Resources) -> AbstractOperator:
         """For p = 2 the sum is a single convolution."""

@@ -1,5 +1,7 @@
 """The scheme "levels" on the whole space."""
 
+import numpy as np
+
 from ..._runtime.memory import TooLargeError
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import HasEigenbasis
@@ -7,7 +9,8 @@ from ...operators.base.properties import Properties
 from ..base import AbstractScheme, Integral, Resources
 from ..pairs.scheme import STABLE_ORDER
 from . import cost
-from .sum import LevelSum, assemble_levels
+from .spline import HEADROOM
+from .sum import LevelSum, assemble_levels, levels_needed
 
 
 class Levels(AbstractScheme):
@@ -20,6 +23,12 @@ class Levels(AbstractScheme):
 
     def default_levels(self, grid: AbstractGrid) -> int:
         return cost.default_levels(grid)
+
+    def levels_for(self, integral: Integral, u: np.ndarray) -> int:
+        assert integral.levels is not None
+        most = cost.MAX_OPERATIONS / cost.operations(integral.grid, 1)
+        needed = levels_needed(u, integral.p, integral.levels, HEADROOM)
+        return min(needed, int(most), cost.LEVELS[1])
 
     def assemble(self, integral: Integral, resources: Resources) -> LevelSum:
         grid, s, p, levels, weight = integral[:5]

@@ -19,6 +19,8 @@ from ..power import Power
 
 #: How fast the wanted spacing may grow, in proportion, over each cell of distance from a node.
 GROWTH = 0.7
+#: The default levels grow once their spacing is this share of that which would be worth a warning.
+HEADROOM = 0.8
 _SAMPLES = 2046  # nodes that place the levels, beside the two extremes
 _INDEX_BITS = 11
 _MARGIN = 0.3  # levels that lie beyond either end of the range
@@ -52,15 +54,23 @@ def choose_levels(u: Array, count: int, floor: Array, least_cells: Array) -> Lev
     return Levels((c[:-2] + 4 * c[1:-1] + c[2:]) / 6, cells)
 
 
-def too_few(u: np.ndarray, count: int, floor: float, most_cells: float) -> str | None:
-    """A warning, if the levels of a known `u` of range 1 would lie over `most_cells` apart."""
-    cells = _wanted_spacing(u, floor).reached[-1] / (count - 3 - 2 * _MARGIN)
-    if not cells > most_cells:
+def levels_needed(u: np.ndarray, count: int, floor: float, most_cells: float) -> int:
+    """`count`, or more if so many levels of a known `u` would lie over `most_cells` apart."""
+    if not np.ptp(u) > 1e-9 * np.abs(u).max():
+        return count
+    cells = _wanted_spacing((u - u.min()) / np.ptp(u), floor).reached[-1] / (
+        count - 3 - 2 * _MARGIN
+    )
+    return 8 * math.ceil(count * cells / (4 * most_cells)) if cells > most_cells else count
+
+
+def too_few(count: int, needed: int) -> str | None:
+    """A warning, if `count` levels are fewer than are `needed`."""
+    if count >= needed:
         return None
-    wanted = 8 * math.ceil(count * cells / (4 * most_cells))
     return (
-        f"{count} levels are too few for this u, which has many extrema, plateaus or scales: they "
-        f"lie {cells:.1f} cells apart. Pass `levels={wanted}`."
+        f"{count} levels are too few for this u, which has many extrema, plateaus or scales. Pass "
+        f"`levels={needed}`."
     )
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._runtime.arrays import Numbers, namespace
 from ..._runtime.public import Module
 from ..._special import log_gamma, smooth_step, spectral_power, upper_gamma_moment, zeta
 from ...grids.base import AbstractGrid
@@ -39,7 +40,7 @@ class Split(Module):
     #: For the faces along each axis, the factor on the local term: see `long_cells.py`.
     boosts: list[Array]
     kink: Array
-    floor: Array  # the share of u's range below which the levels do not tell values apart
+    floor: Array
     least_cells: Array  # between two levels
 
     def __init__(self, grid: AbstractGrid, eigenvalues: Array, s: Array, p: Array, weight: Array):
@@ -65,9 +66,14 @@ class Split(Module):
         # Above p = 2 it is a surplus, and does little harm. To take all of it back is unstable.
         boosts = 1 + smooth_step((2.4 - p) / 0.4) * jnp.maximum(missing / self.local, -0.5)
         self.boosts = jnp.split(boosts, np.cumsum([len(x) for x in faces])[:-1])
-        finest = max(1e-6, 300 * float(jnp.finfo(p.dtype).eps))
-        self.floor = finest ** (1 / jnp.clip(p - 0.5, 1.0, 3.0))
+        self.floor = floor_of_levels(p)
         self.least_cells = 0.1 + 1.5 * smooth_step(2.5 - p)
+
+
+def floor_of_levels(p: Numbers) -> Numbers:
+    """The share of u's range below which the levels do not tell values apart."""
+    finest = max(1e-6, 300 * float(jnp.finfo(p.dtype).eps))
+    return finest ** (1 / namespace(p).clip(p - 0.5, 1.0, 3.0))
 
 
 def _cells_in_delta(grid: AbstractGrid, p: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ..._runtime.arrays import on_host, stop_gradient
+from ..._runtime.arrays import Numbers, on_host, stop_gradient
 from ..._runtime.compilation import compiled
 from ..._special import smooth_step
 from ...grids.base import AbstractGrid
@@ -23,7 +23,7 @@ from ..power import Power, octave
 from ..sharding import devices_of, sum_over_strips
 from . import cost, spline
 from .local import least_floor, p_laplacian
-from .split import Split
+from .split import Split, floor_of_levels
 from .transform import Transform, butterfly, fold, unfold
 
 #: Stiff solvers round Φ off below this share of the range of u, times their `smoothing` and over
@@ -76,10 +76,9 @@ class LevelSum(AbstractOperator):
         return 2e-3 * 1e-8 ** smooth_step((on_host(stop_gradient(self.p)) - 1.25) / 0.3)
 
     def _warning(self, u: Any, decay: float = 0.0) -> str | None:
-        u, floor = np.asarray(u), float(self.rule.floor)
-        if not (extent := np.ptp(u)) > 0:
+        if not np.ptp(u := np.asarray(u)) > 0:
             return None
-        if message := spline.too_few((u - u.min()) / extent, self.levels, floor, _MOST_CELLS):
+        if message := spline.too_few(self.levels, levels_needed(u, on_host(self.p), self.levels)):
             return message
         # The scheme's error is one in the pace of time, which tells where u is falling fast.
         share = decay * cost.default_rtol(self.grid, self.p)
@@ -89,6 +88,11 @@ class LevelSum(AbstractOperator):
             f"u is dying out so fast that the errors of this grid may be {min(share, 1):.0%} of "
             "what is left, or more. Raise N, or for radial data use a `LogRadialGrid`."
         )
+
+
+def levels_needed(u: np.ndarray, p: Numbers, count: int, headroom: float = 1.0) -> int:
+    """`count`, or more if a known `u` needs them."""
+    return spline.levels_needed(u, count, float(floor_of_levels(p)), headroom * _MOST_CELLS)
 
 
 def assemble_levels(

@@ -19,7 +19,7 @@ from ...grids.size import Smoothing
 from ...operators.base import AbstractOperator
 from ..exterior.groups import Groups
 from ..phi import PairFunction, Phi, SmoothedPhi, normalise, smallest_margin, with_fastest_form
-from ..rounding import reach
+from ..rounding import Rounding, reach
 from ..sharding import devices_of, map_over_strips, sum_over_strips
 from .kernels.base import AbstractKernel
 from .layout import Layout
@@ -59,16 +59,15 @@ class _Ends(NamedTuple):
     margins: Array
     units: Array | None  # in a bounded domain
     #: If Φ is rounded: the place of each node along the axis, and √δ there.
-    places: Array | None
-    roots: Array | None
+    rounding: tuple[Array, Array] | None
 
 
 def _phi_of_pairs(phi: PairFunction, first: _Ends, second: _Ends) -> Array:
     """Φ(u_i - u_j), for ends that broadcast against each other."""
     difference, margin, window = first.u - second.u, first.margins + second.margins, None
-    if first.places is not None and second.places is not None:
-        assert first.roots is not None
-        window = reach(jnp.abs(first.places - second.places)) * (first.roots * second.roots)
+    if first.rounding is not None and second.rounding is not None:
+        (i, root_i), (j, root_j) = first.rounding, second.rounding
+        window = reach(jnp.abs(i - j)) * (root_i * root_j)
     if first.units is None or second.units is None:
         return phi(difference, margin, window)
     inverse = 1 / (first.units + second.units)
@@ -123,12 +122,10 @@ def build_strips(kernel: AbstractKernel, layout: Layout, mesh: Mesh | None) -> N
     return map_over_strips(build, mesh)(jnp.arange(layout.strips, dtype=jnp.int32), kernel)
 
 
-def _roots_of_changes(op: PairSum, u: Array) -> Array | None:
+def _roots_of_changes(rounding: Rounding, u: Array) -> Array:
     """√δ of `rounding.py`, on one axis. Past its ends u is continued evenly."""
-    if op.phi.rounding is None:
-        return None
     steps = jnp.pad(jnp.diff(u), 1)
-    return op.phi.rounding.roots_of_changes(jnp.stack([steps[:-1], steps[1:]]), smallest_margin(u))
+    return rounding.roots_of_changes(jnp.stack([steps[:-1], steps[1:]]), smallest_margin(u))
 
 
 def _normalise(op: PairSum, u: Array) -> tuple[_Ends, Array, Array]:
@@ -143,9 +140,11 @@ def _normalise(op: PairSum, u: Array) -> tuple[_Ends, Array, Array]:
         margins = jnp.minimum(
             margins, jnp.where(op.phi.p > 2, margins.max() * op.boundary.units, jnp.inf)
         )
-    units, roots = None if op.boundary is None else op.boundary.units, _roots_of_changes(op, u)
-    places = None if roots is None else jnp.arange(u.size, dtype=u.dtype)
-    ends = _Ends(u.ravel(), margins.ravel(), units, places, roots)
+    units = None if op.boundary is None else op.boundary.units
+    ends = _Ends(u.ravel(), margins.ravel(), units, None)
+    if op.phi.rounding is not None:
+        roots = _roots_of_changes(op.phi.rounding, u)
+        ends = ends._replace(rounding=(jnp.arange(u.size, dtype=u.dtype), roots))
     return ends, scale, op.grid.unit_weights().ravel()
 
 
@@ -233,23 +232,24 @@ def _jacobian(op: PairSum, u: Array) -> Array:
     def some_rows(batch: tuple[Array, Array, Array, _Ends]) -> Array:
         index, kernel, factors, rows = jax.tree.map(lambda x: x.reshape(len(x), -1), batch)
 
-        def slopes(name: str, change: Array, at_far_end: float) -> Array:
-            """The response to a `change` of one field of `_Ends`, at either end of each pair."""
-
-            def moved(x: Array) -> Array:
-                return _phi_of_pairs(op.phi.value, rows._replace(**{name: x}), columns)
-
-            found = kernel * factors * jax.jvp(moved, (getattr(rows, name),), (change,))[1]
+        def slopes(moved: Callable[[Array], _Ends], at_far_end: float) -> Array:
+            """The response to a change of the `moved` rows, at either end of each pair."""
+            zero = jnp.zeros((), u.dtype)
+            change = jax.jvp(
+                lambda x: _phi_of_pairs(op.phi.value, moved(x), columns), (zero,), (zero + 1,)
+            )[1]
+            found = kernel * factors * change
             sums = found @ jnp.ones(u.size, u.dtype)
             return jnp.where(index == jnp.arange(u.size)[None], sums[:, None], at_far_end * found)
 
-        by_u = slopes("u", jnp.ones_like(rows.u), -1.0)
-        if op.phi.rounding is None:
+        by_u = slopes(lambda x: rows._replace(u=rows.u + x), -1.0)
+        if (rounding := op.phi.rounding) is None:
             return by_u
         # A window is proportional to √δ at both of its ends.
-        roots, to_u = jax.vjp(lambda v: _roots_of_changes(op, v), ends.u)
-        by_roots = slopes("roots", rows.roots, 1.0) / jnp.where(roots > 0, roots, 1.0)[None]
-        return by_u + jax.vmap(to_u)(by_roots)[0]
+        (places, own_roots) = rows.rounding
+        by_log_roots = slopes(lambda x: rows._replace(rounding=(places, own_roots * (1 + x))), 1.0)
+        roots, to_u = jax.vjp(functools.partial(_roots_of_changes, rounding), ends.u)
+        return by_u + jax.vmap(to_u)(by_log_roots / jnp.where(roots > 0, roots, 1.0)[None])[0]
 
     all_rows = jnp.arange(u.size), op.layout.unpack(strips), factor / weights, ends
     jacobian = in_batches(some_rows, all_rows, max(1, _PAIRS_AT_ONCE // u.size))
