@@ -53,6 +53,7 @@ paper: setup
 bench: .venv/.peer
 	$(BIN)/python benchmarks/waiting.py
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/crossings.py
 	$(BIN)/python benchmarks/levels.py speed split large
 	$(BIN)/python benchmarks/periodic_peer.py
 	$(BIN)/python benchmarks/domains.py speed

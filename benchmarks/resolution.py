@@ -1,6 +1,6 @@
 """The check of resolution and `converge`, on problems with known answers.
 
-python benchmarks/resolution.py [sweep] [unseen] [cost] [converge]
+python benchmarks/resolution.py [sweep] [unseen] [regridded] [escaping] [cost] [converge] [seed]
 
 An error is the largest difference between the result and the truth, at the nodes and, interpolated,
 on points that cover the solution, over the truth's peak.
@@ -21,6 +21,14 @@ import fracpde as fp
 from fracpde import reference
 
 WRONG, RIGHT = 3e-2, 1e-3
+COLUMNS = (
+    "problems",
+    "cases",
+    "off by over 3%",
+    "of those, silent",
+    "within 1e-3",
+    "of those, warned",
+)
 #: A good L is about three widths, so the last is off centre by thirty.
 BAD_STARTS = [{"scale": 30.0}, {"scale": 1 / 30}, {"shift": 10.0}]
 
@@ -242,20 +250,80 @@ def sweep(seed=0):
         if row[2] or row[4]:
             print(name, grid.shape, grid.L, grid.center, f"{found:.1e}", messages, file=sys.stderr)
     counts["all"] = sum(counts.values())
-    columns = [
-        "problems",
-        "cases",
-        "off by over 3%",
-        "of those, silent",
-        "within 1e-3",
-        "of those, warned",
-    ]
-    print_table(columns, ([name, *row] for name, row in counts.items()))
+    print_table(COLUMNS, ([name, *row] for name, row in counts.items()))
 
 
 def unseen():
     """The sweep with other seeds, to which the limits of the check were not fitted."""
     sweep(1000)
+
+
+def with_warnings(compute):
+    """The result, and the messages of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", fp.AccuracyWarning)
+        return compute(), [str(x.message) for x in caught if x.category is fp.AccuracyWarning]
+
+
+def bell(*x):
+    return np.exp(-sum(a**2 for a in x))
+
+
+def counted(name, outcomes):
+    """A row of a table, from the error of each case and whether it had a warning."""
+    errors, warned = np.transpose(list(outcomes))
+    wrong, right, warned = ~(errors <= WRONG), errors <= RIGHT, warned > 0
+    counts = [len(errors), *map(np.sum, (wrong, wrong & ~warned, right, right & warned))]
+    print_table(
+        [*COLUMNS, "largest silent error"], [[name, *counts, f"{errors[~warned].max():.1%}"]]
+    )
+
+
+def regridded(seed=0, count=40):
+    """Long runs in the plane, for p from 1.5 to 3, against a `LogRadialGrid`."""
+    rng = np.random.default_rng(seed)
+
+    def outcome():
+        p = 1.5 + 1.5 * rng.random() ** 2
+        s = rng.uniform(max(0.3, 4 / p - 2 + 0.15), 0.95)  # so that mass is kept
+        t = between(rng, 3, 3000) ** (1 / fp.SelfSimilarity(2, s, p).beta)
+        grid = fp.Grid(int(rng.choice([40, 48, 64])), between(rng, 1.5, 4), 2)
+
+        def last(grid):
+            problem = fp.EvolutionProblem(fp.FractionalPLaplacian(grid, s, p), bell)
+            return fp.solve(problem, t, regrid=True)[0]
+
+        found, messages = with_warnings(lambda: last(grid))
+        fine = with_warnings(lambda: last(fp.LogRadialGrid(300, 0.5, 2, 1e16)))[0]
+        truth = fine.grid.interpolate(fine.u, np.hypot(*found.grid.coordinates()))
+        error = float(np.abs(found.u - truth).max() / truth.max())
+        print(f"{s:.2f} {p:.2f} {t:.3g} {grid} {error:.1e}", len(messages), file=sys.stderr)
+        return error, len(messages)
+
+    counted("long runs in the plane", (outcome() for _ in range(count)))
+
+
+def escaping(seed=0, count=40):
+    """The mass where it leaves through infinity, against a `LogRadialGrid`."""
+    rng = np.random.default_rng(seed)
+
+    def outcome():
+        dim, s, L = int(rng.integers(1, 4)), rng.uniform(0.2, 0.8), between(rng, 2, 6)
+        p = 1.15 + (2 * dim / (dim + s) - 1.15) * rng.uniform(0, 0.95)
+        grids = [fp.RadialGrid(64, L, dim), *[fp.Grid(128 if dim == 1 else 48, L, dim)] * (dim < 3)]
+        grid, t = grids[rng.integers(len(grids))], between(rng, 0.03, 0.6)
+
+        def mass(grid):
+            problem = fp.EvolutionProblem(fp.FractionalPLaplacian(grid, s, p), bell)
+            return float(fp.solve(problem, t).mass[0])
+
+        found, messages = with_warnings(lambda: mass(grid))
+        truth = with_warnings(lambda: mass(fp.LogRadialGrid(240, 1.0, dim, 1e24)))[0]
+        error = abs(found - truth) / (truth or 1.0)
+        print(f"{s:.2f} {p:.2f} {t:.3g} {grid} {error:.1e}", len(messages), file=sys.stderr)
+        return error, len(messages)
+
+    counted("mass that escapes", (outcome() for _ in range(count)))
 
 
 def cost():
@@ -335,6 +403,7 @@ def converge():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (sweep, unseen, cost, converge)}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    parts = {f.__name__: f for f in (sweep, unseen, regridded, escaping, cost, converge)}
+    seeds = [int(word) for word in sys.argv[1:] if word.isdigit()]
+    for part in [word for word in sys.argv[1:] if not word.isdigit()] or parts:
+        parts[part](*seeds)

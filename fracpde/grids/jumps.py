@@ -65,7 +65,7 @@ def by_cells_if_it_jumps(
             return None
         fine = Oversampled.of(grid, sampled, on_host(values), thorough=True)
         return cell_averages(axes, sampled) if fine is not None and fine.has_jumps else None
-    if not Switches(function, list(few), range(len(few))).may_jump:
+    if not _may_jump(function, few):
         return None
     means, jumps = _means_by_switches(axes, name, f, values)
     jumps = jumps & namespace(values).isfinite(on_host(values)).all()
@@ -77,11 +77,17 @@ def by_cells_if_it_jumps(
 
 
 def means_over_cells(axes: TensorAxes, name: str, f: Callable[..., Any], sampled: Sampled) -> Array:
-    """The means of any function: adaptively if it is known, and otherwise by its switches."""
-    function = traced_on_points(name, f, np.zeros((len(axes.rules), 2), float_dtype()))
-    if function is not None and (is_traced(function, axes.L) or is_staging()):
-        return _means_by_switches(axes, name, f, sampled.values)[0]
+    """The means of any function: adaptively, unless it is not known yet or its jumps may move."""
+    few = np.zeros((len(axes.rules), 2), float_dtype())
+    if (function := traced_on_points(name, f, few)) is not None:
+        may_move = is_traced(function, axes.L) and _may_jump(function, few)
+        if may_move or is_staging() or is_traced(stop_gradient((function, axes.L))):
+            return _means_by_switches(axes, name, f, sampled.values)[0]
     return cell_averages(axes, sampled)
+
+
+def _may_jump(function: Traced, like: np.ndarray) -> bool:
+    return Switches(function, list(like), range(len(like))).may_jump
 
 
 def _means_by_switches(

@@ -32,16 +32,22 @@ class Size(Module):
     - `gain` is what a source is about to add. A field at rest has no size of its own: it would
       follow the foot of a pulse through hundreds of decades, and could never pass a jump.
 
-    Data of the size `exterior` outside a domain adds TAIL times that.
+    Data of the size `exterior` outside a domain adds TAIL times that. If the mass of a field
+    `escapes` through infinity, its tail can be so steep that what the nodes hold of it is only the
+    smoothing of Φ. Then nothing counts that has less than TAIL of the mass.
     """
 
     grid: AbstractGrid
     variation: Array
     gain: Array
     exterior: Numbers
+    #: `None` for a field whose mass never could.
+    escapes: Numbers | None = None
 
     @classmethod
-    def of(cls, grid: AbstractGrid, u0: Any, exterior: Numbers = 0.0) -> Self:
+    def of(
+        cls, grid: AbstractGrid, u0: Any, exterior: Numbers = 0.0, escapes: Numbers | None = None
+    ) -> Self:
         """The size of a field that starts as `u0`, with no source in view."""
         grid, u0 = stop_gradient(grid), on_host(stop_gradient(u0))
         variation = abs(u0 - grid.outside.far_value(u0)).max()
@@ -53,6 +59,7 @@ class Size(Module):
             variation=variation,
             gain=zero,
             exterior=zero + namespace(exterior).abs(exterior).max(),
+            escapes=escapes,
         )
 
     @classmethod
@@ -77,7 +84,10 @@ class Size(Module):
         variation = jnp.maximum(
             self.variation, jnp.max(jnp.abs(u - self.grid.outside.far_value(u)))
         )
-        own = jnp.minimum(height + tail * self.grid.upper_bound(height), 2 * variation)
+        bound = self.grid.upper_bound(height)
+        if self.escapes is not None:
+            bound = jnp.maximum(bound, self.escapes * AbstractGrid.upper_bound(self.grid, height))
+        own = jnp.minimum(height + tail * bound, 2 * variation)
         return own + NEGLIGIBLE * self.mean(u) + self.at_rest(u) + tail * self.exterior
 
     def at_rest(self, u: Array) -> Array:

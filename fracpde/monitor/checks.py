@@ -90,14 +90,16 @@ def check_data(
     """The share of initial data that is lost for good, if that is worth a warning, and else 0.
 
     `f` is the function that `u` was sampled from, if any. Mere roughness is no loss, since
-    diffusion removes it, and if `u` `is_averaged` over the cells, nothing lies between the nodes.
+    diffusion removes it, and if `u` `is_averaged` over the cells, it has the right mass in each.
     """
-    if not can_check(grid, u):
+    if not can_check(grid, u, None if f is None else f.values):
         return 0.0
     u, fine = on_host(u), None
     if f is not None:
         show_to_trial(grid, f)
-        fine = None if is_averaged else Oversampled.of(grid, f, u, thorough=True)
+        fine = Oversampled.of(grid, f, on_host(f.values) if is_averaged else u, thorough=True)
+        if is_averaged and fine is not None and not fine.hidden_feature().share:
+            fine = None
     if fine is None:
         found, limit = Inspection(grid, u).roughness(), np.inf if allows_jumps else limits.DATA
     elif not (found := fine.hidden_feature()).share:

@@ -37,10 +37,9 @@ ALONG_THE_WAY = (np.arange(1, 13) / 13) ** 1.3
 #: a wrong amount (Lévy flights in a well, in tests/evolution/test_equations.py).
 HEAPED_MASS = 2e-3
 #: The same after regridding, for all the mass on those nodes. It is lower for fast diffusion, whose
-#: pace depends on the tail (benchmarks/regridding.py).
+#: pace depends on the tail (`benchmarks/resolution.py regridded`).
 LUMPED_MASS, LUMPED_IN_FAST_DIFFUSION = 8e-2, 2e-2
-#: For the doubt about a mass that escapes, and for the share of a mass that lies beyond the user's
-#: nodes (benchmarks/escape.py).
+#: For the doubt about a mass that escapes (`benchmarks/resolution.py escaping`).
 MASS = 3e-2
 #: Below this share of its initial range, what is left of u in a domain is the error of the steps
 #: (tests/steady/test_bounded.py).

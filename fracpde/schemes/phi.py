@@ -48,7 +48,7 @@ class Phi(Module):
     rounding: Rounding | None
 
     def __init__(self, grid: AbstractGrid, s: Array, p: Array, is_rounded: bool):
-        self.rounding = Rounding(p) if is_rounded else None
+        self.rounding = Rounding(s, p) if is_rounded else None
         self.p, self.power, self.power_of_square = p, Power(p - 1), Power(p / 2 - 1)
         self.least_margins = _least_margins(grid, *stop_gradient((s, p)))
 

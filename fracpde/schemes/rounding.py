@@ -18,11 +18,11 @@ y = x is left to the weights that correct for it.
 
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array, lax
 
-from .._runtime.arrays import namespace
+from .._runtime.arrays import Numbers, namespace
 from .._runtime.public import Module
+from .._special import smooth_step
 
 #: Half the width of the window of a distant pair, in cells. A narrower one is sampled too coarsely,
 #: and a wider one takes in the bend of u at a nearby extremum.
@@ -31,18 +31,19 @@ WIDEST = 3.5
 _SMOOTH_FROM = 4.0
 _TAYLOR_DEGREE = 3
 #: The integrals of x² (1 - x²)^n over 0 < x < 1, for each power n of y.
-_MOMENTS = scipy.special.beta(1.5, np.arange(_TAYLOR_DEGREE + 2) + 1) / 2
+_MOMENTS = np.cumprod([1 / 3, *(2 * n / (2 * n + 3) for n in range(1, _TAYLOR_DEGREE + 2))])
 
 
 class Rounding(Module):
-    """The polynomial q for one p."""
+    """The polynomial q, and a factor on √δ, for one s and p."""
 
     coefficients: Array  # from the constant term on
-    is_needed: Array
+    factor: Array
 
-    def __init__(self, p: Array):
-        xp = namespace(p)
-        self.is_needed, p = p < _SMOOTH_FROM, xp.minimum(p, _SMOOTH_FROM)
+    def __init__(self, s: Array, p: Array):
+        xp = namespace(s, p)
+        self.factor = xp.where(p < _SMOOTH_FROM, strength(s, p), 0.0).astype(p.dtype)
+        p = xp.minimum(p, _SMOOTH_FROM)
         n = np.arange(_TAYLOR_DEGREE, dtype=p.dtype)
         taylor = xp.concatenate([xp.ones(1, p.dtype), xp.cumprod((n + 1 - p / 2) / (n + 1))])
         last = (1 / (p + 1) - taylor @ _MOMENTS[:-1]) / _MOMENTS[-1]
@@ -68,7 +69,16 @@ class Rounding(Module):
         """
         size = lax.stop_gradient(jnp.maximum(jnp.abs(steps).max(axis=0), floor))
         squares = jnp.sum((steps / size[None]) ** 2, axis=0) / 2 + (floor / size) ** 2
-        return self.is_needed * jnp.sqrt(size) * jnp.sqrt(jnp.sqrt(squares))
+        return self.factor * jnp.sqrt(size) * jnp.sqrt(jnp.sqrt(squares))
+
+
+def strength(s: Numbers, p: Numbers) -> Numbers:
+    """1, but for a corner with both s below 0.15 and p below 1.3, in which it falls to 0.
+
+    There u is made of plateaus, and distant pairs outweigh near ones. Windows that follow its steps
+    would then stall Newton's method and the stiff solvers.
+    """
+    return 1 - smooth_step((0.15 - s) / 0.08) * smooth_step((1.3 - p) / 0.1)
 
 
 def reach(cells_apart: Array) -> Array:

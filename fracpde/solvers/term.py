@@ -43,8 +43,7 @@ class Equation(Module):
     `operators`, which are precomputed, and `sizes` have one entry for each leaf of u. An operator
     may be `None`, and so may the source. `args` stands in when the caller passes none.
 
-    `escapes` says of each field whether its mass leaves through infinity, or is `None` if it never
-    could. Its operator then leaves the outermost nodes alone.
+    If the size of a field says that its mass `escapes`, its operator leaves the last nodes alone.
     """
 
     operators: tuple[AbstractOperator | None, ...]
@@ -52,7 +51,6 @@ class Equation(Module):
     args: Any
     sizes: tuple[Size, ...]
     rtol: Array
-    escapes: list[Array | None]
     slowing: Slowing | None = None
 
     def __call__(self, t: Any, u: Any, args: Any) -> Any:
@@ -73,7 +71,7 @@ class Equation(Module):
 
     def _within(self, field: int, rows: Array) -> Array:
         """Nodal values, or the rows of a matrix, but for those of the ends that take in mass."""
-        if (escapes := self.escapes[field]) is None:
+        if (escapes := self.sizes[field].escapes) is None:
             return rows
         ends = self.sizes[field].grid.outside.outermost()
         return jnp.where(

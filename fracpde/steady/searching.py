@@ -130,7 +130,7 @@ class _Newton:
             np.asarray(1e-6, float_dtype()),
         )
         equation = assemble_term(
-            problem, grid, source, args, rtol, None, self.is_dense
+            problem, grid, source, args, rtol, None, self.is_dense, evolves=False
         ).vector_field
         if not (is_traced(equation, guess) or is_staging()):
             equation = self.callback_table.connect(equation)

@@ -141,7 +141,7 @@ def test_sharp_corners_are_no_necks():
         ),
         (lambda op: fp.solve(fp.EvolutionProblem(op, wave), 1.0, solver=fp.ETDRK4()), "DomainGrid"),
         (lambda op: fp.FractionalPLaplacian(ROOM, 0.9, 6, "levels"), "at most 4"),
-        (lambda op: fp.FractionalPLaplacian(ROOM, 0.5, 3, "corrected"), "must be one of"),
+        (lambda op: fp.FractionalPLaplacian(ROOM, 0.5, 3, "collocation"), "must be one of"),
         (lambda op: fp.FractionalPLaplacian(ROOM, 0.5, 3, memory_budget=2000).assemble(), "budget"),
     ],
 )

@@ -78,9 +78,11 @@ def test_p_2_is_the_linear_operator_and_sums_add_up():
 
 
 @pytest.mark.parametrize("p", [1.6, 3.5])
-def test_it_is_the_gradient_of_its_energy_and_has_that_jacobian(p):
-    op = fp.FractionalPLaplacian(ROOM, 0.6, p).assemble()
-    assert error(jax.grad(op.energy)(BUMP), ROOM.weights * op(BUMP)) < 1e-7
+@pytest.mark.parametrize(("scheme", "limit"), [("monotone", 1e-7), ("corrected", 2e-3)])
+def test_it_is_the_gradient_of_its_energy_and_has_that_jacobian(p, scheme, limit):
+    """A rounded Φ has that gradient only to the accuracy of the scheme."""
+    op = fp.FractionalPLaplacian(ROOM, 0.6, p, scheme).assemble()
+    assert error(jax.grad(op.energy)(BUMP), ROOM.weights * op(BUMP)) < limit
     change = np.random.default_rng(0).standard_normal(ROOM.shape)
     differences = (op(BUMP + 1e-8 * change) - op(BUMP - 1e-8 * change)) / 2e-8
     assert error(op.jacobian(BUMP) @ change, differences) < 1e-5

@@ -128,8 +128,17 @@ def test_the_same_steps_values_and_outcome(solver, controller, event, tmp_path):
             for count in ("num_steps", "num_accepted_steps", "num_rejected_steps"):
                 assert ours.stats[count] == theirs.stats[count]
             reached = np.isfinite(ours.ts)
-            np.testing.assert_allclose(ours.ts[reached], times, rtol=1e-7)
-            assert error(ours.us[reached], values) < 1e-7
+            our_times, our_values = np.array(ours.ts[reached]), np.array(ours.us[reached])
+            if stopped and EVENTS[event].root_finder is None:
+                # Diffrax stops at the end of the step, and `solve` where the condition turns.
+                last = our_values[-1].max() if event == "flag" else our_values[-1][17]
+                assert last == pytest.approx(args["level"], rel=1e-12)
+                assert our_times[-1] <= times[-1]
+                our_times, our_values = our_times[:-1], our_values[:-1]
+            else:
+                assert len(our_times) == len(times)
+            np.testing.assert_allclose(our_times, times[: len(our_times)], rtol=1e-7)
+            np.testing.assert_allclose(our_values, values[: len(our_times)], 0, 1e-7 * values.max())
 
         # A checkpoint starts the steps afresh at each output, so it agrees to their accuracy.
         if controller != "StepTo" and diffrax.is_okay(theirs.result) and number % 4:

@@ -1,4 +1,4 @@
-"""Doses far shorter than the run are all given if declared, and are warned of if not."""
+"""Doses far shorter than the run are all given if they are declared or can be found."""
 
 import diffrax
 import jax
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import pytest
-from helpers import LINE, error, linear_problem, lopsided
+from helpers import LINE, error, gaussian, linear_problem, lopsided
 
 import fracpde as fp
 
@@ -22,8 +22,13 @@ def doses(t, u, starts):
     return BUMP / HOUR * jnp.any((t >= starts) & (t < starts + HOUR))
 
 
-def given(breakpoints, starts=STARTS, **options):
-    problem = linear_problem(0.1, 0 * BUMP, source=doses, args=starts, breakpoints=breakpoints)
+def doses_in_numpy(t, u, starts):
+    """JAX cannot see into this one, so its switches are not found."""
+    return np.asarray(BUMP) / HOUR * bool(np.any((t >= starts) & (t < starts + HOUR)))
+
+
+def given(breakpoints, starts=STARTS, source=doses_in_numpy, **options):
+    problem = linear_problem(0.1, 0 * BUMP, source=source, args=starts, breakpoints=breakpoints)
     return fp.solve(problem, [70.0, 140.0], **options).mass / LINE.integrate(BUMP)
 
 
@@ -39,8 +44,9 @@ def given(breakpoints, starts=STARTS, **options):
     ],
     ids=["default", "Rosenbrock", "RKC", "even", "StepTo", "PID"],
 )
-def test_declared_doses_are_all_given(options):
-    assert error(given(EDGES, **options), [5, 10]) < 1e-9
+def test_doses_are_all_given(options):
+    assert error(given(EDGES, source=doses, **options), [5, 10]) < 1e-9
+    assert error(given(None, source=doses, **options), [5, 10]) < 1e-9
 
 
 def test_the_starts_alone_are_enough_for_adaptive_steps():
@@ -56,15 +62,15 @@ def test_doses_are_given_when_saving_and_under_jit(tmp_path):
         given(STARTS, checkpoint=tmp_path / "run.nc")
 
 
-def test_undeclared_doses_are_warned_of():
-    with pytest.warns(fp.AccuracyWarning, match="same at every time.*`breakpoints`"):
+def test_undeclared_doses_that_cannot_be_found_are_refused():
+    with pytest.raises(fp.SolverError, match="same at every time.*`breakpoints`"):
         given(None, np.arange(10) * 14 * 140 / 1024 + 0.05)
-    with pytest.warns(fp.AccuracyWarning, match="only by chance.*`breakpoints`"):
+    with pytest.raises(fp.SolverError, match="only by chance.*`breakpoints`"):
         given(None)
 
 
 def test_a_pulse_between_fixed_steps_is_warned_of():
-    problem = linear_problem(source=lambda t, u, _: BUMP * (abs(t - 0.425) < 0.01))
+    problem = linear_problem(source=lambda t, u, _: BUMP * gaussian((t - 0.425) / 0.005))
     with pytest.warns(fp.AccuracyWarning, match="`dt` is too long.*`breakpoints`"):
         fp.solve(problem, 1.0, dt=0.1)
 
@@ -97,8 +103,11 @@ def test_regrid_and_checkpoints_see_a_declared_dose(tmp_path):
 
 
 def test_fixed_steps_that_cannot_follow_a_declared_pulse_are_warned_of():
+    def pulse(t, u, _):
+        return 10 * BUMP * gaussian((t - 0.71) / 0.005)
+
     with pytest.warns(fp.AccuracyWarning) as caught:
-        fp.solve(linear_problem(source=dose(10), breakpoints=[0.71]), 1.0, dt=0.1)
+        fp.solve(linear_problem(source=pulse, breakpoints=[0.71]), 1.0, dt=0.1)
     assert "both ends" in str(caught[0].message)
 
 

@@ -133,7 +133,7 @@ def test_a_second_derivative_where_the_first_is_zero(count, relaxation):
 
 
 @pytest.mark.slow
-def test_a_second_derivative_is_right_or_warns():
+def test_a_second_derivative_is_right_or_refused():
     def reading(s, p, rtol=None):
         problem = line_problem(s, p, lambda x: gaussian(x - 0.7) + gaussian(1.4 * (x + 1.3)) / 2)
         return fp.solve(problem, 0.4, rtol=rtol).us[0]
@@ -141,7 +141,7 @@ def test_a_second_derivative_is_right_or_warns():
     slope = jax.jacfwd(reading)
     differences = (slope(0.601, 2.4, 1e-10) - slope(0.599, 2.4, 1e-10)) / 0.002
     assert error(jax.hessian(reading)(0.6, 2.4), differences) < 5e-3
-    with pytest.warns(fp.AccuracyWarning, match="order 2 is singular"):
+    with pytest.raises(fp.SolverError, match="order 2 is singular"):
         jax.hessian(reading)(0.6, 1.8)
 
 
@@ -151,10 +151,10 @@ def test_fixed_steps_that_are_unstable_for_the_tangent_alone_are_warned_of(relax
         in_amplitude(solver=fp.RK4(), dt=0.5)
 
 
-def test_steps_beyond_the_plan_are_warned_of(monkeypatch):
+def test_steps_beyond_the_plan_are_refused(monkeypatch):
     for module in (tangents, one_call):
         monkeypatch.setattr(module, "MAX_PLANNED_STEPS", 8)
-    with pytest.warns(fp.AccuracyWarning, match="not over the last"):
+    with pytest.raises(fp.SolverError, match="can be controlled over"):
         jax.jvp(lambda rate: harvested(rate, [1.0, 2.0, 3.0, 4.0, 5.0]), (0 * ONES,), (BUMP,))
 
 
@@ -165,13 +165,13 @@ def test_the_step_limit_names_the_derivative():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
-def test_a_derivative_that_parts_ties_warns_and_no_other(transform):
+def test_with_the_exact_phi_a_derivative_that_parts_ties_is_refused_and_no_other(transform):
     def tilt(t, u, amplitude):
         return amplitude * X * BUMP
 
     def last(x):
-        problem = line_problem(x[0], 1.8, gaussian, source=tilt, args=x[1])
-        return fp.solve(problem, 0.3).us[0]
+        op = fp.FractionalPLaplacian(LINE, x[0], 1.8, "monotone")
+        return fp.solve(fp.EvolutionProblem(op, gaussian, tilt, x[1]), 0.3).us[0]
 
     symmetric = jnp.array([0.7, 0.0])
     push = transform(lambda x, direction: jax.jvp(last, (x,), (direction,))[1])
@@ -180,17 +180,17 @@ def test_a_derivative_that_parts_ties_warns_and_no_other(transform):
     jax.block_until_ready(pull(symmetric, BUMP))
     jax.block_until_ready(pull(jnp.array([0.7, 0.2]), lopsided(X)))
     for derivative, vector in ((push, jnp.array([0.0, 1.0])), (pull, lopsided(X))):
-        with pytest.warns(fp.AccuracyWarning, match="stays equal"):
+        with pytest.raises(RuntimeError, match="stay equal.*Leave `scheme` out"):
             jax.block_until_ready(derivative(symmetric, vector))
 
 
 @pytest.mark.slow
-def test_a_gradient_at_a_constant_state_warns_for_p_below_two():
-    with pytest.warns(fp.AccuracyWarning, match="stays equal"):
+def test_a_gradient_at_a_constant_state_is_refused_for_p_below_two():
+    with pytest.raises(fp.SolverError, match="u is constant"):
         jax.grad(lambda u0: fp.solve(line_problem(0.7, 1.8, u0), 0.3).us[0, 16])(ONES)
 
 
-def test_a_perturbation_that_decays_far_and_returns_is_right_or_warns():
+def test_a_perturbation_that_decays_far_and_returns_is_right_or_refused():
     """The rate has no mean. Halfway, the perturbation is down by exp(-12.5·slope)."""
 
     def response(slope):
@@ -202,5 +202,5 @@ def test_a_perturbation_that_decays_far_and_returns_is_right_or_warns():
 
     for slope in (3.2, 6.0):
         assert error(response(slope), HALF.propagate(BUMP, 10.0)) < 1e-3
-    with pytest.warns(fp.AccuracyWarning, match="grew again"):
+    with pytest.raises(fp.SolverError, match="grew again"):
         response(12.0)

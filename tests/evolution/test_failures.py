@@ -67,8 +67,8 @@ def test_a_grid_that_misses_the_data(L, centre):
 
 
 def test_outrunning_the_grid():
-    with pytest.warns(fp.AccuracyWarning, match="outrun its grid by t = 100.*regrid=True"):
-        fp.solve(linear_problem(0.5), [0.1, 100])
+    with pytest.warns(fp.AccuracyWarning, match="outrun its grid by t = 100.*Leave `regrid` out"):
+        fp.solve(linear_problem(0.5), [0.1, 100], regrid=False)
 
 
 @pytest.mark.parametrize(

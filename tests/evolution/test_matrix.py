@@ -147,7 +147,9 @@ def test_the_time_of_an_event_and_its_derivative():
     assert error(jax.jvp(when, (C,), (1.0,)), [exact, -exact / C]) < 1e-6
 
 
-def test_without_a_root_finder_the_time_of_an_event_has_no_derivative():
+def test_without_a_root_finder_the_time_of_an_event_has_its_derivative_too():
+    """The mass grows like exp(ct), so it reaches 2 at a time that is proportional to 1/c."""
+
     def run(c):
         problem = linear_problem(0.5, source=lambda t, u, c: c * u, args=c)
         event = diffrax.Event(lambda t, y, args, **_: LINE.integrate(y) > 2)
@@ -155,6 +157,6 @@ def test_without_a_root_finder_the_time_of_an_event_has_no_derivative():
         return sol.ts, sol.mass
 
     (ts, mass), (shifts, growth) = jax.jvp(run, (C,), (1.0,))
-    np.testing.assert_array_equal(shifts, [0, np.nan])
-    assert error(growth, ts * mass) < 1e-6
-    assert error(jax.grad(lambda c: run(c)[1][1])(C), growth[1]) < 1e-9
+    assert error(shifts, [0, -ts[1] / C]) < 1e-6
+    assert error(growth, [ts[0] * mass[0], 0]) < 1e-6
+    assert error(jax.grad(lambda c: run(c)[0][1])(C), shifts[1]) < 1e-9

@@ -94,7 +94,7 @@ def test_tensor_evolution():
 @pytest.mark.parametrize(("s", "p"), [(0.8, 1.5), (0.5, 2.0), (0.8, 2.5), (0.9, 5.0)])
 def test_a_box_keeps_its_bounds_and_loses_energy_under_monotone(s, p):
     op = fp.FractionalPLaplacian(LINE, s, p, "monotone")
-    sol = fp.solve(fp.EvolutionProblem(op, lambda x: abs(x - 0.4) < 1), [1e-4, 1e-2, 0.3])
+    sol = fp.solve(fp.EvolutionProblem(op, abs(LINE.axes[0] - 0.4) < 1), [1e-4, 1e-2, 0.3])
     assert sol.us.min() > -1e-7
     assert sol.us.max() < 1 + 1e-6
     assert np.all(np.diff([op.assemble().energy(u) for u in sol.us]) < 0)

@@ -65,7 +65,7 @@ def test_an_event_reads_the_present_value_of_what_it_closes_over():
     event = diffrax.Event(lambda t, y, args, **kwargs: t > settings["stop"])
     for settings["stop"] in (0.105, 0.305):
         sol = fp.solve(linear_problem(), 1.0, solver=fp.RK4(), dt=0.01, event=event)
-        assert sol.ts[-1] == pytest.approx(settings["stop"] + 0.005)
+        assert sol.ts[-1] == pytest.approx(settings["stop"])
     with pytest.raises(TypeError, match="diffrax.Event"):
         fp.solve(linear_problem(), 1.0, event=lambda t, y: y.max() - 0.5)
 
@@ -125,6 +125,6 @@ def test_an_event_gets_args_and_must_be_traceable():
     event = diffrax.Event(lambda t, y, args, **kwargs: t > args["stop"])
     problem = linear_problem(args={"stop": 0.105})
     sol = fp.solve(problem, 1.0, solver=fp.RK4(), dt=0.01, event=event)
-    assert sol.ts[-1] == pytest.approx(0.11)
+    assert sol.ts[-1] == pytest.approx(0.105)
     with pytest.raises(TypeError, match="jax.numpy"):
         fp.solve(problem, 1.0, event=diffrax.Event(lambda t, y, args, **_: np.linalg.norm(y) < 1))

@@ -69,7 +69,7 @@ def test_a_new_number_in_phi_an_event_or_a_steady_state_compiles_nothing():
             )
             peak = np.asarray(fp.steady_state(guess).u).max()
         assert not (k and compiled)
-        assert sol.ts[-1] == pytest.approx(np.ceil(10.5 * c) / 100)
+        assert sol.ts[-1] == pytest.approx(0.105 * c)
         assert error(sol.us[-1], A.propagate(A.grid.sample(gaussian), c * sol.ts[-1])) < 1e-6
         assert peak == pytest.approx(2 / c, rel=2e-2)
 

@@ -39,21 +39,21 @@ def test_data_with_jumps_converges_at_second_order():
     def box(x):
         return 1.0 if abs(x) < 1 else 0.0
 
-    with pytest.warns(fp.AccuracyWarning, match="jumps.*average=True"):
-        linear_problem(u0=box)
+    np.testing.assert_array_equal(linear_problem(u0=box).u0, LINE.sample(box, average=True))
     for N in (33, 64, 128, 256):
         grid = fp.Grid(N, 3.0)
         u = fp.FractionalLaplacian(grid, 0.5).propagate(grid.sample(box, average=True), 3.0)
         assert error(grid.interpolate(u, 0.0), 2 / np.pi * np.arctan(1 / 3)) < 3 / N**2
 
 
-def test_averages_can_be_differentiated_but_not_compiled():
+def test_averages_can_be_differentiated_and_compiled():
     def mass(width):
         return LINE.integrate(LINE.sample(lambda x: gaussian(x / width), average=True))
 
     assert error(jax.grad(mass)(jnp.array(1.3)), np.sqrt(np.pi)) < 1e-5
-    with pytest.raises(ValueError, match="cannot run under jit"):
-        jax.jit(mass)(1.3)
+    assert error(jax.jit(mass)(1.3), 1.3 * np.sqrt(np.pi)) < 1e-4
+    with pytest.raises(ValueError, match="Under jit or vmap.*`jax.numpy`"):
+        jax.jit(lambda L: LINE.with_scale(L).sample(lambda x: math.exp(-x * x), average=True))(1.3)
 
 
 @pytest.mark.parametrize(
@@ -64,6 +64,6 @@ def test_a_pole_on_the_edge_of_a_cell_keeps_its_mass(grid, power, mass):
     assert error(grid.integrate(grid.sample(lambda x: abs(x) ** -power, average=True)), mass) < 1e-3
 
 
-def test_a_pole_that_is_barely_integrable_is_warned_of():
-    with pytest.warns(fp.AccuracyWarning, match="pole so strong"):
+def test_a_pole_that_is_barely_integrable_is_refused():
+    with pytest.raises(ValueError, match="pole so strong"):
         fp.BallGrid(100, dim=3).sample(lambda r: r**-2.8, average=True)

@@ -62,7 +62,7 @@ def test_plain_xarray_opens_it(tmp_path):
     data = xarray.load_dataset(tmp_path / "run.nc")
     assert data.u.dims == ("t", "x", "y")
     np.testing.assert_array_equal(data.y, sol.grid.axes[1])
-    expected = {"s": 0.7, "p": 2, "solver": "exact", "grid": "Grid", "format_version": 7}
+    expected = {"s": 0.7, "p": 2, "solver": "exact", "grid": "Grid", "format_version": 8}
     assert {name: data.attrs[name] for name in expected} == expected
 
 
@@ -202,7 +202,7 @@ def test_a_checkpoint_knows_its_event_and_its_random_key(tmp_path):
         return fp.solve(problem, 1, solver=fp.RK4(), dt=0.01, event=event, checkpoint=path)
 
     path = tmp_path / "run.nc"
-    assert run(0.105, 0).ts[-1] == run(0.105, 0).ts[-1] == pytest.approx(0.11)
+    assert run(0.105, 0).ts[-1] == run(0.105, 0).ts[-1] == pytest.approx(0.105)
     for stop, seed, name in [(0.305, 0, "`event`"), (0.105, 1, "`args`")]:
         with pytest.raises(ValueError, match=name):
             run(stop, seed)

@@ -14,58 +14,59 @@ import fracpde as fp
 
 pytestmark = pytest.mark.usefixtures("coarse")
 
-# The `reading` of each by release feaa32c. The pairs that it refused are missing.
+# The `reading` of each by release feaa32c, or by release 0.5.0 where that has a more accurate
+# scheme: for p ≠ 2, and on an interval and in a ball. The pairs that the first refused are missing.
 RELEASED = {
     "laplacian": {
         "line": 0.9341687643447,
         "plane": 1.75485386883,
         "radial": 2.764028211545,
-        "interval": 15.06186703014,
-        "ball": 154.3245806747,
+        "interval": 15.08254145308,
+        "ball": 154.4837707764,
         "region": 2.816839131358,
     },
     "p-laplacian": {
-        "line": 0.6599935330734,
+        "line": 0.660021563429,
         "plane": 1.221721917101,
-        "radial": 1.95094886077,
-        "log": 1.950622549876,
-        "interval": 26.11451117633,
-        "ball": 263.8510199084,
-        "region": 2.815280267527,
+        "radial": 1.950969083152,
+        "log": 1.950925002968,
+        "interval": 26.13633400999,
+        "ball": 264.0110612416,
+        "region": 2.815280695447,
     },
     "sum": {
         "line": 1.267079433372,
         "plane": 1.875465577047,
         "radial": 3.549042507532,
-        "interval": 8.48041522893,
-        "ball": 81.20111418448,
+        "interval": 8.490754759534,
+        "ball": 81.28071970631,
         "region": 1.877929229039,
     },
     "wave": {
         "line": 1.494165300184,
         "plane": 2.453480918673,
         "radial": 4.280948092777,
-        "interval": 15.72650422984,
-        "ball": 157.1517573677,
+        "interval": 15.74718027617,
+        "ball": 157.3109547991,
         "region": 3.14549589571,
     },
     "medium": {
         "line": 1.658669182146,
         "plane": 3.141150613042,
         "radial": 5.614572650717,
-        "interval": 32.97040572455,
-        "ball": 347.8640403563,
+        "interval": 33.01631524006,
+        "ball": 348.2240507844,
         "region": 5.179568989267,
     },
     "porous": {
         "line": 1.942139241211,
         "plane": 3.217397028694,
         "radial": 5.343345192771,
-        "interval": 20.8661029895,
-        "ball": 210.2978589918,
+        "interval": 20.89379665744,
+        "ball": 210.5122565707,
         "region": 4.753285693922,
     },
-    "heated": {"interval": -6.297609221652, "ball": -98.54481946173, "region": 3.065833056788},
+    "heated": {"interval": -6.308795427966, "ball": -98.65044306621, "region": 3.065833056788},
     "tempered": {"line": 0.9752880745144, "plane": 1.439293562211, "radial": 2.584367947687},
     "skewed": {"line": 0.8775000939125, "plane": 1.497813317979},
     "drift": {"line": 0.4380747723949, "plane": 0.9264306410238, "radial": 0.6951534833056},
@@ -146,9 +147,9 @@ def test_propagate_and_resolvent_against_a_dense_computation(name, grid):
 
 @pytest.mark.parametrize("name", [*OPERATORS, *OWN])
 def test_other_numbers_compile_nothing(name):
-    first = GRIDS[grid := "interval" if name in ("heated", *IN_DOMAINS) else "line"]
+    first = GRIDS["interval" if name in ("heated", *IN_DOMAINS) else "line"]
     u = data(first)
-    jax.block_until_ready(build(name, grid).assemble()(u))
+    jax.block_until_ready((OPERATORS | OWN)[name](first.with_scale(1.3)).assemble()(u))
     with compilations() as compiled:
         jax.block_until_ready((OPERATORS | OWN)[name](first.with_scale(1.7)).assemble()(u))
     assert compiled == []

@@ -39,7 +39,7 @@ def test_the_order_is_kept_for_s_near_1():
 
 @pytest.mark.parametrize("p", [1.05, 1.4, 2.0, 2.7, 3.9])
 def test_the_rounded_phi_keeps_its_sign_and_its_first_moment(p):
-    q = Rounding(np.float64(p))
+    q = Rounding(np.float64(0.5), np.float64(p))
     assert q(np.linspace(0, 1, 200)).min() > 0
     moment = scipy.integrate.quad(lambda d: d * d * q(1 - d * d), 0, 1)[0]
     assert moment == pytest.approx(1 / (p + 1), rel=1e-12)
@@ -134,3 +134,11 @@ def test_the_jacobian_of_symmetric_data_is_that_of_differences(grid, options):
     change = u * jnp.asarray(np.random.default_rng(0).normal(size=grid.shape))
     differences = (op(u + 1e-7 * change) - op(u - 1e-7 * change)) / 2e-7
     assert error(op.jacobian(u) @ change, differences) < 1e-6
+
+
+@pytest.mark.parametrize("p", [1.4, 1.8, 3.0])
+def test_on_smooth_data_it_is_the_gradient_of_its_energy(p):
+    grid = fp.Grid(200, L=3.0)
+    op, u = fp.FractionalPLaplacian(grid, 0.6, p).assemble(), grid.sample(off_centre)
+    change = grid.sample(lambda x: gaussian(x + 0.5))
+    assert error(jax.grad(op.energy)(u) @ change, grid.integrate(op(u) * change)) < 2e-4

@@ -8,6 +8,7 @@ from helpers import PLANE, central_difference, error, gaussian, lopsided, mesh_o
 
 import fracpde as fp
 from fracpde import reference
+from fracpde.schemes.levels import cost
 
 FINE = fp.Grid(128, L=3.0, dim=2)
 MIDDLE = fp.Grid((40, 41), L=(3.0, 2.5))
@@ -141,6 +142,18 @@ def test_too_few_levels_are_warned_of():
         op(FINE.sample(lopsided))
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("heavy")
+def test_the_default_levels_grow_when_u_needs_more(monkeypatch):
+    u, many = FINE.sample(lopsided), fp.FractionalPLaplacian(FINE, 0.5, 1.7, levels=96)
+    monkeypatch.setattr(cost, "default_levels", lambda grid: 10)
+    op = fp.FractionalPLaplacian(FINE, 0.5, 1.7)
+    assert error(op(u), many(u)) < 0.2 * error(op.assemble()(u), many(u))
+    sol, fine = (fp.solve(fp.EvolutionProblem(2 * x, u), 0.1) for x in (op, many))
+    assert error(sol.us, fine.us) < 1e-3
+    assert op.levels == 10
+
+
 def test_the_default_and_the_limits():
     assert fp.FractionalPLaplacian(fp.Grid(600, dim=2), 0.5, 3).scheme == "levels"
     for call, message in [
@@ -160,4 +173,4 @@ def test_the_last_of_a_solution_that_dies_out_is_warned_of():
     fp.solve(problem, 0.5)
     with pytest.warns(fp.AccuracyWarning) as caught:
         fp.solve(problem, 1.2)
-    assert "dying out" in str(caught[0].message)
+    assert any("dying out" in str(x.message) for x in caught)

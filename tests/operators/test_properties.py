@@ -14,7 +14,7 @@ from fracpde.schemes.power import Power
 SCHEMES = ("corrected", "monotone", "collocation")
 CASES = [(grid, scheme) for grid in (LINE, PLANE, RADIAL) for scheme in SCHEMES]
 CASES += [(fp.Grid((5, 6, 7), L=(1.5, 1.0, 2.0)), "corrected")]
-CASES += [(fp.LogRadialGrid(90, dim=2, r_max=1e5), "monotone")]
+CASES += [(fp.LogRadialGrid(90, dim=2, r_max=1e5), scheme) for scheme in SCHEMES[:2]]
 
 
 def name(value):
@@ -44,7 +44,13 @@ def test_invariants(grid, scheme):
         assert 0 < op.energy(u - step * image) < op.energy(u)
         direction = np.asarray(grid.sample(lopsided)) * rng.standard_normal(grid.shape)
         change = (op.energy(u + 1e-6 * direction) - op.energy(u - 1e-6 * direction)) / 2e-6
-        assert error(change, grid.integrate(image * direction)) < 1e-5
+        if scheme == "corrected" and len(grid.shape) == 1:
+            # A rounded Φ is a gradient only as far as u is smooth, and this u is noise.
+            assert abs(change - grid.integrate(image * direction)) < 0.1 * grid.integrate(
+                abs(image * direction)
+            )
+        else:
+            assert error(change, grid.integrate(image * direction)) < 1e-5
         jacobian = np.asarray(op.jacobian(u))
         # Euler's identity for a homogeneous function.
         assert error(jacobian @ u.ravel(), (p - 1) * image.ravel()) < 1e-6
@@ -114,7 +120,7 @@ def test_loose_input_gives_the_same_result():
         ((LINE, "0.5", 2), "`s` must be a number"),
         ((LINE, 0.8, 2.5, "collocation"), "pole there; received 2.0.*corrected"),
         ((LINE, 0.5, 2, "spectral"), "`scheme`.*'spectral'"),
-        ((fp.LogRadialGrid(99), 0.5, 2, "corrected"), "monotone.*LogRadialGrid"),
+        ((fp.LogRadialGrid(99), 0.5, 2, "collocation"), "monotone.*LogRadialGrid"),
         ((fp.Grid(600, dim=2), 0.5, 3, "corrected"), "limit is 300000"),
     ],
 )

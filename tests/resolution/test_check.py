@@ -122,10 +122,11 @@ def test_a_front_that_has_left_its_grid_is_not_said_to_blow_up():
 
 
 def test_the_warning_pairs_the_first_time_with_its_own_share():
-    sol, (message,) = doubts(lambda: evolve(NARROW, 0.5, gaussian, [1.0, 90.0, 3000.0]))
+    problem = fp.EvolutionProblem(fp.FractionalLaplacian(NARROW, 0.5), gaussian)
+    sol, (message,) = doubts(lambda: fp.solve(problem, [1.0, 90.0, 3000.0], regrid=False))
     assert sol.resolution[0] < 1e-3 < 1e-2 < sol.resolution[1] < 0.5 * sol.resolution[2]
     assert f"by t = 90: about {float(f'{100 * sol.resolution[1]:.2g}'):g}%" in message
-    assert "regrid=True" in message
+    assert "Leave `regrid` out" in message
 
 
 def test_a_wave_that_is_lost_and_comes_back_is_seen_along_the_way():

@@ -134,13 +134,15 @@ def test_it_does_not_settle_on_grids_that_miss_a_spike(height, sharpness):
     assert missed < 3 * found.error
 
 
-def test_an_event_without_a_root_finder_is_pointed_out():
-    def compute(grid):
-        event = diffrax.Event(lambda t, y, args, **_: t > 0.1)
-        return fp.solve(linear_problem(grid=grid), 1.0, event=event, solver=fp.RK4(), dt=2e-3).ts
+def test_the_time_of_an_event_converges():
+    """The peak of this solution is 1/(1 + t)."""
 
-    with pytest.warns(fp.AccuracyWarning, match="no root finder"):
-        fp.converge(compute, LINE, 1e-2, progress=False)
+    def compute(grid):
+        event = diffrax.Event(lambda t, y, args, **_: grid.interpolate(y, 0.0) < 0.5)
+        return fp.solve(linear_problem(0.5, lambda x: 1 / (1 + x**2), grid), 3.0, event=event).ts
+
+    found = fp.converge(compute, LINE, 1e-4, progress=False)
+    assert error(found.value, 1.0) < 1e-4
 
 
 def test_a_pole_of_the_potential_does_not_draw_the_grid_into_it():

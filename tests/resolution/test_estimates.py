@@ -126,10 +126,10 @@ def test_a_wall_or_a_step_between_two_nodes_is_warned_of():
         return jnp.where(abs(x) < 1, -4.0, 0.0)
 
     op = fp.FractionalLaplacian(fp.Grid(128, L=3.25), 1.0)
-    for potential in (lambda x: jnp.where(abs(x) < 1, 0.0, jnp.inf), lambda x: step(4 * x)):
-        with pytest.warns(fp.AccuracyWarning, match="`potential` jumps.*average=True"):
+    for potential in (lambda x: jnp.where(abs(x) < 1, 0.0, jnp.inf), step(4 * op.grid.axes[0])):
+        with pytest.warns(fp.AccuracyWarning, match="`potential` jumps.*cell averages"):
             fp.eigenpairs(op, 1, potential)
-    found = fp.eigenpairs(op, 1, op.grid.sample(step, average=True)).values[0]
+    found = fp.eigenpairs(op, 1, step).values[0]
     assert error(np.sqrt(4 + found) * np.tan(np.sqrt(4 + found)), np.sqrt(-found)) < 1e-2
 
 

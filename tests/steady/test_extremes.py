@@ -127,11 +127,11 @@ def test_the_kernel_between_two_radii_against_its_hypergeometric_form(dim, sigma
 @pytest.mark.slow
 @pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize(("s", "p"), [(0.05, 1.18), (0.97, 1.13), (0.96, 1.22)])
-def test_on_the_whole_space_a_bump_dies_out_into_its_mean(s, p):
+def test_on_the_whole_space_a_bump_dies_out(s, p):
     grid = fp.LogRadialGrid(200, L=1, dim=2, r_max=1e10)
     problem = fp.EvolutionProblem(fp.FractionalPLaplacian(grid, s, p), gaussian)
     sol = fp.solve(problem, 1e3, max_steps=6000)
-    assert error(sol.us[0], grid.integrate(problem.u0) / grid.weights.sum()) < 1e-6
+    assert not np.any(sol.us)
 
 
 @pytest.mark.usefixtures("coarse")

@@ -31,7 +31,10 @@ _CAUSE = (
     "than 2, the operator has no usable slope between them"
 )
 _AT_A_CONSTANT = f"{_CAUSE} where u is constant. Take differences of a finite size instead."
-_WITH_THE_EXACT_PHI = f"{_CAUSE} in this scheme. Leave `scheme` out: the default has one."
+_WITH_THE_EXACT_PHI = (
+    f"{_CAUSE} in this scheme. Leave `scheme` out, since the default has one unless both s < 0.15 "
+    "and p < 1.3; or move the grid's `center` off the symmetry."
+)
 
 
 def watched_for_ties(us: Array, last: Array, report: Report, known: Properties) -> Array:
@@ -43,15 +46,16 @@ def watched_for_ties(us: Array, last: Array, report: Report, known: Properties) 
     """
 
     def rule(x: Any, _: list[int], change: list[Any]) -> tuple[Any, Any]:
-        (checked,) = _checked.bind(*x[1:], change[0], check=check, shapes=_shapes(x[0]))
+        (checked,) = _checked.bind(*x[1:], change[0], check=_check, shapes=_shapes(x[0]))
         return with_rule(lambda x: x[0], rule, x), checked
 
-    check = functools.partial(_check, known.has_sharp_ties)
-    seen = stop_gradient((last, report.tangent, known.least_p))
+    seen = stop_gradient(
+        (np.asarray(False) | known.has_sharp_ties, last, report.tangent, known.least_p)
+    )
     return with_rule(lambda x: x[0], rule, (us, *seen))
 
 
-def _check(are_sharp: bool, last: Any, tangent: Any, p: Any, change: Any) -> None:
+def _check(are_sharp: Any, last: Any, tangent: Any, p: Any, change: Any) -> None:
     def parts(values: np.ndarray) -> bool:
         rows = np.nan_to_num(values, posinf=0.0, neginf=0.0).reshape(-1, u.size)[:, order]
         gaps = np.abs(np.diff(rows))[:, tied]

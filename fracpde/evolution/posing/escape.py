@@ -26,7 +26,7 @@ from ...operators.time_dependent import TimeDependent
 #: As shares of the reach of the nodes: the edges of the two shells in which a tail is measured.
 _SHELLS = 1 / 16, 1 / 6.5, 1 / 2.6
 #: What the empty ends add to the power that the shells show, and the share of the tail's mass that
-#: is in doubt. Both were fitted to a `LogRadialGrid`, and benchmarks/escape.py checks them.
+#: is in doubt. Both were fitted to a `LogRadialGrid`, and benchmarks/resolution.py checks them.
 _STEEPENING, _DOUBT = 0.2, 0.3
 _STEEPEST = 10.0  # a tail that is steeper by this power holds nothing
 

@@ -176,10 +176,11 @@ def assemble_term(
     rtol: Any,
     mesh: Mesh | None,
     dense: bool = False,
+    evolves: bool = True,
 ) -> EvolutionTerm:
     """The problem's term on `grid`, which regridding may have enlarged, spread over `mesh`.
 
-    If `dense`, every step will ask it for its Jacobian.
+    If `dense`, every step will ask it for its Jacobian. Unless it `evolves`, no mass escapes.
     """
 
     has_moved = grid.L is not problem.grid.L and not is_same_grid(grid, problem.grid)
@@ -192,9 +193,9 @@ def assemble_term(
 
     operators = tuple(map(assemble, operator_list(problem.op)))
     outside = (None if op is None else op._exterior_values() for op in operator_list(problem.op))
-    fields = zip(jax.tree.leaves(problem.u0), outside, strict=True)
+    powers = tail_powers(problem.op) if evolves else [None] * len(operators)
     sizes = tuple(
-        Size.of(problem.grid, u, 0.0 if g is None else g).on_grid(grid) for u, g in fields
+        Size.of(problem.grid, u, 0.0 if g is None else g, escapes(grid, power)).on_grid(grid)
+        for u, g, power in zip(jax.tree.leaves(problem.u0), outside, powers, strict=True)
     )
-    escaping = [escapes(grid, power) for power in tail_powers(problem.op)]
-    return EvolutionTerm(Equation(operators, source, args, sizes, rtol, escaping))
+    return EvolutionTerm(Equation(operators, source, args, sizes, rtol))

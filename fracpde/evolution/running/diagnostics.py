@@ -205,16 +205,21 @@ class RunMonitor:
         if run.followed is None or not self.fields:
             return
         first, (t, u, L) = self.expected.grid, run.followed
-        for whole, us in zip(jax.tree.leaves(u), jax.tree.leaves(run.us), strict=True):
-            total = np.sum(first.with_scale(L).host_weights() * np.abs(whole))
-            if np.sum(first.host_weights() * np.abs(us[-1])) < (1 - limits.MASS) * total:
-                beyond = 1 - np.sum(first.host_weights() * np.abs(us[-1])) / total
-                self._note(
-                    "beyond",
-                    f"By t = {t:g}, {beyond:.0%} of the mass lies beyond the nodes. The solution "
-                    "was followed on a larger grid, so `sol.us` and `sol.mass` are right, but an "
-                    "integral of `sol.us` misses that part. To keep all of it, pass `regrid=True`.",
-                )
+        masses = [
+            (
+                np.sum(first.host_weights() * abs(us[-1])),
+                np.sum(first.with_scale(L).host_weights() * abs(v)),
+            )
+            for us, v in zip(jax.tree.leaves(run.us), jax.tree.leaves(u), strict=True)
+        ]
+        if shares := [max(1 - on_nodes / whole, 0.0) for on_nodes, whole in masses if whole > 0]:
+            self._note(
+                "beyond",
+                f"The solution has outrun its grid, and by t = {t:g}, {max(shares):.0%} of the "
+                "mass lies beyond the nodes. It was followed on a larger grid, so `sol.us` and "
+                "`sol.mass` are right. But the nodes are too sparse for an integral of `sol.us`, "
+                "or for values between the outer ones. To keep all of it, pass `regrid=True`.",
+            )
 
     def after_regridding(self, regrids: int, last: Any, grid: AbstractGrid) -> None:
         """Look for the errors that transfers between grids have left in the `last` state."""

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...grids.size import NEGLIGIBLE, Size
-from ...solvers.term import Equation
 
 
 def measures(sizes: tuple[Size, ...], u: Any) -> Array:
@@ -44,15 +43,14 @@ def have_died_out(before: Array, after: Array, largest: Array, share_of_time: Ar
     return falls_too_fast & (after < NEGLIGIBLE * largest)
 
 
-def without(gone: Array, equation: Equation, u: Any) -> Any:
+def without(gone: Array, sizes: tuple[Size, ...], u: Any) -> Any:
     """`u` less what is `gone`."""
     fields, structure = jax.tree.flatten(u)
     left = []
-    parts = zip(gone, equation.sizes, equation.escapes, fields, strict=True)
-    for (is_zero, is_level), size, escapes, v in parts:
+    for (is_zero, is_level), size, v in zip(gone, sizes, fields, strict=True):
         weights = size.grid.unit_weights()
         level = 0 if size.grid.outside.is_bounded else jnp.sum(weights / weights.sum() * v)
-        if escapes is not None:
-            level = jnp.where(escapes, size.grid.outside.far_value(v), level)
+        if size.escapes is not None:
+            level = jnp.where(size.escapes, size.grid.outside.far_value(v), level)
         left.append(jnp.where(is_zero, 0, jnp.where(is_level, level, v)))
     return jax.tree.unflatten(structure, left)

@@ -78,7 +78,7 @@ class Properties:
     #: Whether it is known to have no negative weight, so that u keeps its sign.
     keeps_sign: Numbers = _fact(False, _least)
     #: Whether its Φ keeps its kink between any two nodes with equal values.
-    has_sharp_ties: bool = _fact(False, any)
+    has_sharp_ties: Numbers = _fact(False, _largest)
     #: Whether it has weights of both signs at an order where that can make u blow up.
     may_be_unstable: Numbers = _fact(False, _largest)
     #: The tolerance of time steps that suits its accuracy in space.

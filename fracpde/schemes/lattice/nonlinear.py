@@ -142,7 +142,7 @@ def sum_over(
         frame=frame,
         areas=areas,
         power=Power(p / 2 - 1),
-        rounding=Rounding(p) if is_rounded else None,
+        rounding=Rounding(s, p) if is_rounded else None,
         smoothing=None,
         levels=levels,
     )

@@ -15,6 +15,7 @@ from ..base import AbstractScheme, Integral, Resources
 from ..levels import cost
 from ..levels.spline import HEADROOM
 from ..pairs.scheme import MAX_NODES
+from ..rounding import strength
 from .convolution import lattice_laplacian
 from .mesh import LEVELS_AT_ONCE
 from .nonlinear import lattice_p_laplacian, levels_needed
@@ -73,9 +74,8 @@ class AbstractLatticeSum(AbstractScheme):
         return lattice_p_laplacian(grid, s, p, weight, data, levels, self.is_rounded)
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
-        return known.but(
-            allows_jumps=True, default_rtol=DEFAULT_RTOL, has_sharp_ties=not self.is_rounded
-        )
+        are_sharp = self.is_rounded * strength(integral.s, integral.p) < 1
+        return known.but(allows_jumps=True, default_rtol=DEFAULT_RTOL, has_sharp_ties=are_sharp)
 
 
 class LatticeCorrected(AbstractLatticeSum):

@@ -20,7 +20,7 @@ from jax import Array
 from ..._special import log_gamma, zeta
 
 #: The spacing of the levels, in the cells of the tail. It was fitted to the flux of self-similar
-#: profiles on radial grids, for 1.55 ≤ p ≤ 2.15, and benchmarks/regridding.py checks it.
+#: profiles on radial grids, for 1.55 ≤ p ≤ 2.15, and benchmarks/resolution.py checks it.
 CELLS_APART = 1.4
 
 _points, _weights = np.polynomial.legendre.leggauss(16)

@@ -18,6 +18,7 @@ from ...operators.base.properties import Properties
 from ..base import AbstractScheme, Integral, Resources
 from ..exterior.groups import Groups
 from ..phi import Phi
+from ..rounding import strength
 from . import recipes
 from .kernels.base import AbstractKernel
 from .kernels.quadrature import boundary_units, exterior_weights
@@ -74,7 +75,7 @@ class AbstractPairScheme(AbstractScheme):
         grid, s, p = integral[:3]
         known = known.but(max_refinement=(MAX_NODES / grid.size) ** (1 / grid.axis_count))
         work = (1.6e-3 if self.is_rounded else 8e-4) * grid.size**2
-        known = known.but(work=work, has_sharp_ties=not self.is_rounded)
+        known = known.but(work=work, has_sharp_ties=self.is_rounded * strength(s, p) < 1)
         if self.is_positive:
             return known.but(allows_jumps=True, keeps_sign=True)
         return known.but(may_be_unstable=s * p > STABLE_ORDER)
