@@ -3,7 +3,7 @@
 `jnp.where(t > a, ...)` is a comparison in the function's program. The difference of its two sides,
 t - a, is a switching function, as in Modelica: the program is smooth between its roots, and those
 move with the parameters as the implicit function theorem says. Rounding, remainders, signs,
-absolute values and maxima each have such a function too.
+absolute values and maxima each have such a function too, and so has the onset of an exponential.
 """
 
 import functools
@@ -28,8 +28,9 @@ class Switch(NamedTuple):
 
     side: Array
     value: Array
-    #: Whether only the slope of the result changes there.
+    #: Whether the result is continuous there, and whether it is even smooth.
     is_kink: bool = False
+    is_onset: bool = False
 
 
 def _off_whole(x: Array) -> Array:
@@ -48,6 +49,14 @@ def _larger(result: Array, a: Array, b: Array) -> Switch:
     return Switch(a > b, a - b)
 
 
+def _onset(nearness: Array) -> Switch:
+    """That of a function which is level, to rounding, until its `nearness` rises above zero."""
+    return Switch(nearness.max() > 0, nearness.max(), is_onset=True)
+
+
+#: Beyond this size of their arguments, the exponential and the sigmoids are within 1e-9 of a limit.
+_LEVEL_FROM = 21.0
+_SIGMOIDS = "tanh", "logistic", "erf", "erfc", "cosh"
 #: For each primitive that switches: from its result and its operands, its switch.
 _SWITCHES: dict[str, Callable[..., Switch]] = {
     **dict.fromkeys(("lt", "le", "gt", "ge", "lt_to", "le_to"), _comparison),
@@ -57,9 +66,11 @@ _SWITCHES: dict[str, Callable[..., Switch]] = {
     "rem": lambda result, a, b: Switch(jnp.round((a - result) / b), _off_whole(a / b)),
     "sign": lambda result, x: Switch(result, x),
     "abs": lambda result, x: Switch(x > 0, x),
+    "exp": lambda result, x: _onset(_LEVEL_FROM + x),
+    **dict.fromkeys(_SIGMOIDS, lambda result, x: _onset(_LEVEL_FROM - abs(x))),
 }
 #: Those at which the result is continuous.
-_KINKS = "max", "min", "abs"
+_KINKS = "max", "min", "abs", "exp", *_SIGMOIDS
 #: A loop of up to so many turns is written out. The search of `jnp.interp` is one.
 _MOST_TURNS = 40
 #: So many halvings bring any interval down to the rounding of its ends.
@@ -129,6 +140,20 @@ def bisected(has_turned: Callable[[Array], Array], low: Array, high: Array) -> A
     return lax.fori_loop(0, _HALVINGS, halve, (low, high))[1]
 
 
+def turning_at(
+    sides_and_values: Callable[[Array], tuple[Array, Array]], t: Array, margin: Array
+) -> tuple[Array, Array, Array]:
+    """Which switches turn within a `margin` of `t`, how far off their own roots are, and the
+    slopes of their values."""
+    t, margin = lax.stop_gradient((t, margin))
+    (_, values), (_, slopes) = lax.stop_gradient(
+        jax.jvp(sides_and_values, (t,), (jnp.ones_like(t),))
+    )
+    before, after = jax.vmap(sides_and_values)(jnp.stack([t - margin, t + margin]))[0]
+    turns = (before != after) & jnp.isfinite(slopes) & (slopes != 0)
+    return turns, jnp.where(turns, jnp.abs(values / slopes), jnp.inf), slopes
+
+
 def moving_root(
     sides_and_values: Callable[[Array], tuple[Array, Array]], t: Array, margin: Array
 ) -> Array:
@@ -137,15 +162,11 @@ def moving_root(
     Several sides may turn there, since one switch sets off others. The root is that of the value
     which is nearest to zero.
     """
-    t, margin = lax.stop_gradient((t, margin))
-    (_, values), (_, slopes) = lax.stop_gradient(
-        jax.jvp(sides_and_values, (t,), (jnp.ones_like(t),))
-    )
-    if not len(values):
+    t = lax.stop_gradient(t)
+    is_usable, distances, slopes = turning_at(sides_and_values, t, margin)
+    if not len(slopes):
         return t
-    before, after = jax.vmap(sides_and_values)(jnp.stack([t - margin, t + margin]))[0]
-    is_usable = (before != after) & jnp.isfinite(slopes) & (slopes != 0)
-    k = jnp.argmin(jnp.where(is_usable, jnp.abs(values / slopes), jnp.inf))
+    k = jnp.argmin(distances)
     slope = jnp.where(is_usable[k], slopes[k], jnp.inf)
     for _ in range(2):  # each of Newton's steps carries one more order of derivatives
         value = jnp.where(is_usable[k], sides_and_values(t)[1][k], 0.0)

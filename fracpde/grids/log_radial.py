@@ -29,7 +29,7 @@ class LogRadialGrid(AbstractProductGrid, CanBeEnlarged):
 
     The nodes are uniform for r < L and geometric from there to `r_max`; the last one stands for
     all that lies beyond. Twenty nodes a decade suit most problems. `with_scale` moves `r_max`
-    in proportion. There is no eigenbasis, so both operators take the scheme `"monotone"`.
+    in proportion. There is no eigenbasis, so both operators take the integral by quadrature.
 
     Values have the shape `(N,)`, with N from 20 to 20,000 and at most 16 dimensions.
 

@@ -22,6 +22,7 @@ from .._runtime.arrays import (
 )
 from .._runtime.checks import numeric, when_known
 from .._runtime.compilation import compiled
+from .._runtime.refusals import refuse_on_this_grid
 from ..functions.fields import Table, as_field
 from ..functions.on_host import OnHost
 from ..functions.pointwise import as_real_function, evaluate
@@ -164,10 +165,12 @@ class NonlinearDiffusion(AbstractWrapper):
         if self._is_odd and known.min() < -10 * _DIP * np.abs(known).max():
             plain, continued = (_pointwise(self.phi, odd, None, u) for odd in (False, True))
             if not np.allclose(plain, continued, 1e-9, 0):
-                return (
-                    f"u has fallen to {known.min():.3g}, where `phi` is undefined or decreasing, "
-                    "and it was continued as an odd function. If that is meant, write it so."
+                message = (
+                    f"u has fallen to {known.min():.3g}, where `phi` is undefined or decreasing. "
+                    "Define it there, as `jnp.sign(u) * jnp.abs(u) ** m` does for a power. If u "
+                    "should have stayed positive, raise N."
                 )
+                refuse_on_this_grid(ValueError(message))
         return self.op._warning(self._of(u))
 
 

@@ -40,19 +40,20 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     - `"levels"`, the default on a `Grid` of two or more dimensions: a transform for each of a few
       dozen `levels` of u, and a local p-Laplacian for the nearest pairs. The other three sum over
       all pairs of the M nodes, at a cost of O(M²);
-    - `"corrected"`, the default on the line and on a `RadialGrid`. Like `"levels"`, it converges to
-      the integral for all s and p, and equals `FractionalLaplacian` at p = 2;
-    - `"monotone"`: no negative weight, so evolutions keep their sign and bounds. It is the only
-      scheme on a `LogRadialGrid`, an `IntervalGrid` and a `BallGrid`. On the last two, u is zero
-      outside, and the integral still runs over all of R^n: the operator is the restricted one;
+    - `"corrected"`, the default on grids of one axis. It rounds Φ off where u crosses a level. Like
+      `"levels"`, it converges to the integral for all s and p, and equals `FractionalLaplacian` at
+      p = 2;
+    - `"monotone"`: the exact Φ and no negative weight, so evolutions preserve order. It is less
+      accurate, and has no derivative that breaks a symmetry of u;
     - `"collocation"`: the formula of Constantin, Cuesta and de la Hoz. It is spectrally accurate
       for even integer p, and otherwise converges only like N^(-p(1-s)).
 
-    A `DomainGrid` has `"monotone"`, over all pairs, and `"levels"`, which is the default beyond
-    2000 nodes and needs sp ≤ 4. On any bounded grid, `exterior` gives u other values than zero
-    outside: a number, or a function of the coordinates, which may jump and must grow more slowly
-    than r^(sp/(p-1)). It is never evaluated inside. With `regional=True` the integral runs over the
-    domain alone, so nothing leaves it.
+    A `DomainGrid` has `"corrected"` and `"monotone"`, over all pairs, and `"levels"`, which is the
+    default beyond 2000 nodes and needs sp ≤ 4. On a bounded grid u is zero outside, and the
+    integral still runs over all of R^n: the operator is the restricted one. `exterior` gives u
+    other values there: a number, or a function of the coordinates, which may jump and must grow
+    more slowly than r^(sp/(p-1)). It is never evaluated inside. With `regional=True` the integral
+    runs over the domain alone, so nothing leaves it.
 
     `memory_budget`, in bytes or as text like `"2 GB"`, bounds the arrays of one application on
     each device. A kernel that does not fit is rebuilt in blocks at every application.

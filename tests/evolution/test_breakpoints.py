@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import pytest
-from helpers import LINE, error, gaussian, linear_problem, lopsided
+from helpers import LINE, error, linear_problem, lopsided
 
 import fracpde as fp
 
@@ -70,7 +70,7 @@ def test_undeclared_doses_that_cannot_be_found_are_refused():
 
 
 def test_a_pulse_between_fixed_steps_is_warned_of():
-    problem = linear_problem(source=lambda t, u, _: BUMP * gaussian((t - 0.425) / 0.005))
+    problem = linear_problem(source=lambda t, u, _: BUMP * bool(abs(t - 0.425) < 0.01))
     with pytest.warns(fp.AccuracyWarning, match="`dt` is too long.*`breakpoints`"):
         fp.solve(problem, 1.0, dt=0.1)
 
@@ -104,7 +104,7 @@ def test_regrid_and_checkpoints_see_a_declared_dose(tmp_path):
 
 def test_fixed_steps_that_cannot_follow_a_declared_pulse_are_warned_of():
     def pulse(t, u, _):
-        return 10 * BUMP * gaussian((t - 0.71) / 0.005)
+        return 10 * BUMP * (0.71 <= t < 0.72)
 
     with pytest.warns(fp.AccuracyWarning) as caught:
         fp.solve(linear_problem(source=pulse, breakpoints=[0.71]), 1.0, dt=0.1)

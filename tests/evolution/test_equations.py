@@ -308,3 +308,10 @@ def test_a_negative_diffusivity_is_refused_under_jit_too(build):
 def test_a_wave_cannot_be_regridded():
     with pytest.raises(ValueError, match="a wave keeps its length"):
         fp.solve(fp.EvolutionProblem(1j * A, gaussian), 1.0, regrid=True)
+
+
+def test_a_u_that_falls_to_where_phi_is_undefined_is_refused():
+    op = fp.NonlinearDiffusion(fp.FractionalLaplacian(fp.Grid(64, L=4.0), 0.5), lambda u: u**1.5)
+    bump = op.grid.sample(gaussian)
+    with pytest.raises(ValueError, match="`phi` is undefined or decreasing.*jnp.sign"):
+        fp.solve(fp.EvolutionProblem(op, bump, lambda t, u, args: -3 * bump), 1.0)

@@ -93,3 +93,9 @@ def test_the_mass_survives_a_file(tmp_path):
     sol.save(tmp_path / "run.nc")
     assert sol.mass[1] > 1.05 * RADIAL.integrate(sol.us[1])
     np.testing.assert_array_equal(fp.load(tmp_path / "run.nc").mass, sol.mass)
+
+
+def test_an_operator_that_crosses_the_critical_p_says_so():
+    op = fp.TimeDependent(lambda t: fp.FractionalPLaplacian(RADIAL, 0.5, 1.65 - t))
+    with pytest.warns(fp.AccuracyWarning, match="cannot show the mass.*at some times"):
+        fp.solve(fp.EvolutionProblem(op, gaussian), 0.1)

@@ -76,6 +76,8 @@ PULSES = {
     "a branch": lambda t, _: jax.lax.cond(
         t > 1, lambda: 50.0 * (abs(t - 5.05) < 0.01), lambda: 0.0
     ),
+    "a bell": lambda t, _: gaussian((t - 50.05) / 1e-3) / (1e-3 * np.pi**0.5),
+    "two sigmoids": lambda t, _: 50 * (jnp.tanh(1e4 * (t - 50.04)) - jnp.tanh(1e4 * (t - 50.05))),
     "a wave": lambda t, _: (jnp.cos(t) > np.cos(0.001)) / 0.031,
 }
 
@@ -85,9 +87,10 @@ def test_no_pulse_is_missed(kind):
     assert dose(PULSES[kind]) == pytest.approx(1.0, rel=1e-5)
 
 
-def test_nor_is_one_beside_a_smooth_source():
-    found = dose(lambda t, _: 0.01 * jnp.exp(-t / 100) + PULSES["two comparisons"](t, _))
-    assert found == pytest.approx(2 - np.exp(-1), rel=1e-6)
+@pytest.mark.parametrize("kind", ["two comparisons", "a bell"])
+def test_nor_is_one_beside_a_smooth_source(kind):
+    found = dose(lambda t, _: 0.01 * jnp.exp(-t / 100) + PULSES[kind](t, _))
+    assert found == pytest.approx(2 - np.exp(-1), rel=1e-5)
 
 
 def test_seeded_doses_are_all_found():
@@ -117,6 +120,17 @@ def test_a_switch_has_its_derivative(transform):
 @pytest.mark.slow
 def test_so_it_has_if_its_time_was_also_declared():
     assert jax.grad(switched_off)(3.0, breakpoints=[3.0]) == pytest.approx(2.0, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_two_switches_at_one_time_have_a_derivative_only_together():
+    def two_doses(T):
+        return dose(lambda t, _: 1.0 * (t < T[0]) + 2.0 * (t < T[1]), 10.0)
+
+    np.testing.assert_allclose(jax.grad(two_doses)(jnp.array([3.0, 3.0 + 1e-9])), [1, 2], 1e-5)
+    assert jax.grad(lambda T: two_doses([T, T]))(3.0) == pytest.approx(3.0, rel=1e-6)
+    with pytest.raises(fp.SolverError, match="Two switches coincide at t = 3"):
+        jax.grad(lambda a, b: two_doses([a, b]), (0, 1))(3.0, 3.0)
 
 
 def test_each_member_of_a_batch_has_its_own():

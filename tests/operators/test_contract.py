@@ -14,8 +14,8 @@ import fracpde as fp
 
 pytestmark = pytest.mark.usefixtures("coarse")
 
-# The `reading` of each by release feaa32c, or by release 0.5.0 where that has a more accurate
-# scheme: for p ≠ 2, and on an interval and in a ball. The pairs that the first refused are missing.
+# The `reading` of each by release feaa32c, except for p ≠ 2 and on an interval or in a ball, whose
+# schemes are now more accurate and are pinned as they stand. The pairs that it refused are missing.
 RELEASED = {
     "laplacian": {
         "line": 0.9341687643447,

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._fields import map_operators
+from ..._fields import common_grid, map_operators
 from ..._runtime.arrays import is_staging, is_traced, namespace, on_host, stop_gradient
 from ..._runtime.public import Module
-from ..._runtime.warnings import unchecked
+from ..._runtime.warnings import unchecked, warn
 from ...functions.traced import Traced
 from ...operators.base.compatibility import joint_properties
 from ...operators.base.composite import simple_parts
 from ...operators.time_dependent import Varying
+from .escape import escapes, tail_powers
 from .source import SourceTerm
 from .source_scan import SourceScan, scan_source
 
@@ -34,18 +35,32 @@ class _AsSource(Module):
 
 
 def check_along_the_run(ops: Any, end: Any) -> None:
-    """Refuse, before any step, operators that are seen to leave their range by the time `end`."""
+    """Refuse, before any step, operators that are seen to leave their range by the time `end`.
+
+    Whether mass escapes is decided at t = 0, so it also warns if that would change.
+    """
     known, end = stop_gradient((ops, end))
     if not joint_properties(ops).varies or is_staging() or is_traced(known, end):
         return
+    regimes = {_which_escape(known)}
     for t in np.linspace(0, 1 - 1e-6, 5)[1:] * float(end):
         try:
             with unchecked():
-                map_operators(lambda op, t=t: op.at(t)._for_evolution(), known)  # type: ignore[misc]
+                then = map_operators(lambda op, t=t: op.at(t)._for_evolution(), known)  # type: ignore[misc]
+                regimes.add(_which_escape(then))
         except ValueError as error:
             raise ValueError(
                 f"At t = {t:.4g}, a `TimeDependent` is out of range. {error}"
             ) from error
+    if len(regimes) > 1:
+        warn(
+            "This grid cannot show the mass of this run, since the operator lets it leave through "
+            "infinity at some times and not at others. Solve in legs that meet where p = 2n/(n+s)."
+        )
+
+
+def _which_escape(ops: Any) -> tuple[bool, ...]:
+    return tuple(bool(escapes(common_grid(ops), power)) for power in tail_powers(ops))
 
 
 def with_operators(

@@ -14,32 +14,50 @@ import numpy as np
 from jax import Array, lax
 
 from ..._fields import operator_list
-from ..._runtime.arrays import Numbers, float_dtype, is_traced, namespace, on_host, stop_gradient
-from ..._runtime.checks import unless_failed
+from ..._runtime.arrays import (
+    Numbers,
+    float_dtype,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    stop_gradient,
+)
+from ..._runtime.checks import SolverError, unless_failed, when_known
 from ..._runtime.compilation import compiled
-from ...functions.switches import Switches, bisected, flat, moving_root
+from ..._runtime.leaves import jvp_in, leaves_at, with_rule
+from ..._runtime.public import Module
+from ...functions.switches import Switch, Switches, bisected, flat, moving_root, turning_at
 from ...functions.traced import Traced
 from ...operators.base.composite import simple_parts
 from ...operators.time_dependent import TimeDependent
 from .probes import Functions
 from .problem import EvolutionProblem
+from .source_scan import CELLS
 
-_CELLS = 4096
+_CELLS = 4 * CELLS
 #: The most switches in a run. Where their times are traced, every step carries the whole list.
 MOST_KNOWN, MOST_TRACED = 2**15, 255
 #: In rounding errors: times that are closer than this are the same.
 _SAME_TIME = 16
 
 
-class _Watched(eqx.Module):
+class _Watched(Module):
     """The switches of all functions of t. Kinks at single nodes are too slight to end a step."""
 
     parts: list[Switches]
     nodal_shape: tuple[int, ...] = eqx.field(static=True)
 
+    def switches(self, t: Array) -> list[Switch]:
+        found = (x for part in self.parts for x in part(t))
+        return [x for x in found if not (x.is_kink and x.side.shape == self.nodal_shape)]
+
     def __call__(self, t: Array) -> tuple[Array, Array]:
-        switches = (x for part in self.parts for x in part(t))
-        return flat([x for x in switches if not (x.is_kink and x.side.shape == self.nodal_shape)])
+        return flat(self.switches(t))
+
+    def jumps(self, t: Array) -> tuple[Array, Array]:
+        """Only the time of a jump matters to a derivative."""
+        return flat([x for x in self.switches(t) if not x.is_kink])
 
 
 def switch_times(
@@ -71,7 +89,7 @@ def switch_times(
     if may_give_up and count > MOST_KNOWN:
         return np.zeros(0, float_dtype())
     found = _unless_too_many(found, count, MOST_KNOWN)[:count]
-    return _moving(watched, found) if count and is_traced(watched) else found
+    return _moving(watched, found) if count else found
 
 
 def with_breakpoints(problem: EvolutionProblem, times: Numbers | None) -> EvolutionProblem:
@@ -98,11 +116,53 @@ def _unless_too_many(result: Any, count: Numbers, most: int) -> Any:
     return unless_failed(result, count > most, message, ValueError)
 
 
-@compiled
-def _moving(watched: _Watched, found: Array) -> Array:
+def _moving(watched: _Watched, times: Numbers) -> Array:
     """The same times, with the derivatives of their switches."""
-    share = _SAME_TIME * jnp.finfo(found.dtype).eps
-    return jax.vmap(lambda t: moving_root(watched, t, share * t))(found)
+
+    def rule(x: tuple[_Watched, Numbers], moved: list[int], change: list[Any]) -> tuple[Any, Any]:
+        rng, known = np.random.default_rng(0), jax.tree.map(on_device, stop_gradient(x))
+        probe = [rng.uniform(0.5, 1.5, y.shape).astype(y.dtype) for y in leaves_at(known, moved)]
+        when_known(_refuse_if_parted, known[1], _spread_of_speeds(known, tuple(moved), probe))
+        return jvp_in(lambda y: _with_derivatives(*y), x, moved, change)
+
+    if not any(part.may_jump and is_traced(part) for part in watched.parts):
+        return times
+    return with_rule(lambda x: x[1], rule, (watched, on_device(times)))
+
+
+def _margin(t: Array) -> Array:
+    return _SAME_TIME * jnp.finfo(t.dtype).eps * t
+
+
+@compiled
+def _with_derivatives(watched: _Watched, times: Array) -> Array:
+    return jax.vmap(lambda t: moving_root(watched.jumps, t, _margin(t)))(times)
+
+
+@compiled
+def _spread_of_speeds(
+    x: tuple[_Watched, Array], moved: tuple[int, ...], probe: list[Array]
+) -> Array:
+    """At each time, the share by which the switches that turn there differ in speed."""
+
+    def spread(t: Array) -> Array:
+        _, distances, slopes = turning_at(x[0].jumps, t, _margin(t))
+        change = jvp_in(lambda y: y[0].jumps(t)[1], x, list(moved), probe)[1]
+        speeds, is_here = change / slopes, distances <= 2 * _margin(t)
+        fastest = jnp.max(speeds, where=is_here, initial=-jnp.inf)
+        slowest = jnp.min(speeds, where=is_here, initial=jnp.inf)
+        return jnp.where(fastest > slowest, (fastest - slowest) / (abs(fastest) + abs(slowest)), 0)
+
+    return jax.vmap(spread)(x[1])
+
+
+def _refuse_if_parted(times: np.ndarray, spreads: np.ndarray) -> None:
+    """One breakpoint can move at only one speed."""
+    if (is_parted := spreads > np.finfo(spreads.dtype).eps ** 0.5).any():
+        raise SolverError(
+            f"Two switches coincide at t = {times[is_parted][0]:.6g}, and this derivative moves "
+            "them apart. Set them a little apart, by a share of 1e-9 for instance."
+        )
 
 
 @compiled
@@ -115,6 +175,9 @@ def _find(watched: _Watched, end: Array, room: int) -> tuple[Array, Array]:
     def signature(t: Array) -> Array:
         (sides, _), (_, slopes) = jax.jvp(watched, (t,), (jnp.ones_like(t),))
         return jnp.stack([jnp.nan_to_num(sides), slopes > 0])
+
+    onsets = [np.full(x.side.size, x.is_onset) for x in watched.switches(end)]
+    is_onset = np.concatenate([np.zeros(0, bool), *onsets])
 
     def differs(earlier: Array, t: Array) -> tuple[Array, Array]:
         return (now := signature(t)), jnp.any(now != earlier)
@@ -130,8 +193,11 @@ def _find(watched: _Watched, end: Array, room: int) -> tuple[Array, Array]:
         low = jnp.where(is_in_this_cell, t, times[cell])
         after = bisected(lambda t: differs(here, t)[1], low, times[cell + 1])
         exists = is_in_this_cell | is_ahead.any()
-        # A slope that changes its sign only leads the way. It is no switch.
-        is_switch = exists & jnp.any(signature(after)[0] != here[0])
+        # A slope that changes its sign only leads the way, and so does an onset that is slow enough
+        # for the scan of the source to see what follows.
+        slopes = jax.jvp(watched, (after,), (jnp.ones_like(after),))[1][1]
+        is_slow = is_onset & (jnp.abs(slopes) * end < CELLS)
+        is_switch = exists & jnp.any((signature(after)[0] != here[0]) & ~is_slow)
         found = found.at[count].set(after, mode="drop")
         return jnp.where(exists, after * (1 + nudge), end), found, count + is_switch, turns + 1
 
