@@ -186,6 +186,7 @@ def evolution(grid, s, p, t, centre=CENTRE):
 
 
 def evolutions():
+    warnings.filterwarnings("ignore", "This grid cannot show the mass")  # only u is compared
     cases = [
         (0.5, 1.5, 0.2),
         (0.8, 1.7, 0.3),

@@ -17,25 +17,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._special import log_gamma, zeta
-
-#: The spacing of the levels, in the cells of the tail. It was fitted to the flux of self-similar
-#: profiles on radial grids, for 1.55 ≤ p ≤ 2.15, and benchmarks/resolution.py checks it.
-CELLS_APART = 1.4
+from ..._special import log_gamma, smooth_step, zeta
 
 _points, _weights = np.polynomial.legendre.leggauss(16)
 #: A rule on (0, 1) that is dense near 0, where the symbol goes like a power.
 _T, _DT = ((1 + _points) / 2) ** 2, (1 + _points) / 2 * _weights
 
 
-def squared_wave_numbers(cells: Array) -> Array:
-    """The θ² at which `missing_flux` needs the symbol, for cells of these lengths."""
-    return (jnp.pi / (CELLS_APART * cells[:, None]) * np.r_[_T, 1 / _T][None]) ** 2
+def spacing_of_levels(cells: Array, p: Array) -> Array:
+    """ℓ in cells of these lengths: one cell, and up to 1.4 below p = 2, where levels keep apart.
+
+    That was fitted to the flux of self-similar profiles on radial grids, for 1.55 ≤ p ≤ 2.15.
+    `python benchmarks/resolution.py regridded` checks it.
+    """
+    return cells * (1 + 0.4 * smooth_step((2.05 - p) / 0.45))
 
 
-def missing_flux(cells: Array, symbol: Array, p: Array, kink: Array) -> Array:
-    """The part of A that is lost in cells of these lengths."""
-    spacing, (below, beyond) = CELLS_APART * cells, jnp.split(symbol, 2, axis=1)
+def squared_wave_numbers(spacing: Array) -> Array:
+    """The θ² at which `missing_flux` needs the symbol."""
+    return (jnp.pi / spacing[:, None] * np.r_[_T, 1 / _T][None]) ** 2
+
+
+def missing_flux(spacing: Array, symbol: Array, p: Array, kink: Array) -> Array:
+    """The part of A that is lost between levels of this `spacing`."""
+    below, beyond = jnp.split(symbol, 2, axis=1)
     aliases = 2 ** (-1 - p) * zeta(1 + p, 1 + np.stack([_T, -_T]) / 2).sum(axis=0)
     folded = below @ (aliases * _DT) - beyond @ (_T ** (p - 1) * _DT)
     c = jnp.exp(log_gamma(1 + p)) * jnp.sin(jnp.pi * (2 - p) / 2) / jnp.pi

@@ -49,7 +49,7 @@ class Split(Module):
         self.factor = weight * delta ** (-s * p / 2)
         self.cells = jnp.sqrt(delta) * np.array(grid.shape) / (jnp.pi * grid.scales())
         faces = [self.cells[k] * densities_at_faces(N) for k, N in enumerate(grid.shape)]
-        lengths = 1 / jnp.concatenate(faces)
+        lengths = long_cells.spacing_of_levels(1 / jnp.concatenate(faces), p)
         # The rule takes long to compile, so one call serves all that is wanted of it.
         wanted = jnp.concatenate([z.ravel(), long_cells.squared_wave_numbers(lengths).ravel()])
         (self.local, at_2), symbols = jax.vmap(_rule, (None, None, 0))(
