@@ -192,7 +192,7 @@ def second(seed=11, draws=3):
         return [p, f"{max(errors):.1e}", f"{max(steps):.0f}"]
 
     warnings.simplefilter("ignore", fp.AccuracyWarning)
-    rows = map(row, (1.5, 1.7, 1.9, 2.0, 2.05, 2.2, 2.5, 2.8, 3.0, 4.0))
+    rows = map(row, (2.0, 2.05, 2.2, 2.5, 2.8, 3.0, 4.0))
     print_table(["p", "largest error", "steps, over those of a gradient"], rows)
 
 

@@ -31,7 +31,7 @@ from ..schemes.sharding import devices_of
 from ..solvers.base import AbstractStiffIntegrator, innermost
 from ..solvers.etdrk4 import ETDRK4
 from .derivatives.ties import watched_for_ties
-from .posing.escape import mass_and_doubt, tail_powers
+from .posing.escape import mass_and_doubt, tails_of
 from .posing.operator_scan import check_along_the_run
 from .posing.probes import read_functions, source_transports
 from .posing.problem import EvolutionProblem
@@ -77,9 +77,10 @@ def solve(
       "levels", to what suits the grid; `atol` to a value that follows the size of u as it evolves.
     - `progress`: show a bar that counts in t.
     - `regrid`: by default, a solution that outruns its grid is followed on a larger one, and read
-      off at the given nodes. That needs a `u0` that decays at infinity, a source that vanishes with
-      u, and neither a source nor an event that uses the grid. With `True`, L grows as the solution
-      spreads, and each snapshot keeps its own grid. `False` pins the grid.
+      off at the given nodes. That needs an operator that is constant in time, a `u0` that decays at
+      infinity, fields that all spread, a source that vanishes with u, and neither a source nor an
+      event that uses the grid. With `True`, L grows as the solution spreads, and each snapshot
+      keeps its own grid. `False` pins the grid.
     - `checkpoint`: a file that is saved at each output time; the same call resumes from it. If
       a save fails it raises `OSError`, whose `solution` holds all that was computed.
     - `mesh`: spread the operator's work over these devices.
@@ -213,7 +214,7 @@ def _expectations(request: SolveRequest, declared: Declared) -> Expectations:
         and request.functions.source.reads_time,
         declared=declared,
         least_p=joint_properties(problem.op).least_p,
-        tail_powers=tail_powers(problem.op),
+        tails=tails_of(problem.op),
     )
     return stop_gradient(expectations)
 
@@ -272,7 +273,7 @@ def _solve_in_one_call(
     request, may_stop = request._replace(settings=candidates[0]), any(x.solver for x in candidates)
     if request.settings.throw:
         end, us = checked_end(request, end, (end, us))
-    times, us, mass = _snapshots(grid, problem.u0, tail_powers(problem.op), ts, us, end, may_stop)
+    times, us, mass = _snapshots(grid, problem.u0, tails_of(problem.op), ts, us, end, may_stop)
     us = _watched_for_ties(problem, us, end)
     seen = _expectations(request, declared), scan, times, us, end
     run = Run(
@@ -301,7 +302,7 @@ def _watched_for_ties(problem: EvolutionProblem, us: Any, end: Position) -> Any:
 
 @compiled
 def _snapshots(
-    grid: Any, u0: Any, powers: list[Any], ts: Array, us: Any, end: Position, may_stop: bool
+    grid: Any, u0: Any, tails: list[Any], ts: Array, us: Any, end: Position, may_stop: bool
 ) -> tuple[Any, ...]:
     """The times, values and masses. The first time not reached takes the end, and the rest inf."""
     if may_stop:
@@ -317,13 +318,13 @@ def _snapshots(
 
     fields, structure = jax.tree.flatten(us)
     times, masses = ts.reshape(-1, *[1] * len(grid.shape)), []
-    for k, (power, start) in enumerate(zip(powers, jax.tree.leaves(u0), strict=True)):
-        if power is not None:  # the steps began with empty ends
+    for k, (tail, start) in enumerate(zip(tails, jax.tree.leaves(u0), strict=True)):
+        if tail is not None:  # the steps began with empty ends
             is_emptied = (times == 0) & grid.outside.outermost()[None]
             fields[k] = jnp.where(is_emptied, start[None], fields[k])
         # An infinite value must not turn the derivative in the weights into NaN.
         reached = jnp.where(jnp.isfinite(times), fields[k], 0.0)
-        found = jax.vmap(functools.partial(mass_and_doubt, grid, power))(ts, reached)[0]
+        found = jax.vmap(functools.partial(mass_and_doubt, grid, tail))(ts, reached)[0]
         masses.append(jnp.where(jnp.isfinite(ts), found, jnp.inf))
     return ts, *(jax.tree.unflatten(structure, x) for x in (fields, masses))
 

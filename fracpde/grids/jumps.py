@@ -33,6 +33,7 @@ from ..geometry.tensor import TensorAxes
 from ..monitor.oversampling import Oversampled
 from ..monitor.subject import MonitoredGrid
 from .averaging import cell_averages, in_cells, with_whole_cells
+from .moving_jumps import Crossings, watched_for_motion
 
 #: The boxes along each axis of a cell, on one axis, on two, and on more.
 _BOXES = 16, 4, 2
@@ -110,14 +111,20 @@ def _means_by_switches(
     boxes = _Boxes(xp.stack(centres), xp.stack(sides))
     function = traced_on_points(name, f, np.zeros(boxes.centres.shape, float_dtype()))
     assert function is not None
-    in_boxes, jumps = on_host(_over_boxes(function, boxes))
-    means = in_boxes.reshape(len(cells), -1).mean(axis=1)
-    return on_device(with_whole_cells(axes, means, at_nodes)), stop_gradient(jumps)
+    in_boxes, crossings = _over_boxes(function, boxes)
+    in_boxes = watched_for_motion(in_boxes, _crossings, (function, boxes))
+    means = on_host(in_boxes).reshape(len(cells), -1).mean(axis=1)
+    jumps = on_host(stop_gradient(crossings.jumps)).any()
+    return on_device(with_whole_cells(axes, means, at_nodes)), jumps
+
+
+def _crossings(x: tuple[Traced, _Boxes]) -> Crossings:
+    return _over_boxes(*x)[1]
 
 
 @compiled
-def _over_boxes(f: Traced, boxes: _Boxes) -> tuple[Array, Array]:
-    """The mean over each box, and whether there is a jump in any."""
+def _over_boxes(f: Traced, boxes: _Boxes) -> tuple[Array, Crossings]:
+    """The mean over each box, and how the switches cross it."""
     (centres, sides), size = boxes, boxes.centres.shape[1]
     switches = Switches(f, list(centres), range(len(centres)))
 
@@ -135,7 +142,8 @@ def _over_boxes(f: Traced, boxes: _Boxes) -> tuple[Array, Array]:
         jnp.stack([switching_functions(centres + sign * x) for x in halves]) for sign in (1, -1)
     )
     middles, spans = (ahead + behind).mean(axis=0) / 2, jnp.abs(ahead - behind).sum(axis=0)
-    is_near = jnp.abs(middles) < spans
+    # Far out a switching function may underflow, and the derivative divides by its square.
+    is_near = (jnp.abs(middles) < spans) & (spans > jnp.finfo(spans.dtype).tiny ** 0.4)
     depths = jnp.where(is_near, middles / jnp.where(is_near, spans, 1.0), 1.0)
     nearest = jnp.argmin(jnp.abs(depths), axis=0)[None]
     depth = jnp.take_along_axis(depths, nearest, 0)[0]
@@ -153,7 +161,8 @@ def _over_boxes(f: Traced, boxes: _Boxes) -> tuple[Array, Array]:
     near, far = (abs(beside_the_root(x) - beside_the_root(-x)) for x in (_BESIDE, 5 * _BESIDE))
     jumps = (near > _JUMP * far) & (near > _LEAST_JUMP * (abs(above) + abs(below)))
     jumps &= near > _LEAST_JUMP**2 * jnp.max(abs(above))
-    return share * above + (1 - share) * below, jumps.any()
+    slopes = (ahead - behind) / jnp.where(is_near, spans, jnp.inf)[None]
+    return share * above + (1 - share) * below, Crossings(depths, slopes, jumps)
 
 
 def _share_above(depth: Array, rises: Array) -> Array:

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from helpers import error, gaussian
 
 import fracpde as fp
@@ -99,3 +100,27 @@ def test_an_operator_that_crosses_the_critical_p_says_so():
     op = fp.TimeDependent(lambda t: fp.FractionalPLaplacian(RADIAL, 0.5, 1.65 - t))
     with pytest.warns(fp.AccuracyWarning, match="cannot show the mass.*at some times"):
         fp.solve(fp.EvolutionProblem(op, gaussian), 0.1)
+
+
+def separable(grid, s, share_of_life):
+    """The mass of the solution that keeps its shape as it dies out, over its closed form."""
+    n, gamma = grid.dim, scipy.special.gamma
+    m = (n - 2 * s) / (n + 2 * s)
+    life = gamma(n / 2 - s) / ((1 - m) * 4**s * gamma(n / 2 + s))
+    op = fp.NonlinearDiffusion(fp.FractionalLaplacian(grid, s), lambda u: u**m)
+    problem = fp.EvolutionProblem(op, lambda r: (1 + r**2) ** (-n / 2 - s))
+    mass = np.pi ** (n / 2) * gamma(s) / gamma(n / 2 + s) * (1 - share_of_life) ** (1 / (1 - m))
+    return fp.solve(problem, share_of_life * life).mass[0] / mass
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("s", [0.5, 0.8])
+def test_fast_diffusion_loses_its_mass_as_the_separable_solution_does(s):
+    assert separable(fp.RadialGrid(96, L=3.0, dim=3), s, 0.7) == pytest.approx(1.0, rel=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("grid", "s"), [(fp.Grid(96, L=2.0), 0.25), (RADIAL, 0.75)], ids=repr)
+def test_a_potential_that_falls_too_slowly_for_the_grid_is_told(grid, s):
+    with pytest.warns(fp.AccuracyWarning, match="cannot show the mass"):
+        separable(grid, s, 0.7)

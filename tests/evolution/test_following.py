@@ -115,3 +115,21 @@ def test_a_long_run_of_fast_diffusion_in_the_plane():
     op = fp.FractionalPLaplacian(fp.Grid(48, L=2.5, dim=2), 0.8, 1.65)
     last = fp.solve(fp.EvolutionProblem(op, gaussian), 100.0, regrid=True)[0]
     assert last.grid.interpolate(last.u, 0.0, 0.0) == pytest.approx(8.25e-8, rel=5e-3)
+
+
+@pytest.mark.parametrize("level", [1e-2, 1e-3])
+def test_an_event_sees_the_values_at_the_given_nodes(level):
+    x = GRID.axes[0][50]
+    event = diffrax.Event(lambda t, y, args, **kwargs: y[50] < level)
+    sol = fp.solve(spreading(), 1e4, event=event)
+    assert sol.stats["num_regrids"] > 0
+    assert cauchy(x, sol.ts[-1]) == pytest.approx(level, rel=1e-3)
+
+
+@pytest.mark.parametrize("rate", [None, 1e-3])
+def test_a_field_that_stays_narrow_keeps_its_grid(rate):
+    op = fp.FractionalLaplacian(GRID, 0.5)
+    problem = fp.EvolutionProblem((op, rate and rate * op), (cauchy, cauchy))
+    with pytest.warns(fp.AccuracyWarning, match="outrun its grid"):
+        sol = fp.solve(problem, 100.0)
+    assert error(sol.us[1][-1], cauchy(GRID.axes[0], 100 * (rate or 0))) < 1e-5

@@ -159,3 +159,30 @@ def test_too_many_switches_are_refused_unless_the_user_takes_over(monkeypatch):
     with pytest.raises(ValueError, match="more than 50 times.*`breakpoints`"):
         dose(square_wave, 4.0)
     assert dose(square_wave, 4.0, breakpoints=0.05 * np.arange(80)) == pytest.approx(4.0, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"solver": fp.Rosenbrock()},
+        {"stepsize_controller": diffrax.PIDController(1e-7, 1e-9), "solver": diffrax.Tsit5()},
+    ],
+)
+def test_the_derivative_in_the_width_of_many_pulses(mode, options):
+    def mass(width):
+        source = lambda t, u, width: jnp.where(t % 1 < width, BUMP, 0.0)  # noqa: E731
+        problem = fp.EvolutionProblem(HALF, cauchy, source, args=width)
+        return fp.solve(problem, 7.5, **options).mass[-1]
+
+    assert mode(mass)(0.3) == pytest.approx(8.0, rel=1e-5)
+
+
+def test_float32_refuses_a_pulse_whose_width_it_cannot_tell():
+    with jax.enable_x64(False):
+        op = fp.FractionalLaplacian(fp.Grid(32, L=3.0), 0.5)
+        source = lambda t, u, _: jnp.where(abs(t - 3.3) < 5e-4, 1e3, 0.0) * u  # noqa: E731
+        with pytest.raises(ValueError, match="so close that float32"):
+            fp.solve(fp.EvolutionProblem(op, cauchy, source), 4.0)

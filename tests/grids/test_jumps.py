@@ -124,3 +124,33 @@ def test_a_checkpoint_from_point_values_and_the_earlier_default_scheme_resumes(t
             sol = fp.solve(problem, ts, checkpoint=path)
     np.testing.assert_array_equal(sol.us[:2], before.us)
     assert (problem.op.scheme, sol.op.scheme) == ("corrected", "monotone")
+
+
+def mass_of(u0):
+    return LINE.integrate(fp.EvolutionProblem(HALF, u0).u0)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_in_the_place_of_a_jump_is_refused():
+    def mass(height, half_width):
+        return mass_of(lambda x: jnp.where(abs(x) < half_width, height**2, 0.0))
+
+    with pytest.raises(fp.SolverError, match="second derivative in the place of a jump"):
+        jax.hessian(mass, 1)(1.0, 0.77)
+    assert jax.hessian(mass)(1.0, 0.77) == pytest.approx(4 * 0.77, rel=1e-3)
+    assert jax.grad(jax.grad(mass, 1))(1.0, 0.77) == pytest.approx(4.0, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_two_jumps_at_one_place_have_a_derivative_only_together():
+    def mass(a, b):
+        return mass_of(lambda x: 1.0 * (x > -1) * (x < a) + 3.0 * (x > b) * (x < 2))
+
+    assert jax.grad(lambda a: mass(a, a))(0.7) == pytest.approx(-2.0, rel=1e-3)
+    with pytest.raises(fp.SolverError, match="Two jumps coincide"):
+        jax.grad(mass, (0, 1))(0.7, 0.7)
+
+
+def test_a_switch_that_underflows_far_out_has_a_derivative():
+    rate = jax.grad(lambda a: mass_of(lambda x: jnp.floor(a * gaussian(x))))(1.5)
+    assert rate == pytest.approx(1 / (1.5 * np.log(1.5) ** 0.5), rel=1e-2)

@@ -9,10 +9,12 @@ The outermost nodes stand for an infinite volume. So in such an evolution they t
 rising: the operator does not act on them, and where u decays they start from zero.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy
 
 from ..._fields import operator_list
 from ..._runtime.arrays import Numbers, float_dtype, is_traced, namespace, on_host
@@ -31,71 +33,79 @@ _STEEPENING, _DOUBT = 0.2, 0.3
 _STEEPEST = 10.0  # a tail that is steeper by this power holds nothing
 
 
-def tail_powers(ops: Any) -> list[Numbers | None]:
-    """γ for each field, or `None` where no value of the parameters would let its mass escape."""
+class Tail(NamedTuple):
+    """The tail r^-γ of a field, whose flux is driven by the differences of u^m."""
+
+    gamma: Numbers
+    m: Numbers
+
+
+def tails_of(ops: Any) -> list[Tail | None]:
+    """That of each field, or `None` where no value of the parameters would let its mass escape."""
     return [
-        None
-        if op is None or op.grid.outside.is_bounded or op._properties.is_affine
-        else _tail_power(op)
+        None if op is None or op.grid.outside.is_bounded or op._properties.is_affine else _tail(op)
         for op in operator_list(ops)
     ]
 
 
-def _tail_power(op: AbstractOperator) -> Numbers:
+def _tail(op: AbstractOperator) -> Tail:
     """That of the term with the steepest tail, which carries the most flux where u is small."""
     if isinstance(op, TimeDependent):
-        return _tail_power(op._initial)
+        return _tail(op._initial)
     if isinstance(op, NonlinearDiffusion):
-        return _tail_power(op.op) / op._power_at_zero()
+        inner, m = _tail(op.op), op._power_at_zero()
+        return Tail(inner.gamma / m, inner.m * m)
     if isinstance(op, AbstractComposite):
-        powers = [_tail_power(part) for part in op._parts()]
-        return namespace(powers).array(powers).max()
+        tails = [_tail(part) for part in op._parts()]
+        table = namespace(tails).array(tails)
+        return Tail(*table[table[:, 0].argmax()])
     order, degree = on_host((op.tail_order, op._degree()))
-    if order is None or degree is None:
-        return np.zeros((), float_dtype())
-    return (op.grid.dim - order) / degree
+    one = np.ones((), float_dtype())
+    return Tail(0 * one if order is None or degree is None else (op.grid.dim - order) / degree, one)
 
 
-def escapes(grid: AbstractGrid, power: Numbers | None) -> Numbers | None:
-    """Whether mass leaves down a tail of this `power`."""
-    return None if power is None else namespace(power).asarray(power > grid.dim)
+def escapes(grid: AbstractGrid, tail: Tail | None) -> Numbers | None:
+    """Whether mass leaves down this `tail`."""
+    return None if tail is None else namespace(tail).asarray(tail.gamma > grid.dim)
 
 
-def _is_emptied(grid: AbstractGrid, power: Numbers, u: Numbers) -> Numbers:
+def _is_emptied(grid: AbstractGrid, tail: Tail, u: Numbers) -> Numbers:
     """Whether `u` escapes, and decays at every end."""
     levels = [face.levels_off(1e-12 * abs(u).max()) for face in grid.outside.faces(u)]
-    return escapes(grid, power) & ~namespace(levels).array(levels).any()
+    return escapes(grid, tail) & ~namespace(levels).array(levels).any()
 
 
-def with_empty_ends(grid: AbstractGrid, powers: list[Numbers | None], u: Any) -> Any:
+def with_empty_ends(grid: AbstractGrid, tails: list[Tail | None], u: Any) -> Any:
     """`u`, less what the outermost nodes hold of each field that decays and can escape."""
     fields, structure = jax.tree.flatten(u)
-    for k, (field, power) in enumerate(zip(on_host(fields), powers, strict=True)):
-        if power is not None:
-            is_end = _is_emptied(grid, power, field) & grid.outside.outermost()
+    for k, (field, tail) in enumerate(zip(on_host(fields), tails, strict=True)):
+        if tail is not None:
+            is_end = _is_emptied(grid, tail, field) & grid.outside.outermost()
             fields[k] = namespace(field, is_end).where(is_end, 0, field)
     return jax.tree.unflatten(structure, fields)
 
 
 def mass_and_doubt(
-    grid: AbstractGrid, power: Numbers | None, t: Numbers, u: Numbers
+    grid: AbstractGrid, tail: Tail | None, t: Numbers, u: Numbers
 ) -> tuple[Numbers, Numbers]:
-    """The mass at the time `t` of a field with the tail `power`, and how far that may be off.
+    """The mass at the time `t` of a field with this `tail`, and how far that may be off.
 
     If it escapes, the empty ends cut its tail off. So beyond the outer of two shells u is taken as
     A (1 + r²/L²)^(-β/2), with the amplitude and the slope that the shells show. No tail is flatter
-    than that which carries the flux, so β is at least `power`.
+    than that which carries the flux, so β is at least γ.
     """
-    xp, n, weights = namespace(grid, power, t, u), grid.dim, grid.host_weights()
+    xp, n, weights = namespace(grid, tail, t, u), grid.dim, grid.host_weights()
     on_nodes = xp.sum(weights * u)
-    if power is None or not (is_traced(escapes(grid, power)) or escapes(grid, power)):
+    if tail is None or not (is_traced(escapes(grid, tail)) or escapes(grid, tail)):
         return on_nodes, np.zeros(())
-    is_cut_off = _is_emptied(grid, power, u) & (t > 0)
-    scales, power = grid.scales(), xp.where(is_cut_off, power, n + 1.0)
+    is_cut_off = _is_emptied(grid, tail, u) & (t > 0)
+    scales, power = grid.scales(), xp.where(is_cut_off, tail.gamma, n + 1.0)
     L = scales.prod() ** (1 / len(scales))
     r = xp.sqrt(sum((scales[k] * x) ** 2 for k, x in enumerate(grid.tensor.unit_coordinates())))
     reach = xp.stack([scales[k] * x[-1] for k, (x, _) in enumerate(grid.tensor.rules)]).min()
     first, second, third = (r < share * reach for share in _SHELLS)
+    missing = u * (_uncut(n, power, xp.where(is_cut_off, tail.m, 1.0), r / reach) - 1)
+    u = u + missing
     inner, outer = weights * (second & ~first), weights * (third & ~second)
     # Radii are taken over that of the outer shell, so that no power of one overflows.
     edge = xp.log1p((_SHELLS[1] * reach / L) ** 2) / 2
@@ -119,9 +129,24 @@ def mass_and_doubt(
     steeper = _ratio(xp.log(xp.where(fall > 0, fall, 1.0)), apart)
     found = mass(power + xp.clip(steeper - _STEEPENING, 0.0, _STEEPEST))
     doubt = xp.maximum(_DOUBT * abs(found - on_nodes), _DOUBT * abs(found - mass(power)))
+    doubt += abs(xp.sum(weights * third * missing))  # the flux is too high by about that share
     # A tail that is too flat to have a mass is not the solution's, but the scheme's floor.
     doubt += (power + steeper < n) * xp.sum(weights * ~first * abs(u))
     return xp.where(is_cut_off, found, on_nodes), is_cut_off * doubt
+
+
+def _uncut(n: int, gamma: Numbers, m: Numbers, r: Numbers) -> Numbers:
+    """The factor by which the empty ends at r = 1 have lowered u, beyond what they do for m = 1.
+
+    In the unit ball, the potential r^-q of the fractional Laplacian of order n - q is lower by the
+    constant κ near the centre. For m < 1 that reaches far into the tail of u.
+    """
+    xp, q = namespace(gamma, m, r), gamma * m
+    log_gamma = (scipy.special if xp is np else jax.scipy.special).gammaln
+    s = xp.clip((n - q) / 2, 0.01, n / 2)
+    kappa = xp.exp(math.lgamma(n / 2) - log_gamma(s) - log_gamma(n / 2 - s + 1)).clip(max=1.0)
+    r = r.clip(1e-30, _SHELLS[-1])
+    return (1 - kappa * r**gamma) / (1 - kappa * r**q) ** (1 / m)
 
 
 def _ratio(a: Numbers, b: Numbers) -> Numbers:

@@ -16,7 +16,7 @@ from ...functions.traced import Traced
 from ...operators.base.compatibility import joint_properties
 from ...operators.base.composite import simple_parts
 from ...operators.time_dependent import Varying
-from .escape import escapes, tail_powers
+from .escape import escapes, tails_of
 from .source import SourceTerm
 from .source_scan import SourceScan, scan_source
 
@@ -60,7 +60,7 @@ def check_along_the_run(ops: Any, end: Any) -> None:
 
 
 def _which_escape(ops: Any) -> tuple[bool, ...]:
-    return tuple(bool(escapes(common_grid(ops), power)) for power in tail_powers(ops))
+    return tuple(bool(escapes(common_grid(ops), tail)) for tail in tails_of(ops))
 
 
 def with_operators(

@@ -20,7 +20,7 @@ from ...operators.base import AbstractOperator
 from ...operators.base.abstract import precomputed
 from ...operators.base.compatibility import is_same_grid
 from ...solvers.term import Equation, EvolutionTerm, imex_terms
-from .escape import escapes, tail_powers
+from .escape import escapes, tails_of
 from .fields import checked_operators, initial_values
 from .source import OpenSourceTerm, Source, checked_source
 
@@ -193,9 +193,9 @@ def assemble_term(
 
     operators = tuple(map(assemble, operator_list(problem.op)))
     outside = (None if op is None else op._exterior_values() for op in operator_list(problem.op))
-    powers = tail_powers(problem.op) if evolves else [None] * len(operators)
+    tails = tails_of(problem.op) if evolves else [None] * len(operators)
     sizes = tuple(
-        Size.of(problem.grid, u, 0.0 if g is None else g, escapes(grid, power)).on_grid(grid)
-        for u, g, power in zip(jax.tree.leaves(problem.u0), outside, powers, strict=True)
+        Size.of(problem.grid, u, 0.0 if g is None else g, escapes(grid, tail)).on_grid(grid)
+        for u, g, tail in zip(jax.tree.leaves(problem.u0), outside, tails, strict=True)
     )
     return EvolutionTerm(Equation(operators, source, args, sizes, rtol))

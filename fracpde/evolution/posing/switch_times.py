@@ -23,9 +23,10 @@ from ..._runtime.arrays import (
     on_host,
     stop_gradient,
 )
-from ..._runtime.checks import SolverError, unless_failed, when_known
+from ..._runtime.checks import USE_FLOAT64, SolverError, is_float32, unless_failed, when_known
 from ..._runtime.compilation import compiled
 from ..._runtime.leaves import jvp_in, leaves_at, with_rule
+from ..._runtime.precision import THREE_DIGITS
 from ..._runtime.public import Module
 from ...functions.switches import Switch, Switches, bisected, flat, moving_root, turning_at
 from ...functions.traced import Traced
@@ -40,6 +41,7 @@ _CELLS = 4 * CELLS
 MOST_KNOWN, MOST_TRACED = 2**15, 255
 #: In rounding errors: times that are closer than this are the same.
 _SAME_TIME = 16
+_LEFT_OUT = 10  # rounding errors, of the time between two breakpoints
 
 
 class _Watched(Module):
@@ -83,12 +85,14 @@ def switch_times(
         found, count = _find(known, end, MOST_TRACED)
         is_found = (np.arange(MOST_TRACED) < count) & (count <= MOST_TRACED)
         times = jnp.where(is_found, _moving(watched, found), 2 * end + 1)
+        times = _unless_too_close(times, found, is_found)
         return times if may_give_up else _unless_too_many(times, count, MOST_TRACED)
     with jax.ensure_compile_time_eval():
         found, count = on_host(_find(known, end, MOST_KNOWN))
     if may_give_up and count > MOST_KNOWN:
         return np.zeros(0, float_dtype())
     found = _unless_too_many(found, count, MOST_KNOWN)[:count]
+    found = _unless_too_close(found, found, np.ones(count, bool))
     return _moving(watched, found) if count else found
 
 
@@ -114,6 +118,16 @@ def _unless_too_many(result: Any, count: Numbers, most: int) -> Any:
         "which may be none, or give `dt`."
     )
     return unless_failed(result, count > most, message, ValueError)
+
+
+def _unless_too_close(result: Any, times: Numbers, is_found: Numbers) -> Any:
+    """The steps leave out a few rounding errors of t at each switch, which a pulse must dwarf."""
+    if not is_float32():
+        return result
+    lost = _LEFT_OUT * np.finfo(times.dtype).eps * times[1:]
+    is_short = is_found[1:] & (lost > THREE_DIGITS * (times[1:] - times[:-1]))
+    message = "Two switches are so close that float32 has not three digits of the time between."
+    return unless_failed(result, is_short.any(), f"{message} {USE_FLOAT64}", ValueError)
 
 
 def _moving(watched: _Watched, times: Numbers) -> Array:

@@ -24,6 +24,7 @@ from ..stepping.stepper import Position, Status
 
 _STEP_ERROR_LIMIT = 3e-2
 _FOR_THE_MASS = "Raise L and N, or for radial data use a `LogRadialGrid` with a large `r_max`."
+_WORTH_TELLING = 1e-2  # of the mass, if it lies beyond the user's nodes
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
 
 
@@ -49,7 +50,7 @@ class Expectations(Module):
     source_reads_time: bool
     declared: Declared
     least_p: Any  # other than 2
-    tail_powers: list[Any]
+    tails: list[Any]
 
 
 class RunMonitor:
@@ -102,17 +103,17 @@ class RunMonitor:
         )
 
     def _look_at_mass(self, t: float, u: Any, grid: AbstractGrid) -> None:
-        for power, field in zip(self.expected.tail_powers, jax.tree.leaves(u), strict=True):
-            if power is None or not (doubt := mass_and_doubt(grid, power, t, field)[1]) > 0:
+        for tail, field in zip(self.expected.tails, jax.tree.leaves(u), strict=True):
+            if tail is None or not (doubt := mass_and_doubt(grid, tail, t, field)[1]) > 0:
                 continue
-            share = doubt / (mass_and_doubt(grid, power, t, np.abs(field))[0] or np.inf)
+            share = doubt / (mass_and_doubt(grid, tail, t, np.abs(field))[0] or np.inf)
             note_error("mass", share, f"Mass that escapes limits it. {_FOR_THE_MASS}", of_sums=True)
             if share > limits.MASS and current_trial() is None:
                 self._note(
                     "mass",
                     f"This grid cannot show the mass at t = {t:g}. It leaves through infinity, "
                     "down a tail that reaches far past the last node, so `sol.mass` is in doubt by "
-                    f"{min(share, 1):.0%} or more. That does not affect u. {_FOR_THE_MASS}",
+                    f"{min(share, 1):.0%} or more, and so is u as it dies out. {_FOR_THE_MASS}",
                 )
 
     def forget_what_is_pending(self) -> None:
@@ -212,10 +213,11 @@ class RunMonitor:
             )
             for us, v in zip(jax.tree.leaves(run.us), jax.tree.leaves(u), strict=True)
         ]
-        if shares := [max(1 - on_nodes / whole, 0.0) for on_nodes, whole in masses if whole > 0]:
+        share = max((1 - on_nodes / whole for on_nodes, whole in masses if whole > 0), default=0.0)
+        if share >= _WORTH_TELLING:
             self._note(
                 "beyond",
-                f"The solution has outrun its grid, and by t = {t:g}, {max(shares):.0%} of the "
+                f"The solution has outrun its grid, and by t = {t:g}, {share:.0%} of the "
                 "mass lies beyond the nodes. It was followed on a larger grid, so `sol.us` and "
                 "`sol.mass` are right. But the nodes are too sparse for an integral of `sol.us`, "
                 "or for values between the outer ones. To keep all of it, pass `regrid=True`.",
@@ -227,9 +229,9 @@ class RunMonitor:
             return
         first = self.expected.grid
         inner = (grid.tensor.symmetry.inner_nodes(),) * len(grid.shape)
-        fields = jax.tree.leaves(self.expected.u0), jax.tree.leaves(last), self.expected.tail_powers
-        for u0, u, power in zip(*fields, strict=True):
-            may_be_fast = power is not None and not 2 < self.expected.least_p < np.inf
+        fields = jax.tree.leaves(self.expected.u0), jax.tree.leaves(last), self.expected.tails
+        for u0, u, tail in zip(*fields, strict=True):
+            may_be_fast = tail is not None and not 2 < self.expected.least_p < np.inf
             limit = limits.LUMPED_IN_FAST_DIFFUSION if may_be_fast else limits.LUMPED_MASS
             masses, initial = grid.host_weights() * np.abs(u), first.host_weights() * u0
             if not masses.any():
@@ -275,6 +277,8 @@ class RunMonitor:
         # Unstable steps look like a loss of resolution, and a missed `u0` has been warned of.
         if self.expected.unresolved_u0 or self.warnings.keys() & {"steps", "tail", "signs"}:
             self.warnings.pop("grid", None)
+        if self.warnings.keys() & {"grid", "tail", "signs"}:  # it vouches for the values
+            self.warnings.pop("beyond", None)
         for kind, message in self.warnings.items():
             warn(message, of_grid=kind in ("grid", "tail", "signs", "operator"), outrun=outrun)
 

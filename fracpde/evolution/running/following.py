@@ -27,9 +27,13 @@ class OutrunWatch:
         self.has_spread = HasSpread(request.problem.grid, request.problem.u0)
 
     def calls_for_regridding(self, u: Any) -> bool:
-        """Whether `u` has outrun the grid, in a problem that allows a larger one."""
-        fields = jax.tree.leaves(u)
-        return self.has_spread(u) and any(map(self._has_outrun, fields)) and self._is_allowed
+        """Whether `u` has outrun the grid, in a problem that allows a larger one.
+
+        All fields must have spread, since a larger grid would lose one that has stayed narrow.
+        """
+        fields = [field for field in jax.tree.leaves(u) if field.any()]
+        have_spread = all(map(self.has_spread, fields))
+        return have_spread and any(map(self._has_outrun, fields)) and self._is_allowed
 
     def _has_outrun(self, u: np.ndarray) -> bool:
         problem = self.request.problem

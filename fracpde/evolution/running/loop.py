@@ -26,7 +26,7 @@ from ..posing.probes import sharpest_source
 from ..stepping.exact import OUTPUTS_AT_ONCE, Propagator
 from ..stepping.history import memory_of
 from ..stepping.integration import Integration, SolveRequest
-from ..stepping.regrid import HasSpread, enlarge
+from ..stepping.regrid import AtOwnNodes, HasSpread, enlarge
 from ..stepping.settings import unknowns
 from ..stepping.stepper import Position, State, Status, earlier_than
 from .diagnostics import RunMonitor
@@ -114,7 +114,7 @@ class Loop:
         self.term = self.request.term(self.grid)
         # With a source, what the outermost nodes hold later on is the value at infinity.
         if self.t == 0 or self.request.problem.source is None or self.has_spread is not None:
-            self.u = with_empty_ends(self.grid, self.snapshots.tail_powers, self.u)
+            self.u = with_empty_ends(self.grid, self.snapshots.tails, self.u)
 
     def _follow(self, start: tuple[Any, Any, AbstractGrid]) -> None:
         """From this time, state and grid on, regrid."""
@@ -154,6 +154,7 @@ class Loop:
             self.t,
             ts[-1],
             has_spread=self.has_spread,
+            view=AtOwnNodes(self.request.problem.grid, self.grid) if self.is_following else None,
             earlier_steps=earlier_steps,
             end=end,
             memory=self.snapshots.memory,

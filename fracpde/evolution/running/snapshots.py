@@ -11,7 +11,7 @@ from ..._runtime.memory import require_memory
 from ...grids.base import AbstractGrid
 from ...io.run import COUNTS, Followed, Run
 from ...solvers.memory import Memory
-from ..posing.escape import mass_and_doubt, tail_powers
+from ..posing.escape import mass_and_doubt, tails_of
 from ..posing.problem import EvolutionProblem
 from ..stepping.stepper import Position, Status
 from .following import at_nodes
@@ -64,7 +64,7 @@ class Snapshots:
         self.counts = dict(NO_COUNTS)
         self.memory: Memory | None = None
         self.followed: Followed | None = None
-        self.tail_powers = on_host(tail_powers(problem.op))
+        self.tails = on_host(tails_of(problem.op))
 
     def __len__(self) -> int:
         return self.length
@@ -100,8 +100,8 @@ class Snapshots:
         """Keep one more snapshot. If it `is_followed`, that is its values at the user's nodes."""
         k, fields = self.length, jax.tree.leaves(u)
         with np.errstate(over="ignore", invalid="ignore"):
-            for mass, power, field in zip(self.mass, self.tail_powers, fields, strict=True):
-                mass[k] = mass_and_doubt(grid, power, t, field)[0]
+            for mass, tail, field in zip(self.mass, self.tails, fields, strict=True):
+                mass[k] = mass_and_doubt(grid, tail, t, field)[0]
         self.followed = Followed(t, u, on_host(grid.L)) if is_followed else None
         if is_followed:
             u, grid = at_nodes(self.problem.grid, grid, u), self.problem.grid

@@ -14,6 +14,7 @@ from ..._runtime.public import Module
 from ...functions.switches import Switch, Switches, bisected, flat, moving_root
 from ...functions.traced import Traced
 from ..posing.probes import conditions_of
+from .regrid import AtOwnNodes
 
 Interpolant = diffrax.AbstractLocalInterpolation
 
@@ -22,20 +23,25 @@ class Event(Module):
     """The conditions of an event, as they compute now.
 
     A boolean one holds when it is true, and a real one when it has changed its sign. `context`
-    is the keyword arguments that Diffrax promises to a condition.
+    is the keyword arguments that Diffrax promises to a condition. It sees u through any `view`.
     """
 
     conditions: tuple[Traced, ...]
     directions: tuple[bool | None, ...] = eqx.field(static=True)
     root_finder: Any
+    view: AtOwnNodes | None
 
-    def __init__(self, event: diffrax.Event, t: Any, u: Any, args: Any, context: dict[str, Any]):
+    def __init__(
+        self, event: diffrax.Event, t: Any, u: Any, args: Any, context: Any, view: AtOwnNodes | None
+    ):
+        self.view = view
         self.conditions = tuple(Traced(f, t, u, args, **context) for f in conditions_of(event))
         self.directions = tuple(jax.tree.leaves(event.direction, is_leaf=lambda x: x is None))
         self.root_finder = event.root_finder
 
     def values(self, t: Any, u: Any, args: Any, context: dict[str, Any]) -> list[Array]:
         """The value of each condition."""
+        u = self._seen(u)
         values = [condition(t, u, args, **context) for condition in self.conditions]
         for value in values:
             if not eqx.is_array_like(value) or jnp.shape(value) != ():
@@ -91,6 +97,9 @@ class Event(Module):
         found = root.result == optimistix.RESULTS.successful
         return jnp.where(wanted, root.value, step.t1), wanted, found | ~wanted
 
+    def _seen(self, u: Any) -> Any:
+        return u if self.view is None else self.view(u)
+
     def _by_bisection(
         self, first: list[Array], step: Interpolant, args: Any, context: Any
     ) -> Array:
@@ -101,7 +110,7 @@ class Event(Module):
             return event.first_to_hold(before, event.values(t, known_step.evaluate(t), *known)) >= 0
 
         def sides_and_values(t: Array) -> tuple[Array, Array]:
-            moving = t, *jax.tree.leaves(u := _state(step, t))
+            moving = t, *jax.tree.leaves(u := self._seen(_state(step, t)))
             switches: list[Switch] = []
             for condition, value in zip(self.conditions, first, strict=True):
                 if value.dtype == bool:

@@ -27,7 +27,7 @@ from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
 from ..derivatives.columns import by_columns_if_few
 from ..derivatives.tangents import Levels
-from ..posing.escape import tail_powers, with_empty_ends
+from ..posing.escape import tails_of, with_empty_ends
 from ..posing.operator_scan import with_operators
 from ..posing.probes import Functions
 from ..posing.problem import EvolutionProblem, assemble_term
@@ -36,7 +36,7 @@ from . import history
 from .events import Event
 from .exact import Propagator
 from .one_call import Inputs, under_forward_mode, with_adjoint
-from .regrid import HasSpread
+from .regrid import AtOwnNodes, HasSpread
 from .settings import Settings
 from .stepper import Position, Stepper, WholeRun
 
@@ -109,6 +109,7 @@ class SolveRequest(NamedTuple):
         t1: Any,
         *,
         has_spread: HasSpread | None = None,
+        view: AtOwnNodes | None = None,
         earlier_steps: int = 0,
         end: Any = None,
         memory: Memory | None = None,
@@ -117,6 +118,7 @@ class SolveRequest(NamedTuple):
 
         If that is only a part of a run, this has taken `earlier_steps`, and goes on to `end`.
         A problem with an order in time below 1 has a `memory` of the earlier parts.
+        An event sees u through the `view`.
         """
         settings, (source, args, _) = self.settings, self.functions
         times = on_host((t0, t1, t1 if end is None else end))
@@ -174,7 +176,7 @@ class SolveRequest(NamedTuple):
         if source is None and isinstance(innermost(settings.solver), ETDRK4):
             # It makes no error, so its steps would stride past the event.
             stepper = dataclasses.replace(stepper, longest=(t1 - t0) / _STEPS_FOR_AN_EVENT)
-        event = Event(settings.event, t0, u, self.problem.args, stepper.event_context())
+        event = Event(settings.event, t0, u, self.problem.args, stepper.event_context(), view)
         return dataclasses.replace(stepper, event=event)
 
 
@@ -195,7 +197,7 @@ def _whole_run(
     """It has either an `adjoint`, or the `levels` of forward mode under which it is called."""
     request, ts = inputs
     grid = request.problem.grid
-    u0 = with_empty_ends(grid, tail_powers(request.problem.op), request.problem.u0)
+    u0 = with_empty_ends(grid, tails_of(request.problem.op), request.problem.u0)
     integration = request.integration(request.term(grid), u0, 0.0, on_host(ts)[-1])
     if levels is not None:
         return *under_forward_mode(Inputs(integration, u0, ts), levels), integration.scan

@@ -13,6 +13,7 @@ from ..._runtime.public import Module
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import CanBeEnlarged
 from ...grids.doubling import UNTRUSTED_NODES
+from ...grids.product import AbstractProductGrid
 from ...operators.base.compatibility import joint_properties
 from ..posing.probes import event_numbers, is_local_and_vanishes
 from ..posing.problem import EvolutionProblem
@@ -41,6 +42,18 @@ class HasSpread(Module):
 
     def __call__(self, u: Any) -> Any:
         return _half_width(self.grid, u) > self.limit
+
+
+class AtOwnNodes(Module):
+    """It reads a solution that is followed on a `larger` grid off at the nodes of the user's."""
+
+    own: AbstractGrid
+    larger: AbstractGrid
+
+    def __call__(self, u: Any) -> Any:
+        assert isinstance(self.larger, AbstractProductGrid)
+        read, nodes = self.larger.interpolate_on_product, self.own.tensor.nodes()
+        return jax.tree.map(lambda v: read(v, nodes).astype(v.dtype), u)
 
 
 def regrid_refusal(problem: EvolutionProblem, t_end: float, event: Any = None) -> str | None:
@@ -95,7 +108,7 @@ def enlarge(
     problem: EvolutionProblem, grid: AbstractGrid, t: float, u: Any
 ) -> tuple[AbstractGrid, Any]:
     """A grid of larger scale, and each field on it with the same mass."""
-    if not grid.host_weights().max() * 20.0**grid.dim < _MAX_VOLUME:
+    if not float(grid.host_weights().max()) * 20.0**grid.dim < _MAX_VOLUME:
         raise SolverError(
             f"By t = {t:.6g} the solution has spread to L = {grid.L}, where volumes overflow. "
             "Stop earlier, or lower `r_max`."

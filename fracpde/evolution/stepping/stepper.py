@@ -272,10 +272,13 @@ class Stepper(Module):
         error = jax.tree.map(lambda e: jnp.where(finite & ~jnp.isnan(e), e, jnp.inf), error)
         order: Any = self.solver.error_order(terms)
         shown = u if self.is_adaptive else candidate  # without an estimate, only u shows overflow
+        # A step that ends at a moving breakpoint has a length with a derivative, which an adaptive
+        # controller would multiply by its factor at each later step.
+        start = _moving_with(following, now.t) if self.is_adaptive else now.t
         keep, t, proposal, jump, memory, result = controller.adapt_step_size(
-            now.t, following, now.u, shown, self.args, error, order, state.controller
+            start, following, now.u, shown, self.args, error, order, state.controller
         )
-        keep, step_error = jnp.asarray(keep), now.step_error
+        keep, t, step_error = jnp.asarray(keep), jnp.where(keep, t, now.t), now.step_error
         if not self.is_adaptive:
             # A breakpoint has cut this step short, so the controller's own step is yet to end.
             cut = keep & (following < jnp.minimum(state.proposal, self.t1))
@@ -362,6 +365,11 @@ def _step(solver: diffrax.AbstractSolver, *arguments: Any) -> Any:
 def _gap(t: Array) -> Array:
     info = jnp.finfo(t.dtype)
     return lax.stop_gradient(_GAP * info.eps * jnp.abs(t) + info.tiny / info.eps)
+
+
+def _moving_with(other: Array, t: Array) -> Array:
+    """`t`, with the derivatives of an `other` time."""
+    return lax.stop_gradient(t) + (other - lax.stop_gradient(other))
 
 
 def _select(condition: Any, chosen: Any, other: Any) -> Any:
