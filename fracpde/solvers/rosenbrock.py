@@ -170,7 +170,9 @@ def _stage_solver(rate: RightHandSide, t0: Any, t1: Any, y0: State) -> Callable[
     active = np.arange(len(y)) if rate.equations else _active_entries(rate, t0, y0)
     check_size("Rosenbrock", len(active))
     matrix = jnp.eye(len(active), dtype=y.dtype) / GAMMA - h * linearised(rate, t0, t1, y0, active)
-    solve = functools.partial(Factorisation.of(matrix).solve_differentiably, lambda x: matrix @ x)
+    solve = functools.partial(
+        Factorisation.balanced(matrix).solve_differentiably, lambda x: matrix @ x
+    )
     if len(active) == len(y):
         return solve
 

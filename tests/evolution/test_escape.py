@@ -124,3 +124,11 @@ def test_fast_diffusion_loses_its_mass_as_the_separable_solution_does(s):
 def test_a_potential_that_falls_too_slowly_for_the_grid_is_told(grid, s):
     with pytest.warns(fp.AccuracyWarning, match="cannot show the mass"):
         separable(grid, s, 0.7)
+
+
+@pytest.mark.slow
+def test_slopes_of_phi_that_span_twenty_decades_take_few_steps():
+    grid = fp.LogRadialGrid(200, dim=3, r_max=1e10)
+    op = fp.NonlinearDiffusion(fp.FractionalLaplacian(grid, 0.5), jnp.sqrt)
+    sol = fp.solve(fp.EvolutionProblem(op, lambda r: (1 + r**2) ** -2.0), 0.3, max_steps=100)
+    assert sol.mass[0] == pytest.approx((0.7 * np.pi) ** 2, rel=1e-4)
