@@ -19,7 +19,7 @@ BUMPS = [
     (lambda x: np.exp(-((x + 0.45) ** 2)), -0.45),
     (lambda x: 1 / np.cosh(np.clip(1.3 * (x - 0.11), -700, 700)), 0.11),
 ]
-SIZES = 64, 90, 128, 180, 256, 362, 512, 724, 1024
+SIZES, FINEST = (64, 90, 128, 180, 256, 362, 430, 512, 600, 724), 1800
 POINTS = np.linspace(-3, 3, 61)
 
 
@@ -75,7 +75,7 @@ def solves():
     """The least time in which each release reaches the error that the earlier has on 512 nodes."""
 
     def row(case):
-        truth = at_points(3000, evolved(3000, *case, rtol=1e-8))
+        truth = at_points(FINEST, evolved(FINEST, *case, rtol=1e-8))
         with release(BASELINE):
             old = in_fresh_process(runs, *case)
         new, cells = in_fresh_process(runs, *case), []

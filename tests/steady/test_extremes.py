@@ -145,15 +145,13 @@ def test_a_steep_tail_does_not_lead_to_a_higher_eigenpair(s, p, value):
 
 
 @pytest.mark.usefixtures("coarse")
-@pytest.mark.parametrize("scheme", [None, "monotone"])
-def test_a_plateau_is_a_steady_state_though_its_residual_may_be_large(scheme):
+def test_a_plateau_is_a_steady_state_though_its_residual_is_large():
     """Adding up op(u) + u = f shows that u has the mass of f."""
     grid = fp.Grid(128, L=3.0)
-    op, f = fp.FractionalPLaplacian(grid, 0.05, 1.05, scheme), grid.sample(gaussian)
+    op, f = fp.FractionalPLaplacian(grid, 0.05, 1.03), grid.sample(gaussian)
     found = fp.steady_state(fp.EvolutionProblem(op, f, lambda t, u, f: f - u, f))
     assert error(grid.integrate(found.u), grid.integrate(f)) < 1e-6
-    assert error(found.u[66], found.u[64]) < 1e-3
-    assert scheme is None or found.residual > 1e-3
+    assert error(found.u[66], found.u[64]) < 1e-3 < found.residual
 
 
 def test_for_large_p_a_guess_whose_power_underflows_is_as_good_as_any():

@@ -24,7 +24,6 @@ from ..stepping.stepper import Position, Status
 
 _STEP_ERROR_LIMIT = 3e-2
 _FOR_THE_MASS = "Raise L and N, or for radial data use a `LogRadialGrid` with a large `r_max`."
-_WORTH_TELLING = 1e-2  # of the mass, if it lies beyond the user's nodes
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
 
 
@@ -213,11 +212,12 @@ class RunMonitor:
             )
             for us, v in zip(jax.tree.leaves(run.us), jax.tree.leaves(u), strict=True)
         ]
-        share = max((1 - on_nodes / whole for on_nodes, whole in masses if whole > 0), default=0.0)
-        if share >= _WORTH_TELLING:
+        if shares := [1 - on_nodes / whole for on_nodes, whole in masses if whole > 0]:
+            # The weights of sparse outer nodes can make up for all that lies beyond them.
+            part = f"{max(shares):.0%}" if max(shares) >= 0.01 else "some"
             self._note(
                 "beyond",
-                f"The solution has outrun its grid, and by t = {t:g}, {share:.0%} of the "
+                f"The solution has outrun its grid, and by t = {t:g}, {part} of the "
                 "mass lies beyond the nodes. It was followed on a larger grid, so `sol.us` and "
                 "`sol.mass` are right. But the nodes are too sparse for an integral of `sol.us`, "
                 "or for values between the outer ones. To keep all of it, pass `regrid=True`.",
