@@ -277,8 +277,8 @@ class RunMonitor:
         # Unstable steps look like a loss of resolution, and a missed `u0` has been warned of.
         if self.expected.unresolved_u0 or self.warnings.keys() & {"steps", "tail", "signs"}:
             self.warnings.pop("grid", None)
-        if self.warnings.keys() & {"grid", "tail", "signs"}:  # it vouches for the values
-            self.warnings.pop("beyond", None)
+        if self.expected.unresolved_u0 or len(self.warnings) > 1:
+            self.warnings.pop("beyond", None)  # which would vouch for values that are in doubt
         for kind, message in self.warnings.items():
             warn(message, of_grid=kind in ("grid", "tail", "signs", "operator"), outrun=outrun)
 
