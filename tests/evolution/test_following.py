@@ -4,12 +4,14 @@ import shutil
 
 import diffrax
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 import xarray
 from helpers import ROOT, error, gaussian, linear_problem
 
 import fracpde as fp
+from fracpde.evolution.stepping.regrid import enlarge
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*of the mass lies beyond the nodes")
 
@@ -133,3 +135,10 @@ def test_a_field_that_stays_narrow_keeps_its_grid(rate):
     with pytest.warns(fp.AccuracyWarning, match="outrun its grid"):
         sol = fp.solve(problem, 100.0)
     assert error(sol.us[1][-1], cauchy(GRID.axes[0], 100 * (rate or 0))) < 1e-5
+
+
+def test_volumes_that_float32_cannot_hold_are_refused():
+    with jax.enable_x64(False), fp.unchecked():
+        problem = linear_problem(0.5, gaussian, fp.Grid(32, L=2.0))
+        with pytest.raises(fp.SolverError, match="volumes overflow"):
+            enlarge(problem, problem.grid.with_scale(1e36), 1.0, problem.u0)

@@ -108,7 +108,9 @@ def enlarge(
     problem: EvolutionProblem, grid: AbstractGrid, t: float, u: Any
 ) -> tuple[AbstractGrid, Any]:
     """A grid of larger scale, and each field on it with the same mass."""
-    if not float(grid.host_weights().max()) * 20.0**grid.dim < _MAX_VOLUME:
+    weights = grid.host_weights()
+    most = min(_MAX_VOLUME, float(np.finfo(weights.dtype).max))
+    if not float(weights.max()) * 20.0**grid.dim < most:
         raise SolverError(
             f"By t = {t:.6g} the solution has spread to L = {grid.L}, where volumes overflow. "
             "Stop earlier, or lower `r_max`."
@@ -123,7 +125,7 @@ def enlarge(
         if not np.iscomplexobj(new) and old.min() >= 0:
             new = np.maximum(new, 0)
         w = larger.host_weights()
-        defect = np.sum(grid.host_weights() * old) - np.sum(w * new)
+        defect = np.sum(weights * old) - np.sum(w * new)
         new = new + defect * np.abs(new) / (np.sum(w * np.abs(new)) or 1.0)
         moved.append(new.astype(old.dtype))
     return larger, jax.tree.unflatten(structure, moved)
