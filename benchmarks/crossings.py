@@ -19,8 +19,7 @@ BUMPS = [
     (lambda x: np.exp(-((x + 0.45) ** 2)), -0.45),
     (lambda x: 1 / np.cosh(np.clip(1.3 * (x - 0.11), -700, 700)), 0.11),
 ]
-SIZES, FINEST = (64, 90, 128, 180, 256, 362, 430, 512, 600, 724), 1800
-POINTS = np.linspace(-3, 3, 61)
+SIZES, FINEST = (64, 90, 128, 180, 256, 362, 430, 512, 600, 724), 1500
 
 
 def images():
@@ -60,29 +59,31 @@ def evolved(N, s, p, bumps, **options):
     return lambda: fp.solve(problem, 0.5, **options).us[0]
 
 
-def at_points(N, solve):
-    return np.asarray(fp.Grid(N, L=3.0).interpolate(solve(), POINTS))
+def errors(u, truth):
+    """Those at the nodes within 3 of the origin."""
+    x = np.asarray(fp.Grid(len(u), L=3.0).axes[0])
+    found = fp.Grid(FINEST, L=3.0).interpolate(truth, x)
+    return abs(np.asarray(u - found))[abs(x) < 3] / truth.max()
 
 
 def runs(*case):
     """The values and the warm time on each size of grid."""
     with fp.unchecked():
         solves = [evolved(N, *case) for N in SIZES]
-        return [at_points(*x) for x in zip(SIZES, solves, strict=True)], best_times(*solves)
+        return [np.asarray(solve()) for solve in solves], best_times(*solves)
 
 
 def solves():
     """The least time in which each release reaches the error that the earlier has on 512 nodes."""
 
     def row(case):
-        truth = at_points(FINEST, evolved(FINEST, *case, rtol=1e-8))
+        truth = np.asarray(evolved(FINEST, *case, rtol=1e-8)())
         with release(BASELINE):
             old = in_fresh_process(runs, *case)
         new, cells = in_fresh_process(runs, *case), []
         for norm in (np.median, np.max):
             (before, old_times), (now, times) = (
-                ([norm(abs(u - truth)) / truth.max() for u in us], seconds)
-                for us, seconds in (old, new)
+                ([norm(errors(u, truth)) for u in us], seconds) for us, seconds in (old, new)
             )
             wanted = before[SIZES.index(512)]
             then, found = (

@@ -6,8 +6,8 @@ The tolerances of the control were fitted on seeds 0 and 7, and that of an expli
 on 11 too. The whole sweep takes about an hour.
 """
 
+import contextlib
 import sys
-import warnings
 
 import diffrax
 import jax
@@ -167,33 +167,32 @@ def reverse():
     print_table(["gradient in", "the solve", "over that"], map(row, list(GRADIENTS)[-3:]))
 
 
-def second(seed=11, draws=3):
-    """Second derivatives in s of a snapshot, against differences of the first."""
-    grid = fp.Grid(48, L=3.0)
+def second(seed=11, draws=6):
+    """Second derivatives in s of a snapshot on 144 nodes, against differences on 432."""
 
-    def snapshot(s, p, u0, rtol):
+    def snapshot(s, p, u0, N, rtol=None):
         with fp.unchecked():
-            sol = spreading(grid, s, p, u0, 0.4, rtol=rtol)
-        return sol.us[0], sol.stats["num_steps"]
-
-    first = jax.jit(jax.jacfwd(snapshot, has_aux=True))
-    hessian = jax.jit(jax.hessian(snapshot, has_aux=True))
+            grid = fp.Grid(N, L=3.0)
+            return spreading(grid, s, p, grid.sample(u0), 0.4, rtol=rtol).us[0]
 
     def row(p):
-        rng, errors, steps = np.random.default_rng([seed, round(100 * p)]), [], []
-        for _ in range(draws):
-            s, (a, b), x = rng.uniform(0.3, 0.8), rng.uniform(0.4, 1.4, 2), grid.axes[0]
-            u0 = gaussian(x - a) + gaussian(1.4 * (x + b)) / 2
-            ahead, behind = (first(s + h, p, u0, 1e-9)[0] for h in (1e-3, -1e-3))
-            found, count = hessian(s, p, u0, 1e-6)
-            truth = (ahead - behind) / 2e-3
-            errors.append(np.abs(found - truth).max() / np.abs(truth).max())
-            steps.append(count / first(s, p, u0, 1e-6)[1])
-        return [p, f"{max(errors):.1e}", f"{max(steps):.0f}"]
+        rng, errors = np.random.default_rng([seed, round(100 * p)]), []
+        for k in range(draws):
+            s, (a, b), other = rng.uniform(0.3, 0.8), rng.uniform(0.4, 1.4, 2), k % 2 / 2
 
-    warnings.simplefilter("ignore", fp.AccuracyWarning)
+            def u0(x, a=a, b=b, other=other):
+                return gaussian(x - a) + other * gaussian(1.4 * (x + b))
+
+            with contextlib.suppress(fp.SolverError):
+                found = jax.hessian(snapshot)(s, p, u0, 144)
+                ahead, behind = (
+                    jax.jacfwd(snapshot)(s + h, p, u0, 432, 1e-8)[1::3] for h in (5e-3, -5e-3)
+                )
+                errors.append(np.abs(found - (ahead - behind) / 1e-2).max() / np.abs(found).max())
+        return [p, draws - len(errors), f"{max(errors, default=np.nan):.0e}"]
+
     rows = map(row, (2.0, 2.05, 2.2, 2.5, 2.8, 3.0, 4.0))
-    print_table(["p", "largest error", "steps, over those of a gradient"], rows)
+    print_table(["p", f"refused, of {draws}", "largest error"], rows)
 
 
 if __name__ == "__main__":

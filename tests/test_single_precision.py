@@ -84,6 +84,8 @@ REFUSED = [
     "((2 + gaussian(fine)) * fp.FractionalLaplacian(fine, 2.0)).resolvent(gaussian(fine), 1.0)",
     "jax.grad(lambda s: fp.FractionalLaplacian(interval, s).energy(cosine))(1.0)",
     "jax.grad(lambda c: fp.eigenpairs(c * closed, 2).values[1])(1.0)",
+    "jax.grad(lambda s: fp.steady_state(fp.EvolutionProblem(fp.FractionalPLaplacian("
+    "fp.IntervalGrid(24), s, 1.6), lambda x: 1 - x * x, lambda t, u, _: 1 - u)).u[9])(0.5)",
     "fp.steady_state(fp.EvolutionProblem(closed, sine, lambda t, u, _: 1 - u - u**3)).u",
 ]
 DECAY = "fp.FractionalLaplacian(interval, 1.0).propagate(cosine, 4.0)"

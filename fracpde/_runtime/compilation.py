@@ -30,9 +30,11 @@ MAX_OPERATIONS = 40_000
 #: So many are kept whatever their size, so that no single call compiles anything twice.
 MIN_PROGRAMS = 12
 
-#: Options that shorten the compilation and leave the code as fast. XLA's older code generator takes
-#: two thirds of the time, and the pass that is left out makes several kernels of each reduction.
-_QUICK_COMPILATION = {
+#: XLA's older code generator takes two thirds of the time, and the pass that is left out makes
+#: several kernels of each reduction. Wide vectors, where the processor has them, speed up the sum
+#: over pairs.
+_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
@@ -187,7 +189,7 @@ def _remember(key: Hashable, program: _Program) -> None:
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """Those that this release of XLA knows."""
-    options = dict(_QUICK_COMPILATION)
+    options = dict(_OPTIONS)
     while True:
         try:
             jax.jit(lambda: None, compiler_options=options).lower().compile()

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from .arrays import Numbers, is_traced, namespace, on_device, on_host, stop_gradient
-from .checks import USE_FLOAT64, is_float32, unless_failed
+from .checks import USE_FLOAT64, SolverError, is_float32, unless_failed, when_known
+from .leaves import no_change, with_leaves, with_rule
 
 #: The share of a result by which it may be off, and the most that a measurement of that may show.
 THREE_DIGITS = 1e-3
@@ -23,9 +24,8 @@ MOST_MEASURED = THREE_DIGITS / 2
 
 def unless_rounded(subject: str, value: Any, error: Numbers, size: Numbers) -> Any:
     """`value`, provided that a measured `error` leaves three digits of a result of this `size`."""
-    message = f"Rounding in float32 leaves fewer than three digits of {subject}. {USE_FLOAT64}"
     error, size = on_host(stop_gradient((error, size)))
-    return unless_failed(value, ~(error <= MOST_MEASURED * size), message)
+    return unless_failed(value, ~(error <= MOST_MEASURED * size), _too_few_digits(subject))
 
 
 def unless_sensitive(
@@ -53,6 +53,26 @@ def unless_sensitive(
         elif is_doubtful:
             size = max(size, least_size())
     return unless_rounded(subject, result, error, size)
+
+
+def unless_differentiated(subject: str, value: Any, is_lost: Numbers) -> Any:
+    """`value`, whose derivative is refused in float32 if it `is_lost` to rounding."""
+
+    def refuse(is_lost: np.ndarray) -> None:
+        if np.any(is_lost):
+            raise SolverError(_too_few_digits(subject))
+
+    def rule(x: tuple[Any, Any], moved: list[int], change: list[Any]) -> tuple[Any, Any]:
+        when_known(refuse, x[1])
+        return x[0], with_leaves(no_change(x[0]), moved, change)
+
+    if not is_float32():
+        return value
+    return with_rule(lambda x: x[0], rule, (value, stop_gradient(is_lost)))
+
+
+def _too_few_digits(subject: str) -> str:
+    return f"Rounding in float32 leaves fewer than three digits of {subject}. {USE_FLOAT64}"
 
 
 def disturbed(x: Numbers) -> Array:

@@ -25,7 +25,7 @@ from ..functions.callbacks import CallbackTable
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
 from ..monitor.history import FieldProperties
-from ..operators.base.compatibility import field_properties, joint_properties
+from ..operators.base.compatibility import field_properties
 from ..results.solution import Solution, from_run
 from ..schemes.sharding import devices_of
 from ..solvers.base import AbstractStiffIntegrator, innermost
@@ -213,7 +213,7 @@ def _expectations(request: SolveRequest, declared: Declared) -> Expectations:
         source_reads_time=request.functions.source is not None
         and request.functions.source.reads_time,
         declared=declared,
-        least_p=joint_properties(problem.op).least_p,
+        powers=[known.least_p for known in field_properties(problem.op)],
         tails=tails_of(problem.op),
     )
     return stop_gradient(expectations)

@@ -111,20 +111,45 @@ def _means_by_switches(
     boxes = _Boxes(xp.stack(centres), xp.stack(sides))
     function = traced_on_points(name, f, np.zeros(boxes.centres.shape, float_dtype()))
     assert function is not None
-    in_boxes, crossings = _over_boxes(function, boxes)
+    in_boxes, gains, crossings = _over_boxes(function, boxes)
     in_boxes = watched_for_motion(in_boxes, _crossings, (function, boxes))
     means = on_host(in_boxes).reshape(len(cells), -1).mean(axis=1)
+    if is_traced(gains):
+        offsets = (corners + 0.5 / each - 0.5).astype(float_dtype())
+        means += _shifted(axes, gains.reshape(len(cells), -1) @ offsets / len(offsets))
     jumps = on_host(stop_gradient(crossings.jumps)).any()
     return on_device(with_whole_cells(axes, means, at_nodes)), jumps
 
 
+def _shifted(axes: TensorAxes, moments: Array) -> Array:
+    """What whole cells exchange so that their gains have the first `moments`, as (cell, axis).
+
+    A jump that moves adds mass where it stands, and not at the node of its cell. Without this its
+    derivative would be of first order.
+    """
+    is_whole, total = axes.node_set.whole_cells(axes.shape), jnp.zeros(len(moments))
+    cells = np.nonzero(is_whole)
+    for k, rule in enumerate(axes.rules):
+        lines = np.pad(np.moveaxis(is_whole, k, -1), [(0, 0)] * (is_whole.ndim - 1) + [(1, 1)])
+        is_between = np.moveaxis(lines[..., :-2] & lines[..., 2:], -1, k)[cells]
+        volumes = rule.weights[cells[k]].astype(float_dtype())
+        flux = (
+            jnp.zeros(axes.shape, moments.dtype).at[cells].set(is_between * volumes * moments[:, k])
+        )
+        total += (jnp.roll(flux, 1, k) - jnp.roll(flux, -1, k))[cells] / (2 * volumes)
+    return total
+
+
 def _crossings(x: tuple[Traced, _Boxes]) -> Crossings:
-    return _over_boxes(*x)[1]
+    return _over_boxes(*x)[-1]
 
 
 @compiled
-def _over_boxes(f: Traced, boxes: _Boxes) -> tuple[Array, Crossings]:
-    """The mean over each box, and how the switches cross it."""
+def _over_boxes(f: Traced, boxes: _Boxes) -> tuple[Array, Array, Crossings]:
+    """The mean over each box, its gain as a jump moves, and how the switches cross it.
+
+    The gain is zero, but its derivative is not.
+    """
     (centres, sides), size = boxes, boxes.centres.shape[1]
     switches = Switches(f, list(centres), range(len(centres)))
 
@@ -162,7 +187,8 @@ def _over_boxes(f: Traced, boxes: _Boxes) -> tuple[Array, Crossings]:
     jumps = (near > _JUMP * far) & (near > _LEAST_JUMP * (abs(above) + abs(below)))
     jumps &= near > _LEAST_JUMP**2 * jnp.max(abs(above))
     slopes = (ahead - behind) / jnp.where(is_near, spans, jnp.inf)[None]
-    return share * above + (1 - share) * below, Crossings(depths, slopes, jumps)
+    gains = jnp.where(jumps, (share - lax.stop_gradient(share)) * (above - below), 0.0)
+    return share * above + (1 - share) * below, gains, Crossings(depths, slopes, jumps)
 
 
 def _share_above(depth: Array, rises: Array) -> Array:

@@ -120,10 +120,12 @@ def normalise(
 def with_fastest_form(phi: Phi | SmoothedPhi, use: Callable[[PairFunction], Array]) -> Array:
     """`use(phi.value)`, or the same by plain products if p is 2, 3, 4 or 5.
 
-    The choice is made at run time, so that changing p never recompiles.
+    The choice is made at run time, so that changing p never recompiles. The products are not
+    rounded, which at p = 2 the derivative in p needs.
     """
-    is_integer = (phi.p == jnp.round(phi.p)) & (phi.p >= 2) & (phi.p <= 5)
-    by_products = functools.partial(_unsmoothed, _IntegerPower(phi.p - 1), phi.rounding)
+    least = 2 if phi.rounding is None else 3
+    is_integer = (phi.p == jnp.round(phi.p)) & (phi.p >= least) & (phi.p <= 5)
+    by_products = functools.partial(_unsmoothed, _IntegerPower(phi.p - 1), None)
     return lax.cond(is_integer, lambda: use(by_products), lambda: use(phi.value))
 
 

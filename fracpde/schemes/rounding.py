@@ -27,8 +27,9 @@ from .._special import smooth_step
 #: Half the width of the window of a distant pair, in cells. A narrower one is sampled too coarsely,
 #: and a wider one takes in the bend of u at a nearby extremum.
 WIDEST = 3.5
-#: From this p on the kink is too mild to matter. At p = 4 itself, q is exact and changes nothing.
-_SMOOTH_FROM = 4.0
+#: From this p on Φ'' is bounded, and the kink is too mild to pay for its rounding. The windows
+#: close over a range of p just below it.
+_SMOOTH_FROM, _CLOSING = 3.0, 0.2
 _TAYLOR_DEGREE = 3
 #: The integrals of x² (1 - x²)^n over 0 < x < 1, for each power n of y.
 _MOMENTS = np.cumprod([1 / 3, *(2 * n / (2 * n + 3) for n in range(1, _TAYLOR_DEGREE + 2))])
@@ -42,7 +43,7 @@ class Rounding(Module):
 
     def __init__(self, s: Array, p: Array):
         xp = namespace(s, p)
-        self.factor = xp.where(p < _SMOOTH_FROM, strength(s, p), 0.0).astype(p.dtype)
+        self.factor = (strength(s, p) * smooth_step((_SMOOTH_FROM - p) / _CLOSING)).astype(p.dtype)
         p = xp.minimum(p, _SMOOTH_FROM)
         n = np.arange(_TAYLOR_DEGREE, dtype=p.dtype)
         taylor = xp.concatenate([xp.ones(1, p.dtype), xp.cumprod((n + 1 - p / 2) / (n + 1))])
@@ -83,5 +84,5 @@ def strength(s: Numbers, p: Numbers) -> Numbers:
 
 def reach(cells_apart: Array) -> Array:
     """The half-width of a pair's window in cells: half their distance, up to `WIDEST`."""
-    rest = jnp.maximum(1 - cells_apart / (6 * WIDEST), 0.0)
-    return WIDEST * (1 - rest * rest * rest)
+    rest = 1 - cells_apart / (6 * WIDEST)
+    return jnp.where(rest > 0, WIDEST - WIDEST * rest * rest * rest, WIDEST)

@@ -15,6 +15,7 @@ from .._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_g
 from .._runtime.background import stoppable
 from .._runtime.checks import SolverError, when_known
 from .._runtime.compilation import compiled
+from .._runtime.precision import unless_differentiated
 from .._runtime.progress import Ticker
 from .._runtime.threads import one_blas_thread
 from .._runtime.warnings import warn
@@ -71,6 +72,9 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
         found = search(problem, functions, callback_table)
         u, terms = _outcome(found.balance, found.root.x, found.root.correction)
         u = _judged(problem, found, u, on_host(stop_gradient(terms)))
+    # Φ is smoothed over a multiple of the rounding, which for p < 2 shows in its slope.
+    is_singular = joint_properties(problem.op).least_p < 2
+    u = unless_differentiated("the derivative of a steady state with p < 2", u, is_singular)
     return SteadyState(u, grid, terms.residual)
 
 

@@ -134,15 +134,22 @@ def test_a_second_derivative_where_the_first_is_zero(count, relaxation):
 
 @pytest.mark.slow
 def test_a_second_derivative_is_right_or_refused():
-    def reading(s, p, rtol=None):
-        problem = line_problem(s, p, lambda x: gaussian(x - 0.7) + gaussian(1.4 * (x + 1.3)) / 2)
-        return fp.solve(problem, 0.4, rtol=rtol).us[0]
+    def reading(s, p, N=144, shift=0.0, other=0.0):
+        def u0(x):
+            return gaussian(x - 0.7 - shift) + other * gaussian(1.4 * (x + 1.3))
+
+        op = fp.FractionalPLaplacian(fp.Grid(N, L=3.0), s, p)
+        return fp.solve(fp.EvolutionProblem(op, u0), 0.4, rtol=1e-8 if N > 144 else None).us[0]
 
     slope = jax.jacfwd(reading)
-    differences = (slope(0.601, 2.4, 1e-10) - slope(0.599, 2.4, 1e-10)) / 0.002
-    assert error(jax.hessian(reading)(0.6, 2.4), differences) < 5e-3
+    on_finer_grid = (slope(0.605, 2.4, 432) - slope(0.595, 2.4, 432))[1::3] / 0.01
+    assert error(jax.hessian(reading)(0.6, 2.4), on_finer_grid) < 1e-2
     with pytest.raises(fp.SolverError, match="order 2 is singular"):
         jax.hessian(reading)(0.6, 1.8)
+    with pytest.raises(fp.SolverError, match="moves an extremum"):
+        jax.hessian(reading)(0.6, 2.4, other=0.5)
+    with pytest.raises(fp.SolverError, match="moves an extremum"):
+        jax.hessian(lambda shift: reading(0.8, 2.1, shift=shift)[72])(0.0)
 
 
 def test_fixed_steps_that_are_unstable_for_the_tangent_alone_are_warned_of(relaxation):

@@ -154,3 +154,17 @@ def test_two_jumps_at_one_place_have_a_derivative_only_together():
 def test_a_switch_that_underflows_far_out_has_a_derivative():
     rate = jax.grad(lambda a: mass_of(lambda x: jnp.floor(a * gaussian(x))))(1.5)
     assert rate == pytest.approx(1 / (1.5 * np.log(1.5) ** 0.5), rel=1e-2)
+
+
+@pytest.mark.parametrize("grid", [fp.Grid(64, L=5.0), fp.RadialGrid(48, L=3.0, dim=2)], ids=repr)
+def test_a_moving_jump_acts_where_it_stands_and_not_at_its_node(grid):
+    """The derivative of u(0, 1) in the radius is Poisson's kernel, summed over the sphere."""
+
+    def centre(a):
+        problem = fp.EvolutionProblem(fp.FractionalLaplacian(grid, 0.5), lambda r: abs(r) < a)
+        with fp.unchecked():
+            return grid.interpolate(fp.solve(problem, 1.0).us[0], 0.0)
+
+    for a in (0.8, 0.93, 1.05):
+        exact = 2 / np.pi / (1 + a * a) if grid.dim == 1 else a / (1 + a * a) ** 1.5
+        assert jax.grad(centre)(a) == pytest.approx(exact, rel=1e-2)

@@ -37,7 +37,7 @@ def test_the_order_is_kept_for_s_near_1():
     assert orders([error_of_the_default(N, 0.95, 2.5) for N in (100, 200, 400)]).min() > 3.5
 
 
-@pytest.mark.parametrize("p", [1.05, 1.4, 2.0, 2.7, 3.9])
+@pytest.mark.parametrize("p", [1.05, 1.4, 2.0, 2.7, 2.99])
 def test_the_rounded_phi_keeps_its_sign_and_its_first_moment(p):
     q = Rounding(np.float64(0.5), np.float64(p))
     assert q(np.linspace(0, 1, 200)).min() > 0

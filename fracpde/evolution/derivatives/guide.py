@@ -44,6 +44,7 @@ class Report(NamedTuple):
     unplanned: Array  # the steps for which the plan had no room
     regrew: Array  # whether a tangent decayed beyond control, and then grew again
     step_error: Array  # the largest estimated error of a fixed step, relative to the derivative
+    moved_extrema: Array  # for each field, their share of a second derivative
     tangent: Any  # a mixture of the first derivatives of the last state
 
     @classmethod
@@ -51,7 +52,7 @@ class Report(NamedTuple):
         """That of a run with a state like `u`, which was not differentiated."""
         zero = jnp.zeros((), int)
         no, tangent = zero > 0, jax.tree.map(jnp.zeros_like, u)
-        return cls(zero, zero, zero, no, jnp.zeros(()), tangent)
+        return cls(zero, zero, zero, no, jnp.zeros(()), jnp.zeros(len(jax.tree.leaves(u))), tangent)
 
 
 class AbstractGuide(Module):

@@ -20,6 +20,7 @@ from ...grids.size import NEGLIGIBLE
 from ...solvers.base import AbstractIntegrator, innermost, is_explicit
 from ...solvers.term import Equation, EvolutionTerm
 from ..posing.source import GOLDEN_RATIO
+from .cusps import share_of_moved_extrema
 from .guide import MAX_PLANNED_STEPS, AbstractGuide, Attempt, Report, Verdict
 
 #: A derivative's tolerance, in units of the solution's. For p ≠ 2 a tangent has a kink wherever two
@@ -164,13 +165,21 @@ class TangentControl(AbstractGuide):
             share = jnp.where(peak > 0, tangents[0] / peak, 0.0)
             return self._over_directions(lax.psum, share)
 
+        derivatives, moved_extrema = _derivatives(u, len(self.levels)), jnp.zeros(len(relative[0]))
+        if len(self.levels) > 1:
+            pairs = zip(*map(jax.tree.leaves, (lax.stop_gradient(u), derivatives)), strict=True)
+            shares = jnp.stack(
+                [share_of_moved_extrema(self.grid, v, w, self.are_probes) for v, w in pairs]
+            )
+            moved_extrema = self._over_directions(lax.pmax, shares)
         return Report(
             order=jnp.full((), len(self.levels), int),
             shortened=state.shortened,
             unplanned=jnp.maximum(state.accepted - self._room, 0) * (self._room > 0),
             regrew=self._over_directions(lax.pmax, state.is_back.astype(int)) > 0,
             step_error=jnp.zeros(()) if self.is_adaptive else step_error,
-            tangent=jax.tree.map(mixed, _derivatives(u, len(self.levels))),
+            moved_extrema=moved_extrema,
+            tangent=jax.tree.map(mixed, derivatives),
         )
 
     @property

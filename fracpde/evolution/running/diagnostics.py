@@ -23,6 +23,7 @@ from ..posing.source_scan import SourceScan
 from ..stepping.stepper import Position, Status
 
 _STEP_ERROR_LIMIT = 3e-2
+_MOVED_EXTREMA_LIMIT = 1e-2  # the accuracy that is promised of a second derivative
 _FOR_THE_MASS = "Raise L and N, or for radial data use a `LogRadialGrid` with a large `r_max`."
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
 
@@ -48,8 +49,12 @@ class Expectations(Module):
     unresolved_u0: float  # the share that has been warned of, or 0
     source_reads_time: bool
     declared: Declared
-    least_p: Any  # other than 2
+    powers: list[Any]  # for each field, the least p other than 2
     tails: list[Any]
+
+    @property
+    def least_p(self) -> Any:
+        return np.min(self.powers)
 
 
 class RunMonitor:
@@ -198,6 +203,12 @@ class RunMonitor:
                 f"For p = {expected.least_p:g}, a derivative of order {report.order} is singular "
                 "wherever two nodal values cross, and would be off by several per cent or more. "
                 "Take differences of the gradient or, in a fit, the Gauss-Newton matrix."
+            )
+        if np.any(np.isfinite(expected.powers) & (report.moved_extrema > _MOVED_EXTREMA_LIMIT)):
+            self.refusals.append(
+                "This second derivative moves an extremum of u. For p other than 2 that is a cusp, "
+                "at which it is unbounded. Take differences of the gradient over several cells or, "
+                "in a fit, the Gauss-Newton matrix."
             )
 
     def after_following(self, run: Run) -> None:

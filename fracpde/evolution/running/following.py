@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...grids.base import AbstractGrid
 from ...monitor import limits
 from ...monitor.measures import Inspection
 from ...operators.base.compatibility import joint_properties
@@ -54,8 +53,3 @@ def may_regrid(request: SolveRequest, end: float) -> bool:
     if problem.orders is not None or settings.has_fixed_times:
         return False
     return not regrid_refusal(problem, end, settings.event)
-
-
-def at_nodes(grid: AbstractGrid, larger: AbstractGrid, u: Any) -> Any:
-    """Each field of `u`, which lies on a `larger` grid, at the nodes of `grid`."""
-    return jax.tree.map(lambda v: larger.transferred(v[None], grid)[0].astype(v.dtype), u)

@@ -13,8 +13,8 @@ from ...io.run import COUNTS, Followed, Run
 from ...solvers.memory import Memory
 from ..posing.escape import mass_and_doubt, tails_of
 from ..posing.problem import EvolutionProblem
+from ..stepping.regrid import AtOwnNodes
 from ..stepping.stepper import Position, Status
-from .following import at_nodes
 
 _ALIGNMENT = 64  # bytes. JAX takes over an array so aligned without a copy.
 
@@ -104,7 +104,7 @@ class Snapshots:
                 mass[k] = mass_and_doubt(grid, tail, t, field)[0]
         self.followed = Followed(t, u, on_host(grid.L)) if is_followed else None
         if is_followed:
-            u, grid = at_nodes(self.problem.grid, grid, u), self.problem.grid
+            u, grid = on_host(AtOwnNodes(self.problem.grid, grid)(u)), self.problem.grid
         self.ts[k], self.scales[k], self.resolution[k] = t, grid.L, resolution
         for us, field in zip(self.us, jax.tree.leaves(u), strict=True):
             us[k] = field
