@@ -8,7 +8,7 @@ setup: .venv/.installed
 .venv/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fracpde needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[plot,io,dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[plot,io,geo,dev]"
 	touch $@
 
 demo: setup

@@ -1,6 +1,6 @@
 """The check of resolution and `converge`, on problems with known answers.
 
-python benchmarks/resolution.py [sweep] [unseen] [regridded] [escaping] [cost] [converge] [seed]
+python benchmarks/resolution.py [sweep unseen regridded escaping carried cost converge] [seed]
 
 An error is the largest difference between the result and the truth, at the nodes and, interpolated,
 on points that cover the solution, over the truth's peak.
@@ -15,6 +15,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.special
+import shapely.affinity
 from harness import duration, lopsided, print_table
 
 import fracpde as fp
@@ -269,14 +271,16 @@ def bell(*x):
     return np.exp(-sum(a**2 for a in x))
 
 
-def counted(name, outcomes):
-    """A row of a table, from the error of each case and whether it had a warning."""
-    errors, warned = np.transpose(list(outcomes))
-    wrong, right, warned = ~(errors <= WRONG), errors <= RIGHT, warned > 0
-    counts = [len(errors), *map(np.sum, (wrong, wrong & ~warned, right, right & warned))]
-    print_table(
-        [*COLUMNS, "largest silent error"], [[name, *counts, f"{errors[~warned].max():.1%}"]]
-    )
+def counted(families):
+    """A table, from the error of each case of each family and whether it had a warning."""
+
+    def row(name, outcomes):
+        errors, warned = np.transpose(outcomes)
+        wrong, right, warned = ~(errors <= WRONG), errors <= RIGHT, warned > 0
+        counts = [len(errors), *map(np.sum, (wrong, wrong & ~warned, right, right & warned))]
+        return name, *counts, f"{errors[~warned].max(initial=0):.1%}"
+
+    print_table([*COLUMNS, "largest silent error"], (row(*x) for x in families.items()))
 
 
 def regridded(seed=0, count=40):
@@ -300,7 +304,7 @@ def regridded(seed=0, count=40):
         print(f"{s:.2f} {p:.2f} {t:.3g} {grid} {error:.1e}", len(messages), file=sys.stderr)
         return error, len(messages)
 
-    counted("long runs in the plane", (outcome() for _ in range(count)))
+    counted({"long runs in the plane": [outcome() for _ in range(count)]})
 
 
 def escaping(seed=0, count=40):
@@ -323,7 +327,73 @@ def escaping(seed=0, count=40):
         print(f"{s:.2f} {p:.2f} {t:.3g} {grid} {error:.1e}", len(messages), file=sys.stderr)
         return error, len(messages)
 
-    counted("mass that escapes", (outcome() for _ in range(count)))
+    counted({"mass that escapes": [outcome() for _ in range(count)]})
+
+
+def carried(seed=0, count=60):
+    """Puffs, fronts and layers at closed walls that a drift carries, against closed forms."""
+    rng = np.random.default_rng(seed)
+
+    def region():
+        sides = shapely.box(-1, -1, 1, rng.uniform(0.6, 1))
+        return shapely.affinity.rotate(sides, rng.choice([0, rng.uniform(0, 90)]))
+
+    def with_drift(grid, D, b, **boundary):
+        drift = fp.Drift(grid, lambda *x: [c + 0 * y for c, y in zip(b, x, strict=True)])
+        return D * fp.FractionalLaplacian(grid, 1.0, **boundary) + drift
+
+    def puff(grid):
+        width, angle, way = between(rng, 0.04, 0.16), rng.uniform(0, 7), between(rng, 0.1, 0.7)
+        b, D = way * np.array([np.cos(angle), np.sin(angle)]), between(rng, 1e-5, 2e-3)
+
+        def truth(t, *x):
+            squares, variance = (
+                sum((y - (t - 0.5) * c) ** 2 for y, c in zip(x, b, strict=False)),
+                width**2 + 4 * D * t,
+            )
+            return (width**2 / variance) ** (grid.dim / 2) * np.exp(-squares / variance)
+
+        u0, exact = (truth(t, *grid.coordinates()) for t in (0, 1))
+        return fp.solve(fp.EvolutionProblem(with_drift(grid, D, b[: grid.dim]), u0), 1.0).us[
+            0
+        ], exact
+
+    def front():
+        """That of Ogata and Banks, behind an inlet."""
+        grid = fp.IntervalGrid(int(between(rng, 24, 200)), 0.0, 1.0)
+        (x,), b, D = map(np.asarray, grid.axes), rng.uniform(0.1, 0.6), between(rng, 2e-5, 3e-3)
+        op, w = with_drift(grid, D, [b], exterior=lambda x: 1.0 * (x < 0.5)), 2 * np.sqrt(D)
+        reflected = np.exp(-(((x - b) / w) ** 2)) * scipy.special.erfcx((x + b) / w)
+        found = fp.solve(fp.EvolutionProblem(op, 0 * x), 1.0).us[0]
+        return found, (scipy.special.erfc((x - b) / w) + reflected) / 2
+
+    def layer():
+        grid, b = fp.DomainGrid(int(rng.choice([24, 32, 48])), region()), between(rng, 0.5, 15)
+        problem = fp.EvolutionProblem(
+            with_drift(grid, 1.0, [b, 0], regional=True), np.ones(grid.shape)
+        )
+        exact = np.exp(b * grid.nodes[0])
+        return fp.steady_state(problem).u, exact * grid.integrate(problem.u0) / grid.integrate(
+            exact
+        )
+
+    families = {
+        "puffs on the line": lambda: puff(
+            fp.Grid(int(between(rng, 24, 200)), between(rng, 0.2, 2))
+        ),
+        "puffs on an interval": lambda: puff(fp.IntervalGrid(int(between(rng, 40, 300)))),
+        "puffs in a region": lambda: puff(
+            fp.DomainGrid(int(rng.choice([32, 48, 64, 96])), region())
+        ),
+        "fronts": front,
+        "layers at closed walls": layer,
+    }
+
+    def outcome(family):
+        (found, exact), messages = with_warnings(family)
+        return float(np.abs(found - exact).max() / exact.max()), len(messages)
+
+    counted({name: [outcome(f) for _ in range(count)] for name, f in families.items()})
 
 
 def cost():
@@ -403,7 +473,7 @@ def converge():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (sweep, unseen, regridded, escaping, cost, converge)}
+    parts = {f.__name__: f for f in (sweep, unseen, regridded, escaping, carried, cost, converge)}
     seeds = [int(word) for word in sys.argv[1:] if word.isdigit()]
     for part in [word for word in sys.argv[1:] if not word.isdigit()] or parts:
         parts[part](*seeds)

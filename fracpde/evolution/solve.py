@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._fields import field_keys, map_operators
+from .._fields import field_keys, map_operators, operator_list
 from .._runtime.arrays import float_dtype, is_staging, is_traced, on_device, on_host, stop_gradient
 from .._runtime.background import stoppable
 from .._runtime.checks import finite, numeric, require
@@ -26,6 +26,7 @@ from ..io.checkpoint import Checkpoint
 from ..io.run import Run
 from ..monitor.history import FieldProperties
 from ..operators.base.compatibility import field_properties
+from ..operators.base.walls import carried_by
 from ..results.solution import Solution, from_run
 from ..schemes.sharding import devices_of
 from ..solvers.base import AbstractStiffIntegrator, innermost
@@ -173,7 +174,7 @@ def _checked_times(ts: Any) -> Any:
     return require(times, times[1:] > times[:-1], "`ts` must be strictly increasing")
 
 
-def _traits(request: SolveRequest) -> tuple[FieldProperties, ...]:
+def _traits(request: SolveRequest, end: Any) -> tuple[FieldProperties, ...]:
     problem = request.problem
     if is_compiled_out():
         return ()
@@ -187,14 +188,18 @@ def _traits(request: SolveRequest) -> tuple[FieldProperties, ...]:
             has_drift=transports or properties.has_drift,
             keeps_sign=problem.source is None and not properties.has_exterior,
             keeps_level=problem.source is None and not properties.has_drift,
+            carried=carried_by(op, end),
         )
-        for key, properties in zip(
-            field_keys(problem.op), field_properties(problem.op), strict=True
+        for key, op, properties in zip(
+            field_keys(problem.op),
+            operator_list(problem.op),
+            field_properties(problem.op),
+            strict=True,
         )
     )
 
 
-def _expectations(request: SolveRequest, declared: Declared) -> Expectations:
+def _expectations(request: SolveRequest, declared: Declared, end: Any) -> Expectations:
     problem, settings = request.problem, request.settings
     atols = settings.atols if settings.is_adaptive else None
     if atols is not None and settings.controller is not None:
@@ -208,7 +213,7 @@ def _expectations(request: SolveRequest, declared: Declared) -> Expectations:
         dt=settings.dt,
         solver=settings.name,
         damps_ripples=is_stiff or settings.solver is None,
-        traits=_traits(request),
+        traits=_traits(request, end),
         unresolved_u0=problem.unresolved_u0,
         source_reads_time=request.functions.source is not None
         and request.functions.source.reads_time,
@@ -231,7 +236,7 @@ def _solve_in_pieces(
         return regrid is False and may_regrid(request, snapshots.wanted[-1])
 
     monitor, span = (
-        RunMonitor(_expectations(request, declared), can_regrid),
+        RunMonitor(_expectations(request, declared, snapshots.wanted[-1]), can_regrid),
         (snapshots.last()[0], snapshots.wanted[-1]),
     )
     # At the user's nodes, a snapshot that was followed would look as if it had outrun its grid.
@@ -275,7 +280,7 @@ def _solve_in_one_call(
         end, us = checked_end(request, end, (end, us))
     times, us, mass = _snapshots(grid, problem.u0, tails_of(problem.op), ts, us, end, may_stop)
     us = _watched_for_ties(problem, us, end)
-    seen = _expectations(request, declared), scan, times, us, end
+    seen = _expectations(request, declared, on_host(ts)[-1]), scan, times, us, end
     run = Run(
         ts=times,
         us=us,

@@ -9,6 +9,7 @@ import numpy as np
 from .._labels import as_array, in_columns
 from .._runtime.arrays import is_traced
 from .._runtime.checks import finite, numeric
+from . import projection as maps
 from .region import Region, rings
 
 #: A part or a crack that is thinner than this share of the region is left over from rounding.
@@ -21,10 +22,11 @@ class Saved(NamedTuple):
     text: str
 
 
-def checked_region(region: Any) -> Region:
+def checked_region(region: Any, geographic: bool | None) -> tuple[Region, str | None]:
     """`region` as a valid polygon or multipolygon with an area, in Shapely's normal form.
 
-    Vertices that have a height z, as those of maps often do, are seen from above.
+    If it is `geographic` it is projected, and the second result says how. Vertices that have a
+    height z, as those of maps often do, are seen from above.
     """
     import shapely
 
@@ -33,6 +35,8 @@ def checked_region(region: Any) -> Region:
             "`region` cannot be traced by jit, vmap or grad. Build the grid outside; "
             "`grid.with_scale(L)` can then change its size inside."
         )
+    if geographic not in (None, True, False):
+        raise TypeError(f"`geographic` must be True, False or None; received {geographic!r}.")
     shapes = _shapes(region.text if isinstance(region, Saved) else region)
     polygons = [x for x in shapes if isinstance(x, shapely.Polygon)]
     if shapes and not polygons:
@@ -40,12 +44,49 @@ def checked_region(region: Any) -> Region:
             f"`region` must be a polygon or a multipolygon; received a {shapes[0].geom_type}. Use "
             "`shapely.Polygon(ring)` for a ring, and `.buffer(radius)` about a point or a line."
         )
+    vertices = shapely.get_coordinates(polygons)
+    if geographic and polygons:
+        centre = maps.centre_of(finite("region", vertices))
+        whole = _joined([maps.about_meridian(x, centre[0]) for x in polygons])
+        projection = maps.projection_about(*centre)
+        return shapely.normalize(_without_slivers(maps.projected(whole, projection))), projection
+    whole = _joined(polygons)
+    if geographic is None and _is_from_a_map(region):
+        maps.check_not_degrees(vertices)
+    return shapely.normalize(whole if isinstance(region, Saved) else _without_slivers(whole)), None
+
+
+def _joined(polygons: list[Any]) -> Region:
+    import shapely
+
     pieces = [x for x in map(_cleaned, polygons) if x is not None]
     if not pieces:
         raise ValueError("`region` has no area: it is empty, or its vertices lie on one line.")
     whole = pieces[0] if len(pieces) == 1 else shapely.MultiPolygon(pieces)
-    whole = whole if whole.is_valid else shapely.union_all(pieces)  # they overlap, or share an edge
-    return shapely.normalize(whole if isinstance(region, Saved) else _without_slivers(whole))
+    return whole if whole.is_valid else shapely.union_all(pieces)  # they overlap, or share an edge
+
+
+def _is_from_a_map(region: Any) -> bool:
+    """Whether it is made of features or names a `crs`, unless that is known to be projected."""
+    if (crs := getattr(region, "crs", None)) is not None:
+        return bool(getattr(crs, "is_geographic", True))
+    given = _parsed(getattr(region, "__geo_interface__", region))
+    if isinstance(given, dict):
+        return given["type"] in ("Feature", "FeatureCollection") or bool(given.get("crs"))
+    return any(map(_is_from_a_map, _items(region)))
+
+
+def _parsed(given: Any) -> Any:
+    if not isinstance(given, str | bytes):
+        return given
+    return json.loads(given.removeprefix("\ufeff") if isinstance(given, str) else given)
+
+
+def _items(region: Any) -> list[Any]:
+    """The members of a list of shapes. A list of vertices has none."""
+    items = list(region) if isinstance(region, list | tuple) or np.ndim(region) == 1 else []
+    are_shapes = any(isinstance(x, dict) or hasattr(x, "__geo_interface__") for x in items)
+    return items if are_shapes else []
 
 
 def _shapes(region: Any) -> list[Any]:
@@ -72,8 +113,7 @@ def _shapes(region: Any) -> list[Any]:
                 "`shapely.from_wkt(text)`."
             ) from error
         return [x for part in found for x in _shapes(part)]
-    items = list(region) if isinstance(region, list | tuple) or np.ndim(region) == 1 else []
-    if any(isinstance(x, dict) or hasattr(x, "__geo_interface__") for x in items):
+    if items := _items(region):
         if all(isinstance(x, shapely.Point) for x in items):
             return _shapes(shapely.get_coordinates(items))
         return [x for item in items for x in _shapes(item)]
@@ -83,9 +123,7 @@ def _shapes(region: Any) -> list[Any]:
 def _from_geojson(given: Any) -> list[Any]:
     import shapely.geometry
 
-    if isinstance(given, str | bytes):
-        given = json.loads(given.removeprefix("\ufeff") if isinstance(given, str) else given)
-    if given is None:  # a feature may have no geometry
+    if (given := _parsed(given)) is None:  # a feature may have no geometry
         return []
     if given["type"] == "Feature":
         return _from_geojson(given["geometry"])

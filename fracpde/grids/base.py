@@ -94,7 +94,6 @@ class AbstractGrid(PublicModule):
     @property
     def weights(self) -> Array:
         """Weights, in the grid's shape, such that Σ w u approximates ∫ u."""
-        self.note_sums(np.ones(self.shape))
         return on_device(self.host_weights())
 
     def sample(self, f: Callable[..., Any], average: bool = False) -> Array:
@@ -131,7 +130,7 @@ class AbstractGrid(PublicModule):
         3.141593
         """
         u = on_host(self.checked_values("u", u))
-        self.note_sums(u, warns=True)
+        self.note_integral(u)
         return on_device((self.host_weights().astype(u.dtype) * u).sum())
 
     def interpolate(self, u: Any, *coords: Any) -> Array:
@@ -274,11 +273,8 @@ class AbstractGrid(PublicModule):
     def restore(cls, attributes: dict[str, Any]) -> Self:
         """The grid that `describe` wrote down, in this release or an earlier one."""
 
-    def note_sums(self, u: Numbers, warns: bool = False) -> None:
-        """Tell `converge` of an error in the integrals of rows `u` that other grids may share.
-
-        If it `warns`, the user is told of a large one too.
-        """
+    def note_integral(self, u: Numbers) -> None:
+        """Tell `converge` of an error in the integral of `u` that other grids may share."""
 
     # These follow from the core.
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from .._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from .._runtime.checks import finite, integer, numeric, scalar
+from ..geometry.faces import FiniteVolumes, along_axis
 from ..geometry.outside import Exterior, Outside
 from ..geometry.surroundings import AlongRays
 from ..geometry.symmetry import Cartesian, Symmetry, sphere_area
@@ -75,6 +76,9 @@ class AbstractBoundedGrid(AbstractProductGrid, HasBoundaryLayer, HasDerivatives)
         zeta = jnp.arcsinh(z * math.sinh(STRETCH) / self._z_max) / STRETCH
         position = (zeta - self._first_zeta) / (1 - self._first_zeta) * self.size - 0.5
         return jnp.where(outside, 0, local_interpolate(u, position, even=is_even))
+
+    def finite_volumes(self) -> FiniteVolumes:
+        return along_axis(self.tensor)
 
     def derivatives(self) -> Differences:
         return Differences(

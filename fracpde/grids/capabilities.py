@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from ..geometry.faces import FiniteVolumes
 from ..geometry.lattice import Lattice
 from ..geometry.surroundings import Surroundings
 from ..geometry.tensor import Rule
@@ -46,6 +47,10 @@ class HasExterior(abc.ABC):
     @abc.abstractmethod
     def surroundings(self, first: bool = False) -> Surroundings:
         """The cells on which data outside is taken. The `first` are those of old files."""
+
+    @abc.abstractmethod
+    def finite_volumes(self) -> FiniteVolumes:
+        """The faces through which a drift carries u."""
 
 
 class HasLattice(HasExterior):

@@ -10,19 +10,19 @@ import scipy
 from jax import Array
 
 from .._labels import as_array, in_order_of
-from .._runtime.arrays import Numbers, is_traced, on_device, on_host
+from .._runtime.arrays import float_dtype, is_traced, on_device, on_host
 from .._runtime.checks import integer, numeric
-from .._runtime.warnings import current_trial, is_checking, note_error, unchecked, warn
+from .._runtime.warnings import is_checking, unchecked, warn
 from ..geometry import region as regions
 from ..geometry.cut_cells import cut_cells
+from ..geometry.faces import FiniteVolumes, of_lattice
 from ..geometry.lattice import Lattice, lattice_of
 from ..geometry.outside import BeyondRegion, Outside
+from ..geometry.projection import projector
 from ..geometry.reading import Saved, checked_region, region_of_pixels
 from ..geometry.surroundings import Surroundings, around
 from ..geometry.symmetry import Cartesian
 from ..geometry.tensor import Rule, TensorAxes
-from ..monitor import limits
-from ..monitor.checks import can_check
 from .base import AbstractGrid, Comparison
 from .capabilities import HasDerivatives, HasLattice
 from .differences import Differences, on_lattice
@@ -32,7 +32,6 @@ MIN_CELLS, MAX_CELLS = 8, 1024
 #: In cells: a neck and a gap that are narrower get a warning.
 THINNEST_NECK, THINNEST_GAP = 3.0, 1.0
 _FEWEST_NODES = 4
-_MISJUDGED_AREA = 0.05
 #: Results are compared this far from the boundary: in coarse cells, and over the inradius.
 _MARGINS = 2.5, 0.1
 
@@ -43,7 +42,10 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
     `region` is a list of vertices, a Shapely polygon, multipolygon or collection, a list of those,
     GeoJSON as a dict or as text, or anything with `__geo_interface__`. The lattice has N square
     cells across the longer side of its bounding box, with N from 8 to 1024. The nodes are the
-    centres of the cells that lie inside, and each has the area of a cell as its weight.
+    centres of the cells that lie inside. Their weights count a cut cell by its true area.
+
+    With `geographic=True` the vertices are longitude and latitude, and are projected to kilometres
+    about the region's centre. With `False` they are lengths. A map that could be either is refused.
 
     Values have the shape `(M,)`, for M nodes. `picture` lays them out along `axes`, and such a
     picture is accepted in their place. `L` is half of the longer side. As on an `IntervalGrid`, the
@@ -61,13 +63,25 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
     L: Array
     origin: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
     lattice: Lattice = eqx.field(static=True)
+    #: For a geographic region, the definition for PROJ of the plane in which it lies.
+    projection: str | None = eqx.field(static=True)
     adjustable: ClassVar[tuple[str, ...]] = ()
     highest_order: ClassVar[float] = 1.5
-    _public: ClassVar[tuple[str, ...]] = ("region", "spacing", "nodes", "picture", "from_mask")
+    _public: ClassVar[tuple[str, ...]] = (
+        "region",
+        "spacing",
+        "nodes",
+        "picture",
+        "from_mask",
+        "projection",
+        "from_degrees",
+        "to_degrees",
+    )
 
-    def __init__(self, N: int, region: Any):
+    def __init__(self, N: int, region: Any, geographic: bool | None = None):
         N = integer("N", N, MIN_CELLS, MAX_CELLS)
-        self.lattice = lattice = lattice_of(checked_region(region), N)
+        region, self.projection = checked_region(region, geographic)
+        self.lattice = lattice = lattice_of(region, N)
         if lattice.size < _FEWEST_NODES:
             raise ValueError(
                 f"With `N` = {N}, only {lattice.size} node(s) fall within `region`. Raise N."
@@ -158,6 +172,35 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
         """
         return on_device(self.lattice.picture(on_host(self.checked_values("u", u))))
 
+    def from_degrees(self, longitude: Any, latitude: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The x and the y, in kilometres, of points on the map of a geographic region.
+
+        Example:
+
+        >>> lake = fp.DomainGrid(16, [(10, 60), (12, 60), (12, 61), (10, 61)], geographic=True)
+        >>> print(np.round(lake.from_degrees(12.0, 60.5)))
+        [55.  0.]
+        """
+        return self._projected(longitude, latitude, inverse=False)
+
+    def to_degrees(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The longitude and the latitude of points in the plane of a geographic region.
+
+        Example:
+
+        >>> lake = fp.DomainGrid(16, [(10, 60), (12, 60), (12, 61), (10, 61)], geographic=True)
+        >>> longitude, latitude = lake.to_degrees(*lake.nodes)
+        >>> bool(((60 < latitude) & (latitude < 61)).all())
+        True
+        """
+        return self._projected(x, y, inverse=True)
+
+    def _projected(self, x: Any, y: Any, inverse: bool) -> tuple[np.ndarray, np.ndarray]:
+        if self.projection is None:
+            raise TypeError("This grid has no map. Build it with `geographic=True`.")
+        points = np.array(np.broadcast_arrays(x, y), float)
+        return projector(self.projection)(*points, inverse=inverse, errcheck=True)
+
     @property
     def tensor(self) -> TensorAxes:
         lattice, step = self.lattice, 2 / self.lattice.N
@@ -183,30 +226,16 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
     def surroundings(self, first: bool = False) -> Surroundings:
         return around(self.lattice, first)
 
+    def finite_volumes(self) -> FiniteVolumes:
+        return of_lattice(self.lattice)
+
     def derivatives(self) -> Differences:
         neighbours, weights = on_lattice(self.lattice)
         return Differences(neighbours, weights, weights, on_host(self.spacing))
 
     def unit_weights(self) -> Any:
-        xp = jnp if is_traced(self.L) else np
-        return xp.full(self.shape, 4 / self.lattice.N**2, jnp.result_type(float))
-
-    def note_sums(self, u: Numbers, warns: bool = False) -> None:
-        """Several lattices may round an edge alike, so whole cells are set against true shares."""
-        if not (current_trial() is not None or warns) or not can_check(self.L, u):
-            return
-        rows = np.abs(u := np.nan_to_num(on_host(u), posinf=0.0).reshape(-1, self.size))
-        errors, masses = np.abs(u @ (cut_cells(self.lattice).shares - 1)), rows.sum(axis=1)
-        sums = np.maximum(np.abs(u.sum(axis=1)), 1e-6 * masses).clip(min=np.finfo(float).tiny)
-        remedy = "choose an N with which the cells fit its edges"
-        advice = f"The fit of the cells to `region` limits its integrals: {remedy}."
-        note_error("region", (errors / sums).max(initial=0), advice, of_sums=True)
-        if warns and errors[0] > limits.INTEGRAL * masses[0] and not _misfit(self.lattice):
-            warn(
-                f"Whole cells misjudge this integral over `region` by {errors[0] / masses[0]:.0%}. "
-                f"Raise N, or {remedy}.",
-                of_grid=True,
-            )
+        weights = (4 / self.lattice.N**2 * cut_cells(self.lattice).weights).astype(float_dtype())
+        return jnp.asarray(weights) if is_traced(self.L) else weights
 
     def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
         lattice = self.lattice
@@ -242,16 +271,20 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
 
     def describe(self) -> dict[str, Any]:
         region = {"N": self.lattice.N, "region": regions.as_text(self.lattice.region)}
-        return super().describe() | region
+        return (
+            super().describe()
+            | region
+            | ({"projection": self.projection} if self.projection else {})
+        )
 
     @classmethod
     def restore(cls, attributes: dict[str, Any]) -> Self:
         N, size, L = (np.ravel(attributes[name])[0] for name in ("N", "shape", "initial_L"))
         with unchecked():
-            grid = cls(N, Saved(attributes["region"])).with_scale(L)
+            grid = cls(N, Saved(attributes["region"]), geographic=False).with_scale(L)
         if grid.size != size:
             raise ValueError(f"its region holds {grid.size} nodes, and not {size}")
-        return grid
+        return grid.replace(projection=attributes.get("projection"))
 
 
 @functools.lru_cache(maxsize=8)
@@ -264,9 +297,4 @@ def _misfit(lattice: Lattice) -> str | None:
                 f"`region` has a {kind} near x = {x:.4g}, y = {y:.4g} that is narrower than "
                 f"{abs(width):g} cell(s), which the lattice cannot hold. Raise N."
             )
-    if abs(excess := lattice.size / lattice.in_cells.area - 1) > _MISJUDGED_AREA:
-        return (
-            f"The cells of the nodes misjudge the area of `region` by {excess:+.0%}, and integrals "
-            "may be off by as much. Raise N, or choose one with which the cells fit its edges."
-        )
     return None

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._runtime.arrays import on_device
 from .._runtime.public import Module
-from ..geometry.closed import ClosedCells
+from ..geometry.cut_cells import CutCells
 from ..geometry.lattice import Lattice
 
 
@@ -24,7 +24,7 @@ class LatticeNodes(Module):
     numbers: Array
     periods: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, lattice: Lattice | ClosedCells, periods: tuple[int, ...] | None = None):
+    def __init__(self, lattice: Lattice | CutCells, periods: tuple[int, ...] | None = None):
         self.indices, self.numbers = map(
             on_device, (lattice.indices.astype(np.int32), lattice.numbers)
         )

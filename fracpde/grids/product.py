@@ -69,9 +69,9 @@ class AbstractProductGrid(AbstractGrid):
             v = coarser.interpolate_along(v, axis, points[-1])
         return Comparison(u - v, list(np.ix_(*points)))
 
-    def note_sums(self, u: Numbers, warns: bool = False) -> None:
-        """Only `integrate` can be given a function that has been cut off."""
-        if warns and current_trial() is not None and can_check(self.L, u):
+    def note_integral(self, u: Numbers) -> None:
+        """The integrand may have been cut off between two nodes."""
+        if current_trial() is not None and can_check(self.L, u):
             u, weights = on_host(u), self.host_weights()
             error = np.abs(weights * moved_jumps(self, u)).sum() / 4**self.axis_count
             advice = "The jumps of an integrand limit it: sample its mask with `average=True`."

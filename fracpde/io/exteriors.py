@@ -55,7 +55,7 @@ def _table(grid: AbstractGrid, values: np.ndarray, boxes: Boxes | None) -> Table
 def kinds(ops: Any) -> set[bool]:
     """For the operators that have an `exterior`, whether that is a function."""
     parts = (x for op in operator_list(ops) if op is not None for x in simple_parts(op))
-    found = (x._boundary() for x in parts)
+    found = (x._boundary() for x in parts if isinstance(x, AbstractIntegralOperator))
     return {callable(x[0]) for x in found if x is not None and x[0] is not None}
 
 

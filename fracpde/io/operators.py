@@ -77,6 +77,12 @@ def _restore_multiplier(grid: AbstractGrid, saved: Attributes) -> AbstractOperat
     return Multiplier(grid, Table("symbol", values, grid), bool(saved.get("radial", True)))
 
 
+def _restore_drift(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
+    """One that was open may join a regional sum, as it could before it was saved."""
+    exterior, regional = _boundary(grid, saved).values()
+    return Drift(grid, saved["velocity"], exterior=exterior, regional=regional or None)
+
+
 def _describe_composition(op: NonlinearDiffusion) -> Attributes:
     values = op.phi.values if isinstance(op.phi, Table) else op._at(_TABULATED)
     return {"op": op.op, "u": _TABULATED, "phi": np.asarray(values)}
@@ -114,7 +120,7 @@ _REGISTRY: dict[Any, _Entry] = {
     Multiplier: _Entry(_describe_multiplier, _restore_multiplier),
     Drift: _Entry(
         lambda op: {"velocity": np.asarray(velocity_at_nodes(op))} | _describe_boundary(op),
-        lambda grid, x: Drift(grid, x["velocity"], **_boundary(grid, x)),
+        _restore_drift,
     ),
     VariableOrder: _Entry(
         lambda op: {"s": np.asarray(orders_at_nodes(op))},

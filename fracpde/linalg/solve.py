@@ -70,16 +70,17 @@ class Factorisation(AbstractMethod):
         return cls(LU.of(matrix), units)
 
     @classmethod
-    def balanced(cls, matrix: Array) -> Self:
+    def balanced(cls, matrix: Array, units: Array | float = 1.0) -> Self:
         """That of A in the units which make each column as large as the others, if it needs them.
 
-        In op(φ(u)) each column has the slope of φ as a factor, and those can span many decades.
-        The steepest would be the pivot of every equation, and get the rounding errors of all.
+        In op(φ(u)) each column has the slope of φ as a factor, and in a drift the velocity. Those
+        can span many decades. The largest would be the pivot of every equation, and get the
+        rounding errors of all.
         """
         sizes = jnp.abs(lax.stop_gradient(matrix))
         has_its_pivots = jnp.all(sizes.max(axis=1) <= jnp.diagonal(sizes))
-        units = jnp.where(has_its_pivots, 1.0, 1 / sizes.max(axis=0)).astype(matrix.dtype)
-        return cls.of(matrix * units[None], units)
+        factors = jnp.where(has_its_pivots, 1.0, 1 / sizes.max(axis=0)).astype(matrix.dtype)
+        return cls.of(matrix * factors[None], units * factors)
 
     def precondition(self, b: Array) -> Array:
         return self.units * self.factors.solve(b)

@@ -8,6 +8,7 @@ from .._runtime.arrays import is_traced, on_host
 from .._runtime.warnings import current_trial, is_checking, note_share, warn
 from ..functions.pointwise import Sampled
 from . import limits
+from .damping import Carried
 from .measures import Inspection, Unresolved, heaped_mass
 from .oversampling import Oversampled
 from .subject import MonitoredGrid
@@ -46,6 +47,19 @@ def check_inspected(
     if found.share > limit:
         warn_unresolved(view.grid, subject, found)
     return found.share <= limit
+
+
+def check_carried(
+    grid: MonitoredGrid, subject: str, u: Any, carried: Carried | None, duration: float = np.inf
+) -> bool:
+    """Whether the damping of a drift, if there is one, has left `u` right. If not, it warns."""
+    if carried is None:
+        return True
+    found = carried.error(Inspection(grid, np.asarray(u)), duration)
+    note_share(grid.shape, found.share)
+    if found.share > limits.RESULT:
+        warn_unresolved(grid, subject, found)
+    return found.share <= limits.RESULT
 
 
 def check_tail(grid: MonitoredGrid, subject: str, u: np.ndarray) -> bool:

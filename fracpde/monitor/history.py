@@ -8,6 +8,7 @@ import numpy as np
 from .._runtime.warnings import note_share
 from . import limits
 from .checks import OR_CONVERGE, heavy_tail
+from .damping import Carried
 from .measures import Inspection, Unresolved, heaped_mass
 from .subject import MonitoredGrid
 
@@ -21,6 +22,7 @@ class FieldProperties(NamedTuple):
     has_drift: bool  # so that errors in the far tail can return to the core
     keeps_sign: bool  # its equation does, so only its scheme can make it negative
     keeps_level: bool  # its value at infinity stays as it is
+    carried: Carried | None
 
 
 class Finding(NamedTuple):
@@ -99,6 +101,10 @@ class FieldMonitor:
             picture = view.tensor.node_set.filled(u.real)
             node = tuple(map(int, np.unravel_index(picture.argmin(), picture.shape)))
             self.pending.append(Finding(t, Unresolved(dip, node), grid, spread, traits.label))
+        if traits.carried is not None:
+            rough = max(rough, damped := traits.carried.error(view, t))
+            if damped.share > limits.RESULT:
+                self.pending.append(Finding(t, damped, grid, spread, traits.label))
         self._settle(spread)
         share = max(rough.share, outer.share, self.worst)
         note_share(grid.shape, share)

@@ -30,6 +30,8 @@ PER_OUTER_CHANGE = 0.06
 PER_OUTER_CHANGE_WITH_FEEDBACK = 0.4
 #: The error of u for each unit by which its last value has left its true value at infinity.
 PER_RISE = 0.45
+#: The error of u for each unit of a drift's damping, and of the squared Péclet number at a wall.
+PER_DAMPING, PER_WALL_LAYER = 1.5, 0.2
 #: The fractions of its time at which a wave is looked at, unevenly so that no period fits them.
 ALONG_THE_WAY = (np.arange(1, 13) / 13) ** 1.3
 
@@ -52,8 +54,6 @@ ON_ONE_NODE = 0.1
 ON_HALF_THE_NODES = 3e-3
 #: For the error of an eigenvalue, as other grids show it (the same).
 EIGENVALUE = 1.5e-2
-#: For the error that whole cells make of an integral over a region (the same).
-INTEGRAL = 2.5e-2
 #: For what half a cell's doubt in the place of a jump of f may do to a resolvent. It is a bound.
 MISPLACED_JUMP = 3e-2
 #: For the error that the cells make of a hole with other values of `exterior` (the same).

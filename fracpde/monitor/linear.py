@@ -8,7 +8,8 @@ import numpy as np
 from .._runtime.arrays import on_device
 from .._runtime.warnings import note_error, note_share, warn
 from . import limits
-from .checks import OR_CONVERGE, check_inspected, check_values, warn_unresolved
+from .checks import OR_CONVERGE, check_carried, check_inspected, check_values, warn_unresolved
+from .damping import Carried
 from .jumps import moved_jumps
 from .measures import Inspection
 from .subject import MonitoredGrid
@@ -21,6 +22,7 @@ def check_resolvent(
     solve: Callable[[Any], Any],
     on_constants: Any,
     has_far_field: bool,
+    carried: Carried | None = None,
 ) -> None:
     """Check u = solve(f), with shift·u + op(u) = f.
 
@@ -38,7 +40,8 @@ def check_resolvent(
         warn_unresolved(grid, "`f`", found)
         return
     if not has_far_field:
-        check_values(grid, "the resolvent", u, at_infinity=background / on_constants)
+        if check_values(grid, "the resolvent", u, at_infinity=background / on_constants):
+            check_carried(grid, "the resolvent", u, carried)
         return
     # A far field that is put in by hand is right at the nodes. Well beyond f it need not be smooth.
     found = Inspection(grid, u).roughness()
@@ -91,6 +94,7 @@ def check_propagation(
     result: np.ndarray,
     on_constants: Any,
     wave_at: Callable[[Any], np.ndarray] | None,
+    carried: Carried | None,
 ) -> None:
     """Check exp(-t op) u, where `on_constants` is the symbol at 0.
 
@@ -110,4 +114,5 @@ def check_propagation(
                 warn_unresolved(grid, f"the solution by t = {time:.3g}", found)
                 return
     level = np.exp(-t * on_constants) * grid.outside.background(u)
-    check_values(grid, f"the solution at t = {t:.3g}", result, at_infinity=level)
+    if check_values(grid, subject := f"the solution at t = {t:.3g}", result, at_infinity=level):
+        check_carried(grid, subject, result, carried, abs(t))

@@ -30,7 +30,8 @@ class Drift(AbstractOperator):
     `grid.divergence`, so mass is kept to rounding, and the flux b u must decay at infinity.
 
     In a domain mass leaves with the flow, and what flows in is `exterior`, or zero. With
-    `regional=True` nothing crosses the boundary. In a sum it takes both from the integrals there.
+    `regional=True` nothing crosses the boundary. If neither is given, it takes both from the
+    other terms of its sum, which must then agree.
 
     Example:
 
@@ -45,14 +46,25 @@ class Drift(AbstractOperator):
     velocity: Callable[..., Any] | Array
     exterior: Given = None
     regional: bool = eqx.field(static=True, default=False)
+    #: Whether the user gave those two. Otherwise each sum that it joins decides them anew.
+    _has_own_boundary: bool = eqx.field(static=True, default=False)
 
     has_drift = True
 
     def __init__(
-        self, grid: AbstractGrid, velocity: Any, *, exterior: Any = None, regional: bool = False
+        self,
+        grid: AbstractGrid,
+        velocity: Any,
+        *,
+        exterior: Any = None,
+        regional: bool | None = None,
     ):
         derivatives_of(checked_grid(grid))
-        self.grid, self.regional = grid, checked_regional(grid, regional, exterior)
+        self.grid, self.regional = (
+            grid,
+            checked_regional(grid, False if regional is None else regional, exterior),
+        )
+        self._has_own_boundary = regional is not None or exterior is not None
         self.exterior = checked_exterior(grid, exterior)
         if isinstance(velocity, tuple | list) or np.ndim(velocity):
             self.velocity = _as_nodal(grid, velocity)
@@ -84,8 +96,15 @@ class Drift(AbstractOperator):
         return None if self.exterior is None else values_near(self.grid, self.exterior)
 
     def _with_boundary(self, exterior: Any, regional: bool) -> AbstractOperator:
-        is_told = self.exterior is not None or self.regional
-        return self if is_told else self._replace(exterior=exterior, regional=regional)
+        return (
+            self if self._has_own_boundary else self._replace(exterior=exterior, regional=regional)
+        )
+
+    def _boundary(self) -> tuple[Any, bool] | None:
+        return (self.exterior, self.regional) if self._has_own_boundary else None
+
+    def _velocity(self) -> Numbers:
+        return on_host(velocity_at_nodes(self))
 
     def apply(self, u: Array) -> Array:
         if self.grid.outside.is_bounded:

@@ -6,7 +6,6 @@ import equinox as eqx
 from jax import Array
 
 from .._runtime.arrays import Numbers, on_host
-from .._runtime.warnings import current_trial, note_error
 from ..geometry.cut_cells import cut_cells
 from ..grids.base import AbstractGrid
 from ..grids.capabilities import HasLattice
@@ -25,11 +24,6 @@ class AbstractIntegralOperator(AbstractBuiltIn):
     s: eqx.AbstractVar[Array]
     if TYPE_CHECKING:
         regional = False  # a field of each subclass
-
-    def check_data(self, name: str, u: Array) -> None:
-        if self.regional and isinstance(self.grid, HasLattice) and current_trial() is not None:
-            advice = "The fit of the cells to `region` limits it: choose an N with which they fit."
-            note_error("walls", abs(cut_cells(self.grid.lattice).shares.mean() - 1) / 2, advice)
 
     def _data_outside(self, s: Numbers, p: Numbers) -> Any:
         """See `outside.read`. It refuses data that cannot be integrated."""
@@ -57,7 +51,10 @@ class AbstractIntegralOperator(AbstractBuiltIn):
         """The boundary term of a lattice grows like the distance to the power -s."""
         if self.regional or not isinstance(self.grid, HasLattice):
             return None
-        return (_SHALLOW / self.grid.lattice.depths).clip(min=1) ** on_host(self.s)
+        lattice = self.grid.lattice
+        return (_SHALLOW / lattice.depths).clip(min=1) ** on_host(self.s) / cut_cells(
+            lattice
+        ).weights.clip(max=1)
 
     def _closed_over(self) -> Any:
         return outside.closed_over(self.grid, self.exterior)

@@ -31,9 +31,8 @@ from .base.compatibility import AT_ONE_TIME, check_same_grid
 from .base.composite import AbstractBuiltIn, simple_parts
 from .base.declarations import in_every_step, is_users_own
 from .base.properties import Properties
+from .base.walls import LOOKS
 
-#: The fractions of a run at which its stiffness is estimated. No period fits them.
-_LOOKS = 0.0, 0.31, 0.73, 0.98
 #: The work of sampling data outside an interval anew. About a lattice it is 16 times that.
 _SAMPLING = 5e3
 _GOLDEN = 0.6180339887498949
@@ -116,7 +115,7 @@ class TimeDependent(AbstractBuiltIn):
         return arrays_in(op), op._closed_over(), self._traced_signals().constants
 
     def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
-        found = [stop_gradient(self.at(x * duration))._stiffness(u, duration) for x in _LOOKS]
+        found = [stop_gradient(self.at(x * duration))._stiffness(u, duration) for x in LOOKS]
         return namespace(found).array(found).max()
 
     def _for_evolution(self) -> Self:

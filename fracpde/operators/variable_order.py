@@ -78,6 +78,9 @@ class VariableOrder(AbstractOperator):
     def _exterior_values(self) -> Numbers | None:
         return 0.0 if self.grid.outside.is_bounded else None
 
+    def _boundary(self) -> tuple[Any, bool]:
+        return None, False
+
     def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
         squares, s = (
             sum(k.max() ** 2 for k in wavenumbers(self.grid)),

@@ -73,8 +73,6 @@ class Solution(eqx.Module):
     @property
     def mass(self) -> Any:
         """The integral of u at each time, with what lies beyond the last nodes."""
-        for us in jax.tree.leaves(self.us):  # for `converge`, which counts the errors of sums
-            common_grid(self.op).note_sums(us)
         return self._mass
 
     @property

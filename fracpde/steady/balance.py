@@ -18,6 +18,7 @@ from .._runtime.arrays import stop_gradient
 from ..grids.base import AbstractGrid
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
+from ..linalg.solve import Factorisation
 from ..operators.base.preconditioning import AbstractPreconditioner, without_operator
 from ..solvers.term import Equation, flatten, unflatten
 from .newton import AbstractEquations
@@ -198,6 +199,9 @@ class Balance(AbstractEquations):
         if equation.source is not None:
             J -= jnp.nan_to_num(jax.jacfwd(self._source)(v), posinf=0.0, neginf=0.0)
         return J
+
+    def factorised(self, matrix: Array, units: Array) -> Factorisation:
+        return Factorisation.balanced(matrix, units)
 
     def _source(self, v: Array) -> Array:
         return flatten(self.equation.source_alone()(0.0, self.fields(v), None))

@@ -100,6 +100,10 @@ class AbstractEquations(Module):
         """A preconditioner for the `jacobian`, if that is too large to be formed."""
         return None
 
+    def factorised(self, matrix: Array, units: Array) -> Factorisation:
+        """The factors of the derivative, whose columns have been multiplied by the `units`."""
+        return Factorisation.of(matrix, units)
+
     def units(self, x: Array) -> Array:
         """The natural size of each unknown, so that pivots are chosen whatever its units are."""
         return jnp.ones_like(x)
@@ -252,7 +256,7 @@ def _method(
     matrix = jnp.nan_to_num((matrix + jnp.diag(shift)) * units[None], posinf=0.0, neginf=0.0)
     # For large p, all terms of an equation far down a tail can underflow. Its unknown then stays.
     is_lost = jnp.max(jnp.abs(matrix), axis=1) < jnp.finfo(matrix.dtype).tiny ** 0.9
-    return Factorisation.of(matrix + jnp.diag(1.0 * is_lost), units)
+    return equations.factorised(matrix + jnp.diag(1.0 * is_lost), units)
 
 
 @compiled

@@ -24,9 +24,10 @@ from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.posing.source import rates_of
 from ..functions.callbacks import CallbackTable
 from ..linalg import policy
-from ..monitor.checks import can_check, check_tail, check_values
+from ..monitor.checks import can_check, check_carried, check_tail, check_values
 from ..operators.base.compatibility import check_constant, joint_properties
 from ..operators.base.preconditioning import is_small
+from ..operators.base.walls import carried_by
 from ..results.stationary import SteadyState
 from .balance import Balance, lopsided_bump
 from .extreme_p import check_nodes_near_p_1
@@ -201,12 +202,11 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
             field_keys(problem.op), operators, jax.tree.leaves(known[1]), strict=True
         ):
             subject = f"the steady state {field_label('u', key)}"
-            if not check_values(known[0], f"{subject} (or a poor guess led to another)", field):
-                break
-            if (
-                op is not None
-                and op._properties.has_drift
-                and not check_tail(known[0], subject, field)
+            has_drift = op is not None and op._properties.has_drift
+            if not (
+                check_values(known[0], f"{subject} (or a poor guess led to another)", field)
+                and check_carried(known[0], subject, field, carried_by(op))
+                and (not has_drift or check_tail(known[0], subject, field))
             ):
                 break
     return u

@@ -108,12 +108,10 @@ def test_what_is_too_thin_is_warned_of_until_the_lattice_holds_it(region, kind):
     assert fp.DomainGrid(240, region).size > 10_000
 
 
-def test_a_slit_of_no_width_and_a_misjudged_area_are_warned_of():
+def test_a_slit_of_no_width_is_warned_of():
     for region in (LEFT | shapely.box(1 + 1e-9, 0, 2, 1), WHOLE - shapely.box(1, 0.3, 1.0001, 1)):
         with pytest.warns(fp.AccuracyWarning, match="gap"):
             fp.DomainGrid(32, region)
-    with pytest.warns(fp.AccuracyWarning, match=r"area of `region` by \+14%"):
-        fp.DomainGrid(32, shapely.box(0, 0, 1, 0.11))
 
 
 def test_sharp_corners_are_no_necks():

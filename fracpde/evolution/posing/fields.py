@@ -22,6 +22,7 @@ from ...monitor.checks import check_data
 from ...operators.base import AbstractOperator
 from ...operators.base.compatibility import check_same_grid, field_properties
 from ...operators.base.properties import Properties
+from ...operators.base.walls import check_walls
 
 MAX_FIELDS = 64
 
@@ -48,6 +49,8 @@ def checked_operators(op: Any) -> Any:
     if not present:
         raise ValueError("At least one field needs an operator, which gives the system its grid.")
     check_same_grid("The fields of a system", [entry.grid for entry in present])
+    for entry in present:
+        check_walls(entry)
     return map_operators(lambda entry: entry._for_evolution(), op)
 
 

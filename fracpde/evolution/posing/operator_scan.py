@@ -1,6 +1,7 @@
 """The look along t of `source_scan.py`, for operators that change in time."""
 
 import dataclasses
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from ...operators.base.compatibility import joint_properties
 from ...operators.base.composite import simple_parts
 from ...operators.time_dependent import Varying
 from .escape import escapes, tails_of
+from .fields import checked_operators
 from .source import SourceTerm
 from .source_scan import SourceScan, scan_source
 
@@ -42,11 +44,11 @@ def check_along_the_run(ops: Any, end: Any) -> None:
     known, end = stop_gradient((ops, end))
     if not joint_properties(ops).varies or is_staging() or is_traced(known, end):
         return
-    regimes = {_which_escape(known)}
-    for t in np.linspace(0, 1 - 1e-6, 5)[1:] * float(end):
+    regimes = set()
+    for t in np.linspace(0, 1 - 1e-6, 5) * float(end):
         try:
             with unchecked():
-                then = map_operators(lambda op, t=t: op.at(t)._for_evolution(), known)  # type: ignore[misc]
+                then = checked_operators(map_operators(operator.methodcaller("at", t), known))
                 regimes.add(_which_escape(then))
         except ValueError as error:
             raise ValueError(

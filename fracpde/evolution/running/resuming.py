@@ -55,7 +55,7 @@ def _responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> n
         for part in [] if op is None else simple_parts(op):
             if registered_class(type(part)) is None:
                 image = np.nan_to_num(image_of(part, np.asarray(field)), posinf=0, neginf=0)
-                found.append(np.sum(problem.grid.unit_weights() * (abs(image) + image / 2)))
+                found.append(np.sum(problem.grid.tensor.unit_weights() * (abs(image) + image / 2)))
     return np.array(found)
 
 

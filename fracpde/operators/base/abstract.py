@@ -401,11 +401,15 @@ class AbstractOperator(Module):
         return self._precompute(None, reused=False).apply(u)
 
     def _with_boundary(self, exterior: Any, regional: bool) -> "AbstractOperator":
-        """If it transports u across a boundary, the same with that of the integrals beside it."""
+        """If it transports u across a boundary, and was given none, the same with this one."""
         return self
 
     def _boundary(self) -> tuple[Any, bool] | None:
-        """If it is an integral: its `exterior`, and whether it is `regional`."""
+        """If it has a boundary of its own: its `exterior`, and whether it is `regional`."""
+        return None
+
+    def _velocity(self) -> Numbers | None:
+        """That of all its built-in drifts together, as (component, node), if it has any."""
         return None
 
     def _boundary_rates(self) -> Numbers | None:

@@ -13,13 +13,13 @@ from ..._printing import shown
 from ..._runtime.arrays import Numbers, is_traced, namespace, on_device, on_host, stop_gradient
 from ..._runtime.checks import finite, numeric, require
 from ..._runtime.memory import TooLargeError
-from ..._runtime.warnings import unchecked
 from ...grids.base import AbstractGrid
 from .abstract import AbstractOperator, Nodal, Term
 from .compatibility import check_same_exterior, check_same_grid
-from .composite import AbstractComposite, AbstractWrapper, Change, map_simple_parts, simple_parts
+from .composite import AbstractComposite, AbstractWrapper, Change, simple_parts
 from .diagonal import check_well_posed
 from .properties import Properties
+from .walls import changes_its_boundary, with_one_boundary
 
 MAX_SEPARATE_TERMS = 64
 
@@ -66,10 +66,10 @@ def added(op: AbstractOperator, other: Any) -> AbstractOperator:
     terms = op._terms() + other._terms()
     if op.grid.outside.is_bounded:
         whole = Sum(op.grid, terms)
-        if _changes_its_boundary(whole):
+        if changes_its_boundary(whole):
             varying: Any = next(x for x in simple_parts(whole) if x._properties.varies)
             return varying._of(jax.tree_util.Partial(_added_at, op, other))
-        terms = _with_one_boundary(whole)._terms()
+        terms = with_one_boundary(whole)._terms()
     if sum(not term._properties.is_diagonal for _, term in terms) > MAX_SEPARATE_TERMS:
         raise TooLargeError(
             f"A sum can have at most {MAX_SEPARATE_TERMS} terms that are nonlinear or drifts, "
@@ -81,31 +81,6 @@ def added(op: AbstractOperator, other: Any) -> AbstractOperator:
             "A nonlinear operator acts on real values, so it cannot join a complex one."
         )
     return total
-
-
-def _boundary_of(op: AbstractOperator) -> tuple[Any, bool]:
-    """The data outside that any term has, and whether all integrals are regional."""
-    found = [x for part in simple_parts(op) if (x := part._boundary()) is not None]
-    exterior = next((given for given, _ in found if given is not None), None)
-    return exterior, bool(found) and all(regional for _, regional in found)
-
-
-def _with_one_boundary(op: AbstractOperator) -> AbstractOperator:
-    """A drift takes what flows in, or that nothing does, from the integrals beside it."""
-    exterior, regional = _boundary_of(op)
-    if not op._properties.has_drift or op._properties.varies:
-        return op
-    return map_simple_parts(lambda part: part._with_boundary(exterior, regional), op)
-
-
-def _changes_its_boundary(op: AbstractOperator) -> bool:
-    """Whether the terms must be added at each time, for a drift to learn of the boundary."""
-    if not op._properties.varies:
-        return False
-    with unchecked():
-        first = op.at(0.0)
-    exterior, regional = _boundary_of(first)
-    return (exterior is not None or regional) and first._properties.has_drift
 
 
 def _added_at(op: AbstractOperator, other: AbstractOperator, t: Any) -> AbstractOperator:
@@ -236,6 +211,11 @@ class Sum(AbstractComposite):
         terms = on_host([(1.0 if c is None else c, op) for c, op in self._terms()])
         return sum(op._stiffness(u, abs(c) * duration) for c, op in terms)
 
+    def _velocity(self) -> Numbers | None:
+        pairs = ((1 if c is None else on_host(c), op._velocity()) for c, op in self._terms())
+        parts = [c * b for c, b in pairs if b is not None]
+        return sum(parts) if parts else None
+
     def _boundary_rates(self) -> Numbers | None:
         rates = [op._boundary_rates() for op in self._parts()]
         return None if any(x is None for x in rates) else namespace(rates).array(rates).min(axis=0)
@@ -280,6 +260,9 @@ class Weighted(AbstractWrapper):
 
     def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
         return self.op._stiffness(u, abs(on_host(self.a)).max() * duration)
+
+    def _velocity(self) -> Numbers | None:
+        return None if (b := self.op._velocity()) is None else on_host(self.a)[None] * b
 
     def on_grid(self, grid: AbstractGrid) -> AbstractOperator:
         return AbstractOperator.on_grid(self, grid)  # which refuses

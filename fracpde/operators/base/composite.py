@@ -135,6 +135,9 @@ class AbstractWrapper(AbstractComposite):
     def _parts(self) -> list[AbstractOperator]:
         return [self.op]
 
+    def _velocity(self) -> Numbers | None:
+        return self.op._velocity()
+
     def _map(self, f: Change) -> Self:
         return self._replace(op=f(self.op))
 

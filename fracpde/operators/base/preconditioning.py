@@ -13,6 +13,7 @@ from jax import Array
 from ..._runtime.arrays import Numbers, float_dtype, namespace, on_device
 from ..._runtime.public import Module
 from ..._special import spectral_power
+from ...geometry.cut_cells import cut_cells
 from ...geometry.lattice import Lattice
 from ...grids.base import AbstractGrid
 from ...grids.capabilities import HasEigenbasis, HasLattice
@@ -113,6 +114,7 @@ class _OverScales(AbstractPreconditioner):
     """
 
     nodes: LatticeNodes
+    areas: Array
     depths: Array
     lengths: Array
     filters: Array
@@ -124,9 +126,14 @@ class _OverScales(AbstractPreconditioner):
         kx, ky = 2 * np.pi * np.fft.fftfreq(periods[0]), 2 * np.pi * np.fft.rfftfreq(periods[1])
         squares = lengths[:, None, None] ** 2 * (kx[:, None] ** 2 + ky[None] ** 2)[None]
         self.nodes = LatticeNodes(lattice, periods)
-        self.depths, self.lengths, self.filters = (
+        self.areas, self.depths, self.lengths, self.filters = (
             on_device(x.astype(float_dtype()))
-            for x in (lattice.depths, lengths, 1 / (1 + squares / 8) ** 2)
+            for x in (
+                cut_cells(lattice).weights,
+                lattice.depths,
+                lengths,
+                1 / (1 + squares / 8) ** 2,
+            )
         )
 
     def smoothed(self, rows: Array) -> Array:
@@ -145,6 +152,7 @@ class _OverScales(AbstractPreconditioner):
         )
         probes = jnp.concatenate([1 - 2.0 * ((i + j) % 2)[None], waves]).astype(u.dtype)
         energies = jnp.abs(probes * jax.lax.map(jax.linearize(op.apply, u)[1], probes))
+        energies *= self.areas[None]
         finest = energies[0] / 2
 
         def local_mean(values: Array) -> Array:
@@ -152,7 +160,7 @@ class _OverScales(AbstractPreconditioner):
 
         shapes = local_mean(finest)
         strengths = energies[1:].sum(axis=1) / (waves**2 * shapes).sum(axis=1)
-        sizes = jnp.abs(damping)
+        sizes = self.areas * jnp.abs(damping)
         c = jnp.concatenate(
             [(finest + sizes)[None], strengths[:, None] * shapes + local_mean(sizes)]
         )
@@ -162,4 +170,5 @@ class _OverScales(AbstractPreconditioner):
 
 
 def _over_scales(scales: _OverScales, finest: Array, D: Array, r: Array) -> Array:
+    r *= scales.areas  # which makes it symmetric under the grid's weights
     return r / finest + jnp.sum(D * scales.smoothed(D * r[None]), axis=0)

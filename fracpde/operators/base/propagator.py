@@ -28,6 +28,7 @@ from .abstract import AbstractOperator, precomputed
 from .diagonal import AbstractDiagonal, diagonalised, finest_mode, ill_posed, is_ill_posed
 from .linearity import as_linear, linear_part, on_constants, single_number
 from .preconditioning import is_small
+from .walls import carried_by, check_walls
 
 #: The series may apply the operator so often, and to so many nodes in all: some minutes' work.
 _MOST_PRODUCTS, _MOST_NODES = 10**6, 10**10
@@ -57,7 +58,7 @@ def propagate(op: AbstractOperator, u: Any, t: Any) -> Array:
     if can_check(op.grid, result):
         wave_at = (lambda time: np.asarray(at_time(time))) if has_waves() else None
         u, t, known = on_host((u, t, result))
-        check_propagation(op.grid, u, t, known, rate_of_constants(), wave_at)
+        check_propagation(op.grid, u, t, known, rate_of_constants(), wave_at, carried_by(op))
     return result
 
 
@@ -90,6 +91,7 @@ def _multiplied(linear: AbstractDiagonal, t: Array, u: Array) -> Array:
 def _by_general_method(op: AbstractOperator, u: Array, t: Numbers) -> _Outcome:
     grid, u, known = op.grid, finite("u", u), op._properties
     op.check_data("u", on_host(stop_gradient(u)))
+    check_walls(op)
     if is_dense := is_small(grid, known, limit=policy.FOR_AN_EXPONENTIAL):
         size = 16 * _DENSE_COPIES * grid.size**2
         require_memory(size, f"An exponential on {grid.size} nodes", "Lower N, or use `solve`.")

@@ -34,6 +34,7 @@ from .diagonal import AbstractDiagonal, diagonalised
 from .far_field import far_field_share, with_far_field
 from .linearity import as_linear, linear_part, on_constants, single_number
 from .preconditioning import AbstractPreconditioner, is_small, preconditioner_for
+from .walls import carried_by, check_walls
 
 _LEVEL_OF_A_TAIL = 1e-3  # of the peak
 #: A `Multiplier` takes its symbol just off k = 0, which leaves this trace of what should be 0.
@@ -154,6 +155,7 @@ def _by_linear_solve(op: AbstractOperator, f: Array, shift: Numbers, has_far_fie
     elif known.conserves_mass:
         shift = require(shift, value != 0, _REGULAR, _SPECTRUM)
     op.check_data("f", on_host(stop_gradient(f)))
+    check_walls(op)
     is_dense = is_small(grid, known) and not known.suits_iteration
     if is_dense:
         size = 16 * _DENSE_COPIES * grid.size**2
@@ -169,9 +171,11 @@ def _by_linear_solve(op: AbstractOperator, f: Array, shift: Numbers, has_far_fie
         if not (has_far_field or known.has_drift or grid.outside.is_bounded):
             on_ones = on_host(system[0].apply(on_device(np.ones(grid.shape, float_dtype()))))
             u = _unless_confined(grid, f, u, value + grid.outside.far_value(on_ones))
-        check_resolvent(
-            grid, on_host(f), on_host(u), lambda g: solved(*system[:-1], g)[0], on_level, False
-        )
+
+        def again(g: Array) -> Array:
+            return solved(*system[:-1], g).x
+
+        check_resolvent(grid, on_host(f), on_host(u), again, on_level, False, carried_by(op))
         if has_far_field and value == 0:
             _check_reach(op, np.asarray(u))
     return u

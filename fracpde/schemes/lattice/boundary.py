@@ -6,9 +6,11 @@ nearest point of the boundary. κ is diagonal, so the operator stays the gradien
 """
 
 import numpy as np
+import scipy
 
-from ..._runtime.arrays import Numbers, in_batches, namespace
+from ..._runtime.arrays import Numbers, combined_at, in_batches, namespace
 from ..._special import log_gamma, smooth_step
+from ...geometry.cut_cells import cut_cells
 from ...geometry.lattice import BAND, LEAST_DEPTH, RIM, Lattice
 from .kernel import Kernel, convolved
 from .local import minus_p_laplacian
@@ -23,11 +25,13 @@ def boundary_weights(
     lattice: Lattice, kernel: Kernel, s: Numbers, p: Numbers, by_fft: bool
 ) -> Numbers:
     """κ at each node."""
-    xp, is_near = namespace(s, p), lattice.depths < BAND
+    xp, is_near, weights = namespace(s, p), lattice.depths < BAND, cut_cells(lattice).weights
     # Along a straight edge, and by symmetry, many nodes have the same half-plane.
     normals = np.sort(np.abs(lattice.normals[is_near]), axis=1)
     planes, which = np.unique(
-        np.c_[lattice.depths[is_near], normals].round(9), axis=0, return_inverse=True
+        np.c_[lattice.depths[is_near], normals, weights[is_near]].round(9),
+        axis=0,
+        return_inverse=True,
     )
 
     def on_half_planes(rows: Numbers) -> Numbers:
@@ -36,7 +40,8 @@ def boundary_weights(
     images = in_batches(on_half_planes, planes, _NODES_AT_ONCE, s, p)
     places = np.full(lattice.size, len(planes))
     places[is_near] = which.ravel()
-    return _along_the_boundary(lattice, kernel, s, p, by_fft) - xp.append(images, 0.0)[places]
+    images = xp.append(images, 0.0)[places] + _of_cut_cells(lattice, kernel, s, p)
+    return _along_the_boundary(lattice, kernel, s, p, by_fft) - images
 
 
 def _inside_window(r: Numbers) -> Numbers:
@@ -54,7 +59,7 @@ def _phi(x: Numbers, p: Numbers) -> Numbers:
 
 
 def _within_window(kernel: Kernel, s: Numbers, p: Numbers, planes: Numbers) -> Numbers:
-    """The lattice's operator of (y/d)^s, for half-planes given as rows of d and the normal."""
+    """The lattice's operator of (y/d)^s, for rows of d, the normal and the node's weight."""
     i, j = np.mgrid[-WINDOW[1] : WINDOW[1] + 1, -WINDOW[1] : WINDOW[1] + 1]
     d, nx, ny = (planes[:, k, None, None] for k in range(3))
     heights = d + nx * i[None] + ny * j[None]
@@ -62,7 +67,25 @@ def _within_window(kernel: Kernel, s: Numbers, p: Numbers, planes: Numbers) -> N
     weights = kernel.table[abs(i), abs(j)] * _inside_window(np.hypot(i, j))
     middle = slice(WINDOW[1] - 1, WINDOW[1] + 2)
     local = minus_p_laplacian(w[:, middle, middle], lambda z: _power(z, p / 2 - 1, 1e-26))
-    return _phi(1 - w, p).reshape(len(w), -1) @ weights.ravel() + kernel.local * local[:, 0, 0]
+    return (
+        _phi(1 - w, p).reshape(len(w), -1) @ weights.ravel()
+        + kernel.local * local[:, 0, 0] / planes[:, 3]
+    )
+
+
+def _of_cut_cells(lattice: Lattice, kernel: Kernel, s: Numbers, p: Numbers) -> Numbers:
+    """What the nodes within the window add to that, by weighing more or less than a cell."""
+    excess, points = cut_cells(lattice).weights - 1, lattice.indices.T
+    near, cut = np.flatnonzero(lattice.depths < BAND), np.flatnonzero(excess)
+    pairs = scipy.spatial.KDTree(points[near]).sparse_distance_matrix(
+        scipy.spatial.KDTree(points[cut]), WINDOW[1], output_type="ndarray"
+    )
+    i, j = near[pairs["i"]], cut[pairs["j"]]
+    weights = kernel.table[tuple(abs(points[i] - points[j]).T)] * (
+        excess[j] * _inside_window(pairs["v"])
+    )
+    change = _phi(1 - (lattice.depths[j] / lattice.depths[i]) ** s, p) - 1
+    return combined_at("add", np.zeros(lattice.size), i, weights * change)
 
 
 def _beyond_window(s: Numbers, p: Numbers, d: Numbers) -> Numbers:
@@ -99,14 +122,17 @@ def _along_the_boundary(
     """What makes up for the lattice's error in the parts of the boundary that no window covers.
 
     Along an edge that follows the lattice, that error does not average out, and would be of first
-    order. It is the sum of d^s within a thin layer, less a smooth function with the same moments.
-    It fades out for a steep kernel, which would feel the higher moments and hardly reaches so far.
+    order. It is the sum of d^s within a thin layer, less a smooth function with the same moments,
+    and what the weights of cut cells add to it. It fades out for a steep kernel, which would feel
+    the higher moments and hardly reaches so far.
     """
     xp, depths = namespace(s, p), lattice.survey.depths
     t = depths.clip(-9, 9) / _LAYER
     even, odd = (xp.exp(log_gamma((k + s) / 2)) / np.sqrt(np.pi) for k in (1, 2))
     smooth = _LAYER**s * (even / 2 * (1 + s * (t * t - 0.5)) + odd * t)
-    defects = (np.exp(-t * t) * (_power(depths, s, LEAST_DEPTH) - smooth))[None]
+    excess = np.pad(lattice.filled(cut_cells(lattice).weights - 1) * lattice.is_node, RIM)
+    profile = _power(depths, s, LEAST_DEPTH)
+    defects = (np.exp(-t * t) * (profile - smooth) + excess * profile)[None]
     offsets = np.arange(len(kernel.table))
     beyond = kernel.table * (1 - _inside_window(np.hypot(offsets[:, None], offsets[None])))
     near, far = (

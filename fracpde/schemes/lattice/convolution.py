@@ -10,24 +10,30 @@ from jax import Array
 
 from ..._runtime.arrays import Numbers, namespace, on_device, on_host
 from ..._runtime.compilation import compiled, on_host_if_known
+from ...geometry.cut_cells import cut_cells
 from ...grids.base import AbstractGrid
 from ...grids.lattice_nodes import LatticeNodes, periods_for
 from ...operators.base import AbstractOperator
 from ..constants import integral_constant
 from ..exterior.data import Data
-from .kernel import Kernel, convolved, kernel_of, transform_of
+from .kernel import convolved, kernel_of, transform_of
 from .outside import frame_of, reach_of
 
 _NEIGHBOURS = (1, 0), (-1, 0), (0, 1), (0, -1)
 
 
 class Convolution(AbstractOperator):
-    """factor · (diagonal·v - K∗v - forcing), with v = u - level. Only `factor` may be complex."""
+    """factor · (diagonal·v - K∗(areas·v) - local·(v's four neighbours) - forcing).
+
+    Here v = u - level. Only `factor` may be complex.
+    """
 
     grid: AbstractGrid
     nodes: LatticeNodes
+    areas: Numbers
     table: Array
     symbol: Array
+    local: Array
     diagonal: Array
     level: Array
     forcing: Array | None
@@ -47,7 +53,7 @@ class Convolution(AbstractOperator):
         return _apply(self, u)
 
     def _jacobian(self, u: Array) -> Array:
-        return _matrix(self.nodes, self.table, self.diagonal, self.factor)
+        return _matrix(self)
 
     def _times(self, factor: Array) -> Self:
         return dataclasses.replace(self, factor=on_device(on_host(factor) * on_host(self.factor)))
@@ -60,7 +66,7 @@ class Convolution(AbstractOperator):
             return None
         sums: dict[str, Any] = {
             name: on_device(a * on_host(getattr(self, name)) + b * on_host(getattr(other, name)))
-            for name in ("table", "symbol", "diagonal")
+            for name in ("table", "symbol", "local", "diagonal")
         }
         return dataclasses.replace(self, factor=on_device(np.ones((), a.dtype)), **sums)
 
@@ -76,16 +82,22 @@ def lattice_laplacian(grid: Any, s: Numbers, data: Data | Numbers | None) -> Con
     frame = frame_of(lattice, kernel, s, p, outside, True, is_linear=True)
     # The local term reaches the four nearest points, each of which may lie outside.
     beside = [(1 + a + lattice.indices[0], 1 + b + lattice.indices[1]) for a, b in _NEIGHBOURS]
-    is_outside = ~np.pad(lattice.is_node, 1)
-    weights = xp.stack([*frame.groups.weights, *(kernel.local * is_outside[x] for x in beside)])
+    is_outside, areas = ~np.pad(lattice.is_node, 1), cut_cells(lattice).weights.astype(s.dtype)
+    local = kernel.local / areas
+    weights = xp.stack([*frame.groups.weights, *(local * is_outside[x] for x in beside)])
     values = xp.stack([*frame.groups.values, *(frame.picture[x] for x in beside)])
-    table = _with_local_term(kernel)[: max(lattice.shape) + 1, : max(lattice.shape) + 1]
-    within = lattice.nodal(convolved(table, 1.0 * lattice.is_node[None], 0, True)[0])
+    table = kernel.table[: max(lattice.shape) + 1, : max(lattice.shape) + 1]
+    within = lattice.nodal(
+        convolved(table, (lattice.filled(areas) * lattice.is_node)[None], 0, True)[0]
+    )
+    within += local * sum(~is_outside[x] for x in beside)
     level = values[0, 0]
     return Convolution(
         grid=grid,
         nodes=LatticeNodes(lattice),
+        areas=areas,
         table=table,
+        local=local,
         symbol=transform_of(table, periods_for(lattice.shape)),
         diagonal=within + weights.sum(axis=0),
         level=level,
@@ -94,21 +106,25 @@ def lattice_laplacian(grid: Any, s: Numbers, data: Data | Numbers | None) -> Con
     )
 
 
-def _with_local_term(kernel: Kernel) -> Numbers:
-    """For p = 2 the local term is a weight on the four nearest neighbours."""
-    return kernel.table + kernel.local * (np.indices(kernel.table.shape).sum(axis=0) == 1)
-
-
 @compiled
 def _apply(op: Convolution, u: Array) -> Array:
     v = u - op.level
     if jnp.iscomplexobj(v):
-        near = jax.lax.complex(*op.nodes.convolved(op.symbol, jnp.stack([v.real, v.imag])))
+        near = jax.lax.complex(*_off_diagonal(op, jnp.stack([v.real, v.imag])))
     else:
-        (near,) = op.nodes.convolved(op.symbol, v[None])
+        (near,) = _off_diagonal(op, v[None])
     return op.factor * (op.diagonal * v - near - (0.0 if op.forcing is None else op.forcing))
 
 
+def _off_diagonal(op: Convolution, rows: Array) -> Array:
+    v = jnp.pad(op.nodes.picture(rows), [(0, 0), (1, 1), (1, 1)])
+    beside = op.nodes.nodal(v[:, 2:, 1:-1] + v[:, :-2, 1:-1] + v[:, 1:-1, 2:] + v[:, 1:-1, :-2])
+    return op.nodes.convolved(op.symbol, op.areas[None] * rows) + op.local[None] * beside
+
+
 @compiled
-def _matrix(nodes: LatticeNodes, table: Array, diagonal: Array, factor: Array) -> Array:
-    return factor * (jnp.diag(diagonal) - nodes.pairs(table, nodes.indices))
+def _matrix(op: Convolution) -> Array:
+    indices = op.nodes.indices
+    are_neighbours = jnp.abs(indices[:, :, None] - indices[:, None]).sum(axis=0) == 1
+    pairs = op.nodes.pairs(op.table, indices) * op.areas[None] + op.local[:, None] * are_neighbours
+    return op.factor * (jnp.diag(op.diagonal) - pairs)

@@ -9,21 +9,27 @@ from ..._runtime.arrays import Numbers
 
 
 def minus_p_laplacian(
-    v: Numbers, power: Callable[[Numbers], Numbers], areas: Numbers = None
+    v: Numbers, power: Callable[[Numbers], Numbers], faces: Numbers = None
 ) -> Numbers:
     """-div(|∇v|^(p-2) ∇v) within the outermost points of pictures. `power` is z ↦ z^(p/2-1).
 
-    In the energy, the gradients at each point count with its share of the `areas`, if given.
+    `faces` may hold, for each axis, a picture of the open length of the face after each point. The
+    flux through a face is then in proportion to that, and so is its share in a gradient's length.
     """
     dx, dy = v[..., 1:, :] - v[..., :-1, :], v[..., 1:] - v[..., :-1]
-    # The corners of each square, by its edge along x and its edge along y.
-    (a, b), (c, d) = (
-        [power(x * x + y * y) for y in (dy[..., :-1, :], dy[..., 1:, :])]
-        for x in (dx[..., :-1], dx[..., 1:])
-    )
-    if areas is not None:
-        a, b = a * areas[:-1, :-1], b * areas[1:, :-1]
-        c, d = c * areas[:-1, 1:], d * areas[1:, 1:]
+    ahead, behind = slice(1, None), slice(-1)
+
+    def at_corner(i: slice, j: slice) -> Numbers:
+        """The power at one corner of each square, from its edges along x and along y."""
+        x, y = dx[..., j] ** 2, dy[..., i, :] ** 2
+        if faces is None:
+            return power(x + y)
+        open_x, open_y = faces[0][:-1, j], faces[1][i, :-1]
+        return power((open_x * x + open_y * y) * (2 / (open_x + open_y).clip(min=1e-9)))
+
+    (a, b), (c, d) = ([at_corner(i, j) for i in (behind, ahead)] for j in (behind, ahead))
     flux_x = dx[..., 1:-1] * ((a + b)[..., 1:] + (c + d)[..., :-1])
     flux_y = dy[..., 1:-1, :] * ((a + c)[..., 1:, :] + (b + d)[..., :-1, :])
+    if faces is not None:
+        flux_x, flux_y = flux_x * faces[0][:-1, 1:-1], flux_y * faces[1][1:-1, :-1]
     return (flux_x[..., :-1, :] - flux_x[..., 1:, :] + flux_y[..., :-1] - flux_y[..., 1:]) / 4

@@ -12,7 +12,7 @@ from jax import Array, lax
 from ..._runtime.arrays import Numbers, in_batches, namespace, on_host, stop_gradient
 from ..._runtime.compilation import compiled, on_host_if_known
 from ..._special import zeta
-from ...geometry.closed import ClosedCells
+from ...geometry.cut_cells import CutCells, cut_cells
 from ...geometry.lattice import Lattice
 from ...grids.base import AbstractGrid
 from ...grids.lattice_nodes import LatticeNodes
@@ -48,16 +48,16 @@ class LatticeSum(AbstractOperator):
 
     grid: AbstractGrid
     p: Array
-    factor: Array
+    factor: Array  # one number, or one for each node
     nodes: LatticeNodes
     nearest: Array
     kernel: Array
     split: SplitKernel | None
     local: Array
     kink: Array
-    frame: Frame | None
-    #: Without a frame the sum is regional, and each cell counts with its area.
-    areas: Array | None
+    #: The exterior or, for a regional sum, the open faces of the cells.
+    boundary: Frame | Array
+    areas: Array
     power: Power  # z^(p/2-1)
     rounding: Rounding | None
     smoothing: Smoothing | None
@@ -112,19 +112,20 @@ def lattice_p_laplacian(
     lattice, kernel = grid.lattice, kernel_of(s, p, reach_of(grid.lattice))
     factor = weight(s, p) * integral_constant(2, s, p) * (2 * grid.L / lattice.N) ** (-s * p)
     frame = frame_of(lattice, kernel, s, p, 0 * s if data is None else data, levels is not None)
-    return sum_over(lattice, grid, kernel, s, p, factor, frame, levels, None, is_rounded)
+    areas = cut_cells(lattice).weights.astype(s.dtype)
+    return sum_over(lattice, grid, kernel, s, p, factor / areas, frame, levels, areas, is_rounded)
 
 
 def sum_over(
-    cells: Lattice | ClosedCells,
+    cells: Lattice | CutCells,
     grid: AbstractGrid,
     kernel: Kernel,
     s: Numbers,
     p: Numbers,
     factor: Numbers,
-    frame: Frame | None,
+    boundary: Frame | Numbers,
     levels: int | None,
-    areas: Numbers | None,
+    areas: Numbers,
     is_rounded: bool,
 ) -> LatticeSum:
     """The sum over some cells of a grid."""
@@ -139,7 +140,7 @@ def sum_over(
         split=None if levels is None else SplitKernel(kernel.table, s * p, cells.shape),
         local=kernel.local,
         kink=-zeta(-namespace(p).minimum(p, 4.0)),
-        frame=frame,
+        boundary=boundary,
         areas=areas,
         power=Power(p / 2 - 1),
         rounding=Rounding(s, p) if is_rounded else None,
@@ -184,27 +185,24 @@ class _Scaled(NamedTuple):
         window = reach(jnp.sqrt(across**2 + along**2)) * own_roots[:, None] * roots[None]
         return nodes.pairs(self.op.kernel, indices.T) * self.phi(own_v[:, None] - v[None], window)
 
-    def areas(self, v: Array) -> Array:
-        return jnp.ones_like(v) if self.op.areas is None else self.op.areas
-
     def near_and_outside(self, v: Array) -> Array:
         """The local term and the exterior's."""
-        if (op := self.op).frame is None:
-            picture, areas = (jnp.pad(op.nodes.picture(x), 1) for x in (v, self.areas(v)))
-            return op.local * op.nodes.nodal(minus_p_laplacian(picture, self.power, areas))
-        weights, values = op.frame.groups
-        is_node = jnp.pad(op.nodes.numbers < len(v), 1)
-        picture = jnp.where(is_node, jnp.pad(op.nodes.picture(v), 1), op.frame.picture / self.scale)
+        op, picture = self.op, jnp.pad(self.op.nodes.picture(v), 1)
+        if not isinstance(op.boundary, Frame):
+            return op.local * op.nodes.nodal(minus_p_laplacian(picture, self.power, op.boundary))
+        (weights, values), given = op.boundary
+        picture = jnp.where(jnp.pad(op.nodes.numbers < len(v), 1), picture, given / self.scale)
+        outside = jnp.sum(weights * self.phi(v[None] - values / self.scale), axis=0)
         local = op.nodes.nodal(minus_p_laplacian(picture, self.power))
-        return op.local * local + jnp.sum(weights * self.phi(v[None] - values / self.scale), axis=0)
+        return op.local * local + op.areas * outside
 
     def over_pairs(self, v: Array) -> Array:
         roots, at_once = self.roots(v), max(1, _PAIRS_AT_ONCE // len(v))
 
         def sums(rows: tuple[Array, Array, Array]) -> Array:
-            return self.fluxes(rows, v, roots) @ self.areas(v)
+            return self.fluxes(rows, v, roots) @ self.op.areas
 
-        return self.areas(v) * in_batches(sums, (self.op.nodes.indices.T, v, roots), at_once)
+        return self.op.areas * in_batches(sums, (self.op.nodes.indices.T, v, roots), at_once)
 
     def over_levels(self, v: Array, count: int) -> Array:
         op, known = self.op, lax.stop_gradient(v)
@@ -216,7 +214,7 @@ class _Scaled(NamedTuple):
         # Without the barrier, XLA does not finish compiling this with `locate` fused into it.
         places = op.nodes.picture(lax.optimization_barrier(index + fraction))
         assert op.split is not None
-        picture, roots, areas = map(op.nodes.picture, (v, self.roots(v), self.areas(v)))
+        picture, roots, areas = map(op.nodes.picture, (v, self.roots(v), self.op.areas))
         near = op.split.over_near_pairs(picture, roots, areas, self.phi)
         total = op.nodes.nodal(near + op.split.over_the_mesh(places, areas, table))
         # On a constant that is only rounding, which a solver would take for motion.
@@ -229,7 +227,7 @@ class _Scaled(NamedTuple):
 
 
 def _scaled(op: LatticeSum, u: Array) -> _Scaled:
-    u, given = lax.stop_gradient((u, u if op.frame is None else op.frame.picture))
+    u, given = lax.stop_gradient((u, op.boundary.picture if isinstance(op.boundary, Frame) else u))
     high, low = jnp.maximum(u.max(), given.max()), jnp.minimum(u.min(), given.min())
     extent = high - low + 1e-3 * jnp.maximum(high, -low)
     share = jnp.finfo(u.dtype).eps ** 0.65
@@ -251,10 +249,10 @@ def _apply(op: LatticeSum, u: Array) -> Array:
 @compiled
 def _jacobian(op: LatticeSum, u: Array) -> Array:
     scaled = _scaled(op, u)
-    v, factor = u / scaled.scale, op.factor * scaled.scale ** (op.p - 2)
+    v, factor = u / scaled.scale, op.factor.reshape(-1, 1) * scaled.scale ** (op.p - 2)
     if op.levels is not None:
         return factor * matrix_of(jax.linearize(scaled.whole, v)[1], v.shape, at_once=1)
-    (i, j), areas, ones = op.nodes.indices, scaled.areas(v), jnp.ones_like(v)
+    (i, j), areas, ones = op.nodes.indices, op.areas, jnp.ones_like(v)
     # All but the fluxes of pairs couples only neighbours, so nine patterns of nodes show all of it.
     colours = i % 3 * 3 + j % 3
     patterns = (colours[None] == np.arange(9)[:, None]).astype(v.dtype)

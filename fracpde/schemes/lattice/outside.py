@@ -1,10 +1,12 @@
 """What the exterior of a region adds at each node: its lattice, the rings beyond that, and κ."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._runtime.arrays import Numbers, combined_at, in_batches, namespace, stop_gradient
+from ...geometry.cut_cells import cut_cells
 from ...geometry.lattice import Lattice
 from ...geometry.surroundings import PROBES, AroundLattice, around, near_share
 from ..exterior.data import Data
@@ -59,10 +61,25 @@ def frame_of(
     picture = picture[margin:-margin, margin:-margin]
     kappa = boundary_weights(lattice, kernel, s, p, by_fft)
     at_nodes = lattice.nodal(picture[1:-1, 1:-1])
-    groups = Groups(
-        xp.concatenate([weights, kappa[None]]), xp.concatenate([values, at_nodes[None]])
-    )
-    return Frame(groups, picture)
+    parts = Groups(weights, values), *_misfits(lattice, kernel, at_nodes, by_fft)
+    parts += (Groups(kappa[None], at_nodes[None]),)
+    return Frame(Groups(*map(xp.concatenate, zip(*parts, strict=True))), picture)
+
+
+def _misfits(lattice: Lattice, kernel: Kernel, g: Numbers, by_fft: bool) -> Iterator[Groups]:
+    """What the nodes' weights leave of their cells holds g, and what they exceed is taken from g.
+
+    So the sum over a u that continues g is that over a plain lattice, however the cells are cut.
+    """
+    xp, rest = namespace(kernel, g), 1 - cut_cells(lattice).weights
+    for part in filter(np.any, (rest.clip(min=0), rest.clip(max=0))):
+        pictures = (
+            lattice.filled(xp.stack([part + 0 * g, part * (g - g[0])])) * lattice.is_node[None]
+        )
+        weights, moments = lattice.nodal(convolved(kernel.table, pictures, 0, by_fft))
+        is_seen = abs(weights) > np.finfo(g.dtype).eps ** 0.75 * abs(weights).max()
+        means = xp.where(is_seen, moments, 0.0) / xp.where(is_seen, weights, 1.0)
+        yield Groups(weights[None], (g[0] + means)[None])
 
 
 def _on_all_points(outside: AroundLattice, data: Data) -> tuple[Numbers, Data]:

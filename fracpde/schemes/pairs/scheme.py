@@ -74,7 +74,7 @@ class AbstractPairScheme(AbstractScheme):
     def advised(self, integral: Integral, known: Properties) -> Properties:
         grid, s, p = integral[:3]
         known = known.but(max_refinement=(MAX_NODES / grid.size) ** (1 / grid.axis_count))
-        work = (1.6e-3 if self.is_rounded else 8e-4) * grid.size**2
+        work = (1.1e-3 if self.is_rounded else 8e-4) * grid.size**2
         known = known.but(work=work, has_sharp_ties=self.is_rounded * strength(s, p) < 1)
         if self.is_positive:
             return known.but(allows_jumps=True, keeps_sign=True)

@@ -1,0 +1,68 @@
+"""The error that a drift makes in a domain. It is smooth, so the finest modes do not show it.
+
+The upwind flux differs from the central one by an eighth difference of u over 280. That is the
+damping for each cell that u is carried across. Each mode is damped in proportion to itself, so the
+error of a whole run is that difference of the last u, times the number of cells.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from . import limits
+from .measures import Inspection, Unresolved
+
+_DAMPING = 1 / 280
+_ROUGH_LAYERS = 2  # of nodes by the boundary, whose roughness is made there and not carried
+_LONGEST = 1e20  # a duration that stands for that of a steady state
+
+
+class Carried(NamedTuple):
+    """The drifts of a field."""
+
+    speeds: Any  # as (axis, node)
+    is_closed: bool  # whether the walls hold what they carry
+
+    def error(self, view: Inspection, duration: float) -> Unresolved:
+        """That of a field which has been carried for so long, as a share of its range."""
+        axes, errors = view.tensor, np.zeros(view.tensor.shape)
+        if not (0 < view.spread < np.inf and self.speeds.any()):
+            return Unresolved(0.0, (0,) * errors.ndim)
+        picture = axes.node_set.picture(view.u)
+        is_inner = scipy.ndimage.binary_erosion(~np.isnan(picture), iterations=_ROUGH_LAYERS)
+        pictures = picture, np.where(is_inner, picture, np.nan)
+        for axis, (x, _) in enumerate(axes.rules):
+            lines, smooth_lines, speeds = (
+                np.moveaxis(y, axis, -1)
+                for y in (*pictures, axes.node_set.filled(self.speeds[axis]))
+            )
+            rates = speeds / (axes.scales()[axis] * np.gradient(x))
+            cells = np.minimum(rates * min(duration, _LONGEST), len(x) / 2)
+            found = limits.PER_DAMPING * _DAMPING * cells * np.abs(_differences(smooth_lines, 8))
+            if self.is_closed:
+                found = np.fmax(found, speeds / self.speeds.max() * _of_layers(lines))
+            errors += np.moveaxis(np.nan_to_num(found), -1, axis)
+        node = tuple(map(int, np.unravel_index(errors.argmax(), errors.shape)))
+        return Unresolved(float(errors[node] / view.spread), node)
+
+
+def _differences(lines: np.ndarray, order: int) -> np.ndarray:
+    """Central ones, which are NaN where they would reach past the nodes."""
+    return np.diff(_padded(lines, order // 2), order)
+
+
+def _padded(lines: np.ndarray, count: int) -> np.ndarray:
+    widths = [(0, 0)] * (lines.ndim - 1) + [(count, count)]
+    return np.pad(lines, widths, constant_values=np.nan)
+
+
+def _of_layers(lines: np.ndarray) -> np.ndarray:
+    """The error of u at the ends of lines, where a drift heaps it against a closed wall.
+
+    It goes like the square of a cell's Péclet number, which is the relative step of u there.
+    """
+    steps = np.abs(np.diff(_padded(lines, 1)))
+    behind, ahead = steps[..., :-1], steps[..., 1:]
+    step = np.where(np.isnan(behind) != np.isnan(ahead), np.fmax(behind, ahead), 0.0)
+    return limits.PER_WALL_LAYER * step**2 / np.maximum(np.abs(lines), step).clip(min=1e-30)
