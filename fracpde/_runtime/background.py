@@ -15,6 +15,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from .settings import own_settings
+
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,6 +44,7 @@ def stoppable(function: Function) -> Function:
     """
 
     @functools.wraps(function)
+    @own_settings()
     def call(*args: Any, **kwargs: Any) -> Any:
         is_main = threading.current_thread() is threading.main_thread()
         if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
@@ -81,7 +84,7 @@ def interruptibly(
         _ABANDONED.set(abandoned)
         _CTRL_C.set(None)
         try:
-            with jax.enable_x64(has_float64), jax.default_device(device):
+            with jax.enable_x64(has_float64), jax.default_device(device), own_settings():
                 outcome.set_result(work())
         except BaseException as error:
             outcome.set_exception(error)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from . import unstable
 from .leaves import jvp_in, leaves_at, no_change, with_leaves, with_rule
+from .settings import own_settings
 
 SECOND_REVERSE = (
     "`solve` cannot be differentiated twice with reverse mode outermost, and nor can `propagate` "
@@ -72,10 +73,12 @@ def _in_both_modes(
     return jax.tree.unflatten(layout, found)
 
 
+@own_settings()
 def _evaluate(*inputs: Any, count: int, push: Callable, **_: Any) -> list:
     return push(list(inputs[:count]), list(inputs[count:]))
 
 
+@own_settings()
 def _transpose(weights: list, inputs: list, *, count: int, pull: Callable, **_: Any) -> list:
     found = unstable.nondifferentiable_backward(pull(inputs[:count], weights), msg=SECOND_REVERSE)
     pairs = zip(found, inputs[count:], strict=True)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .arrays import float_dtype, is_traced, on_device, on_host, stop_gradient
+from .settings import debug_callback
 
 _MOST_SHOWN = 8  # values in a message
 
@@ -88,7 +89,7 @@ def when_known(check: Callable[..., None], *values: Any) -> None:
         check(*on_host(values))
         return
     arrays, others = eqx.partition(values, eqx.is_array)
-    jax.debug.callback(lambda known: check(*on_host(eqx.combine(known, others))), arrays)
+    debug_callback(lambda known: check(*on_host(eqx.combine(known, others))), arrays)
 
 
 def _as_type(array: Any, dtype: Any) -> Any:
@@ -97,13 +98,23 @@ def _as_type(array: Any, dtype: Any) -> Any:
     return on_host(array).astype(dtype)
 
 
+def guarded(value: Any, failed: Any, messages: list[str], index: Any = 0) -> Any:
+    """`value`, or at run time an error with one of the `messages`, if it has `failed`.
+
+    The compiler drops a check whose result is not used. As a factor of one, it is used by the
+    derivatives of the value too, which may be all that is returned.
+    """
+    one = eqx.branched_error_if(jnp.ones((), np.int8), failed, index, messages)
+    return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_array(x) else x, value)
+
+
 def require(value: Any, holds: Any, demand: str, hint: str = "", shown: Any = None) -> Any:
     """Return `value` if `holds` everywhere; otherwise raise, at run time when traced.
 
     A traced check is dropped by the compiler unless the returned value is used.
     """
     if is_traced(holds):
-        return eqx.error_if(value, ~jnp.all(holds), f"{demand}. {hint}".strip())
+        return guarded(value, ~jnp.all(holds), [f"{demand}. {hint}".strip()])
     if not np.all(holds):
         shown = stop_gradient(value if shown is None else shown)
         array = np.asarray("a traced value" if is_traced(shown) else shown)
@@ -120,7 +131,7 @@ def unless_failed(
 ) -> Any:
     """`require`, for a condition that has no value of the user's to show."""
     if is_traced(failed := stop_gradient(failed)):
-        return eqx.error_if(value, failed, str(error(message)))
+        return guarded(value, failed, [str(error(message))])
     if failed:
         raise error(message)
     return value

@@ -20,6 +20,7 @@ import numpy as np
 from .arrays import is_staging, is_traced, on_device, on_host
 from .background import interruptibly, stop_if_abandoned
 from .progress import compiling, report
+from .settings import own_settings
 from .unstable import Tracer, inner_jaxprs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -83,13 +84,14 @@ def compiled(function: Function) -> Function:
     """`function` under `jit`. Arrays among its arguments are traced, and all else is static."""
 
     @functools.wraps(function)
+    @own_settings()
     def call(*arguments: Any) -> Any:
         arrays, skeleton = taken_apart(arguments)
         is_nested, is_transformed = is_staging(), any(isinstance(x, Tracer) for x in arrays)
         is_outermost = not (is_nested or is_transformed)
         runs_at_once = is_outermost or (_RUNS_AT_ONCE.get() and not is_nested)
         shapes = tuple((x.shape, x.dtype) for x in arrays)
-        key = function, skeleton, is_outermost, runs_at_once, shapes
+        key = function, skeleton, is_outermost, runs_at_once, shapes, jax.enable_x64.value
         if (program := _recall(key)) is None:
             program = _prepare(function, skeleton, arrays, is_outermost, runs_at_once)
             _remember(key, program)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import is_perturbed, is_traced
+from .rules import differentiated_by
 
 #: From a pytree, the positions of its leaves that vary, and their tangents, to a result and its
 #: tangent.
@@ -50,8 +51,7 @@ def with_rule(f: Callable[[Any], Any], rule: Rule, x: Any) -> Any:
             return (found := call(*primals)), no_change(found)
         return rule(filled(primals), [k for k, _ in pairs], [dx for _, dx in pairs])
 
-    call = jax.custom_jvp(lambda *values: f(filled(values)))
-    call.defjvp(differentiate, symbolic_zeros=True)
+    call = differentiated_by(differentiate)(lambda *values: f(filled(values)))
     return call(*(leaves[k] for k in traced))
 
 

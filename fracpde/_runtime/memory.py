@@ -3,12 +3,15 @@
 import functools
 import math
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 #: The rest is left to the system, the interpreter and the compiler.
 USABLE_SHARE = 2 / 3
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+#: On Linux: the control groups of this process, and where their limits are.
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -17,14 +20,26 @@ class TooLargeError(MemoryError, ValueError):
 
 @functools.cache
 def machine_bytes() -> float:
-    """The physical memory, or the container's limit if that is lower. Infinite if unknown."""
-    limits = [math.inf]
-    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+    """The physical memory, or any lower limit on this process. Infinite if unknown."""
+    limits = [math.inf, *_limits_of_groups()]
+    if sys.platform != "win32":
+        import resource
+
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in map(Path, _CONTAINER_LIMITS):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
+        if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limits.append(addresses)
     return min(limits)
+
+
+def _limits_of_groups() -> Iterator[int]:
+    """Those of its own groups and of all that hold them, as a container or Slurm's job does."""
+    for line in _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []:
+        _, controllers, name = line.split(":", 2)
+        file = "memory.limit_in_bytes" if controllers else "memory.max"  # of versions 1 and 2
+        for group in (own := Path(name.lstrip("/")), *own.parents):
+            path = _GROUPS / controllers / group / file
+            if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+                yield int(text)
 
 
 def fits(needed: float) -> bool:

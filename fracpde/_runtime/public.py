@@ -1,7 +1,7 @@
 """The base of the package's pytrees, and showing users only what is theirs."""
 
 from types import MethodType
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 
@@ -17,6 +17,12 @@ class Module(eqx.Module):
 
     if not TYPE_CHECKING:
         __getattribute__ = object.__getattribute__
+
+    def __copy__(self) -> Self:
+        """Equinox would hold on to a plain copy for good, waiting for its `__init__` to end."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self))
+        return copy
 
 
 class PublicModule(Module):

@@ -3,12 +3,14 @@
 When a new release breaks one of these, this is the only file to change.
 """
 
+import contextlib
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 from equinox.internal import nondifferentiable, nondifferentiable_backward, while_loop
 from jax.core import ShapedArray, Tracer, eval_context
 from jax.extend.core import Literal, Primitive, find_top_trace
@@ -29,16 +31,34 @@ def is_at_top_level() -> bool:
     return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
+def has_float64_in_this_thread_alone() -> bool:
+    """Whether this is a block `with jax.enable_x64()`, in a program that is in float32."""
+    return jax.enable_x64.value and not jax.enable_x64.get_global()
+
+
+def source_of(jaxpr: Any) -> str:
+    """The name and the file of the function that a jaxpr was traced from, if that is known."""
+    return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
+
+
 def inner_jaxprs(parameter: Any) -> list[Any]:
     """The programs in one parameter of a primitive, such as the branches of a `cond`."""
     parts = parameter if isinstance(parameter, tuple | list) else [parameter]
     return [part for part in parts if hasattr(part, "eqns")]
 
 
-def bind(primitive: Any, parameters: dict[str, Any], operands: Sequence[Any]) -> list[Any]:
-    """The results of a primitive, with its parameters as a jaxpr holds them."""
-    results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
+def bind(
+    primitive: Any, parameters: dict[str, Any], operands: Sequence[Any], context: Any = None
+) -> list[Any]:
+    """The results of a primitive, with its parameters and its context as a jaxpr holds them."""
+    with contextlib.nullcontext() if context is None else context.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
     return list(results) if primitive.multiple_results else [results]
+
+
+def settings_of(equation: Any) -> Hashable:
+    """What the context of an equation holds that can change its results."""
+    return equation.ctx.threefry_partitionable, equation.ctx.compute_type
 
 
 def constants_of(jaxpr: Any) -> list[tuple[Any, Any]]:
@@ -84,6 +104,22 @@ def with_forward_mode(solver: Any, innermost: Callable[[Any], Any]) -> Any:
     )
 
 
+def identity_primitive(
+    name: str,
+    differentiate: Callable[..., tuple[list, list]],
+    batch: Callable[..., tuple[list, list]],
+) -> Any:
+    """A primitive that returns its inputs from the index `count` on. For its rules see below."""
+
+    def evaluate(*inputs: Any, count: int, **_: Any) -> list:
+        return list(inputs[count:])
+
+    primitive = _primitive(name, evaluate, differentiate, batch)
+    primitive.def_abstract_eval(evaluate)
+    mlir.register_lowering(primitive, lambda _, *x, **parameters: evaluate(*x, **parameters))
+    return primitive
+
+
 def linear_primitive(
     name: str,
     evaluate: Callable[..., list],
@@ -96,8 +132,6 @@ def linear_primitive(
     The rules see `None` in place of JAX's markers: for a tangent that is zero, and for an input in
     which the primitive is being transposed.
     """
-    primitive = Primitive(name)
-    primitive.multiple_results = True
 
     def result_types(*_: Any, shapes: tuple, **__: Any) -> list:
         return [ShapedArray(shape, dtype) for shape, dtype in shapes]
@@ -105,6 +139,22 @@ def linear_primitive(
     def transpose_rule(cotangents: list, *inputs: Any, **parameters: Any) -> list:
         known = [None if ad.is_undefined_primal(x) else x for x in inputs]
         return transpose(list(map(ad.instantiate_zeros, cotangents)), known, **parameters)
+
+    primitive = _primitive(name, evaluate, differentiate, batch)
+    primitive.def_abstract_eval(result_types)
+    mlir.register_lowering(primitive, mlir.lower_fun(evaluate))
+    ad.primitive_transposes[primitive] = transpose_rule
+    return primitive
+
+
+def _primitive(
+    name: str,
+    evaluate: Callable[..., list],
+    differentiate: Callable[..., tuple[list, list]],
+    batch: Callable[..., tuple[list, list]],
+) -> Any:
+    primitive = Primitive(name)
+    primitive.multiple_results = True
 
     def jvp_rule(primals: list, tangents: list, **parameters: Any) -> tuple[list, list]:
         moved = [None if type(tangent) is ad.Zero else tangent for tangent in tangents]
@@ -117,9 +167,6 @@ def linear_primitive(
         return batch(inputs, axes, **parameters)
 
     primitive.def_impl(evaluate)
-    primitive.def_abstract_eval(result_types)
-    mlir.register_lowering(primitive, mlir.lower_fun(evaluate))
-    ad.primitive_transposes[primitive] = transpose_rule
     ad.primitive_jvps[primitive] = jvp_rule
     batching.fancy_primitive_batchers[primitive] = batching_rule
     return primitive

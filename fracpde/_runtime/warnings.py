@@ -39,7 +39,7 @@ class UnseenError(NamedTuple):
     of_sums: bool
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Trial:
     """What `converge` and a computation that it runs tell each other."""
 
@@ -80,6 +80,7 @@ class _Switch(enum.Enum):
 _SWITCH: contextvars.ContextVar[_Switch | None] = contextvars.ContextVar("switch", default=None)
 _OPEN_BLOCKS: list[None] = []  # one entry for each `unchecked` that is open, in any thread
 _TRIAL: contextvars.ContextVar[Trial | None] = contextvars.ContextVar("trial", default=None)
+_OPEN_TRIALS: list[Trial] = []
 
 
 @contextlib.contextmanager
@@ -110,21 +111,28 @@ def unchecked() -> Iterator[None]:
     try:
         with _setting(_SWITCH, _Switch.OFF):
             yield
-            # Compiled code may still be about to ask. The barrier also repeats the error of any
-            # earlier program that failed, which belongs to whoever uses that program's result.
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                jax.effects_barrier()
+            _wait_for_callbacks()
     finally:
         _OPEN_BLOCKS.pop()
+
+
+def _wait_for_callbacks() -> None:
+    # The barrier also repeats the error of any earlier program that failed, which belongs to
+    # whoever uses that program's result.
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        jax.effects_barrier()
+
+
+def _is_foreign() -> bool:
+    """XLA may call back from a thread of its own, which does not know whose code it is running."""
+    return threading.current_thread().name.startswith("Dummy-")
 
 
 def is_checking() -> bool:
     """Whether the check of resolution is on now. Compiled code asks this when it runs."""
     if (switch := _SWITCH.get()) is not None:
         return switch is _Switch.ON
-    # XLA may call back from a thread of its own, which does not know whose code it is running.
-    is_foreign = threading.current_thread().name.startswith("Dummy-")
-    return not (is_foreign and _OPEN_BLOCKS)
+    return not (_OPEN_BLOCKS and _is_foreign())
 
 
 def is_compiled_out() -> bool:
@@ -135,25 +143,31 @@ def is_compiled_out() -> bool:
 @contextlib.contextmanager
 def during(trial: Trial) -> Iterator[None]:
     """A context in which warnings go to `trial`."""
-    with _setting(_TRIAL, trial), _setting(_SWITCH, _Switch.ON):
-        yield
+    _wait_for_callbacks()
+    _OPEN_TRIALS.append(trial)
+    try:
+        with _setting(_TRIAL, trial), _setting(_SWITCH, _Switch.ON):
+            yield
+            _wait_for_callbacks()
+    finally:
+        _OPEN_TRIALS.remove(trial)
 
 
 def current_trial() -> Trial | None:
     """The trial that is running, if any."""
-    return _TRIAL.get()
+    return _OPEN_TRIALS[-1] if _OPEN_TRIALS and _is_foreign() else _TRIAL.get()
 
 
 def note_share(shape: tuple[int, ...], share: float) -> None:
     """Tell a trial what share of a function a grid of this shape has left unresolved."""
-    if (trial := _TRIAL.get()) is not None:
+    if (trial := current_trial()) is not None:
         trial.shapes.add(shape)
         trial.share = max(trial.share, share)
 
 
 def note_error(kind: str, size: float, advice: str, *, of_sums: bool = False) -> None:
     """Tell a trial of an `UnseenError`."""
-    if (trial := _TRIAL.get()) is None or not size > 0:
+    if (trial := current_trial()) is None or not size > 0:
         return
     if kind not in trial.unseen or size > trial.unseen[kind].size:
         trial.unseen[kind] = UnseenError(float(size), advice, of_sums)
@@ -161,7 +175,7 @@ def note_error(kind: str, size: float, advice: str, *, of_sums: bool = False) ->
 
 def controlled(name: str, value: Any, factor: float) -> Any:
     """A setting that need not change with the grid. A control run takes `factor` times it."""
-    if (trial := _TRIAL.get()) is None or value is None:
+    if (trial := current_trial()) is None or value is None:
         return value
     known = np.nan if is_traced(value) else float(np.max(value))
     trial.settings.setdefault(name, []).append(known)
@@ -170,12 +184,12 @@ def controlled(name: str, value: Any, factor: float) -> Any:
 
 def is_control_run() -> bool:
     """Whether `converge` is repeating a computation to measure the error of its settings."""
-    return (trial := _TRIAL.get()) is not None and trial.is_control
+    return (trial := current_trial()) is not None and trial.is_control
 
 
 def warn(message: str, *, of_grid: bool = False, outrun: bool | None = None) -> None:
     """Give an `AccuracyWarning`, at the user's line that led to it."""
-    if (trial := _TRIAL.get()) is not None:
+    if (trial := current_trial()) is not None:
         trial.warnings.append((message, of_grid))
         trial.outrun = outrun if trial.outrun is None else trial.outrun
         return

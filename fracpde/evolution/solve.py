@@ -20,6 +20,7 @@ from .._runtime.background import stoppable
 from .._runtime.checks import finite, numeric, require
 from .._runtime.compilation import compiled
 from .._runtime.progress import Progress, has_display
+from .._runtime.settings import debug_callback, pure_callback
 from .._runtime.warnings import current_trial, is_compiled_out, is_control_run
 from ..functions.callbacks import CallbackTable
 from ..io.checkpoint import Checkpoint
@@ -109,7 +110,7 @@ def solve(
         raise TypeError(f"`regrid` must be True, False or None; received {regrid!r}.")
     times = _checked_times(ts)
     check_output_size(problem, len(times))
-    check_along_the_run(problem.op, on_host(times)[-1])
+    check_along_the_run(problem.op, problem.orders, on_host(times)[-1])
     checkpoint = None if is_control_run() else checkpoint  # which holds the user's own settings
     saving = contextlib.nullcontext() if checkpoint is None else Checkpoint(checkpoint)
     with devices_of(mesh), saving as file:
@@ -288,6 +289,7 @@ def _solve_in_one_call(
         scales=jnp.broadcast_to(grid.L, (len(times), *jnp.shape(grid.L))),
         resolution=_review(stop_gradient(seen)),
         op=problem.op,
+        time_order=problem.time_order,
         counts=counts_after(NO_COUNTS, end) | ({} if index is None else {"solver": index}),
         solver=" or ".join(x.name for x in candidates),
     )
@@ -355,6 +357,6 @@ def _review(seen: tuple[Any, ...]) -> Any:
     def report(arrays: Any) -> None:
         review(arrays, True)
 
-    jax.debug.callback(report, arrays)
+    debug_callback(report, arrays)
     shape = jax.ShapeDtypeStruct(seen[2].shape, float_dtype())
-    return jax.pure_callback(lambda x: review(x, False), shape, arrays, vmap_method="sequential")
+    return pure_callback(lambda x: review(x, False), shape, arrays)

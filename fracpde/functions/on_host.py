@@ -12,10 +12,12 @@ from jax import Array
 
 from .._runtime.arrays import arrays_in, is_perturbed
 from .._runtime.public import Module
+from .._runtime.rules import differentiated_by
+from .._runtime.settings import pure_callback
 from .callbacks import Callback
 
-#: Balances truncation against rounding in a central difference.
-DIFFERENCE_STEP = 1e-6
+#: By the bytes of a real number: it balances truncation against rounding in a central difference.
+_DIFFERENCE_STEPS = {8: 1e-6, 4: 5e-3}
 
 
 class _Untouchable:
@@ -77,16 +79,15 @@ class OnHost(Module):
     def __call__(self, *args: Any) -> Any:
         receiver, types = self.callback.receiver, list(self.result_types)
 
-        @jax.custom_jvp
-        def call(key: Array, *inputs: Array) -> list[Array]:
-            return jax.pure_callback(receiver, types, key, *inputs, vmap_method="sequential")
+        def called(key: Array, *inputs: Array) -> list[Array]:
+            return pure_callback(receiver, types, key, *inputs)
 
         def change_along(k: int, direction: complex, step: Array, inputs: tuple) -> list[Array]:
             """What the results gain if input k moves by the real `step` times `direction`."""
             difference = _Difference(receiver, k, direction, self.is_pointwise)
             columns = () if self.is_pointwise else (step.size,)
             shapes = [jax.ShapeDtypeStruct((*x.shape, *columns), x.dtype) for x in types]
-            slopes = jax.pure_callback(difference, shapes, *inputs, vmap_method="sequential")
+            slopes = pure_callback(difference, shapes, *inputs)
             return [x * step if self.is_pointwise else x @ step.ravel() for x in slopes]
 
         def call_jvp(inputs: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
@@ -104,7 +105,7 @@ class OnHost(Module):
                     changes = [a + b for a, b in zip(changes, gains, strict=True)]
             return call(*inputs), changes
 
-        call.defjvp(call_jvp, symbolic_zeros=True)
+        call = differentiated_by(call_jvp)(called)
         arrays = arrays_in(args)
         return jax.tree.unflatten(self.result_structure, call(self.callback.key, *arrays))
 
@@ -130,7 +131,7 @@ class _Difference:
             pairs = zip(above, below, strict=True)
             return [((a - b) / (2 * step)).astype(a.dtype) for a, b in pairs]
 
-        steps = DIFFERENCE_STEP * sizes
+        steps = _DIFFERENCE_STEPS[sizes.dtype.itemsize] * sizes
         if self.at_once:
             return quotients(steps, steps)
         # A step scaled to a tiny tail value would drown in the rounding of the result.

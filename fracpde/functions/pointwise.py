@@ -139,7 +139,16 @@ class _UserFunction:
         return np.asarray(numeric(self.name, self._without_jax(*coords)[0]))
 
     def by_any_means(self, *coords: Any) -> tuple[Any, bool]:
-        """The values, and whether it had to be called for each point."""
+        """The values, and whether it had to be called for each point.
+
+        If JAX can trace it, it is read as a solve reads it, and so with its present globals.
+        """
+        try:
+            program = Traced(self.on_whole_arrays, *coords)
+        except Exception:  # NumPy, `math` or an `if`. Any true error comes again below.
+            pass
+        else:
+            return program(*coords), False
         try:
             values = self._raw(*coords)
         except _WRONG_KIND:

@@ -10,15 +10,19 @@ import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
 
 from .._runtime import unstable
 from .._runtime.arrays import as_numbers, is_traced
+from .._runtime.compilation import compiled
+from .._runtime.leaves import leaves_at, no_change, with_leaves, with_rule
 from .callbacks import Callback
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_HIGHEST_DERIVATIVE = 3  # up to which two functions are told apart by their rules
 
 
 class Address(NamedTuple):
@@ -48,6 +52,8 @@ class Operation:
     parameters: dict[str, Any] = dataclasses.field(compare=False, repr=False)
     bodies: tuple["Program", ...] = ()  # of a branch or a loop
     callback: int | None = None  # its address among the callbacks
+    #: The settings under which it was traced, such as how random bits are drawn.
+    context: Any = dataclasses.field(default=None, compare=False, repr=False)
 
     def with_operands(self, operands: tuple[Address, ...]) -> "Operation":
         """The same on other operands."""
@@ -71,7 +77,9 @@ class Program:
             return [stores[store][position] for store, position in addresses]
 
         for operation in self.operations:
-            variables += _apply(operation, data, fetch(operation.operands))
+            # Outside a trace, JAX would compile a loop anew for each call.
+            apply = _apply_compiled if operation.bodies and unstable.is_at_top_level() else _apply
+            variables += apply(operation, data, fetch(operation.operands))
         return fetch(self.outputs)
 
     def split(self, fixed: int) -> tuple["Program", "Program"]:
@@ -142,8 +150,10 @@ def _apply(operation: Operation, data: Data, operands: list[Any]) -> list[Any]:
         callback = data.callbacks[operation.callback]
         parameters = parameters | {"callback": callback.receiver}
         operands = [callback.key, *operands]
+    if name == "custom_vjp_call":
+        return _with_forward_mode(operation, *operands)
     if not operation.bodies:
-        return unstable.bind(operation.primitive, parameters, operands)
+        return unstable.bind(operation.primitive, parameters, operands, operation.context)
     bodies = [functools.partial(body.run, data) for body in operation.bodies]
     if name == "cond":
         return lax.switch(operands[0], bodies, *operands[1:])
@@ -167,6 +177,27 @@ def _apply(operation: Operation, data: Data, operands: list[Any]) -> list[Any]:
     return state + stacked
 
 
+_apply_compiled = compiled(_apply)
+
+
+def _with_forward_mode(operation: Operation, *operands: Any) -> list[Any]:
+    """A function with a rule for reverse mode alone. Forward mode is the transpose of that."""
+
+    def call(inputs: Any) -> list[Any]:
+        return unstable.bind(operation.primitive, operation.parameters, inputs, operation.context)
+
+    def rule(inputs: Any, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
+        def of_moved(*values: Any) -> Any:
+            return eqx.filter(call(with_leaves(inputs, moved, values)), eqx.is_inexact_array)
+
+        results, pull_back = jax.vjp(of_moved, *leaves_at(inputs, moved))
+        (slopes,) = jax.vjp(pull_back, no_change(results))[1](tuple(change))
+        results = _with_forward_mode(operation, *inputs)
+        return results, eqx.combine(slopes, no_change(results))
+
+    return with_rule(call, rule, list(operands))
+
+
 class Reader:
     """It turns a jaxpr into a `Program`, and gathers the `Data` of that.
 
@@ -175,8 +206,9 @@ class Reader:
     and are listed in `fixed`.
     """
 
-    def __init__(self, follows_rules: bool = True):
-        self.follows_rules = follows_rules
+    def __init__(self, within_rules: tuple[Hashable, ...] = ()):
+        #: The functions whose rules are being read.
+        self.within_rules = within_rules
         self.numbers: dict[str, list[Any]] = {}
         self.arrays: list[Any] = []
         self.callbacks: list[Callback] = []
@@ -253,7 +285,10 @@ class Reader:
             self.callbacks.append(Callback.of(compared.pop("callback")))
         elif name in _CUSTOM_RULES:
             # The rule is a Python function, new at every trace, so what it computes is compared.
-            compared = {"call": parameters["call_jaxpr"], "rule": self._rule(equation)}
+            call = self._comparable(parameters["call_jaxpr"])
+            named = call, unstable.source_of(parameters["call_jaxpr"])
+            compared = {"call": call, "rule": self._rule(equation, named)}
+        compared["context"] = unstable.settings_of(equation)
         return Operation(
             primitive=equation.primitive,
             operands=operands,
@@ -262,13 +297,14 @@ class Reader:
             parameters=parameters,
             bodies=tuple(map(self.read, bodies)),
             callback=callback,
+            context=equation.ctx,
         )
 
     def _comparable(self, parameter: Any) -> Hashable:
         if isinstance(parameter, tuple | list):
             return tuple(map(self._comparable, parameter))
         if unstable.inner_jaxprs(parameter):
-            inner = Reader(self.follows_rules)
+            inner = Reader(self.within_rules)
             whole = inner.read(parameter), inner.fingerprint()
             self.fixed += inner.values()
             self.calls_back |= inner.calls_back
@@ -277,9 +313,10 @@ class Reader:
             return _bytes_of(parameter)
         return parameter if isinstance(parameter, Hashable) else object()
 
-    def _rule(self, equation: Any) -> Hashable:
-        """What the derivative of a function with its own rule computes."""
-        if not self.follows_rules:  # the rule mostly calls the function itself
+    def _rule(self, equation: Any, function: Hashable) -> Hashable:
+        """What the derivative of a `function` with its own rule computes."""
+        # The rule mostly calls the function itself.
+        if function in self.within_rules or len(self.within_rules) == _HIGHEST_DERIVATIVE:
             return None
 
         def derivative(*operands: Any) -> Any:
@@ -299,7 +336,7 @@ class Reader:
             return pull_back(results)
 
         like = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
-        inner = Reader(follows_rules=False)
+        inner = Reader((*self.within_rules, function))
         try:
             return inner.read(jax.make_jaxpr(derivative)(*like)), inner.fingerprint()
         except Exception:  # a rule may refuse some derivatives. Then it is never taken for another.

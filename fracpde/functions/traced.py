@@ -7,6 +7,7 @@ compile again. A `Traced` function has neither fault.
 
 import copy
 import dataclasses
+import os
 from collections.abc import Callable, Hashable
 from typing import Any, Self
 
@@ -19,11 +20,16 @@ from jax import lax
 from .._runtime.arrays import arrays_in, is_traced, on_device
 from .._runtime.compilation import compiled
 from .._runtime.public import Module
+from .._runtime.settings import own_settings
+from .._runtime.unstable import inner_jaxprs, source_of
 from .callbacks import Callback
 from .program import Address, Data, Program, Reader
 
 #: What JAX raises when NumPy, `math` or an `if` meets a traced array.
 TRACING_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+#: How the files of some functions begin.
+_OURS, _OF_JAX = (x + os.sep for x in (os.path.dirname(os.path.dirname(__file__)), *jax.__path__))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,9 +135,30 @@ def _read(function: Any, args: Any, kwargs: Any) -> tuple[Reader, Program, Any]:
         function, args, kwargs = eqx.combine(arrays, static)
         return function(*args, **kwargs)
 
-    # `lax.cond` and `jit` would reuse their traces of named functions, with the globals of then.
-    # They keep a trace for each set of named axes, so an axis that is new and unused avoids that,
-    # and does so for this thread and this call alone.
-    jaxpr, result = jax.make_jaxpr(call, axis_env=[(object(), 1)], return_shape=True)(arrays)
+    with own_settings():
+        jaxpr, result = jax.make_jaxpr(call, return_shape=True)(arrays)
+        if _may_be_stale(jaxpr):
+            # JAX keeps a trace for each set of named axes, so an axis that is new and unused makes
+            # it trace all anew, and does so for this thread and this call alone. It also keeps
+            # those traces for good, so this is done only where it is needed.
+            fresh = jax.make_jaxpr(lambda x: call(x), axis_env=[(object(), 1)], return_shape=True)
+            jaxpr, result = fresh(arrays)
     reader = Reader()
     return reader, reader.read(jaxpr), jax.tree.structure(result)
+
+
+def _may_be_stale(jaxpr: Any) -> bool:
+    """Whether it holds a trace of a user's function that JAX may have kept, with old globals.
+
+    That is so for a jitted function, and for a named branch or body of a loop. JAX's own functions
+    may hide a user's in a branch, as `jnp.piecewise` does. Ours and Equinox's checks hide none.
+    """
+    for equation in jaxpr.eqns:
+        is_call = equation.primitive.name in ("jit", "custom_jvp_call")
+        for inner in (x for value in equation.params.values() for x in inner_jaxprs(value)):
+            source = source_of(inner)
+            if _OURS in source or source.startswith("branched_error_if"):
+                continue
+            if not (is_call and _OF_JAX in source) or _may_be_stale(inner):
+                return True
+    return False

@@ -20,6 +20,7 @@ import jax
 import numpy as np
 
 from .._fields import common_grid, field_keys
+from ..operators.base.compatibility import joint_properties
 from ..solvers.memory import Memory
 from . import exteriors, files, format, hidden_state
 from .damage import checked_run
@@ -236,6 +237,11 @@ class Checkpoint:
         """The name of the first that no longer does what it did."""
         if "checkpoint_functions" not in dataset:
             return None
+        # That of a `TimeDependent` in a domain held values of its drifts and variable orders, whose
+        # schemes have changed since format 8.
+        known, grid = joint_properties(saved.op), common_grid(saved.op)
+        has_other_scheme = dataset.attrs["format_version"] <= 8 and grid.outside.is_bounded
+        has_other_scheme &= known.has_drift or known.has_jumps
         rows = zip(
             dataset["checkpoint_functions"].values, self._fingerprints_of(saved), strict=True
         )
@@ -244,7 +250,7 @@ class Checkpoint:
                 return "source"  # any other function would have shown before
             for name, numbers in named.items():
                 old, row = np.split(row, [len(numbers)])
-                if not _close(old, numbers):
+                if not (_close(old, numbers) or (has_other_scheme and name.startswith("function"))):
                     return name.rstrip()
         return None
 

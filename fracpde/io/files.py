@@ -104,6 +104,10 @@ def publish(scratch: Path, target: Path) -> None:
         with contextlib.suppress(OSError, AttributeError):
             os.chown(scratch, -1, target.stat().st_gid)
     scratch.replace(target)
+    # The new name survives a loss of power only once its folder is synced, where that can be done.
+    with contextlib.suppress(OSError), contextlib.ExitStack() as cleanup:
+        cleanup.callback(os.close, folder := os.open(target.parent, os.O_RDONLY))
+        os.fsync(folder)
 
 
 def save(dataset: "Dataset", path: Any) -> None:

@@ -5,7 +5,6 @@ import errno
 import os
 import signal
 import sys
-import threading
 from pathlib import Path
 
 if sys.platform == "win32":
@@ -13,33 +12,36 @@ if sys.platform == "win32":
 else:
     import fcntl
 
-# The system's locks belong to a process, so its threads must be kept apart here.
-_HELD: set[Path] = set()
-_GUARD = threading.Lock()
+_HELD: set[int] = set()  # the descriptors of this process's locks
 
 
 class Lock:
     """An exclusive lock on a small file. The system lifts it when its process ends in any way.
 
-    The constructor raises `BlockingIOError` if it is held already.
+    The constructor raises `BlockingIOError` if it is held already, by any process or thread.
     """
 
     def __init__(self, path: Path):
-        self.path = path
-        with _GUARD:
-            if path in _HELD:
-                raise BlockingIOError(errno.EAGAIN, "held by another thread")
-            self.descriptor = _open_locked(path)
-            _HELD.add(path)
+        self.path, self.descriptor = path, _open_locked(path)
+        _HELD.add(self.descriptor)
 
     def release(self) -> None:
         """Lift the lock, and remove its file."""
-        with _GUARD:
-            # It is removed while it is held, so that nobody locks a file that is about to go.
-            with contextlib.suppress(OSError):
-                self.path.unlink()
-            os.close(self.descriptor)
-            _HELD.discard(self.path)
+        # It is removed while it is held, so that nobody locks a file that is about to go.
+        with contextlib.suppress(OSError):
+            self.path.unlink()
+        _HELD.discard(self.descriptor)
+        os.close(self.descriptor)
+
+
+def _let_go_in_child() -> None:
+    """A forked child would keep the locks of a process that has been killed."""
+    while _HELD:
+        os.close(_HELD.pop())
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_let_go_in_child)
 
 
 def _open_locked(path: Path) -> int:
@@ -60,8 +62,8 @@ def _lock(descriptor: int) -> None:
         if sys.platform == "win32":
             msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
         else:
-            # Unlike `flock`, this lock does not live on in a forked child of a killed process.
-            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The lock of `lockf` would go as soon as this process closed a copy of the file.
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         if error.errno in (errno.EACCES, errno.EAGAIN):
             raise BlockingIOError(errno.EAGAIN, "held by another process") from None

@@ -14,6 +14,7 @@ from jax import Array
 
 from .._runtime.arrays import float_dtype, on_device
 from .._runtime.warnings import unchecked
+from ..functions.traced import Traced
 from ..grids.base import AbstractGrid
 from ..operators.base import AbstractOperator
 from ..operators.base.compatibility import is_same_grid
@@ -87,7 +88,8 @@ def image_of(op: AbstractOperator, u: np.ndarray) -> np.ndarray:
     """The real and the imaginary part of op(u). They are NaN if it will not take that `u`."""
     try:
         with unchecked():
-            image = np.asarray(op._precompute(None, reused=False).apply(on_device(u)))
+            apply = Traced(lambda u: op._precompute(None, reused=False).apply(u), u)
+            image = np.asarray(apply(on_device(u)))
     except Exception:  # whatever a user's code raises
         image = np.full(u.shape, np.nan)
     return np.stack([image.real, image.imag]).astype(float)

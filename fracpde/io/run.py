@@ -44,6 +44,8 @@ class Run(NamedTuple):
     op: Any
     counts: dict[str, Any]
     solver: str
+    #: In the structure of `op`, or `None` for a file that does not record it.
+    time_order: Any
     #: For an order in time below 1, the `Memory` at the last snapshot. Only a checkpoint keeps it.
     memory: Any = None
     #: If it has outrun its grid, the last snapshot as it was computed. The same holds of this.
@@ -92,7 +94,7 @@ def timed_variables(run: Run) -> Variables:
         found |= format.real_variables(names[0], ("t", *axes), picture(us), label)
         found |= format.real_variables(names[1], ("t",), mass, f"integral of {label}")
         on_nodes = _sums(grids, us)[0].astype(us.dtype)
-        meaning = f"integral of {label} over the nodes alone"
+        meaning = f"sum of {label} over the cells of the nodes"
         found |= format.real_variables(f"{names[1]}{_ON_NODES}", ("t",), on_nodes, meaning)
     return found
 
@@ -106,6 +108,8 @@ def to_dataset(run: Run) -> "Dataset":
     """A run as a dataset of the current format."""
     grid, (attributes, arrays) = common_grid(run.op), describe(run.op)
     variables = format.coordinates(grid) | timed_variables(run) | operator_tables(arrays)
+    if run.time_order is not None:
+        attributes["time_order"] = np.array(jax.tree.leaves(run.time_order), float)
     dataset = format.as_dataset(variables, format.header("Solution") | attributes | statistics(run))
     return dataset.set_coords(grid.axis_names())
 
@@ -143,6 +147,7 @@ def from_dataset(dataset: "Dataset") -> Run:
         resolution = np.reshape(shares, (len(ts), len(fields))).max(axis=1).astype(float_dtype())
     counts: dict[str, Any] = {name: int(dataset.attrs[name]) for name in COUNTS}
     counts |= {name: bool(dataset.attrs[name]) for name in FLAGS}
+    orders = dataset.attrs.get("time_order")
     return Run(
         ts=ts,
         us=from_fields(keys, fields),
@@ -152,23 +157,31 @@ def from_dataset(dataset: "Dataset") -> Run:
         op=op,
         counts=counts,
         solver=str(dataset.attrs["solver"]),
+        time_order=None if orders is None else from_fields(keys, np.ravel(orders).tolist()),
     )
 
 
 def _sums(grids: list[AbstractGrid], us: np.ndarray) -> np.ndarray:
-    """Two rows: the sum over the nodes of each snapshot, and that of its absolute value."""
+    """Three rows: the sum over the nodes of each snapshot, that of its size, and its integral.
+
+    Files hold the first, so on a lattice it must go on giving each node a whole cell.
+    """
+    found = []
     with np.errstate(all="ignore"):
-        parts = (grid.host_weights() * u for grid, u in zip(grids, us, strict=True))
-        return np.reshape([(part.sum(), np.abs(part).sum()) for part in parts], (-1, 2)).T
+        for grid, u in zip(grids, us, strict=True):
+            masses = grid.host_weights() * u
+            whole = masses * (grid.tensor.unit_weights() / grid.unit_weights())
+            found.append((whole.sum(), np.abs(whole).sum(), masses.sum()))
+    return np.reshape(found, (-1, 3)).T
 
 
 def present_masses(
     grids: list[AbstractGrid], us: np.ndarray, saved: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mass of each snapshot as it now is, and whether that differs from the one `saved`."""
-    net, gross = _sums(grids, us)
+    net, gross, masses = _sums(grids, us)
     with np.errstate(all="ignore"):
         # The run may have been in single precision.
         tolerance = 1e-12 if np.any(us.real != us.real.astype(np.float32)) else 1e-5
         agrees = np.abs(net - saved) <= tolerance * gross.real
-    return net.astype(us.dtype), ~agrees & (np.isfinite(saved) | np.isfinite(net))
+    return masses.astype(us.dtype), ~agrees & (np.isfinite(saved) | np.isfinite(net))

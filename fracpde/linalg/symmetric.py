@@ -12,6 +12,7 @@ from .._runtime.arrays import Numbers, is_traced
 from .._runtime.background import interruptibly
 from .._runtime.compilation import compiled
 from .._runtime.progress import report
+from .._runtime.rules import differentiated_by
 
 _QUICK_ROWS = 500  # up to here, a second thread costs more than Ctrl-C would have to wait
 
@@ -63,13 +64,6 @@ def _traced_spectrum_of_inverse(matrix: Array) -> tuple[Array, Array]:
     return _eigh(jax.scipy.linalg.cho_solve(factor, jnp.eye(len(matrix))))
 
 
-@jax.custom_jvp
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
-
-
-@_eigh.defjvp
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     """Eigenvalues that a symmetry makes equal stay so, and their vectors do not mix."""
     values, vectors = _eigh(primals[0])
@@ -78,3 +72,9 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     apart = jnp.abs(gaps) > 1e-9 * jnp.abs(values)[None, :] + 1e-13 * jnp.abs(values[-1])
     mixing = jnp.where(apart, 1 / jnp.where(apart, gaps, 1.0), 0.0)
     return (values, vectors), (jnp.diag(change), vectors @ (mixing * change))
+
+
+@differentiated_by(_eigh_jvp)
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors

@@ -14,7 +14,7 @@ from . import limits
 from .measures import Inspection, Unresolved
 
 _DAMPING = 1 / 280
-_ROUGH_LAYERS = 2  # of nodes by the boundary, whose roughness is made there and not carried
+_ROUGH_LAYERS = 3  # of nodes by the boundary, whose roughness is made there and not carried
 _LONGEST = 1e20  # a duration that stands for that of a steady state
 
 

@@ -177,8 +177,8 @@ class Multiplier(AbstractBuiltIn):
         odd = OddParts(grid, even.basis, derivatives_of(grid), on_device(values[1:]))
         return Sum(grid, [(None, even), (None, odd)])
 
-    def _for_evolution(self) -> Self:
-        check_well_posed("`symbol`", self)
+    def _for_evolution(self, order: Numbers = 1.0) -> Self:
+        check_well_posed("`symbol`", self, order)
         return self
 
     @property

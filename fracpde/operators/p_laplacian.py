@@ -193,7 +193,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         needed = self._scheme.levels_for(known, u)
         return self if needed == self.levels else self._replace(_more_levels=needed)
 
-    def _for_evolution(self) -> Self:
+    def _for_evolution(self, order: Numbers = 1.0) -> Self:
         return self._replace(p=self._scheme.for_evolution(self._integral).p)
 
     def _as_linear(

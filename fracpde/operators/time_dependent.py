@@ -59,6 +59,8 @@ class TimeDependent(AbstractBuiltIn):
     function: Callable[[Any], AbstractOperator]
     #: That at t = 0. It answers questions of structure, and is never applied.
     _initial: AbstractOperator
+    #: That in time of its evolution, by which its values are judged well posed.
+    _order: Numbers = 1.0
 
     def __init__(self, function: Callable[[Any], AbstractOperator]):
         self.function = as_field("function", function, "lambda t: op")
@@ -118,9 +120,9 @@ class TimeDependent(AbstractBuiltIn):
         found = [stop_gradient(self.at(x * duration))._stiffness(u, duration) for x in LOOKS]
         return namespace(found).array(found).max()
 
-    def _for_evolution(self) -> Self:
-        self._initial._for_evolution()
-        return self
+    def _for_evolution(self, order: Numbers = 1.0) -> Self:
+        self._initial._for_evolution(order)
+        return self._replace(_order=on_device(stop_gradient(order)))
 
     def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
         if not reused:
@@ -131,7 +133,7 @@ class TimeDependent(AbstractBuiltIn):
             check_same_grid(
                 "The values of a `TimeDependent`", [stop_gradient(self._initial.grid), op.grid]
             )
-            return taken_apart(precomputed(op._for_evolution(), mesh))
+            return taken_apart(precomputed(op._for_evolution(self._order), mesh))
 
         for part in filter(is_users_own, simple_parts(self._initial)):
             precomputed(part)  # which tries its declarations, as no step will

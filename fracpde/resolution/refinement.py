@@ -15,6 +15,7 @@ _SLOWEST_RATE = 0.85  # by which a difference is taken to fall from one grid to 
 _SPECTRAL_RATE = 0.05
 _ROUNDING = 1e-13
 _MOST_FAILURES = 2  # of sizes in a row
+_COST_RATIO = 4.0  # of the work on one grid to that on the one before
 _OUT_OF_TIME = "It ran out of time: raise `seconds`."
 
 
@@ -119,7 +120,16 @@ class Refinement:
         if self._next_factor(latest.grid) < 1.25:
             where = f" The last two differ most near {self.place}." if self.place else ""
             return f"That is as many nodes as this kind of grid allows.{where}"
-        return _OUT_OF_TIME if self.trials.is_late(latest, 4.0 * bool(self.differences)) else None
+        return None if self._has_time(latest) else _OUT_OF_TIME
+
+    def _has_time(self, latest: Outcome) -> bool:
+        """Compiling takes as long on any grid, so only what has been growing is taken to grow."""
+        if not self.differences:
+            return not self.trials.is_late(latest, 0.0)
+        growth = max(1 - self.outcomes[-2].seconds / latest.seconds, 0.0)
+        is_in_time = not self.trials.is_late(latest, min(1 + _COST_RATIO * growth, _COST_RATIO))
+        # Without a third grid there is no estimate at all, which is worth the risk of being late.
+        return is_in_time or (len(self.differences) == 1 and self.trials.has_most_of_its_time())
 
     def _finer(self, latest: Outcome) -> Outcome:
         if self.differences:

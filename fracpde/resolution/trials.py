@@ -72,7 +72,7 @@ class Trials:
 
     def __init__(self, compute: Callable[[Any], Any], tol: float, ticker: Ticker, seconds: float):
         self.compute, self.tol, self.ticker = compute, tol, ticker
-        self.deadline = time.monotonic() + seconds
+        self.seconds, self.deadline = seconds, time.monotonic() + seconds
         self.rtol = tol / 3  # the default of `solve`, which falls as the grids get finer
         self.history: list[Attempt] = []
 
@@ -102,6 +102,10 @@ class Trials:
             raise ValueError("`compute` must work on the grid that it is given, not on its own.")
         seconds, refusal = time.monotonic() - began, next(iter(refusals), None)
         return Outcome(grid, value, pieces, trial, failure, seconds, refusal)
+
+    def has_most_of_its_time(self) -> bool:
+        """Whether over half of it is left."""
+        return self.deadline - time.monotonic() > self.seconds / 2
 
     def is_late(self, outcome: Outcome, factor: float = 1.0) -> bool:
         """Whether a run of `factor` times the length of that one would end after the deadline."""

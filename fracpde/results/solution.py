@@ -44,10 +44,10 @@ class Snapshot(eqx.Module):
 class Solution(eqx.Module):
     """The states `us`, time first, at the times `ts`, with the `mass` of each.
 
-    `op` is the problem's operator. `sol[k]` is a `Snapshot` with its own grid, which differs from
-    one to the next after `regrid=True`. `resolution` is, for each snapshot, the share of u's
-    range that the grid leaves unresolved. For a system, `us`, `mass` and `op` are tuples or dicts
-    like `u0`.
+    `op` and `time_order` are the problem's. `sol[k]` is a `Snapshot` with its own grid, which
+    differs from one to the next after `regrid=True`. `resolution` is, for each snapshot, the share
+    of u's range that the grid leaves unresolved. For a system, `us`, `mass`, `op` and `time_order`
+    are tuples or dicts like `u0`.
 
     With T times, `us` has the shape `(T, *grid.shape)`, and `ts`, `mass` and `resolution` have
     `(T,)`.
@@ -69,6 +69,7 @@ class Solution(eqx.Module):
     _counts: dict[str, Any]
     _solver: str = eqx.field(static=True)
     resolution: Array
+    time_order: Any
 
     @property
     def mass(self) -> Any:
@@ -148,6 +149,7 @@ class Solution(eqx.Module):
             op=self.op,
             counts=self.stats,
             solver=self.stats["solver"],
+            time_order=self.time_order,
         )
         return to_dataset(on_host(run))
 
@@ -176,4 +178,5 @@ def from_run(run: Run) -> Solution:
         _counts=counts,
         _solver=run.solver,
         resolution=run.resolution,
+        time_order=run.time_order,
     )

@@ -14,7 +14,7 @@ from .._printing import numbers
 from .._runtime.arrays import float_dtype, is_traced, on_device, on_host
 from ..grids.base import AbstractGrid
 from ..io import files, format
-from ..io.descriptions import restore_grid
+from ..io.descriptions import describe, operator_tables, restore, restore_grid
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class SteadyState(eqx.Module):
     """The steady `u` on `grid`. `residual` is the largest |op(u) - source| at the nodes.
 
-    `u` has the shape and, for a system, the structure of `u0`.
+    `u` has the shape and, for a system, the structure of `u0`. `op` is the problem's operator.
 
     Example:
 
@@ -37,6 +37,7 @@ class SteadyState(eqx.Module):
     u: Any
     grid: AbstractGrid
     residual: Array
+    op: Any = None
 
     def __repr__(self) -> str:
         return f"<SteadyState on {self.grid!r}, with the residual {numbers(self.residual)}>"
@@ -58,9 +59,8 @@ class SteadyState(eqx.Module):
         for key, name, u in zip(keys, format.field_names(keys), fields, strict=True):
             picture = self.grid.tensor.node_set.picture(u)
             variables |= format.real_variables(name, axes, picture, format.field_meaning(key))
-        attributes = format.header("SteadyState") | self.grid.describe()
-        attributes |= {"fields": json.dumps(keys), "residual": float(self.residual)}
-        return format.as_dataset(variables, attributes)
+        attributes = {"fields": json.dumps(keys), "residual": float(self.residual)}
+        return _dataset(self, variables, attributes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_xarray()` to a NetCDF file, atomically. `fracpde.load` reads it back.
@@ -78,7 +78,8 @@ class SteadyState(eqx.Module):
 class Eigenpairs(eqx.Module):
     """Ascending `values`, and `functions` on `grid` with the index first.
 
-    Each function has ∫|u|^p = 1, and is positive where it is largest.
+    Each function has ∫|u|^p = 1, and is positive where it is largest. `op` is the operator, and
+    `potential` has the nodal values of V, if one was given.
 
     Example:
 
@@ -91,6 +92,8 @@ class Eigenpairs(eqx.Module):
     values: Array
     functions: Array
     grid: AbstractGrid
+    op: Any = None
+    potential: Array | None = None
 
     def __repr__(self) -> str:
         return f"<Eigenpairs on {self.grid!r}, with the values {numbers(self.values)}>"
@@ -111,7 +114,10 @@ class Eigenpairs(eqx.Module):
         variables |= format.real_variables("eigenvalue", ("mode",), values, "eigenvalue")
         pictures = self.grid.tensor.node_set.picture(functions)
         variables |= format.real_variables("u", dims, pictures, "eigenfunction")
-        return format.as_dataset(variables, format.header("Eigenpairs") | self.grid.describe())
+        if self.potential is not None:
+            picture = self.grid.tensor.node_set.picture(on_host(self.potential))
+            variables |= format.real_variables("potential", dims[1:], picture, "potential")
+        return _dataset(self, variables, {})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_xarray()` to a NetCDF file, atomically. `fracpde.load` reads it back.
@@ -123,6 +129,19 @@ class Eigenpairs(eqx.Module):
         >>> found.save("found.nc")
         """
         files.save(self.to_xarray(), path)
+
+
+def _dataset(
+    result: SteadyState | Eigenpairs, variables: format.Variables, attributes: dict[str, Any]
+) -> "Dataset":
+    """With the grid and, if the result knows it, the operator."""
+    described, arrays = (result.grid.describe(), {}) if result.op is None else describe(result.op)
+    attributes = format.header(type(result).__name__) | described | attributes
+    return format.as_dataset(variables | operator_tables(arrays), attributes)
+
+
+def _operator_in(dataset: "Dataset") -> Any:
+    return restore(dataset.attrs, dataset) if "operator" in dataset.attrs else None
 
 
 def _check_single(result: Any, is_unbatched: bool) -> None:
@@ -141,7 +160,7 @@ def read_steady_state(dataset: "Dataset") -> SteadyState:
         format.check_layout(dataset, name, grid)
         fields.append(on_device(format.field_of(dataset, name, grid)))
     residual = on_device(np.asarray(dataset.attrs["residual"], float_dtype()))
-    return SteadyState(u=from_fields(keys, fields), grid=grid, residual=residual)
+    return SteadyState(from_fields(keys, fields), grid, residual, _operator_in(dataset))
 
 
 def read_eigenpairs(dataset: "Dataset") -> Eigenpairs:
@@ -149,4 +168,10 @@ def read_eigenpairs(dataset: "Dataset") -> Eigenpairs:
     grid = restore_grid(dataset.attrs)
     format.check_layout(dataset, "u", grid, ("mode",))
     values, functions = format.values_of(dataset, "eigenvalue"), format.field_of(dataset, "u", grid)
-    return Eigenpairs(values=on_device(values), functions=on_device(functions), grid=grid)
+    potential = None
+    if "potential" in dataset:
+        format.check_layout(dataset, "potential", grid)
+        potential = on_device(format.field_of(dataset, "potential", grid))
+    return Eigenpairs(
+        on_device(values), on_device(functions), grid, _operator_in(dataset), potential
+    )

@@ -8,12 +8,12 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._runtime.arrays import is_perturbed, namespace, stop_gradient
 from .._runtime.public import Module
+from .._runtime.rules import differentiated_by
 from ..grids.base import AbstractGrid
 from ..grids.size import Size, Smoothing
 from .power import Power, octave
@@ -156,11 +156,6 @@ def _exact_slope(d: Array, margin: Array, power: Power | _IntegerPower) -> Array
     return jnp.where(tied, at_tie, power.exponent * power(size) / size)
 
 
-@jax.custom_jvp
-def _exact(d: Array, margin: Array, power: Power | _IntegerPower) -> Array:
-    return power(d)
-
-
 def _exact_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (d, margin, power), (dd, _, dpower) = primals, tangents
     value = _exact(d, margin, power)
@@ -172,4 +167,6 @@ def _exact_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return value, change
 
 
-_exact.defjvp(_exact_jvp, symbolic_zeros=True)
+@differentiated_by(_exact_jvp)
+def _exact(d: Array, margin: Array, power: Power | _IntegerPower) -> Array:
+    return power(d)

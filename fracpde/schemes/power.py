@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from .._runtime.arrays import Numbers, is_perturbed, namespace, stop_gradient
 from .._runtime.public import Module
+from .._runtime.rules import differentiated_by
 
 _BITS = 7  # leading bits of the mantissa that index the table
 _DEGREE = 5
@@ -62,21 +63,6 @@ def _known_table(exponent: float) -> Array:
         return jax.device_put(_table(exponent))
 
 
-@jax.custom_jvp
-def _power(z: Array, power: Power) -> Array:
-    if z.dtype != jnp.float64:
-        return jnp.where(z == 0, 0.0, jnp.sign(z) * jnp.abs(z) ** power.exponent)
-    z += _OFFSET
-    cell = lax.bitcast_convert_type(z, jnp.uint64) >> _SHIFT
-    x = z / lax.bitcast_convert_type((cell << _SHIFT) | (1 << (_SHIFT - 1)), jnp.float64) - 1
-    series = power.series[-1]
-    for k in reversed(range(_DEGREE - 1)):
-        series = series * x + power.series[k]
-    index = cell.astype(jnp.int32)
-    entry = power.table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return lax.bitcast_convert_type(entry, jnp.float64) * (1 + series * x)
-
-
 def _power_jvp(primals: tuple[Array, Power], tangents: tuple[Array, Power]) -> tuple[Array, Array]:
     """For z > 0, which is all that is ever differentiated."""
     (z, power), (dz, dpower) = primals, tangents
@@ -89,7 +75,19 @@ def _power_jvp(primals: tuple[Array, Power], tangents: tuple[Array, Power]) -> t
     return value, change
 
 
-_power.defjvp(_power_jvp, symbolic_zeros=True)
+@differentiated_by(_power_jvp)
+def _power(z: Array, power: Power) -> Array:
+    if z.dtype != jnp.float64:
+        return jnp.where(z == 0, 0.0, jnp.sign(z) * jnp.abs(z) ** power.exponent)
+    z += _OFFSET
+    cell = lax.bitcast_convert_type(z, jnp.uint64) >> _SHIFT
+    x = z / lax.bitcast_convert_type((cell << _SHIFT) | (1 << (_SHIFT - 1)), jnp.float64) - 1
+    series = power.series[-1]
+    for k in reversed(range(_DEGREE - 1)):
+        series = series * x + power.series[k]
+    index = cell.astype(jnp.int32)
+    entry = power.table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return lax.bitcast_convert_type(entry, jnp.float64) * (1 + series * x)
 
 
 def octave(size: Array) -> Array:

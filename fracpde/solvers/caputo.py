@@ -18,6 +18,7 @@ from ..linalg.solve import GMRES, Factorisation
 from ..operators.base.preconditioning import without_operator
 from .base import RESULTS, State, Step, Terms
 from .memory import Exponentials
+from .poles import without_poles
 from .rosenbrock import GAMMA, Rosenbrock, linearised, outcome, tableau, time_slope_of
 from .term import RightHandSide, flatten, on_vectors, unflatten
 
@@ -33,6 +34,7 @@ class RosenbrockWithMemory(Rosenbrock):
     exponentials: Any = None
     memory: Array | None = None
     preconditioners: list[Any] | None = None
+    breakpoints: Array | None = None
 
     def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> Any:
         y = flatten(y0)
@@ -50,6 +52,8 @@ class RosenbrockWithMemory(Rosenbrock):
         made_jump: Any,
     ) -> Step:
         rate, z = self._smoothed(terms, args), solver_state
+        if self.breakpoints is not None:
+            rate = rate.map(functools.partial(without_poles, self.breakpoints))
         f, y = on_vectors(rate, y0), flatten(y0)
         h, (rates, weights) = jnp.asarray(t1 - t0, y.dtype), for_each_unknown(self.exponentials, y0)
         shares = 1 / (1 / GAMMA + h * rates)

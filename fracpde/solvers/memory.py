@@ -37,17 +37,18 @@ class Memory(NamedTuple):
     values: Numbers
 
     def at_rates(self, rates: np.ndarray) -> np.ndarray:
-        """The z for rates on the same lattice that reach further, as those of a longer run do.
+        """The z for rates on the same lattice with other ends, as those of a longer run have.
 
         Far below 1/t, z is smooth in λ, and far above the fastest change it falls like 1/λ.
         """
         old, values = self.rates, self.values
         found = []
         for rate in rates:
-            if (distances := abs(old - rate[None]).max(axis=1)).min() <= 1e-5 * rate.max():
-                found.append(values[distances.argmin()])
-            elif rate.max() > old[-2].max():
-                found.append(values[-1] * old[-1] / rate)
+            nearest = (distances := abs(old - rate[None]).max(axis=1)).argmin()
+            if distances[nearest] <= 1e-5 * rate.max():
+                found.append(values[nearest])
+            elif nearest > len(old) / 2:
+                found.append(values[nearest] * old[nearest] / rate)
             else:
                 factors = [
                     math.prod((rate - old[j]) / (old[i] - old[j]) for j in range(3) if j != i)

@@ -63,7 +63,7 @@ def eigenpairs(
     >>> print(found.values.round(4))  # zeros of Airy's function and its derivative
     [1.0188 2.3381]
     """
-    check_constant(op := checked_operator(op))
+    check_constant(given := checked_operator(op))
     grid, k = op.grid, integer("k", k, 1, max(1, op.grid.size // 5), "Raise N for more.")
     if op._properties.has_exterior:
         raise TypeError("Eigenfunctions are zero outside the domain. Leave `exterior` out.")
@@ -90,7 +90,7 @@ def eigenpairs(
         known_op, known_V = stop_gradient((op, V))
         if is_staging() or not can_check(known_op, seen):
             when_known(_review, grid, bottom, all_of_V, values, functions)
-            return Eigenpairs(values, functions, grid)
+            return Eigenpairs(values, functions, grid, given, None if potential is None else V)
 
         def solver(other: Eigenproblem, count: int) -> Any:
             moved = other.op._as_linear()
@@ -102,7 +102,7 @@ def eigenpairs(
         problem = Eigenproblem(known_op, on_host(known_V), potential if is_known else None)
         check = functools.partial(check_eigenvalues, problem, solver=solver)
         _review(*on_host(seen), on_other_grids=check)
-    return Eigenpairs(values, functions, grid)
+    return Eigenpairs(values, functions, grid, given, None if potential is None else V)
 
 
 def _is_dense(op: AbstractOperator, k: int) -> bool:

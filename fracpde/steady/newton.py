@@ -28,6 +28,7 @@ from .._runtime.arrays import (
     stop_gradient,
 )
 from .._runtime.compilation import compiled
+from .._runtime.leaves import jvp_in, with_rule
 from .._runtime.progress import report
 from .._runtime.public import Module
 from .._runtime.warnings import note_error
@@ -263,10 +264,12 @@ def _method(
 def _implicit(equations: AbstractEquations, root: Array, smoothing: Numbers) -> Array:
     """`root`, as a function of the parameters in `equations`."""
 
-    def tangent_solve(derivative: LinearMap, b: Array) -> Any:
-        method = _method(stop_gradient(equations), root, smoothing, 0 * root, _DERIVATIVE_RTOL)
-        return method.solve_differentiably(derivative, b, _NO_DERIVATIVE)
+    def rule(x: tuple, moved: list[int], change: list[Any]) -> tuple[Array, Array]:
+        """By the implicit function theorem."""
+        (equations, known, smoothing), root = x, _implicit(*x)
+        method = _method(stop_gradient(equations), known, smoothing, 0 * known, _DERIVATIVE_RTOL)
+        derivative = jax.linearize(lambda v: equations.residual(v, smoothing), root)[1]
+        imbalance = jvp_in(lambda y: y[0].residual(root, smoothing), x, moved, change)[1]
+        return root, -method.solve_differentiably(derivative, imbalance, _NO_DERIVATIVE)
 
-    return lax.custom_root(
-        lambda x: equations.residual(x, smoothing), root, lambda _, x: x, tangent_solve
-    )
+    return with_rule(lambda x: x[1], rule, (equations, root, smoothing))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +13,7 @@ from .._runtime.arrays import (
     on_host,
     stop_gradient,
 )
-from .._runtime.checks import SolverError
+from .._runtime.checks import SolverError, unless_failed
 from .._runtime.compilation import compiled
 from ..operators.base import AbstractOperator
 from ..operators.base.abstract import precomputed
@@ -49,7 +48,7 @@ def first_eigenpair(
     message = "`eigenpairs` did not find the first eigenpair"
     if is_traced(failed := stop_gradient(~root.converged)):
         message += ". Outside jit and vmap it also tries to continue from p = 2."
-        return eqx.error_if((values, functions), failed, str(SolverError(message)))
+        return unless_failed((values, functions), failed, message)
     if failed and op.grid.outside.is_bounded:
         raise SolverError(f"{message}, even by continuing from p = 2. Try another N.")
     if failed:

@@ -4,7 +4,6 @@ import functools
 import operator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jax import Array
 from .._fields import field_keys, field_label, operator_list
 from .._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from .._runtime.background import stoppable
-from .._runtime.checks import SolverError, when_known
+from .._runtime.checks import SolverError, unless_failed, when_known
 from .._runtime.compilation import compiled
 from .._runtime.precision import unless_differentiated
 from .._runtime.progress import Ticker
@@ -76,7 +75,7 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
     # Φ is smoothed over a multiple of the rounding, which for p < 2 shows in its slope.
     is_singular = joint_properties(problem.op).least_p < 2
     u = unless_differentiated("the derivative of a steady state with p < 2", u, is_singular)
-    return SteadyState(u, grid, terms.residual)
+    return SteadyState(u, grid, terms.residual, problem.op)
 
 
 def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyState | None:
@@ -97,7 +96,7 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
     u = op.resolvent(f, 0.0)
     # The far field is no solution of the grid's equations, which is the point of it.
     residual = jnp.max(jnp.abs(op.assemble().apply(u) - f))
-    return SteadyState(u + grid.outside.background(problem.u0), grid, residual)
+    return SteadyState(u + grid.outside.background(problem.u0), grid, residual, op)
 
 
 def _has_riesz_potential(op: Any) -> bool:
@@ -168,7 +167,7 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
         message = (
             "`steady_state` found none near `u0`. Call it outside jit and vmap for the reason."
         )
-        return eqx.error_if(u, ~root.converged | unbalanced, str(SolverError(message)))
+        return unless_failed(u, ~root.converged | unbalanced, message)
     if not root.converged or unbalanced:
         _check_range(problem)
     if root.is_unsolvable:

@@ -146,6 +146,23 @@ def test_jobs_that_cannot_fit_are_refused_by_their_need(monkeypatch):
         fp.Grid(3, dim=16)
 
 
+@pytest.mark.parametrize(
+    ("line", "limit"),
+    [
+        ("0::/slurm/job/step", "slurm/job/memory.max"),
+        ("4:memory:/slurm/job/step", "memory/slurm/job/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_a_job_counts_for_its_steps(line, limit, tmp_path, monkeypatch):
+    (own := tmp_path / "own").write_text(f"3:cpu,cpuacct:/other\n{line}\n")
+    (step := (job := tmp_path / limit).parent / "step").mkdir(parents=True)
+    job.write_text("1000000\n")
+    (step / job.name).write_text("max\n")
+    monkeypatch.setattr(memory, "_OWN_GROUPS", own)
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    assert memory.machine_bytes.__wrapped__() == 1e6
+
+
 def test_a_failure_under_grad_is_a_solver_error():
     def f(rate):
         problem = linear_problem(source=lambda t, u, rate: rate * u**2, args=rate)

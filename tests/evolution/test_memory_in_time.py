@@ -209,3 +209,54 @@ def test_what_cannot_remember_is_refused(monkeypatch):
     monkeypatch.setattr("fracpde.solvers.caputo.COPIES", 10**12)
     with pytest.raises(MemoryError, match="A memory of"):
         fp.solve(problem, 1.0)
+
+
+def with_a_pole(beta, alpha, **options):
+    """With closed walls u stays level, and is 1 + (t - 1)^(α-β) / Γ(1+α-β)."""
+
+    def source(t, u, _):
+        return jnp.where(t > 1, jnp.abs(t - 1) ** -beta, 0.0) / gamma(1 - beta)
+
+    op = fp.FractionalLaplacian(fp.IntervalGrid(16), 0.6, regional=True)
+    return fp.EvolutionProblem(op, np.ones(16), source, time_order=alpha, **options)
+
+
+@pytest.mark.parametrize(
+    ("beta", "alpha"), [(0.5, 0.5), (0.6, 0.6), (0.8, 0.8), (0.95, 0.95), (0.2, 0.7), (0.7, 0.4)]
+)
+def test_a_source_with_a_pole_at_a_breakpoint(beta, alpha):
+    ts = np.array([1.001, 2.0])
+    exact = 1 + (ts - 1) ** (alpha - beta) / gamma(1 + alpha - beta)
+    for options in ({"breakpoints": [1.0]}, {}):
+        assert error(fp.solve(with_a_pole(beta, alpha, **options), ts).us[:, 5], exact) < 1e-4
+
+
+def test_a_pole_that_has_no_integral_is_refused():
+    with pytest.raises(fp.SolverError, match="failed at t = 1"):
+        fp.solve(with_a_pole(1.2, 0.6), 2.0)
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_to_any_later_time(tmp_path):
+    op = fp.FractionalPLaplacian(fp.IntervalGrid(32), 0.6, 2.8)
+    problem = fp.EvolutionProblem(op, lambda x: 1 - x * x, time_order=0.6)
+    for k, later in enumerate([0.5001, 1.0, 3.0, 12.0, 70.0, 1e4]):
+        fp.solve(problem, [0.5], checkpoint=(path := tmp_path / f"{k}.nc"))
+        resumed = fp.solve(problem, [0.5, later], checkpoint=path)
+        assert error(resumed.us, fp.solve(problem, [0.5, later]).us) < 1e-5
+    assert fp.load(path).time_order == 0.6
+
+
+@pytest.mark.parametrize("grid", [fp.IntervalGrid(24), fp.Grid(24, L=3.0)], ids=repr)
+def test_nabers_schroedinger_equation(grid, coarse):
+    """D^α u = (-i)^α A u, whose coefficient lies on the edge of the sector that is well posed."""
+    A, alpha = fp.FractionalLaplacian(grid, 0.5), 0.7
+    values, vectors = np.linalg.eig(A.jacobian(np.zeros(24)))
+    k, c = np.argsort(values.real)[2], -((-1j) ** alpha)
+    exact = sum((-c * values[k]) ** n / gamma(1 + alpha * n) for n in range(150))
+    for op in (c * A, fp.TimeDependent(lambda t: c * A)):
+        sol = fp.solve(fp.EvolutionProblem(op, vectors[:, k], time_order=alpha), 1.0)
+        assert error(sol.us[0], exact * vectors[:, k]) < 1e-4
+    for op, order in ((c * A, 0.8), (c * A, 1), (c * A + np.conj(c) * A, alpha)):
+        with pytest.raises(ValueError, match="ill-posed"):
+            fp.EvolutionProblem(op, vectors[:, k], time_order=order)

@@ -130,3 +130,17 @@ def test_all_but_an_evolution_points_to_at():
         fp.solve(fp.EvolutionProblem(branching, u), 2.0)
     with pytest.raises(TypeError, match="must return an operator"):
         fp.TimeDependent(lambda t: t)
+
+
+@pytest.mark.slow
+def test_an_exterior_that_is_itself_a_solution_on_the_line():
+    line, inner = fp.Grid(64, L=3.0), fp.IntervalGrid(24)
+    half, u0 = fp.FractionalLaplacian(line, 0.5), line.sample(lambda x: 1 / (1 + x * x))
+
+    def at(t):
+        return fp.FractionalLaplacian(
+            inner, 0.5, lambda x: line.interpolate(half.propagate(u0, t), x)
+        )
+
+    sol = fp.solve(fp.EvolutionProblem(fp.TimeDependent(at), lambda x: 1 / (1 + x * x)), 1.0)
+    assert error(sol.us[0], 2 / (4 + inner.axes[0] ** 2)) < 2e-3

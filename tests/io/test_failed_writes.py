@@ -1,6 +1,7 @@
 """A write that fails, a second writer and a slow reader all leave the user with a whole file."""
 
 import errno
+import os
 import shutil
 import subprocess
 import sys
@@ -126,6 +127,25 @@ def test_a_second_writer_is_refused_until_the_first_is_killed(tmp_path):
             holder.kill()
     assert len(writes[0]()) == len(TS)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_copy_of_the_folder_leaves_the_lock_in_place(tmp_path):
+    path = tmp_path / "runs" / "run.nc"
+    with checkpoint.Checkpoint(path):
+        shutil.copytree(path.parent, tmp_path / "backup")
+        assert "Another solve is running" in python(HOLDER.replace("600", "0"), path).stderr
+
+
+def test_the_folder_is_synced_after_the_rename(tmp_path, monkeypatch):
+    path, sync, synced = tmp_path / "run.nc", os.fsync, []
+
+    def watched(descriptor):
+        synced.append((os.path.samestat(os.fstat(descriptor), tmp_path.stat()), path.exists()))
+        sync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", watched)
+    fp.solve(linear_problem(), 0.1).save(path)
+    assert synced == [(False, False), (True, True)]
 
 
 @pytest.mark.parametrize("opened_at", [1, 2, 3])

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import shutil
 
 import equinox as eqx
 import jax
@@ -101,3 +102,35 @@ def test_format_3_opens():
     assert error(state.u, 2 / (1 + state.grid.axes[0] ** 2)) < 1e-4
     assert error(pairs.values, [1.018793, 2.338107]) < 1e-4
     assert (found.limit, found.history[-1].error) == (None, found.error)
+
+
+def test_a_saved_result_says_what_was_solved(tmp_path, coarse):
+    grid, path = fp.IntervalGrid(24), tmp_path / "result.nc"
+    linear, nonlinear = fp.FractionalLaplacian(grid, 0.4), fp.FractionalPLaplacian(grid, 0.6, 2.5)
+    fp.eigenpairs(linear, potential=lambda x: x * x).save(path)
+    assert repr(fp.load(path).op) == repr(linear)
+    np.testing.assert_array_equal(fp.load(path).potential, grid.axes[0] ** 2)
+    fp.steady_state(fp.EvolutionProblem(nonlinear, np.ones(24), lambda t, u, _: 1.0)).save(path)
+    assert (fp.load(path).op.s, fp.load(path).op.p) == (0.6, 2.5)
+    orders, u0 = {"a": 0.5, "b": 1.0}, dict.fromkeys("ab", np.ones(24))
+    fp.solve(fp.EvolutionProblem(dict.fromkeys("ab", linear), u0, time_order=orders), 1.0).save(
+        path
+    )
+    assert fp.load(path).time_order == orders
+
+
+def test_a_run_on_cut_cells_from_format_7_opens_as_it_was_and_resumes(tmp_path, coarse):
+    """This file must never be rewritten. It was made by this very call, with two times."""
+    path = shutil.copy(ROOT / "tests/data/format7_cut_cells.nc", tmp_path)
+    grid = fp.DomainGrid(10, [(0, 0), (1, 0), (1, 0.63), (0, 0.77)])
+    closed = fp.FractionalLaplacian(grid, 0.8, regional=True)
+    op = fp.TimeDependent(lambda t: closed + fp.Drift(grid, lambda x, y: (t + 0 * x, 0 * y)))
+    before, raw = fp.load(path), xarray.load_dataset(path)
+    np.testing.assert_array_equal(before.mass, raw.mass)
+    np.testing.assert_array_equal(before.resolution, raw.resolution)
+    assert before.time_order is None
+    sol = fp.solve(
+        fp.EvolutionProblem(op, lambda x, y: 1 + x * y), [0.1, 0.2, 0.3], checkpoint=path
+    )
+    np.testing.assert_array_equal(sol.us[:2], before.us)
+    np.testing.assert_array_equal(fp.load(path).mass, sol.mass)

@@ -1,6 +1,7 @@
 """`converge` meets its tolerance from a bad start, and its estimate is honest."""
 
 import importlib
+import types
 import warnings
 
 import diffrax
@@ -12,6 +13,7 @@ from helpers import LINE, ROOT, error, gaussian, linear_problem
 
 import fracpde as fp
 from fracpde import reference
+from fracpde.resolution import trials
 
 
 @pytest.fixture
@@ -95,6 +97,19 @@ def test_it_says_when_the_result_is_singular():
 
     with pytest.warns(fp.AccuracyWarning, match="too slowly.*near x = .*singular"):
         assert fp.converge(compute, fp.Grid(32), progress=False).error > 0.03
+
+
+def test_a_long_compilation_is_not_taken_to_grow_with_the_grid(monkeypatch):
+    clock = types.SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(trials, "time", clock)
+
+    def compute(grid):
+        clock.now += 20 + grid.size / 1000
+        return grid.sample(gaussian)
+
+    found = fp.converge(compute, LINE, 1e-9, seconds=110, progress=False, keep=("L", "center"))
+    assert found.limit is None
+    assert clock.now < 110
 
 
 def test_it_stops_when_its_time_is_up():

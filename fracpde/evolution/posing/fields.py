@@ -9,7 +9,6 @@ from ..._fields import (
     field_keys,
     field_label,
     from_fields,
-    map_operators,
     operator_list,
 )
 from ..._runtime.arrays import on_device, on_host, stop_gradient
@@ -51,7 +50,16 @@ def checked_operators(op: Any) -> Any:
     check_same_grid("The fields of a system", [entry.grid for entry in present])
     for entry in present:
         check_walls(entry)
-    return map_operators(lambda entry: entry._for_evolution(), op)
+    return op
+
+
+def well_posed(ops: Any, orders: Any) -> Any:
+    """The operators, provided that each is well posed with its field's order in time, or with 1."""
+    keys = field_keys(ops)
+    pairs = zip(
+        operator_list(ops), [1.0] * len(keys) if orders is None else on_host(orders), strict=True
+    )
+    return from_fields(keys, [op and op._for_evolution(order) for op, order in pairs])
 
 
 def initial_values(ops: Any, u0: Any) -> tuple[Any, Any, float]:

@@ -18,7 +18,7 @@ from ...operators.base.compatibility import joint_properties
 from ...operators.base.composite import simple_parts
 from ...operators.time_dependent import Varying
 from .escape import escapes, tails_of
-from .fields import checked_operators
+from .fields import checked_operators, well_posed
 from .source import SourceTerm
 from .source_scan import SourceScan, scan_source
 
@@ -36,20 +36,20 @@ class _AsSource(Module):
         return jax.tree.unflatten(structure, rates)
 
 
-def check_along_the_run(ops: Any, end: Any) -> None:
+def check_along_the_run(ops: Any, orders: Any, end: Any) -> None:
     """Refuse, before any step, operators that are seen to leave their range by the time `end`.
 
     Whether mass escapes is decided at t = 0, so it also warns if that would change.
     """
-    known, end = stop_gradient((ops, end))
-    if not joint_properties(ops).varies or is_staging() or is_traced(known, end):
+    known, orders, end = stop_gradient((ops, orders, end))
+    if not joint_properties(ops).varies or is_staging() or is_traced(known, orders, end):
         return
     regimes = set()
     for t in np.linspace(0, 1 - 1e-6, 5) * float(end):
         try:
             with unchecked():
                 then = checked_operators(map_operators(operator.methodcaller("at", t), known))
-                regimes.add(_which_escape(then))
+                regimes.add(_which_escape(well_posed(then, orders)))
         except ValueError as error:
             raise ValueError(
                 f"At t = {t:.4g}, a `TimeDependent` is out of range. {error}"

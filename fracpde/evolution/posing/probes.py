@@ -46,6 +46,17 @@ def read_functions(problem: EvolutionProblem, event: Any) -> Functions:
     )
 
 
+def as_read(problem: EvolutionProblem, functions: Functions | None = None) -> EvolutionProblem:
+    """`problem` with the source that its steps see, for probes to call.
+
+    The user's own function may hold a jitted one, which would go on with old globals.
+    """
+    source = (functions or read_functions(problem, None)).source
+    if source is None or not isinstance(source.function, Traced):
+        return problem
+    return eqx.tree_at(lambda x: x.source, problem, source)
+
+
 def _as_float(x: Any) -> np.ndarray:
     return np.asarray(x, float_dtype())
 
@@ -129,7 +140,7 @@ def is_local_and_vanishes(problem: EvolutionProblem, t_end: float) -> bool:
     """Whether the source treats all nodes alike, and is zero where u is."""
     if problem.source is None:
         return True
-    ones = np.ones(problem.grid.size)
+    problem, ones = as_read(problem), np.ones(problem.grid.size)
     evenly = (np.arange(_TIMES_PROBED) + 0.5) / _TIMES_PROBED * t_end
     return all(
         treats_nodes_alike(problem, t)
@@ -146,7 +157,8 @@ def fails_near(problem: EvolutionProblem, t: float, u: Any, ahead: float, nudge:
     states += [
         (t, jax.tree.map(lambda v, h=h: v + h * np.abs(v).max(), u)) for h in (nudge, -nudge)
     ]
-    return not all(np.isfinite(rates_of(problem.source, *x, problem.args)).all() for x in states)
+    source: Any = as_read(problem).source
+    return not all(np.isfinite(rates_of(source, *x, problem.args)).all() for x in states)
 
 
 def responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np.ndarray:
@@ -197,14 +209,14 @@ def sharpest_source(
     """The first of `times` at which the source is too sharp for the grid, and strong enough."""
     if not may_be_nodal(functions):
         return None
-    assert problem.source is not None
+    source: Any = as_read(problem, functions).source
     grid, fields = problem.grid, jax.tree.leaves(on_host(problem.u0))
     jumps = [properties.allows_jumps for properties in field_properties(problem.op)]
     states = [Inspection(grid, u) for u in fields]
     if any(state.roughness().share > limits.RESULT for state in states):
         return None
     for t in times:
-        rates = rates_of(problem.source, t, problem.u0, problem.args)
+        rates = rates_of(source, t, problem.u0, problem.args)
         for rate, state, allows_jumps in zip(rates, states, jumps, strict=True):
             added, limit = Inspection(grid, rate), limits.DATA * limits.WITH_JUMPS**allows_jumps
             matters = duration * added.spread > limits.RESULT * state.spread
@@ -224,8 +236,9 @@ def source_transports(problem: EvolutionProblem, functions: Functions) -> bool:
         u[-2, *node] += 1e-6 * (np.abs(u).max() or 1.0)
         return u
 
+    source: Any = as_read(problem, functions).source
     plain, moved = (
-        np.nan_to_num(rates_of(problem.source, 0.0, u, problem.args))
+        np.nan_to_num(rates_of(source, 0.0, u, problem.args))
         for u in (u0, jax.tree.map(nudged, u0))
     )
     response = np.abs(moved - plain)

@@ -21,7 +21,7 @@ from ...operators.base.abstract import precomputed
 from ...operators.base.compatibility import is_same_grid
 from ...solvers.term import Equation, EvolutionTerm, imex_terms
 from .escape import escapes, tails_of
-from .fields import checked_operators, initial_values
+from .fields import checked_operators, initial_values, well_posed
 from .source import OpenSourceTerm, Source, checked_source
 
 
@@ -87,13 +87,13 @@ class EvolutionProblem(PublicModule):
         breakpoints: Any = None,
         time_order: Any = 1,
     ):
-        self.op = checked_operators(op)
+        self.orders = _checked_orders(time_order, field_keys(op := checked_operators(op)))
+        self.op = well_posed(op, self.orders)
         self.u0, self.point_values, self.unresolved_u0 = initial_values(self.op, u0)
         # As arrays, new values do not recompile.
         self.args = jax.tree.map(_float_as_array, args)
         self.source = None if source is None else checked_source(source, self.u0, self.args)
         self.breakpoints = None if breakpoints is None else _checked_breakpoints(breakpoints)
-        self.orders = _checked_orders(time_order, field_keys(self.op))
 
     def __repr__(self) -> str:
         order = None if self.orders is None else self.time_order
@@ -104,7 +104,9 @@ class EvolutionProblem(PublicModule):
     def time_order(self) -> Any:
         """α, in the structure of `op`."""
         keys = field_keys(self.op)
-        return from_fields(keys, [1.0] * len(keys) if self.orders is None else list(self.orders))
+        return from_fields(
+            keys, [1.0] * len(keys) if self.orders is None else list(on_host(self.orders))
+        )
 
     @property
     def grid(self) -> AbstractGrid:
@@ -185,13 +187,13 @@ def assemble_term(
 
     has_moved = grid.L is not problem.grid.L and not is_same_grid(grid, problem.grid)
 
-    def assemble(op: AbstractOperator | None) -> AbstractOperator | None:
+    def assemble(op: AbstractOperator | None, order: Any) -> AbstractOperator | None:
         if op is None:
             return None
         op = op.on_grid(grid) if has_moved else op._with_grid(grid)
-        return precomputed(op._for_evolution(), mesh)._for_steps(dense)
+        return precomputed(op._for_evolution(order), mesh)._for_steps(dense)
 
-    operators = tuple(map(assemble, operator_list(problem.op)))
+    operators = tuple(map(assemble, operator_list(problem.op), jax.tree.leaves(problem.time_order)))
     outside = (None if op is None else op._exterior_values() for op in operator_list(problem.op))
     tails = tails_of(problem.op) if evolves else [None] * len(operators)
     sizes = tuple(

@@ -2,13 +2,12 @@
 
 from typing import Any, NoReturn
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._runtime.arrays import is_traced, on_host, stop_gradient
-from ..._runtime.checks import SolverError
+from ..._runtime.checks import SolverError, guarded
 from ...operators.base.compatibility import joint_properties
 from ...solvers.base import RESULTS, AbstractStiffIntegrator, innermost
 from ..posing.probes import fails_near
@@ -36,7 +35,7 @@ def checked_end(request: SolveRequest, end: Position, result: Any) -> Any:
         for cause in _UNDER_JIT.values()
     ]
     index = jnp.maximum(end.status - Status.STEP_LIMIT, 0)
-    return eqx.branched_error_if(result, end.status >= Status.STEP_LIMIT, index, messages)
+    return guarded(result, end.status >= Status.STEP_LIMIT, messages, index)
 
 
 def raise_failure(request: SolveRequest, end: Position, earlier_cause: str = "") -> NoReturn:

@@ -76,9 +76,8 @@ def _of_operator(
     op: AbstractOperator, times: np.ndarray, states: np.ndarray
 ) -> list[tuple[str, np.ndarray]]:
     if isinstance(op, TimeDependent):
-        moments = [op.at(t) for t in times]
-        inner = _of_operator(moments[-1], times, states)
-        signals = np.array([op._signals(t) for t in times]).T
+        inner, signals_at = _of_operator(op.at(times[-1]), times, states), op._traced_signals()
+        signals = np.array([signals_at(np.asarray(t, float_dtype())) for t in times]).T
         return [*(("function", _digest(x)) for x in signals), *inner]
     found = []
     if isinstance(op, NonlinearDiffusion):

@@ -17,7 +17,7 @@ from ...io.own_operators import image_of
 from ...operators.base.composite import simple_parts
 from ...operators.p_laplacian import FractionalPLaplacian
 from ...schemes.table import DefaultScheme
-from ..posing.probes import event_numbers, responses
+from ..posing.probes import as_read, event_numbers, responses
 from ..posing.problem import EvolutionProblem
 from ..stepping.integration import SolveRequest
 from .fingerprints import fingerprints
@@ -41,6 +41,7 @@ def identity_of(request: SolveRequest, given: dict[str, Any]) -> Identity:
     if settings.event is not None:
         numbers = event_numbers(settings.event, problem.u0, problem.args)
         summaries["event"] += sorted({f"{np.sum(x):.10g}" for x in numbers} - {"0", "inf", "-inf"})
+    problem = as_read(problem, functions)
     legacy, named_numbers = (
         functools.partial(_responses, problem),
         functools.partial(fingerprints, problem, functions),

@@ -130,6 +130,7 @@ class Snapshots:
             scales=self.scales,
             resolution=self.resolution,
             op=self.problem.op,
+            time_order=self.problem.time_order,
             counts=dict(self.counts),
             solver=self.solver,
             memory=self.memory,

@@ -88,14 +88,19 @@ def _preconditioners(problem: EvolutionProblem) -> list[Any]:
     ]
 
 
-def solver_for(problem: EvolutionProblem, settings: Settings, memory: Memory | None) -> Any:
-    """The solver that goes on from a `memory`."""
+def solver_for(
+    problem: EvolutionProblem,
+    settings: Settings,
+    memory: Memory | None,
+    breakpoints: Numbers | None,
+) -> Any:
+    """The solver that goes on from a `memory`, for a source with any poles at `breakpoints`."""
     found, given = _exponentials(problem, settings), settings.solver
     assert isinstance(given, rosenbrock.Rosenbrock)
     rates: Any = None if memory is None else caputo.for_each_unknown(found, problem.u0).rates
     values: Any = None if memory is None else memory.at_rates(rates)
     preconditioners = None if is_dense(problem) else stop_gradient(_preconditioners(problem))
-    return caputo.RosenbrockWithMemory(given.smoothing, found, values, preconditioners)
+    return caputo.RosenbrockWithMemory(given.smoothing, found, values, preconditioners, breakpoints)
 
 
 def memory_of(problem: EvolutionProblem, settings: Settings, t: Numbers, values: Any) -> Memory:

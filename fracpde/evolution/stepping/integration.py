@@ -132,14 +132,17 @@ class SolveRequest(NamedTuple):
                 else history.MittagLeffler.of(self.problem, plain)
             )
         solver = with_loop(settings.solver, "lax")
-        if self.problem.orders is not None:
-            solver = history.solver_for(self.problem, settings, memory)
         declared: Any = self.problem.breakpoints
         if settings.controller is not None and not is_traced(times) and (t0 > 0 or t1 < end):
             # The user's controller may know of a jump where two parts of the run meet.
             seams = np.array([t0 if t0 > 0 else t1, t1 if t1 < end else t0])
             declared = seams if declared is None else np.r_[on_host(declared), seams]
         stops = _stops(declared, t0, t1)
+        if self.problem.orders is not None:
+            may_have_poles = declared is not None and source is not None and source.may_read_time
+            solver = history.solver_for(
+                self.problem, settings, memory, stops if may_have_poles else None
+            )
         controller, dt0 = settings.controller, settings.dt0
         if settings.dt is not None:
             controller = EvenSteps(settings.dt, stops)

@@ -428,8 +428,8 @@ class AbstractOperator(Module):
         """This operator or, if a known `u` needs finer defaults of its scheme, one with those."""
         return self
 
-    def _for_evolution(self) -> "AbstractOperator":
-        """This operator, provided that u_t + op(u) = 0 is not known to be ill-posed with it."""
+    def _for_evolution(self, order: Numbers = 1.0) -> "AbstractOperator":
+        """This operator, unless it is known to be ill-posed with this order in time."""
         return self
 
     def _as_linear(

@@ -17,7 +17,7 @@ from ...grids.base import AbstractGrid
 from .abstract import AbstractOperator, Nodal, Term
 from .compatibility import check_same_exterior, check_same_grid
 from .composite import AbstractComposite, AbstractWrapper, Change, simple_parts
-from .diagonal import check_well_posed
+from .diagonal import check_well_posed, slack_of
 from .properties import Properties
 from .walls import changes_its_boundary, with_one_boundary
 
@@ -183,15 +183,18 @@ class Sum(AbstractComposite):
                 return linear, Sum(self.grid, terms[:k] + terms[k + 1 :])
         return None, self
 
-    def _for_evolution(self) -> AbstractOperator:
+    def _for_evolution(self, order: Numbers = 1.0) -> AbstractOperator:
         """Multipliers are judged together, since Δ² may hold a negative Δ in check."""
         known = [(c, op, op._properties) for c, op in self._terms()]
         multipliers = [(c, op) for c, op, x in known if x.has_symbol]
         together = len(multipliers) > 1 or any(x.has_symbol and x.is_skewed for *_, x in known)
         if together:
-            check_well_posed("The sum of the linear terms", Sum(self.grid, multipliers))
+            check_well_posed("The sum of the linear terms", Sum(self.grid, multipliers), order)
+        turn = _turn([c for c, _, x in known if x.diffuses and c is not None], order)
         terms = [
-            (c, op) if together and x.has_symbol else (_allowed(c, x), op._for_evolution())
+            (c, op)
+            if together and x.has_symbol
+            else (_allowed(c, x, turn), op._for_evolution(order))
             for c, op, x in known
         ]
         return Sum(self.grid, terms)
@@ -226,7 +229,19 @@ class Sum(AbstractComposite):
         return self._total(lambda op: op._symbol_off_axis(eigenvalues))
 
 
-def _allowed(c: Array | None, term: Properties) -> Array | None:
+def _turn(coefficients: list[Array], order: Numbers) -> Numbers:
+    """A factor of size 1 that takes the coefficients of diffusions into the right half-plane.
+
+    With memory they may lie beyond it by an angle, but only on one side, or they could add up to a
+    negative one.
+    """
+    values = on_host(stop_gradient([c for c in coefficients if c.dtype.kind == "c"]))
+    side = sum((c.real < 0) * c.imag for c in values)
+    xp = namespace(side, order)
+    return xp.exp(-1j * xp.sign(side) * slack_of(order)) if values else 1.0
+
+
+def _allowed(c: Array | None, term: Properties, turn: Numbers) -> Array | None:
     """The coefficient of a term in an evolution, provided that it leaves that well posed."""
     if c is None or term.is_complex:
         return c
@@ -236,7 +251,7 @@ def _allowed(c: Array | None, term: Properties) -> Array | None:
         return c
     hint = f"{_ILL_POSED} If other terms outweigh this one, put it into the source."
     return require(
-        c, on_host(c).real >= 0, "The coefficient of a diffusion must be at least 0", hint
+        c, (turn * on_host(c)).real >= 0, "The coefficient of a diffusion must be at least 0", hint
     )
 
 
@@ -273,8 +288,8 @@ class Weighted(AbstractWrapper):
         advice = "is_diagonal", "has_symbol", "suits_iteration"
         return self.op._properties.but(has_jumps=True, **dict.fromkeys(lost + advice, False))
 
-    def _for_evolution(self) -> AbstractOperator:
+    def _for_evolution(self, order: Numbers = 1.0) -> AbstractOperator:
         a = self.a
         if self._properties.diffuses:
             a = require(a, on_host(a) >= 0, "In `a * op`, a must be at least 0", _ILL_POSED)
-        return self._replace(a=a, op=self.op._for_evolution())
+        return self._replace(a=a, op=self.op._for_evolution(order))

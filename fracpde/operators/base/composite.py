@@ -94,8 +94,8 @@ class AbstractComposite(AbstractBuiltIn):
         is_suited = all(op._suited_to(u) is op for op in self._parts())
         return self if is_suited else self._map(lambda op: op._suited_to(u))
 
-    def _for_evolution(self) -> AbstractOperator:
-        return self._map(lambda op: op._for_evolution())
+    def _for_evolution(self, order: Numbers = 1.0) -> AbstractOperator:
+        return self._map(lambda op: op._for_evolution(order))
 
     def _as_linear(
         self, demand: str | None = None, error: type[Exception] = TypeError

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..._runtime.arrays import Numbers, namespace, on_host, stop_gradient
+from ..._runtime.arrays import Numbers, float_dtype, namespace, on_host, stop_gradient
 from ..._runtime.checks import when_known
 from ...grids.eigenbasis import Eigenbasis
 from .abstract import AbstractOperator, precomputed
@@ -57,10 +57,17 @@ def finest_mode(symbol: Numbers) -> tuple[int, ...]:
     return tuple(n - 2 for n in symbol.shape)
 
 
-def is_ill_posed(symbols: Numbers) -> Numbers:
+def slack_of(order: Numbers) -> Numbers:
+    """The angle by which c may lie beyond the imaginary axis, for D^α u = -c u to stay bounded."""
+    alpha = on_host(stop_gradient(order))
+    return (1 - alpha) * np.pi / 2 * (1 + 1e3 * np.finfo(float_dtype()).eps)
+
+
+def is_ill_posed(symbols: Numbers, order: Numbers = 1.0) -> Numbers:
     """Whether under any of these symbols, along a first axis, finer ripples grow ever faster."""
     symbols = on_host(stop_gradient(symbols))
-    xp, rounding, rates = namespace(symbols), 1e-12 * abs(symbols).max(), symbols.real
+    xp, rounding = namespace(symbols, order), 1e-12 * abs(symbols).max()
+    rates = symbols.real + xp.sin(slack_of(order)) * abs(symbols)
 
     def grows(rates: Numbers) -> Numbers:
         slower = xp.minimum(0.5 * rates.min(), xp.minimum(rates.ravel()[0], 0) - rounding)
@@ -82,12 +89,12 @@ def ill_posed(subject: str) -> str:
     )
 
 
-def check_well_posed(subject: str, op: AbstractOperator) -> None:
+def check_well_posed(subject: str, op: AbstractOperator, order: Numbers) -> None:
     """Refuse an operator that `has_symbol`, if that is ill-posed."""
 
-    def check(symbols: np.ndarray) -> None:
-        if is_ill_posed(symbols):
+    def check(symbols: np.ndarray, order: np.ndarray) -> None:
+        if is_ill_posed(symbols, order):
             raise ValueError(ill_posed(subject))
 
     parts: list[Any] = precomputed(op)._terms()
-    when_known(check, sum((1 if c is None else c) * part.symbols() for c, part in parts))
+    when_known(check, sum((1 if c is None else c) * part.symbols() for c, part in parts), order)

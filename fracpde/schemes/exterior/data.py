@@ -22,7 +22,13 @@ from ..._runtime.arrays import (
 from ..._runtime.checks import finite, numeric, require
 from ..._runtime.warnings import is_compiled_out
 from ...functions.fields import Table, as_field
-from ...functions.pointwise import evaluate, identity_of, sample, traced_on_points
+from ...functions.pointwise import (
+    as_function_of_points,
+    evaluate,
+    identity_of,
+    sample,
+    traced_on_points,
+)
 from ...functions.switches import Switches
 from ...geometry.surroundings import Surroundings
 from ...grids.base import AbstractGrid
@@ -111,6 +117,9 @@ def sampled(grid: AbstractGrid, g: Callable[..., Any]) -> Samples:
     """A function g on the cells about the grid's domain."""
     if isinstance(g, Table):
         return on_host(g.on(grid))
+    points = np.ones((grid.axis_count, 2), float_dtype())
+    if is_staging() and is_traced(as_function_of_points("exterior", g, list(points))):
+        return _sampled(grid, g)  # below, a check on a traced value would be run at once, and fail
     # Under `jit` too, what is known is found on the host and not compiled.
     with jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext():
         if not is_traced(grid, closed_over(grid, g)):

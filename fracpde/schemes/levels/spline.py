@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._runtime.arrays import Numbers, namespace
+from ..._runtime.arrays import Numbers, is_perturbed, namespace
+from ..._runtime.rules import differentiated_by
 from ..power import Power
 
 #: How fast the wanted spacing may grow, in proportion, over each cell of distance from a node.
@@ -137,15 +138,10 @@ def locate(u: Array, c: Array) -> tuple[Array, Array]:
     return index, t
 
 
-@jax.custom_jvp
-def following(c: Array, u: Array) -> Array:
-    """The control values `c`, with the derivative by which they follow the flat values `u`."""
-    return c
-
-
-@following.defjvp
 def _following_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     c, u = lax.stop_gradient(primals)
+    if not is_perturbed(tangents[1]):
+        return following(*primals), jnp.zeros_like(c)
     index, fraction = locate(u, c)
     rows, psi = index[:, None] + np.arange(4)[None], jnp.stack(basis(fraction), axis=1)
     products = jax.ops.segment_sum(psi[:, :, None] * psi[:, None, :], index, len(c) - 3)
@@ -153,6 +149,12 @@ def _following_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     gram = jnp.zeros((len(c), len(c))).at[first[:, :, None], first[:, None, :]].add(products)
     moments = jnp.zeros_like(c).at[rows].add(psi * tangents[1][:, None])
     return following(*primals), response(c, gram) @ moments
+
+
+@differentiated_by(_following_jvp)
+def following(c: Array, u: Array) -> Array:
+    """The control values `c`, with the derivative by which they follow the flat values `u`."""
+    return c
 
 
 def response(c: Array, gram: Array) -> Array:

@@ -1,0 +1,70 @@
+"""Keeping the package's own code clear of the settings of JAX that a user has made for theirs."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import unstable
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """A context with the usual promotion of types, in which `jit` compiles."""
+    with jax.numpy_dtype_promotion("standard"), jax.disable_jit(False):
+        yield
+
+
+def pure_callback(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:
+    """That of JAX, one entry of a batch at a time, and in the present precision."""
+    if not unstable.has_float64_in_this_thread_alone():
+        return jax.pure_callback(function, results, *arguments, vmap_method="sequential")
+    packed = jax.eval_shape(_packed, results)
+    call = _InFloat64.of(function, arguments)
+    found = jax.pure_callback(call, packed, *_packed(arguments), vmap_method="sequential")
+    return jax.tree.map(_unpacked, found, results)
+
+
+def debug_callback(function: Callable[..., None], *arguments: Any) -> None:
+    """That of JAX, in the present precision."""
+    if unstable.has_float64_in_this_thread_alone():
+        function, arguments = _InFloat64.of(function, arguments), _packed(arguments)
+    jax.debug.callback(function, *arguments)
+
+
+@dataclasses.dataclass(frozen=True)
+class _InFloat64:
+    """A callback of `with jax.enable_x64()`, for XLA's threads, which lie outside that block.
+
+    JAX would round its arguments and results to float32 there, so they travel as their bits.
+    """
+
+    function: Callable[..., Any]
+    structure: Any
+    types: tuple[jax.ShapeDtypeStruct, ...]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], arguments: tuple) -> "_InFloat64":
+        leaves, structure = jax.tree.flatten(arguments)
+        return cls(
+            function, structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+        )
+
+    def __call__(self, *packed: Any) -> Any:
+        leaves = map(_unpacked, map(np.asarray, jax.tree.leaves(packed)), self.types)
+        with jax.enable_x64(True):
+            results = self.function(*jax.tree.unflatten(self.structure, leaves))
+            return _packed(jax.tree.map(np.asarray, results))
+
+
+def _packed(tree: Any) -> Any:
+    return jax.tree.map(
+        lambda x: x.reshape(-1).view(np.uint32) if x.dtype.itemsize > 4 else x, tree
+    )
+
+
+def _unpacked(x: Any, like: Any) -> Any:
+    return x.view(like.dtype).reshape(like.shape)
