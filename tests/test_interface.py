@@ -23,7 +23,10 @@ OP = fp.FractionalLaplacian(LINE, 0.5)
         (lambda: fp.LogRadialGrid(200), f"{OF_GRIDS} r_max"),
         (lambda: fp.IntervalGrid(20), f"{OF_GRIDS} a b"),
         (lambda: fp.BallGrid(20), f"{OF_GRIDS} radius"),
-        (lambda: ROOM, f"{OF_GRIDS} region spacing nodes picture from_mask"),
+        (
+            lambda: ROOM,
+            f"{OF_GRIDS} region spacing nodes picture from_mask projection from_degrees to_degrees",
+        ),
         (lambda: OP, f"{OF_OPERATORS} s exterior regional"),
         (
             lambda: fp.FractionalPLaplacian(LINE, 0.5, 3),
@@ -40,7 +43,7 @@ OP = fp.FractionalLaplacian(LINE, 0.5)
         (linear_problem, "op u0 source args breakpoints time_order grid term imex_term"),
         (
             lambda: fp.solve(linear_problem(), 0.1),
-            "ts us mass op resolution stats grid to_xarray save",
+            "ts us mass op time_order resolution stats grid to_xarray save",
         ),
     ],
 )

@@ -151,14 +151,19 @@ def _may_be_stale(jaxpr: Any) -> bool:
     """Whether it holds a trace of a user's function that JAX may have kept, with old globals.
 
     That is so for a jitted function, and for a named branch or body of a loop. JAX's own functions
-    may hide a user's in a branch, as `jnp.piecewise` does. Ours and Equinox's checks hide none.
+    may hide a user's, as `jnp.piecewise` does. Ours and Equinox's checks hide none.
     """
     for equation in jaxpr.eqns:
+        # `vmap` turns branches into a choice by their number. Any other is by true or false.
+        if equation.primitive is lax.select_n_p and equation.invars[0].aval.dtype != bool:
+            return True
         is_call = equation.primitive.name in ("jit", "custom_jvp_call")
         for inner in (x for value in equation.params.values() for x in inner_jaxprs(value)):
             source = source_of(inner)
             if _OURS in source or source.startswith("branched_error_if"):
                 continue
-            if not (is_call and _OF_JAX in source) or _may_be_stale(inner):
+            if not (is_call and _OF_JAX in source and "ufunc_api" not in source) or _may_be_stale(
+                inner
+            ):
                 return True
     return False

@@ -48,7 +48,7 @@ def propagated(a):
 def test_a_derivative_alone_fails_as_its_value_does(f, message):
     slope = jax.jit(jax.grad(f))
     assert np.isfinite(slope(0.1))
-    with pytest.raises(RuntimeError, match=message):
+    with pytest.raises((RuntimeError, ValueError), match=message):
         slope(2.0).block_until_ready()
 
 
@@ -77,14 +77,22 @@ def test_a_second_derivative_through_a_scan(step):
     assert error(jax.jit(jax.hessian(scanned))(0.6), differences) < 2e-3
 
 
-@pytest.mark.parametrize("form", ["jit", "piecewise"])
+@pytest.mark.parametrize("form", ["jit", "piecewise", "branches", "ufunc"])
 def test_a_function_is_sampled_with_its_present_globals(form):
     settings = {"level": 1.0}
 
     def level(x):
         return settings["level"] + 0 * x
 
-    g = jax.jit(level) if form == "jit" else lambda x: jnp.piecewise(x, [x < 0], [level, level])
+    def constant():
+        return settings["level"]
+
+    g = {
+        "jit": jax.jit(level),
+        "piecewise": lambda x: jnp.piecewise(x, [x < 0], [level, level]),
+        "branches": jnp.vectorize(lambda x: jax.lax.cond(x < 0, constant, constant)),
+        "ufunc": jnp.frompyfunc(level, 1, 1),
+    }[form]
     for settings["level"] in (1.0, 3.0):
         op = fp.FractionalLaplacian(INTERVAL, 0.5, exterior=g)
         assert error(op.resolvent(np.zeros(24), 0), settings["level"]) < 1e-9

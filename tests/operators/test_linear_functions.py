@@ -48,8 +48,9 @@ def test_without_a_matrix(name, no_matrices, coarse):
 def test_a_long_decay_keeps_its_digits(is_dense, monkeypatch, coarse):
     monkeypatch.setattr(policy.DenseLimit, "allows", lambda *_, **__: is_dense)
     op, u = laplacian(LATTICE), data(LATTICE)
-    values, vectors = np.linalg.eigh(op.jacobian(u))
-    exact = vectors @ (np.exp(-40 * values) * (u @ vectors))
+    root = np.sqrt(LATTICE.weights)
+    values, vectors = np.linalg.eigh(root[:, None] * op.jacobian(u) / root[None])
+    exact = vectors @ (np.exp(-40 * values) * ((root * u) @ vectors)) / root
     assert exact.max() < 1e-40
     assert error(op.propagate(u, 40.0), exact) < 1e-8
 

@@ -35,6 +35,7 @@ def test_two_grids_are_no_estimate(monkeypatch):
     monkeypatch.setattr(
         "fracpde.resolution.trials.Trials.is_late", lambda self, *_: self.history[1:]
     )
+    monkeypatch.setattr("fracpde.resolution.trials.Trials.has_most_of_its_time", lambda _: False)
 
     def compute(grid):
         return grid.integrate(fp.FractionalLaplacian(grid, 0.1).resolvent(np.ones(grid.shape), 0))
@@ -45,7 +46,7 @@ def test_two_grids_are_no_estimate(monkeypatch):
 
 
 def test_a_value_is_not_charged_with_the_error_of_a_mass_that_nobody_reads():
-    """The mass is near 0, so that whole cells misjudge it by many times its size."""
+    """The mass is near 0, so its error is many times its size."""
     region = shapely.affinity.rotate(shapely.box(-1, -0.7, 1, 0.7), 20)
 
     def run(grid):
