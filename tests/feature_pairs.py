@@ -85,78 +85,99 @@ def cover(seed):
 
 
 def bump(grid):
-    x, *others = map(np.asarray, grid.coordinates())
-    return np.exp(
-        -((x - 0.2 * (grid.dim == len(others) + 1)) ** 2) - 2 * sum(y * y for y in others)
-    )
+    with jax.ensure_compile_time_eval():
+        x, *others = map(np.asarray, grid.coordinates())
+    centre = 0.2 * (grid.dim == len(others) + 1)
+    return np.exp(-((x - centre) ** 2) - 2 * sum(y * y for y in others))
 
 
-def operator_of(case, grid, s, start, is_reversed):
-    def diffusion(t):
-        factors = {"coefficient": 1 + t, "switch": jnp.where(t < 0.27, 1.0, 0.3)}
-        order = s + 0.2 * t if case.varying == "order" else s
-        return factors.get(case.varying, 1.0) * OPERATORS[case.operator](grid, order)
+class Manufactured:
+    """a·op(t) u is balanced by b times a source, so for a = b, u is (1 + t²) times the bump."""
 
-    terms = [
-        diffusion(0.0)
-        if case.varying == "constant"
-        else fp.TimeDependent(lambda t: diffusion(start + t))
-    ]
-    if case.drift:
-        terms.append(fp.Drift(grid, lambda *x: [-0.5 * jnp.tanh(y) for y in x]))
-    return sum(terms[::-1] if is_reversed else terms)
+    def __init__(self, case, s):
+        self.case, self.s, self.grid = case, s, GRIDS[case.grid]()
+        self.bump = bump(self.grid)
+        self.drifts = (
+            [fp.Drift(self.grid, lambda *x: [-jnp.tanh(y) / 2 for y in x])] if case.drift else []
+        )
+        # The image of u is a polynomial in t, to far within the tolerance.
+        times = END * (1 + np.polynomial.chebyshev.chebpts1(7)) / 2
+        images = np.array([self.images(t) for t in times])
+        self.polynomials = np.polyfit(times, images.reshape(7, -1), 6)
 
+    def images(self, t):
+        """Under the diffusion, and under the drift with the boundary that it has beside that."""
+        op, u = self.diffusion(t), jnp.asarray(self.exact(t))
+        return op.apply(u), sum([0 * op, *self.drifts]).apply(u)
 
-def problem_of(case, grid, s, a, u0=None, start=0.0, is_reversed=False):
-    """That whose solution is (1 + a t²) times the bump. It fails for a > 3."""
-    op, shape, alpha = (
-        operator_of(case, grid, s + 0.05 * a, start, is_reversed),
-        bump(grid),
-        case.time_order,
-    )
+    def exact(self, t):
+        return (1 + t * t) * self.bump
 
-    def source(t, u, a):
-        exact = (1 + a * (start + t) ** 2) * shape
-        rate = 2 * a * (start + t) ** (2 - alpha) / gamma(3 - alpha) * shape
-        return rate + op.at(t).apply(exact) + (exact - u) * jnp.sqrt(3 - a)
+    def diffusion(self, t):
+        s = self.s + 0.2 * t if self.case.varying == "order" else self.s
+        return OPERATORS[self.case.operator](self.grid, s)
 
-    return fp.EvolutionProblem(op, shape if u0 is None else u0, source, a, time_order=alpha)
+    def coefficient(self, t):
+        return {"coefficient": 1 + t, "switch": jnp.where(t < 0.27, 1.0, 0.3)}.get(
+            self.case.varying, 1.0
+        )
+
+    def terms(self, start=0.0):
+        if self.case.varying == "constant":
+            return [self.diffusion(0.0), *self.drifts]
+        varying = fp.TimeDependent(
+            lambda t: self.coefficient(start + t) * self.diffusion(start + t)
+        )
+        return [varying, *self.drifts]
+
+    def problem(self, a=1.0, b=1.0, u0=None, start=0.0):
+        """It fails for b > 3."""
+        alpha = self.case.time_order
+
+        def source(t, u, b):
+            t = start + t
+            diffused, carried = (t ** np.arange(6, -1, -1) @ self.polynomials).reshape(2, *u.shape)
+            image = self.coefficient(t) * diffused + carried
+            rate = 2 * t ** (2 - alpha) / gamma(3 - alpha) * self.bump
+            return rate + b * image + jnp.sqrt(3 - b) * (self.exact(t) - u)
+
+        op, u0 = a * sum(self.terms(start)), self.bump if u0 is None else u0
+        return fp.EvolutionProblem(op, u0, source, b, time_order=alpha)
+
+    def last(self, a=1.0, b=1.0):
+        return fp.solve(self.problem(a, b), END).us[0]
 
 
 @fp.unchecked()
 def check(case, s):
     """Raise if any oracle is contradicted."""
-    grid = GRIDS[case.grid]()
-    shape, tolerance = bump(grid), 2e-3 if case.grid in ("plane", "region") else 1e-4
-
-    def last(a, **options):
-        return fp.solve(problem_of(case, grid, s, a, **options), END).us[0]
-
-    assert error(eager := last(1.0), (1 + END**2) * shape) < tolerance, "manufactured"
+    made, tolerance = Manufactured(case, s), 2e-3 if case.grid in ("plane", "region") else 1e-4
+    eager = made.last()
+    assert error(eager, made.exact(END)) < tolerance, "manufactured"
     if case.drift:
-        forwards, backwards = (operator_of(case, grid, s, 0.0, x).at(0.1) for x in (False, True))
-        assert error(backwards.apply(shape), forwards.apply(shape)) < 1e-9, "order of the terms"
+        forwards, backwards = (sum(made.terms()[::k]).at(0.1).apply(eager) for k in (1, -1))
+        assert error(backwards, forwards) < 1e-9, "order of the terms"
     if case.checkpoint:
         with tempfile.TemporaryDirectory() as folder:
             for ts in ([0.15], [0.15, END]):
-                resumed = fp.solve(
-                    problem_of(case, grid, s, 1.0), ts, checkpoint=f"{folder}/run.nc"
-                )
+                resumed = fp.solve(made.problem(), ts, checkpoint=f"{folder}/run.nc")
         assert error(resumed.us[1], eager) < tolerance, "resumed"
     if case.transformation == "grad":
-        slope = jax.jit(jax.grad(lambda a: jnp.sum(shape * last(a))))
-        assert error(slope(1.0), END**2 * np.sum(shape**2)) < 10 * tolerance, "derivative"
+        slope = jax.jit(jax.grad(lambda a, b: jnp.sum(made.bump * made.last(a, b))))
+        # Along a = b the solution stays as it is.
+        in_b = np.sum(made.bump * (made.last(b=1.05) - made.last(b=0.95))) / 0.1
+        assert error(-slope(1.0, 1.0), in_b) < 2e-2, "derivative"
         with pytest.raises(Exception, match="The solve failed"):
-            slope(3.1).block_until_ready()
+            slope(1.0, 3.1).block_until_ready()
         return
 
     def leg(u, start):
-        return fp.solve(problem_of(case, grid, s, 1.0, u, start), END / 2).us[0], None
+        return fp.solve(made.problem(u0=u, start=start), END / 2).us[0], None
 
     transformed = {
-        "jit": lambda: jax.jit(last)(1.0),
-        "vmap": lambda: jax.vmap(last)(jnp.array([0.5, 1.0]))[1],
-        "scan": lambda: jax.lax.scan(leg, jnp.asarray(shape), jnp.array([0, END / 2]))[0],
+        "jit": lambda: jax.jit(made.last)(1.0, 1.0),
+        "vmap": lambda: jax.vmap(made.last)(*[jnp.array([0.5, 2.0])] * 2)[1],
+        "scan": lambda: jax.lax.scan(leg, jnp.asarray(made.bump), jnp.array([0, END / 2]))[0],
     }
     assert error(transformed[case.transformation](), eager) < tolerance, case.transformation
 
@@ -172,4 +193,5 @@ if __name__ == "__main__":
         except (Exception, pytest.fail.Exception) as failure:
             verdict = f"{type(failure).__name__}: {str(failure)[:300]}"
         print(number, *case, f"[{time.perf_counter() - began:.0f} s]", verdict, flush=True)
-        jax.clear_caches()
+        if number % 8 == 7:
+            jax.clear_caches()

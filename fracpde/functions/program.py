@@ -7,6 +7,7 @@ compute the same from the same `Data`, and so they can share their compiled code
 
 import dataclasses
 import functools
+import os
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -52,6 +53,8 @@ class Operation:
     parameters: dict[str, Any] = dataclasses.field(compare=False, repr=False)
     bodies: tuple["Program", ...] = ()  # of a branch or a loop
     callback: int | None = None  # its address among the callbacks
+    #: Whether it is a part of one of the package's compiled functions, which a user's has called.
+    is_ours: bool = False
     #: The settings under which it was traced, such as how random bits are drawn.
     context: Any = dataclasses.field(default=None, compare=False, repr=False)
 
@@ -214,6 +217,7 @@ class Reader:
         self.callbacks: list[Callback] = []
         self.fixed: list[Any] = []
         self.calls_back = False
+        self.is_in_ours = False
 
     def data(self) -> Data:
         """All that was gathered."""
@@ -250,7 +254,10 @@ class Reader:
         for equation in jaxpr.eqns:
             operands = list(map(address_of, equation.invars))
             if equation.primitive.name == "jit":
+                was_in_ours = self.is_in_ours
+                self.is_in_ours |= is_ours(equation.params["jaxpr"])
                 results = self._inline(equation.params["jaxpr"], operands, variables, operations)
+                self.is_in_ours = was_in_ours
             else:
                 operations.append(self._operation(equation, tuple(operands)))
                 positions = range(len(variables), len(variables) + len(equation.outvars))
@@ -297,6 +304,7 @@ class Reader:
             parameters=parameters,
             bodies=tuple(map(self.read, bodies)),
             callback=callback,
+            is_ours=self.is_in_ours,
             context=equation.ctx,
         )
 
@@ -346,6 +354,11 @@ class Reader:
         """The data, in a form that can be compared."""
         receivers = tuple(callback.receiver for callback in self.callbacks)
         return tuple(map(_bytes_of, self.values())), receivers
+
+
+def is_ours(jaxpr: Any) -> bool:
+    """Whether it was traced from a function of this package."""
+    return os.path.dirname(os.path.dirname(__file__)) + os.sep in unstable.source_of(jaxpr)
 
 
 def _is_batched(condition: Any) -> bool:

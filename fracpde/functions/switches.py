@@ -194,7 +194,12 @@ def _sliced(
         elif moving & set(operation.operands):
             moving.update(results)
             name, dtype = operation.primitive.name, operation.parameters.get("new_dtype")
-            if name in _SWITCHES and (dtype is None or jnp.issubdtype(dtype, jnp.integer)):
+            # The package's operators compare many values, and yet are continuous.
+            if (
+                name in _SWITCHES
+                and not operation.is_ours
+                and (dtype is None or jnp.issubdtype(dtype, jnp.integer))
+            ):
                 wanted += [*results, *operation.operands]
                 names.append((name, len(operation.operands)))
     steps = _needed_for(wanted, steps)

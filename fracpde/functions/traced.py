@@ -23,13 +23,10 @@ from .._runtime.public import Module
 from .._runtime.settings import own_settings
 from .._runtime.unstable import inner_jaxprs, source_of
 from .callbacks import Callback
-from .program import Address, Data, Program, Reader
+from .program import Address, Data, Program, Reader, is_ours
 
 #: What JAX raises when NumPy, `math` or an `if` meets a traced array.
 TRACING_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
-
-#: How the files of some functions begin.
-_OURS, _OF_JAX = (x + os.sep for x in (os.path.dirname(os.path.dirname(__file__)), *jax.__path__))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,10 +157,9 @@ def _may_be_stale(jaxpr: Any) -> bool:
         is_call = equation.primitive.name in ("jit", "custom_jvp_call")
         for inner in (x for value in equation.params.values() for x in inner_jaxprs(value)):
             source = source_of(inner)
-            if _OURS in source or source.startswith("branched_error_if"):
+            if is_ours(inner) or source.startswith("branched_error_if"):
                 continue
-            if not (is_call and _OF_JAX in source and "ufunc_api" not in source) or _may_be_stale(
-                inner
-            ):
+            is_of_jax = jax.__path__[0] + os.sep in source and "ufunc_api" not in source
+            if not (is_call and is_of_jax) or _may_be_stale(inner):
                 return True
     return False

@@ -18,6 +18,7 @@ _LEAST_AREA = 1e-9
 _LEAST_WEIGHT = 0.25
 #: The nodes to which a slope is fitted, and the most that can be equally far from a point.
 _FITTED, _MOST_TIES = 6, 8
+_FOR_A_CUBIC, _PENALTY = 24, 1e-6
 
 
 class CutCells(NamedTuple):
@@ -66,6 +67,25 @@ def slopes(numbers: np.ndarray, count: int) -> list[Any]:
         steps = identity[lines[1:][is_edge]] - identity[lines[:-1][is_edge]]
         found.append((rows(1 / abs(steps).sum(axis=0).clip(min=1)) @ abs(steps).T @ steps).tocsr())
     return found
+
+
+def cubic_fits(lattice: Lattice, points: np.ndarray) -> list[Any]:
+    """The sparse matrices from nodal values to the value, and the two slopes, at some points.
+
+    Each is that of a cubic which is fitted to the nearest nodes. Where those are too few, as in a
+    thin tip, a small penalty on its curvature settles it.
+    """
+    nodes = lattice.indices.T
+    targets, sources = _nearest(scipy.spatial.KDTree(nodes), points, min(_FOR_A_CUBIC, len(nodes)))
+    x, y = (nodes[sources] - points[targets]).T
+    degrees = np.array([(n - k, k) for n in range(4) for k in range(n + 1)])
+    powers = x[:, None] ** degrees[None, :, 0] * y[:, None] ** degrees[None, :, 1]
+    leverages = powers / (1 + x * x + y * y)[:, None] ** 2
+    normal = np.tile(np.diag(_PENALTY * (degrees.sum(axis=1) > 1)), (len(points), 1, 1))
+    np.add.at(normal, targets, leverages[:, :, None] * powers[:, None])
+    fits = np.einsum("pij,pj->ip", np.linalg.pinv(normal)[:, :3][targets], leverages)
+    shape = len(points), lattice.size
+    return [scipy.sparse.csr_array((entries, (targets, sources)), shape) for entries in fits]
 
 
 def rows(factors: np.ndarray) -> Any:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from .._runtime.arrays import Numbers
-from .cut_cells import cut_cells, rows, slopes
+from .._runtime.arrays import Numbers, combined_at
+from .cut_cells import cubic_fits, cut_cells, rows, slopes
 from .lattice import RIM, Lattice
 from .tensor import TensorAxes
 
@@ -44,8 +44,9 @@ class Faces(NamedTuple):
 
     def flow(self, b: Numbers) -> Numbers:
         """That through each face, of a velocity at the nodes."""
-        columns, entries = padded(self.flows)
-        return (entries.astype(b.dtype) * b.ravel()[columns]).sum(axis=0)
+        matrix = self.flows.tocoo()
+        terms = matrix.data.astype(b.dtype) * b.ravel()[matrix.col]
+        return combined_at("add", np.zeros(matrix.shape[0]), matrix.row, terms)
 
 
 class FiniteVolumes(NamedTuple):
@@ -88,38 +89,53 @@ def of_lattice(lattice: Lattice) -> FiniteVolumes:
     cells, step = cut_cells(lattice), 2 / lattice.N
     count, gradient = len(cells.areas), slopes(cells.numbers, len(cells.areas))
     identity = scipy.sparse.eye_array(count, format="csr")
-    to_cells = scipy.sparse.vstack([scipy.sparse.eye_array(lattice.size), cells.continuation])
-    lines, is_there, along_axes, openness = [], [], [], np.zeros(count)
-    closure = np.zeros((2, count))
-    for axis, (lengths, middles) in enumerate(zip(cells.faces, cells.middles, strict=True)):
-        is_face, across = lengths > 0, 1 - axis
-        line = _along(cells.numbers, count, axis, is_face).clip(max=count - 1)
+    lines, is_there, openness, closure = [], [], np.zeros(count), np.zeros((2, count))
+    for axis, lengths in enumerate(cells.faces):
+        is_face = lengths > 0
+        lines.append(_along(cells.numbers, count, axis, is_face).clip(max=count - 1))
         # A cell counts only if the way to it is open.
         is_open = _along(is_face, False, axis, is_face)[:-1]
         behind, ahead = is_open[REACH - 1 :: -1].cumprod(0), is_open[REACH - 1 :].cumprod(0)
         is_there.append(np.r_[behind[::-1], ahead] > 0)
-        speeds = _sparse(line, _midway(is_there[-1]), count)
-        offsets = middles[is_face][:, across] - np.nonzero(is_face)[across]
-        speeds += rows(offsets) @ speeds @ gradient[across]
-        along_axes.append(rows(lengths[is_face]) @ speeds)
-        lines.append(line)
-        for side, sign in ((line[REACH - 1], 1), (line[REACH], -1)):
+        for side, sign in ((lines[-1][REACH - 1], 1), (lines[-1][REACH], -1)):
             openness[side] += lengths[is_face]
             closure[axis, side] += sign * lengths[is_face]
-    points, flows = np.concatenate(lines, axis=1), scipy.sparse.block_diag(along_axes, "csr")
+    points = np.concatenate(lines, axis=1)
+    flows = scipy.sparse.block_diag([_flows(lattice, axis) for axis in (0, 1)], "csr")
     # What leaves through a wall is the divergence over its cell, less what the other faces take.
-    outwards = (identity[points[REACH - 1]] - identity[points[REACH]]).T @ flows
     cut = np.flatnonzero((openness < 4 - 1e-9) | (cells.areas < 1))
-    leaving = (rows(cells.areas) @ scipy.sparse.hstack(gradient) - outwards).tocsr()[cut]
+    outwards = (identity[points[REACH - 1]] - identity[points[REACH]]).T.tocsr()[cut] @ flows
+    divergence = scipy.sparse.hstack(cubic_fits(lattice, cells.indices[:, cut].T)[1:])
     depths, normals = (x[tuple(cells.indices[:, cut] + RIM)] for x in lattice.survey)
     at_walls = identity[cut] - sum(rows(depths * normals[:, k]) @ gradient[k][cut] for k in (0, 1))
-    from_nodes = step * scipy.sparse.block_diag([to_cells] * 2)
     return FiniteVolumes(
-        inner=_between(points, np.concatenate(is_there, axis=1), flows @ from_nodes),
-        walls=_walls(cut, at_walls, leaving @ from_nodes),
+        inner=_between(points, np.concatenate(is_there, axis=1), step * flows),
+        walls=_walls(cut, at_walls, step * (rows(cells.areas[cut]) @ divergence - outwards)),
         wall_areas=step * np.hypot(*closure[:, cut]),
         continuation=cells.continuation,
     )
+
+
+def _flows(lattice: Lattice, axis: int) -> Any:
+    """The matrix from nodal values to their integrals over the faces across one axis.
+
+    It is of fourth order. With less, an incompressible flow along a slanted wall would gather u.
+    """
+    cells, across = cut_cells(lattice), 1 - axis
+    is_face, wider = cells.faces[axis] > 0, np.pad(lattice.numbers, 1, constant_values=lattice.size)
+    lengths, middles = cells.faces[axis][is_face], cells.middles[axis][is_face]
+    lines = [
+        _along(np.roll(wider, k, across)[1:-1, 1:-1], lattice.size, axis, is_face)
+        for k in (-1, 0, 1)
+    ]
+    nodes = np.concatenate([x[REACH - 2 : REACH + 2] for x in lines])
+    is_plain = (nodes < lattice.size).all(axis=0) & (lengths > 1 - 1e-9)
+    shares = np.outer([0, 1, 0], [-1, 9, 9, -1]) / 16 + np.outer([1, -2, 1], [0, 1, 1, 0]) / 48
+    plain = _sparse(nodes, shares.reshape(-1, 1) * is_plain, lattice.size)
+    # On the others, by Gauss's rule of two points.
+    halves = np.outer(lengths[~is_plain] / 12**0.5, np.eye(2)[across])
+    means = sum(cubic_fits(lattice, middles[~is_plain] + x)[0] for x in (halves, -halves)) / 2
+    return plain + rows(lengths).tocsc()[:, ~is_plain] @ means
 
 
 def speed_into_walls(volumes: FiniteVolumes, b: Numbers) -> Numbers:

@@ -45,7 +45,8 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
     centres of the cells that lie inside. Their weights count a cut cell by its true area.
 
     With `geographic=True` the vertices are longitude and latitude, and are projected to kilometres
-    about the region's centre. With `False` they are lengths. A map that could be either is refused.
+    about the region's centre. With `False` they are lengths. A GeoJSON feature, or an object with
+    a `crs`, is refused if it could be either.
 
     Values have the shape `(M,)`, for M nodes. `picture` lays them out along `axes`, and such a
     picture is accepted in their place. `L` is half of the longer side. As on an `IntervalGrid`, the
@@ -199,7 +200,13 @@ class DomainGrid(AbstractGrid, HasLattice, HasDerivatives):
         if self.projection is None:
             raise TypeError("This grid has no map. Build it with `geographic=True`.")
         points = np.array(np.broadcast_arrays(x, y), float)
-        return projector(self.projection)(*points, inverse=inverse, errcheck=True)
+        found = projector(self.projection)(*points, inverse=inverse)
+        if np.isinf(found).any():
+            raise ValueError(
+                "Some of these points are not on the globe. Give the longitude before the "
+                "latitude, and write an `exterior`, which is taken at any distance, in kilometres."
+            )
+        return found
 
     @property
     def tensor(self) -> TensorAxes:

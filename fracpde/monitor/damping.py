@@ -23,6 +23,8 @@ class Carried(NamedTuple):
 
     speeds: Any  # as (axis, node)
     is_closed: bool  # whether the walls hold what they carry
+    #: If so, the error at a wall for each unit of u's step there, where u is singular.
+    singularity: Any
 
     def error(self, view: Inspection, duration: float) -> Unresolved:
         """That of a field which has been carried for so long, as a share of its range."""
@@ -41,7 +43,9 @@ class Carried(NamedTuple):
             cells = np.minimum(rates * min(duration, _LONGEST), len(x) / 2)
             found = limits.PER_DAMPING * _DAMPING * cells * np.abs(_differences(smooth_lines, 8))
             if self.is_closed:
-                found = np.fmax(found, speeds / self.speeds.max() * _of_layers(lines))
+                found = np.fmax(
+                    found, speeds / self.speeds.max() * _of_layers(lines, self.singularity)
+                )
             errors += np.moveaxis(np.nan_to_num(found), -1, axis)
         node = tuple(map(int, np.unravel_index(errors.argmax(), errors.shape)))
         return Unresolved(float(errors[node] / view.spread), node)
@@ -57,12 +61,15 @@ def _padded(lines: np.ndarray, count: int) -> np.ndarray:
     return np.pad(lines, widths, constant_values=np.nan)
 
 
-def _of_layers(lines: np.ndarray) -> np.ndarray:
+def _of_layers(lines: np.ndarray, singularity: float) -> np.ndarray:
     """The error of u at the ends of lines, where a drift heaps it against a closed wall.
 
     It goes like the square of a cell's Péclet number, which is the relative step of u there.
+    Against jumps of an order σ below 2, u goes like the distance to the power σ - 1, and the error
+    like the step itself.
     """
     steps = np.abs(np.diff(_padded(lines, 1)))
     behind, ahead = steps[..., :-1], steps[..., 1:]
     step = np.where(np.isnan(behind) != np.isnan(ahead), np.fmax(behind, ahead), 0.0)
-    return limits.PER_WALL_LAYER * step**2 / np.maximum(np.abs(lines), step).clip(min=1e-30)
+    peclet = step / np.maximum(np.abs(lines), step).clip(min=1e-30)
+    return (limits.PER_WALL_LAYER * peclet + singularity) * step

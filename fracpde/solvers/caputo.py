@@ -53,7 +53,8 @@ class RosenbrockWithMemory(Rosenbrock):
     ) -> Step:
         rate, z = self._smoothed(terms, args), solver_state
         if self.breakpoints is not None:
-            rate = rate.map(functools.partial(without_poles, self.breakpoints))
+            shortest = 1 / lax.stop_gradient(self.exponentials.rates[-2, 0])  # that it remembers
+            rate = rate.map(functools.partial(without_poles, self.breakpoints, shortest))
         f, y = on_vectors(rate, y0), flatten(y0)
         h, (rates, weights) = jnp.asarray(t1 - t0, y.dtype), for_each_unknown(self.exponentials, y0)
         shares = 1 / (1 / GAMMA + h * rates)

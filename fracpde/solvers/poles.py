@@ -1,4 +1,4 @@
-"""A source that has an integrable pole just after a breakpoint, such as (t - t₀)^(-β).
+"""A source that has an integrable pole just after a breakpoint or t = 0, such as (t - t₀)^(-β).
 
 Rounding keeps the steps from following it closer than about 1e-9 t₀, and for β near 1 most of its
 integral lies within that layer. So there it is replaced by a linear function with the same
@@ -20,28 +20,43 @@ _LAYER = 0.55  # the power of the machine's precision that is its width, over t�
 _LEAST_CHANGE = 1e-3
 
 
-def without_poles(breakpoints: Array, equation: Equation) -> Equation:
-    """The equation with a source that stays bounded after each of the `breakpoints`."""
+def without_poles(breakpoints: Array, first_layer: Array, equation: Equation) -> Equation:
+    """The equation with a source that stays bounded after each of the `breakpoints`.
+
+    After t = 0, where nothing is rounded, the layer has the width `first_layer`.
+    """
     if (source := equation.source) is None:
         return equation
 
     def bounded(t: Array, u: Any, args: Any) -> Any:
         start = jnp.max(jnp.where(breakpoints < t, breakpoints, 0.0))
-        width, plain = jnp.finfo(t.dtype).eps ** _LAYER * start, source(t, u, args)
+        width = jnp.maximum(jnp.finfo(t.dtype).eps ** _LAYER * start, first_layer)
+        is_in_layer = t < start + width
 
-        def in_the_layer() -> Any:
+        def sampled() -> tuple[Any, Array]:
             times = start + width * np.array([1, 1 / 2, 1 / 4], t.dtype)
-            samples = lax.map(lambda time: source(time, u, args), times)
-            rest = 1 - (t - start) / jnp.where(width > 0, width, 1.0)
-            return jax.tree.map(lambda x, y: _linear(x, y, rest), plain, samples)
+            fields, structure = jax.tree.flatten(lax.map(lambda x: source(x, u, args), times))
+            excesses, have_poles = zip(*map(_excess, fields), strict=True)
+            return jax.tree.unflatten(structure, excesses), jnp.array(have_poles).any()
 
-        return lax.cond(t < start + width, in_the_layer, lambda: plain)
+        def none() -> tuple[Any, Array]:
+            return jax.tree.map(jnp.zeros_like, u), jnp.array(False)
+
+        excess, has_pole = lax.cond(is_in_layer, sampled, none)
+        plain, rest = (
+            source(jnp.where(has_pole, start + width, t), u, args),
+            1 - (t - start) / width,
+        )
+        return jax.tree.map(lambda x, y: x + 2 * rest * y, plain, excess)
 
     return dataclasses.replace(equation, source=bounded)
 
 
-def _linear(plain: Array, samples: Array, rest: Array) -> Array:
-    """The value where this share of the layer lies ahead. It is NaN if the pole has no integral."""
+def _excess(samples: Array) -> tuple[Array, Array]:
+    """How far the mean over the layer exceeds the value at its end, and whether there is a pole.
+
+    Without one it is 0, and for one that has no integral NaN.
+    """
     last, (outer, inner) = samples[0], jnp.diff(samples, axis=0)
     squares = jnp.vdot(outer, outer).real
     has_pole = squares > _LEAST_CHANGE**2 * jnp.vdot(last, last).real
@@ -52,4 +67,4 @@ def _linear(plain: Array, samples: Array, rest: Array) -> Array:
     ratio = jnp.where(has_pole, ratio, 1.5)
     beta = jnp.log2(ratio)
     excess = jnp.where(beta < 1 - 1e-4, beta / ((ratio - 1) * (1 - beta)), jnp.nan) * outer
-    return jnp.where(has_pole, last + 2 * rest * excess, plain)
+    return jnp.where(has_pole, excess, 0), has_pole

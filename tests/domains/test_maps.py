@@ -84,6 +84,8 @@ def test_what_cannot_be_projected_is_refused():
         fp.DomainGrid(16, shapely.box(30, 100, 40, 110), geographic=True)
     with pytest.raises(ValueError, match="no plane"):
         fp.DomainGrid(16, shapely.box(-100, -10, 100, 10), geographic=True)
+    with pytest.raises(ValueError, match="not on the globe"):
+        fp.DomainGrid(16, ISLAND, geographic=True).from_degrees(11, 120)
     with pytest.raises(TypeError, match="no map"):
         fp.DomainGrid(16, ISLAND).to_degrees(0, 0)
 

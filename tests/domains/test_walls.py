@@ -174,3 +174,20 @@ def test_levy_flights_in_a_well_with_steep_sides(coarse):
     problem = fp.EvolutionProblem(op, lambda x: np.exp(-x * x) / np.sqrt(np.pi))
     for u in (fp.steady_state(problem).u, fp.solve(problem, 10.0).us[0]):
         assert grid.interpolate(u, 0.0) == pytest.approx(1 / np.pi, rel=2e-4)
+
+
+@pytest.mark.parametrize("angle", [10, 25, 45])
+def test_an_incompressible_flow_along_slanted_walls_keeps_a_constant(angle):
+    grid = fp.DomainGrid(32, shapely.affinity.rotate(shapely.box(0, 0, 1, 1), angle, (0, 0)))
+    turn = np.exp(1j * np.radians(angle))
+    z = np.pi * (grid.nodes[0] + 1j * grid.nodes[1]) / turn
+    b = turn * (np.sin(z.real) * np.cos(z.imag) - 1j * np.cos(z.real) * np.sin(z.imag))
+    drift = fp.Drift(grid, [b.real, b.imag], regional=True)
+    assert error(drift.propagate(np.ones(grid.shape), 3.0), 1.0) < 5e-3
+
+
+def test_the_singular_layer_of_a_flow_across_regional_jumps_is_warned_of():
+    grid = fp.DomainGrid(32, DISC)
+    op = regional(grid, 0.55) + fp.Drift(grid, lambda x, y: (0.1 * x, 0.1 * y))
+    with pytest.warns(fp.AccuracyWarning, match="Raise N"):
+        fp.steady_state(fp.EvolutionProblem(op, np.ones(grid.shape)))

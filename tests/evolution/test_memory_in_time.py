@@ -260,3 +260,13 @@ def test_nabers_schroedinger_equation(grid, coarse):
     for op, order in ((c * A, 0.8), (c * A, 1), (c * A + np.conj(c) * A, alpha)):
         with pytest.raises(ValueError, match="ill-posed"):
             fp.EvolutionProblem(op, vectors[:, k], time_order=order)
+
+
+@pytest.mark.parametrize("breakpoints", [None, [0.0, 0.5]])
+def test_a_source_with_a_pole_at_the_start(breakpoints):
+    op = fp.FractionalLaplacian(fp.IntervalGrid(16), 0.6, regional=True)
+    for beta in (0.2, 0.6, 0.85):
+        problem = fp.EvolutionProblem(
+            op, np.ones(16), lambda t, u, b: t**-b, beta, breakpoints, 0.6
+        )
+        assert error(fp.solve(problem, 1.0).us, 1 + gamma(1 - beta) / gamma(1.6 - beta)) < 1e-4

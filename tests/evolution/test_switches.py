@@ -186,3 +186,20 @@ def test_float32_refuses_a_pulse_whose_width_it_cannot_tell():
         source = lambda t, u, _: jnp.where(abs(t - 3.3) < 5e-4, 1e3, 0.0) * u  # noqa: E731
         with pytest.raises(ValueError, match="so close that float32"):
             fp.solve(fp.EvolutionProblem(op, cauchy, source), 4.0)
+
+
+@pytest.mark.slow
+def test_the_comparisons_within_an_operator_are_no_switches(coarse):
+    """The source of a manufactured solution applies the operator to a function of t."""
+    op = fp.FractionalPLaplacian(fp.Grid(24, L=2.0), 0.6, 1.8)
+    (x,) = op.grid.axes
+
+    def exact(t):
+        return jnp.exp(-((x - t) ** 2))
+
+    def source(t, u, _):
+        return 2 * (x - t) * exact(t) + op(exact(t))
+
+    sol = fp.solve(fp.EvolutionProblem(op, exact(0.0), source), 0.5)
+    assert sol.stats["num_steps"] < 100
+    assert abs(sol.us[0] - exact(0.5)).max() < 1e-4

@@ -139,7 +139,7 @@ class SolveRequest(NamedTuple):
             declared = seams if declared is None else np.r_[on_host(declared), seams]
         stops = _stops(declared, t0, t1)
         if self.problem.orders is not None:
-            may_have_poles = declared is not None and source is not None and source.may_read_time
+            may_have_poles = source is not None and source.may_read_time
             solver = history.solver_for(
                 self.problem, settings, memory, stops if may_have_poles else None
             )

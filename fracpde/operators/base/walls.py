@@ -72,6 +72,14 @@ def _is_closed(op: AbstractOperator) -> bool:
     return all(part._properties.conserves_mass for part in drifts)
 
 
+def _has_regional_jumps(op: AbstractOperator) -> bool:
+    """Whether it diffuses, and only by regional integrals."""
+    diffusions = [part for part in simple_parts(op) if part._properties.diffuses]
+    return bool(diffusions) and all(
+        x._boundary() and x._properties.conserves_mass for x in diffusions
+    )
+
+
 def check_walls(op: AbstractOperator) -> None:
     """Refuse a drift that would gather mass on a closed wall."""
 
@@ -81,9 +89,7 @@ def check_walls(op: AbstractOperator) -> None:
 
     if not (op.grid.outside.is_bounded and op._properties.has_drift) or op._properties.varies:
         return
-    diffusions = [part for part in simple_parts(op) if part._properties.diffuses]
-    are_regional = all(x._boundary() and x._properties.conserves_mass for x in diffusions)
-    if diffusions and are_regional and _is_closed(op) and (b := op._velocity()) is not None:
+    if _has_regional_jumps(op) and _is_closed(op) and (b := op._velocity()) is not None:
         grid: Any = op.grid
         b = on_host(stop_gradient(b)).real
         speed = ((b**2).sum(axis=0) ** 0.5).max()
@@ -110,4 +116,13 @@ def carried_by(op: AbstractOperator | None, duration: Numbers = 0.0) -> Carried 
     velocities: list[Any] = on_host(stop_gradient([x._velocity() for x in moments]))
     if velocities[0] is None:
         return None
-    return Carried(abs(namespace(velocities).stack(velocities)).max(axis=0), _is_closed(moments[0]))
+    xp, is_closed, singularity = namespace(velocities), _is_closed(moments[0]), 0.0
+    speeds = abs(xp.stack(velocities)).max(axis=0)
+    if is_closed and _has_regional_jumps(moments[-1]):
+        grid: Any = op.grid
+        volumes, order = grid.finite_volumes(), stop_gradient(_highest_order(moments[-1]))
+        across = xp.array(
+            [speed_into_walls(volumes, x) for b in velocities for x in (b.real, -b.real)]
+        ).max()
+        singularity = namespace(order).maximum(2 - order, 0) * across / (speeds.max() + 1e-30)
+    return Carried(speeds, is_closed, singularity)
