@@ -171,9 +171,8 @@ def second(seed=11, draws=6):
     """Second derivatives in s of a snapshot on 144 nodes, against differences on 432."""
 
     def snapshot(s, p, u0, N, rtol=None):
-        with fp.unchecked():
-            grid = fp.Grid(N, L=3.0)
-            return spreading(grid, s, p, grid.sample(u0), 0.4, rtol=rtol).us[0]
+        grid = fp.Grid(N, L=3.0)
+        return spreading(grid, s, p, grid.sample(u0), 0.4, rtol=rtol).us[0]
 
     def row(p):
         rng, errors = np.random.default_rng([seed, round(100 * p)]), []

@@ -11,7 +11,7 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
-from equinox.internal import nondifferentiable, nondifferentiable_backward, while_loop
+from equinox.internal import nondifferentiable, nondifferentiable_backward, unvmap_any_p, while_loop
 from jax.core import ShapedArray, Tracer, eval_context
 from jax.extend.core import Literal, Primitive, find_top_trace
 from jax.interpreters import ad, batching, mlir
@@ -24,6 +24,9 @@ __all__ = [
     "nondifferentiable_backward",
     "while_loop",
 ]
+
+#: The primitive through which `eqx.error_if` reads its condition.
+CONDITION_OF_A_CHECK = unvmap_any_p
 
 
 def is_at_top_level() -> bool:

@@ -187,7 +187,9 @@ def _sliced(
     moving, hidden = ({inputs[k] for k in chosen} for chosen in (varied, unknown))
     wanted: list[Address] = []
     names = []
-    for operation, results in _needed_for(outputs, steps):
+    # The condition of a check decides whether there is a value, and has no part in that value.
+    of_values = [step for step in steps if step[0].primitive is not unstable.CONDITION_OF_A_CHECK]
+    for operation, results in _needed_for(outputs, of_values):
         called = (body.callbacks() - {None} for body in operation.bodies)
         if operation.callback is not None or any(called) or hidden & set(operation.operands):
             hidden.update(results)

@@ -134,3 +134,15 @@ def test_a_run_on_cut_cells_from_format_7_opens_as_it_was_and_resumes(tmp_path, 
     )
     np.testing.assert_array_equal(sol.us[:2], before.us)
     np.testing.assert_array_equal(fp.load(path).mass, sol.mass)
+
+
+def test_format_9_opens():
+    """This file must never be rewritten. It holds a map, a run with memory and a potential."""
+    found = fp.load(ROOT / "tests/data/format9.nc")
+    run, pairs = found.value["run"], found.value["pairs"]
+    assert error(run.grid.to_degrees(0.0, 0.0), [11.00871, 64.600329]) < 1e-6
+    assert run.time_order == 0.6
+    assert error(run.mass, [run.grid.integrate(u) for u in run.us]) < 1e-12
+    np.testing.assert_array_equal(pairs.potential, np.ones(32))
+    assert error(pairs.values - 1, [1.157774]) < 1e-3
+    assert pairs.op.s == 0.5

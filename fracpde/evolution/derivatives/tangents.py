@@ -241,7 +241,11 @@ def _heed(ratio: Array, attempt: Attempt, verdict: Verdict, earlier_memory: Any)
     shortest = max(_SHORTEST, 16 * float(jnp.finfo(h.dtype).eps)) * output
     veto = verdict.keep & (ratio > 1) & (h > 1.5 * shortest)
     t = jnp.where(veto, attempt.start, verdict.t)
-    longest = jnp.maximum(h * jnp.maximum(0.9 * ratio ** (-1 / attempt.error_order), 0.2), shortest)
+    factor = jnp.maximum(0.9 * ratio ** (-1 / attempt.error_order), 0.2)
+    # A tangent that starts like a power of t has the same relative error at any step, so a second
+    # rejection no longer trusts the order.
+    factor = jnp.where(veto & ~attempt.is_first_try, jnp.minimum(factor, 0.5), factor)
+    longest = jnp.maximum(h * factor, shortest)
     return Verdict(
         keep=verdict.keep & ~veto,
         t=t,

@@ -28,6 +28,7 @@ from ..._runtime.compilation import compiled
 from ..._runtime.leaves import jvp_in, leaves_at, with_rule
 from ..._runtime.precision import THREE_DIGITS
 from ..._runtime.public import Module
+from ..._runtime.unstable import eval_context
 from ...functions.switches import Switch, Switches, bisected, flat, moving_root, turning_at
 from ...functions.traced import Traced
 from ...operators.base.composite import simple_parts
@@ -87,7 +88,7 @@ def switch_times(
         times = jnp.where(is_found, _moving(watched, found), 2 * end + 1)
         times = _unless_too_close(times, found, is_found)
         return times if may_give_up else _unless_too_many(times, count, MOST_TRACED)
-    with jax.ensure_compile_time_eval():
+    with eval_context():
         found, count = on_host(_find(known, end, MOST_KNOWN))
     if may_give_up and count > MOST_KNOWN:
         return np.zeros(0, float_dtype())

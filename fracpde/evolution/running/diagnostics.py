@@ -15,7 +15,7 @@ from ...io.run import Run
 from ...monitor import limits
 from ...monitor.checks import OR_CONVERGE
 from ...monitor.history import FieldMonitor, FieldProperties
-from ...monitor.measures import Unresolved
+from ...monitor.measures import Inspection, Unresolved
 from ..derivatives.columns import MAX_PARAMETERS
 from ..derivatives.guide import MAX_PLANNED_STEPS, Report
 from ..posing.escape import mass_and_doubt
@@ -23,7 +23,7 @@ from ..posing.source_scan import SourceScan
 from ..stepping.stepper import Position, Status
 
 _STEP_ERROR_LIMIT = 3e-2
-_MOVED_EXTREMA_LIMIT = 1e-2  # the accuracy that is promised of a second derivative
+_SECOND_DERIVATIVE = 1e-2  # the accuracy that is promised of a second derivative
 _FOR_THE_MASS = "Raise L and N, or for radial data use a `LogRadialGrid` with a large `r_max`."
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
 
@@ -204,12 +204,26 @@ class RunMonitor:
                 "wherever two nodal values cross, and would be off by several per cent or more. "
                 "Take differences of the gradient or, in a fit, the Gauss-Newton matrix."
             )
-        if np.any(np.isfinite(expected.powers) & (report.moved_extrema > _MOVED_EXTREMA_LIMIT)):
+        if np.any(np.isfinite(expected.powers) & (report.moved_extrema > _SECOND_DERIVATIVE)):
             self.refusals.append(
                 "This second derivative moves an extremum of u. For p other than 2 that is a cusp, "
                 "at which it is unbounded. Take differences of the gradient over several cells or, "
                 "in a fit, the Gauss-Newton matrix."
             )
+        if report.order > 1 and self.fields:
+            self._look_at_cusps(report.tangent)
+
+    def _look_at_cusps(self, first_derivatives: Any) -> None:
+        """A cusp is sharper in each further derivative, so the first must be resolved to spare."""
+        grid = self.expected.grid
+        for p, values in zip(self.expected.powers, jax.tree.leaves(first_derivatives), strict=True):
+            found = Inspection(grid, np.asarray(values)).roughness()
+            if np.isfinite(p) and found.share > _SECOND_DERIVATIVE:
+                self.refusals.append(
+                    "This second derivative needs more nodes at a cusp of u. Of the first one, "
+                    f"{found.in_words(grid)}. {found.remedy(grid)}, or in a fit use the "
+                    "Gauss-Newton matrix."
+                )
 
     def after_following(self, run: Run) -> None:
         """Say how much of a solution that was followed lies beyond the user's nodes."""
