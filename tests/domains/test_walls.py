@@ -191,3 +191,18 @@ def test_the_singular_layer_of_a_flow_across_regional_jumps_is_warned_of():
     op = regional(grid, 0.55) + fp.Drift(grid, lambda x, y: (0.1 * x, 0.1 * y))
     with pytest.warns(fp.AccuracyWarning, match="Raise N"):
         fp.steady_state(fp.EvolutionProblem(op, np.ones(grid.shape)))
+
+
+@pytest.mark.parametrize("speed", [0.0, 0.13])
+def test_a_narrow_puff_that_has_spread_keeps_the_error_of_its_start_and_says_so(speed):
+    grid, D = fp.DomainGrid(32, [(-1, -1), (1, -1), (1, 1), (-1, 1)]), 5e-3
+    op = D * fp.FractionalLaplacian(grid, 1.0)
+    op += fp.Drift(grid, lambda x, y: (speed + 0 * x, 0 * y)) if speed else 0
+
+    def puff(t):
+        (x, y), variance = grid.nodes, 0.08**2 + 4 * D * t
+        return np.exp(-((x - speed * t) ** 2 + y**2) / variance) / variance
+
+    with pytest.warns(fp.AccuracyWarning, match="too sharp for its grid"):
+        sol = fp.solve(fp.EvolutionProblem(op, puff(0)), 1.0)
+    assert 0.5 < sol.resolution[0] / error(sol.us[0], puff(1)) < 2

@@ -107,15 +107,25 @@ def _highest_order(op: AbstractOperator) -> Numbers:
     return namespace(orders).array(orders).max()
 
 
+def _diffusivity(op: AbstractOperator) -> Numbers:
+    """The D of its terms -D Δ."""
+    return sum(
+        abs(1.0 if c is None else on_host(c)) * (on_host(term.tail_order) == 2)
+        for c, term in op._terms()
+        if term._properties.diffuses and term._properties.is_symmetric
+    )
+
+
 def carried_by(op: AbstractOperator | None, duration: Numbers = 0.0) -> Carried | None:
-    """What the check of resolution must know of the drifts of `op`, if they have any damping."""
-    if op is None or not (op.grid.outside.is_bounded and op._properties.has_drift):
+    """What the check of resolution must know of the finite differences in `op`, if it has any."""
+    if op is None or not op.grid.outside.is_bounded:
         return None
     with unchecked():
         moments = [op.at(x * duration) for x in LOOKS] if op._properties.varies else [op]
+    diffusivity = stop_gradient(sum(map(_diffusivity, moments)) / len(moments))
     velocities: list[Any] = on_host(stop_gradient([x._velocity() for x in moments]))
     if velocities[0] is None:
-        return None
+        return Carried(np.zeros((op.grid.axis_count, *op.grid.shape)), False, 0.0, diffusivity)
     xp, is_closed, singularity = namespace(velocities), _is_closed(moments[0]), 0.0
     speeds = abs(xp.stack(velocities)).max(axis=0)
     if is_closed and _has_regional_jumps(moments[-1]):
@@ -125,4 +135,4 @@ def carried_by(op: AbstractOperator | None, duration: Numbers = 0.0) -> Carried 
             [speed_into_walls(volumes, x) for b in velocities for x in (b.real, -b.real)]
         ).max()
         singularity = namespace(order).maximum(2 - order, 0) * across / (speeds.max() + 1e-30)
-    return Carried(speeds, is_closed, singularity)
+    return Carried(speeds, is_closed, singularity, diffusivity)
