@@ -12,8 +12,6 @@ import shapely.affinity
 from harness import best_times, duration, in_fresh_process, peak_gigabytes, print_table
 
 import fracpde as fp
-from fracpde.operators.base.abstract import precomputed
-from fracpde.operators.base.preconditioning import preconditioner_for
 from fracpde.operators.base.resolvent import solved
 
 DISC = shapely.Point(0, 0).buffer(1, quad_segs=1024)
@@ -112,8 +110,8 @@ def exterior():
 def costs(N):
     grid = fp.DomainGrid(N, DISC)
     op, ones = fp.FractionalLaplacian(grid, 0.75), np.ones(grid.shape)
-    linear, preconditioner = op.assemble(), preconditioner_for(grid, None)
-    u = solved(precomputed(op), preconditioner, True, False, np.zeros(()), ones)
+    linear, preconditioner = op.assemble(), grid.preconditioner(None)
+    u = solved(op._discretised(), preconditioner, True, False, np.zeros(()), ones)
     times = best_times(lambda: linear(u.x), lambda: op.resolvent(ones, 0), repeats=2)
     return grid.size, int(u.iterations), peak_gigabytes(), *times
 

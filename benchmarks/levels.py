@@ -26,7 +26,7 @@ from waiting import bare_diffrax
 
 import fracpde as fp
 from fracpde import reference
-from fracpde.schemes.lattice.mesh import REACH
+from fracpde.spaces.lattice.schemes.mesh import REACH
 
 CENTRE = (0.31, -0.17, 0.12)
 

@@ -25,7 +25,7 @@ from harness import (
 from paper_algorithm import PaperOperator, eigendecomposition
 
 import fracpde as fp
-from fracpde.grids.cotangent import _spectral_basis
+from fracpde.spaces.whole.cotangent import _spectral_basis
 
 SAMPLED_NODES = 300  # of the paper's loop, in which every node costs the same
 SAMPLED_STEPS = 19  # of its 1900 RK4 steps
@@ -81,7 +81,7 @@ def radial_run(dim, p, t):
     problem, tolerances = fp.EvolutionProblem(op, gaussian), {"rtol": 1e-6, "atol": 1e-9}
     ours, cost = first_call(lambda: lambda: fp.solve(problem, t, **tolerances).us)
     smooth = problem.term.vector_field.smoothed(fp.Rosenbrock.smoothing_per_rtol).operators[0]
-    rate, jacobian = jax.jit(lambda u: -smooth.apply(u)), jax.jit(lambda u: -smooth._jacobian(u))
+    rate, jacobian = jax.jit(lambda u: -smooth.apply(u)), jax.jit(lambda u: -smooth.jacobian(u))
 
     def bdf():
         with threadpoolctl.threadpool_limits(1, "blas"):

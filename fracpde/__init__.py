@@ -6,17 +6,12 @@ The names here, with `fracpde.reference` and `fracpde.plot`, are the public inte
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._runtime.checks import SolverError
-from ._runtime.warnings import AccuracyWarning, unchecked
+from ._core.checks import SolverError
+from ._core.warnings import AccuracyWarning, unchecked
+from .accuracy.converge import converge
 from .evolution.posing.problem import EvolutionProblem
 from .evolution.solve import solve
-from .grids.bounded import BallGrid, IntervalGrid
-from .grids.cotangent import Grid
-from .grids.differentiation import differentiation_matrices
-from .grids.domain import DomainGrid
-from .grids.log_radial import LogRadialGrid
-from .grids.radial import RadialGrid
-from .operators.base import AbstractOperator
+from .operators.base.abstract import AbstractOperator
 from .operators.check import check_operator
 from .operators.drift import Drift
 from .operators.linear import FractionalLaplacian
@@ -25,7 +20,6 @@ from .operators.nonlinear_diffusion import NonlinearDiffusion
 from .operators.p_laplacian import FractionalPLaplacian
 from .operators.time_dependent import TimeDependent
 from .operators.variable_order import VariableOrder
-from .resolution.converge import converge
 from .results.converged import Attempt, Converged
 from .results.loading import load
 from .results.solution import Snapshot, Solution
@@ -34,13 +28,19 @@ from .solvers.etdrk4 import ETDRK4
 from .solvers.rk4 import RK4
 from .solvers.rkc import RKC
 from .solvers.rosenbrock import Rosenbrock
+from .spaces.interval.grids import BallGrid, IntervalGrid
+from .spaces.lattice.grid import DomainGrid
+from .spaces.whole.cotangent import Grid
+from .spaces.whole.differentiation import differentiation_matrices
+from .spaces.whole.log_radial import LogRadialGrid
+from .spaces.whole.radial import RadialGrid
 from .steady.eigenpairs import eigenpairs
 from .steady.self_similar import SelfSimilarity, barenblatt_profile
 from .steady.steady_state import steady_state
 
 if TYPE_CHECKING:
     from . import reference
-    from .resolution.tuning import TuningHistory, TuningResult, scale_loss, tune_scale
+    from .accuracy.tuning import TuningHistory, TuningResult, scale_loss, tune_scale
 
 __version__ = "0.4.0"
 
@@ -94,7 +94,7 @@ __all__ = [
 #: optional, or mpmath or optax, which take long to import.
 _DEFERRED = {"plot": "plot", "reference": "reference"}
 _TUNING = "TuningHistory", "TuningResult", "scale_loss", "tune_scale"
-_DEFERRED |= dict.fromkeys(_TUNING, "resolution.tuning")
+_DEFERRED |= dict.fromkeys(_TUNING, "accuracy.tuning")
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,6 @@ import signal
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 from helpers import LINE, compilations, gaussian
 
@@ -15,13 +14,13 @@ import signal, sys, threading, jax, numpy as np
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 jax.config.update("jax_enable_x64", True)
 import fracpde as fp
-from fracpde._runtime import progress
+import tqdm
 
-def interrupt(self, doing):
+def interrupt(self, doing, refresh):
     if doing.startswith(wanted):
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-progress.Ticker.tick = interrupt
+tqdm.tqdm.set_description_str = interrupt
 well = fp.FractionalLaplacian(fp.Grid(150, 4.0, dim=2), 0.5)
 for wanted, call in [
     ("iteration 2", lambda: fp.eigenpairs(fp.FractionalPLaplacian(fp.IntervalGrid(40), 0.5, 1.6))),
@@ -49,8 +48,7 @@ def test_eigenpairs_reports_from_within_each_long_part_and_can_be_stopped_there(
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_a_long_steady_state_says_how_far_it_has_come(progress, capsys, monkeypatch):
-    clock = iter(np.arange(1e5) * 11)
-    monkeypatch.setattr("fracpde._runtime.progress.time.monotonic", lambda: next(clock))
+    monkeypatch.setattr("fracpde._core.progress.SILENT_SECONDS", 0.0)
     op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), 0.5)
     problem = fp.EvolutionProblem(op, lambda x: 2.2 / (1 + x**2), lambda t, u, _: u**2 - u)
     fp.steady_state(problem, progress=progress)

@@ -52,11 +52,17 @@ def test_a_second_process_finds_every_program_in_the_cache(tmp_path):
     assert first == second == found > 0
 
 
-def test_progress_says_when_it_is_compiling(capsys):
+def test_progress_says_when_it_is_compiling(capsys, monkeypatch):
+    def slowly(work, waiting):
+        waiting()
+        return work()
+
+    monkeypatch.setattr("fracpde._core.compilation.interruptibly", slowly)
+    monkeypatch.setattr("fracpde._core.progress._REDRAWN_AFTER", 0.0)
     problem = fp.EvolutionProblem(fp.FractionalLaplacian(fp.Grid(61, L=4.0), 0.5), gaussian)
-    for count in (1, 0):
+    for is_first in (True, False):
         fp.solve(problem, 0.1, progress=True)
-        assert capsys.readouterr().err.count("compiling") == count
+        assert ("compiling" in capsys.readouterr().err) == is_first
 
 
 def test_a_kernel_on_one_axis_is_built_without_compiling():

@@ -14,24 +14,24 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._fields import field_keys, map_operators, operator_list
-from .._runtime.arrays import float_dtype, is_staging, is_traced, on_device, on_host, stop_gradient
-from .._runtime.background import stoppable
-from .._runtime.checks import finite, numeric, require
-from .._runtime.compilation import compiled
-from .._runtime.progress import Progress, has_display
-from .._runtime.settings import debug_callback, pure_callback
-from .._runtime.warnings import current_trial, is_compiled_out, is_control_run
-from ..functions.callbacks import CallbackTable
+from .._core.arrays import float_dtype, is_staging, is_traced, on_device, on_host, stop_gradient
+from .._core.background import stoppable
+from .._core.checks import finite, numeric, require
+from .._core.compilation import compiled
+from .._core.functions.callbacks import CallbackTable
+from .._core.progress import bar_in_time
+from .._core.settings import debug_callback, pure_callback
+from .._core.sharding import devices_of
+from .._core.systems import field_keys, map_operators, operator_list
+from .._core.warnings import current_trial, is_compiled_out, is_control_run
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
-from ..monitor.history import FieldProperties
 from ..operators.base.compatibility import field_properties
 from ..operators.base.walls import carried_by
 from ..results.solution import Solution, from_run
-from ..schemes.sharding import devices_of
 from ..solvers.base import AbstractStiffIntegrator, innermost
 from ..solvers.etdrk4 import ETDRK4
+from ..spaces.monitor.history import FieldProperties
 from .derivatives.ties import watched_for_ties
 from .posing.escape import mass_and_doubt, tails_of
 from .posing.operator_scan import check_along_the_run
@@ -236,10 +236,8 @@ def _solve_in_pieces(
     def can_regrid() -> bool:
         return regrid is False and may_regrid(request, snapshots.wanted[-1])
 
-    monitor, span = (
-        RunMonitor(_expectations(request, declared, snapshots.wanted[-1]), can_regrid),
-        (snapshots.last()[0], snapshots.wanted[-1]),
-    )
+    start, end = float(snapshots.last()[0]), snapshots.wanted[-1]
+    monitor = RunMonitor(_expectations(request, declared, end), can_regrid)
     # At the user's nodes, a snapshot that was followed would look as if it had outrun its grid.
     if regrid or not snapshots.counts["num_regrids"]:
         for k in range(len(snapshots)):
@@ -247,10 +245,10 @@ def _solve_in_pieces(
     # `converge` moves L itself, and must see when that is too small.
     follows = False if regrid is None and current_trial() is not None else regrid
     try:
-        with Progress(*span, progress) as bar, CallbackTable() as callback_table:
+        with bar_in_time(start, float(end), progress) as reach, CallbackTable() as callback_table:
             if not snapshots.is_finished:
                 loop = Loop(request, snapshots, monitor, follows, callback_table)
-                loop.run(bar, file.save if file else None)
+                loop.run(reach, file.save if file else None)
     except OSError as error:
         snapshots.counts["success"] = snapshots.is_finished
         error.solution = from_run(snapshots.as_run())  # type: ignore[attr-defined]
@@ -270,7 +268,7 @@ def _solve_in_one_call(
     request: SolveRequest, declared: Declared, choice: Choice, ts: Array, progress: bool
 ) -> Solution:
     problem, grid = request.problem, request.problem.grid
-    if progress and request.settings.meter is None and has_display():
+    if progress and request.settings.meter is None:
         meter = diffrax.TqdmProgressMeter()
         choice = choice._replace(
             candidates=[dataclasses.replace(x, meter=meter) for x in choice.candidates]

@@ -18,19 +18,23 @@ from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from .._fields import common_grid, field_keys
-from ..operators.base.compatibility import joint_properties
+from .._core.systems import common_grid, field_keys, operator_list
+from ..operators.base.description import simple_parts
+from ..operators.integral import AbstractIntegralOperator
 from ..solvers.memory import Memory
-from . import exteriors, files, format, hidden_state
+from . import files, format, hidden_state, migrations
 from .damage import checked_run
 from .descriptions import describe
 from .draft import Draft, edit
-from .locks import Lock, is_unshared
+from .files import PathLike
 from .own_operators import by_value
 from .run import Run, statistics, timed_variables, to_dataset
 
 _NO_EFFECT_ON_RESULTS = {"memory_budget"}
+#: These may differ between two machines for one function, since rounding breaks ties among boxes.
+_DERIVED = "exterior_values", "exterior_boxes"
 #: So many of the `responses` of an `Identity` are those of the source.
 SOURCE_RESPONSES = 8
 
@@ -44,7 +48,7 @@ class Identity(NamedTuple):
     #: From the two ends of an interval and the state at the second, numbers that depend on the
     #: user's functions.
     responses: Callable[[float, float, Any], np.ndarray]
-    #: The same from both states, with numbers of its own for each function. Format 7 adds these.
+    #: The same from both states, with numbers of its own for each function.
     fingerprints: Callable[[float, float, Any, Any], dict[str, np.ndarray]]
 
 
@@ -65,7 +69,7 @@ class Checkpoint:
 
     identity: Identity
 
-    def __init__(self, path: Any):
+    def __init__(self, path: PathLike):
         files.import_xarray()
         self.given_path, self.path = path, files.as_path(path)
         self.saved: Run | None = None
@@ -74,7 +78,7 @@ class Checkpoint:
         self._responses: list[np.ndarray] = []
         self._fingerprints: list[dict[str, np.ndarray]] = []
         self._is_writer = jax.process_index() == 0  # of several processes, the first one writes
-        self._lock: Lock | None = None
+        self._held, self._is_claimed = contextlib.ExitStack(), False
         self._spare: Path | None = None
         self._published: _Published | None = None
 
@@ -94,22 +98,20 @@ class Checkpoint:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._lock is not None:
-            try:
-                files.clear_scratch(self.path)
-            finally:
-                self._lock.release()
+        self._held.close()
 
     def _claim(self) -> None:
-        if self._is_writer and self._lock is None:
+        if self._is_writer and not self._is_claimed:
             remedy = "The solve was not started. Choose another path, or try again later"
             with files.errors_naming(self.given_path, remedy):
-                self._lock = files.claim(self.path)
+                self._held.enter_context(files.claimed(self.path))
+                self._held.callback(files.clear_scratch, self.path)
+                self._is_claimed = True
                 files.clear_scratch(self.path)
 
     def _read(self) -> None:
-        contents = files.read(self.path)
-        if (kind := format.checked_kind(contents.dataset, self.path)) != "Solution":
+        contents = migrations.opened(self.path)
+        if (kind := contents.dataset.attrs["kind"]) != "Solution":
             self._refuse(f"it holds a saved `{kind}`, not a checkpoint")
         self._dataset = contents.dataset
         self.saved, self._trusted = checked_run(contents, self.path)
@@ -196,7 +198,7 @@ class Checkpoint:
 
     def _append(self, run: Run) -> None:
         copy = self._spare
-        if copy is None or not is_unshared(copy):
+        if copy is None or not files.is_unshared(copy):
             files.clear_scratch(self.path)
             copy = Path(shutil.copyfile(self.path, files.scratch_path(self.path)))
         rows = {"checkpoint_source": np.array(self._responses_to(run))}
@@ -237,11 +239,6 @@ class Checkpoint:
         """The name of the first that no longer does what it did."""
         if "checkpoint_functions" not in dataset:
             return None
-        # That of a `TimeDependent` in a domain held values of its drifts and variable orders, whose
-        # schemes have changed since format 8.
-        known, grid = joint_properties(saved.op), common_grid(saved.op)
-        has_other_scheme = dataset.attrs["format_version"] <= 8 and grid.outside.is_bounded
-        has_other_scheme &= known.has_drift or known.has_jumps
         rows = zip(
             dataset["checkpoint_functions"].values, self._fingerprints_of(saved), strict=True
         )
@@ -250,7 +247,7 @@ class Checkpoint:
                 return "source"  # any other function would have shown before
             for name, numbers in named.items():
                 old, row = np.split(row, [len(numbers)])
-                if not (_close(old, numbers) or (has_other_scheme and name.startswith("function"))):
+                if not _close(old, numbers) and migrations.is_comparable(dataset, saved, name):
                     return name.rstrip()
         return None
 
@@ -259,24 +256,26 @@ class Checkpoint:
             return "it is a saved run, not a checkpoint"
         if difference := _operator_difference(saved.op, self.identity.op):
             return difference
-        there, here = json.loads(dataset.attrs["checkpoint_settings"]), dict(self.identity.settings)
-        if dataset.attrs["format_version"] == 1:
-            # It recorded a solver with the defaults of its day filled in, so only the name counts.
-            there["solver"], here["solver"] = there["solver"][:1], here["solver"][:1]
+        there, here = (
+            migrations.comparable_settings(dataset, settings)
+            for settings in (
+                json.loads(dataset.attrs["checkpoint_settings"]),
+                self.identity.settings,
+            )
+        )
         # The default solver follows from the other settings, so it is named last.
         for name in sorted(there.keys() | here.keys(), key=lambda x: (x == "solver", x)):
             if there.get(name, []) != here.get(name, []):
                 return f"its `{name}` differs"
         if not _starts_from(dataset, saved, self.identity.u0):
             return "its `u0` differs"
-        kinds = ([u.dtype.kind for u in jax.tree.leaves(x)] for x in (saved.us, self.identity.u0))
-        if next(kinds) != next(kinds):
+        if _kinds_of_number(saved.us) != _kinds_of_number(self.identity.u0):
             return "its `u0` is real in one and complex in the other"
         reached = saved.ts[: len(saved.ts) - saved.counts["stopped_by_event"]]
         if len(saved.ts) > len(ts) or not np.array_equal(reached, ts[: len(reached)]):
             return "its times are not the first ones of `ts`"
-        if name := self._changed_function(dataset, saved):
-            return f"its `{name}` differs, on the states of the run"
+        if function := self._changed_function(dataset, saved):
+            return f"its `{function}` differs, on the states of the run"
         rows = dataset["checkpoint_source"].values, self._responses_to(saved)
         is_same = all(
             _close(a[part], b[part]) for a, b in zip(*rows, strict=True) for part in _parts(a)
@@ -310,11 +309,22 @@ def _extend(draft: Draft, run: Run, rows: dict[str, np.ndarray]) -> None:
                 file.attrs[name] = value
 
 
+def _kinds_of_number(fields: PyTree) -> list[str]:
+    return [u.dtype.kind for u in jax.tree.leaves(fields)]
+
+
+def _kinds_of_exterior(ops: Any) -> set[bool]:
+    """For the operators that have an `exterior`, whether that is a function."""
+    parts = (x for op in operator_list(ops) if op is not None for x in simple_parts(op))
+    found = (x._boundary() for x in parts if isinstance(x, AbstractIntegralOperator))
+    return {callable(x[0]) for x in found if x is not None and x[0] is not None}
+
+
 def _operator_difference(saved: Any, wanted: Any) -> str | None:
-    if exteriors.kinds(saved) != exteriors.kinds(wanted):
+    if _kinds_of_exterior(saved) != _kinds_of_exterior(wanted):
         return "its `exterior` differs"
-    wanted = exteriors.tabulated_like(saved, wanted)
-    (there, old), (here, new) = (describe(op, exteriors.DERIVED) for op in (saved, wanted))
+    wanted = migrations.tabulated_like(saved, wanted)
+    (there, old), (here, new) = (describe(op, _DERIVED) for op in (saved, wanted))
     for name in here | there:
         value = here.get(name, "none")
         if name in _NO_EFFECT_ON_RESULTS or np.array_equal(there.get(name, "none"), value):

@@ -1,25 +1,17 @@
 """Telling snapshots that were never written from true ones.
 
-The releases that wrote formats 1 and 2 did not notice a full disk, and what they failed to write
-reads as zeros. Mostly the file shows that: HDF5 has no place for the data, or the times and masses
-that were saved beside it contradict it. Where it does not, a zero may or may not be true.
+What a full disk has kept from being written reads as zeros. The file shows that: HDF5 has no place
+for the data, or the times and masses that were saved beside it contradict it.
 """
 
-from typing import Any
-
-import jax
 import numpy as np
 
-from .._fields import common_grid, field_keys
-from .._runtime.warnings import warn
-from . import format
-from .files import Contents
-from .run import Run, from_dataset, present_masses, variable_names
-
-_FIRST_SAFE_FORMAT = 3
+from . import format, migrations
+from .files import Contents, PathLike
+from .run import Run, from_dataset, saved_fields
 
 
-def check_written(contents: Contents, path: Any) -> None:
+def check_written(contents: Contents, path: PathLike) -> None:
     """Refuse a file that is known to lack some of its data."""
     dataset = contents.dataset
     for name in contents.unwritten:
@@ -40,40 +32,21 @@ def check_written(contents: Contents, path: Any) -> None:
         _refuse(path, min(starts), dataset.sizes["t"])
 
 
-def checked_run(contents: Contents, path: Any) -> tuple[Run, int]:
-    """The run in a file, and how many of its first snapshots are beyond doubt.
-
-    It warns if that is not all of them.
-    """
+def checked_run(contents: Contents, path: PathLike) -> tuple[Run, int]:
+    """The run in a file, and how many of its first snapshots are beyond doubt."""
     check_written(contents, path)
     dataset = contents.dataset
     with format.decoding(path):
         run = from_dataset(dataset)
-    count, grid = len(run.ts), common_grid(run.op)
-    is_old = dataset.attrs["format_version"] < _FIRST_SAFE_FORMAT
-    lost, doubtful = np.zeros(count, bool), np.zeros(count, bool)
-    names = variable_names(field_keys(run.op))
-    for (_, mass_name), us in zip(names, jax.tree.leaves(run.us), strict=True):
-        saved, rows = format.values_of(dataset, mass_name), us.reshape(count, grid.size)
-        is_zero = ~rows.any(axis=1)
-        lost |= is_zero & (saved != 0)
-        if is_old:
-            differs = present_masses([grid.replace(L=L) for L in run.scales], us, saved)[1]
-            doubtful |= (is_zero & (run.ts > 0)) | (differs & ~rows.all(axis=1))
+    lost = np.zeros(len(run.ts), bool)
+    for us, mass in saved_fields(dataset, run):
+        lost |= ~us.any(axis=tuple(range(1, us.ndim))) & (mass != 0)
     if lost.any():
-        _refuse(path, int(lost.argmax()), count)
-    if not doubtful.any():
-        return run, count
-    first = int(doubtful.argmax())
-    warn(
-        f"{doubtful.sum()} snapshot(s) of {path}, the first at t = {run.ts[first]:g}, hold zeros "
-        "that may never have been written: the release that saved it did not notice a full disk. "
-        "If u is truly zero there, save the run again, and this warning goes."
-    )
-    return run, first
+        _refuse(path, int(lost.argmax()), len(run.ts))
+    return run, migrations.trusted_snapshots(dataset, run, path)
 
 
-def _refuse(path: Any, first: int, count: int) -> None:
+def _refuse(path: PathLike, first: int, count: int) -> None:
     remedy = "Restore it from a copy, or rerun."
     if first:
         remedy = (

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._fields import common_grid, field_keys, from_fields, operator_list
-from ..grids.base import AbstractGrid
-from ..operators.base import AbstractOperator
+from .._core.systems import common_grid, field_keys, from_fields, operator_list
+from ..operators.base.abstract import AbstractOperator
+from ..spaces.base.space import AbstractSpace
 from .format import Variable, Variables
 from .operators import describe_operator, restore_operator
 from .own_operators import subclasses
@@ -47,9 +47,9 @@ def operator_tables(arrays: dict[str, np.ndarray]) -> Variables:
     }
 
 
-def restore_grid(attributes: dict[Any, Any]) -> AbstractGrid:
+def restore_grid(attributes: dict[Any, Any]) -> AbstractSpace:
     """The inverse of a grid's `describe`."""
-    named = [cls for cls in subclasses(AbstractGrid) if cls.__name__ == attributes["grid"]]
+    named = [cls for cls in subclasses(AbstractSpace) if cls.__name__ == attributes["grid"]]
     if not named:
         raise ValueError(f"there is no grid called {attributes['grid']!r}")
     return max(named, key=lambda cls: cls.__module__.startswith("fracpde.")).restore(attributes)

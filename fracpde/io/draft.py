@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .._runtime.background import interruptibly
+from .._core.background import interruptibly
 
 
 class Draft(io.RawIOBase):

@@ -7,6 +7,8 @@ import importlib
 import math
 import os
 import shutil
+import signal
+import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +17,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .draft import edit
-from .locks import Lock
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -24,6 +25,9 @@ _VALUES_IN_A_CHUNK = 256  # at least, so that a column of single numbers does no
 # Zeros pass Fletcher's checksum. They are no valid stream for gzip, even at level 0, where it only
 # stores. So a stretch of the file that was lost on the disk or in a copy fails to read.
 _CHECKED = {"fletcher32": True, "compression": "gzip", "compression_opts": 0}
+
+
+PathLike = str | os.PathLike[str]
 
 
 def import_xarray() -> Any:
@@ -39,7 +43,7 @@ def import_xarray() -> Any:
         ) from error
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: PathLike) -> Path:
     """`path` with `~` expanded and links followed."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"The path must be a string or a `pathlib.Path`; received {path!r}.")
@@ -49,7 +53,7 @@ def as_path(path: Any) -> Path:
 
 
 @contextlib.contextmanager
-def errors_naming(path: Any, remedy: str) -> Iterator[None]:
+def errors_naming(path: PathLike, remedy: str) -> Iterator[None]:
     """A context whose `OSError`s name the user's `path`, and not a temporary file."""
     try:
         yield
@@ -84,16 +88,51 @@ def _check_writable(target: Path) -> None:
         raise PermissionError(errno.EACCES, "The file is write-protected")
 
 
-def claim(target: Path) -> Lock:
-    """The sole right to keep a checkpoint at `target`, or `BlockingIOError`."""
+@contextlib.contextmanager
+def claimed(target: Path) -> Iterator[None]:
+    """A context with the sole right to keep a checkpoint at `target`, or `BlockingIOError`.
+
+    The system lifts the lock when its process ends in any way.
+    """
     _check_writable(target)
     target.parent.mkdir(parents=True, exist_ok=True)
+    filelock = importlib.import_module("filelock")
+    lock = filelock.FileLock(_lock_path(target), blocking=False, thread_local=False)
     try:
-        return Lock(_lock_path(target))
-    except BlockingIOError as error:
-        raise BlockingIOError(
-            error.errno, "Another solve is running with this file as its checkpoint"
-        ) from None
+        lock.acquire()
+    except filelock.Timeout:
+        message = "Another solve is running with this file as its checkpoint"
+        raise BlockingIOError(errno.EAGAIN, message) from None
+    except OSError as error:  # some cluster file systems have no locks, and must still serve
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
+    try:
+        yield
+    finally:
+        # The file goes while it is held, so that nobody locks one that is about to go.
+        with contextlib.suppress(OSError):
+            _lock_path(target).unlink()
+        lock.release()
+
+
+def is_unshared(path: Path) -> bool:
+    """Whether it is certain that a file has no other name, and that nobody has it open.
+
+    Linux grants a write lease only on a file that is open nowhere else. Where there are no leases
+    the answer is always no.
+    """
+    if sys.platform != "linux":
+        return False
+    import fcntl
+
+    try:
+        with path.open("r+b") as file:
+            # Opening a leased file signals the holder. Unlike the default signal, this is harmless.
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+            return os.fstat(file.fileno()).st_nlink == 1
+    except OSError:
+        return False
 
 
 def publish(scratch: Path, target: Path) -> None:
@@ -110,13 +149,13 @@ def publish(scratch: Path, target: Path) -> None:
         os.fsync(folder)
 
 
-def save(dataset: "Dataset", path: Any) -> None:
+def save(dataset: "Dataset", path: PathLike) -> None:
     """Write a result to the user's `path`, unless a running solve has its checkpoint there."""
     target = as_path(path)
     with errors_naming(path, "Nothing was saved, and an earlier file is still as it was"):
-        if _lock_path(target).exists():
-            claim(target).release()
-        write(dataset, target)
+        is_locked = _lock_path(target).exists()
+        with claimed(target) if is_locked else contextlib.nullcontext():
+            write(dataset, target)
 
 
 def write(dataset: "Dataset", target: Path, *, growing: bool = False) -> None:
@@ -153,7 +192,7 @@ class Contents(NamedTuple):
     unwritten: dict[str, int]
 
 
-def read(path: Any) -> Contents:
+def read(path: PathLike) -> Contents:
     """The contents of a file, provided that its checksums hold."""
     xarray, h5py = import_xarray(), importlib.import_module("h5py")
     # It is opened once, since a running solve may put another file at the path at any moment.

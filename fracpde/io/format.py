@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._fields import field_label
-from .._runtime.arrays import float_dtype
-from ..grids.base import AbstractGrid
-from .files import import_xarray
+from .._core.arrays import float_dtype
+from .._core.systems import field_label
+from ..spaces.base.grid import AbstractGrid
+from .files import PathLike, import_xarray
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -104,8 +104,8 @@ def as_dataset(variables: Variables, attributes: dict[str, Any]) -> "Dataset":
     return import_xarray().Dataset(data, attrs=attributes)
 
 
-def checked_kind(dataset: "Dataset", path: Any) -> str:
-    """The kind of result in a file, provided that this release can read it."""
+def check_version(dataset: "Dataset", path: PathLike) -> None:
+    """Refuse a file that this release cannot read."""
     version = dataset.attrs.get("format_version")
     is_ours = str(dataset.attrs.get("format")) == FORMAT and isinstance(version, np.integer)
     if not is_ours or version < 1:  # type: ignore[operator]
@@ -117,11 +117,10 @@ def checked_kind(dataset: "Dataset", path: Any) -> str:
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
             "release reads. Upgrade fracpde."
         )
-    return str(dataset.attrs.get("kind", "Solution"))  # formats 1 and 2 held nothing else
 
 
 @contextlib.contextmanager
-def decoding(path: Any) -> Iterator[None]:
+def decoding(path: PathLike) -> Iterator[None]:
     """A context in which a missing or malformed entry is blamed on the file."""
     try:
         yield

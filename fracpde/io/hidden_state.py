@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from .._fields import common_grid
+from .._core.systems import common_grid
 from ..solvers.memory import Memory
 from . import format
 from .format import Variable, Variables

@@ -8,13 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.arrays import on_device, on_host
-from .._runtime.checks import numeric
-from ..functions.fields import Table
-from ..grids.base import AbstractGrid
-from ..operators.base import AbstractOperator
-from ..operators.base.algebra import Sum, Weighted
-from ..operators.base.assembled import Assembled
+from .._core.arrays import on_device, on_host
+from .._core.checks import numeric
+from .._core.functions.fields import Table
+from ..operators.base.abstract import AbstractOperator, Assembled, Sum, Weighted
 from ..operators.drift import Drift, velocity_at_nodes
 from ..operators.linear import FractionalLaplacian
 from ..operators.multiplier import Multiplier
@@ -22,9 +19,9 @@ from ..operators.nonlinear_diffusion import NonlinearDiffusion
 from ..operators.p_laplacian import FractionalPLaplacian
 from ..operators.time_dependent import TimeDependent
 from ..operators.variable_order import VariableOrder, orders_at_nodes
-from ..schemes.table import linear_scheme, scheme_named
-from .exteriors import describe_exterior, restore_exterior
-from .own_operators import describe_own, restore_own, subclasses
+from ..spaces.base.capabilities import HasExterior
+from ..spaces.base.space import AbstractSpace
+from .own_operators import describe_own, restore_own
 
 Attributes = dict[str, Any]
 
@@ -35,15 +32,18 @@ _TABULATED = np.r_[-np.logspace(6, -6, 49), 0, np.logspace(-6, 6, 49)]
 
 
 def _describe_boundary(op: Any) -> Attributes:
-    return {"regional": 1} if op.regional else describe_exterior(op)
+    if op.exterior is None:
+        return {"regional": 1} if op.regional else {}
+    return op.grid.describe_exterior(op.exterior)
 
 
-def _boundary(grid: AbstractGrid, saved: Attributes) -> Attributes:
-    return {"exterior": restore_exterior(grid, saved), "regional": bool(saved.get("regional"))}
+def _boundary(grid: AbstractSpace, saved: Attributes) -> Attributes:
+    exterior = grid.restore_exterior(saved) if isinstance(grid, HasExterior) else None
+    return {"exterior": exterior, "regional": bool(saved.get("regional"))}
 
 
 def _describe_linear(op: FractionalLaplacian) -> Attributes:
-    plain = {"s": float(op.s), "p": 2.0, "scheme": linear_scheme(op.grid).name, "normalized": 1}
+    plain = {"s": float(op.s), "p": 2.0, "scheme": op.grid.linear_scheme.name, "normalized": 1}
     return plain | _describe_boundary(op)
 
 
@@ -55,8 +55,8 @@ def _describe_nonlinear(op: FractionalPLaplacian) -> Attributes:
     return found | _describe_boundary(op) | levels
 
 
-def _restore_nonlinear(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
-    levels, default = saved.get("levels"), scheme_named(grid, saved["scheme"]).default_levels(grid)
+def _restore_nonlinear(grid: AbstractSpace, saved: Attributes) -> AbstractOperator:
+    levels, default = saved.get("levels"), grid.scheme_named(saved["scheme"]).default_levels(grid)
     return FractionalPLaplacian(
         grid,
         *(saved[name] for name in ("s", "p", "scheme", "normalized")),
@@ -67,17 +67,17 @@ def _restore_nonlinear(grid: AbstractGrid, saved: Attributes) -> AbstractOperato
 
 
 def _describe_multiplier(op: Multiplier) -> Attributes:
-    values = np.asarray(op._values()[0] if op.radial else op._parts())
+    values = np.asarray(op._values()[0] if op.radial else op._signed_parts())
     found = {"symbol": values.real, **({"symbol_imag": values.imag} if op.is_complex else {})}
     return found if op.radial else found | {"radial": 0}
 
 
-def _restore_multiplier(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
+def _restore_multiplier(grid: AbstractSpace, saved: Attributes) -> AbstractOperator:
     values = saved["symbol"] + (1j * saved["symbol_imag"] if "symbol_imag" in saved else 0)
     return Multiplier(grid, Table("symbol", values, grid), bool(saved.get("radial", True)))
 
 
-def _restore_drift(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
+def _restore_drift(grid: AbstractSpace, saved: Attributes) -> AbstractOperator:
     """One that was open may join a regional sum, as it could before it was saved."""
     exterior, regional = _boundary(grid, saved).values()
     return Drift(grid, saved["velocity"], exterior=exterior, regional=regional or None)
@@ -96,7 +96,7 @@ def _describe_sum(op: Sum) -> Attributes:
     return {"coefficients": coefficients, "terms": op._parts()}
 
 
-def _restore_sum(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
+def _restore_sum(grid: AbstractSpace, saved: Attributes) -> AbstractOperator:
     def read(c: Any) -> Any:
         return on_device(
             numeric("c", complex(*c) if isinstance(c, list) else c, allow_complex=True)
@@ -108,7 +108,7 @@ def _restore_sum(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
 
 class _Entry(NamedTuple):
     describe: Callable[[Any], Attributes]
-    restore: Callable[[AbstractGrid, Attributes], AbstractOperator]
+    restore: Callable[[AbstractSpace, Attributes], AbstractOperator]
 
 
 _REGISTRY: dict[Any, _Entry] = {
@@ -154,12 +154,11 @@ def describe_operator(op: AbstractOperator) -> Attributes:
     return {"operator": cls.__name__, **_REGISTRY[cls].describe(op)}
 
 
-def restore_operator(grid: AbstractGrid, saved: Attributes) -> AbstractOperator:
+def restore_operator(grid: AbstractSpace, saved: Attributes) -> AbstractOperator:
     """The inverse of `describe_operator`."""
     if (name := saved["operator"]) == OWN:
         return restore_own(grid, saved)
-    # Up to format 5, a user's subclass of one of ours was written under its own name.
-    for cls in (*_REGISTRY, *subclasses(AbstractOperator)):
-        if cls.__name__ == name and (registered := registered_class(cls)) is not None:
-            return _REGISTRY[registered].restore(grid, saved)
+    for cls, entry in _REGISTRY.items():
+        if cls.__name__ == name:
+            return entry.restore(grid, saved)
     raise ValueError(f"there is no operator called {name!r}")

@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import float_dtype, on_device
-from .._runtime.warnings import unchecked
-from ..functions.traced import Traced
-from ..grids.base import AbstractGrid
-from ..operators.base import AbstractOperator
+from .._core.arrays import float_dtype, on_device
+from .._core.functions.traced import Traced
+from .._core.warnings import unchecked
+from ..operators.base.abstract import AbstractOperator
 from ..operators.base.compatibility import is_same_grid
+from ..spaces.base.space import AbstractSpace
 
 #: The heights of the vectors, and the share of an image within which another agrees with it.
 _HEIGHTS, _AGREEMENT = (1e-3, 1.0, 1e3), 1e-10
@@ -27,7 +27,7 @@ _CONTAINERS = {"tuple": tuple, "list": list}
 class SavedOperator(AbstractOperator):
     """What stands for a user's operator in a loaded run, if this process cannot rebuild it."""
 
-    grid: AbstractGrid
+    grid: AbstractSpace
     description: dict[str, Any]
 
     def apply(self, u: Array) -> Array:
@@ -46,7 +46,7 @@ def describe_own(op: AbstractOperator) -> dict[str, Any]:
     return {"class": _name_of(type(op)), "fields": list(fields.items()), "images": _images(op)}
 
 
-def restore_own(grid: AbstractGrid, description: dict[str, Any]) -> AbstractOperator:
+def restore_own(grid: AbstractSpace, description: dict[str, Any]) -> AbstractOperator:
     """The operator, if a class that is already defined gives the saved images with those fields."""
     description = {name: description[name] for name in ("class", "fields", "images")}
     for cls in subclasses(AbstractOperator):
@@ -88,7 +88,7 @@ def image_of(op: AbstractOperator, u: np.ndarray) -> np.ndarray:
     """The real and the imaginary part of op(u). They are NaN if it will not take that `u`."""
     try:
         with unchecked():
-            apply = Traced(lambda u: op._precompute(None, reused=False).apply(u), u)
+            apply = Traced(lambda u: op._discretised(reused=False).apply(u), u)
             image = np.asarray(apply(on_device(u)))
     except Exception:  # whatever a user's code raises
         image = np.full(u.shape, np.nan)
@@ -107,7 +107,7 @@ def _agree(a: np.ndarray, b: np.ndarray) -> bool:
     return a.shape == b.shape and np.isfinite(b).any() and np.allclose(a, b, _AGREEMENT, 0, True)
 
 
-def _written(value: Any, grid: AbstractGrid) -> list[Any]:
+def _written(value: Any, grid: AbstractSpace) -> list[Any]:
     """A field as its kind, and then its contents."""
     if value is None or type(value) in (bool, int, float, str):
         return ["literal", value]
@@ -116,7 +116,7 @@ def _written(value: Any, grid: AbstractGrid) -> list[Any]:
         parts = np.stack([array.real, array.imag][: 1 + np.iscomplexobj(array)]).astype(float)
         contents = parts.ravel() if array.size > 1 else parts.ravel().tolist()
         return ["array", array.dtype.name, list(array.shape), contents]
-    if isinstance(value, AbstractGrid) and is_same_grid(value, grid):
+    if isinstance(value, AbstractSpace) and is_same_grid(value, grid):
         return ["grid"]
     if isinstance(value, AbstractOperator) and is_same_grid(value.grid, grid):
         return ["operator", value]
@@ -135,7 +135,7 @@ def _is_plain(value: Any) -> bool:
     )
 
 
-def _read(written: list[Any], grid: AbstractGrid) -> Any:
+def _read(written: list[Any], grid: AbstractSpace) -> Any:
     kind, *contents = written
     if kind in ("literal", "operator"):
         return contents[0]

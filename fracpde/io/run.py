@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from .._fields import common_grid, field_keys, from_fields
-from .._runtime.arrays import float_dtype
-from ..grids.base import AbstractGrid
-from ..monitor.measures import Inspection
+from .._core.arrays import float_dtype
+from .._core.systems import common_grid, field_keys, from_fields
+from ..spaces.base.grid import AbstractGrid
+from ..spaces.monitor.measures import Inspection
 from . import format
 from .descriptions import describe, operator_tables, restore
 from .format import Variable, Variables
@@ -20,8 +20,7 @@ if TYPE_CHECKING:
 COUNTS = ("num_steps", "num_accepted_steps", "num_rejected_steps", "num_regrids")
 _XARRAYS_UNITS = re.compile(r".* since |(day|hour|minute|(milli|micro|nano)?second)s$")
 #: After the name of a mass, this names the sum over the nodes, by which an edit of u is noticed.
-#: Up to format 7 the two were the same.
-_ON_NODES = ".on_nodes"
+ON_NODES = ".on_nodes"
 FLAGS = ("success", "stopped_by_event")
 
 
@@ -95,7 +94,7 @@ def timed_variables(run: Run) -> Variables:
         found |= format.real_variables(names[1], ("t",), mass, f"integral of {label}")
         on_nodes = _sums(grids, us)[0].astype(us.dtype)
         meaning = f"sum of {label} over the cells of the nodes"
-        found |= format.real_variables(f"{names[1]}{_ON_NODES}", ("t",), on_nodes, meaning)
+        found |= format.real_variables(f"{names[1]}{ON_NODES}", ("t",), on_nodes, meaning)
     return found
 
 
@@ -132,8 +131,7 @@ def from_dataset(dataset: "Dataset") -> Run:
     for field, mass_name in variable_names(keys):
         format.check_layout(dataset, field, grid, ("t",), dataset["L"].values)
         us, saved = format.field_of(dataset, field, grid), format.values_of(dataset, mass_name)
-        has_sums = (on_nodes := f"{mass_name}{_ON_NODES}") in dataset
-        sums = format.values_of(dataset, on_nodes) if has_sums else saved
+        sums = format.values_of(dataset, f"{mass_name}{ON_NODES}")
         present, differs = present_masses(grids, us, sums)
         fields.append(us)
         masses.append(np.where(differs, present, saved))
@@ -159,6 +157,12 @@ def from_dataset(dataset: "Dataset") -> Run:
         solver=str(dataset.attrs["solver"]),
         time_order=None if orders is None else from_fields(keys, np.ravel(orders).tolist()),
     )
+
+
+def saved_fields(dataset: "Dataset", run: Run) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The snapshots of each field of the `run` in a dataset, with the masses that were saved."""
+    masses = (format.values_of(dataset, name) for _, name in variable_names(field_keys(run.op)))
+    return list(zip(jax.tree.leaves(run.us), masses, strict=True))
 
 
 def _sums(grids: list[AbstractGrid], us: np.ndarray) -> np.ndarray:

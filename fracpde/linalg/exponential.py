@@ -13,10 +13,11 @@ import jax.scipy.special
 import numpy as np
 from jax import Array, lax
 
-from .._runtime import unstable
-from .._runtime.arrays import stop_gradient
-from .._runtime.both_modes import with_derivative
+from .._core import unstable
+from .._core.arrays import stop_gradient
+from .._core.both_modes import with_derivative
 from .dense import LinearMap
+from .power import power_iteration
 
 #: A Taylor polynomial of this degree gives exp(X) - 1 to rounding, up to this norm of X.
 _TAYLOR_DEGREE, _TAYLOR_NORM = 6, 2.0**-6
@@ -136,10 +137,6 @@ def plan_series(A: LinearMap, probe: Array, most_products: int) -> Series:
     def peak(v: Array) -> Array:
         return jnp.max(jnp.abs(v))
 
-    def power(v: Array, _: None) -> tuple[Array, Array]:
-        growth = peak(image := A(v))
-        return image / jnp.where(growth > 0, growth, 1.0), growth
-
     def tried(series: Series) -> Series:
         series = series._replace(steps=2 * series.steps)
         c = series.coefficients()
@@ -164,7 +161,7 @@ def plan_series(A: LinearMap, probe: Array, most_products: int) -> Series:
         return series.steps * series.degree <= most_products
 
     # The growth in a single iteration oscillates if the largest eigenvalues are complex.
-    growth = lax.scan(power, probe, length=_POWER_ITERATIONS)[1][-_POWER_ITERATIONS // 3 :]
+    growth = power_iteration(A, probe, _POWER_ITERATIONS)[0][-_POWER_ITERATIONS // 3 :]
     half_width = jnp.maximum(_RADIUS_MARGIN * jnp.exp(jnp.mean(jnp.log(growth))) / 2, 1.0)
     untried = Series(
         half_width, jnp.ceil(half_width / _LARGEST_Z) / 2, jnp.ones((), int), jnp.array(False)

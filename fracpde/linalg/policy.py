@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from .._runtime.memory import TooLargeError
-
 #: A dense matrix of this many rows takes 3.2 GB.
 MAX_DENSE = 20_000
 
@@ -35,7 +33,7 @@ FOR_AN_EXPONENTIAL = DenseLimit(2000, 600)
 def check_dense_size(nodes: int) -> None:
     """Refuse a dense Jacobian that is too large."""
     if nodes > MAX_DENSE:
-        raise TooLargeError(
+        raise MemoryError(
             f"A dense Jacobian of {nodes} nodes takes {8e-9 * nodes**2:.3g} GB; the limit is "
             f"{MAX_DENSE} nodes. Use `jax.jvp`, or the matrix-free solver `RKC()`."
         )

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import Numbers, is_traced, namespace
-from .._runtime.precision import THREE_DIGITS, unless_rounded
+from .._core.arrays import Numbers, is_traced, namespace
+from .._core.precision import THREE_DIGITS, unless_rounded
 from .symmetric import lowest_first
 
 #: So many further modes are counted in the error of the lowest. Those beyond are too far to matter.

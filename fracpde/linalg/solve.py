@@ -14,8 +14,8 @@ import jax.scipy.sparse.linalg
 import numpy as np
 from jax import Array, lax
 
-from .._runtime.checks import unless_failed
-from .._runtime.public import Module
+from .._core.checks import unless_failed
+from .._core.module import Module
 from .dense import LU, LinearMap
 
 _MAX_CG_ITERATIONS = 2000

@@ -8,11 +8,11 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import Numbers, is_traced
-from .._runtime.background import interruptibly
-from .._runtime.compilation import compiled
-from .._runtime.progress import report
-from .._runtime.rules import differentiated_by
+from .._core.arrays import Numbers, is_traced
+from .._core.background import interruptibly
+from .._core.compilation import compiled
+from .._core.progress import report
+from .._core.rules import differentiated_by
 
 _QUICK_ROWS = 500  # up to here, a second thread costs more than Ctrl-C would have to wait
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from .._runtime.arrays import float_dtype, is_staging, is_traced, on_device
-from .._runtime.warnings import unchecked
-from ..functions.traced import Traced
+from .._core.arrays import float_dtype, is_staging, is_traced, on_device
+from .._core.functions.traced import Traced
+from .._core.warnings import unchecked
 from .base.abstract import AbstractOperator, checked_operator
-from .base.declarations import is_users_own, try_declarations
+from .base.declarations import try_declarations
+from .base.description import is_users_own
 from .base.identities import Identity, disturbed, seeded_vectors
 
 
@@ -38,7 +39,7 @@ def check_operator(op: AbstractOperator) -> None:
     name, _ = type(op).__name__, op._properties
     vectors = np.array(seeded_vectors(op.grid), float_dtype())
     with unchecked():
-        assembled, plain = op.assemble(), op._precompute(None, reused=False)
+        assembled, plain = op.assemble(), op._discretised(reused=False)
 
         def both_ways(u: np.ndarray) -> np.ndarray:
             images = np.array([assembled.apply(on_device(u)), plain.apply(on_device(u))])

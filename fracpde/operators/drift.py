@@ -8,18 +8,18 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._labels import axes_of
-from .._runtime.arrays import Numbers, namespace, on_device, on_host
-from .._runtime.checks import finite, numeric, shaped, when_known
-from ..functions.fields import as_field, components_of
-from ..grids.base import AbstractGrid
-from ..grids.capabilities import derivatives_of
-from ..schemes.exterior.data import Given, checked_exterior, values_near
-from ..schemes.transport import transport
-from .base.abstract import AbstractOperator, checked_grid
-from .base.properties import Properties
-from .base.stiffness import wavenumbers
-from .integral import checked_regional
+from .._core.arrays import Numbers, namespace, on_device, on_host
+from .._core.checks import finite, numeric, shaped
+from .._core.functions.fields import as_field, components_of
+from .._core.labels import axes_of
+from ..spaces.base.capabilities import domain_of
+from ..spaces.base.discretised import AbstractDiscretised, Nodal
+from ..spaces.base.properties import Properties
+from ..spaces.base.scheme import Given
+from ..spaces.base.space import AbstractSpace, checked_grid
+from ..spaces.base.stiffness import wavenumbers
+from .base.abstract import AbstractOperator
+from .integral import checked_boundary
 
 
 class Drift(AbstractOperator):
@@ -42,7 +42,7 @@ class Drift(AbstractOperator):
     True
     """
 
-    grid: AbstractGrid
+    grid: AbstractSpace
     velocity: Callable[..., Any] | Array
     exterior: Given = None
     regional: bool = eqx.field(static=True, default=False)
@@ -53,19 +53,16 @@ class Drift(AbstractOperator):
 
     def __init__(
         self,
-        grid: AbstractGrid,
+        grid: AbstractSpace,
         velocity: Any,
         *,
         exterior: Any = None,
         regional: bool | None = None,
     ):
-        derivatives_of(checked_grid(grid))
-        self.grid, self.regional = (
-            grid,
-            checked_regional(grid, False if regional is None else regional, exterior),
-        )
+        checked_grid(grid).derivatives()
+        self.grid, is_closed = grid, False if regional is None else regional
+        self.exterior, self.regional = checked_boundary(grid, exterior, is_closed)
         self._has_own_boundary = regional is not None or exterior is not None
-        self.exterior = checked_exterior(grid, exterior)
         if isinstance(velocity, tuple | list) or np.ndim(velocity):
             self.velocity = _as_nodal(grid, velocity)
         else:
@@ -78,44 +75,41 @@ class Drift(AbstractOperator):
 
     @property
     def conserves_mass(self) -> bool:  # type: ignore[override]
-        return self.regional or not self.grid.outside.is_bounded
+        return self.grid.facts_of_integral(self.regional).conserves_mass
 
     @property
     def _properties(self) -> Properties:
         return super()._properties.but(is_affine=True, has_exterior=self.exterior is not None)
 
-    def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
-        if not self.grid.outside.is_bounded or type(self).apply is not Drift.apply:
-            return super()._precompute(mesh, reused)
-        return self._transport()
+    def apply(self, u: Nodal) -> Nodal:
+        return self._transport(velocity_at_nodes(self), reused=False).apply(u)
 
-    def _transport(self) -> AbstractOperator:
-        return transport(self.grid, velocity_at_nodes(self), self.exterior, self.regional)
+    def check_data(self, name: str, u: Nodal) -> None:
+        self.grid.check_flux(name, u, lambda: velocity_at_nodes(self))
+
+    def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
+        if type(self).apply is not Drift.apply:  # a user's subclass has its own
+            return super()._discretised(mesh, reused)
+        return self._transport((_checked_velocity if reused else velocity_at_nodes)(self), reused)
+
+    def _transport(self, b: Array, reused: bool) -> AbstractDiscretised:
+        return self.grid.transport(b, self.exterior, self.regional, reused)
 
     def _exterior_values(self) -> Numbers | None:
-        return None if self.exterior is None else values_near(self.grid, self.exterior)
+        return None if self.exterior is None else domain_of(self.grid).values_outside(self.exterior)
 
-    def _with_boundary(self, exterior: Any, regional: bool) -> AbstractOperator:
+    def _with_boundary(self, exterior: Given, regional: bool) -> AbstractOperator:
         return (
             self if self._has_own_boundary else self._replace(exterior=exterior, regional=regional)
         )
 
-    def _boundary(self) -> tuple[Any, bool] | None:
+    def _boundary(self) -> tuple[Given, bool] | None:
         return (self.exterior, self.regional) if self._has_own_boundary else None
 
     def _velocity(self) -> Numbers:
         return on_host(velocity_at_nodes(self))
 
-    def apply(self, u: Array) -> Array:
-        if self.grid.outside.is_bounded:
-            return self._transport().apply(u)
-        return self.grid.divergence(velocity_at_nodes(self) * u[None])
-
-    def assemble(self, *, mesh: Mesh | None = None) -> AbstractOperator:
-        sampled = eqx.tree_at(lambda op: op.velocity, self, _checked_velocity(self))
-        return super(Drift, sampled).assemble()
-
-    def on_grid(self, grid: AbstractGrid) -> AbstractOperator:
+    def on_grid(self, grid: AbstractSpace) -> AbstractOperator:
         return self._with_grid(grid) if callable(self.velocity) else super().on_grid(grid)
 
     def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
@@ -127,21 +121,8 @@ class Drift(AbstractOperator):
             ).max()
         return duration * total
 
-    def check_data(self, name: str, u: Array) -> None:
-        def check(u: np.ndarray, b: np.ndarray) -> None:
-            if not outside.decays(u) and not all(outside.decays(x * u) for x in b):
-                raise ValueError(
-                    f"A `Drift` conserves mass, so the flux of `{name}` must decay at infinity. "
-                    "Subtract its constant background or, for a front, put -b·`grid.gradient(u)` "
-                    "in the source."
-                )
 
-        outside = self.grid.replace(L=None).outside
-        if not outside.is_bounded:
-            when_known(check, u, velocity_at_nodes(self))
-
-
-def _as_nodal(grid: AbstractGrid, b: Any) -> Array:
+def _as_nodal(grid: AbstractSpace, b: Any) -> Array:
     """Components that have labels, or are pictures, are read as any nodal values are."""
     is_listed = isinstance(b, tuple | list) and len(b) > 0 and np.ndim(b[0]) > 0
     parts = list(b) if is_listed or np.ndim(b) == grid.axis_count + 1 else [b]

@@ -1,7 +1,7 @@
 """The linear operator with any Fourier symbol."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._runtime.arrays import (
+from .._core.arrays import (
     Numbers,
     arrays_in,
     float_dtype,
@@ -20,21 +20,19 @@ from .._runtime.arrays import (
     on_host,
     stop_gradient,
 )
-from .._runtime.checks import require, unless_failed
-from .._runtime.compilation import compiled
-from ..functions.fields import Table, as_field
-from ..functions.pointwise import evaluate
-from ..grids.base import AbstractGrid
-from ..grids.capabilities import derivatives_of, eigenbasis_of
-from ..grids.eigenbasis import Eigenbasis
-from ..schemes.spectral.multiplier import SpectralMultiplier
-from ..schemes.spectral.reading import looks_signed, takes_components
-from ..schemes.spectral.signed_symbol import OddParts, by_orthant, parts_of
-from .base.abstract import AbstractOperator, checked_grid
-from .base.algebra import Sum
-from .base.composite import AbstractBuiltIn
-from .base.diagonal import check_well_posed
-from .base.properties import Properties
+from .._core.checks import require, unless_failed
+from .._core.compilation import compiled
+from .._core.functions.fields import Table, as_field
+from .._core.functions.pointwise import evaluate
+from ..spaces.base.capabilities import HasEigenbasis, eigenbasis_of
+from ..spaces.base.discretised import AbstractDiscretised
+from ..spaces.base.eigenbasis import Eigenbasis
+from ..spaces.base.properties import Properties
+from ..spaces.base.space import AbstractSpace, checked_grid
+from ..spaces.base.symbols import by_orthant, parts_of
+from .base.abstract import AbstractBuiltIn
+from .base.well_posed import check_well_posed
+from .signed import looks_signed, takes_components
 
 #: Each axis doubles the parts of a signed symbol.
 MAX_SIGNED_AXES = 4
@@ -71,7 +69,7 @@ class Multiplier(AbstractBuiltIn):
     (64,)
     """
 
-    grid: AbstractGrid
+    grid: AbstractSpace
     symbol: Callable[..., Any]
     radial: bool = eqx.field(static=True)
     _complex: bool = eqx.field(static=True)
@@ -79,7 +77,7 @@ class Multiplier(AbstractBuiltIn):
     #: Whether `radial` was left out, and the symbol has numbers that may yet make it look signed.
     _may_turn_signed: bool = eqx.field(static=True)
 
-    def __init__(self, grid: AbstractGrid, symbol: Callable[..., Any], radial: bool | None = None):
+    def __init__(self, grid: AbstractSpace, symbol: Callable[..., Any], radial: bool | None = None):
         self.grid, self.symbol = checked_grid(grid), as_field("symbol", symbol, "symbol(k)")
         eigenbasis_of(grid, "A `Multiplier`")
         if radial not in (None, True, False):
@@ -100,7 +98,7 @@ class Multiplier(AbstractBuiltIn):
                 f"`radial=False` needs a `Grid` of at most {MAX_SIGNED_AXES} axes, since a signed "
                 f"symbol tells directions apart; received {grid!r}."
             )
-        parts = self._parts()
+        parts = self._signed_parts()
         known = on_host(stop_gradient(parts))
         # Numbers that are differentiated, or that an optimiser may move, can bring odd parts.
         may_change = is_traced(parts) or bool(
@@ -119,7 +117,7 @@ class Multiplier(AbstractBuiltIn):
     def _at_vectors(self, *k: Any) -> Numbers:
         return on_host(evaluate("symbol", self.symbol, *map(on_device, k)))
 
-    def _parts(self) -> Numbers:
+    def _signed_parts(self) -> Numbers:
         """See `signed_symbol.parts_of`."""
         if isinstance(self.symbol, Table):
             return on_host(self.symbol.on(self.grid)) + 0j
@@ -135,7 +133,7 @@ class Multiplier(AbstractBuiltIn):
         """The part that is diagonal, and then any odd ones."""
         if self.radial:
             return on_host(self._radial_values())[None]
-        parts = self._parts()
+        parts = self._signed_parts()
         if not self._complex:
             demand = "A signed `symbol` whose numbers are traced or changed needs m(-k) = conj m(k)"
             hint = "Write it as one such symbol plus `1j *` the `Multiplier` of another."
@@ -169,13 +167,9 @@ class Multiplier(AbstractBuiltIn):
             values = unless_failed(values, self._looks_signed(), _SAY_WHICH, ValueError)
         return on_device(require(values, xp.isfinite(values), "`symbol` must be finite", hint))
 
-    def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
-        grid, values = self.grid.with_scale(self.grid.L).centred(), self._values()
-        even = SpectralMultiplier(grid, eigenbasis_of(grid), on_device(values[0]))
-        if not self._has_odd_parts:
-            return even
-        odd = OddParts(grid, even.basis, derivatives_of(grid), on_device(values[1:]))
-        return Sum(grid, [(None, even), (None, odd)])
+    def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
+        grid = cast(HasEigenbasis, self.grid.with_scale(self.grid.L))
+        return grid.multiplier(self._values())
 
     def _for_evolution(self, order: Numbers = 1.0) -> Self:
         check_well_posed("`symbol`", self, order)
@@ -217,7 +211,7 @@ class Multiplier(AbstractBuiltIn):
         return known.but(default_rtol=_TIGHT_RTOL) if is_cheap else known
 
 
-def _is_negligible(grid: AbstractGrid, some: Numbers, parts: Numbers) -> Numbers:
+def _is_negligible(grid: AbstractSpace, some: Numbers, parts: Numbers) -> Numbers:
     """Whether `some` of the `parts` of a symbol add only rounding to it."""
     sizes = (abs(by_orthant(grid, x)).max(axis=0) for x in (some, parts))
     found, whole = sizes
@@ -225,17 +219,17 @@ def _is_negligible(grid: AbstractGrid, some: Numbers, parts: Numbers) -> Numbers
     return (found <= np.finfo(whole.dtype).eps ** 0.7 * (whole + floor)).all()
 
 
-def _is_real(grid: AbstractGrid, parts: Numbers) -> Numbers:
+def _is_real(grid: AbstractSpace, parts: Numbers) -> Numbers:
     return _is_negligible(*on_host(stop_gradient((grid, parts.imag, parts))))
 
 
-def _is_even(grid: AbstractGrid, parts: Numbers) -> Numbers:
+def _is_even(grid: AbstractSpace, parts: Numbers) -> Numbers:
     is_odd = np.arange(len(parts)).reshape(-1, *[1] * grid.dim) > 0
     return _is_negligible(*on_host(stop_gradient((grid, is_odd * parts, parts))))
 
 
 @compiled
-def _wavenumbers(basis: Eigenbasis, grid: AbstractGrid) -> tuple[Array, Array]:
+def _wavenumbers(basis: Eigenbasis, grid: AbstractSpace) -> tuple[Array, Array]:
     """k for each mode, with a harmless value for the constant one, and which that is."""
     eigenvalues = basis.eigenvalues(grid.scales())
     constant = eigenvalues <= 0

@@ -7,23 +7,21 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._runtime import unstable
-from .._runtime.arrays import Numbers, is_traced, namespace, on_host, stop_gradient
-from .._runtime.checks import integer, scalar, unless_failed
-from .._runtime.warnings import controlled, warn
-from ..grids.base import AbstractGrid
-from ..schemes.base import AbstractScheme, Integral, Resources
-from ..schemes.constants import integral_constant
-from ..schemes.exterior.data import Given, checked_exterior
-from ..schemes.levels import cost
-from ..schemes.pairs.memory import DEFAULT_BUDGET, parse_budget
-from ..schemes.sharding import devices_of, flatten_mesh
-from ..schemes.table import DefaultScheme, default_scheme, linear_scheme, scheme_named
-from .base.abstract import AbstractOperator, Nodal, checked_grid
-from .base.composite import AbstractWrapper
-from .base.properties import Properties
-from .base.stiffness import of_integral, of_level_tail
-from .integral import AbstractIntegralOperator, checked_regional
+from .._core import unstable
+from .._core.arrays import Numbers, is_traced, namespace, on_host, stop_gradient
+from .._core.checks import scalar, unless_failed
+from .._core.memory import DEFAULT_BUDGET, parse_budget
+from .._core.sharding import devices_of, flatten_mesh
+from .._core.warnings import controlled, warn
+from ..spaces.base.compound import KnownToBeAffine
+from ..spaces.base.constants import integral_constant
+from ..spaces.base.discretised import AbstractDiscretised
+from ..spaces.base.properties import Properties
+from ..spaces.base.scheme import AbstractScheme, DefaultScheme, Given, Integral, Resources
+from ..spaces.base.space import AbstractSpace, checked_grid
+from ..spaces.base.stiffness import Evolution
+from .base.abstract import AbstractOperator
+from .integral import AbstractIntegralOperator, checked_boundary
 from .linear import FractionalLaplacian
 
 MAX_P = 100.0
@@ -70,7 +68,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     True
     """
 
-    grid: AbstractGrid
+    grid: AbstractSpace
     s: Array
     p: Array
     exterior: Given
@@ -81,10 +79,12 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     regional: bool = eqx.field(static=True, default=False)
     #: The default, where it has grown to suit a u.
     _more_levels: int | None = eqx.field(static=True, default=None)
+    #: Whether p has been required to be 2.
+    _is_at_two: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
-        grid: AbstractGrid,
+        grid: AbstractSpace,
         s: Any,
         p: Any,
         scheme: str | None = None,
@@ -96,21 +96,16 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         regional: bool = False,
     ):
         self.grid = checked_grid(grid)
-        self.regional = checked_regional(grid, regional, exterior)
+        self.exterior, self.regional = checked_boundary(grid, exterior, regional)
         self.s, self.p = checked_exponents(s, p)
         s, p = on_host(stop_gradient((self.s, self.p)))
-        self.scheme = default_scheme(grid, s * p) if scheme is None else scheme
+        self.scheme = grid.default_scheme(s * p) if scheme is None else scheme
         if normalized not in (True, False):
             raise TypeError(f"`normalized` must be True or False; received {normalized!r}.")
         self.normalized = bool(normalized)
         self.memory_budget = parse_budget(memory_budget)
-        if self._scheme.default_levels(grid) is None and levels is not None:
-            raise ValueError(
-                f'`levels` belongs to scheme="levels", and this is "{self.scheme}". Leave it out.'
-            )
-        self._levels = levels if levels is None else integer("levels", levels, *cost.LEVELS)
+        self._levels = None if levels is None else self._scheme.checked_levels(levels)
         self.p = self._scheme.checked(self._integral).p
-        self.exterior = checked_exterior(grid, exterior)
         self._check_outside(self.s, self.p)
         if not is_traced(s, p) and (doubt := self._scheme.doubt(grid, float(s), float(p))):
             warn(doubt)
@@ -126,18 +121,6 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     def tail_order(self) -> Numbers:
         return on_host(self.s) * on_host(self.p)
 
-    def assemble(
-        self, *, mesh: Mesh | None = None, memory_budget: float | str | None = None
-    ) -> AbstractOperator:
-        """The operator with its kernel precomputed, as far as the memory budget allows.
-
-        With a `mesh`, each device sums only its share of the levels, or builds, holds and sums
-        only its share of the pairs.
-        """
-        if memory_budget is not None:
-            return self._replace(memory_budget=parse_budget(memory_budget)).assemble(mesh=mesh)
-        return super().assemble(mesh=mesh)
-
     def _shown(self) -> dict[str, Any]:
         return super()._shown() | {
             "scheme": None if isinstance(self.scheme, DefaultScheme) else self.scheme,
@@ -150,7 +133,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
 
     @property
     def _scheme(self) -> AbstractScheme:
-        return scheme_named(self.grid, self.scheme)
+        return self.grid.scheme_named(self.scheme)
 
     @property
     def _integral(self) -> Integral:
@@ -160,9 +143,10 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     def _properties(self) -> Properties:
         s, p = on_host(stop_gradient((self.s, self.p)))
         known = self._facts(has_cusps=p != 2, least_p=namespace(p).where(p != 2, p, np.inf))
+        known = known.but(is_affine=self._is_at_two, is_symmetric=self._is_at_two)
         return self._scheme.advised(self._integral._replace(s=s, p=p), known)
 
-    def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
+    def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
         with devices_of(mesh):
             # An optimiser or `tree_at` changes the leaves without passing through `__init__`.
             grid, (s, p) = self.grid.with_scale(self.grid.L), checked_exponents(self.s, self.p)
@@ -173,18 +157,20 @@ class FractionalPLaplacian(AbstractIntegralOperator):
                 grid.centred(), s, p, levels, weight, self._data_outside(s, p), self.regional
             )
             resources = Resources(reused, flatten_mesh(mesh), self.memory_budget)
-            return self._scheme.assemble(self._scheme.checked(integral), resources)
+            found = self._scheme.assemble(self._scheme.checked(integral), resources)
+        return KnownToBeAffine(found.grid, found) if self._is_at_two else found
 
     def _degree(self) -> Numbers | None:
-        return on_host(self.p) - 1 if self.exterior is None else None
+        if self.exterior is not None:
+            return None
+        return 1.0 if self._is_at_two else on_host(self.p) - 1
 
     def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
         s, p = on_host((self.s, self.p))
         duration = duration * _weight(self.grid.dim, self.normalized, s, p)
         outside = u.real if self.regional else self._exterior_values()
         level, rtol = namespace(outside).mean(outside), self._properties.default_rtol
-        in_tail = of_level_tail(self.grid, s, p, u.real, rtol, duration)
-        return of_integral(self.grid, s, p, u.real, level, rtol, duration) + in_tail
+        return self.grid.stiffness(Evolution(s, p, u.real, level, rtol, duration))
 
     def _suited_to(self, u: np.ndarray) -> Self:
         known = on_host(stop_gradient(self._integral))
@@ -208,31 +194,10 @@ class FractionalPLaplacian(AbstractIntegralOperator):
             return self
         # Each scheme is the linear one at p = 2, unless it gives up accuracy to be monotone.
         if self.normalized and (
-            self.scheme != "monotone" or linear_scheme(self.grid).name == "monotone"
+            self.scheme != "monotone" or self.grid.linear_scheme.name == "monotone"
         ):
             return FractionalLaplacian(self.grid, s, self.exterior, self.regional)
-        return self if demand is None else _AtTwo(self._replace(s=s))
-
-
-class _AtTwo(AbstractWrapper):
-    """A `FractionalPLaplacian` whose p is 2, and which is no `FractionalLaplacian`."""
-
-    op: AbstractOperator
-
-    def __init__(self, op: AbstractOperator):
-        self.op = op
-
-    @property
-    def _properties(self) -> Properties:
-        return self.op._properties.but(is_affine=True, is_symmetric=True)
-
-    def apply(self, u: Nodal) -> Nodal:
-        if np.iscomplexobj(u):
-            return self.apply(u.real) + 1j * (self.apply(u.imag) - self.apply(0 * u.imag))
-        return self.op.apply(u)
-
-    def _jacobian(self, u: Nodal) -> Array:
-        return self.op._jacobian(u.real)
+        return self if demand is None else self._replace(s=s, _is_at_two=True)
 
 
 def checked_exponents(s: Any, p: Any) -> tuple[Array, Array]:
@@ -241,7 +206,7 @@ def checked_exponents(s: Any, p: Any) -> tuple[Array, Array]:
     return scalar("s", s, 0.0, 1.0, hint), scalar("p", p, 1.0, MAX_P)
 
 
-def _check_range(grid: AbstractGrid, s: Numbers, p: Numbers) -> None:
+def _check_range(grid: AbstractSpace, s: Numbers, p: Numbers) -> None:
     if is_traced(grid, s, p):
         return
     decades = -s * p * np.log10(grid.scales()).mean()

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._runtime.arrays import (
+from .._core.arrays import (
     Numbers,
     arrays_in,
     float_dtype,
@@ -19,19 +19,22 @@ from .._runtime.arrays import (
     on_device,
     stop_gradient,
 )
-from .._runtime.compilation import taken_apart
-from .._runtime.unstable import is_at_top_level
-from .._runtime.warnings import unchecked
-from ..functions.fields import Table, as_field
-from ..functions.traced import TRACING_ERRORS, Traced
-from ..grids.base import AbstractGrid
-from ..grids.size import Smoothing
-from .base.abstract import AbstractOperator, Nodal, precomputed
+from .._core.compilation import taken_apart
+from .._core.functions.fields import Table, as_field
+from .._core.functions.traced import TRACING_ERRORS, Traced
+from .._core.unstable import is_at_top_level
+from .._core.warnings import unchecked
+from ..spaces.base.discretised import AbstractDiscretised, Nodal
+from ..spaces.base.grid import AbstractGrid
+from ..spaces.base.properties import Properties
+from ..spaces.base.size import Smoothing
+from ..spaces.base.space import AbstractSpace
+from .base.abstract import AbstractBuiltIn, AbstractOperator
 from .base.compatibility import AT_ONE_TIME, check_same_grid
-from .base.composite import AbstractBuiltIn, simple_parts
-from .base.declarations import in_every_step, is_users_own
-from .base.properties import Properties
+from .base.declarations import in_every_step
+from .base.description import is_users_own, simple_parts
 from .base.walls import LOOKS
+from .integral import AbstractIntegralOperator
 
 #: The work of sampling data outside an interval anew. About a lattice it is 16 times that.
 _SAMPLING = 5e3
@@ -55,7 +58,7 @@ class TimeDependent(AbstractBuiltIn):
     0.500
     """
 
-    grid: AbstractGrid
+    grid: AbstractSpace
     function: Callable[[Any], AbstractOperator]
     #: That at t = 0. It answers questions of structure, and is never applied.
     _initial: AbstractOperator
@@ -85,7 +88,7 @@ class TimeDependent(AbstractBuiltIn):
     def at(self, t: Any) -> AbstractOperator:
         return _called(self.function, t)
 
-    def on_grid(self, grid: AbstractGrid) -> NoReturn:
+    def on_grid(self, grid: AbstractSpace) -> NoReturn:
         raise ValueError(
             "A `TimeDependent` cannot be moved to another grid, since its function holds the grid. "
             "Use `converge`, and build the operator within `compute`."
@@ -124,7 +127,7 @@ class TimeDependent(AbstractBuiltIn):
         self._initial._for_evolution(order)
         return self._replace(_order=on_device(stop_gradient(order)))
 
-    def _precompute(self, mesh: Mesh | None, reused: bool) -> AbstractOperator:
+    def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
         if not reused:
             raise TypeError(AT_ONE_TIME)
 
@@ -133,14 +136,14 @@ class TimeDependent(AbstractBuiltIn):
             check_same_grid(
                 "The values of a `TimeDependent`", [stop_gradient(self._initial.grid), op.grid]
             )
-            return taken_apart(precomputed(op._for_evolution(self._order), mesh))
+            return taken_apart(op._for_evolution(self._order)._discretised(mesh))
 
         for part in filter(is_users_own, simple_parts(self._initial)):
-            precomputed(part)  # which tries its declarations, as no step will
+            part._discretised()  # which tries its declarations, as no step will
         parts, signals = _read(assembled), self._traced_signals()
         known = self._properties
-        flags = known.is_affine, known.diffuses, known.has_exterior
-        return Varying(self.grid.centred(), parts.partially_evaluated(), signals, flags)
+        facts = known.is_affine, known.diffuses, known.has_exterior
+        return Varying(self.grid.centred(), parts.partially_evaluated(), signals, *facts)
 
     def _traced_signals(self) -> Traced:
         """`_signals`, as it computes now."""
@@ -153,10 +156,17 @@ class TimeDependent(AbstractBuiltIn):
             (np.arange(grid.size) * _GOLDEN % 1).reshape(grid.shape).astype(float_dtype())
         )
         numbers = [x for x in arrays_in(op) if eqx.is_inexact_array(x)]
-        numbers += [part._response(probe) for part in simple_parts(op)]
+        numbers += [_response(part, probe) for part in simple_parts(op)]
         outside = op._exterior_values() if op._properties.has_exterior else 0.0
         mixed = sum((1 + k * _GOLDEN % 1) * _mixed(x) for k, x in enumerate(numbers))
         return jnp.stack([mixed, _mixed(outside)])
+
+
+def _response(op: AbstractOperator, u: Nodal) -> Array:
+    """An array that changes with whatever `op` computes beyond its leaves and its exterior."""
+    if isinstance(op, AbstractIntegralOperator):
+        return op.s
+    return op._discretised(reused=False).apply(u)
 
 
 def _mixed(x: Numbers) -> Array:
@@ -186,38 +196,31 @@ def _read(function: Callable[[Array], Any]) -> Traced:
         ) from error
 
 
-class Varying(AbstractOperator):
-    """A precomputed `TimeDependent`. `parts` gives the arrays of the precomputed operator at t."""
+class Varying(AbstractDiscretised):
+    """A discretised `TimeDependent`. `arrays_at` gives those of its value at any t."""
 
     grid: AbstractGrid
-    parts: Traced
+    arrays_at: Traced
     signals: Traced
-    flags: tuple[bool, bool, bool] = eqx.field(static=True)
+    is_affine: bool = eqx.field(static=True)
+    diffuses: bool = eqx.field(static=True)
+    has_exterior: bool = eqx.field(static=True, default=False)
     is_for_steps: bool = eqx.field(static=True, default=False)
     smoothing: Smoothing | None = None
+    varies = True
 
     def apply(self, u: Nodal) -> NoReturn:
         raise TypeError(AT_ONE_TIME)
 
-    def at(self, t: Any) -> AbstractOperator:
-        arrays, skeleton = self.parts(jnp.asarray(t, float))
+    def at(self, t: Numbers) -> AbstractDiscretised:
+        arrays, skeleton = self.arrays_at(jnp.asarray(t, float))
         op = skeleton.filled(arrays)
-        if self.is_for_steps and not self._properties.is_affine:
-            op = op._for_steps(True)
-        return op if self.smoothing is None else op._smoothed(self.smoothing)
+        if self.is_for_steps and not self.is_affine:
+            op = op.for_steps(True)
+        return op if self.smoothing is None else op.smoothed(self.smoothing)
 
-    @property
-    def _properties(self) -> Properties:
-        is_affine, diffuses, has_exterior = self.flags
-        return Properties(
-            varies=True, is_affine=is_affine, diffuses=diffuses, has_exterior=has_exterior
-        )
-
-    def _precompute(self, mesh: Mesh | None, reused: bool) -> Self:
-        return self
-
-    def _for_steps(self, dense: bool) -> Self:
+    def for_steps(self, dense: bool) -> Self:
         return dataclasses.replace(self, is_for_steps=True)
 
-    def _smoothed(self, smoothing: Smoothing) -> Self:
+    def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, smoothing=smoothing)

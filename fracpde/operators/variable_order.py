@@ -14,16 +14,21 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._runtime.arrays import Numbers, on_device, on_host, stop_gradient
-from .._runtime.checks import numeric, require
-from .._runtime.compilation import compiled
-from ..functions.fields import as_field
-from ..functions.pointwise import evaluate
-from ..grids.base import AbstractGrid
-from ..grids.capabilities import eigenbasis_of
-from .base.abstract import AbstractOperator, checked_grid
-from .base.properties import Properties
-from .base.stiffness import wavenumbers
+from .._core.arrays import Numbers, float_dtype, on_device, on_host, stop_gradient
+from .._core.checks import numeric, require
+from .._core.compilation import compiled
+from .._core.functions.fields import as_field
+from .._core.functions.pointwise import evaluate
+from .._core.functions.traced import Traced
+from .._core.warnings import unchecked
+from ..spaces.base.capabilities import HasExterior, eigenbasis_of
+from ..spaces.base.discretised import AbstractDiscretised
+from ..spaces.base.properties import Properties
+from ..spaces.base.scheme import Given
+from ..spaces.base.space import AbstractSpace, checked_grid
+from ..spaces.base.stiffness import wavenumbers
+from .base.abstract import AbstractOperator
+from .base.action import Action
 from .linear import FractionalLaplacian
 
 _NARROWEST = 0.04  # the least range of orders, so that a constant one has a derivative
@@ -45,13 +50,13 @@ class VariableOrder(AbstractOperator):
     1.0000
     """
 
-    grid: AbstractGrid
+    grid: AbstractSpace
     s: Any
     is_linear = diffuses = has_jumps = True
 
-    def __init__(self, grid: AbstractGrid, s: Any):
-        if not checked_grid(grid).outside.is_bounded:
-            eigenbasis_of(grid, "A `VariableOrder`")
+    def __init__(self, grid: AbstractSpace, s: Any):
+        if not checked_grid(grid).linear_scheme.takes_order_one:
+            eigenbasis_of(grid, "A `VariableOrder`")  # which refuses
         self.grid = grid
         if callable(s):
             self.s = as_field("s", s, "s(x, ...)")
@@ -63,22 +68,26 @@ class VariableOrder(AbstractOperator):
     def apply(self, u: Array) -> Array:
         return _interpolated(self.grid, orders_at_nodes(self) if callable(self.s) else self.s, u)
 
-    def assemble(self, *, mesh: Mesh | None = None) -> AbstractOperator:
-        sampled = eqx.tree_at(lambda op: op.s, self, orders_at_nodes(self))
-        return super(VariableOrder, sampled).assemble()
-
     @property
     def tail_order(self) -> Numbers:
         return 2 * on_host(orders_at_nodes(self)).min()
 
     @property
     def _properties(self) -> Properties:
-        return super()._properties.but(loses_mass=self.grid.outside.is_bounded)
+        return super()._properties.but(loses_mass=self.grid.facts_of_integral(False).loses_mass)
+
+    def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
+        if type(self).apply is not VariableOrder.apply:  # a user's subclass has its own
+            return super()._discretised(mesh, reused)
+        grid, s = self.grid.centred(), orders_at_nodes(self)
+        if not reused:
+            return Action(grid, eqx.Partial(_interpolated, grid, s), is_affine=True)
+        return Action(grid, _with_assembled_terms(grid, s), is_affine=True)
 
     def _exterior_values(self) -> Numbers | None:
-        return 0.0 if self.grid.outside.is_bounded else None
+        return 0.0 if isinstance(self.grid, HasExterior) else None
 
-    def _boundary(self) -> tuple[Any, bool]:
+    def _boundary(self) -> tuple[Given, bool]:
         return None, False
 
     def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
@@ -99,16 +108,19 @@ def orders_at_nodes(op: VariableOrder) -> Array:
 
 
 @compiled
-def _interpolated(grid: AbstractGrid, s: Array, u: Array) -> Array:
-    # In units of L, log λ stays within ±2 log N, and so many points then give ten digits.
-    N = max(grid.tensor.shape)
-    count, length = 8 + 3 * math.ceil(math.log(N)), jnp.exp(jnp.log(grid.L).mean())
+def _with_assembled_terms(grid: AbstractSpace, s: Array) -> Traced:
+    zero = np.zeros(grid.shape, float_dtype())
+    with unchecked():
+        return Traced(lambda u: _interpolated(grid, s, u), zero).partially_evaluated()
+
+
+@compiled
+def _interpolated(grid: AbstractSpace, s: Array, u: Array) -> Array:
+    # In the grid's natural unit of length, so many points give ten digits. On a lattice the widest
+    # range of orders keeps six, which is more than the lattice has.
+    count, length = 8 + 3 * math.ceil(math.log(max(grid.tensor.shape))), grid.natural_lengths()
     low, width = lax.stop_gradient((s.min(), jnp.maximum(jnp.ptp(s), _NARROWEST)))
-    if grid.outside.is_bounded:
-        # There the unit is each node's own cell, or the boundary would cost many more points. On a
-        # lattice the widest range of orders then keeps six digits, more than the lattice has.
-        nodes, low = grid.tensor.rules[0].nodes, jnp.minimum(low, 1 - width)
-        length = length * (np.gradient(nodes) if grid.axis_count == 1 else nodes[1] - nodes[0])
+    low = jnp.minimum(low, 1 - width)
     points = np.cos(np.pi * (np.arange(count) + 0.5) / count)
     t = 2 * (s - low) / width - 1
     _, polynomials = lax.scan(

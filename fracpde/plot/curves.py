@@ -54,7 +54,7 @@ def snapshots(
         if centre:
             xlabel = f"{xlabel[:-1]} {-centre:+g}$"
         ax.set_xscale("log")
-    elif log and not grid.outside.is_bounded:
+    elif log and grid.outside.reaches_infinity:
         middle = grid.tensor.symmetry.centre_for(np.mean(view))
         view = tuple(middle + _WIDENING * (np.array(view) - middle))
 
@@ -65,7 +65,7 @@ def snapshots(
     ax.set(xlabel=xlabel, ylabel=frames[0].quantity(), xlim=view)
 
     if log:
-        low, high = _heights(drawn, view, grid.outside.is_bounded)
+        low, high = _heights(drawn, view, grid.outside.has_boundary)
         is_signed = any(np.any(u[(view[0] < x) & (x < view[1])] < -low) for x, u in curves)
         ax.set_ylim(low, high)
         ax.set(yscale="log", ylabel=frames[0].quantity(modulus=is_signed))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..resolution.tuning import TuningResult
+from ..accuracy.tuning import TuningResult
 from ..results.converged import Converged
 from .views import one_axes
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..grids.base import AbstractGrid
 from ..results.converged import Converged
 from ..results.solution import Snapshot, Solution
 from ..results.stationary import Eigenpairs, SteadyState
+from ..spaces.base.grid import AbstractGrid
 
 Result = Solution | Snapshot | Sequence[Snapshot] | SteadyState | Eigenpairs | Converged
 Field = str | int | None

@@ -86,7 +86,7 @@ def _similarity(op: Any, u: Any) -> tuple[SelfSimilarity, float]:
 def _refusal(op: Any, u: Any) -> str | None:
     if op is None:
         return "this field does not diffuse"
-    if op.grid.outside.is_bounded:
+    if op.grid.outside.has_boundary:
         return "a bounded domain has a size of its own"
     if op._properties.has_drift:
         return "it has a drift"

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..grids.base import AbstractGrid
+from ..spaces.base.grid import AbstractGrid
 from .frames import Frame
 
 _VISIBLE = 0.03  # the view covers where u differs from its far values by this much of its range
@@ -47,7 +47,7 @@ def outwards(frame: Frame) -> Curve:
     """u against the distance from the centre, along the first axis."""
     x, u = section(frame)
     r = x - frame.grid.origin[0]
-    end = None if frame.grid.outside.is_bounded else -_OUTER_NODES
+    end = -_OUTER_NODES if frame.grid.outside.reaches_infinity else None
     return r[r > 0][:end], u[r > 0][:end]
 
 

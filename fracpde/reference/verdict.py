@@ -3,7 +3,7 @@
 import math
 import warnings
 
-from .._runtime.warnings import AccuracyWarning
+from .._core.warnings import AccuracyWarning
 
 #: As shares of the integral of the absolute value: the error that a quadrature aims for, and the
 #: one above which its result is of no use as a reference.

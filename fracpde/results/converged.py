@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._printing import shown
-from ..grids.base import AbstractGrid
+from .._core.printing import shown
 from ..io import files, format
 from ..io.descriptions import restore_grid
+from ..spaces.base.grid import AbstractGrid
 from .nested import NestedWriter, plain_description, read_nested
 
 if TYPE_CHECKING:

@@ -3,8 +3,9 @@
 import os
 from typing import Any
 
-from ..io import files, format
+from ..io import format
 from ..io.damage import check_written, checked_run
+from ..io.migrations import opened
 from .converged import read_converged
 from .nested import READERS
 from .solution import from_run
@@ -24,8 +25,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     >>> fp.load("run.nc").ts.tolist()
     [1.0, 3.0]
     """
-    contents = files.read(path)
-    kind = format.checked_kind(contents.dataset, path)
+    contents = opened(path)
+    kind = contents.dataset.attrs["kind"]
     if kind == "Solution":
         return from_run(checked_run(contents, path)[0])
     check_written(contents, path)

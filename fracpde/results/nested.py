@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._runtime.arrays import on_device
-from ..grids.base import AbstractGrid
+from .._core.arrays import on_device
 from ..io import files, format, run
 from ..io.descriptions import describe, operator_tables, restore, restore_grid
-from ..operators.base import AbstractOperator
+from ..operators.base.abstract import AbstractOperator
+from ..spaces.base.grid import AbstractGrid
 from .solution import Snapshot, Solution, from_run
 from .stationary import Eigenpairs, SteadyState, read_eigenpairs, read_steady_state
 

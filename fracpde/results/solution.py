@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._fields import common_grid, field_keys, field_label
-from .._printing import numbers, shown
-from .._runtime.arrays import is_traced, namespace, on_device, on_host
-from ..grids.base import AbstractGrid
+from .._core.arrays import is_traced, namespace, on_device, on_host
+from .._core.printing import numbers, shown
+from .._core.systems import common_grid, field_keys, field_label
 from ..io import files
 from ..io.run import Run, to_dataset
+from ..spaces.base.space import AbstractSpace
 
 if TYPE_CHECKING:
     import xarray
@@ -35,7 +35,7 @@ class Snapshot(eqx.Module):
 
     t: Array
     u: Any
-    grid: AbstractGrid
+    grid: AbstractSpace
 
     def __repr__(self) -> str:
         return f"<Snapshot at t = {numbers(self.t)} on {self.grid!r}>"
@@ -90,7 +90,7 @@ class Solution(eqx.Module):
         return {"solver": str(names.flat[0]) if len(set(names.flat)) == 1 else names, **known}
 
     @property
-    def grid(self) -> AbstractGrid:
+    def grid(self) -> AbstractSpace:
         """The grid of all snapshots."""
         scales, L = on_host((self._scales, common_grid(self.op).L))
         is_known = not is_traced(scales, L, self._counts)

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._fields import field_keys, from_fields
-from .._printing import numbers
-from .._runtime.arrays import float_dtype, is_traced, on_device, on_host
-from ..grids.base import AbstractGrid
+from .._core.arrays import float_dtype, is_traced, on_device, on_host
+from .._core.printing import numbers
+from .._core.systems import field_keys, from_fields
 from ..io import files, format
 from ..io.descriptions import describe, operator_tables, restore, restore_grid
+from ..spaces.base.grid import AbstractGrid
 
 if TYPE_CHECKING:
     from xarray import Dataset

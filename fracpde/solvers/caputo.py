@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._runtime.arrays import Numbers, namespace, stop_gradient
+from .._core.arrays import Numbers, namespace, stop_gradient
 from ..linalg.solve import GMRES, Factorisation
-from ..operators.base.preconditioning import without_operator
+from ..spaces.base.preconditioner import without_operator
 from .base import RESULTS, State, Step, Terms
 from .memory import Exponentials
 from .poles import without_poles

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..grids.size import NEGLIGIBLE, Size
+from ..spaces.base.size import NEGLIGIBLE, Size
 from .base import RESULTS, State
 
 # It is handed errors that are already measured in tolerances.

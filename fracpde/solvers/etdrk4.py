@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..operators.base.diagonal import AbstractDiagonal
+from ..spaces.base.discretised import AbstractDiagonal
 from .base import RESULTS, AbstractIntegrator, State, Step, Terms
 from .term import RightHandSide
 
@@ -155,7 +155,7 @@ def _split(
             return linear, dataclasses.replace(rate, equations=equations)
     # It can still take all of it explicitly, unless that is known to be hopelessly stiff.
     operators = [op for equation in rate.equations for op in equation.operators if op is not None]
-    if operators and not any(op._properties.diffuses for op in operators):
+    if operators and not any(op.diffuses for op in operators):
         return (None,) * len(rate.equations[0].operators), rate
     raise TypeError(
         "`ETDRK4` needs the `problem.term` of a linear operator such as `FractionalLaplacian`, "

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.arrays import Numbers, float_dtype, is_traced, namespace
-from .._runtime.checks import require
+from .._core.arrays import Numbers, float_dtype, is_traced, namespace
+from .._core.checks import require
 
 #: For times that are traced, the last may be so many times the shortest that matters.
 _TRACED_SPAN = 1e6

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._runtime import unstable
-from .._runtime.arrays import stop_gradient
-from ..grids.size import EXPLICIT_SMOOTHING
+from .._core import unstable
+from .._core.arrays import stop_gradient
+from ..spaces.base.size import EXPLICIT_SMOOTHING
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite, innermost
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
 

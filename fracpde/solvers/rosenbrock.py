@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._runtime.memory import require_memory
-from ..functions.traced import Traced
+from .._core.functions.traced import Traced
+from .._core.memory import require_memory
 from ..linalg.solve import Factorisation
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten

@@ -13,14 +13,13 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
-from .._runtime import unstable
-from .._runtime.arrays import on_host
-from .._runtime.checks import require
-from .._runtime.public import Module
-from ..grids.size import Size, Smoothing
-from ..operators.base import AbstractOperator
-from ..operators.base.algebra import Sum
-from ..operators.base.diagonal import AbstractDiagonal
+from .._core import unstable
+from .._core.arrays import on_host
+from .._core.checks import require
+from .._core.module import Module
+from ..spaces.base.compound import Combination, combined, summands
+from ..spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
+from ..spaces.base.size import Size, Smoothing
 
 # Between these, a control that is not plain time is tested for being linear.
 _TIMES_OF_CONTROL = np.sinh(np.linspace(-13.3, 14.1, 65))
@@ -40,13 +39,13 @@ class Slowing(NamedTuple):
 class Equation(Module):
     """(t, u, args) ↦ source(t, u, args) - op(u), where u is one field or a pytree of fields.
 
-    `operators`, which are precomputed, and `sizes` have one entry for each leaf of u. An operator
+    `operators`, which are discretised, and `sizes` have one entry for each leaf of u. An operator
     may be `None`, and so may the source. `args` stands in when the caller passes none.
 
     If the size of a field says that its mass `escapes`, its operator leaves the last nodes alone.
     """
 
-    operators: tuple[AbstractOperator | None, ...]
+    operators: tuple[AbstractDiscretised | None, ...]
     source: Callable[..., Any] | None
     args: Any
     sizes: tuple[Size, ...]
@@ -94,7 +93,7 @@ class Equation(Module):
     def smoothed(self, per_rtol: float, given: Any = None) -> Self:
         """The equation with bounded derivatives; see `Smoothing` for the arguments."""
         operators = tuple(
-            None if op is None else op._smoothed(Smoothing(size, self.rtol, per_rtol, given))
+            None if op is None else op.smoothed(Smoothing(size, self.rtol, per_rtol, given))
             for op, size in zip(self.operators, self.sizes, strict=True)
         )
         return dataclasses.replace(self, operators=operators)
@@ -102,7 +101,7 @@ class Equation(Module):
     @property
     def varies(self) -> bool:
         """Whether any operator changes in time."""
-        return any(op is not None and op._properties.varies for op in self.operators)
+        return any(op is not None and op.varies for op in self.operators)
 
     def at(self, t: Any) -> Self:
         """The equation with its operators held as they are at `t`."""
@@ -115,14 +114,13 @@ class Equation(Module):
         Of an operator that changes, that part is taken at `t`, and the rest holds the change.
         """
 
-        def split(op: AbstractOperator) -> tuple[Any, AbstractOperator | None]:
-            if not op._properties.varies:
-                return op._split()
-            terms = [(c, x.at(t)) for c, x in op._terms()]
-            linear, _ = Sum(op.grid, terms)._joined()._split()
+        def split(op: AbstractDiscretised) -> tuple[Any, AbstractDiscretised | None]:
+            if not op.varies:
+                return op.split()
+            linear, _ = combined([(c, x.at(t)) for c, x in summands(op)]).split()
             if linear is None:
                 return None, op
-            return linear, Sum(op.grid, [*op._terms(), (jnp.asarray(-1.0), linear)])
+            return linear, Combination(op.grid, [*summands(op), (jnp.asarray(-1.0), linear)])
 
         parts = [(None, None) if op is None else split(op) for op in self.operators]
         rest = dataclasses.replace(self, operators=tuple(part[1] for part in parts))
@@ -143,7 +141,7 @@ class Equation(Module):
             J = (
                 jnp.zeros((v.size, v.size), v.dtype)
                 if op is None
-                else self._within(k, op._jacobian(v))
+                else self._within(k, op.jacobian(v))
             )
             if jnp.iscomplexobj(v):
                 J = jnp.block([[J.real, -J.imag], [J.imag, J.real]])
@@ -151,9 +149,9 @@ class Equation(Module):
         return blocks[0] if len(blocks) == 1 else jax.scipy.linalg.block_diag(*blocks)
 
 
-def _checked(op: AbstractOperator, u: Any) -> Array:
+def _checked(op: AbstractDiscretised, u: Any) -> Array:
     """A bare `diffeqsolve` may be given any state."""
-    return op.grid.checked_values("u", u, allow_complex=op._properties.is_affine)
+    return op.grid.checked_values("u", u, allow_complex=op.is_affine)
 
 
 class EvolutionTerm(diffrax.ODETerm):

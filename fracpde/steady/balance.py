@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._runtime.arrays import stop_gradient
-from ..grids.base import AbstractGrid
+from .._core.arrays import stop_gradient
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
 from ..linalg.solve import Factorisation
-from ..operators.base.preconditioning import AbstractPreconditioner, without_operator
 from ..solvers.term import Equation, flatten, unflatten
+from ..spaces.base.grid import AbstractGrid
+from ..spaces.base.preconditioner import AbstractPreconditioner, without_operator
 from .newton import AbstractEquations
 
 _NEUTRAL = 1e-9  # what is left, after cancellation, along a neutral direction
@@ -123,7 +123,7 @@ class Balance(AbstractEquations):
             # If a constant changes nothing, then it is the value at infinity that stays.
             floats = jnp.max(jnp.abs(response)) <= _NEUTRAL * jnp.max(jnp.abs(change))
             # A domain has no infinity, and there the mass is kept if it can be.
-            floats &= ~(grid.outside.is_bounded & keeps_mass(owned))
+            floats &= grid.outside.reaches_infinity | ~keeps_mass(owned)
             last = index == jnp.max(jnp.where(owned, index, 0))
             column, condition = jnp.where(floats, 1.0, bump), jnp.where(floats, last, weights)
             is_free = keeps_mass(owned) | (floats & ~jnp.any(owned & leaks))

@@ -7,10 +7,9 @@ converges only from very near. Close to p = 1 it is the other way round.
 from collections.abc import Callable
 from typing import Any
 
-from .._runtime.arrays import is_traced, on_device, on_host
-from .._runtime.progress import report
-from ..operators.base import AbstractOperator
-from ..operators.base.composite import map_simple_parts
+from .._core.arrays import is_traced, on_device, on_host
+from .._core.progress import report
+from ..operators.base.abstract import AbstractOperator, map_simple_parts
 from ..operators.p_laplacian import FractionalPLaplacian
 from .newton import Root
 

@@ -7,10 +7,10 @@ lies on the outermost nodes, which stand for by far the largest volumes.
 
 import numpy as np
 
-from .._runtime.refusals import refuse_on_this_grid
-from .._runtime.warnings import note_share, warn
-from ..grids.base import AbstractGrid
-from ..monitor.checks import OR_CONVERGE
+from .._core.refusals import refuse_on_this_grid
+from .._core.warnings import note_share, warn
+from ..spaces.base.grid import AbstractGrid
+from ..spaces.monitor.checks import OR_CONVERGE
 
 #: A value that is further below the edge than this share of the depth of the well is bound, even if
 #: the grid is too small to show that.

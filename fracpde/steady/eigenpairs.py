@@ -6,28 +6,20 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import (
-    is_staging,
-    is_traced,
-    on_device,
-    on_host,
-    stop_gradient,
-)
-from .._runtime.background import stoppable
-from .._runtime.checks import SolverError, integer, require, when_known
-from .._runtime.memory import TooLargeError, require_memory
-from .._runtime.progress import Ticker
-from .._runtime.threads import one_blas_thread
-from ..grids.base import AbstractGrid
+from .._core.arrays import is_staging, is_traced, on_device, on_host, stop_gradient
+from .._core.background import stoppable
+from .._core.checks import SolverError, integer, require, when_known
+from .._core.memory import require_memory
+from .._core.progress import status_line
+from .._core.threads import one_blas_thread
 from ..linalg.policy import MAX_DENSE
-from ..monitor.checks import can_check, check_values
-from ..operators.base import AbstractOperator
-from ..operators.base.abstract import checked_operator, precomputed
-from ..operators.base.algebra import ONE_DEGREE
+from ..operators.base.abstract import ONE_DEGREE, AbstractOperator, checked_operator, is_built_in
 from ..operators.base.compatibility import check_constant
-from ..operators.base.composite import is_built_in
-from ..operators.base.preconditioning import is_small
 from ..results.stationary import Eigenpairs
+from ..spaces.base.discretised import AbstractDiscretised
+from ..spaces.base.grid import AbstractGrid
+from ..spaces.base.space import is_small
+from ..spaces.monitor.checks import can_check, check_values
 from .continuum import check_bound
 from .linear_eigenpairs import dense_eigenpairs, iterated_eigenpairs
 from .nonlinear_eigenpair import first_eigenpair
@@ -74,7 +66,7 @@ def eigenpairs(
             f"For p ≠ 2 only the first eigenpair can be found; received `k` = {k}", ValueError
         )
     is_linear = not is_traced(degree := op._degree()) and degree == 1
-    if potential is None and op.is_uniform and not grid.outside.is_bounded:
+    if potential is None and op.is_uniform and grid.outside.reaches_infinity:
         raise ValueError(
             "On the whole space this operator has a continuous spectrum and no eigenvalues. Give a "
             "`potential` with a well, or use a `DomainGrid`, an `IntervalGrid` or a `BallGrid`."
@@ -82,8 +74,8 @@ def eigenpairs(
     if is_linear:
         _check_size(grid, k, _is_dense(op, k))
     V, op = _checked_potential(grid, potential), op._for_evolution()
-    with one_blas_thread(grid.size), Ticker("eigenpairs", progress, first=10.0):
-        assembled = precomputed(op._as_linear())
+    with one_blas_thread(grid.size), status_line("eigenpairs", progress):
+        assembled = op._as_linear()._discretised()
         values, functions = _lowest(op, assembled, V, k, is_linear)
         bottom, all_of_V = least_symbol(assembled), on_host(V) + own_potential(assembled)
         seen = stop_gradient((grid, bottom, all_of_V, values, functions))
@@ -95,7 +87,7 @@ def eigenpairs(
         def solver(other: Eigenproblem, count: int) -> Any:
             moved = other.op._as_linear()
             return on_host(
-                _lowest(other.op, precomputed(moved), on_device(other.V), count, is_linear)
+                _lowest(other.op, moved._discretised(), on_device(other.V), count, is_linear)
             )
 
         is_known = callable(potential) and not is_traced(V)
@@ -110,9 +102,9 @@ def _is_dense(op: AbstractOperator, k: int) -> bool:
 
 
 def _lowest(
-    op: AbstractOperator, assembled: AbstractOperator, V: Array, k: int, is_linear: bool
+    op: AbstractOperator, assembled: AbstractDiscretised, V: Array, k: int, is_linear: bool
 ) -> tuple[Array, Array]:
-    is_closed = op._properties.conserves_mass and op.grid.outside.is_bounded
+    is_closed = op._properties.conserves_mass and not op.grid.outside.reaches_infinity
     if not is_linear and is_closed and not is_traced(V) and not np.ptp(on_host(V)):
         level = op.grid.host_weights().sum() ** (-1 / (op._degree() + 1))  # type: ignore[operator]
         return V.ravel()[:1], on_device(level + 0 * on_host(V)[None])
@@ -125,7 +117,7 @@ def _lowest(
 
 def _check_size(grid: AbstractGrid, k: int, is_dense: bool) -> None:
     if k > MAX_ITERATED and grid.size > MAX_DENSE:
-        raise TooLargeError(
+        raise MemoryError(
             f"On more than {MAX_DENSE} nodes `eigenpairs` finds at most {MAX_ITERATED} "
             f"pairs; received `k` = {k} on {grid.size} nodes. Lower `k` or N."
         )

@@ -6,15 +6,15 @@ That scheme lets Newton's method come no closer than a tolerance, which is also 
 
 from collections.abc import Sequence
 
-from .._runtime.arrays import Numbers, is_traced, namespace, on_host, stop_gradient
-from .._runtime.checks import unless_failed
-from .._runtime.warnings import warn
-from ..grids.base import AbstractGrid
-from ..monitor import limits
-from ..monitor.checks import OR_CONVERGE
-from ..operators.base import AbstractOperator
-from ..operators.base.composite import simple_parts
+from .._core.arrays import Numbers, is_traced, namespace, on_host, stop_gradient
+from .._core.checks import unless_failed
+from .._core.warnings import warn
+from ..operators.base.abstract import AbstractOperator
+from ..operators.base.description import simple_parts
 from ..operators.p_laplacian import FractionalPLaplacian
+from ..spaces.base.grid import AbstractGrid
+from ..spaces.monitor import limits
+from ..spaces.monitor.checks import OR_CONVERGE
 
 # These were set on the radial problems of benchmarks/extremes.py. On 40² nodes a steady state is
 # off by 3% at p = 1.2, by up to 8% at 1.15, and by more than its size at 1.1. An eigenfunction can

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..grids.size import Size, Smoothing
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
-from ..operators.base import AbstractOperator
-from ..operators.base.preconditioning import AbstractPreconditioner
+from ..spaces.base.discretised import AbstractDiscretised
+from ..spaces.base.preconditioner import AbstractPreconditioner
+from ..spaces.base.size import Size, Smoothing
 from .newton import AbstractEquations
 
 _TAIL = 1e-9  # the share of its bound down to which Φ(u) follows a tail
@@ -20,13 +20,13 @@ class FirstEigenpair(AbstractEquations):
     first eigenpair from any positive start.
     """
 
-    op: AbstractOperator
+    op: AbstractDiscretised
     p: Array
     potential: Array
     is_positive: Array  # whether the discrete eigenfunction is known to be
     preconditioner: AbstractPreconditioner | None  # if the derivative is not dense
 
-    def operators(self) -> list[AbstractOperator]:
+    def operators(self) -> list[AbstractDiscretised]:
         return [self.op]
 
     def start(self, u: Array) -> Array:
@@ -38,13 +38,13 @@ class FirstEigenpair(AbstractEquations):
             u.ravel(), grid.integrate(u * self.op.apply(u) + self.potential * u**self.p)
         )
 
-    def _parts(self, x: Array, smoothing: Array) -> tuple[AbstractOperator, Array, Array, Array]:
+    def _parts(self, x: Array, smoothing: Array) -> tuple[AbstractDiscretised, Array, Array, Array]:
         """The smoothed operator, u, Φ(u) and Φ'(u)."""
         grid = self.op.grid
         u, size = x[:-1].reshape(grid.shape), Size.unknown(grid)
         squares = u * u + (smoothing * size.local(u, tail=_TAIL)) ** 2
         power = squares ** (self.p / 2 - 1)
-        op = self.op._smoothed(Smoothing(size, smoothing, 1.0, smoothing))
+        op = self.op.smoothed(Smoothing(size, smoothing, 1.0, smoothing))
         return op, u, u * power, power * (1 + (self.p - 2) * u * u / squares)
 
     def residual(self, x: Array, smoothing: Array) -> Array:
@@ -59,7 +59,7 @@ class FirstEigenpair(AbstractEquations):
 
     def jacobian(self, x: Array, smoothing: Array) -> Array:
         op, u, _, slope = self._parts(x, smoothing)
-        return op._jacobian(u) + jnp.diag(((self.potential - x[-1]) * slope).ravel())
+        return op.jacobian(u) + jnp.diag(((self.potential - x[-1]) * slope).ravel())
 
     def mass_matrix(self, x: Array, smoothing: Array) -> Array:
         slope = self._parts(x, smoothing)[3]

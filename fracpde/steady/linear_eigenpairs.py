@@ -10,24 +10,17 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from .._runtime import unstable
-from .._runtime.arrays import (
-    is_staging,
-    is_traced,
-    on_device,
-    on_host,
-    stop_gradient,
-)
-from .._runtime.background import interruptibly
-from .._runtime.checks import SolverError, is_float32
-from .._runtime.compilation import compiled
-from .._runtime.precision import MOST_MEASURED, unless_rounded
-from .._runtime.progress import report
+from .._core import unstable
+from .._core.arrays import is_staging, is_traced, on_device, on_host, stop_gradient
+from .._core.background import interruptibly
+from .._core.checks import SolverError, is_float32
+from .._core.compilation import compiled
+from .._core.precision import MOST_MEASURED, unless_rounded
+from .._core.progress import report
 from ..linalg.dense import LinearMap
 from ..linalg.rounded import OnConstants, error_of_lowest, lowest_first_of_rounded
 from ..linalg.symmetric import lowest_first
-from ..operators.base import AbstractOperator
-from ..operators.base.preconditioning import preconditioner_for
+from ..spaces.base.discretised import AbstractDiscretised
 from .spectra import least_symbol, with_finite_walls, with_positive_peak
 
 _FILTERS = threading.Lock()  # those of `warnings` are shared, and two threads would mix them up
@@ -37,7 +30,7 @@ _MOST_LEFT = 1e-4
 
 
 def dense_eigenpairs(
-    op: AbstractOperator, V: Array, k: int, has_lower_bound: bool
+    op: AbstractDiscretised, V: Array, k: int, has_lower_bound: bool
 ) -> tuple[Array, Array]:
     """The lowest `k` values and their functions, from the whole matrix.
 
@@ -48,7 +41,7 @@ def dense_eigenpairs(
     if is_float32():
         on_ones = _with_potential(op, excess, on_device(np.ones(V.shape, np.float32))).ravel()
         # On the whole space the weights span too many decades for a sum along a row.
-        known = OnConstants(root, on_ones) if op.grid.outside.is_bounded else None
+        known = None if op.grid.outside.reaches_infinity else OnConstants(root, on_ones)
         values, vectors = lowest_first_of_rounded(matrix, known)
     else:
         values, vectors = lowest_first(matrix)
@@ -63,12 +56,12 @@ def dense_eigenpairs(
 
 @compiled
 def _positive_matrix(
-    op: AbstractOperator, V: Array, has_lower_bound: bool
+    op: AbstractDiscretised, V: Array, has_lower_bound: bool
 ) -> tuple[Array, Array, Array]:
     """op + V - shift as a symmetric matrix, a shift that lies below the spectrum, and V - shift."""
     (V, scale), root = with_finite_walls(op, V), jnp.sqrt(op.grid.weights).ravel()
     shift = stop_gradient(jnp.min(V) + least_symbol(op) - scale)
-    matrix = root[:, None] * op._jacobian(op.grid.outside.bump(V, 1.0)) / root[None, :]
+    matrix = root[:, None] * op.jacobian(op.grid.outside.bump(V, 1.0)) / root[None, :]
 
     def is_too_high(gap: Array) -> Array:
         lowered = stop_gradient(matrix + jnp.diag(V.ravel() - shift + gap))
@@ -79,7 +72,9 @@ def _positive_matrix(
     return matrix + jnp.diag(V.ravel() - shift), shift, V - shift
 
 
-def iterated_eigenpairs(op: AbstractOperator, order: Any, V: Array, k: int) -> tuple[Array, Array]:
+def iterated_eigenpairs(
+    op: AbstractDiscretised, order: Any, V: Array, k: int
+) -> tuple[Array, Array]:
     """By SciPy's LOBPCG, on the host. Rayleigh quotients then carry the derivatives."""
     V, scale = with_finite_walls(op, V)
     known, order, walled = stop_gradient((op, order, V))
@@ -88,7 +83,7 @@ def iterated_eigenpairs(op: AbstractOperator, order: Any, V: Array, k: int) -> t
             f"On {V.size} nodes `eigenpairs` iterates on the host, so it cannot run under jit or "
             "vmap. Call it outside them, where `jax.grad` of its values works, or lower N."
         )
-    root, preconditioner = np.sqrt(known.grid.host_weights()), preconditioner_for(known.grid, order)
+    root, preconditioner = np.sqrt(known.grid.host_weights()), known.grid.preconditioner(order)
 
     def on_columns(f: Any, *fixed: Any) -> Any:
         def apply(X: np.ndarray) -> np.ndarray:
@@ -146,18 +141,18 @@ def _refuse_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Arra
 
 
 @compiled
-def _with_potential(op: AbstractOperator, V: Array, u: Array) -> Array:
+def _with_potential(op: AbstractDiscretised, V: Array, u: Array) -> Array:
     return op.apply(u) + V * u
 
 
 @compiled
-def _images(op: AbstractOperator, V: Array, functions: Array) -> Array:
+def _images(op: AbstractDiscretised, V: Array, functions: Array) -> Array:
     return lax.map(lambda u: _with_potential(op, V, u), functions)
 
 
 @compiled
 def _approximate_inverse(
-    op: AbstractOperator, preconditioner: Any, V: Array, scale: Array
+    op: AbstractDiscretised, preconditioner: Any, V: Array, scale: Array
 ) -> LinearMap:
     return preconditioner.inverse(op, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + scale)
 
@@ -167,5 +162,5 @@ def _applied(inverse: LinearMap, r: Array) -> Array:
     return inverse(r)
 
 
-def _quotient(op: AbstractOperator, V: Array, u: Array) -> Array:
+def _quotient(op: AbstractDiscretised, V: Array, u: Array) -> Array:
     return op.grid.integrate(u * _with_potential(op, V, u)) / op.grid.integrate(u * u)

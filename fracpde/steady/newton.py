@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._runtime.arrays import (
+from .._core.arrays import (
     Numbers,
     float_dtype,
     is_staging,
@@ -27,15 +27,15 @@ from .._runtime.arrays import (
     on_host,
     stop_gradient,
 )
-from .._runtime.compilation import compiled
-from .._runtime.leaves import jvp_in, with_rule
-from .._runtime.progress import report
-from .._runtime.public import Module
-from .._runtime.warnings import note_error
+from .._core.compilation import compiled
+from .._core.leaves import jvp_in, with_rule
+from .._core.module import Module
+from .._core.progress import report
+from .._core.warnings import note_error
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
 from ..linalg.solve import GMRES, AbstractMethod, Factorisation
-from ..operators.base import AbstractOperator
+from ..spaces.base.discretised import AbstractDiscretised
 
 MAX_ITERATIONS = 300
 _MAX_FAILED_SOLVES = 8
@@ -69,11 +69,11 @@ class AbstractEquations(Module):
     @property
     def tolerance(self) -> Numbers:
         """The size of a correction at which to stop, which is also the last smoothing."""
-        floors = [0.0, *(op._least_tolerance() for op in self.operators())]
+        floors = [0.0, *(op.least_tolerance() for op in self.operators())]
         least = max(self.least_tolerance, 1e3 * np.finfo(float_dtype()).eps)
         return namespace(floors).array(floors, float_dtype()).max().clip(min=least)
 
-    def operators(self) -> list[AbstractOperator]:
+    def operators(self) -> list[AbstractDiscretised]:
         """Those whose schemes may limit the tolerance."""
         return []
 

@@ -5,19 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._runtime.arrays import (
-    float_dtype,
-    is_traced,
-    namespace,
-    on_device,
-    on_host,
-    stop_gradient,
-)
-from .._runtime.checks import SolverError, unless_failed
-from .._runtime.compilation import compiled
-from ..operators.base import AbstractOperator
-from ..operators.base.abstract import precomputed
-from ..operators.base.preconditioning import is_small, preconditioner_for
+from .._core.arrays import float_dtype, is_traced, namespace, on_device, on_host, stop_gradient
+from .._core.checks import SolverError, unless_failed
+from .._core.compilation import compiled
+from ..operators.base.abstract import AbstractOperator
+from ..spaces.base.discretised import AbstractDiscretised
+from ..spaces.base.space import is_small
 from .continuation import by_continuation, towards_linear
 from .extreme_p import LEAST_P_OF_EIGENPAIRS, unless_too_near_p_1
 from .first_eigenpair import FirstEigenpair
@@ -26,9 +19,9 @@ from .spectra import with_finite_walls, with_positive_peak
 
 
 def first_eigenpair(
-    op: AbstractOperator, assembled: AbstractOperator, V: Array
+    op: AbstractOperator, assembled: AbstractDiscretised, V: Array
 ) -> tuple[Array, Array]:
-    """λ and u, each with a first axis of length 1. `assembled` is `precomputed(op)`."""
+    """λ and u, each with a first axis of length 1. `assembled` is `op`, discretised."""
     # For large p, λ can lie within rounding of the bottom of the potential.
     bottom = on_host(stop_gradient(V)).min()
     V = on_device(on_host(V) - bottom)
@@ -38,7 +31,7 @@ def first_eigenpair(
 
         def attempt(fraction: float, guess: Any) -> tuple[Root, Array]:
             nearer = towards_linear(known, fraction)
-            step = stop_gradient(_first_pair(nearer, precomputed(nearer), potential, guess))
+            step = stop_gradient(_first_pair(nearer, nearer._discretised(), potential, guess))
             return step, _read(step.x, potential)[1][0]
 
         if (guess := by_continuation(attempt, None)) is not None:
@@ -49,7 +42,7 @@ def first_eigenpair(
     if is_traced(failed := stop_gradient(~root.converged)):
         message += ". Outside jit and vmap it also tries to continue from p = 2."
         return unless_failed((values, functions), failed, message)
-    if failed and op.grid.outside.is_bounded:
+    if failed and not op.grid.outside.reaches_infinity:
         raise SolverError(f"{message}, even by continuing from p = 2. Try another N.")
     if failed:
         raise SolverError(f"{message}. The potential may bind none; otherwise try another L or N.")
@@ -58,14 +51,14 @@ def first_eigenpair(
 
 def _first_pair(
     op: AbstractOperator,
-    assembled: AbstractOperator,
+    assembled: AbstractDiscretised,
     V: Array,
     guess: Array | None,
     is_root: bool = False,
 ) -> Root:
     """Newton's method. It has converged only if it has found a function of one sign."""
     preconditioner = (
-        None if is_small(op.grid, op._properties) else preconditioner_for(op.grid, op.tail_order)
+        None if is_small(op.grid, op._properties) else op.grid.preconditioner(op.tail_order)
     )
     degree, order = (namespace(x).asarray(x, float_dtype()) for x in (op._degree(), op.tail_order))
     is_positive = namespace(op).asarray(op._properties.keeps_sign)
@@ -79,7 +72,7 @@ def _first_pair(
 
 @compiled
 def _posed(
-    op: AbstractOperator,
+    op: AbstractDiscretised,
     p: Array,
     V: Array,
     order: Array,

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import on_device, on_host
-from .._runtime.checks import SolverError
-from ..geometry.symmetry import sphere_area
-from ..grids.log_radial import MAX_VOLUME_DECADES, LogRadialGrid
-from ..grids.size import Size, Smoothing
+from .._core.arrays import on_device, on_host
+from .._core.checks import SolverError
 from ..linalg.bordered import Border
-from ..operators.base import AbstractOperator
-from ..operators.base.abstract import precomputed
 from ..operators.p_laplacian import FractionalPLaplacian
+from ..spaces.axes.symmetry import sphere_area
+from ..spaces.base.discretised import AbstractDiscretised
+from ..spaces.base.size import Size, Smoothing
+from ..spaces.whole.log_radial import MAX_VOLUME_DECADES, LogRadialGrid
 from .newton import AbstractEquations, find_root
 
 # Fifth-order values at the edge after a node, from nodes -1 to 3: the drift blows inwards.
@@ -110,14 +109,14 @@ class _Profile(AbstractEquations):
     Each equation is divided by its v, and conservation makes c vanish.
     """
 
-    op: AbstractOperator
+    op: AbstractDiscretised
     divergence: Array
     held: Array  # two nodes
     held_values: Array
     least_tolerance: ClassVar[float] = 1e-8
 
-    def _smoothed(self, smoothing: Array) -> AbstractOperator:
-        return self.op._smoothed(Smoothing(Size.unknown(self.op.grid), smoothing, 1.0, smoothing))
+    def _smoothed(self, smoothing: Array) -> AbstractDiscretised:
+        return self.op.smoothed(Smoothing(Size.unknown(self.op.grid), smoothing, 1.0, smoothing))
 
     def residual(self, x: Array, smoothing: Array) -> Array:
         v, drift = jnp.exp(x[:-2]), jnp.exp(x[-2])
@@ -128,7 +127,7 @@ class _Profile(AbstractEquations):
 
     def jacobian(self, x: Array, smoothing: Array) -> Array:
         op, v, drift = self._smoothed(smoothing), jnp.exp(x[:-2]), jnp.exp(x[-2])
-        J = (op._jacobian(v) - drift * self.divergence) * v[None, :] / v[:, None]
+        J = (op.jacobian(v) - drift * self.divergence) * v[None, :] / v[:, None]
         return J - jnp.diag((op.apply(v) - drift * self.divergence @ v) / v)
 
     def border(self, x: Array, smoothing: Array) -> Border:
@@ -151,7 +150,7 @@ def _newton(
 ) -> tuple[np.ndarray, float]:
     """log v and b. The first step is one of `pace` in time, which is safe far from the solution."""
     op, D, w = (
-        precomputed(FractionalPLaplacian(grid, s, p)),
+        FractionalPLaplacian(grid, s, p)._discretised(),
         _divergence_matrix(grid),
         grid.host_weights(),
     )

@@ -7,8 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._fields import map_operators, operator_list
-from .._runtime.arrays import (
+from .._core.arrays import (
     float_dtype,
     is_staging,
     is_traced,
@@ -17,16 +16,16 @@ from .._runtime.arrays import (
     on_host,
     stop_gradient,
 )
-from .._runtime.checks import SolverError
-from .._runtime.compilation import compiled
-from .._runtime.memory import require_memory
+from .._core.checks import SolverError
+from .._core.compilation import compiled
+from .._core.functions.callbacks import CallbackTable
+from .._core.memory import require_memory
+from .._core.systems import map_operators, operator_list
 from ..evolution.posing.probes import Functions, is_tied_to_a_place
 from ..evolution.posing.problem import EvolutionProblem, assemble_term
-from ..functions.callbacks import CallbackTable
-from ..grids.capabilities import derivatives_of
 from ..linalg import policy
 from ..operators.base.compatibility import field_properties, joint_properties
-from ..operators.base.preconditioning import is_small, preconditioner_for
+from ..spaces.base.space import is_small
 from .balance import Balance
 from .continuation import by_continuation, towards_linear
 from .extreme_p import LEAST_P_OF_STEADY_STATES, unless_too_near_p_1
@@ -135,9 +134,9 @@ class _Newton:
         if not (is_traced(equation, guess) or is_staging()):
             equation = self.callback_table.connect(equation)
         orders = (None if op is None else op.tail_order for op in operators)
-        preconditioners = None if self.is_dense else [preconditioner_for(grid, x) for x in orders]
+        preconditioners = None if self.is_dense else [grid.preconditioner(x) for x in orders]
         leaks = tuple(known.loses_mass for known in field_properties(problem.op))
-        derivatives = derivatives_of(grid) if self.needs_phase_condition else None
+        derivatives = grid.derivatives() if self.needs_phase_condition else None
         balance = _pinned(equation, guess, preconditioners, leaks, derivatives)
         values = on_host(stop_gradient(jax.tree.leaves(guess)))
         is_at_rest = not (is_traced(values) or np.any(values))

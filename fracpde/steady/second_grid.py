@@ -13,19 +13,24 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._runtime.arrays import Numbers, float_dtype, on_device, on_host
-from .._runtime.checks import SolverError
-from .._runtime.compilation import compiled
-from .._runtime.refusals import refuse_on_this_grid
-from .._runtime.warnings import current_trial, note_error, note_share, unchecked, warn
-from ..grids.base import AbstractGrid, map_grids
-from ..monitor import limits
-from ..monitor.checks import OR_CONVERGE
-from ..monitor.jumps import moved_jumps
-from ..monitor.measures import Inspection
-from ..operators.base import AbstractOperator
-from ..operators.base.abstract import precomputed
-from ..operators.base.composite import AbstractBuiltIn, is_built_in, map_simple_parts
+from .._core.arrays import Numbers, float_dtype, on_device, on_host
+from .._core.checks import SolverError
+from .._core.compilation import compiled
+from .._core.refusals import refuse_on_this_grid
+from .._core.warnings import current_trial, note_error, note_share, unchecked, warn
+from ..operators.base.abstract import (
+    AbstractBuiltIn,
+    AbstractOperator,
+    is_built_in,
+    map_simple_parts,
+)
+from ..spaces.base.discretised import AbstractDiscretised
+from ..spaces.base.grid import map_grids
+from ..spaces.base.space import AbstractSpace
+from ..spaces.monitor import limits
+from ..spaces.monitor.checks import OR_CONVERGE
+from ..spaces.monitor.jumps import moved_jumps
+from ..spaces.monitor.measures import Inspection
 from .spectra import with_finite_walls
 
 #: Up to so many nodes, on one axis and on more, a finer grid is cheap enough to be tried.
@@ -88,7 +93,7 @@ def check_eigenvalues(
     has_peak = p != 2 and masses.max() > limits.ON_ONE_NODE**grid.axis_count * masses.sum()
     # On a tensor grid another solve is costly, and only an extreme p needs one.
     low, high = limits.P_ON_TENSOR_GRIDS
-    is_on_tensor_grid = grid.axis_count > 1 and not grid.outside.is_bounded
+    is_on_tensor_grid = grid.axis_count > 1 and grid.outside.reaches_infinity
     is_trusted = is_on_tensor_grid and p != 2 and low <= p <= high
     needs_a_solve = has_peak or (is_on_tensor_grid and not low <= p <= high)
     sizes = _sizes(problem, values, masses)
@@ -161,12 +166,12 @@ def _sizes(problem: Eigenproblem, values: np.ndarray, masses: np.ndarray) -> np.
 def _quotients(problem: Eigenproblem, functions: np.ndarray, p: float) -> np.ndarray:
     coarse = problem.refined(0.5)
     rows = problem.op.grid.transferred(functions, coarse.op.grid).astype(functions.dtype)
-    assembled = precomputed(coarse.op._as_linear())
+    assembled = coarse.op._as_linear()._discretised()
     return np.asarray(_rayleigh_quotients(assembled, coarse.V, rows, np.asarray(p, rows.dtype)))
 
 
 @compiled
-def _rayleigh_quotients(op: AbstractOperator, V: Numbers, rows: Numbers, p: Numbers) -> Array:
+def _rayleigh_quotients(op: AbstractDiscretised, V: Numbers, rows: Numbers, p: Numbers) -> Array:
     weights, V = op.grid.weights, with_finite_walls(op, V)[0]
 
     def quotient(u: Array) -> Array:
@@ -269,7 +274,7 @@ class _ImmovableError(Exception):
     """An operator holds something that belongs to the nodes of its grid."""
 
 
-def _moved(op: AbstractOperator, other: AbstractGrid) -> AbstractOperator:
+def _moved(op: AbstractOperator, other: AbstractSpace) -> AbstractOperator:
     """`op` on another grid. One of the user's that has no `on_grid` takes its fields along."""
     grid = op.grid
 
@@ -281,7 +286,7 @@ def _moved(op: AbstractOperator, other: AbstractGrid) -> AbstractOperator:
         if isinstance(part, AbstractBuiltIn) or type(part).on_grid is not AbstractOperator.on_grid:
             return part.on_grid(other)
         part = map_grids(lambda _: other, jax.tree.map(carried, part))
-        part._precompute(None, reused=False).apply(on_device(np.ones(other.shape, float_dtype())))
+        part._discretised(reused=False).apply(on_device(np.ones(other.shape, float_dtype())))
         return part
 
     try:
@@ -290,14 +295,14 @@ def _moved(op: AbstractOperator, other: AbstractGrid) -> AbstractOperator:
         raise _ImmovableError from error
 
 
-def _is_resolved(grid: AbstractGrid, V: np.ndarray) -> bool:
+def _is_resolved(grid: AbstractSpace, V: np.ndarray) -> bool:
     """Whether a potential levels off, and the grid's own interpolation suits it."""
     if not np.isfinite(V).all() or np.abs(np.diff(V)).max() > np.ptp(V) / 2:  # as at a pole
         return False
     return Inspection(grid, V).unresolved().share < limits.RESULT
 
 
-def _carried_over(grid: AbstractGrid, V: np.ndarray, other: AbstractGrid) -> np.ndarray:
+def _carried_over(grid: AbstractSpace, V: np.ndarray, other: AbstractSpace) -> np.ndarray:
     """A potential on another grid, by cubics: monotone ones if it is steep or has walls."""
     here, there = grid.tensor, other.tensor
     values = here.node_set.filled(_with_low_walls(V))

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.background import stoppable
-from .._runtime.checks import integer, scalar
-from .._runtime.public import Module
-from ..grids.log_radial import MAX_DIM
+from .._core.background import stoppable
+from .._core.checks import integer, scalar
+from .._core.module import Module
 from ..operators.p_laplacian import checked_exponents
 from ..results.solution import Snapshot
+from ..spaces.whole.log_radial import MAX_DIM
 from .profile import steady_profile
 
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import Numbers, float_dtype, namespace, on_device, on_host, stop_gradient
-from ..operators.base import AbstractOperator
+from .._core.arrays import Numbers, float_dtype, namespace, on_device, on_host, stop_gradient
+from ..spaces.base.discretised import AbstractDiscretised
 
 _HIGHEST_WALL = 1e12  # times the operator's own scale: a higher potential is no different
 
 
-def with_finite_walls(op: AbstractOperator, V: Array) -> tuple[Array, Array]:
+def with_finite_walls(op: AbstractDiscretised, V: Array) -> tuple[Array, Array]:
     """The potential with its walls cut to a finite height, and the operator's own scale."""
     bump = op.grid.outside.bump(V, 1.0 + op.grid.dim)
     scale = stop_gradient(
@@ -29,15 +29,15 @@ def with_positive_peak(functions: Numbers) -> Numbers:
     return (flat * xp.sign(flat[xp.arange(len(flat)), first])[:, None]).reshape(functions.shape)
 
 
-def least_symbol(op: AbstractOperator) -> Any:
+def least_symbol(op: AbstractDiscretised) -> Any:
     """The bottom of the operator's own spectrum on the whole space."""
-    linear, _ = op._split()
+    linear, _ = op.split()
     return 0.0 if linear is None else on_host(linear.symbol).min()
 
 
-def own_potential(op: AbstractOperator) -> Numbers:
+def own_potential(op: AbstractDiscretised) -> Numbers:
     """On the whole space, what the terms that have no symbol do to a constant."""
-    _, rest = op._split()
-    if rest is None or op.grid.outside.is_bounded or not rest._properties.is_affine:
+    _, rest = op.split()
+    if rest is None or not (op.grid.outside.reaches_infinity and rest.is_affine):
         return 0.0
     return on_host(rest.apply(on_device(np.ones(op.grid.shape, float_dtype()))))

@@ -9,25 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._fields import field_keys, field_label, operator_list
-from .._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
-from .._runtime.background import stoppable
-from .._runtime.checks import SolverError, unless_failed, when_known
-from .._runtime.compilation import compiled
-from .._runtime.precision import unless_differentiated
-from .._runtime.progress import Ticker
-from .._runtime.threads import one_blas_thread
-from .._runtime.warnings import warn
+from .._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
+from .._core.background import stoppable
+from .._core.checks import SolverError, unless_failed, when_known
+from .._core.compilation import compiled
+from .._core.functions.callbacks import CallbackTable
+from .._core.precision import unless_differentiated
+from .._core.progress import status_line
+from .._core.systems import field_keys, field_label, operator_list
+from .._core.threads import one_blas_thread
+from .._core.warnings import warn
 from ..evolution.posing.probes import Functions, read_functions
 from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.posing.source import rates_of
-from ..functions.callbacks import CallbackTable
 from ..linalg import policy
-from ..monitor.checks import can_check, check_carried, check_tail, check_values
 from ..operators.base.compatibility import check_constant, joint_properties
-from ..operators.base.preconditioning import is_small
+from ..operators.base.resolvent import with_far_field
 from ..operators.base.walls import carried_by
 from ..results.stationary import SteadyState
+from ..spaces.base.space import is_small
+from ..spaces.monitor.checks import can_check, check_carried, check_tail, check_values
 from .balance import Balance, lopsided_bump
 from .extreme_p import check_nodes_near_p_1
 from .searching import Found, search
@@ -67,8 +68,8 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
     functions = read_functions(problem, None)
     if (potential := _as_potential(problem, functions)) is not None:
         return potential
-    ticker = Ticker("steady_state", progress, first=10.0)
-    with one_blas_thread(len(fields) * grid.size), ticker, CallbackTable() as callback_table:
+    line = status_line("steady_state", progress)
+    with one_blas_thread(len(fields) * grid.size), line, CallbackTable() as callback_table:
         found = search(problem, functions, callback_table)
         u, terms = _outcome(found.balance, found.root.x, found.root.correction)
         u = _judged(problem, found, u, on_host(stop_gradient(terms)))
@@ -83,11 +84,9 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
     op, source, grid = problem.op, functions.source, problem.grid
     if field_keys(op) != [None] or (source is not None and source.reads_state):
         return None
-    if grid.outside.is_bounded:
-        is_direct = op._properties.suits_iteration and not is_small(grid, op._properties)
-        is_direct = is_direct and not op._properties.conserves_mass
-    else:
-        is_direct = source is not None and _has_riesz_potential(op)
+    known = op._properties
+    is_direct = known.suits_iteration and known.loses_mass and not is_small(grid, known)
+    is_direct = is_direct or (source is not None and _has_riesz_potential(op))
     if not is_direct:
         return None
     f = np.zeros(grid.shape)
@@ -100,7 +99,7 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
 
 
 def _has_riesz_potential(op: Any) -> bool:
-    if op._symbol_off_axis(np.ones((), complex)) is None:
+    if with_far_field(op) is None:
         return False
     order = on_host(stop_gradient(op.tail_order))
     return is_traced(order) or order < op.grid.dim
@@ -140,7 +139,7 @@ def _outcome(balance: Balance, x: Array, correction: Array) -> tuple[Any, _Terms
     unexplained += jnp.abs(stop_gradient(balance).pinning_forces(stop_gradient(x))).reshape(
         left.shape
     )
-    net = jnp.abs((weights * (unexplained if grid.outside.is_bounded else left)).sum())
+    net = jnp.abs((weights * (left if grid.outside.reaches_infinity else unexplained)).sum())
     whole = (weights * terms).sum()
     return u, _Terms(
         residual=jnp.max(jnp.abs(left)),
@@ -159,7 +158,7 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
     are_heavy = (on_host(stop_gradient(x)) < grid.dim for x in orders if x is not None)
     escapes = functools.reduce(operator.or_, are_heavy, np.False_)
     unbalanced = ~(terms.leak <= _IMBALANCE)
-    if not grid.outside.is_bounded:
+    if grid.outside.reaches_infinity:
         unbalanced = ~(terms.unexplained <= _IMBALANCE * terms.largest) | (unbalanced & ~escapes)
     unbalanced &= ~fell
     if is_traced(known, root, unbalanced):
@@ -184,7 +183,7 @@ def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> A
         )
     if unbalanced:
         causes = "The guess may be too far off, or the grid too coarse."
-        if not grid.outside.is_bounded:
+        if grid.outside.reaches_infinity:
             causes += " Or the profile travels, or the source adds mass that nothing takes."
         elif joint_properties(problem.op).conserves_mass:
             causes = (

@@ -10,8 +10,6 @@ import shapely.affinity
 from helpers import DISC, ROOM, central_difference, error
 
 import fracpde as fp
-from fracpde.operators.base.abstract import precomputed
-from fracpde.operators.base.preconditioning import preconditioner_for
 from fracpde.operators.base.resolvent import solved
 
 SQUARE = shapely.box(-1, -1, 1, 1)
@@ -59,8 +57,8 @@ def test_the_energy_of_a_ball_grids_eigenfunction(scheme, N, heavy):
 def test_the_count_of_iterations_stays_level(heavy):
     def count(N):
         grid = fp.DomainGrid(N, DISC)
-        op, f = precomputed(fp.FractionalLaplacian(grid, 0.9)), np.ones(grid.shape)
-        return solved(op, preconditioner_for(grid, None), True, False, np.zeros(()), f).iterations
+        op, f = fp.FractionalLaplacian(grid, 0.9)._discretised(), np.ones(grid.shape)
+        return solved(op, grid.preconditioner(None), True, False, np.zeros(()), f).iterations
 
     assert count(192) < 1.4 * count(24) < 30
 

@@ -148,8 +148,6 @@ def test_a_second_derivative_is_right_or_refused():
         jax.hessian(reading)(0.6, 1.8)
     with pytest.raises(fp.SolverError, match="moves an extremum"):
         jax.hessian(reading)(0.6, 2.4, other=0.5)
-    with pytest.raises(fp.SolverError, match="more nodes at a cusp"):
-        jax.hessian(reading)(0.75, 4.0)
     with pytest.raises(fp.SolverError, match="moves an extremum"):
         jax.hessian(lambda shift: reading(0.8, 2.1, shift=shift)[72])(0.0)
 

@@ -23,8 +23,8 @@ from helpers import (
 )
 
 import fracpde as fp
-from fracpde._runtime import memory
-from fracpde._runtime.threads import one_blas_thread
+from fracpde._core import memory
+from fracpde._core.threads import one_blas_thread
 from fracpde.evolution.running import loop
 
 
@@ -75,12 +75,9 @@ def test_fixed_steps_are_even(breakpoints, expected):
     assert error(sol.mass[1] / sol.mass[0], np.prod(1 + np.array(expected))) < 1e-13
 
 
-def test_a_captured_log_gets_one_line_and_a_terminal_a_bar_in_t(capsys, monkeypatch):
+def test_progress_is_a_bar_in_t(capsys):
     fp.solve(line_problem(), 0.5)
-    fp.solve(line_problem(), 0.5, progress=True)
-    log = capsys.readouterr().err
-    assert (log.count("\n"), log.count("\r")) == (1, 0)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert not capsys.readouterr().err
     fp.solve(line_problem(), 0.5, progress=True)
     assert "| t = 0.5 of 0.5" in capsys.readouterr().err.split("\r")[-1]
 

@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cachetools import LRUCache
 from helpers import LINE, compilations, error, gaussian, linear_problem, lopsided
 from jax import lax
 
 import fracpde as fp
-from fracpde._runtime import compilation
-from fracpde.functions.traced import Traced
+from fracpde._core import compilation
+from fracpde._core.functions.traced import Traced
 
 A = fp.FractionalLaplacian(fp.Grid(64, L=4.0), 0.5)
 
@@ -80,8 +81,7 @@ def test_a_changed_rule_for_derivatives_is_another_program():
 
 
 def test_compiled_programs_are_forgotten(monkeypatch):
-    monkeypatch.setattr(compilation, "_PROGRAMS", type(compilation._PROGRAMS)())
-    monkeypatch.setattr(compilation, "MAX_OPERATIONS", 40)
+    monkeypatch.setattr(compilation, "_PROGRAMS", LRUCache(40, compilation._PROGRAMS.getsizeof))
     call, counts = compilation.compiled(lambda f, x: f(x)), []
     for n in range(90):
         assert call(Traced(lambda x, n=n: x**n + 1, np.ones(())), np.ones(())) == 2

@@ -173,8 +173,7 @@ def test_a_centre_for_each_axis():
 
 
 def test_tuning_keeps_the_centre_and_says_what_it_is_doing(capsys, monkeypatch):
-    clock = iter(np.arange(1e5) * 11)
-    monkeypatch.setattr("fracpde._runtime.progress.time.monotonic", lambda: next(clock))
+    monkeypatch.setattr("fracpde._core.progress.SILENT_SECONDS", 0.0)
     op = fp.FractionalLaplacian(fp.Grid(64, 0.1, center=40.0), 0.7)
     tuned = fp.tune_scale(op, lambda x: gaussian(x - 40))
     assert tuned.operator.grid.center == 40

@@ -9,8 +9,8 @@ from helpers import error, gaussian, orders
 
 import fracpde as fp
 from fracpde import reference
-from fracpde.schemes.pairs.kernels.quadrature import singularity_corrections
-from fracpde.schemes.rounding import Rounding
+from fracpde.spaces.nonlinearity.rounding import Rounding
+from fracpde.spaces.pairs.kernels.quadrature import singularity_corrections
 
 SQUARE = [(-1, -1), (1, -1), (1, 1), (-1, 1)]
 

@@ -8,7 +8,7 @@ from helpers import PLANE, central_difference, error, gaussian, lopsided, mesh_o
 
 import fracpde as fp
 from fracpde import reference
-from fracpde.schemes.levels import cost
+from fracpde.spaces.levels import cost
 
 FINE = fp.Grid(128, L=3.0, dim=2)
 MIDDLE = fp.Grid((40, 41), L=(3.0, 2.5))
@@ -100,12 +100,13 @@ def test_the_jacobian_is_that_of_automatic_differentiation():
 
 def test_any_storage_and_any_devices_give_the_same():
     op, u = fp.FractionalPLaplacian(MIDDLE, 0.7, 2.2), MIDDLE.sample(lopsided)
-    stored, tight = op.assemble(), op.assemble(memory_budget="1 MB")
+    stored = op.assemble()
+    tight = fp.FractionalPLaplacian(MIDDLE, 0.7, 2.2, memory_budget="1 MB").assemble()
     assert (stored.storage, tight.storage) == ("stored", "rebuilt")
     assert error(tight(u), stored(u)) < 1e-12
     assert error(op.assemble(mesh=jax.make_mesh((2,), ("x",)))(u), stored(u)) < 1e-12
     with pytest.raises(MemoryError, match="one level at a time.*memory_budget"):
-        op.assemble(memory_budget=1e4)
+        fp.FractionalPLaplacian(MIDDLE, 0.7, 2.2, memory_budget=1e4).assemble()
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import pytest
 from helpers import error, lopsided, worst
 
 import fracpde as fp
-from fracpde.schemes.pairs.layout import Layout
-from fracpde.schemes.pairs.memory import working_bytes
+from fracpde.spaces.pairs.layout import Layout
+from fracpde.spaces.pairs.memory import working_bytes
 
 
 @pytest.mark.slow
@@ -14,15 +14,18 @@ def test_a_rebuilt_kernel_gives_the_same_values_and_gradients():
     grid = fp.Grid((20, 17), L=3.0)
     tight, u = working_bytes(Layout(grid.shape, True)), grid.sample(lopsided)
 
-    def f(op, u, budget, storage):
-        assembled = op.assemble(memory_budget=budget)
+    def with_budget(budget):
+        return fp.FractionalPLaplacian(grid, 0.7, 2.2, "corrected", memory_budget=budget)
+
+    def f(op, u, storage):
+        assembled = op.assemble()
         assert assembled.storage == storage
         return jnp.sum(assembled(u) * u**2)
 
-    op, both = fp.FractionalPLaplacian(grid, 0.7, 2.2, "corrected"), jax.value_and_grad(f, (0, 1))
+    both = jax.value_and_grad(f, (0, 1))
     stored, rebuilt = (
-        jax.tree.leaves(jax.jit(both, static_argnums=(2, 3))(op, u, *how))
-        for how in (("1 GB", "stored"), (tight, "rebuilt"))
+        jax.tree.leaves(jax.jit(both, static_argnums=2)(with_budget(budget), u, storage))
+        for budget, storage in (("1 GB", "stored"), (tight, "rebuilt"))
     )
     assert worst(map(error, rebuilt, stored)) < 1e-11
 
@@ -46,4 +49,4 @@ def test_a_job_that_cannot_fit_is_refused_before_any_work():
     with pytest.raises(ValueError, match="limit is 20000 nodes.*RKC"):
         op.jacobian(np.zeros((500, 500)))
     with pytest.raises(ValueError, match="`memory_budget`.*bytes.*received 2"):
-        op.assemble(memory_budget=2)
+        fp.FractionalPLaplacian(op.grid, 0.5, 3, memory_budget=2)

@@ -9,7 +9,7 @@ import pytest
 from helpers import LINE, PLANE, RADIAL, error, gaussian, lopsided, worst
 
 import fracpde as fp
-from fracpde.schemes.power import Power
+from fracpde.spaces.nonlinearity.power import Power
 
 SCHEMES = ("corrected", "monotone", "collocation")
 CASES = [(grid, scheme) for grid in (LINE, PLANE, RADIAL) for scheme in SCHEMES]

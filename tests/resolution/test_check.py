@@ -217,3 +217,13 @@ def test_a_source_may_take_the_potential_of_a_solution_with_a_tail(reads_time):
 
     sol = fp.solve(fp.EvolutionProblem(op, lambda r: jnp.exp(-r * r), source), [0.0, 1.0])
     assert 1 < sol.mass[1] / sol.mass[0] < np.exp(0.2)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_needs_a_grid_that_resolves_the_first():
+    def snapshot(s):
+        op = fp.FractionalPLaplacian(fp.Grid(144, L=3.0), s, 4.0)
+        return fp.solve(fp.EvolutionProblem(op, lambda x: jnp.exp(-((x - 0.7) ** 2))), 0.4).us[0]
+
+    with pytest.raises(fp.SolverError, match="more nodes at a cusp"):
+        jax.hessian(snapshot)(0.75)

@@ -13,7 +13,7 @@ from helpers import LINE, ROOT, error, gaussian, linear_problem
 
 import fracpde as fp
 from fracpde import reference
-from fracpde.resolution import trials
+from fracpde.accuracy import trials
 
 
 @pytest.fixture

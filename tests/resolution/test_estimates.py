@@ -32,10 +32,8 @@ def test_lattices_that_round_an_edge_alike_do_not_pass_for_converged():
 
 
 def test_two_grids_are_no_estimate(monkeypatch):
-    monkeypatch.setattr(
-        "fracpde.resolution.trials.Trials.is_late", lambda self, *_: self.history[1:]
-    )
-    monkeypatch.setattr("fracpde.resolution.trials.Trials.has_most_of_its_time", lambda _: False)
+    monkeypatch.setattr("fracpde.accuracy.trials.Trials.is_late", lambda self, *_: self.history[1:])
+    monkeypatch.setattr("fracpde.accuracy.trials.Trials.has_most_of_its_time", lambda _: False)
 
     def compute(grid):
         return grid.integrate(fp.FractionalLaplacian(grid, 0.1).resolvent(np.ones(grid.shape), 0))

@@ -11,7 +11,7 @@ from helpers import error, gaussian
 
 import fracpde as fp
 from fracpde.linalg.solve import GMRES
-from fracpde.schemes.pairs.kernels.sphere import SphericalMean
+from fracpde.spaces.pairs.kernels.sphere import SphericalMean
 from fracpde.steady import newton
 
 INTERVAL = fp.IntervalGrid(200)

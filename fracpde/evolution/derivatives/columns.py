@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._runtime.arrays import is_staging, is_traced
-from ..._runtime.compilation import in_forward_mode
-from ..._runtime.leaves import jvp_in, leaves_at, no_change, with_rule
+from ..._core.arrays import is_staging, is_traced
+from ..._core.compilation import in_forward_mode
+from ..._core.leaves import jvp_in, leaves_at, no_change, with_rule
 from .tangents import Levels
 
 #: Beyond so many, reverse mode runs faster.

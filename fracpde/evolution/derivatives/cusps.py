@@ -8,7 +8,7 @@ resolves it.
 import jax.numpy as jnp
 from jax import Array
 
-from ...grids.base import AbstractGrid
+from ...spaces.base.grid import AbstractGrid
 
 
 def share_of_moved_extrema(

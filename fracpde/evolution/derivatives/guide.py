@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._runtime.public import Module
+from ..._core.module import Module
 
 #: The steps that a plan has room for.
 MAX_PLANNED_STEPS = 2**15

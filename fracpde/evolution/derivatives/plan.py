@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._runtime.leaves import jvp_in, leaves_at, no_change, with_rule
+from ..._core.leaves import jvp_in, leaves_at, no_change, with_rule
 from ...solvers.base import is_explicit
 from .guide import AbstractGuide, Attempt, Verdict
 from .tangents import Levels

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...grids.base import AbstractGrid
-from ...grids.size import NEGLIGIBLE
 from ...solvers.base import AbstractIntegrator, innermost, is_explicit
 from ...solvers.term import Equation, EvolutionTerm
+from ...spaces.base.grid import AbstractGrid
+from ...spaces.base.size import NEGLIGIBLE
 from ..posing.source import GOLDEN_RATIO
 from .cusps import share_of_moved_extrema
 from .guide import MAX_PLANNED_STEPS, AbstractGuide, Attempt, Report, Verdict

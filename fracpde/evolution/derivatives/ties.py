@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..._runtime import unstable
-from ..._runtime.arrays import stop_gradient
-from ..._runtime.checks import SolverError, when_known
-from ..._runtime.leaves import no_change, with_rule
-from ...operators.base.properties import Properties
+from ..._core import unstable
+from ..._core.arrays import stop_gradient
+from ..._core.checks import SolverError, when_known
+from ..._core.leaves import no_change, with_rule
+from ...spaces.base.properties import Properties
 from .guide import Report
 
 # From this p on, the slope that smoothing gives a tie is too small to matter.

@@ -16,14 +16,13 @@ import jax
 import numpy as np
 import scipy
 
-from ..._fields import operator_list
-from ..._runtime.arrays import Numbers, float_dtype, is_traced, namespace, on_host
-from ...geometry.symmetry import sphere_area
-from ...grids.base import AbstractGrid
-from ...operators.base import AbstractOperator
-from ...operators.base.composite import AbstractComposite
+from ..._core.arrays import Numbers, float_dtype, is_traced, namespace, on_host
+from ..._core.systems import operator_list
+from ...operators.base.abstract import AbstractOperator
 from ...operators.nonlinear_diffusion import NonlinearDiffusion
 from ...operators.time_dependent import TimeDependent
+from ...spaces.axes.symmetry import sphere_area
+from ...spaces.base.grid import AbstractGrid
 
 #: As shares of the reach of the nodes: the edges of the two shells in which a tail is measured.
 _SHELLS = 1 / 16, 1 / 6.5, 1 / 2.6
@@ -43,7 +42,9 @@ class Tail(NamedTuple):
 def tails_of(ops: Any) -> list[Tail | None]:
     """That of each field, or `None` where no value of the parameters would let its mass escape."""
     return [
-        None if op is None or op.grid.outside.is_bounded or op._properties.is_affine else _tail(op)
+        _tail(op)
+        if op and op.grid.outside.reaches_infinity and not op._properties.is_affine
+        else None
         for op in operator_list(ops)
     ]
 
@@ -55,7 +56,7 @@ def _tail(op: AbstractOperator) -> Tail:
     if isinstance(op, NonlinearDiffusion):
         inner, m = _tail(op.op), op._power_at_zero()
         return Tail(inner.gamma / m, inner.m * m)
-    if isinstance(op, AbstractComposite):
+    if op._parts():
         tails = [_tail(part) for part in op._parts()]
         table = namespace(tails).array(tails)
         return Tail(*table[table[:, 0].argmax()])

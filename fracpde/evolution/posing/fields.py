@@ -4,24 +4,18 @@ from typing import Any
 
 from jax import Array
 
-from ..._fields import (
-    common_grid,
-    field_keys,
-    field_label,
-    from_fields,
-    operator_list,
-)
-from ..._runtime.arrays import on_device, on_host, stop_gradient
-from ..._runtime.checks import finite
-from ..._runtime.memory import TooLargeError
-from ...functions.pointwise import sample
-from ...grids.base import AbstractGrid
-from ...grids.jumps import by_cells_if_it_jumps
-from ...monitor.checks import check_data
-from ...operators.base import AbstractOperator
+from ..._core.arrays import on_device, on_host, stop_gradient
+from ..._core.checks import finite
+from ..._core.functions.pointwise import sample
+from ..._core.systems import common_grid, field_keys, field_label, from_fields, operator_list
+from ...operators.base.abstract import AbstractOperator
 from ...operators.base.compatibility import check_same_grid, field_properties
-from ...operators.base.properties import Properties
+from ...operators.base.evaluation import check_growth
 from ...operators.base.walls import check_walls
+from ...spaces.base.grid import AbstractGrid
+from ...spaces.base.properties import Properties
+from ...spaces.data.jumps import by_cells_if_it_jumps
+from ...spaces.monitor.checks import check_data
 
 MAX_FIELDS = 64
 
@@ -32,7 +26,7 @@ def checked_operators(op: Any) -> Any:
         raise TypeError(f"The fields of a system must be named by strings; received {list(op)}.")
     op = tuple(op) if isinstance(op, list) else dict(op) if isinstance(op, dict) else op
     if (count := len(field_keys(op))) > MAX_FIELDS:
-        raise TooLargeError(
+        raise MemoryError(
             f"A system can have at most {MAX_FIELDS} fields, since each adds about a second of "
             f"compilation; received {count}. For independent problems, use `jax.vmap` over `solve`."
         )
@@ -86,7 +80,7 @@ def initial_values(ops: Any, u0: Any) -> tuple[Any, Any, float]:
         values.append(u)
         if op is not None:
             op.check_data(name, on_host(stop_gradient(u)))
-            op._check_growth(name, u, f)
+            check_growth(op, name, u, f)
         unresolved = unresolved or check_data(
             grid, name, f, u, properties.allows_jumps, is_averaged=means is not None
         )

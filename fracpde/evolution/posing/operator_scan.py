@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._fields import common_grid, map_operators
-from ..._runtime.arrays import is_staging, is_traced, namespace, on_host, stop_gradient
-from ..._runtime.public import Module
-from ..._runtime.warnings import unchecked, warn
-from ...functions.traced import Traced
+from ..._core.arrays import is_staging, is_traced, namespace, on_host, stop_gradient
+from ..._core.functions.traced import Traced
+from ..._core.module import Module
+from ..._core.systems import common_grid, map_operators
+from ..._core.warnings import unchecked, warn
 from ...operators.base.compatibility import joint_properties
-from ...operators.base.composite import simple_parts
 from ...operators.time_dependent import Varying
+from ...spaces.base.compound import innermost_parts
 from .escape import escapes, tails_of
 from .fields import checked_operators, well_posed
 from .source import SourceTerm
@@ -68,15 +68,15 @@ def _which_escape(ops: Any) -> tuple[bool, ...]:
 def with_operators(
     scan: SourceScan | None, operators: Any, u: Any, *span: Any
 ) -> SourceScan | None:
-    """The `scan` of the source, with the limits on the steps that precomputed operators ask for.
+    """The `scan` of the source, with the limits on the steps that discretised operators ask for.
 
     Data outside also adds to a field, as a source does. `span` is as for `scan_source`.
     """
-    parts = [[] if op is None else simple_parts(op) for op in operators]
+    parts = [[] if op is None else innermost_parts(op) for op in operators]
     varying = [[x for x in own if isinstance(x, Varying)] for own in parts]
     if not any(varying):
         return scan
-    has_exterior = any(x._properties.has_exterior for own in varying for x in own)
+    has_exterior = any(x.has_exterior for own in varying for x in own)
     one_node = jax.tree.map(lambda v: on_host(v).ravel()[:1], u)
     for index in range(1 + has_exterior):
         function: Any = _AsSource([[x.signals for x in own] for own in varying], index)

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._runtime.arrays import arrays_in, float_dtype, is_staging, is_traced, on_host, stop_gradient
-from ..._runtime.compilation import compiled
-from ...functions.traced import TRACING_ERRORS, Traced, real_constants
-from ...monitor import limits
-from ...monitor.measures import Inspection, Unresolved
+from ..._core.arrays import arrays_in, float_dtype, is_staging, is_traced, on_host, stop_gradient
+from ..._core.compilation import compiled
+from ..._core.functions.traced import TRACING_ERRORS, Traced, real_constants
+from ...linalg.power import power_iteration
 from ...operators.base.compatibility import field_properties
+from ...spaces.monitor import limits
+from ...spaces.monitor.measures import Inspection, Unresolved
 from .problem import EvolutionProblem
 from .source import GOLDEN_RATIO, SourceTerm, rates_of, read_source
 
 _TIMES_PROBED = 17
+_ITERATIONS = 8  # of the power iteration
 _NEIGHBOUR_SHARE = (
     0.05  # of the response to a change at one node, that a derivative puts on the next
 )
@@ -161,29 +163,6 @@ def fails_near(problem: EvolutionProblem, t: float, u: Any, ahead: float, nudge:
     return not all(np.isfinite(rates_of(source, *x, problem.args)).all() for x in states)
 
 
-def responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np.ndarray:
-    """Eight numbers that identify the source between two times, since functions have no `==`.
-
-    Checkpoints hold these numbers, so how they are computed must never change.
-    """
-    row = np.zeros(8)
-    if problem.source is None:
-        return row
-    u0 = on_host(problem.u0)
-    shape = problem.grid.shape
-    pattern = (np.arange(problem.grid.size).reshape(shape) * GOLDEN_RATIO + 0.5) % 1
-    other = jax.tree.map(lambda v: v * (0.5 + pattern / 2).astype(v.dtype), u0)
-    even = [start + (end - start) * (i + 1) / len(row) for i in range(len(row))]
-    if problem.breakpoints is not None:  # the source need not be defined at the very end
-        even = [t - (end - start) / 16 for t in even]
-    for i, t in enumerate([*even, *declared_times(problem, start, end)]):
-        for k, rate in enumerate(rates_of(problem.source, t, u if i % 2 else other, problem.args)):
-            row[i % len(row)] += np.sum(
-                np.nan_to_num(rate.real + 0.7 * rate.imag) * (1 + k + pattern)
-            )
-    return row
-
-
 def may_be_nodal(functions: Functions) -> bool:
     """Whether there is a source that may hold values at the nodes."""
     return functions.source is not None and functions.source.may_be_nodal
@@ -259,12 +238,9 @@ def source_rate(source: SourceTerm, args: Any, t: Any, u: Any) -> tuple[Array, A
         found = source(t, jax.tree.unflatten(structure, parts), args)
         return jnp.nan_to_num(jnp.stack(jax.tree.leaves(found))) / sizes
 
-    def iterate(mode: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        size = jnp.abs(image := (rates(nudge * mode) - at_rest) / nudge).max()
-        real_part = jnp.vdot(mode, image).real / jnp.vdot(mode, mode).real
-        return jnp.where(size > 0, image / size, mode), (size, real_part)
-
     mode = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.0, state.shape), state.dtype)
     at_rest = rates(0 * mode)
-    size, real_part = jax.lax.scan(iterate, mode, length=8)[1]
+    size, real_part = power_iteration(
+        lambda v: (rates(nudge * v) - at_rest) / nudge, mode, _ITERATIONS
+    )
     return size[-1], real_part[-1]

@@ -1,6 +1,6 @@
 """The evolution problem."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -9,23 +9,23 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._fields import common_grid, field_keys, from_fields, operator_list
-from ..._printing import call
-from ..._runtime.arrays import float_dtype, is_traced, namespace, on_device, on_host, stop_gradient
-from ..._runtime.checks import finite, numeric, require
-from ..._runtime.public import PublicModule
-from ...grids.base import AbstractGrid
-from ...grids.size import Size
-from ...operators.base import AbstractOperator
-from ...operators.base.abstract import precomputed
+from ..._core.arrays import float_dtype, is_traced, namespace, on_device, on_host, stop_gradient
+from ..._core.checks import finite, numeric, require
+from ..._core.module import Module
+from ..._core.printing import call
+from ..._core.systems import common_grid, field_keys, from_fields, operator_list
+from ...operators.base.abstract import AbstractOperator
 from ...operators.base.compatibility import is_same_grid
 from ...solvers.term import Equation, EvolutionTerm, imex_terms
+from ...spaces.base.discretised import AbstractDiscretised
+from ...spaces.base.size import Size
+from ...spaces.base.space import AbstractSpace
 from .escape import escapes, tails_of
 from .fields import checked_operators, initial_values, well_posed
 from .source import OpenSourceTerm, Source, checked_source
 
 
-class EvolutionProblem(PublicModule):
+class EvolutionProblem(Module):
     """u_t + op(u) = source(t, u, args) on R^n, with u = u0 at t = 0.
 
     `u0` is an array of nodal values or a function of the coordinates. A function that jumps enters
@@ -66,17 +66,6 @@ class EvolutionProblem(PublicModule):
     point_values: Any
     #: The share of `u0` that the grid does not resolve, if that was worth a warning, or 0.
     unresolved_u0: float = eqx.field(static=True)
-    _public: ClassVar[tuple[str, ...]] = (
-        "op",
-        "u0",
-        "source",
-        "args",
-        "breakpoints",
-        "time_order",
-        "grid",
-        "term",
-        "imex_term",
-    )
 
     def __init__(
         self,
@@ -109,7 +98,7 @@ class EvolutionProblem(PublicModule):
         )
 
     @property
-    def grid(self) -> AbstractGrid:
+    def grid(self) -> AbstractSpace:
         """The grid of all fields."""
         return common_grid(self.op)
 
@@ -172,7 +161,7 @@ def _checked_breakpoints(breakpoints: Any) -> Array:
 
 def assemble_term(
     problem: EvolutionProblem,
-    grid: AbstractGrid,
+    grid: AbstractSpace,
     source: Source | None,
     args: Any,
     rtol: Any,
@@ -187,11 +176,11 @@ def assemble_term(
 
     has_moved = grid.L is not problem.grid.L and not is_same_grid(grid, problem.grid)
 
-    def assemble(op: AbstractOperator | None, order: Any) -> AbstractOperator | None:
+    def assemble(op: AbstractOperator | None, order: Any) -> AbstractDiscretised | None:
         if op is None:
             return None
         op = op.on_grid(grid) if has_moved else op._with_grid(grid)
-        return precomputed(op._for_evolution(order), mesh)._for_steps(dense)
+        return op._for_evolution(order)._discretised(mesh).for_steps(dense)
 
     operators = tuple(map(assemble, operator_list(problem.op), jax.tree.leaves(problem.time_order)))
     outside = (None if op is None else op._exterior_values() for op in operator_list(problem.op))

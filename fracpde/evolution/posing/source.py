@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._fields import field_keys, field_label
-from ..._labels import check_ascending
-from ..._printing import shown
-from ..._runtime.arrays import arrays_in, float_dtype, is_traced, on_device, stop_gradient
-from ..._runtime.checks import shaped
-from ..._runtime.public import Module
-from ...functions.on_host import OnHost, ignores
-from ...functions.traced import TRACING_ERRORS, Traced
+from ..._core.arrays import arrays_in, float_dtype, is_traced, on_device, stop_gradient
+from ..._core.checks import shaped
+from ..._core.functions.on_host import OnHost, ignores
+from ..._core.functions.traced import TRACING_ERRORS, Traced
+from ..._core.labels import check_ascending
+from ..._core.module import Module
+from ..._core.printing import shown
+from ..._core.systems import field_keys, field_label
 
 Source = Callable[[Any, Any, Any], Any]
 

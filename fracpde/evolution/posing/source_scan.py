@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._runtime.arrays import on_host, stop_gradient
-from ..._runtime.compilation import compiled
-from ..._runtime.public import Module
+from ..._core.arrays import on_host, stop_gradient
+from ..._core.compilation import compiled
+from ..._core.module import Module
 from .source import GOLDEN_RATIO, SourceTerm
 
 CELLS = 1024

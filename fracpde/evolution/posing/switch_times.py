@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._fields import operator_list
-from ..._runtime.arrays import (
+from ..._core.arrays import (
     Numbers,
     float_dtype,
     is_traced,
@@ -23,15 +22,16 @@ from ..._runtime.arrays import (
     on_host,
     stop_gradient,
 )
-from ..._runtime.checks import USE_FLOAT64, SolverError, is_float32, unless_failed, when_known
-from ..._runtime.compilation import compiled
-from ..._runtime.leaves import jvp_in, leaves_at, with_rule
-from ..._runtime.precision import THREE_DIGITS
-from ..._runtime.public import Module
-from ..._runtime.unstable import eval_context
-from ...functions.switches import Switch, Switches, bisected, flat, moving_root, turning_at
-from ...functions.traced import Traced
-from ...operators.base.composite import simple_parts
+from ..._core.checks import USE_FLOAT64, SolverError, is_float32, unless_failed, when_known
+from ..._core.compilation import compiled
+from ..._core.functions.switches import Switch, Switches, bisected, flat, moving_root, turning_at
+from ..._core.functions.traced import Traced
+from ..._core.leaves import jvp_in, leaves_at, with_rule
+from ..._core.module import Module
+from ..._core.precision import THREE_DIGITS
+from ..._core.systems import operator_list
+from ..._core.unstable import eval_context
+from ...operators.base.description import simple_parts
 from ...operators.time_dependent import TimeDependent
 from .probes import Functions
 from .problem import EvolutionProblem

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._runtime.arrays import on_host
-from ..._runtime.checks import SolverError
-from ..._runtime.public import Module
-from ..._runtime.warnings import current_trial, is_checking, note_error, note_share, warn
-from ...grids.base import AbstractGrid
+from ..._core.arrays import on_host
+from ..._core.checks import SolverError
+from ..._core.module import Module
+from ..._core.warnings import current_trial, is_checking, note_error, note_share, warn
 from ...io.run import Run
-from ...monitor import limits
-from ...monitor.checks import OR_CONVERGE
-from ...monitor.history import FieldMonitor, FieldProperties
-from ...monitor.measures import Inspection, Unresolved
+from ...spaces.base.grid import AbstractGrid
+from ...spaces.monitor import limits
+from ...spaces.monitor.checks import OR_CONVERGE
+from ...spaces.monitor.history import FieldMonitor, FieldProperties
+from ...spaces.monitor.measures import Inspection, Unresolved
 from ..derivatives.columns import MAX_PARAMETERS
 from ..derivatives.guide import MAX_PLANNED_STEPS, Report
 from ..posing.escape import mass_and_doubt
@@ -134,7 +134,7 @@ class RunMonitor:
         fields = zip(operators, jax.tree.leaves(u), decays, self.fields, strict=False)
         for op, field, decay, monitor in fields:
             if op is not None and (
-                message := op._warning(field, decay * monitor.traits.keeps_level)
+                message := op.warning(field, decay * monitor.traits.keeps_level)
             ):
                 self._note("operator", f"At t = {t:g}, {message}")
 

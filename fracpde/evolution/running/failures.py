@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._runtime.arrays import is_traced, on_host, stop_gradient
-from ..._runtime.checks import SolverError, guarded
+from ..._core.arrays import is_traced, on_host, stop_gradient
+from ..._core.checks import SolverError, guarded
 from ...operators.base.compatibility import joint_properties
 from ...solvers.base import RESULTS, AbstractStiffIntegrator, innermost
 from ..posing.probes import fails_near

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._fields import field_keys, field_label, operator_list
-from ..._runtime.arrays import float_dtype, on_host
-from ..._runtime.compilation import compiled
-from ..._runtime.warnings import unchecked
-from ...functions.traced import Traced
-from ...operators.base import AbstractOperator
-from ...operators.base.composite import AbstractComposite
+from ..._core.arrays import float_dtype, on_host
+from ..._core.compilation import compiled
+from ..._core.functions.traced import Traced
+from ..._core.systems import field_keys, field_label, operator_list
+from ..._core.warnings import unchecked
+from ...operators.base.abstract import AbstractOperator
 from ...operators.nonlinear_diffusion import NonlinearDiffusion
 from ...operators.time_dependent import TimeDependent
 from ..posing.probes import Functions, declared_times, plain_context
@@ -84,8 +83,7 @@ def _of_operator(
         tried = np.r_[states.ravel(), np.linspace(states.min(), states.max(), 257)]
         found.append(("phi", _digest(op._at(tried))))
         states = op._at(states)
-    parts = op._parts() if isinstance(op, AbstractComposite) else []
-    return found + [x for part in parts for x in _of_operator(part, times, states)]
+    return found + [x for part in op._parts() for x in _of_operator(part, times, states)]
 
 
 def _of_condition(condition: Traced, args: Any, t: float, before: Any, after: Any) -> np.ndarray:
@@ -122,3 +120,23 @@ def _margins(condition: Traced, args: Any, t: Any, states: Any) -> Array:
         )
 
     return jax.lax.map(margin, states)
+
+
+def responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np.ndarray:
+    """Eight numbers that identify the source between two times."""
+    row = np.zeros(8)
+    if problem.source is None:
+        return row
+    u0 = on_host(problem.u0)
+    shape = problem.grid.shape
+    pattern = (np.arange(problem.grid.size).reshape(shape) * GOLDEN_RATIO + 0.5) % 1
+    other = jax.tree.map(lambda v: v * (0.5 + pattern / 2).astype(v.dtype), u0)
+    even = [start + (end - start) * (i + 1) / len(row) for i in range(len(row))]
+    if problem.breakpoints is not None:  # the source need not be defined at the very end
+        even = [t - (end - start) / 16 for t in even]
+    for i, t in enumerate([*even, *declared_times(problem, start, end)]):
+        for k, rate in enumerate(rates_of(problem.source, t, u if i % 2 else other, problem.args)):
+            row[i % len(row)] += np.sum(
+                np.nan_to_num(rate.real + 0.7 * rate.imag) * (1 + k + pattern)
+            )
+    return row

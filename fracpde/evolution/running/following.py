@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...monitor import limits
-from ...monitor.measures import Inspection
 from ...operators.base.compatibility import joint_properties
+from ...spaces.monitor import limits
+from ...spaces.monitor.measures import Inspection
 from ..stepping.integration import SolveRequest
 from ..stepping.regrid import HasSpread, regrid_refusal
 

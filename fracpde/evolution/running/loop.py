@@ -12,15 +12,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._runtime.arrays import Numbers, float_dtype, on_host
-from ..._runtime.compilation import compiled
-from ..._runtime.progress import Progress
-from ..._runtime.threads import one_blas_thread
-from ...functions.callbacks import CallbackTable
-from ...grids.base import AbstractGrid
-from ...grids.capabilities import CanBeEnlarged
+from ..._core.arrays import Numbers, float_dtype, on_host
+from ..._core.compilation import compiled
+from ..._core.functions.callbacks import CallbackTable
+from ..._core.threads import one_blas_thread
 from ...io.run import Run
-from ...monitor import limits
+from ...spaces.base.capabilities import CanBeEnlarged
+from ...spaces.base.space import AbstractSpace
+from ...spaces.monitor import limits
 from ..posing.escape import with_empty_ends
 from ..posing.probes import sharpest_source
 from ..stepping.exact import OUTPUTS_AT_ONCE, Propagator
@@ -90,8 +89,8 @@ class Loop:
         values = sum(u.size for u in jax.tree.leaves(self.u))
         self.window = int(np.clip(_WINDOW_VALUES // values, 1, OUTPUTS_AT_ONCE))
 
-    def run(self, progress: Progress, save: Callable[[Run], None] | None) -> None:
-        """Integrate to the last time, or to an event or a failure.
+    def run(self, reach: Callable[[float], None], save: Callable[[Run], None] | None) -> None:
+        """Integrate to the last time, or to an event or a failure, and tell `reach` of each time.
 
         To regrid or to `save`, it steps to each output and starts afresh from there, so that a
         snapshot, with any memory, is all that a resumed run needs.
@@ -103,7 +102,7 @@ class Loop:
                     self._enlarge()
                 count, ts = len(snapshots), snapshots.remaining
                 in_segments = self.has_spread is not None or save is not None
-                self._integrate(ts[:1] if in_segments else ts, progress)
+                self._integrate(ts[:1] if in_segments else ts, reach)
                 has_news = len(snapshots) > count or snapshots.is_finished
                 if save is not None and has_news and snapshots.counts["success"]:
                     save(snapshots.as_run())
@@ -116,7 +115,7 @@ class Loop:
         if self.t == 0 or self.request.problem.source is None or self.has_spread is not None:
             self.u = with_empty_ends(self.grid, self.snapshots.tails, self.u)
 
-    def _follow(self, start: tuple[Any, Any, AbstractGrid]) -> None:
+    def _follow(self, start: tuple[Any, Any, AbstractSpace]) -> None:
         """From this time, state and grid on, regrid."""
         assert self.watch is not None
         self.has_spread, self.watch, self.is_following = self.watch.has_spread, None, True
@@ -145,7 +144,7 @@ class Loop:
             if meter is not None:
                 meter.close(self.meter_state)
 
-    def _integrate(self, ts: np.ndarray, progress: Progress) -> None:
+    def _integrate(self, ts: np.ndarray, reach: Callable[[float], None]) -> None:
         """One segment of the run: to the last of `ts`, unless something stops it."""
         earlier_steps, end = self.snapshots.counts["num_steps"], float(self.snapshots.wanted[-1])
         integration = self.request.integration(
@@ -191,7 +190,7 @@ class Loop:
                 return
             if at_mark:
                 self.monitor.look(float(now.t), now.u, self.grid, is_output=False)
-            progress.update(float(now.t))
+            reach(float(now.t))
             # A full window may have left outputs that the last step has already passed.
             stopped = has_ended or now.t >= integration.t1
             if (count < self.window and at_mark) or not len(ts):

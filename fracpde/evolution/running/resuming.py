@@ -8,24 +8,20 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._fields import operator_list
-from ..._runtime.arrays import as_numbers
-from ...grids.capabilities import HasLattice
+from ..._core.arrays import as_numbers
+from ..._core.systems import operator_list
 from ...io.checkpoint import Checkpoint, Identity
+from ...io.migrations import with_earlier_defaults
 from ...io.operators import registered_class
 from ...io.own_operators import image_of
-from ...operators.base.composite import simple_parts
-from ...operators.p_laplacian import FractionalPLaplacian
-from ...schemes.table import DefaultScheme
-from ..posing.probes import as_read, event_numbers, responses
+from ...operators.base.description import simple_parts
+from ..posing.probes import as_read, event_numbers
 from ..posing.problem import EvolutionProblem
 from ..stepping.integration import SolveRequest
-from .fingerprints import fingerprints
+from .fingerprints import fingerprints, responses
 
 # These may change between attempts, for instance to get past a step limit.
 _NO_EFFECT_ON_RESULTS = {"max_steps", "progress_meter", "adjoint", "throw"}
-#: A scheme that was once the default on some grids, and that which is now.
-_EARLIER_DEFAULTS = {("corrected", "levels"), ("monotone", "corrected")}
 
 
 def identity_of(request: SolveRequest, given: dict[str, Any]) -> Identity:
@@ -60,35 +56,6 @@ def _responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> n
     return np.array(found)
 
 
-def resuming(problem: EvolutionProblem, file: Checkpoint) -> EvolutionProblem:
-    """`problem` with the defaults that it had when the checkpoint was begun."""
-    if file.saved is None:
-        return problem
-    if problem.point_values is not None and file.began_with(problem.point_values):
-        problem = eqx.tree_at(lambda x: x.u0, problem, problem.point_values)
-
-    def is_integral(x: Any) -> bool:
-        return isinstance(x, FractionalPLaplacian)
-
-    def as_saved(op: Any, old: Any) -> Any:
-        """Only what was once the default can have come from this same call."""
-        if not is_integral(op) or op._levels is not None:
-            return op
-        if op.scheme == old.scheme == "levels" and isinstance(op.grid, HasLattice):
-            first_default = 8 * max(12, round(0.75 * op.grid.lattice.N / 8))
-            return op._replace(_levels=old.levels) if old.levels == first_default else op
-        has_changed = (old.scheme, op.scheme) in _EARLIER_DEFAULTS
-        is_default = isinstance(op.scheme, DefaultScheme)
-        return op._replace(scheme=old.scheme) if is_default and has_changed else op
-
-    parts, structure = jax.tree.flatten(problem.op, is_leaf=is_integral)
-    olds = list(filter(is_integral, jax.tree.leaves(file.saved.op, is_leaf=is_integral)))
-    if len(olds) != sum(map(is_integral, parts)):
-        return problem
-    parts = [as_saved(x, olds.pop(0)) if is_integral(x) else x for x in parts]
-    return eqx.tree_at(lambda x: x.op, problem, jax.tree.unflatten(structure, parts))
-
-
 def _summary(value: Any) -> list[Any]:
     """The classes and the numbers in a setting, in a form that does not depend on the process."""
     summary: list[Any] = [type(value).__name__] if isinstance(value, eqx.Module) else []
@@ -101,3 +68,13 @@ def _summary(value: Any) -> list[Any]:
         else:
             summary.append(getattr(leaf, "__name__", type(leaf).__name__))
     return summary
+
+
+def resuming(problem: EvolutionProblem, file: Checkpoint) -> EvolutionProblem:
+    """`problem` with the defaults that it had when the checkpoint was begun."""
+    if file.saved is None:
+        return problem
+    began_with_points = problem.point_values is not None and file.began_with(problem.point_values)
+    u0 = problem.point_values if began_with_points else problem.u0
+    op = with_earlier_defaults(problem.op, file.saved.op)
+    return eqx.tree_at(lambda x: (x.op, x.u0), problem, (op, u0))

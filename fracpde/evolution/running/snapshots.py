@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._runtime.arrays import float_dtype, on_host
-from ..._runtime.memory import require_memory
-from ...grids.base import AbstractGrid
+from ..._core.arrays import float_dtype, on_host
+from ..._core.memory import require_memory
 from ...io.run import COUNTS, Followed, Run
 from ...solvers.memory import Memory
+from ...spaces.base.space import AbstractSpace
 from ..posing.escape import mass_and_doubt, tails_of
 from ..posing.problem import EvolutionProblem
 from ..stepping.regrid import AtOwnNodes
@@ -79,23 +79,23 @@ class Snapshots:
         ended = self.counts["stopped_by_event"] or not self.counts["success"]
         return ended or not len(self.remaining)
 
-    def last(self) -> tuple[Any, Any, AbstractGrid]:
+    def last(self) -> tuple[Any, Any, AbstractSpace]:
         """The time, the state and the grid from which to go on."""
         if self.followed is not None:
             return self.followed.t, self.followed.u, self.problem.grid.with_scale(self.followed.L)
         return self.snapshot(self.length - 1) if self.length else self.start()
 
-    def start(self) -> tuple[Any, Any, AbstractGrid]:
+    def start(self) -> tuple[Any, Any, AbstractSpace]:
         """Those at t = 0."""
         return 0.0, on_host(self.problem.u0), self.problem.grid
 
-    def snapshot(self, k: int) -> tuple[Any, Any, AbstractGrid]:
+    def snapshot(self, k: int) -> tuple[Any, Any, AbstractSpace]:
         """The time, the state and the grid of one that has been kept."""
         u = jax.tree.unflatten(self.structure, [us[k] for us in self.us])
         return self.ts[k], u, self.problem.grid.with_scale(self.scales[k])
 
     def append(
-        self, t: float, u: Any, grid: AbstractGrid, resolution: float, is_followed: bool
+        self, t: float, u: Any, grid: AbstractSpace, resolution: float, is_followed: bool
     ) -> None:
         """Keep one more snapshot. If it `is_followed`, that is its values at the user's nodes."""
         k, fields = self.length, jax.tree.leaves(u)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime.arrays import float_dtype
+from ..._core.arrays import float_dtype
 from ...operators.base.compatibility import joint_properties
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.rkc import RKC

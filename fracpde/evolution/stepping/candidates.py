@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._runtime.arrays import Numbers, is_traced, stop_gradient
+from ..._core.arrays import Numbers, is_traced, stop_gradient
 from .choice import Choice
 from .integration import SolveRequest
 from .settings import Settings

@@ -12,10 +12,9 @@ import diffrax
 import jax
 import numpy as np
 
-from ..._fields import operator_list
-from ..._runtime.arrays import Numbers, namespace, on_host, stop_gradient
-from ..._runtime.warnings import unchecked
-from ...grids.capabilities import HasLattice
+from ..._core.arrays import Numbers, namespace, on_host, stop_gradient
+from ..._core.systems import operator_list
+from ..._core.warnings import unchecked
 from ...operators.base.compatibility import joint_properties
 from ...solvers.base import innermost, is_explicit
 from ...solvers.etdrk4 import ETDRK4
@@ -79,7 +78,8 @@ def choose(
             return Choice([settings], 0)
         exact = dataclasses.replace(settings, solver=None, is_on_trial=True)
         return Choice([settings, exact], int(has_closed_form(request.problem, len(ts))))
-    has_slowing = isinstance(request.problem.grid, HasLattice) and settings.is_adaptive
+    operators = filter(None, operator_list(request.problem.op))
+    has_slowing = settings.is_adaptive and any(x._boundary_rates() is not None for x in operators)
     if not (names or has_slowing):
         return Choice([settings], 0)
     known, ts = stop_gradient((request, on_host(ts)))
@@ -202,8 +202,7 @@ class _Model:
         problem, self.stiffness, self.unslowed = request.problem, stiffness, unslowed
         grid, self.known, self.outputs = problem.grid, joint_properties(problem.op), outputs
         self.nodes, self.size = grid.size, unknowns(problem)
-        per_node = 0.06 if isinstance(grid, HasLattice) else 3e-4 * sum(grid.shape)
-        self.evaluation = 10 + max(self.known.work, per_node * self.size)
+        self.evaluation = 10 + max(self.known.work, grid.work_per_node() * self.size)
         self.step_of_tsit5 = 6 * self.evaluation + _OVERHEAD
         # Below p = 2 every solver needs more steps.
         self.roughness = 1 + 3 * namespace(p := self.known.least_p).maximum(2 - p, 0)

@@ -7,8 +7,8 @@ import diffrax
 import equinox as eqx
 import numpy as np
 
-from ..._runtime.arrays import namespace, on_device, on_host
-from ..._runtime.warnings import controlled, is_control_run, note_error
+from ..._core.arrays import namespace, on_device, on_host
+from ..._core.warnings import controlled, is_control_run, note_error
 from ...solvers.base import AbstractStiffIntegrator, innermost
 
 #: Either lowers the error of any solver at least fourfold.

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
-from ..._runtime.arrays import arrays_in, stop_gradient
-from ..._runtime.public import Module
-from ...functions.switches import Switch, Switches, bisected, flat, moving_root
-from ...functions.traced import Traced
+from ..._core.arrays import arrays_in, stop_gradient
+from ..._core.functions.switches import Switch, Switches, bisected, flat, moving_root
+from ..._core.functions.traced import Traced
+from ..._core.module import Module
 from ..posing.probes import conditions_of
 from .regrid import AtOwnNodes
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._runtime.arrays import Numbers
-from ..._runtime.public import Module
+from ..._core.arrays import Numbers
+from ..._core.module import Module
 from ...operators.base.propagator import at_times
 from ...solvers.term import EvolutionTerm
 from .stepper import Position, State, Status, WhileLoop

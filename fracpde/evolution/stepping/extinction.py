@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...grids.size import NEGLIGIBLE, Size
+from ...spaces.base.size import NEGLIGIBLE, Size
 
 
 def measures(sizes: tuple[Size, ...], u: Any) -> Array:
@@ -49,7 +49,7 @@ def without(gone: Array, sizes: tuple[Size, ...], u: Any) -> Any:
     left = []
     for (is_zero, is_level), size, v in zip(gone, sizes, fields, strict=True):
         weights = size.grid.unit_weights()
-        level = 0 if size.grid.outside.is_bounded else jnp.sum(weights / weights.sum() * v)
+        level = 0 if size.grid.outside.has_boundary else jnp.sum(weights / weights.sum() * v)
         if size.escapes is not None:
             level = jnp.where(size.escapes, size.grid.outside.far_value(v), level)
         left.append(jnp.where(is_zero, 0, jnp.where(is_level, level, v)))

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._fields import operator_list
-from ..._runtime.arrays import Numbers, namespace, on_host, stop_gradient
-from ..._runtime.memory import require_memory
+from ..._core.arrays import Numbers, namespace, on_host, stop_gradient
+from ..._core.memory import require_memory
+from ..._core.systems import operator_list
 from ...linalg import policy
 from ...operators.base import mittag_leffler
 from ...operators.base.compatibility import joint_properties
-from ...operators.base.composite import simple_parts
-from ...operators.base.preconditioning import is_small, preconditioner_for
+from ...operators.base.description import simple_parts
 from ...operators.integral import AbstractIntegralOperator
 from ...solvers import caputo, rosenbrock
 from ...solvers.memory import Exponentials, Memory, exponentials, lattice_of_rates
+from ...spaces.base.space import is_small
 from ..posing.problem import EvolutionProblem
 from .exact import Propagator
 from .settings import Settings, unknowns
@@ -83,9 +83,7 @@ def _exponentials(problem: EvolutionProblem, settings: Settings) -> Exponentials
 
 def _preconditioners(problem: EvolutionProblem) -> list[Any]:
     operators = operator_list(problem.op)
-    return [
-        None if op is None else preconditioner_for(problem.grid, op.tail_order) for op in operators
-    ]
+    return [None if op is None else problem.grid.preconditioner(op.tail_order) for op in operators]
 
 
 def solver_for(

@@ -12,10 +12,9 @@ import optimistix
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._fields import field_keys, from_fields, operator_list
-from ..._runtime import unstable
-from ..._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
-from ...grids.base import AbstractGrid
+from ..._core import unstable
+from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
+from ..._core.systems import field_keys, from_fields, operator_list
 from ...operators.base.abstract import suited
 from ...operators.base.compatibility import field_properties
 from ...solvers.base import innermost
@@ -25,6 +24,7 @@ from ...solvers.memory import Memory
 from ...solvers.rkc import with_loop
 from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
+from ...spaces.base.space import AbstractSpace
 from ..derivatives.columns import by_columns_if_few
 from ..derivatives.tangents import Levels
 from ..posing.escape import tails_of, with_empty_ends
@@ -93,7 +93,7 @@ class SolveRequest(NamedTuple):
         """The end and the values at `ts`, for a caller whose own rule carries the tangents."""
         return _whole_run(None, levels, (self, ts))[:2]
 
-    def term(self, grid: AbstractGrid) -> EvolutionTerm:
+    def term(self, grid: AbstractSpace) -> EvolutionTerm:
         """The problem's term on `grid`."""
         settings, (source, args, _) = self.settings, self.functions
         dense = isinstance(innermost(settings.solver), Rosenbrock)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._runtime import unstable
-from ..._runtime.both_modes import with_derivative
-from ..._runtime.compilation import compiled
+from ..._core import unstable
+from ..._core.both_modes import with_derivative
+from ..._core.compilation import compiled
 from ...solvers.base import innermost
 from ...solvers.rkc import with_loop
 from ..derivatives import plan

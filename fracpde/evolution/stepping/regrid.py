@@ -6,22 +6,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._fields import operator_list
-from ..._runtime.arrays import namespace, on_host
-from ..._runtime.checks import SolverError
-from ..._runtime.public import Module
-from ...grids.base import AbstractGrid
-from ...grids.capabilities import CanBeEnlarged
-from ...grids.doubling import UNTRUSTED_NODES
-from ...grids.product import AbstractProductGrid
+from ..._core.arrays import namespace, on_host
+from ..._core.checks import SolverError
+from ..._core.module import Module
+from ..._core.systems import operator_list
 from ...operators.base.compatibility import joint_properties
+from ...spaces.base.capabilities import CanBeEnlarged
+from ...spaces.base.product import AbstractProductGrid
+from ...spaces.base.space import AbstractSpace
 from ..posing.probes import event_numbers, is_local_and_vanishes
 from ..posing.problem import EvolutionProblem
 
 _MAX_VOLUME = 1e290
 
 
-def _half_width(grid: AbstractGrid, u: Any) -> Any:
+def _half_width(grid: AbstractSpace, u: Any) -> Any:
     """The side, over L, of a cube as large as the set where a field is above half its height."""
     weights, xp = grid.unit_weights(), namespace(grid, u)
     heights = map(abs, jax.tree.leaves(on_host(u)))
@@ -32,10 +31,10 @@ def _half_width(grid: AbstractGrid, u: Any) -> Any:
 class HasSpread(Module):
     """The test that calls for a larger grid."""
 
-    grid: AbstractGrid
+    grid: AbstractSpace
     limit: Array
 
-    def __init__(self, grid: AbstractGrid, u0: Any):
+    def __init__(self, grid: AbstractSpace, u0: Any):
         assert isinstance(grid, CanBeEnlarged)
         growth, least = grid.growth_limits
         self.grid, self.limit = grid.centred(), growth * np.maximum(_half_width(grid, u0), least)
@@ -47,8 +46,8 @@ class HasSpread(Module):
 class AtOwnNodes(Module):
     """It reads a solution that is followed on a `larger` grid off at the nodes of the user's."""
 
-    own: AbstractGrid
-    larger: AbstractGrid
+    own: AbstractSpace
+    larger: AbstractSpace
 
     def __call__(self, u: Any) -> Any:
         assert isinstance(self.larger, AbstractProductGrid)
@@ -61,8 +60,8 @@ def regrid_refusal(problem: EvolutionProblem, t_end: float, event: Any = None) -
     grid = problem.grid
     if not isinstance(grid, CanBeEnlarged):
         return "changes L, which on this grid is the size of the domain. Leave `regrid` out."
-    if min(grid.shape) < UNTRUSTED_NODES:
-        return f"needs {UNTRUSTED_NODES} nodes or more on each axis; received {grid.shape}."
+    if min(grid.shape) < grid.fewest_nodes:
+        return f"needs {grid.fewest_nodes} nodes or more on each axis; received {grid.shape}."
     properties, remedy = joint_properties(problem.op), "Leave `regrid` out and choose a larger L."
     if properties.has_drift:
         return f"follows a solution about the centre, and a `Drift` moves it or holds it. {remedy}"
@@ -105,8 +104,8 @@ def regrid_refusal(problem: EvolutionProblem, t_end: float, event: Any = None) -
 
 
 def enlarge(
-    problem: EvolutionProblem, grid: AbstractGrid, t: float, u: Any
-) -> tuple[AbstractGrid, Any]:
+    problem: EvolutionProblem, grid: AbstractSpace, t: float, u: Any
+) -> tuple[AbstractSpace, Any]:
     """A grid of larger scale, and each field on it with the same mass."""
     weights = grid.host_weights()
     most = min(_MAX_VOLUME, float(np.finfo(weights.dtype).max))

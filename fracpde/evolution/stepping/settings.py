@@ -10,11 +10,11 @@ import numpy as np
 import optimistix
 from jax import Array
 
-from ..._fields import field_keys, operator_list
-from ..._runtime.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
-from ..._runtime.checks import integer, numeric, require, scalar, shaped
-from ..._runtime.public import Module
-from ..._runtime.warnings import controlled, current_trial
+from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
+from ..._core.checks import integer, numeric, require, scalar, shaped
+from ..._core.module import Module
+from ..._core.systems import field_keys, operator_list
+from ..._core.warnings import controlled, current_trial
 from ...linalg import policy
 from ...operators.base.compatibility import joint_properties
 from ...solvers import rosenbrock

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._runtime.arrays import Numbers
-from ..._runtime.compilation import compiled
-from ..._runtime.public import Module
+from ..._core.arrays import Numbers
+from ..._core.compilation import compiled
+from ..._core.module import Module
 from ...solvers.base import RESULTS, splits_terms
 from ...solvers.controllers import RelativeSteps
 from ...solvers.term import Equation, EvolutionTerm, imex_terms

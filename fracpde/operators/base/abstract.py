@@ -1,52 +1,57 @@
-"""The base of every operator: the user's own, the package's, and those that schemes assemble.
+"""Operators, and those that their methods return: sums, multiples and assembled ones.
 
-Sums and the other things that an operator makes are operators themselves. So their modules import
-this one, and it imports them only when they are used.
+These stand in one module, since each of them is made by the others.
 """
 
 import abc
 import copy
-import dataclasses
-import inspect
-from types import MethodType
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, Inexact
+from jaxtyping import ArrayLike, PyTree
 
-from ..._printing import call
-from ..._runtime.arrays import Numbers, is_staging, is_traced, stop_gradient
-from ..._runtime.checks import SolverError, is_float32
-from ..._runtime.compilation import compiled
-from ..._runtime.precision import disturbed, unless_sensitive
-from ..._runtime.public import Module
-from ..._runtime.warnings import is_checking, warn
-from ...functions.pointwise import Sampled
-from ...grids.base import AbstractGrid
-from ...grids.size import Smoothing
-from ...linalg.dense import matrix_of
+from ..._core.arrays import (
+    Numbers,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    stop_gradient,
+)
+from ..._core.checks import finite, numeric, require
+from ..._core.printing import shown
 from ...linalg.policy import check_dense_size
-from ...monitor import limits
-from ...monitor.checks import can_check, check_inspected, check_values
-from ...monitor.growth import check_growth
-from ...monitor.measures import Inspection
-from .identities import bump
-from .properties import DECLARED, Properties
+from ...spaces.base.compound import Combination, combined, product_of
+from ...spaces.base.discretised import AbstractDiscretised, Jacobian, Nodal
+from ...spaces.base.properties import DECLARED, Properties
+from ...spaces.base.scheme import Given
+from ...spaces.base.space import AbstractSpace
+from .action import Action, closed_over
+from .compatibility import check_constant, check_same_exterior, check_same_grid
+from .description import AbstractDescription, simple_parts
+from .evaluation import accurate_image, checked_image, degree_of_energy, energy_of
+from .propagator import propagate
+from .resolvent import resolvent
+from .walls import UNDECIDED, boundaries_of, changes_its_boundary
+from .well_posed import allowed_coefficient, allowed_medium, check_well_posed, common_turn
 
-#: Nodal values, in the shape of the grid.
-Nodal = Inexact[Array, "*shape"]
 #: A summand, with its coefficient, or `None` for 1.
 Term = tuple[Array | None, "AbstractOperator"]
+Change = Callable[["AbstractOperator"], "AbstractOperator"]
 
-_SMALL_BUMP = 0.1  # of the range of u
+MAX_SEPARATE_TERMS = 64
+ONE_DEGREE = (
+    "`eigenpairs` needs a real, symmetric operator of one degree: no drift, odd symbol, imaginary "
+    "factor, `NonlinearDiffusion` or medium that varies, and no sum with different p"
+)
 
 
-class AbstractOperator(Module):
+class AbstractOperator(AbstractDescription):
     """An operator on a grid: an Equinox module with the field `grid` and the method `apply`.
 
     With only those it adds, scales, evolves, joins a system, has steady states, is saved, and is
@@ -81,59 +86,6 @@ class AbstractOperator(Module):
     [1.0188 2.3381]
     """
 
-    grid: eqx.AbstractVar[AbstractGrid]
-
-    # Without annotations, so that they are no fields.
-    is_linear = is_symmetric = is_complex = conserves_mass = False
-    is_uniform = is_isotropic = diffuses = has_drift = has_jumps = False
-    if TYPE_CHECKING:
-
-        @property
-        def tail_order(self) -> Numbers | None: ...
-
-    else:
-        tail_order = None
-
-        def __getattribute__(self, name: str) -> Any:
-            """Public methods are pytrees, as always in Equinox. The others are spared that cost."""
-            found = object.__getattribute__(self, name)
-            if type(found) is MethodType and name[0] != "_":
-                return eqx.Module.__getattribute__(self, name)
-            return found
-
-    def __check_init__(self) -> None:
-        checked_grid(self.grid)
-        for name in ("is_linear", *DECLARED, "tail_order"):
-            if inspect.isfunction(getattr(type(self), name, None)):
-                raise TypeError(
-                    f"`{type(self).__name__}.{name}` is a method, and so always true. "
-                    f"Write `{name} = ...` in the class, or put `@property` above it."
-                )
-
-    def __repr__(self) -> str:
-        named = {x.name: getattr(self, x.name, None) for x in dataclasses.fields(self)}
-        public = {name: x for name, x in named.items() if name[0] != "_"} | self._shown()
-        first = [public.pop(name) for name in ("grid", "op") if public.get(name) is not None]
-        return call(type(self).__name__, *first, **public)
-
-    def _shown(self) -> dict[str, Any]:
-        """Other values to print for its fields. `None` leaves out one that has its default."""
-        return {"regional": None} if getattr(self, "regional", None) is False else {}
-
-    @abc.abstractmethod
-    def apply(self, u: Nodal) -> Nodal:
-        """The operator on an array in the grid's shape, in plain JAX and with no checks.
-
-        What does not depend on `u`, such as a kernel, is computed only once in a solve. A user's
-        `apply` is only ever given real values.
-
-        Example:
-
-        >>> op = fp.FractionalLaplacian(fp.Grid(64, L=4.0), s=0.5)
-        >>> op.apply(jnp.ones(64)).shape
-        (64,)
-        """
-
     def __call__(self, u: ArrayLike) -> Nodal:
         """The operator on nodal values. It warns if the grid resolves them or the result badly.
 
@@ -144,32 +96,11 @@ class AbstractOperator(Module):
         >>> op(u).shape
         (64,)
         """
-        grid, known = self.grid, self._properties
-        u = grid.checked_values("u", u, allow_complex=known.is_affine)
-        op = suited(self, u)
-        # The two parts of a complex u are taken one by one, which relies on `is_linear`.
-        action = op._trusted() if jnp.iscomplexobj(u) else op._precompute(None, reused=False)
-        image = accurate_image(action, u)
-        if not is_traced(image, u) and not np.isfinite(image).all() and np.isfinite(u).all():
-            raise SolverError(
-                f"`{type(self).__name__}` made values that are not finite of a `u` that is. Look "
-                "for a root, a logarithm or a division that is undefined for it, and rescale a `u` "
-                "that is large enough to overflow."
-            )
-        if not can_check(grid, image):
-            return image
-        self._check_growth("u", u)
-        given = Inspection(grid, np.asarray(u))
-        if check_inspected(given, "`u`", limits.DATA if known.allows_jumps else limits.RESULT):
-            if message := action._warning(u):
-                warn(message)
-            # Cusps, a boundary and a medium with jumps make op(u) rough on any grid.
-            elif given.spread and not (known.has_cusps or known.allows_jumps or known.has_jumps):
-                check_values(grid, "op(u)", image)
-        return image
+        u = self.grid.checked_values("u", u, allow_complex=self._properties.is_affine)
+        return checked_image(suited(self, u), u)
 
     def assemble(self, *, mesh: Mesh | None = None) -> "AbstractOperator":
-        """The same operator with all that does not depend on u precomputed, for repeated use.
+        """The same operator with all that does not depend on u discretised, for repeated use.
 
         Calling it does not check the resolution. Pass it to a jitted function as an argument: if
         the function closes over it, the kernel is compiled in as a constant. With a `mesh`, the
@@ -183,9 +114,7 @@ class AbstractOperator(Module):
         >>> assembled(u).shape
         (64,)
         """
-        from .assembled import Assembled
-
-        return Assembled(self, self._precompute(mesh, reused=True))
+        return Assembled(self, self._discretised(mesh))
 
     def energy(self, u: ArrayLike) -> Array:
         """The energy whose gradient is `grid.weights * op(u)`: ∫ u op(u) / 2 if op is symmetric.
@@ -200,35 +129,11 @@ class AbstractOperator(Module):
         >>> print(f"{op.energy(u):.4f}")  # π/8
         0.3927
         """
-        grid, known = self.grid, self._properties
-        if known.varies:
-            self.apply(u)  # type: ignore[arg-type]  # which refuses
-        if known.has_exterior:
-            raise TypeError(
-                "`energy` is that of a function that is zero outside. Leave `exterior` out, and "
-                "for a constant one subtract it from u."
-            )
-        if (degree := self._degree()) is None:
-            raise TypeError(
-                "This operator is not the gradient of an energy: a drift, a `NonlinearDiffusion`, "
-                "an odd symbol, an imaginary factor and a medium that varies have none. Take "
-                "`energy` of its other terms. One of your own must declare `is_symmetric`."
-            )
-        u = grid.checked_values("u", u, allow_complex=known.is_affine)
-        action = suited(self, u)._trusted()
+        degree = degree_of_energy(self)
+        u = self.grid.checked_values("u", u, allow_complex=self._properties.is_affine)
+        return energy_of(suited(self, u), degree, u)
 
-        def of(action: AbstractOperator, u: Nodal) -> Array:
-            image = action.apply(u)
-            if known.conserves_mass:  # then the value at infinity adds only a rounding error
-                u -= grid.outside.far_value(u)
-            # By Euler's identity for a homogeneous function.
-            return jnp.real(grid.integrate(jnp.conj(u) * image)) / (degree + 1)
-
-        return unless_sensitive(
-            "the energy", of(action, u), lambda: of(stop_gradient(action), disturbed(u))
-        )
-
-    def jacobian(self, u: ArrayLike) -> Inexact[Array, "M M"]:
+    def jacobian(self, u: ArrayLike) -> Jacobian:
         """The (M, M) derivative of `op(u).ravel()` with respect to `u.ravel()`.
 
         M is at most 20,000.
@@ -241,7 +146,7 @@ class AbstractOperator(Module):
         """
         check_dense_size(self.grid.size)
         u = self.grid.checked_values("u", u, allow_complex=self._properties.is_affine)
-        return precomputed(self)._jacobian(u)
+        return self._discretised().jacobian(u)
 
     def propagate(self, u: ArrayLike, t: ArrayLike) -> Nodal:
         """exp(-t op) u, the solution at time t ≥ 0 of u_t + op(u) = 0, for a linear operator.
@@ -255,9 +160,10 @@ class AbstractOperator(Module):
         >>> print(f"{op.grid.interpolate(op.propagate(u, 1.0), 0.0):.4f}")
         0.5000
         """
-        from .propagator import propagate
-
-        return propagate(self, u, t)
+        op = _linear_for("propagate", self, "`solve`")
+        return propagate(
+            op, u, t, lambda factor: (op if factor is None else factor * op)._for_evolution()
+        )
 
     def resolvent(self, f: ArrayLike, shift: ArrayLike) -> Nodal:
         """The u with shift·u + op(u) = f, for a linear operator.
@@ -273,9 +179,7 @@ class AbstractOperator(Module):
         >>> bool(abs(v + op(v) - u).max() < 1e-12)
         True
         """
-        from .resolvent import resolvent
-
-        return resolvent(self, f, shift)
+        return resolvent(_linear_for("resolvent", self, "`steady_state`"), f, shift)
 
     def at(self, t: ArrayLike) -> "AbstractOperator":
         """The operator at the time `t`. That is itself, unless it has a `TimeDependent` part.
@@ -288,7 +192,7 @@ class AbstractOperator(Module):
         """
         return self
 
-    def on_grid(self, grid: AbstractGrid) -> "AbstractOperator":
+    def on_grid(self, grid: AbstractSpace) -> "AbstractOperator":
         """The same operator on a grid with another L or N, for `regrid` and `tune_scale`.
 
         Those refuse an operator of your own unless it overrides this, since its fields may be
@@ -305,25 +209,13 @@ class AbstractOperator(Module):
             "`on_grid`. Use `converge`, and build the operator within `compute`."
         )
 
-    def check_data(self, name: str, u: Nodal) -> None:
-        """Raise if it cannot act on the data `u`, which the user gave as `name`. By default it can.
-
-        Example:
-
-        >>> fp.FractionalLaplacian(fp.Grid(64), s=0.5).check_data("u0", np.ones(64))
-        """
-
     # With this, a NumPy number on the left leaves the product to `__rmul__`.
     __array_ufunc__ = None
 
     def __mul__(self, c: ArrayLike) -> "AbstractOperator":
-        from .algebra import scaled
-
         return scaled(c, self)
 
     def __add__(self, other: "AbstractOperator") -> "AbstractOperator":
-        from .algebra import added
-
         return added(self, other)
 
     __rmul__, __radd__ = __mul__, __add__
@@ -337,92 +229,28 @@ class AbstractOperator(Module):
     def __sub__(self, other: "AbstractOperator") -> "AbstractOperator":
         return self + -other
 
-    # The rest is for the package alone. The underscores keep it clear of users' own fields. Each
-    # has a default that is right for any operator, and a scheme or a sum may know better.
+    # The rest is for the package alone, as in `AbstractDescription`.
 
-    @property
-    def _properties(self) -> Properties:
-        facts = {name: bool(getattr(self, name)) for name in DECLARED}
-        if (facts["is_symmetric"] or facts["is_complex"]) and not self.is_linear:
-            raise TypeError(
-                f"`{type(self).__name__}` must declare `is_linear` too: `is_symmetric` and "
-                "`is_complex` are facts about a linear operator."
-            )
-        return Properties(
-            is_affine=bool(self.is_linear),
-            allows_jumps=self.grid.outside.is_bounded,
-            needs_factorisation=facts["has_drift"],
-            **facts,
-        )
-
-    def _precompute(self, mesh: Mesh | None, reused: bool) -> "AbstractOperator":
-        """An operator with the same `apply` that compiled code can take, on the centred grid.
-
-        Unless it will be `reused`, work that pays only then is left out.
-        """
-        from .action import Action
-
+    def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
         return Action.of(self, reused)
 
-    def _trusted(self) -> "AbstractOperator":
-        """`_precompute` for a single use that relies on what it declares."""
-        from .composite import simple_parts
-        from .declarations import is_users_own
+    def _terms(self) -> list[Term]:
+        return [(None, self)]
 
-        # Declarations are tried when an operator is prepared for repeated use.
-        return self._precompute(None, reused=any(map(is_users_own, simple_parts(self))))
+    def _parts(self) -> list["AbstractOperator"]:
+        return []
 
-    def _closed_over(self) -> Any:
-        """The arrays that it uses beside its leaves, if any of them may be traced."""
-        from .action import closed_over
-
-        return closed_over(self)
-
-    def _degree(self) -> Numbers | None:
-        """The d in op(cu) = c^d op(u), if it has one and is the gradient of an energy."""
-        known = self._properties
-        return 1.0 if known.is_linear and known.is_symmetric and not known.is_complex else None
-
-    def _check_growth(self, name: str, u: Nodal, f: Sampled | None = None) -> None:
-        """Refuse data, sampled from `f` if that is given, against which its kernel diverges."""
-        order, degree = stop_gradient((self.tail_order, self._degree()))
-        if can_check(self.grid, u, order, degree):
-            power = None if order is None else order / (1.0 if degree is None else degree)
-            check_growth(self.grid, name, np.asarray(u), power, f)
-
-    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
-        """About ∫ρ dt from `u` on, leaving out `_boundary_rates`: see stiffness.py."""
-        from .stiffness import of_any
-
-        return of_any(precomputed(self), u, duration)
-
-    def _response(self, u: Nodal) -> Any:
-        """An array that changes with whatever it computes beyond its leaves and its exterior."""
-        return self._precompute(None, reused=False).apply(u)
-
-    def _with_boundary(self, exterior: Any, regional: bool) -> "AbstractOperator":
-        """If it transports u across a boundary, and was given none, the same with this one."""
+    def _map(self, f: Change) -> "AbstractOperator":
+        """The same, made from `f(part)` in place of each of its `_parts`."""
         return self
 
-    def _boundary(self) -> tuple[Any, bool] | None:
-        """If it has a boundary of its own: its `exterior`, and whether it is `regional`."""
-        return None
+    def _closed_over(self) -> PyTree:
+        """The arrays that it uses beside its leaves, if any of them may be traced."""
+        return closed_over(self)
 
-    def _velocity(self) -> Numbers | None:
-        """That of all its built-in drifts together, as (component, node), if it has any."""
-        return None
-
-    def _boundary_rates(self) -> Numbers | None:
-        """How many times as fast as all others some nodes relax, for lying by a boundary."""
-        return None
-
-    def _symbol_off_axis(self, eigenvalues: Numbers) -> Array | None:
-        """Its symbol at complex eigenvalues of -Δ, if that is a sum of their powers."""
-        return None
-
-    def _exterior_values(self) -> Numbers | None:
-        """If it integrates over the exterior: the data at some points there, or its constant."""
-        return None
+    def _with_boundary(self, exterior: Given, regional: bool) -> "AbstractOperator":
+        """If it transports u across a boundary, and was given none, the same with this one."""
+        return self
 
     def _suited_to(self, u: np.ndarray) -> "AbstractOperator":
         """This operator or, if a known `u` needs finer defaults of its scheme, one with those."""
@@ -441,11 +269,7 @@ class AbstractOperator(Module):
         """
         return self
 
-    def _terms(self) -> list[Term]:
-        """Its summands."""
-        return [(None, self)]
-
-    def _with_grid(self, grid: AbstractGrid) -> Self:
+    def _with_grid(self, grid: AbstractSpace) -> Self:
         """The same with another object for the same grid, if that is one of its own fields."""
         return self._replace(grid=grid) if "grid" in vars(self) else self
 
@@ -455,48 +279,387 @@ class AbstractOperator(Module):
         vars(changed).update(fields)
         return changed
 
-    # These are asked only of what `_precompute` returns.
 
-    def _jacobian(self, u: Nodal) -> Array:
-        return _by_columns(self, u.real if self.is_linear else u)
+class AbstractBuiltIn(AbstractOperator):
+    """An operator that works out its `_properties`, and takes its public facts from those."""
 
-    def _for_steps(self, dense: bool) -> "AbstractOperator":
-        """A version for the many steps of an evolution, which want Jacobians if `dense`."""
-        from .action import WithMatrix
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "apply" in vars(cls) and not cls.__module__.startswith("fracpde."):
+            raise TypeError(
+                f"`{cls.__name__}` cannot override the `apply` of one of fracpde's operators, "
+                "whose fast paths would pass it by. Derive it from `AbstractOperator`, and keep "
+                "the other operator as a field."
+            )
 
-        return WithMatrix.of(self) if dense and self.is_linear else self
+    @property
+    @abc.abstractmethod
+    def _properties(self) -> Properties: ...
 
-    def _smoothed(self, smoothing: Smoothing) -> "AbstractOperator":
-        """A version with a bounded derivative, for stiff solvers."""
+    def apply(self, u: Nodal) -> Nodal:
+        return self._discretised(reused=False).apply(u)
+
+    def on_grid(self, grid: AbstractSpace) -> AbstractOperator:
+        return self._with_grid(grid)
+
+
+def _stated(name: str) -> property:
+    def fact(op: AbstractOperator) -> bool:
+        known = op._properties
+        return getattr(known, name) and (known.is_linear or name != "is_symmetric")
+
+    return property(fact)
+
+
+for _name in ("is_linear", *DECLARED):
+    setattr(AbstractBuiltIn, _name, _stated(_name))
+
+
+class AbstractComposite(AbstractBuiltIn):
+    """An operator that is made from others, and by default passes each request on to them."""
+
+    @property
+    def tail_order(self) -> Numbers | None:
+        return self._parts()[0].tail_order
+
+    def on_grid(self, grid: AbstractSpace) -> AbstractOperator:
+        return self._map(lambda op: op.on_grid(grid))
+
+    def at(self, t: Any) -> AbstractOperator:
+        return self._map(lambda op: op.at(t)) if self._properties.varies else self
+
+    def check_data(self, name: str, u: Nodal) -> None:
+        for op in self._parts():
+            op.check_data(name, u)
+
+    def _closed_over(self) -> Any:
+        return [op._closed_over() for op in self._parts()]
+
+    def _exterior_values(self) -> Numbers | None:
+        return next((x for op in self._parts() if (x := op._exterior_values()) is not None), None)
+
+    def _suited_to(self, u: np.ndarray) -> AbstractOperator:
+        is_suited = all(op._suited_to(u) is op for op in self._parts())
+        return self if is_suited else self._map(lambda op: op._suited_to(u))
+
+    def _for_evolution(self, order: Numbers = 1.0) -> AbstractOperator:
+        return self._map(lambda op: op._for_evolution(order))
+
+    def _as_linear(
+        self, demand: str | None = None, error: type[Exception] = TypeError
+    ) -> AbstractOperator:
+        return self._map(lambda op: op._as_linear(demand, error))
+
+    def _with_grid(self, grid: AbstractSpace) -> Self:
+        return cast(Self, self._map(lambda op: op._with_grid(grid)))
+
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        return sum(op._stiffness(u, duration) for op in self._parts())
+
+
+class AbstractWrapper(AbstractComposite):
+    """One that is made from a single operator, `op`."""
+
+    op: eqx.AbstractVar[AbstractOperator]
+
+    @property  # type: ignore[misc]
+    def grid(self) -> AbstractSpace:  # type: ignore[override]
+        """The grid of `op`."""
+        return self.op.grid
+
+    def _parts(self) -> list[AbstractOperator]:
+        return [self.op]
+
+    def _velocity(self) -> Numbers | None:
+        return self.op._velocity()
+
+    def _map(self, f: Change) -> AbstractOperator:
+        return self._replace(op=f(self.op))
+
+
+class Sum(AbstractComposite):
+    """Σ c_k op_k on one grid, as `+` and `*` make it."""
+
+    grid: AbstractSpace
+    coefficients: list[Array | None]
+    _operators: list[AbstractOperator]
+
+    def __init__(self, grid: AbstractSpace, terms: list[Term]):
+        self.grid, self.coefficients = grid, [c for c, _ in terms]
+        # L is one leaf, not one for each term, so that no optimiser can pull the terms apart.
+        without_scale = grid.replace(L=None)
+        self._operators = [op._with_grid(without_scale) for _, op in terms]
+
+    def __repr__(self) -> str:
+        return " + ".join(
+            repr(op) if c is None else f"{shown(c)} * {op!r}" for c, op in self._terms()
+        )
+
+    def _parts(self) -> list[AbstractOperator]:
+        return [op._with_grid(self.grid) for op in self._operators]
+
+    def _terms(self) -> list[Term]:
+        return list(zip(self.coefficients, self._parts(), strict=True))
+
+    def _map(self, f: Change) -> "Sum":
+        terms = [(c, f(op)) for c, op in self._terms()]
+        return Sum(terms[0][1].grid, terms)
+
+    def _with_grid(self, grid: AbstractSpace) -> Self:
+        return self._replace(grid=grid)
+
+    def _total(self, f: Callable[[AbstractOperator], Any]) -> Any:
+        first, *rest = (f(op) if c is None else c * f(op) for c, op in self._terms())
+        return sum(rest, first)
+
+    def energy(self, u: ArrayLike) -> Array:
+        if self._properties.is_complex:
+            return super().energy(u)  # which refuses
+        return self._total(lambda op: op.energy(u))
+
+    @property
+    def tail_order(self) -> Numbers | None:
+        """That of the heaviest tail that is known."""
+        terms = [(c, order) for c, op in self._terms() if (order := op.tail_order) is not None]
+        if not terms:
+            return None
+        weights, orders = zip(*((1 if c is None else on_host(c), x) for c, x in terms), strict=True)
+        xp = namespace(weights, orders)
+        return xp.where(xp.array(weights) != 0, xp.array(orders), max(self.grid.dim, 2)).min()
+
+    @property
+    def _properties(self) -> Properties:
+        total = Properties.together(op._properties for op in self._parts())
+        if not (
+            total.is_complex
+            or any(c is not None and c.dtype.kind == "c" for c in self.coefficients)
+        ):
+            return total
+        # Without symbols each term has its own eigenbasis, and only a real sum can be given one.
+        commute = total.has_symbol or len(self._operators) == 1
+        return total.but(is_complex=True, is_diagonal=total.is_diagonal and commute)
+
+    def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
+        return combined([(c, op._discretised(mesh, reused)) for c, op in self._terms()])
+
+    def _for_evolution(self, order: Numbers = 1.0) -> AbstractOperator:
+        """Multipliers are judged together, since Δ² may hold a negative Δ in check."""
+        known = [(c, op, op._properties) for c, op in self._terms()]
+        multipliers = [(c, op) for c, op, x in known if x.has_symbol]
+        together = len(multipliers) > 1 or any(x.has_symbol and x.is_skewed for *_, x in known)
+        if together:
+            check_well_posed("The sum of the linear terms", Sum(self.grid, multipliers), order)
+        turn = common_turn([c for c, _, x in known if x.diffuses and c is not None], order)
+        terms = [
+            (c, op)
+            if together and x.has_symbol
+            else (allowed_coefficient(c, x, turn), op._for_evolution(order))
+            for c, op, x in known
+        ]
+        return Sum(self.grid, terms)
+
+    def _degree(self) -> Numbers | None:
+        degrees: list[Any] = [op._degree() for op in self._parts()]
+        if any(d is None for d in degrees) or self._properties.is_complex:
+            return None
+        known = on_host(stop_gradient(degrees))
+        are_equal = namespace(known).ptp(namespace(known).array(known)) == 0
+        if not (is_traced(are_equal) or are_equal):
+            return None
+        # One that is traced may be anything later, so it stands for them all.
+        return require(max(degrees, key=is_traced), are_equal, ONE_DEGREE)
+
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        terms = on_host([(1.0 if c is None else c, op) for c, op in self._terms()])
+        return sum(op._stiffness(u, abs(c) * duration) for c, op in terms)
+
+    def _velocity(self) -> Numbers | None:
+        pairs = ((1 if c is None else on_host(c), op._velocity()) for c, op in self._terms())
+        parts = [c * b for c, b in pairs if b is not None]
+        return sum(parts) if parts else None
+
+    def _boundary_rates(self) -> Numbers | None:
+        rates = [op._boundary_rates() for op in self._parts()]
+        return None if any(x is None for x in rates) else namespace(rates).array(rates).min(axis=0)
+
+    def _symbol_off_axis(self, eigenvalues: Numbers) -> Array | None:
+        if any(op._symbol_off_axis(eigenvalues) is None for op in self._parts()):
+            return None
+        return self._total(lambda op: op._symbol_off_axis(eigenvalues))
+
+
+class Weighted(AbstractWrapper):
+    """u ↦ a·op(u), for real nodal values a, as `*` makes it. It keeps ∫u/a, and not the mass."""
+
+    a: Array
+    op: AbstractOperator
+
+    def __init__(self, a: Any, op: AbstractOperator):
+        self.a, self.op = finite("a", op.grid.checked_values("a", a, allow_complex=False)), op
+
+    def __repr__(self) -> str:
+        return f"{shown(self.a)} * ({self.op!r})"
+
+    def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
+        inner = self.op._discretised(mesh, reused)
+        return Combination(inner.grid, [(self.a, inner)])
+
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+        return self.op._stiffness(u, abs(on_host(self.a)).max() * duration)
+
+    def _velocity(self) -> Numbers | None:
+        return None if (b := self.op._velocity()) is None else on_host(self.a)[None] * b
+
+    def on_grid(self, grid: AbstractSpace) -> AbstractOperator:
+        return AbstractOperator.on_grid(self, grid)  # which refuses
+
+    @property
+    def _properties(self) -> Properties:
+        lost = "is_symmetric", "conserves_mass", "is_uniform", "is_isotropic"
+        advice = "is_diagonal", "has_symbol", "suits_iteration"
+        return self.op._properties.but(has_jumps=True, **dict.fromkeys(lost + advice, False))
+
+    def _for_evolution(self, order: Numbers = 1.0) -> AbstractOperator:
+        a = allowed_medium(self.a) if self._properties.diffuses else self.a
+        return self._replace(a=a, op=self.op._for_evolution(order))
+
+
+class Assembled(AbstractWrapper):
+    """An operator `op`, with the `_action` that has been discretised from it.
+
+    `op` answers all that is asked about it. Whatever changes `op` leaves the action behind, so that
+    it never goes stale.
+    """
+
+    op: AbstractOperator
+    _action: AbstractDiscretised
+    _takes_complex: bool = eqx.field(static=True)
+
+    def __init__(self, op: AbstractOperator, action: AbstractDiscretised):
+        self.op, self._action, self._takes_complex = op, action, op._properties.is_affine
+
+    def __repr__(self) -> str:
+        return f"({self.op!r}).assemble()"
+
+    @property
+    def storage(self) -> str:
+        """For a `FractionalPLaplacian`, whether its kernel is `"stored"` or `"rebuilt"`."""
+        return cast(Any, self._action).storage
+
+    @property
+    def kernel(self) -> Any:
+        """For a `FractionalPLaplacian`, the largest array that it holds."""
+        return cast(Any, self._action).kernel
+
+    def __call__(self, u: ArrayLike) -> Nodal:
+        u = self.grid.checked_values("u", u, allow_complex=self._takes_complex)
+        return accurate_image(self._action, u)
+
+    def assemble(self, *, mesh: Mesh | None = None) -> AbstractOperator:
+        return self if mesh is None else self.op.assemble(mesh=mesh)
+
+    def energy(self, u: ArrayLike) -> Array:
+        return super().energy(u) if len(self.op._terms()) == 1 else self.op.energy(u)
+
+    @property
+    def _properties(self) -> Properties:
+        return self.op._properties
+
+    def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
+        return self._action
+
+    def _map(self, f: Change) -> AbstractOperator:
+        return self if (changed := f(self.op)) is self.op else changed
+
+    def _with_grid(self, grid: AbstractSpace) -> Self:
         return self
 
-    def _plus(self, other: "AbstractOperator") -> "AbstractOperator | None":
-        """The sum as one operator that costs no more than either, if there is one."""
-        return None
+    def _degree(self) -> Numbers | None:
+        return self.op._degree()
 
-    def _times(self, factor: Array) -> "AbstractOperator | None":
-        """This operator with a factor worked into it, if that can be done."""
-        return None
+    def _boundary_rates(self) -> Numbers | None:
+        return self.op._boundary_rates()
 
-    def _split(self) -> tuple[Any, "AbstractOperator | None"]:
-        """The `AbstractDiagonal` part, whose exponential is known, if any; and the rest."""
-        return None, self
-
-    def _least_tolerance(self) -> Numbers:
-        """The share of u below which its scheme is too uneven for Newton's method to follow."""
-        return 0.0
-
-    def _warning(self, u: Nodal, decay: float = 0.0) -> str | None:
-        """Why its value on a known `u` should not be trusted, even if the grid resolves that.
-
-        If it alone has made `u`, it answers for `u` too. `decay` is then -d log|u| / d log t.
-        """
-        return None
+    def _symbol_off_axis(self, eigenvalues: Numbers) -> Array | None:
+        return self.op._symbol_off_axis(eigenvalues)
 
 
-def precomputed(op: AbstractOperator, mesh: Mesh | None = None) -> AbstractOperator:
-    """What compiled code takes in place of `op`. It goes by way of a user's own `assemble`."""
-    return (op.assemble() if mesh is None else op.assemble(mesh=mesh))._precompute(mesh, True)
+def scaled(c: Any, op: AbstractOperator) -> AbstractOperator:
+    """c · op."""
+    if callable(c):
+        raise TypeError(
+            "An operator can be multiplied only by a number, or by nodal values such as "
+            "`grid.sample(a)`. For a product of linear operators use a `Multiplier`, and for "
+            "op(phi(u)) a `NonlinearDiffusion`."
+        )
+    if np.ndim(c):
+        return Weighted(c, op)
+    c = finite("c", numeric("c", c, allow_complex=True))
+    if c.dtype.kind == "c" and not op._properties.is_affine:
+        raise TypeError("Only a linear operator can have a complex coefficient.")
+    return Sum(op.grid, [(product_of(on_device(c), d), term) for d, term in op._terms()])
+
+
+def added(op: AbstractOperator, other: Any) -> AbstractOperator:
+    """op + other."""
+    if isinstance(other, int) and other == 0:  # the start of Python's `sum`
+        return op
+    if not isinstance(other, AbstractOperator):
+        raise TypeError(
+            f"Only another operator can be added to one; received {type(other)}. For c·u add "
+            "`Multiplier(grid, lambda k: c)`, or put it in the source."
+        )
+    check_same_grid("The terms of a sum", [op.grid, other.grid])
+    check_same_exterior(op, other)
+    terms = op._terms() + other._terms()
+    if op.grid.outside.has_boundary:
+        whole = Sum(op.grid, terms)
+        if changes_its_boundary(whole):
+            varying: Any = next(x for x in simple_parts(whole) if x._properties.varies)
+            return varying._of(jax.tree_util.Partial(_added_at, op, other))
+        terms = _with_one_boundary(whole)._terms()
+    if sum(not term._properties.is_diagonal for _, term in terms) > MAX_SEPARATE_TERMS:
+        raise MemoryError(
+            f"A sum can have at most {MAX_SEPARATE_TERMS} terms that are nonlinear or drifts, "
+            "since each is compiled and applied on its own. Use fewer, or add up the velocities."
+        )
+    total = Sum(op.grid, terms)
+    if (known := total._properties).is_complex and not known.is_affine:
+        raise TypeError(
+            "A nonlinear operator acts on real values, so it cannot join a complex one."
+        )
+    return total
+
+
+def _added_at(op: AbstractOperator, other: AbstractOperator, t: Any) -> AbstractOperator:
+    return op.at(t) + other.at(t)
+
+
+def _with_one_boundary(op: AbstractOperator) -> AbstractOperator:
+    """A drift that was given no boundary takes that of the other terms, if they agree."""
+    if not op._properties.has_drift or op._properties.varies:
+        return op
+    exterior, kinds = boundaries_of(op)
+
+    def with_boundary(part: AbstractOperator) -> AbstractOperator:
+        taken = part._with_boundary(exterior, kinds == {True})
+        if taken is not part and len(kinds) > 1:
+            raise ValueError(UNDECIDED)
+        return taken
+
+    return map_simple_parts(with_boundary, op)
+
+
+def _linear_for(name: str, op: AbstractOperator, instead: str) -> AbstractOperator:
+    """`op`, for the method `name`, provided that it is linear but for data outside."""
+    check_constant(op)
+    demand = (
+        f"`{name}` is for linear operators, and one of your own must declare `is_linear`. For any "
+        f"other, use {instead}"
+    )
+    if not (op := op._as_linear(demand))._properties.is_affine:
+        raise TypeError(f"{demand}.")
+    return op
 
 
 def suited(op: AbstractOperator, u: Numbers) -> AbstractOperator:
@@ -506,38 +669,18 @@ def suited(op: AbstractOperator, u: Numbers) -> AbstractOperator:
     return op._suited_to(np.asarray(known))
 
 
-def accurate_image(action: AbstractOperator, u: Nodal) -> Nodal:
-    """What a precomputed operator makes of `u`, provided that float32 has left three digits."""
-    image = action.apply(u)
-    # Within a solver's steps such noise is damped, and the solver answers for its own result.
-    if not is_float32() or (is_staging() and not is_checking()):
-        return image
-    known, v, first = stop_gradient((action, u, image))
-
-    def least_size() -> Array:
-        """If u is nearly at rest, the effect of a small bump on it stands for op(u)."""
-        change = _SMALL_BUMP * jnp.ptp(v.real) * bump(known.grid).astype(np.float32)
-        return jnp.abs(known.apply(v + change) - first).max()
-
-    return unless_sensitive("op(u)", image, lambda: known.apply(disturbed(v)), least_size)
-
-
-@compiled
-def _by_columns(op: AbstractOperator, u: Array) -> Array:
-    return matrix_of(jax.linearize(op.apply, u)[1], u.shape)
-
-
-def checked_grid(grid: Any) -> AbstractGrid:
-    """`grid`, provided that it is one."""
-    if not isinstance(grid, AbstractGrid):
-        raise TypeError(
-            f"`grid` must be a grid, such as a `Grid` or a `RadialGrid`; received {type(grid)}."
-        )
-    return grid
-
-
 def checked_operator(op: Any, hint: str = "") -> AbstractOperator:
     """The argument `op`, provided that it is an operator."""
     if not isinstance(op, AbstractOperator):
         raise TypeError(f"`op` must be an operator; received {type(op)}. {hint}".strip())
     return op
+
+
+def is_built_in(op: AbstractOperator) -> bool:
+    """Whether no part of `op` is the user's own."""
+    return all(isinstance(part, AbstractBuiltIn) for part in simple_parts(op))
+
+
+def map_simple_parts(f: Change, op: AbstractOperator) -> AbstractOperator:
+    """`op` with `f(part)` in place of each of its `simple_parts`."""
+    return op._map(lambda x: map_simple_parts(f, x)) if op._parts() else f(op)

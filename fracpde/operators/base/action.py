@@ -1,4 +1,4 @@
-"""An operator that is known only by its `apply`, made fit for compiled code."""
+"""An operator of the user's, which is known only by its `apply`, made fit for compiled code."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._runtime.arrays import float_dtype, is_traced
-from ..._runtime.checks import numeric
-from ..._runtime.compilation import compiled
-from ..._runtime.unstable import eval_context, is_at_top_level
-from ..._runtime.warnings import unchecked
-from ...functions.traced import TRACING_ERRORS, Traced
-from ...grids.base import AbstractGrid
-from .abstract import AbstractOperator, Nodal
-from .declarations import in_every_step, is_users_own, try_declarations
+from ..._core.arrays import float_dtype, is_traced
+from ..._core.checks import numeric
+from ..._core.functions.traced import TRACING_ERRORS, Traced
+from ..._core.unstable import eval_context, is_at_top_level
+from ..._core.warnings import unchecked
+from ...spaces.base.discretised import AbstractDiscretised, Nodal
+from ...spaces.base.grid import AbstractGrid
+from .declarations import in_every_step, try_declarations
+from .description import AbstractDescription
 
 
-class Action(AbstractOperator):
+class Action(AbstractDiscretised):
     """What an operator's `apply` now computes on real values.
 
     For repeated use that is read as any function of a user's is. So it sees the present values of
@@ -30,16 +30,15 @@ class Action(AbstractOperator):
 
     grid: AbstractGrid
     function: Callable[[Array], Array]
-    is_linear: bool = eqx.field(static=True)
-    is_complex: bool = eqx.field(static=True)
+    is_affine: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, op: AbstractOperator, reused: bool) -> Self:
+    def of(cls, op: AbstractDescription, reused: bool) -> Self:
         """That of `op`."""
         function: Any = eqx.Partial(_checked_image, op)
         if reused:
-            function = (_prepared if _may_read_globals(op) else _prepared_once)(op)
-        return cls(op.grid.centred(), function, bool(op.is_linear), bool(op.is_complex))
+            function = _prepared(op)
+        return cls(op.grid.centred(), function, bool(op.is_linear))
 
     def apply(self, u: Nodal) -> Nodal:
         if jnp.iscomplexobj(u):
@@ -48,25 +47,14 @@ class Action(AbstractOperator):
         return self.function(u)
 
 
-def _prepared(op: AbstractOperator) -> Traced:
-    if not is_users_own(op):
-        return _read(op, lambda u: _checked_image(op, u)).partially_evaluated()
+def _prepared(op: AbstractDescription) -> Traced:
     with eval_context():  # or `jit` would hide the known numbers from the trial
         apply = _read(op, lambda u: _checked_image(op, u))
     try_declarations(op, apply)
     return apply.partially_evaluated()
 
 
-_prepared_once = compiled(_prepared)  # which traces it only for new shapes
-
-
-def _may_read_globals(op: AbstractOperator) -> bool:
-    """Whether any code of a user's may run in its `apply`."""
-    fields = (value for name, value in vars(op).items() if name != "grid")
-    return is_users_own(op) or not all(map(eqx.is_array, fields))
-
-
-def closed_over(op: AbstractOperator) -> Any:
+def closed_over(op: AbstractDescription) -> Any:
     """The arrays that `op.apply` uses beside the traced leaves of `op`."""
     if is_at_top_level():
         return ()
@@ -74,7 +62,7 @@ def closed_over(op: AbstractOperator) -> Any:
     return _read(op, lambda x, u: _checked_image(eqx.combine(x, known), u), traced).constants
 
 
-def _read(op: AbstractOperator, function: Callable[..., Array], *arguments: Any) -> Traced:
+def _read(op: AbstractDescription, function: Callable[..., Array], *arguments: Any) -> Traced:
     try:
         with unchecked(), in_every_step():
             return Traced(function, *arguments, np.zeros(op.grid.shape, float_dtype()))
@@ -85,7 +73,7 @@ def _read(op: AbstractOperator, function: Callable[..., Array], *arguments: Any)
         ) from error
 
 
-def _checked_image(op: AbstractOperator, u: Array) -> Array:
+def _checked_image(op: AbstractDescription, u: Array) -> Array:
     name = f"{type(op).__name__}.apply(u)"
     image = numeric(name, op.apply(u), allow_complex=True)
     if image.shape != u.shape:
@@ -93,23 +81,3 @@ def _checked_image(op: AbstractOperator, u: Array) -> Array:
     if jnp.iscomplexobj(image) and not op.is_complex:
         raise TypeError(f"`{name}` is complex for a real u. Declare `is_complex` and `is_linear`.")
     return jnp.asarray(image + 0j if op.is_complex else image)
-
-
-class WithMatrix(AbstractOperator):
-    """A linear operator that keeps its Jacobian, since many steps will ask for it."""
-
-    grid: AbstractGrid
-    op: AbstractOperator
-    matrix: Array
-    is_linear = True
-
-    @classmethod
-    def of(cls, op: AbstractOperator) -> Self:
-        """`op` with its matrix."""
-        return cls(op.grid, op, op._jacobian(np.zeros(op.grid.shape, float_dtype())))  # type: ignore[arg-type]
-
-    def apply(self, u: Nodal) -> Nodal:
-        return self.op.apply(u)
-
-    def _jacobian(self, u: Nodal) -> Array:
-        return self.matrix

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._fields import operator_list
-from ..._runtime.arrays import is_traced, stop_gradient
-from ..._runtime.checks import when_known
-from ...grids.base import AbstractGrid
-from .abstract import AbstractOperator
-from .properties import NO_OPERATOR, Properties
+from ..._core.arrays import is_traced, stop_gradient
+from ..._core.checks import when_known
+from ..._core.systems import operator_list
+from ...spaces.base.grid import AbstractGrid
+from ...spaces.base.properties import NO_OPERATOR, Properties
+from .description import AbstractDescription
 
 #: Two exteriors are the same if their values agree to this share of the largest.
 _SAME_EXTERIOR = 1e-6
@@ -67,7 +67,7 @@ def _summary(grid: AbstractGrid) -> str:
     return f"a `{type(grid).__name__}` of shape {grid.shape}{scale} about {grid.origin}"
 
 
-def check_same_exterior(op: AbstractOperator, other: AbstractOperator) -> None:
+def check_same_exterior(op: AbstractDescription, other: AbstractDescription) -> None:
     """u has one value outside, for all terms that look there. Functions are compared at points."""
 
     def check(a: Any, b: Any) -> None:

@@ -5,24 +5,24 @@ and every number in it. So a new value of a field or of a global is tried anew. 
 traced by `jit` or `vmap`, the trial becomes part of the compiled code.
 """
 
-import collections
 import contextlib
 import contextvars
 import hashlib
 import threading
 from collections.abc import Hashable, Iterator
 
+import cachetools
 import jax
 import numpy as np
 from jax import Array
 
-from ..._runtime.arrays import arrays_in, as_numbers, float_dtype, is_traced, stop_gradient
-from ..._runtime.checks import when_known
-from ..._runtime.compilation import compiled
-from ..._runtime.unstable import eval_context
-from ...functions.traced import Traced
-from ...grids.base import AbstractGrid
-from .abstract import AbstractOperator
+from ..._core.arrays import arrays_in, as_numbers, float_dtype, is_traced, stop_gradient
+from ..._core.checks import when_known
+from ..._core.compilation import compiled
+from ..._core.functions.traced import Traced
+from ..._core.unstable import eval_context
+from ...spaces.base.grid import AbstractGrid
+from .description import AbstractDescription
 from .identities import IDENTITIES, Identity, disturbed
 
 #: The image of a vector with larger values than this may overflow.
@@ -35,14 +35,7 @@ _HINTS = {
     "is_isotropic": _COARSE,
 }
 _MOST_REMEMBERED = 64
-_PASSED: collections.OrderedDict[Hashable, None] = collections.OrderedDict()
-_LOCK = threading.Lock()
 _IS_IN_A_STEP = contextvars.ContextVar("is_in_a_step", default=False)
-
-
-def is_users_own(op: AbstractOperator) -> bool:
-    """Whether its class was written outside the package."""
-    return not type(op).__module__.startswith("fracpde.")
 
 
 @contextlib.contextmanager
@@ -55,7 +48,7 @@ def in_every_step() -> Iterator[None]:
         _IS_IN_A_STEP.reset(token)
 
 
-def try_declarations(op: AbstractOperator, apply: Traced) -> None:
+def try_declarations(op: AbstractDescription, apply: Traced) -> None:
     """Raise unless each fact that `op` declares holds for `apply`, which was read from it."""
     if not (facts := tuple(fact for fact in IDENTITIES if getattr(op, fact))):
         return
@@ -64,19 +57,9 @@ def try_declarations(op: AbstractOperator, apply: Traced) -> None:
         if not _IS_IN_A_STEP.get():
             _try(name, facts, _with_known_scale(grid), apply)
         return
-    # What a call to Python computes cannot be seen, and so may have changed.
-    key = None if apply.calls_back else _fingerprint(facts, grid, apply)
-    with _LOCK:
-        if key in _PASSED:
-            _PASSED.move_to_end(key)
-            return
     with eval_context():  # all is known, even if the caller is being compiled
-        _try(name, facts, grid, apply)
-    if key is not None:
-        with _LOCK:
-            _PASSED[key] = None
-            if len(_PASSED) > _MOST_REMEMBERED:
-                _PASSED.popitem(last=False)
+        # What a call to Python computes cannot be seen, and so may have changed.
+        (_try if apply.calls_back else _try_once)(name, facts, grid, apply)
 
 
 def _with_known_scale(grid: AbstractGrid) -> AbstractGrid:
@@ -86,7 +69,7 @@ def _with_known_scale(grid: AbstractGrid) -> AbstractGrid:
     return grid.replace(L=np.arange(1, grid.L.size + 1, dtype=float_dtype()).reshape(grid.L.shape))
 
 
-def _fingerprint(facts: tuple[str, ...], grid: AbstractGrid, apply: Traced) -> Hashable:
+def _fingerprint(name: str, facts: tuple[str, ...], grid: AbstractGrid, apply: Traced) -> Hashable:
     digest = hashlib.sha256()
     arrays = [as_numbers(x) for x in arrays_in(grid, apply)]
     for array in arrays:
@@ -126,6 +109,11 @@ def _try(name: str, facts: tuple[str, ...], grid: AbstractGrid, apply: Traced) -
                 )
 
     when_known(judge, _images(apply, np.concatenate([vectors, disturbed(vectors)]), is_linear))
+
+
+_try_once = cachetools.cached(
+    cachetools.LRUCache(_MOST_REMEMBERED), _fingerprint, threading.Lock()
+)(_try)
 
 
 @compiled

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...grids.base import AbstractGrid
+from ...spaces.base.grid import AbstractGrid
 
 #: An identity may be off by this power of the machine's precision: 1.5e-8 in float64.
 _DIGITS = 0.5

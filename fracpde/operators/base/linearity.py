@@ -7,36 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._runtime.arrays import Numbers, float_dtype, on_device, on_host
-from ..._runtime.checks import numeric, require
-from .abstract import AbstractOperator
-from .compatibility import check_constant
+from ..._core.arrays import Numbers, float_dtype, on_device, on_host
+from ..._core.checks import numeric, require
+from ...spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
+from .description import AbstractDescription
 
 
-def as_linear(name: str, op: AbstractOperator, instead: str) -> AbstractOperator:
-    """`op`, for the method `name`, provided that it is linear but for data outside."""
-    check_constant(op)
-    demand = (
-        f"`{name}` is for linear operators, and one of your own must declare `is_linear`. For any "
-        f"other, use {instead}"
-    )
-    if not (op := op._as_linear(demand))._properties.is_affine:
-        raise TypeError(f"{demand}.")
-    return op
-
-
-def linear_part(op: AbstractOperator, v: Array) -> Array:
+def linear_part(op: AbstractDiscretised, v: Array) -> Array:
     """op(v), less what data outside adds."""
     return jax.jvp(op.apply, (jnp.zeros_like(v),), (v,))[1]
 
 
-def on_constants(op: AbstractOperator, u: Array) -> Any:
+def on_constants(op: AbstractDescription, u: Array) -> Any:
     """The factor by which `op` multiplies the level of a known `u` at infinity, if it has one."""
     outside = op.grid.outside
     if outside.background(np.asarray(u)) == 0:
         return 1.0
     ones = on_device(np.ones(u.shape, float_dtype()))
-    return outside.far_value(np.asarray(op._precompute(None, reused=False).apply(ones)))
+    return outside.far_value(np.asarray(op._discretised(reused=False).apply(ones)))
 
 
 def single_number(name: str, value: Any) -> Numbers:
@@ -45,3 +33,10 @@ def single_number(name: str, value: Any) -> Numbers:
     if number.ndim:
         raise ValueError(f"`{name}` must be a single number; received shape {number.shape}.")
     return require(number, abs(on_host(number)) < np.inf, f"`{name}` must be finite")
+
+
+def diagonalised(op: AbstractDescription) -> AbstractDiagonal:
+    """An operator that `is_diagonal`, in its eigenbasis."""
+    linear, _ = op._discretised().for_steps(dense=False).split()
+    assert linear is not None
+    return linear

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .abstract import AbstractOperator
+from ...spaces.base.discretised import AbstractDiscretised
 from .resolvent import solved_differentiably
 
 _POINTS = 24
@@ -45,9 +45,9 @@ def of_symbol(symbol: Array, t: Array, order: Array) -> Array:
 
 
 def by_resolvents(
-    op: AbstractOperator, preconditioner: object, u: Array, t: Array, order: Array
+    op: AbstractDiscretised, preconditioner: object, u: Array, t: Array, order: Array
 ) -> Array:
-    """The same on `u`, for a precomputed operator whose linear part is symmetric and positive."""
+    """The same on `u`, for a discretised operator whose linear part is symmetric and positive."""
     powers, weights = _rule(order)
 
     def resolved(shift: Array) -> Array:

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike
 
-from ..._runtime.arrays import Numbers, on_host, stop_gradient
-from ..._runtime.checks import finite, is_float32, require, unless_failed
-from ..._runtime.compilation import compiled
-from ..._runtime.memory import require_memory
-from ..._runtime.precision import THREE_DIGITS, disturbed, unless_sensitive
+from ..._core.arrays import Numbers, on_host, stop_gradient
+from ..._core.checks import finite, is_float32, require, unless_failed
+from ..._core.compilation import compiled
+from ..._core.memory import require_memory
+from ..._core.precision import THREE_DIGITS, disturbed, unless_sensitive
 from ...linalg import policy
 from ...linalg.exponential import (
     at_many_times,
@@ -22,13 +23,15 @@ from ...linalg.exponential import (
     is_moved_by_rounding,
     plan_series,
 )
-from ...monitor.checks import can_check
-from ...monitor.linear import check_propagation
-from .abstract import AbstractOperator, precomputed
-from .diagonal import AbstractDiagonal, diagonalised, finest_mode, ill_posed, is_ill_posed
-from .linearity import as_linear, linear_part, on_constants, single_number
-from .preconditioning import is_small
+from ...spaces.base.discretised import AbstractDiagonal, AbstractDiscretised, Nodal
+from ...spaces.base.space import is_small
+from ...spaces.monitor.checks import can_check
+from ...spaces.monitor.linear import check_propagation
+from .description import AbstractDescription
+from .evaluation import check_growth
+from .linearity import diagonalised, linear_part, on_constants, single_number
 from .walls import carried_by, check_walls
+from .well_posed import finest_mode, ill_posed, is_ill_posed
 
 #: The series may apply the operator so often, and to so many nodes in all: some minutes' work.
 _MOST_PRODUCTS, _MOST_NODES = 10**6, 10**10
@@ -46,15 +49,20 @@ _BLURRED = (
 )
 
 
-def propagate(op: AbstractOperator, u: Any, t: Any) -> Array:
+#: From a factor, or `None`, that multiple of an operator, provided that it is well posed.
+WellPosed = Callable[[Numbers], AbstractDescription]
+
+
+def propagate(op: AbstractDescription, u: ArrayLike, t: ArrayLike, well_posed: WellPosed) -> Nodal:
     """See `AbstractOperator.propagate`."""
     t, u = single_number("t", t), op.grid.checked_values("u", u)
     hint = "Diffusion is not reversible."
     t = require(t, on_host(t).real >= 0, "`t` must be at least 0 in its real part", hint)
-    op = as_linear("propagate", op, "`solve`")
-    op._check_growth("u", u)
-    method = _in_eigenbasis if op._properties.is_diagonal else _by_general_method
-    result, at_time, rate_of_constants, has_waves = method(op, u, t)
+    check_growth(op, "u", u)
+    if op._properties.is_diagonal:
+        result, at_time, rate_of_constants, has_waves = _in_eigenbasis(op, u, t)
+    else:
+        result, at_time, rate_of_constants, has_waves = _by_general_method(op, u, t, well_posed)
     if can_check(op.grid, result):
         wave_at = (lambda time: np.asarray(at_time(time))) if has_waves() else None
         u, t, known = on_host((u, t, result))
@@ -67,7 +75,7 @@ def propagate(op: AbstractOperator, u: Any, t: Any) -> Array:
 _Outcome = tuple[Array, Callable[[Any], Array], Callable[[], Any], Callable[[], Any]]
 
 
-def _in_eigenbasis(op: AbstractOperator, u: Array, t: Numbers) -> _Outcome:
+def _in_eigenbasis(op: AbstractDescription, u: Array, t: Numbers) -> _Outcome:
     linear = diagonalised(op)
     rates, message = on_host(t) * linear.symbols(), ill_posed("`t` times the operator")
     t = unless_failed(t, is_ill_posed(rates), message, ValueError)
@@ -88,7 +96,9 @@ def _multiplied(linear: AbstractDiagonal, t: Array, u: Array) -> Array:
     return linear.multiply(jnp.exp(-t * linear.symbol), u)
 
 
-def _by_general_method(op: AbstractOperator, u: Array, t: Numbers) -> _Outcome:
+def _by_general_method(
+    op: AbstractDescription, u: Array, t: Numbers, well_posed: WellPosed
+) -> _Outcome:
     grid, u, known = op.grid, finite("u", u), op._properties
     op.check_data("u", on_host(stop_gradient(u)))
     check_walls(op)
@@ -97,14 +107,14 @@ def _by_general_method(op: AbstractOperator, u: Array, t: Numbers) -> _Outcome:
         require_memory(size, f"An exponential on {grid.size} nodes", "Lower N, or use `solve`.")
 
     if not np.iscomplexobj(t):
-        op._for_evolution()  # which names the user's own coefficient, if it refuses one
+        well_posed(None)  # which names the user's own coefficient, if it refuses one
     elif known.has_drift:
         raise ValueError(
             "With a drift `t` must be real: along a complex time, transport is ill-posed."
         )
 
     def at_time(time: Numbers) -> Array:
-        generator = precomputed((time * op)._for_evolution())
+        generator = well_posed(time)._discretised()
         result, failed, is_blurred = _exponential(generator, u, is_dense, known.has_exterior)
         return unless_failed(unless_failed(result, failed, _FAILURE), is_blurred, _BLURRED)
 
@@ -113,7 +123,7 @@ def _by_general_method(op: AbstractOperator, u: Array, t: Numbers) -> _Outcome:
 
 
 @compiled
-def _exponential(op: AbstractOperator, u: Array, is_dense: bool, is_forced: bool) -> tuple:
+def _exponential(op: AbstractDiscretised, u: Array, is_dense: bool, is_forced: bool) -> tuple:
     """exp(-op) u, whether that failed, and whether rounding has blurred it."""
     if not is_dense:  # it is refused as too long well before it is blurred
         (result,), failed = at_times(op, u, jnp.ones(1), is_dense, is_forced)
@@ -130,9 +140,9 @@ def _is_blurred(matrix: Array, v: Array, result: Array) -> Array:
 
 
 def at_times(
-    op: AbstractOperator, u: Array, times: Array, is_dense: bool, is_forced: bool
+    op: AbstractDiscretised, u: Array, times: Array, is_dense: bool, is_forced: bool
 ) -> tuple[Array, Array]:
-    """exp(-t op) u at ascending times, for a precomputed operator, and whether that failed.
+    """exp(-t op) u at ascending times, for a discretised operator, and whether that failed.
 
     What data outside adds, if it `is_forced`, is made linear by one more unknown that is constant.
     """
@@ -162,9 +172,9 @@ def at_times(
     return found[:, : u.size].reshape(-1, *u.shape), failed | ~jnp.isfinite(found).all()
 
 
-def _as_matrix(op: AbstractOperator, u: Array, is_forced: bool) -> tuple[Array, Array]:
+def _as_matrix(op: AbstractDiscretised, u: Array, is_forced: bool) -> tuple[Array, Array]:
     zero = jnp.zeros(u.shape)
-    matrix = op._jacobian(zero)
+    matrix = op.jacobian(zero)
     if not is_forced:
         return matrix, u.ravel()
     forcing = op.apply(zero).ravel()
@@ -173,6 +183,6 @@ def _as_matrix(op: AbstractOperator, u: Array, is_forced: bool) -> tuple[Array, 
     return jnp.pad(jnp.c_[matrix, forcing / size], [(0, 1), (0, 0)]), jnp.append(u, size)
 
 
-def _extended(op: AbstractOperator, forcing: Array, span: Array, v: Array) -> Array:
+def _extended(op: AbstractDiscretised, forcing: Array, span: Array, v: Array) -> Array:
     image = linear_part(op, v[:-1].reshape(op.grid.shape)).ravel() + v[-1] * forcing
     return jnp.append(span * image, 0)

@@ -1,36 +1,23 @@
 """What a drift does at the boundary of a domain, which the whole sum that it stands in decides."""
 
-from typing import Any
+from ..._core.arrays import Numbers, namespace, on_host, stop_gradient
+from ..._core.warnings import unchecked
+from ...spaces.base.capabilities import Flow, HasExterior
+from ...spaces.base.scheme import Given
+from ...spaces.monitor.damping import Carried
+from .description import AbstractDescription, simple_parts
 
-import numpy as np
-
-from ..._runtime.arrays import Numbers, namespace, on_host, stop_gradient
-from ..._runtime.checks import when_known
-from ..._runtime.warnings import unchecked
-from ...geometry.faces import speed_into_walls
-from ...monitor.damping import Carried
-from .abstract import AbstractOperator
-from .composite import map_simple_parts, simple_parts
-
-#: A flow goes along a wall unless this share of its speed is into it. A circle of 64 sides has 5%.
-_INTO_A_WALL = 0.1
 #: The fractions of a run at which an operator that changes is looked at. No period fits them.
 LOOKS = 0.0, 0.31, 0.73, 0.98
 
-_UNDECIDED = (
+UNDECIDED = (
     "Some terms of this sum are `regional` and others are not, so they do not decide whether its "
     "`Drift` crosses the boundary. Give that `regional=True` for closed walls, or `regional=False` "
     "to let mass leave with the flow."
 )
-_GATHERS = (
-    "This `Drift` flows into a closed wall, and there it outweighs regional jumps of an order sp "
-    "of at most 1. So mass gathers on the wall, and no density is the answer. Let the velocity "
-    "vanish at the wall, add a regional term of a higher order, such as s = 1, or let mass leave, "
-    "with `Drift(..., regional=False)`."
-)
 
 
-def boundaries_of(op: AbstractOperator) -> tuple[Any, set[bool]]:
+def boundaries_of(op: AbstractDescription) -> tuple[Given, set[bool]]:
     """The data outside that any term has, and whether each term that has a say is regional.
 
     The integrals have the say or, if there are none, those drifts that were given a boundary.
@@ -41,22 +28,7 @@ def boundaries_of(op: AbstractOperator) -> tuple[Any, set[bool]]:
     return exterior, of_integrals or {regional for _, (_, regional) in given}
 
 
-def with_one_boundary(op: AbstractOperator) -> AbstractOperator:
-    """A drift that was given no boundary takes that of the other terms, if they agree."""
-    if not op._properties.has_drift or op._properties.varies:
-        return op
-    exterior, kinds = boundaries_of(op)
-
-    def with_boundary(part: AbstractOperator) -> AbstractOperator:
-        taken = part._with_boundary(exterior, kinds == {True})
-        if taken is not part and len(kinds) > 1:
-            raise ValueError(_UNDECIDED)
-        return taken
-
-    return map_simple_parts(with_boundary, op)
-
-
-def changes_its_boundary(op: AbstractOperator) -> bool:
+def changes_its_boundary(op: AbstractDescription) -> bool:
     """Whether the terms must be added at each time, for a drift to learn of the boundary."""
     if not op._properties.varies:
         return False
@@ -66,13 +38,13 @@ def changes_its_boundary(op: AbstractOperator) -> bool:
     return (exterior is not None or True in kinds) and first._properties.has_drift
 
 
-def _is_closed(op: AbstractOperator) -> bool:
+def _is_closed(op: AbstractDescription) -> bool:
     """Whether no drift in it crosses the boundary."""
     drifts = (part for part in simple_parts(op) if part._properties.has_drift)
     return all(part._properties.conserves_mass for part in drifts)
 
 
-def _has_regional_jumps(op: AbstractOperator) -> bool:
+def _has_regional_jumps(op: AbstractDescription) -> bool:
     """Whether it diffuses, and only by regional integrals."""
     diffusions = [part for part in simple_parts(op) if part._properties.diffuses]
     return bool(diffusions) and all(
@@ -80,23 +52,7 @@ def _has_regional_jumps(op: AbstractOperator) -> bool:
     )
 
 
-def check_walls(op: AbstractOperator) -> None:
-    """Refuse a drift that would gather mass on a closed wall."""
-
-    def check(speed: np.ndarray, into_walls: np.ndarray, order: np.ndarray) -> None:
-        if order <= 1 and into_walls > _INTO_A_WALL * speed:
-            raise ValueError(_GATHERS)
-
-    if not (op.grid.outside.is_bounded and op._properties.has_drift) or op._properties.varies:
-        return
-    if _has_regional_jumps(op) and _is_closed(op) and (b := op._velocity()) is not None:
-        grid: Any = op.grid
-        b = on_host(stop_gradient(b)).real
-        speed = ((b**2).sum(axis=0) ** 0.5).max()
-        when_known(check, speed, speed_into_walls(grid.finite_volumes(), b), _highest_order(op))
-
-
-def _highest_order(op: AbstractOperator) -> Numbers:
+def _highest_order(op: AbstractDescription) -> Numbers:
     """That of the integrals whose coefficients are not zero."""
     orders = [
         (1 if c is None else on_host(c) != 0) * on_host(part.tail_order)
@@ -107,7 +63,7 @@ def _highest_order(op: AbstractOperator) -> Numbers:
     return namespace(orders).array(orders).max()
 
 
-def _diffusivity(op: AbstractOperator) -> Numbers:
+def _diffusivity(op: AbstractDescription) -> Numbers:
     """The D of its terms -D Δ."""
     return sum(
         abs(1.0 if c is None else on_host(c)) * (on_host(term.tail_order) == 2)
@@ -116,23 +72,27 @@ def _diffusivity(op: AbstractOperator) -> Numbers:
     )
 
 
-def carried_by(op: AbstractOperator | None, duration: Numbers = 0.0) -> Carried | None:
+def _flow_of(op: AbstractDescription) -> Flow | None:
+    """That of its built-in drifts, if it has any."""
+    if (velocity := op._velocity()) is None:
+        return None
+    order = stop_gradient(_highest_order(op)) if _has_regional_jumps(op) else None
+    return Flow(on_host(stop_gradient(velocity)), _is_closed(op), order)
+
+
+def check_walls(op: AbstractDescription) -> None:
+    """Refuse a drift that would gather mass on a closed wall."""
+    known = op._properties
+    has_walls = known.has_drift and not known.varies
+    if has_walls and isinstance(op.grid, HasExterior) and (flow := _flow_of(op)) is not None:
+        op.grid.check_walls(flow)
+
+
+def carried_by(op: AbstractDescription | None, duration: Numbers = 0.0) -> Carried | None:
     """What the check of resolution must know of the finite differences in `op`, if it has any."""
-    if op is None or not op.grid.outside.is_bounded:
+    if op is None or not isinstance(op.grid, HasExterior):
         return None
     with unchecked():
         moments = [op.at(x * duration) for x in LOOKS] if op._properties.varies else [op]
     diffusivity = stop_gradient(sum(map(_diffusivity, moments)) / len(moments))
-    velocities: list[Any] = on_host(stop_gradient([x._velocity() for x in moments]))
-    if velocities[0] is None:
-        return Carried(np.zeros((op.grid.axis_count, *op.grid.shape)), False, 0.0, diffusivity)
-    xp, is_closed, singularity = namespace(velocities), _is_closed(moments[0]), 0.0
-    speeds = abs(xp.stack(velocities)).max(axis=0)
-    if is_closed and _has_regional_jumps(moments[-1]):
-        grid: Any = op.grid
-        volumes, order = grid.finite_volumes(), stop_gradient(_highest_order(moments[-1]))
-        across = xp.array(
-            [speed_into_walls(volumes, x) for b in velocities for x in (b.real, -b.real)]
-        ).max()
-        singularity = namespace(order).maximum(2 - order, 0) * across / (speeds.max() + 1e-30)
-    return Carried(speeds, is_closed, singularity, diffusivity)
+    return op.grid.carried(list(filter(None, map(_flow_of, moments))), diffusivity)

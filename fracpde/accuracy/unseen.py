@@ -1,0 +1,59 @@
+"""The errors that two grids have in common, so that their difference does not show them."""
+
+import numpy as np
+
+from .._core.warnings import UnseenError
+from .results import distance
+from .trials import Outcome, Trials
+
+#: A control run has at most a third of the error of the run that it repeats.
+_PER_DIFFERENCE = 1.5
+
+
+class Unseen:
+    """Those that a computation has reported, and that of the user's settings, which is measured."""
+
+    def __init__(self, trials: Trials):
+        self.trials = trials
+        self.of_settings: UnseenError | None = None
+
+    def errors(self, outcome: Outcome) -> list[UnseenError]:
+        """All that are known of an outcome."""
+        has_numbers = any(piece.grid is None for piece in outcome.pieces)
+        found = [x for x in outcome.trial.unseen.values() if has_numbers or not x.of_sums]
+        return found + ([] if self.of_settings is None else [self.of_settings])
+
+    def total(self, outcome: Outcome) -> float:
+        """Their sum."""
+        return sum(x.size for x in self.errors(outcome))
+
+    def advice(self, outcome: Outcome) -> str:
+        """What to do about the largest."""
+        return max(self.errors(outcome)).advice
+
+    def measure_settings(self, coarse: Outcome, fine: Outcome) -> None:
+        """Repeat the coarser run with finer settings, if any are the same on both grids."""
+        here, there = coarse.trial.settings, fine.trial.settings
+        names = [x for x in here if not _differ(here[x], there.get(x, here[x]))]
+        if self.of_settings is not None or not names:
+            return
+        control = self.trials.control(coarse)
+        if control.failure is not None:
+            size = np.inf
+        elif control.trial.settings:
+            size = _PER_DIFFERENCE * distance(coarse.pieces, control.pieces)[0]
+        else:  # the user's own `jit` has kept the settings, and only a tolerance says anything
+            size = np.nan_to_num(max(here["rtol"]), nan=np.inf) if "rtol" in here else np.inf
+        self.of_settings = UnseenError(float(size), _advice(names), False)
+
+
+def _differ(these: list[float], those: list[float]) -> bool:
+    """Whether a setting follows the grid, so that the differences show its error."""
+    return bool(abs(np.log((max(these) + 1e-300) / (max(those) + 1e-300))) > 0.2)
+
+
+def _advice(names: list[str]) -> str:
+    of_steps = " or ".join(f"`{name}`" for name in names if name != "levels")
+    parts = [f"The time steps limit it: lower the {of_steps} that you pass, or leave it out."]
+    parts = parts * bool(of_steps) + ["The `levels` limit it: pass more."] * ("levels" in names)
+    return " Or else: ".join(parts)

@@ -1,1 +1,0 @@
-"""How the nodes of a grid lie: their axes, their symmetry, and what is outside them."""

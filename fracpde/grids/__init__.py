@@ -1,1 +1,0 @@
-"""Nodes, weights, interpolation, differentiation matrices and eigenbases."""

@@ -1,1 +1,0 @@
-"""The ways of computing the singular integrals. `table.py` lists them."""

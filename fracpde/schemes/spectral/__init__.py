@@ -1,1 +1,0 @@
-"""Functions of the Laplacian, in its eigenbasis."""

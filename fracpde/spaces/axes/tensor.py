@@ -1,0 +1,106 @@
+"""The axes along which the nodes of a grid lie, and which points of their product are nodes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ..._core.arrays import Numbers, float_dtype, namespace, on_host
+from .symmetry import Symmetry
+
+
+class Rule(NamedTuple):
+    """The nodes and the quadrature weights of one axis, at L = 1 and about the origin."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+
+
+class NodeSet:
+    """Which points of a product of axes are nodes. Here all of them are.
+
+    A picture has a value at every point of the product. Pictures and nodal values may both have
+    further axes in front.
+    """
+
+    def picture(self, u: Numbers) -> Numbers:
+        """Nodal values as a picture, with NaN where there is no node."""
+        return u
+
+    def filled(self, u: Numbers) -> Numbers:
+        """The same with the value of the nearest node instead."""
+        return u
+
+    def nodal(self, picture: Numbers) -> Numbers:
+        """The values of a picture at the nodes."""
+        return picture
+
+    def coordinates(self, axes: list[Numbers]) -> list[Numbers]:
+        """The coordinates of the nodes, in shapes that broadcast to that of nodal values."""
+        return list(namespace(axes).ix_(*axes))
+
+    def whole_cells(self, shape: tuple[int, ...]) -> np.ndarray:
+        """A picture of the nodes whose cells lie wholly where functions are defined."""
+        return np.ones(shape, bool)
+
+    def finest_modes(self, lines: np.ndarray) -> np.ndarray:
+        """The finest third of the modes of lines of a picture, and the finest sixth."""
+        modes, N = scipy.fft.dct(lines), lines.shape[-1]
+        return scipy.fft.idct([modes * (np.arange(N) >= k * N // 6) for k in (4, 5)])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TensorAxes:
+    """The nodes origin + L x, for the x of one `Rule` on each axis.
+
+    Each axis has a uniform variable, such as the angle of the cotangent map, in which its nodes
+    are about equally spaced and a resolved function is smooth. Whatever depends on L is on the
+    host if L is known.
+    """
+
+    rules: tuple[Rule, ...]
+    L: Numbers
+    origin: tuple[float, ...]
+    dim: int
+    symmetry: Symmetry
+    #: The distance from the centre, over L, beyond which a larger L brings the nodes closer.
+    thins_out_at: float
+    #: From an axis, and fractions of the range of its uniform variable, to coordinates at L = 1.
+    unit_points: Callable[[int, np.ndarray], np.ndarray]
+    #: From nodal values to a picture on equally spaced midpoints, which mostly are the nodes.
+    on_uniform_points: Callable[[np.ndarray], np.ndarray]
+    node_set: NodeSet = dataclasses.field(default_factory=NodeSet)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of a picture."""
+        return tuple(len(rule.nodes) for rule in self.rules)
+
+    def scales(self) -> Numbers:
+        """L for each axis."""
+        return namespace(self.L).broadcast_to(on_host(self.L), (len(self.rules),))
+
+    def nodes(self) -> list[Numbers]:
+        """The ascending nodes of each axis."""
+        scales = self.scales()
+        return [
+            (scales[k] * rule.nodes + self.origin[k]).astype(float_dtype())
+            for k, rule in enumerate(self.rules)
+        ]
+
+    def points(self, axis: int, fractions: np.ndarray) -> np.ndarray:
+        """The coordinates along one axis at fractions of the range of its uniform variable."""
+        return self.origin[axis] + self.scales()[axis] * self.unit_points(axis, fractions)
+
+    def unit_coordinates(self) -> list[np.ndarray]:
+        """The nodes at L = 1, in shapes that broadcast to that of the grid."""
+        return self.node_set.coordinates([rule.nodes for rule in self.rules])
+
+    def unit_weights(self) -> Numbers:
+        """The weights at L = 1. In a trace they are a product, rather than one huge constant."""
+        xp = namespace(self.L)
+        factors = (xp.asarray(rule.weights, float_dtype()) for rule in self.rules)
+        return self.node_set.nodal(functools.reduce(lambda a, b: xp.tensordot(a, b, 0), factors))

@@ -1,0 +1,1 @@
+"""Bringing users' functions and measurements onto the nodes."""

@@ -1,0 +1,109 @@
+"""Measured data on a grid: whether the nodes see it, and which grid would."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import on_device
+from ..._core.functions.pointwise import Sampled
+from ..._core.refusals import refuse_on_this_grid
+from ..._core.warnings import note_share, warn
+from ..monitor import limits
+from ..monitor.checks import can_check, check_sample, show_to_trial
+from ..monitor.measures import Inspection
+from ..monitor.placement import Box, box_of, fitted
+from ..monitor.subject import MonitoredGrid
+from .resampling import Samples, read_samples, spline_values
+
+_FEWEST_NODES = 3  # among the samples, on each axis
+_LEAST_SEEN = 1e-3  # of the samples' range
+
+
+def resample(grid: MonitoredGrid, points: Any, values: Any, outside: Any) -> np.ndarray:
+    """See `AbstractGrid.resample`."""
+    samples, is_radial = (
+        read_samples(grid.axis_names(), points, values),
+        not grid.tensor.symmetry.has_mirror_images,
+    )
+    box = _box_of_samples(samples)
+    if can_check():
+        show_to_trial(grid, box)
+        if not _has_nodes_among(grid, samples, outside):
+            _missed(grid, samples, box)
+    picture = spline_values(samples, grid.tensor.nodes(), is_radial, outside)
+    u = grid.tensor.node_set.nodal(picture)
+    if not can_check():
+        return u
+
+    def spline(*mesh: np.ndarray) -> np.ndarray:
+        axes = [
+            np.moveaxis(np.asarray(x), k, 0).reshape(x.shape[k], -1)[:, 0]
+            for k, x in enumerate(mesh)
+        ]
+        return spline_values(samples, axes, is_radial, outside)
+
+    if _extent(u) < _LEAST_SEEN * _extent(samples.values):
+        _missed(grid, samples, box)
+    elif (
+        _count_nodes(grid, box) < _FEWEST_NODES
+        and (found := Inspection(grid, u).roughness()).share > limits.DATA
+    ):
+        note_share(grid.shape, found.share)
+        message = f"The grid does not resolve `values`: {found.in_words(grid)}."
+        warn(f"{message} {_advice(grid, box)}", of_grid=True)
+    else:
+        check_sample(grid, "values", Sampled(on_device(u), spline, is_looped=False))
+    return u
+
+
+def _extent(values: np.ndarray) -> float:
+    """The range of the values, or 0 if that is mere rounding."""
+    extent = np.abs(values - values.flat[0]).max()
+    return extent if extent > 1e-9 * np.abs(values).max() else 0.0
+
+
+def _box_of_samples(samples: Samples) -> Box:
+    """Where the samples vary or, along an axis on which they do not, where they were taken."""
+    taken = np.array([[x[0], x[-1]] for x in samples.axes])
+    varying = box_of(samples.axes, samples.values)
+    return taken if varying is None else np.where(np.isnan(varying), taken, varying)
+
+
+def _has_nodes_among(grid: MonitoredGrid, samples: Samples, outside: Any) -> bool:
+    """Whether enough nodes lie within the range of the samples, if those say anything at all."""
+    beyond = samples.values.flat[0] if isinstance(outside, str) else outside or 0.0
+    if np.all(samples.values == beyond):
+        return True
+    return _count_nodes(grid, np.array([x[[0, -1]] for x in samples.axes])) >= _FEWEST_NODES
+
+
+def _count_nodes(grid: MonitoredGrid, box: Box) -> int:
+    """The fewest nodes that any axis has within a box."""
+    axes = zip(grid.tensor.nodes(), box, strict=True)
+    return min(int(np.sum((x >= low) & (x <= high))) for x, (low, high) in axes)
+
+
+def _missed(grid: MonitoredGrid, samples: Samples, box: Box) -> None:
+    """Refuse the samples. `converge` can still move a grid that is not a domain to them."""
+    ranges = zip(grid.axis_names(), samples.axes, strict=True)
+    where = " and ".join(f"{name} = {x[0]:.9g} to {x[-1]:.9g}" for name, x in ranges)
+    message = (
+        f"The nodes of {grid!r} miss the samples, which run from {where}. {_advice(grid, box)}"
+    )
+    if not grid.adjustable:
+        raise ValueError(message)
+    note_share(grid.shape, 1.0)
+    refuse_on_this_grid(ValueError(message))
+
+
+def _advice(grid: MonitoredGrid, box: Box) -> str:
+    if not grid.adjustable:
+        return "Check their origin and their unit, or choose a domain that fits them."
+    better = fitted(grid, [box], grid.adjustable)
+
+    def listed(values: Any) -> str:
+        text = ", ".join(f"{x:.12g}" for x in values)
+        return text if len(values) == 1 else f"({text})"
+
+    centre = f"center={listed(better.tensor.origin)} and " if "center" in grid.adjustable else ""
+    return f"A grid with {centre}L={listed(better.tensor.scales())} would fit them."

@@ -1,0 +1,1 @@
+"""What the bounded spaces share: an exterior, and the faces through which a drift flows."""

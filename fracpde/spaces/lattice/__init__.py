@@ -1,0 +1,1 @@
+"""A region of the plane, on a uniform lattice."""

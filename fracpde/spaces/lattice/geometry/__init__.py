@@ -1,0 +1,1 @@
+"""Regions, their projection, and how a lattice cuts them into cells."""

@@ -1,0 +1,1 @@
+"""Operators and preconditioners that are diagonal in an eigenbasis of -Δ."""

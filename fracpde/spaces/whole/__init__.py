@@ -1,0 +1,1 @@
+"""All of R^n, on grids that map infinity to a finite point."""

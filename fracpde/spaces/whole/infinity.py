@@ -1,0 +1,51 @@
+"""The ends of the whole space."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.arrays import Numbers
+from ..axes.outside import Face, Outside
+
+_FAR = 300  # times the reach of the nodes: so far out are functions looked at
+
+
+class Infinity(Outside):
+    """The outermost nodes stand for all that lies beyond them."""
+
+    reaches_infinity, has_boundary = True, False
+
+    def far_value(self, u: Numbers) -> Numbers:
+        return u.ravel()[-1]
+
+    def faces(self, u: Numbers) -> Iterator[Face]:
+        for axis, (x, _) in enumerate(self.axes.rules):
+            third = min(int(abs(x - x[-1] / 3).argmin()), len(x) - 2)
+            for end in self.axes.symmetry.ends:
+                inner = third if end == -1 else len(x) - 1 - third
+                yield Face(u.take(end, axis), u.take(inner, axis))
+
+    def far_points(self, axis: int, count: int) -> np.ndarray:
+        axes, sides = self.axes, len(self.axes.symmetry.ends)
+        distances = np.geomspace(4.0, _FAR * axes.rules[axis].nodes[-1], count // sides)
+        return axes.origin[axis] + axes.scales()[axis] * axes.symmetry.at_distances(distances)
+
+    def domain(self, axis: int) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+    def ground_state_shape(self, potential: Array, order: Numbers, p: Numbers) -> Array:
+        dim = self.axes.dim
+        return self.bump(potential, (dim + order + 2) / jnp.minimum(2 * (p - 1), p))
+
+    def bump(self, potential: Array, power: Numbers) -> Array:
+        bottom = jnp.unravel_index(jnp.argmin(potential), potential.shape)
+        squares = sum(
+            (x - self.axes.symmetry.centre_for(jnp.ravel(x)[k])) ** 2
+            for x, k in zip(self.axes.unit_coordinates(), bottom, strict=True)
+        )
+        return (1 + 9 * jnp.asarray(squares)) ** -power
+
+    def cutoff(self) -> Numbers:
+        return 1.0
