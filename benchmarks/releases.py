@@ -1,7 +1,7 @@
 """First and warm calls beside an earlier release: python benchmarks/releases.py [commit] [word].
 
 A word restricts it to the calls whose names contain that. Both sides take turns in fresh
-processes, and the best time of each counts. `derivatives.py cost` does the same for gradients.
+processes, and the median of three rounds counts.
 """
 
 import sys
@@ -110,20 +110,24 @@ CALLS = {
 def first_and_warm(name):
     made = []
     first = seconds(lambda: made.append(CALLS[name]()) or made[0]())
-    return first, min(seconds(made[0]) for _ in range(5))
+    return (first, min(seconds(made[0]) for _ in range(5))), np.asarray(made[0]())
 
 
-def row(commit, name, rounds=2):
-    found = []
+def row(commit, name, rounds=3):
+    times = []
     for _ in range(rounds):
         with release(commit):
-            before = in_fresh_process(first_and_warm, name)
-        found.append([before, in_fresh_process(first_and_warm, name)])
-    old, new = np.min(found, axis=0)
-    return [name, *(f"{duration(b)}, {b / a:.2f}×" for a, b in zip(old, new, strict=True))]
+            before, old_values = in_fresh_process(first_and_warm, name)
+        after, values = in_fresh_process(first_and_warm, name)
+        times.append([before, after])
+    old, new = np.median(times, axis=0)
+    ratios = (f"{duration(b)}, {b / a:.2f}×" for a, b in zip(old, new, strict=True))
+    if values.shape != old_values.shape:  # `converge` has chosen another grid
+        return [name, *ratios, ""]
+    return [name, *ratios, f"{np.abs(values - old_values).max() / np.abs(values).max():.0e}"]
 
 
 if __name__ == "__main__":
-    commit, word = [*sys.argv[1:], "feaa32c"][0], "".join(sys.argv[2:])
+    commit, word = [*sys.argv[1:], "f73629b"][0], "".join(sys.argv[2:])
     rows = (row(commit, name) for name in CALLS if word in name)
-    print_table(["call", "first", "warm"], rows)
+    print_table(["call", "first", "warm", "change of the values"], rows)

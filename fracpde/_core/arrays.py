@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .unstable import Tracer, is_at_top_level
 
@@ -19,12 +20,12 @@ from .unstable import Tracer, is_at_top_level
 Numbers = Any
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
     return any(isinstance(x, Tracer) for x in jax.tree.leaves(trees))
 
 
-def arrays_in(*trees: Any) -> list[Any]:
+def arrays_in(*trees: PyTree) -> list[Any]:
     """The leaves that are arrays, in their order."""
     return [x for x in jax.tree.leaves(trees) if eqx.is_array(x)]
 
@@ -39,12 +40,12 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> Any:
     """`numpy` if all values are known, and otherwise `jax.numpy`."""
     return jnp if is_traced(trees) else np
 
 
-def on_host(tree: Any) -> Any:
+def on_host(tree: PyTree) -> Any:
     """`tree` with its known arrays as NumPy's, so that work on them is not staged or compiled."""
     return jax.tree.map(lambda x: np.asarray(x) if _is_plain_array(x) else x, tree)
 
@@ -54,7 +55,7 @@ def on_device(array: Any) -> Array:
     return array if isinstance(array, Array) else jax.device_put(np.array(array))
 
 
-def stop_gradient(tree: Any) -> Any:
+def stop_gradient(tree: PyTree) -> Any:
     """`tree` with no derivatives. Under `grad` alone, that leaves its known values."""
     return jax.tree.map(lambda x: on_device(jax.lax.stop_gradient(x)) if is_traced(x) else x, tree)
 
@@ -64,7 +65,7 @@ def is_perturbed(tangent: object) -> bool:
     return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
 
-def as_numbers(value: Any) -> np.ndarray:
+def as_numbers(value: object) -> np.ndarray:
     """A known array, or the data of a random key, on the host."""
     if isinstance(value, Array) and not _is_plain_array(value):
         value = jax.random.key_data(value)

@@ -20,20 +20,9 @@ from .settings import own_settings
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+
+#: It is set once the running call has been interrupted, or nobody waits for this thread any more.
 _ABANDONED: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
-
-
-class _CtrlC:
-    """The handler of Ctrl-C during a long call. Beside raising, it remembers that it was called."""
-
-    was_pressed = False
-
-    def __call__(self, *_: Any) -> None:
-        self.was_pressed = True
-        raise KeyboardInterrupt
-
-
-_CTRL_C: contextvars.ContextVar[_CtrlC | None] = contextvars.ContextVar("ctrl_c", default=None)
 
 
 def stoppable(function: Function) -> Function:
@@ -49,8 +38,13 @@ def stoppable(function: Function) -> Function:
         is_main = threading.current_thread() is threading.main_thread()
         if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             return function(*args, **kwargs)
-        handler = _CtrlC()
-        token = _CTRL_C.set(handler)
+        was_pressed = threading.Event()
+        token = _ABANDONED.set(was_pressed)
+
+        def handler(*_: object) -> None:
+            was_pressed.set()
+            raise KeyboardInterrupt
+
         try:
             signal.signal(signal.SIGINT, handler)
             result = function(*args, **kwargs)
@@ -58,7 +52,7 @@ def stoppable(function: Function) -> Function:
             return result
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-            _CTRL_C.reset(token)
+            _ABANDONED.reset(token)
 
     return cast(Function, call)
 
@@ -82,7 +76,6 @@ def interruptibly(
 
     def run() -> None:
         _ABANDONED.set(abandoned)
-        _CTRL_C.set(None)
         try:
             with jax.enable_x64(has_float64), jax.default_device(device), own_settings():
                 outcome.set_result(work())
@@ -103,8 +96,5 @@ def interruptibly(
 
 def stop_if_abandoned() -> None:
     """End the work of this thread, if nobody is waiting for its result any more."""
-    abandoned = _ABANDONED.get(None)
-    if abandoned is not None and abandoned.is_set():
-        raise concurrent.futures.CancelledError
-    if (handler := _CTRL_C.get()) is not None and handler.was_pressed:
+    if (abandoned := _ABANDONED.get(None)) is not None and abandoned.is_set():
         raise KeyboardInterrupt

@@ -10,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from . import unstable
 from .leaves import jvp_in, leaves_at, no_change, with_leaves, with_rule
@@ -24,7 +25,9 @@ SECOND_REVERSE = (
 Function = Callable[[Any], Any]
 
 
-def with_derivative(value: Any, x: Any, forward: Function, reverse: Function | None = None) -> Any:
+def with_derivative(
+    value: object, x: PyTree, forward: Function, reverse: Function | None = None
+) -> Any:
     """`value`, which is `forward(x)`, with the derivative of that.
 
     Reverse mode goes through `reverse` if there is one, which must compute the same. Neither
@@ -43,7 +46,12 @@ def with_derivative(value: Any, x: Any, forward: Function, reverse: Function | N
 
 
 def _in_both_modes(
-    forward: Function, reverse: Function, x: Any, moved: list[int], change: list[Any], value: Any
+    forward: Function,
+    reverse: Function,
+    x: PyTree,
+    moved: list[int],
+    change: list[Any],
+    value: object,
 ) -> Any:
     """The tangent of the inexact arrays in `value`."""
     arrays = [k for k, leaf in enumerate(jax.tree.leaves(x)) if eqx.is_array(leaf)]
@@ -74,12 +82,12 @@ def _in_both_modes(
 
 
 @own_settings()
-def _evaluate(*inputs: Any, count: int, push: Callable, **_: Any) -> list:
+def _evaluate(*inputs: PyTree, count: int, push: Callable, **_: object) -> list:
     return push(list(inputs[:count]), list(inputs[count:]))
 
 
 @own_settings()
-def _transpose(weights: list, inputs: list, *, count: int, pull: Callable, **_: Any) -> list:
+def _transpose(weights: list, inputs: list, *, count: int, pull: Callable, **_: object) -> list:
     found = unstable.nondifferentiable_backward(pull(inputs[:count], weights), msg=SECOND_REVERSE)
     pairs = zip(found, inputs[count:], strict=True)
     return [None] * count + [x if known is None else None for x, known in pairs]

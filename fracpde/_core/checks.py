@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .arrays import float_dtype, is_traced, on_device, on_host, stop_gradient
 from .settings import debug_callback
@@ -51,7 +52,7 @@ class SolverError(RuntimeError):
         super().__init__(_with_precision(message))
 
 
-def integer(name: str, value: Any, low: int, high: int, hint: str = "") -> int:
+def integer(name: str, value: object, low: int, high: int, hint: str = "") -> int:
     """`value` as an int in [low, high]."""
     number = np.asarray(value)
     whole = number.ndim == 0 and number.dtype.kind in "iuf" and number == np.floor(number)
@@ -62,7 +63,7 @@ def integer(name: str, value: Any, low: int, high: int, hint: str = "") -> int:
     return int(number)
 
 
-def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
+def numeric(name: str, value: object, *, allow_complex: bool = False) -> Any:
     """`value` as a floating array at working precision; host data stays on the host."""
     try:
         array = (
@@ -92,13 +93,13 @@ def when_known(check: Callable[..., None], *values: Any) -> None:
     debug_callback(lambda known: check(*on_host(eqx.combine(known, others))), arrays)
 
 
-def _as_type(array: Any, dtype: Any) -> Any:
+def _as_type(array: Any, dtype: np.dtype) -> Any:
     if array.dtype == dtype and not getattr(array, "weak_type", False):
         return array
     return on_host(array).astype(dtype)
 
 
-def guarded(value: Any, failed: Any, messages: list[str], index: Any = 0) -> Any:
+def guarded(value: PyTree, failed: Any, messages: list[str], index: Any = 0) -> Any:
     """`value`, or at run time an error with one of the `messages`, if it has `failed`.
 
     The compiler drops a check whose result is not used. As a factor of one, it is used by the
@@ -108,7 +109,7 @@ def guarded(value: Any, failed: Any, messages: list[str], index: Any = 0) -> Any
     return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_array(x) else x, value)
 
 
-def require(value: Any, holds: Any, demand: str, hint: str = "", shown: Any = None) -> Any:
+def require(value: PyTree, holds: Any, demand: str, hint: str = "", shown: Any = None) -> Any:
     """Return `value` if `holds` everywhere; otherwise raise, at run time when traced.
 
     A traced check is dropped by the compiler unless the returned value is used.
@@ -127,7 +128,7 @@ def require(value: Any, holds: Any, demand: str, hint: str = "", shown: Any = No
 
 
 def unless_failed(
-    value: Any, failed: Any, message: str, error: type[Exception] = SolverError
+    value: object, failed: Any, message: str, error: type[Exception] = SolverError
 ) -> Any:
     """`require`, for a condition that has no value of the user's to show."""
     if is_traced(failed := stop_gradient(failed)):
@@ -137,7 +138,7 @@ def unless_failed(
     return value
 
 
-def within(name: str, value: Any, low: float, high: float = math.inf, hint: str = "") -> Array:
+def within(name: str, value: object, low: float, high: float = math.inf, hint: str = "") -> Array:
     """`value` as a real array with every entry strictly between `low` and `high`."""
     array = numeric(name, value)
     allowed = f"finite and greater than {low:g}"
@@ -148,7 +149,7 @@ def within(name: str, value: Any, low: float, high: float = math.inf, hint: str 
     return on_device(require(array, holds, f"`{name}` must be {allowed}", hint, known))
 
 
-def scalar(name: str, value: Any, low: float, high: float = math.inf, hint: str = "") -> Array:
+def scalar(name: str, value: object, low: float, high: float = math.inf, hint: str = "") -> Array:
     """Like `within`, for one number."""
     if (shape := numeric(name, value).shape) != ():
         raise ValueError(

@@ -16,6 +16,7 @@ from typing import Any, TypeVar, cast
 import cachetools
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .arrays import is_staging, is_traced, on_device, on_host
 from .background import interruptibly, stop_if_abandoned
@@ -51,14 +52,14 @@ class _Skeleton:
     structure: Any
     others: tuple[tuple[int, type, Any], ...]
 
-    def filled(self, arrays: Any) -> Any:
+    def filled(self, arrays: PyTree) -> Any:
         leaves = list(arrays)
         for position, _, leaf in self.others:
             leaves.insert(position, leaf)
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def taken_apart(tree: Any) -> tuple[list[Any], _Skeleton]:
+def taken_apart(tree: PyTree) -> tuple[list[Any], _Skeleton]:
     """The arrays of a pytree, and all else as one static object that can be `filled` again."""
     leaves, structure = jax.tree.flatten(tree)
     arrays, others = [], []
@@ -160,7 +161,7 @@ def _prepare(
     is_outermost: bool,
     runs_at_once: bool,
 ) -> _Program:
-    def on_arrays(*arrays: Any) -> tuple[list[Any], _Skeleton]:
+    def on_arrays(*arrays: PyTree) -> tuple[list[Any], _Skeleton]:
         return taken_apart(function(*skeleton.filled(arrays)))
 
     on_arrays.__name__ = on_arrays.__qualname__ = function.__name__

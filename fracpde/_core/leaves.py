@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .arrays import is_perturbed, is_traced
 from .rules import differentiated_by
@@ -15,25 +16,27 @@ from .rules import differentiated_by
 Rule = Callable[[Any, list[int], list[Any]], tuple[Any, Any]]
 
 
-def with_leaves(x: Any, positions: Sequence[int], values: Sequence[Any]) -> Any:
+def with_leaves(x: PyTree, positions: Sequence[int], values: Sequence[Any]) -> Any:
     """`x` with other `values` at these `positions` among its leaves."""
     leaves, structure = jax.tree.flatten(x)
     replaced = dict(zip(positions, values, strict=True))
     return jax.tree.unflatten(structure, [replaced.get(k, y) for k, y in enumerate(leaves)])
 
 
-def leaves_at(x: Any, positions: Sequence[int]) -> list[Any]:
+def leaves_at(x: PyTree, positions: Sequence[int]) -> list[Any]:
     """The leaves of `x` at these positions."""
     leaves = jax.tree.leaves(x)
     return [leaves[k] for k in positions]
 
 
-def jvp_in(f: Callable[[Any], Any], x: Any, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
+def jvp_in(
+    f: Callable[[Any], Any], x: PyTree, moved: list[int], change: list[Any]
+) -> tuple[Any, Any]:
     """`f(x)`, and its derivative when the leaves at the positions `moved` have this `change`."""
     return jax.jvp(lambda *y: f(with_leaves(x, moved, y)), leaves_at(x, moved), list(change))
 
 
-def with_rule(f: Callable[[Any], Any], rule: Rule, x: Any) -> Any:
+def with_rule(f: Callable[[Any], Any], rule: Rule, x: PyTree) -> Any:
     """`f(x)`, differentiated by `rule`. Neither may use a traced value that is not in `x`."""
     leaves, structure = jax.tree.flatten(x)
     traced = [k for k, leaf in enumerate(leaves) if is_traced(leaf)]
@@ -55,7 +58,7 @@ def with_rule(f: Callable[[Any], Any], rule: Rule, x: Any) -> Any:
     return call(*(leaves[k] for k in traced))
 
 
-def no_change(tree: Any) -> Any:
+def no_change(tree: PyTree) -> Any:
     """A tangent of zero. That of an integer has a type of its own."""
 
     def zero(y: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from . import unstable
 
@@ -60,7 +61,7 @@ class _InFloat64:
             return _packed(jax.tree.map(np.asarray, results))
 
 
-def _packed(tree: Any) -> Any:
+def _packed(tree: PyTree) -> Any:
     return jax.tree.map(
         lambda x: x.reshape(-1).view(np.uint32) if x.dtype.itemsize > 4 else x, tree
     )

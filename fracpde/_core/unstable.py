@@ -1,6 +1,8 @@
-"""All that the package takes from parts of JAX, Equinox and Diffrax that promise no stability.
+"""What the package takes from parts of JAX, Equinox and Diffrax that promise no stability.
 
-When a new release breaks one of these, this is the only file to change.
+Four more modules rest on how those libraries behave: functions/program.py on the parameters of
+primitives, functions/traced.py on what JAX caches, warnings.py on the names of XLA's threads, and
+the arguments of `solve` on a sentinel of Diffrax's. tests/test_assumptions.py has a test for each.
 """
 
 import contextlib
@@ -15,6 +17,7 @@ from equinox.internal import nondifferentiable, nondifferentiable_backward, unvm
 from jax.core import ShapedArray, Tracer, eval_context
 from jax.extend.core import Literal, Primitive, find_top_trace
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
 
 __all__ = [
     "Literal",
@@ -98,7 +101,7 @@ def unwrapped(term: Any) -> Any:
     return term.term if type(term).__name__ == "WrapTerm" else term
 
 
-def with_forward_mode(solver: Any, innermost: Callable[[Any], Any]) -> Any:
+def with_forward_mode(solver: diffrax.AbstractSolver, innermost: Callable[[Any], Any]) -> Any:
     """`solver`, such that its `innermost` has both modes. Diffrax's Runge-Kutta methods do not."""
     if not isinstance(innermost(solver), diffrax.AbstractRungeKutta):
         return solver
@@ -114,7 +117,7 @@ def identity_primitive(
 ) -> Any:
     """A primitive that returns its inputs from the index `count` on. For its rules see below."""
 
-    def evaluate(*inputs: Any, count: int, **_: Any) -> list:
+    def evaluate(*inputs: PyTree, count: int, **_: object) -> list:
         return list(inputs[count:])
 
     primitive = _primitive(name, evaluate, differentiate, batch)
@@ -136,10 +139,10 @@ def linear_primitive(
     which the primitive is being transposed.
     """
 
-    def result_types(*_: Any, shapes: tuple, **__: Any) -> list:
+    def result_types(*_: object, shapes: tuple, **__: object) -> list:
         return [ShapedArray(shape, dtype) for shape, dtype in shapes]
 
-    def transpose_rule(cotangents: list, *inputs: Any, **parameters: Any) -> list:
+    def transpose_rule(cotangents: list, *inputs: PyTree, **parameters: Any) -> list:
         known = [None if ad.is_undefined_primal(x) else x for x in inputs]
         return transpose(list(map(ad.instantiate_zeros, cotangents)), known, **parameters)
 
@@ -163,7 +166,7 @@ def _primitive(
         moved = [None if type(tangent) is ad.Zero else tangent for tangent in tangents]
         return differentiate(primals, moved, **parameters)
 
-    def batching_rule(_: Any, inputs: list, axes: list, **parameters: Any) -> tuple[list, list]:
+    def batching_rule(_: object, inputs: list, axes: list, **parameters: Any) -> tuple[list, list]:
         if all(axis is None for axis in axes):
             results = primitive.bind(*inputs, **parameters)
             return results, [None] * len(results)

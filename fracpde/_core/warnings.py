@@ -28,7 +28,7 @@ class AccuracyWarning(UserWarning):
     """
 
 
-class UnseenError(NamedTuple):
+class SharedError(NamedTuple):
     """An error that the differences between grids may not show, as a share of the result."""
 
     #: It is infinite if it cannot be estimated.
@@ -59,11 +59,13 @@ class Trial:
     #: Whether the first unresolved feature lay far out, so that L was too small.
     outrun: bool | None = None
     #: The largest error of each kind that no finer grid is known to lower.
-    unseen: dict[str, UnseenError] = dataclasses.field(default_factory=dict)
+    shared_errors: dict[str, SharedError] = dataclasses.field(default_factory=dict)
     #: The shapes of the grids on which anything was looked at.
     shapes: set[tuple[int, ...]] = dataclasses.field(default_factory=set)
     #: The warnings that were held back, and whether another grid might remove each.
     warnings: list[tuple[str, bool]] = dataclasses.field(default_factory=list)
+    #: The first refusal that was held back, because another grid might lift it.
+    refusal: Exception | None = None
 
 
 class _Switch(enum.Enum):
@@ -84,7 +86,7 @@ _OPEN_TRIALS: list[Trial] = []
 
 
 @contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar, value: Any) -> Iterator[None]:
+def _setting(variable: contextvars.ContextVar, value: object) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -166,11 +168,11 @@ def note_share(shape: tuple[int, ...], share: float) -> None:
 
 
 def note_error(kind: str, size: float, advice: str, *, of_sums: bool = False) -> None:
-    """Tell a trial of an `UnseenError`."""
+    """Tell a trial of an `SharedError`."""
     if (trial := current_trial()) is None or not size > 0:
         return
-    if kind not in trial.unseen or size > trial.unseen[kind].size:
-        trial.unseen[kind] = UnseenError(float(size), advice, of_sums)
+    if kind not in trial.shared_errors or size > trial.shared_errors[kind].size:
+        trial.shared_errors[kind] = SharedError(float(size), advice, of_sums)
 
 
 def controlled(name: str, value: Any, factor: float) -> Any:
@@ -197,3 +199,15 @@ def warn(message: str, *, of_grid: bool = False, outrun: bool | None = None) -> 
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def refuse_on_this_grid(error: Exception) -> None:
+    """Raise `error`, for a result that is wrong on this grid though it may be right on another.
+
+    `converge` tries poor grids on purpose, and learns from each where to look next. So in its
+    trials the error only counts against the grid, and is raised if that turns out to be the best.
+    """
+    if (trial := current_trial()) is None:
+        raise error
+    trial.refusal = trial.refusal or error
+    warn(str(error), of_grid=True)

@@ -1,9 +1,9 @@
 """A tolerance in place of N and L."""
 
 from collections.abc import Callable, Collection
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.arrays import is_staging, is_traced
 from .._core.background import stoppable
@@ -12,16 +12,16 @@ from .._core.progress import status_line
 from .._core.warnings import warn
 from ..results.converged import Converged
 from ..spaces.base.grid import AbstractGrid
-from ..spaces.base.space import checked_grid
+from ..spaces.base.space import AbstractSpace, checked_grid
 from ..spaces.monitor.checks import OR_CONVERGE
-from .placing import Placing
+from .map_search import MapSearch
 from .refinement import Refinement
 from .trials import Trials
 
 
 @stoppable
 def converge(
-    compute: Callable[[Any], Any],
+    compute: Callable[[AbstractSpace], PyTree],
     grid: AbstractGrid,
     tol: float = 1e-4,
     *,
@@ -66,11 +66,11 @@ def converge(
     trials = Trials(compute, tol, float(seconds))
     adjustable = tuple(name for name in grid.adjustable if name not in kept)
     with status_line("converge", progress, delay=0.0):
-        best, error, limit = Refinement(trials, Placing(trials, adjustable)).run(grid)
+        best, error, limit = Refinement(trials, MapSearch(trials, adjustable)).run(grid)
     if best.failure is not None:
         raise best.failure
-    if best.refusal is not None:
-        raise best.refusal
+    if best.trial.refusal is not None:
+        raise best.trial.refusal
     for message, of_grid in dict.fromkeys(best.trial.warnings):
         if not of_grid:
             warn(message)

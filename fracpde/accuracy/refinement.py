@@ -7,10 +7,10 @@ import numpy as np
 
 from .._core.progress import report
 from ..spaces.base.grid import AbstractGrid
-from .placing import Placing
+from .map_search import MapSearch
 from .results import distance
+from .shared_errors import SharedErrors
 from .trials import LOST, RESOLVED, Outcome, Trials
-from .unseen import Unseen
 
 _SLOWEST_RATE = 0.85  # by which a difference is taken to fall from one grid to the next
 _SPECTRAL_RATE = 0.05
@@ -31,32 +31,32 @@ class Estimate(NamedTuple):
 class Refinement:
     """A sequence of ever finer `outcomes`, with the `differences` between each and the next."""
 
-    def __init__(self, trials: Trials, placing: Placing):
-        self.trials, self.placing = trials, placing
-        self.unseen = Unseen(trials)
+    def __init__(self, trials: Trials, map_search: MapSearch):
+        self.trials, self.map_search = trials, map_search
+        self.shared_errors = SharedErrors(trials)
         self.outcomes: list[Outcome] = []
         self.differences: list[float] = []
         self.place = ""  # where the last two differ most
-        self.placing_helps = True  # until it has failed to on a fine grid, where it is costly
+        self.search_helps = True  # until it has failed to on a fine grid, where it is costly
         self.factor = 2.0  # of N in the last refinement
         self.scaling = 1.0  # of L in the next refinement, as the last two grids suggest
 
     def run(self, grid: AbstractGrid) -> Estimate:
         """The first outcome that meets the tolerance, or else the best."""
-        first = self.placing.first(grid)
-        placed = self.placing.improved(first)
+        first = self.map_search.first(grid)
+        placed = self.map_search.improved(first)
         if first.grid is not grid and placed.share > RESOLVED and not self.trials.is_late(placed):
             # The data has led the grid astray, or nothing resolves it. The user may know better.
             given = self.trials.run(grid)
-            placed = self.placing.improved(given) if given.beats(placed) else placed
+            placed = self.map_search.improved(given) if given.beats(placed) else placed
         limit = self._refine(placed)
         if limit is None:
             return Estimate(self.outcomes[-1], self._last_error())
         best = self._best() if self.outcomes else Estimate(placed, np.inf)
         if len(self.differences) == 1:
             limit += f" Its two grids differ by {self.differences[0]:.1e}, which may be chance."
-        if self.unseen.total(best.outcome) > self.trials.tol:
-            advice = self.unseen.advice(best.outcome)
+        if self.shared_errors.total(best.outcome) > self.trials.tol:
+            advice = self.shared_errors.advice(best.outcome)
             limit = limit if advice in limit else f"{limit} {advice}"
         if (warning := best.outcome.grid_warning) is None:
             return best if best.error <= self.trials.tol else best._replace(limit=limit)
@@ -89,7 +89,7 @@ class Refinement:
         self.differences.append(change)
         history, tol = self.trials.history, self.trials.tol
         if self._between_grids() <= tol or len(self.differences) > 2:
-            self.unseen.measure_settings(*self.outcomes[-2:])
+            self.shared_errors.measure_settings(*self.outcomes[-2:])
         error = self._last_error()
         # Until there is an estimate, the history shows the bare difference.
         shown = error if len(self.differences) > 1 else change
@@ -99,7 +99,7 @@ class Refinement:
         return error <= tol and outcome.grid_warning is None
 
     def _last_error(self) -> float:
-        return self._between_grids() + self.unseen.total(self.outcomes[-1])
+        return self._between_grids() + self.shared_errors.total(self.outcomes[-1])
 
     def _between_grids(self) -> float:
         """The error that the differences show. One alone shows nothing, since it may be chance."""
@@ -135,17 +135,17 @@ class Refinement:
     def _finer(self, latest: Outcome) -> Outcome:
         if self.differences:
             coarse, change = self.outcomes[-2], self.differences[-1]
-            self.scaling = self.placing.better_scaling(coarse, latest, change, self.scaling)
+            self.scaling = self.map_search.better_scaling(coarse, latest, change, self.scaling)
         self.factor = self._next_factor(latest.grid)
         self.trials.rtol = latest.trial.rtol / self.factor**3
         # Both the spacing at the centre and the reach must improve.
         widening = self.factor if latest.is_outrun else self.scaling * self.factor**0.35
-        finer = self.trials.run(self.placing.scaled(latest.grid.refined(self.factor), widening))
-        if self.placing_helps and min(latest.share, finer.share) > (
+        finer = self.trials.run(self.map_search.scaled(latest.grid.refined(self.factor), widening))
+        if self.search_helps and min(latest.share, finer.share) > (
             LOST if self.differences else RESOLVED
         ):
-            placed = self.placing.improved(finer)
-            self.placing_helps = placed is not finer or len(self.differences) < 2
+            placed = self.map_search.improved(finer)
+            self.search_helps = placed is not finer or len(self.differences) < 2
             return placed
         return finer
 
@@ -153,10 +153,10 @@ class Refinement:
         """Why more nodes will not help, if they will not."""
         differences, tol = self.differences, self.trials.tol
         if len(differences) > 1 and self._is_held_up():
-            return self.unseen.advice(self.outcomes[-1])
+            return self.shared_errors.advice(self.outcomes[-1])
         if len(differences) < 4 or differences[-1] < 0.7 * min(differences[-3:-1]):
             return None
-        if differences[-1] < self.unseen.total(self.outcomes[-1]):
+        if differences[-1] < self.shared_errors.total(self.outcomes[-1]):
             return None  # that is still falling
         if max(differences[-2:]) < 1e-8:
             return "Rounding limits it: the differences between grids have stopped falling."
@@ -167,15 +167,15 @@ class Refinement:
         within_reach = later * (later / earlier) ** (refinements / 2) <= tol
         if within_reach or (later < 2 * earlier and min(differences) < 3 * tol):
             return None
-        where = f" They are largest near {self.place}: is the result singular there?"
-        return (
-            f"The differences between grids fall too slowly to meet it.{where * bool(self.place)}"
-        )
+        limit = "The differences between grids fall too slowly to meet it."
+        if self.place:
+            limit += f" They are largest near {self.place}: is the result singular there?"
+        return limit
 
     def _is_held_up(self) -> bool:
-        """Whether the error is mostly unseen, too large, and no lower than two grids before."""
+        """Whether the shared errors lead, are too large, and have not fallen over two grids."""
         earlier, latest = (
-            sum(x.size for x in self.unseen.errors(self.outcomes[k]) if not x.of_sums)
+            sum(x.size for x in self.shared_errors.errors(self.outcomes[k]) if not x.of_sums)
             for k in (-3, -1)
         )
         is_large = latest > self.trials.tol and latest >= self.differences[-1]
@@ -186,14 +186,16 @@ class Refinement:
         if len(self.differences) < 2:
             return Estimate(self.outcomes[-1], np.inf)
         best = Estimate(self.outcomes[-1], self._last_error())
-        if self.differences[-1] < 3 * self.unseen.total(best.outcome):
+        if self.differences[-1] < 3 * self.shared_errors.total(best.outcome):
             return best  # the differences are no larger than errors that all grids have
         for k, outcome in reversed(list(enumerate(self.outcomes[:-1]))):
             beside = max(self.differences[max(k - 1, 0) : k + 1])
             # The finer grids must have gone wrong, and not merely have converged slowly.
             if 2 * beside < min(self.differences[-1], best.error):
-                self.unseen.measure_settings(*self.outcomes[k : k + 2])
-                best = Estimate(outcome, 2 * beside + self.unseen.total(outcome) if k else np.inf)
+                self.shared_errors.measure_settings(*self.outcomes[k : k + 2])
+                best = Estimate(
+                    outcome, 2 * beside + self.shared_errors.total(outcome) if k else np.inf
+                )
         return best
 
 

@@ -1,6 +1,6 @@
 """What a computation returns, as functions on grids and plain numbers that can be compared."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,14 +19,15 @@ class Piece(NamedTuple):
     values: np.ndarray
 
 
-def pieces_of(value: Any, grid: AbstractGrid) -> list[Piece]:
+def pieces_of(value: object, grid: AbstractGrid) -> list[Piece]:
     """The pieces of a solution, of a steady state, of eigenpairs, or of any pytree of arrays."""
     pieces = []
     for part in jax.tree.leaves(value, is_leaf=lambda x: isinstance(x, eqx.Module)):
         if isinstance(part, Solution):
             for k in _some(len(part)):
                 pieces += pieces_of(part[k].u, part[k].grid)
-            pieces += [Piece(None, np.asarray(part.ts[-1:]))] * bool(part.stats["stopped_by_event"])
+            if part.stats["stopped_by_event"]:
+                pieces.append(Piece(None, np.asarray(part.ts[-1:])))
         elif isinstance(own := getattr(part, "grid", None), AbstractGrid):
             names = [name for name in ("u", "functions", "values") if hasattr(part, name)]
             pieces += pieces_of([getattr(part, name) for name in names], own)

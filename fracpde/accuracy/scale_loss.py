@@ -15,11 +15,11 @@ from .._core.functions.traced import Traced
 from .._core.module import Module
 from .._core.warnings import unchecked
 from ..evolution.derivatives.columns import by_columns_if_few
-from ..evolution.derivatives.tangents import Levels
+from ..evolution.derivatives.tangents import TangentAxes
 from ..evolution.posing.probes import read_functions
 from ..evolution.posing.problem import EvolutionProblem
+from ..evolution.stepping.arguments import make_settings
 from ..evolution.stepping.integration import SolveRequest
-from ..evolution.stepping.settings import make_settings
 from ..evolution.stepping.stepper import Status
 from ..operators.base.abstract import AbstractOperator
 from ..spaces.base.grid import AbstractGrid
@@ -48,7 +48,7 @@ def with_scales(op: AbstractOperator, scales: Array) -> AbstractOperator:
 
 
 @compiled
-def outcome(op: AbstractOperator, data: Data, t: Array | None, levels: Levels = ()) -> Array:
+def outcome(op: AbstractOperator, data: Data, t: Array | None, levels: TangentAxes = ()) -> Array:
     """op(f), or f evolved to time t, under these `levels` of forward mode. A failure gives NaN."""
     with unchecked():
         u = data.f(*op.grid.coordinates())
@@ -144,7 +144,7 @@ class ScaleLoss(Module):
 
 
 @compiled
-def _loss(levels: Levels, inputs: tuple[ScaleLoss, Array]) -> Array:
+def _loss(levels: TangentAxes, inputs: tuple[ScaleLoss, Array]) -> Array:
     loss, scales = inputs
     op = with_scales(loss.op, scales)
     u = outcome(op, loss.data, loss.t, levels)

@@ -14,6 +14,7 @@ from .._core.functions.callbacks import CallbackTable
 from .._core.functions.pointwise import as_function_of_points, sample
 from .._core.functions.traced import fingerprint
 from .._core.progress import report
+from .._core.types import CoordinateFunction, RealLike
 from ..operators.base.abstract import AbstractOperator, checked_operator
 from ..operators.integral import AbstractIntegralOperator
 from ..spaces.base.grid import AbstractGrid
@@ -136,7 +137,9 @@ def _sample(points: Points, reference: UserFunction | Interpolant, counts: Any) 
     return Sample.of(points, reference, counts)
 
 
-def checked_task(op: Any, f: Callable[..., Any], t: Any, points: Any) -> Task:
+def checked_task(
+    op: AbstractOperator, f: CoordinateFunction, t: RealLike | None, points: Any
+) -> Task:
     """The task that a user's arguments set, or a refusal."""
     op = checked_operator(op)
     if "L" not in op.grid.adjustable:

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._core.checks import SolverError
 from .._core.progress import report
-from .._core.refusals import refusals_held
 from .._core.warnings import Trial, during
 from ..results.converged import Attempt
 from ..spaces.base.grid import AbstractGrid
@@ -31,8 +30,6 @@ class Outcome(NamedTuple):
     trial: Trial
     failure: SolverError | None
     seconds: float
-    #: What would have been raised on this grid outside `converge`.
-    refusal: Exception | None
 
     @property
     def share(self) -> float:
@@ -92,7 +89,7 @@ class Trials:
         began = time.monotonic()
         value, pieces, failure = None, [], None
         try:
-            with during(trial), refusals_held() as refusals:
+            with during(trial):
                 value = self.compute(grid)
             pieces = pieces_of(value, grid)
         except SolverError as error:
@@ -100,8 +97,7 @@ class Trials:
         is_foreign = any(x.grid is not None and x.grid.shape != grid.shape for x in pieces)
         if is_foreign or (trial.shapes and grid.shape not in trial.shapes):
             raise ValueError("`compute` must work on the grid that it is given, not on its own.")
-        seconds, refusal = time.monotonic() - began, next(iter(refusals), None)
-        return Outcome(grid, value, pieces, trial, failure, seconds, refusal)
+        return Outcome(grid, value, pieces, trial, failure, time.monotonic() - began)
 
     def has_most_of_its_time(self) -> bool:
         """Whether over half of it is left."""

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import PyTree
 
 from .._core.background import stoppable
 from .._core.checks import integer
 from .._core.compilation import compiled
 from .._core.functions.callbacks import CallbackTable
 from .._core.progress import report, status_line
+from .._core.types import CoordinateFunction, RealLike, RealsLike, Scalar, Scales
 from .._core.warnings import unchecked, warn
 from ..operators.base.abstract import AbstractOperator
 from .scale_loss import Interpolant, Sample, ScaleLoss, outcome, with_scales
@@ -65,23 +67,23 @@ class TuningResult:
     (True, True)
     """
 
-    L: Array
+    L: Scales
     operator: AbstractOperator
     error: float
     history: TuningHistory
     scan: TuningHistory
     points: tuple[np.ndarray, ...] = dataclasses.field(default=(), repr=False)
-    reference: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
+    reference: CoordinateFunction | None = dataclasses.field(default=None, repr=False)
 
 
 @stoppable
 def tune_scale(
     op: AbstractOperator,
-    f: Callable[..., Any],
+    f: CoordinateFunction,
     *,
-    reference: Callable[..., Any] | None = None,
-    t: Any = None,
-    points: Any = None,
+    reference: CoordinateFunction | None = None,
+    t: RealLike | None = None,
+    points: RealsLike | tuple[RealsLike, ...] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 40,
     progress: bool = True,
@@ -122,11 +124,11 @@ def tune_scale(
 @stoppable
 def scale_loss(
     op: AbstractOperator,
-    f: Callable[..., Any],
-    t: Any = None,
-    reference: Callable[..., Any] | None = None,
-    points: Any = None,
-) -> Callable[[Any], Array]:
+    f: CoordinateFunction,
+    t: RealLike | None = None,
+    reference: CoordinateFunction | None = None,
+    points: RealsLike | tuple[RealsLike, ...] | None = None,
+) -> Callable[[RealsLike], Scalar]:
     """The function that `tune_scale` descends: L ↦ the natural logarithm of the largest error.
 
     The error is that of the interpolant of op(f), or of `f` evolved to time `t`, on `op.grid` at
@@ -153,14 +155,14 @@ def scale_loss(
             reference, _ = task.scan_against_finer_grid()
         loss = task.against(reference)
 
-    def at_scale(L: Any) -> Array:
+    def at_scale(L: RealsLike) -> Array:
         return loss(op.grid.with_scale(L).L.reshape(-1))
 
     return at_scale
 
 
 def _result(
-    task: Task, loss: ScaleLoss, reference: Callable[..., Any], path: list[Visit], scan: list[Visit]
+    task: Task, loss: ScaleLoss, reference: CoordinateFunction, path: list[Visit], scan: list[Visit]
 ) -> TuningResult:
     found = best(path)
     if not np.isfinite(found.loss):
@@ -204,7 +206,7 @@ def _compared(loss: ScaleLoss, op: AbstractOperator, u: Array) -> tuple[list[Sam
 def _impartial_reference(
     task: Task,
     tuned: AbstractOperator,
-    finer: Callable[..., Any],
+    finer: CoordinateFunction,
     samples: list[Sample],
     error: float,
 ) -> Interpolant | None:
@@ -251,7 +253,7 @@ def _descend(loss: ScaleLoss, start: np.ndarray, optimizer: Any, steps: int) -> 
 
 @compiled
 def _step(
-    loss: ScaleLoss, optimizer: Any, x: Array, state: Any, start: Array
+    loss: ScaleLoss, optimizer: Any, x: Array, state: PyTree, start: Array
 ) -> tuple[Array, Array, Any]:
     def value_fn(x: Array) -> Array:
         return loss(jnp.exp(jnp.clip(jnp.nan_to_num(x), -50, 50)))  # a line search may try anything

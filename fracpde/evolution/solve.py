@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from .._core.arrays import float_dtype, is_staging, is_traced, on_device, on_host, stop_gradient
 from .._core.background import stoppable
@@ -23,6 +24,7 @@ from .._core.progress import bar_in_time
 from .._core.settings import debug_callback, pure_callback
 from .._core.sharding import devices_of
 from .._core.systems import field_keys, map_operators, operator_list
+from .._core.types import Fields, RealLike, RealsLike
 from .._core.warnings import current_trial, is_compiled_out, is_control_run
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
@@ -31,6 +33,7 @@ from ..operators.base.walls import carried_by
 from ..results.solution import Solution, from_run
 from ..solvers.base import AbstractStiffIntegrator, innermost
 from ..solvers.etdrk4 import ETDRK4
+from ..spaces.base.space import AbstractSpace
 from ..spaces.monitor.history import FieldProperties
 from .derivatives.ties import watched_for_ties
 from .posing.escape import mass_and_doubt, tails_of
@@ -44,24 +47,25 @@ from .running.following import may_regrid
 from .running.loop import Loop
 from .running.resuming import identity_of, resuming
 from .running.snapshots import NO_COUNTS, Snapshots, check_output_size, counts_after
+from .stepping.arguments import check_fixed_times, make_settings
 from .stepping.candidates import run_the_best
 from .stepping.choice import Choice, choose
-from .stepping.history import with_memory
+from .stepping.history import time_of
 from .stepping.integration import SolveRequest
 from .stepping.regrid import regrid_refusal
-from .stepping.settings import Settings, check_fixed_times, make_settings
+from .stepping.settings import Settings
 from .stepping.stepper import Position, Status, earlier_than
 
 
 @stoppable
 def solve(
     problem: EvolutionProblem,
-    ts: Any,
+    ts: RealsLike,
     *,
     solver: diffrax.AbstractSolver | None = None,
-    dt: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
+    dt: RealLike | None = None,
+    rtol: RealLike | None = None,
+    atol: PyTree[RealsLike] = None,
     progress: bool = False,
     regrid: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -124,8 +128,7 @@ def solve(
         is_declared = problem.breakpoints is not None or settings.places_steps
         switches = switch_times(problem, functions, times[-1], is_declared or dt is not None)
         problem = with_breakpoints(problem, switches)
-        if problem.orders is not None:
-            settings = with_memory(problem, settings, times, bool(regrid))
+        settings = time_of(problem).completed(settings, times, bool(regrid))
         request = SolveRequest(problem, functions, settings, mesh)
         declared = Declared(is_declared, switches)
         in_segments = bool(regrid) or checkpoint is not None
@@ -158,7 +161,7 @@ def solve(
     return from_run(run)
 
 
-def _checked_times(ts: Any) -> Any:
+def _checked_times(ts: RealsLike) -> Any:
     times = on_host(numeric("ts", ts))
     if times.ndim > 1 or times.size == 0:
         raise ValueError(
@@ -175,7 +178,7 @@ def _checked_times(ts: Any) -> Any:
     return require(times, times[1:] > times[:-1], "`ts` must be strictly increasing")
 
 
-def _traits(request: SolveRequest, end: Any) -> tuple[FieldProperties, ...]:
+def _traits(request: SolveRequest, end: RealLike) -> tuple[FieldProperties, ...]:
     problem = request.problem
     if is_compiled_out():
         return ()
@@ -200,7 +203,7 @@ def _traits(request: SolveRequest, end: Any) -> tuple[FieldProperties, ...]:
     )
 
 
-def _expectations(request: SolveRequest, declared: Declared, end: Any) -> Expectations:
+def _expectations(request: SolveRequest, declared: Declared, end: RealLike) -> Expectations:
     problem, settings = request.problem, request.settings
     atols = settings.atols if settings.is_adaptive else None
     if atols is not None and settings.controller is not None:
@@ -294,7 +297,7 @@ def _solve_in_one_call(
     return from_run(run)
 
 
-def _watched_for_ties(problem: EvolutionProblem, us: Any, end: Position) -> Any:
+def _watched_for_ties(problem: EvolutionProblem, us: Fields, end: Position) -> Any:
     report, (watched, structure) = end.derivatives, jax.tree.flatten(us)
     assert report is not None
     lasts, tangents = jax.tree.leaves(end.u), jax.tree.leaves(report.tangent)
@@ -307,7 +310,13 @@ def _watched_for_ties(problem: EvolutionProblem, us: Any, end: Position) -> Any:
 
 @compiled
 def _snapshots(
-    grid: Any, u0: Any, tails: list[Any], ts: Array, us: Any, end: Position, may_stop: bool
+    grid: AbstractSpace,
+    u0: Fields,
+    tails: list[Any],
+    ts: Array,
+    us: Fields,
+    end: Position,
+    may_stop: bool,
 ) -> tuple[Any, ...]:
     """The times, values and masses. The first time not reached takes the end, and the rest inf."""
     if may_stop:
@@ -338,7 +347,7 @@ def _review(seen: tuple[Any, ...]) -> Any:
     """Warn of what is wrong with a finished run, and return the resolution of its snapshots."""
     arrays, static = eqx.partition(seen, eqx.is_array)
 
-    def review(arrays: Any, report: bool) -> np.ndarray:
+    def review(arrays: PyTree, report: bool) -> np.ndarray:
         expected, scan, ts, us, end = on_host(eqx.combine(arrays, static))
         monitor, shares = RunMonitor(expected), np.full(len(ts), np.inf, float_dtype())
         monitor.begin(scan)
@@ -352,7 +361,7 @@ def _review(seen: tuple[Any, ...]) -> Any:
     if not is_traced(arrays):
         return review(arrays, True)
 
-    def report(arrays: Any) -> None:
+    def report(arrays: PyTree) -> None:
         review(arrays, True)
 
     debug_callback(report, arrays)

@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._core.systems import common_grid, field_keys, operator_list
+from .._core.types import Fields, Operators
 from ..operators.base.description import simple_parts
 from ..operators.integral import AbstractIntegralOperator
 from ..solvers.memory import Memory
@@ -116,7 +117,7 @@ class Checkpoint:
         self._dataset = contents.dataset
         self.saved, self._trusted = checked_run(contents, self.path)
 
-    def began_with(self, u0: Any) -> bool:
+    def began_with(self, u0: Fields) -> bool:
         """Whether there is a saved run, and these were its initial values."""
         return self.saved is not None and _starts_from(self._dataset, self.saved, u0)
 
@@ -283,7 +284,7 @@ class Checkpoint:
         return None if is_same else "its `source` or a function in `op` differs"
 
 
-def _starts_from(dataset: Any, saved: Run, u0: Any) -> bool:
+def _starts_from(dataset: Any, saved: Run, u0: Fields) -> bool:
     if "checkpoint_u0" not in dataset:
         return False
     parts = common_grid(saved.op).tensor.node_set.nodal(dataset["checkpoint_u0"].values)
@@ -313,7 +314,7 @@ def _kinds_of_number(fields: PyTree) -> list[str]:
     return [u.dtype.kind for u in jax.tree.leaves(fields)]
 
 
-def _kinds_of_exterior(ops: Any) -> set[bool]:
+def _kinds_of_exterior(ops: Operators) -> set[bool]:
     """For the operators that have an `exterior`, whether that is a function."""
     parts = (x for op in operator_list(ops) if op is not None for x in simple_parts(op))
     found = (x._boundary() for x in parts if isinstance(x, AbstractIntegralOperator))

@@ -5,8 +5,10 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.systems import common_grid, field_keys, from_fields, operator_list
+from .._core.types import Operators
 from ..operators.base.abstract import AbstractOperator
 from ..spaces.base.space import AbstractSpace
 from .format import Variable, Variables
@@ -15,12 +17,12 @@ from .own_operators import subclasses
 
 
 def describe(
-    ops: Any, left_out: Collection[str] = ()
+    ops: Operators, left_out: Collection[str] = ()
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The attributes and the named arrays that define an operator, or a system's, and its grid."""
     arrays: dict[str, np.ndarray] = {}
 
-    def encode(value: Any) -> Any:
+    def encode(value: object) -> Any:
         if isinstance(value, AbstractOperator):
             parts = describe_operator(value).items()
             return {name: encode(part) for name, part in parts if name not in left_out}
@@ -55,11 +57,11 @@ def restore_grid(attributes: dict[Any, Any]) -> AbstractSpace:
     return max(named, key=lambda cls: cls.__module__.startswith("fracpde.")).restore(attributes)
 
 
-def restore(attributes: dict[Any, Any], arrays: Any) -> Any:
+def restore(attributes: dict[Any, Any], arrays: PyTree) -> Any:
     """The inverse of `describe`."""
     grid = restore_grid(attributes)
 
-    def decode(value: Any) -> Any:
+    def decode(value: object) -> Any:
         if isinstance(value, list):
             return list(map(decode, value))
         if not isinstance(value, dict):

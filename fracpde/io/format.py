@@ -47,7 +47,7 @@ def field_names(keys: list[Any]) -> list[str]:
     return list(keys) if usable else [f"u_{k}" for k in range(len(keys))]
 
 
-def field_meaning(key: Any) -> str:
+def field_meaning(key: object) -> str:
     """The `long_name` of a field: its key, if that is a name."""
     return key if isinstance(key, str) else field_label("u", key)
 

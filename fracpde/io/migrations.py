@@ -26,6 +26,7 @@ from jaxtyping import PyTree
 
 from .._core.functions.fields import Table
 from .._core.systems import common_grid
+from .._core.types import Operators
 from .._core.warnings import warn
 from ..operators.base.abstract import AbstractOperator
 from ..operators.base.compatibility import joint_properties
@@ -165,7 +166,7 @@ def with_earlier_defaults(ops: PyTree, saved: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, parts)
 
 
-def tabulated_like(saved: Any, ops: Any) -> Any:
+def tabulated_like(saved: Any, ops: Operators) -> Any:
     """`ops`, with tables of the first layout for their functions if the `saved` ones have those."""
 
     def has_function(x: Any) -> bool:

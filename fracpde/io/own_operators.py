@@ -61,7 +61,7 @@ def restore_own(grid: AbstractSpace, description: dict[str, Any]) -> AbstractOpe
     return SavedOperator(grid, description)
 
 
-def by_value(written: Any) -> Any:
+def by_value(written: object) -> Any:
     """Descriptions, once read from JSON, with no trace of the type of a single real number."""
     match written:
         case ["literal", int() | float() as number] | ["array", _, [], [number]]:

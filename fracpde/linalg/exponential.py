@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from .._core import unstable
 from .._core.arrays import stop_gradient
@@ -189,7 +190,7 @@ def _summed(loop: WhileLoop, inputs: tuple[LinearMap, Series, Array]) -> Array:
     return loop(lambda state: state[0] < products, add, (jnp.zeros((), int), v, v, v))[-1]
 
 
-def _in_both_modes(f: Callable[[WhileLoop, Any], Array], inputs: Any) -> Array:
+def _in_both_modes(f: Callable[[WhileLoop, Any], Array], inputs: PyTree) -> Array:
     reversible = functools.partial(
         unstable.while_loop, kind="checkpointed", checkpoints=_CHECKPOINTS
     )

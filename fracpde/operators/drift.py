@@ -1,19 +1,20 @@
 """Transport by a velocity field, in conservative form."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import ArrayLike, Float, PyTree
 
 from .._core.arrays import Numbers, namespace, on_device, on_host
 from .._core.checks import finite, numeric, shaped
 from .._core.functions.fields import as_field, components_of
 from .._core.labels import axes_of
+from .._core.types import CoordinateFunction, Nodal, NodalLike, RealLike
 from ..spaces.base.capabilities import domain_of
-from ..spaces.base.discretised import AbstractDiscretised, Nodal
+from ..spaces.base.discretised import AbstractDiscretised
 from ..spaces.base.properties import Properties
 from ..spaces.base.scheme import Given
 from ..spaces.base.space import AbstractSpace, checked_grid
@@ -43,7 +44,7 @@ class Drift(AbstractOperator):
     """
 
     grid: AbstractSpace
-    velocity: Callable[..., Any] | Array
+    velocity: Callable[..., PyTree[ArrayLike]] | Float[Array, "..."]
     exterior: Given = None
     regional: bool = eqx.field(static=True, default=False)
     #: Whether the user gave those two. Otherwise each sum that it joins decides them anew.
@@ -54,16 +55,16 @@ class Drift(AbstractOperator):
     def __init__(
         self,
         grid: AbstractSpace,
-        velocity: Any,
+        velocity: Callable[..., PyTree[ArrayLike]] | PyTree[NodalLike],
         *,
-        exterior: Any = None,
+        exterior: RealLike | CoordinateFunction | None = None,
         regional: bool | None = None,
     ):
         checked_grid(grid).derivatives()
         self.grid, is_closed = grid, False if regional is None else regional
         self.exterior, self.regional = checked_boundary(grid, exterior, is_closed)
         self._has_own_boundary = regional is not None or exterior is not None
-        if isinstance(velocity, tuple | list) or np.ndim(velocity):
+        if not callable(velocity) and (isinstance(velocity, tuple | list) or np.ndim(velocity)):
             self.velocity = _as_nodal(grid, velocity)
         else:
             self.velocity = as_field("velocity", velocity, "velocity(x, y, ...)")
@@ -122,7 +123,7 @@ class Drift(AbstractOperator):
         return duration * total
 
 
-def _as_nodal(grid: AbstractSpace, b: Any) -> Array:
+def _as_nodal(grid: AbstractSpace, b: PyTree[NodalLike]) -> Array:
     """Components that have labels, or are pictures, are read as any nodal values are."""
     is_listed = isinstance(b, tuple | list) and len(b) > 0 and np.ndim(b[0]) > 0
     parts = list(b) if is_listed or np.ndim(b) == grid.axis_count + 1 else [b]

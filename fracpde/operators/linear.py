@@ -1,13 +1,12 @@
 """The fractional Laplacian."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
 from .._core.arrays import Numbers, on_host
+from .._core.types import CoordinateFunction, RealLike, Scalar
 from ..spaces.base.discretised import AbstractDiscretised
 from ..spaces.base.properties import Properties
 from ..spaces.base.scheme import Given, Integral, Resources
@@ -39,11 +38,17 @@ class FractionalLaplacian(AbstractIntegralOperator):
     """
 
     grid: AbstractSpace
-    s: Array
+    s: Scalar
     exterior: Given
     regional: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, grid: AbstractSpace, s: Any, exterior: Any = None, regional: bool = False):
+    def __init__(
+        self,
+        grid: AbstractSpace,
+        s: RealLike,
+        exterior: RealLike | CoordinateFunction | None = None,
+        regional: bool = False,
+    ):
         self.grid = checked_grid(grid)
         self.s = grid.linear_scheme.checked_order(s)
         self.exterior, self.regional = checked_boundary(grid, exterior, regional)
@@ -64,7 +69,7 @@ class FractionalLaplacian(AbstractIntegralOperator):
         grid = self.grid.with_scale(self.grid.L)
         s = grid.linear_scheme.checked_order(self.s)
         integral = Integral(
-            grid.centred(), s, 2.0, None, None, self._data_outside(s, 2.0), self.regional
+            grid.centred(), s, 2.0, data=self._data_outside(s, 2.0), regional=self.regional
         )
         return grid.linear_scheme.assemble(integral, Resources(reused))
 

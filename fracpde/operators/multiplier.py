@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import ArrayLike
 
 from .._core.arrays import (
     Numbers,
@@ -70,14 +71,16 @@ class Multiplier(AbstractBuiltIn):
     """
 
     grid: AbstractSpace
-    symbol: Callable[..., Any]
+    symbol: Callable[..., ArrayLike]
     radial: bool = eqx.field(static=True)
     _complex: bool = eqx.field(static=True)
     _has_odd_parts: bool = eqx.field(static=True)
     #: Whether `radial` was left out, and the symbol has numbers that may yet make it look signed.
     _may_turn_signed: bool = eqx.field(static=True)
 
-    def __init__(self, grid: AbstractSpace, symbol: Callable[..., Any], radial: bool | None = None):
+    def __init__(
+        self, grid: AbstractSpace, symbol: Callable[..., ArrayLike], radial: bool | None = None
+    ):
         self.grid, self.symbol = checked_grid(grid), as_field("symbol", symbol, "symbol(k)")
         eigenbasis_of(grid, "A `Multiplier`")
         if radial not in (None, True, False):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import ArrayLike
 
 from .._core.arrays import (
     Numbers,
@@ -42,9 +43,9 @@ class NonlinearDiffusion(AbstractWrapper):
     """
 
     op: AbstractOperator
-    phi: Callable[..., Any]
+    phi: Callable[..., ArrayLike]
 
-    def __init__(self, op: AbstractOperator, phi: Callable[..., Any]):
+    def __init__(self, op: AbstractOperator, phi: Callable[..., ArrayLike]):
         if checked_operator(op).is_complex:
             raise TypeError("`op` must be real, since `phi` is a function of real values.")
         if op._properties.varies and op._properties.has_exterior:

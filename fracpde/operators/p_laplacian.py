@@ -12,6 +12,7 @@ from .._core.arrays import Numbers, is_traced, namespace, on_host, stop_gradient
 from .._core.checks import scalar, unless_failed
 from .._core.memory import DEFAULT_BUDGET, parse_budget
 from .._core.sharding import devices_of, flatten_mesh
+from .._core.types import CoordinateFunction, RealLike, Scalar
 from .._core.warnings import controlled, warn
 from ..spaces.base.compound import KnownToBeAffine
 from ..spaces.base.constants import integral_constant
@@ -69,8 +70,8 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     """
 
     grid: AbstractSpace
-    s: Array
-    p: Array
+    s: Scalar
+    p: Scalar
     exterior: Given
     scheme: str = eqx.field(static=True)
     normalized: bool = eqx.field(static=True)
@@ -85,14 +86,14 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     def __init__(
         self,
         grid: AbstractSpace,
-        s: Any,
-        p: Any,
+        s: RealLike,
+        p: RealLike,
         scheme: str | None = None,
         normalized: bool = True,
         *,
         memory_budget: float | str = DEFAULT_BUDGET,
         levels: int | None = None,
-        exterior: Any = None,
+        exterior: RealLike | CoordinateFunction | None = None,
         regional: bool = False,
     ):
         self.grid = checked_grid(grid)
@@ -200,7 +201,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         return self if demand is None else self._replace(s=s, _is_at_two=True)
 
 
-def checked_exponents(s: Any, p: Any) -> tuple[Array, Array]:
+def checked_exponents(s: RealLike, p: RealLike) -> tuple[Array, Array]:
     """`s` and `p` as arrays, provided that they are in range."""
     hint = "If you have the order α of (-Δ)^(α/2), which runs up to 2, pass s = α/2."
     return scalar("s", s, 0.0, 1.0, hint), scalar("p", p, 1.0, MAX_P)

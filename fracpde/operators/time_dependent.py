@@ -22,9 +22,10 @@ from .._core.arrays import (
 from .._core.compilation import taken_apart
 from .._core.functions.fields import Table, as_field
 from .._core.functions.traced import TRACING_ERRORS, Traced
+from .._core.types import Nodal, RealLike, Scalar
 from .._core.unstable import is_at_top_level
 from .._core.warnings import unchecked
-from ..spaces.base.discretised import AbstractDiscretised, Nodal
+from ..spaces.base.discretised import AbstractDiscretised
 from ..spaces.base.grid import AbstractGrid
 from ..spaces.base.properties import Properties
 from ..spaces.base.size import Smoothing
@@ -59,13 +60,13 @@ class TimeDependent(AbstractBuiltIn):
     """
 
     grid: AbstractSpace
-    function: Callable[[Any], AbstractOperator]
+    function: Callable[[Scalar], AbstractOperator]
     #: That at t = 0. It answers questions of structure, and is never applied.
     _initial: AbstractOperator
     #: That in time of its evolution, by which its values are judged well posed.
     _order: Numbers = 1.0
 
-    def __init__(self, function: Callable[[Any], AbstractOperator]):
+    def __init__(self, function: Callable[[Scalar], AbstractOperator]):
         self.function = as_field("function", function, "lambda t: op")
         initial = _called(self.function, 0.0)
         self.grid, self._initial = initial.grid, stop_gradient(initial)
@@ -81,11 +82,11 @@ class TimeDependent(AbstractBuiltIn):
         return f"TimeDependent(<at t = 0: {self._initial!r}>)"
 
     @staticmethod
-    def _of(function: Callable[[Any], AbstractOperator]) -> "TimeDependent":
+    def _of(function: Callable[[Scalar], AbstractOperator]) -> "TimeDependent":
         """Another one. A sum asks for it, since sums lie below this module."""
         return TimeDependent(function)
 
-    def at(self, t: Any) -> AbstractOperator:
+    def at(self, t: RealLike) -> AbstractOperator:
         return _called(self.function, t)
 
     def on_grid(self, grid: AbstractSpace) -> NoReturn:
@@ -176,7 +177,7 @@ def _mixed(x: Numbers) -> Array:
     return jnp.nan_to_num(x.real + 0.7 * x.imag, posinf=0, neginf=0) @ weights
 
 
-def _called(function: Callable[[Any], Any], t: Any) -> AbstractOperator:
+def _called(function: Callable[[Any], Any], t: RealLike) -> AbstractOperator:
     t = t if is_traced(t) else on_device(np.asarray(t, float_dtype()))
     if not isinstance(op := function(t), AbstractOperator):
         raise TypeError(

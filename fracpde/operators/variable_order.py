@@ -5,7 +5,6 @@ times nodal values, which share one forward transform.
 """
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,6 +19,7 @@ from .._core.compilation import compiled
 from .._core.functions.fields import as_field
 from .._core.functions.pointwise import evaluate
 from .._core.functions.traced import Traced
+from .._core.types import CoordinateFunction, FunctionOrNodal, Nodal
 from .._core.warnings import unchecked
 from ..spaces.base.capabilities import HasExterior, eigenbasis_of
 from ..spaces.base.discretised import AbstractDiscretised
@@ -51,10 +51,10 @@ class VariableOrder(AbstractOperator):
     """
 
     grid: AbstractSpace
-    s: Any
+    s: CoordinateFunction | Nodal
     is_linear = diffuses = has_jumps = True
 
-    def __init__(self, grid: AbstractSpace, s: Any):
+    def __init__(self, grid: AbstractSpace, s: FunctionOrNodal):
         if not checked_grid(grid).linear_scheme.takes_order_one:
             eigenbasis_of(grid, "A `VariableOrder`")  # which refuses
         self.grid = grid
@@ -65,7 +65,7 @@ class VariableOrder(AbstractOperator):
             self.s = grid.checked_values("s", given, allow_complex=False)
         orders_at_nodes(self)
 
-    def apply(self, u: Array) -> Array:
+    def apply(self, u: Nodal) -> Nodal:
         return _interpolated(self.grid, orders_at_nodes(self) if callable(self.s) else self.s, u)
 
     @property

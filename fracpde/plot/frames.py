@@ -5,7 +5,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
+from .._core.types import NodalLike
 from ..results.converged import Converged
 from ..results.solution import Snapshot, Solution
 from ..results.stationary import Eigenpairs, SteadyState
@@ -78,11 +80,11 @@ def pick(system: Any, field: Field) -> Any:
     return system if field is None else system[field]
 
 
-def time_label(t: Any) -> str:
+def time_label(t: Array) -> str:
     return f"$t = {float(t):.4g}$"
 
 
-def _keys(u: Any) -> list[Field]:
+def _keys(u: NodalLike) -> list[Field]:
     if isinstance(u, dict):
         return list(u)
     # A list of numbers is one field's nodal values.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._core.types import NodalLike
 from ..operators.linear import FractionalLaplacian
 from ..operators.p_laplacian import FractionalPLaplacian
 from ..results.converged import Converged
@@ -71,7 +72,7 @@ def collapse(
     return ax
 
 
-def _similarity(op: Any, u: Any) -> tuple[SelfSimilarity, float]:
+def _similarity(op: Any, u: NodalLike) -> tuple[SelfSimilarity, float]:
     """The exponents of the equation, and the coefficient of its operator."""
     if reason := _refusal(op, u):
         raise ValueError(
@@ -83,7 +84,7 @@ def _similarity(op: Any, u: Any) -> tuple[SelfSimilarity, float]:
     return similarity, 1.0 if c is None else float(c)
 
 
-def _refusal(op: Any, u: Any) -> str | None:
+def _refusal(op: Any, u: NodalLike) -> str | None:
     if op is None:
         return "this field does not diffuse"
     if op.grid.outside.has_boundary:

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._core.types import NodalLike
 from ..spaces.base.grid import AbstractGrid
 from .frames import Frame
 
@@ -32,7 +33,7 @@ def row_of_axes(axes: Sequence[Axes] | None, count: int) -> list[Axes]:
     return given
 
 
-def real(u: Any) -> np.ndarray:
+def real(u: NodalLike) -> np.ndarray:
     return np.abs(np.asarray(u)) if np.iscomplexobj(u) else np.asarray(u)
 
 

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 from scipy.special import beta, poch
 
 from .constants import normalisation
@@ -18,7 +19,7 @@ def _floats(x: Any) -> np.ndarray:
     return np.asarray(x, dtype=np.float64)
 
 
-def gaussian(r: Any, s: float, dim: int = 1, *, degree: int = 0) -> np.ndarray:
+def gaussian(r: ArrayLike, s: float, dim: int = 1, *, degree: int = 0) -> np.ndarray:
     """(-Δ)^s exp(-r²) = 4^s Γ(s+b)/Γ(b) ₁F₁(s+b; b; -r²), with b = dim/2.
 
     For H(x) exp(-r²), with H a harmonic polynomial homogeneous of `degree`, multiply the result
@@ -35,7 +36,9 @@ def gaussian(r: Any, s: float, dim: int = 1, *, degree: int = 0) -> np.ndarray:
     return 4**s * poch(b, s) * kummer(s + b, b, _floats(r) ** 2)
 
 
-def algebraic(r: Any, s: float, dim: int = 1, *, power: float = 1.0, degree: int = 0) -> np.ndarray:
+def algebraic(
+    r: ArrayLike, s: float, dim: int = 1, *, power: float = 1.0, degree: int = 0
+) -> np.ndarray:
     """(-Δ)^s (1+r²)^-k = 4^s Γ(s+k)Γ(s+b)/(Γ(k)Γ(b)) ₂F₁(s+k, s+b; b; -r²), with k = `power`.
 
     b and `degree` are as in `gaussian`.
@@ -51,7 +54,7 @@ def algebraic(r: Any, s: float, dim: int = 1, *, power: float = 1.0, degree: int
     return 4**s * poch(power, s) * poch(b, s) * gauss(s + power, s + b, b, _floats(r) ** 2)
 
 
-def arctan(x: Any, s: float) -> np.ndarray:
+def arctan(x: ArrayLike, s: float) -> np.ndarray:
     """(-Δ)^s arctan x = Γ(2s) sin(2s arctan x) / (1+x²)^s, on the line.
 
     The result has the shape of `x`.
@@ -65,7 +68,7 @@ def arctan(x: Any, s: float) -> np.ndarray:
     return math.gamma(2 * s) * np.sin(2 * s * np.arctan(x)) / np.hypot(1, x) ** (2 * s)
 
 
-def erf(x: Any, s: float) -> np.ndarray:
+def erf(x: ArrayLike, s: float) -> np.ndarray:
     """(-Δ)^s erf x = 2^(1+2s) Γ(s+1/2)/π · x ₁F₁(s+1/2; 3/2; -x²), on the line.
 
     The result has the shape of `x`.
@@ -79,7 +82,7 @@ def erf(x: Any, s: float) -> np.ndarray:
     return 2 ** (1 + 2 * s) * math.gamma(s + 0.5) / math.pi * x * kummer(s + 0.5, 1.5, x**2)
 
 
-def heat_kernel(r: Any, t: float, dim: int = 1) -> np.ndarray:
+def heat_kernel(r: ArrayLike, t: float, dim: int = 1) -> np.ndarray:
     """The solution of unit mass for s = 1/2 and p = 2: Γ(c) π^-c t / (t²+r²)^c, c = (dim+1)/2.
 
     The result has the shape of `r`.

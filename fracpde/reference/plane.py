@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 from numpy.polynomial import chebyshev, legendre, polynomial
 
 from .constants import normalisation
@@ -43,8 +44,8 @@ _TO_POWERS = np.linalg.inv(polynomial.polyvander(_STENCIL, 12))[: _DEGREE + 1]
 
 def plane_integral(
     u: Callable[[Any, Any], Any],
-    x: Any,
-    y: Any,
+    x: ArrayLike,
+    y: ArrayLike,
     s: float,
     p: float = 2.0,
     *,
@@ -88,12 +89,14 @@ def plane_integral(
         field = _on_arrays(u)
         ridges = _ridges(field)
         for k in np.ndindex(x.shape):
-            values[k], error, size = _principal_value(field, x[k], y[k], ridges, s * p, p)
+            values[k], error, size = _principal_value(
+                field, float(x[k]), float(y[k]), ridges, s * p, p
+            )
             judge(f"({x[k]:g}, {y[k]:g})", float(values[k]), error, size, stacklevel=2)
     return (constant if normalized else 1.0) * values
 
 
-def _coordinates(name: str, value: Any) -> np.ndarray:
+def _coordinates(name: str, value: object) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"`{name}` must hold real numbers; received {array.dtype} values.")

@@ -8,6 +8,7 @@ from typing import Any
 
 import mpmath
 import numpy as np
+from jaxtyping import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import hyp2f1
 
@@ -20,7 +21,7 @@ _FAR = 1e12  # beyond this multiple of the point's own scale, u is taken as cons
 
 
 def line_integral(
-    u: Callable[[float], Any], x: Any, s: float, p: float = 2.0, *, normalized: bool = True
+    u: Callable[[float], Any], x: ArrayLike, s: float, p: float = 2.0, *, normalized: bool = True
 ) -> np.ndarray:
     """(-Δ)_p^s u at the points `x` of the line: C1 PV ∫ Φ(u(x) - u(y)) |x-y|^(-1-sp) dy.
 
@@ -47,7 +48,7 @@ def line_integral(
 
 def radial_integral(
     u: Callable[[float], Any],
-    r: Any,
+    r: ArrayLike,
     s: float,
     p: float = 2.0,
     dim: int = 1,

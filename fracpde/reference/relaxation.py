@@ -1,13 +1,13 @@
 """Mittag-Leffler's function, by a real integral."""
 
 import itertools
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 from scipy import integrate
 
 
-def mittag_leffler(z: Any, alpha: float) -> np.ndarray:
+def mittag_leffler(z: ArrayLike, alpha: float) -> np.ndarray:
     """E_α(z) = Σ z^k/Γ(αk + 1), for real z and 0 < α ≤ 1.
 
     u = E_α(-λ t^α) solves D_t^α u + λu = 0 with u(0) = 1, for Caputo's derivative.

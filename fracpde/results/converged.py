@@ -3,9 +3,10 @@
 import dataclasses
 import json
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.printing import shown
 from ..io import files, format
@@ -61,7 +62,7 @@ class Converged:
     (True, None)
     """
 
-    value: Any
+    value: PyTree
     grid: AbstractGrid
     error: float
     history: tuple[Attempt, ...]

@@ -49,7 +49,7 @@ class NestedWriter:
         self.variables: format.Variables = {}
         self.parts: list[Dataset] = []
 
-    def add(self, value: Any, place: str = _ROOT) -> Entry:
+    def add(self, value: object, place: str = _ROOT) -> Entry:
         """Take in `value`, and return the entry from which `read_nested` rebuilds it."""
         if value is None or isinstance(value, str):
             return {"type": "literal", "value": value}
@@ -94,7 +94,7 @@ class NestedWriter:
         pairs = zip(names, items.values(), strict=True)
         return {"keys": keys, "items": [self.add(item, f"{place}.{name}") for name, item in pairs]}
 
-    def _add_numbers(self, value: Any, place: str) -> Entry:
+    def _add_numbers(self, value: object, place: str) -> Entry:
         array, count = np.asarray(value), len(self.grid.shape)
         if np.ma.is_masked(value):
             raise TypeError(f"`{place}` has masked entries. Fill them first, with `.filled(...)`.")

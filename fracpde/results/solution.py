@@ -9,10 +9,12 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Inexact, PyTree
 
 from .._core.arrays import is_traced, namespace, on_device, on_host
 from .._core.printing import numbers, shown
 from .._core.systems import common_grid, field_keys, field_label
+from .._core.types import Fields, Operators, RealLike, Scalar
 from ..io import files
 from ..io.run import Run, to_dataset
 from ..spaces.base.space import AbstractSpace
@@ -33,8 +35,8 @@ class Snapshot(eqx.Module):
     (3.0, (64,))
     """
 
-    t: Array
-    u: Any
+    t: Scalar
+    u: Fields
     grid: AbstractSpace
 
     def __repr__(self) -> str:
@@ -44,10 +46,10 @@ class Snapshot(eqx.Module):
 class Solution(eqx.Module):
     """The states `us`, time first, at the times `ts`, with the `mass` of each.
 
-    `op` and `time_order` are the problem's. `sol[k]` is a `Snapshot` with its own grid, which
-    differs from one to the next after `regrid=True`. `resolution` is, for each snapshot, the share
-    of u's range that the grid leaves unresolved. For a system, `us`, `mass`, `op` and `time_order`
-    are tuples or dicts like `u0`.
+    That is the integral of u, with what lies beyond the last nodes. `op` and `time_order` are the
+    problem's. `sol[k]` is a `Snapshot` with its own grid, which differs from one to the next after
+    `regrid=True`. `resolution` is, for each snapshot, the share of u's range that the grid leaves
+    unresolved. For a system, `us`, `mass`, `op` and `time_order` are tuples or dicts like `u0`.
 
     With T times, `us` has the shape `(T, *grid.shape)`, and `ts`, `mass` and `resolution` have
     `(T,)`.
@@ -61,20 +63,15 @@ class Solution(eqx.Module):
     ((2, 64), 'exact')
     """
 
-    ts: Array
-    us: Any
-    _mass: Any
-    op: Any
+    ts: Float[Array, " T"]
+    us: PyTree[Inexact[Array, " T *shape"]]
+    mass: PyTree[Inexact[Array, " T"]]
+    op: Operators
     _scales: Array
     _counts: dict[str, Any]
     _solver: str = eqx.field(static=True)
-    resolution: Array
-    time_order: Any
-
-    @property
-    def mass(self) -> Any:
-        """The integral of u at each time, with what lies beyond the last nodes."""
-        return self._mass
+    resolution: Float[Array, " T"]
+    time_order: PyTree[RealLike]
 
     @property
     def stats(self) -> dict[str, Any]:
@@ -102,14 +99,15 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         lines = [f"Solution of {shown(self.op)}", f"  t: {numbers(self.ts)}"]
-        masses = zip(field_keys(self._mass), jax.tree.leaves(self._mass), strict=False)
+        masses = zip(field_keys(self.mass), jax.tree.leaves(self.mass), strict=False)
         lines += [f"  {field_label('mass', key)}: {numbers(x)}" for key, x in masses]
         if eqx.is_array(self.ts) and self.ts.ndim == 1 and not is_traced(self):
             stats = self.stats
-            end = ", stopped by its event" * bool(stats["stopped_by_event"]) + ", FAILED" * (
-                not stats["success"]
-            )
-            lines.append(f"  solver: {stats['solver']}, {stats['num_steps']} steps{end}")
+            lines.append(f"  solver: {stats['solver']}, {stats['num_steps']} steps")
+            if stats["stopped_by_event"]:
+                lines[-1] += ", stopped by its event"
+            if not stats["success"]:
+                lines[-1] += ", FAILED"
         return "\n".join(lines)
 
     def __len__(self) -> int:
@@ -172,7 +170,7 @@ def from_run(run: Run) -> Solution:
     return Solution(
         ts=run.ts,
         us=run.us,
-        _mass=run.mass,
+        mass=run.mass,
         op=run.op,
         _scales=run.scales,
         _counts=counts,

@@ -8,12 +8,15 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .._core.arrays import float_dtype, is_traced, on_device, on_host
 from .._core.printing import numbers
 from .._core.systems import field_keys, from_fields
+from .._core.types import Fields, Nodal, Operators, Scalar
 from ..io import files, format
 from ..io.descriptions import describe, operator_tables, restore, restore_grid
+from ..operators.base.abstract import AbstractOperator
 from ..spaces.base.grid import AbstractGrid
 
 if TYPE_CHECKING:
@@ -34,10 +37,10 @@ class SteadyState(eqx.Module):
     ((64,), True)
     """
 
-    u: Any
+    u: Fields
     grid: AbstractGrid
-    residual: Array
-    op: Any = None
+    residual: Scalar
+    op: Operators = None
 
     def __repr__(self) -> str:
         return f"<SteadyState on {self.grid!r}, with the residual {numbers(self.residual)}>"
@@ -89,11 +92,11 @@ class Eigenpairs(eqx.Module):
     ((2,), (2, 64))
     """
 
-    values: Array
-    functions: Array
+    values: Float[Array, " k"]
+    functions: Float[Array, " k *shape"]
     grid: AbstractGrid
-    op: Any = None
-    potential: Array | None = None
+    op: AbstractOperator | None = None
+    potential: Nodal | None = None
 
     def __repr__(self) -> str:
         return f"<Eigenpairs on {self.grid!r}, with the values {numbers(self.values)}>"

@@ -8,6 +8,7 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
 
+from .._core.types import Args
 from .term import RightHandSide, unflatten
 
 #: Diffrax's result codes. Their metaclass makes type checkers take them for strings.
@@ -28,7 +29,7 @@ class AbstractIntegrator(diffrax.AbstractSolver):
         diffrax.ThirdOrderHermitePolynomialInterpolation
     )
 
-    def func(self, terms: Terms, t0: Any, y0: State, args: Any) -> Any:
+    def func(self, terms: Terms, t0: Any, y0: State, args: Args) -> Any:
         return terms.vf(t0, y0, args)
 
 
@@ -42,7 +43,7 @@ class AbstractStiffIntegrator(AbstractIntegrator, diffrax.AbstractAdaptiveSolver
     smoothing: eqx.AbstractVar[Array | float | None]
     smoothing_per_rtol: eqx.AbstractClassVar[float]
 
-    def _smoothed(self, terms: Terms, args: Any) -> RightHandSide:
+    def _smoothed(self, terms: Terms, args: Args) -> RightHandSide:
         f = RightHandSide.of(terms, args)
         return f.map(lambda equation: equation.smoothed(self.smoothing_per_rtol, self.smoothing))
 
@@ -54,7 +55,7 @@ def hermite(like: State, y0: Array, y1: Array, k0: Array, k1: Array) -> dict[str
     }
 
 
-def innermost(solver: Any) -> Any:
+def innermost(solver: diffrax.AbstractSolver | None) -> Any:
     """The solver itself or, if it wraps another as `HalfSolver` does, the one that steps."""
     while isinstance(solver, diffrax.AbstractWrappedSolver):
         solver = solver.solver

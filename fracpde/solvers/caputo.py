@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from .._core.arrays import Numbers, namespace, stop_gradient
+from .._core.types import Args, RealLike
 from ..linalg.solve import GMRES, Factorisation
 from ..spaces.base.preconditioner import without_operator
 from .base import RESULTS, State, Step, Terms
@@ -36,7 +38,7 @@ class RosenbrockWithMemory(Rosenbrock):
     preconditioners: list[Any] | None = None
     breakpoints: Array | None = None
 
-    def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> Any:
+    def init(self, terms: Terms, t0: RealLike, t1: RealLike, y0: State, args: Args) -> Any:
         y = flatten(y0)
         none = jnp.zeros((len(self.exponentials.rates), len(y)), y.dtype)
         return none if self.memory is None else self.memory
@@ -47,8 +49,8 @@ class RosenbrockWithMemory(Rosenbrock):
         t0: Any,
         t1: Any,
         y0: State,
-        args: Any,
-        solver_state: Any,
+        args: Args,
+        solver_state: PyTree,
         made_jump: Any,
     ) -> Step:
         rate, z = self._smoothed(terms, args), solver_state
@@ -100,7 +102,7 @@ def for_each_unknown(exponentials: Exponentials, u: State) -> Exponentials:
 
 
 def _iteration(
-    rate: RightHandSide, preconditioners: list[Any], t: Any, y0: State, steps: Array
+    rate: RightHandSide, preconditioners: list[Any], t: RealLike, y0: State, steps: Array
 ) -> Callable[[Array], Array]:
     """b ↦ (I - steps·J)⁻¹ b. Where that fails it is NaN, so that the step is rejected."""
     (equation,), y = rate.equations, flatten(y0)

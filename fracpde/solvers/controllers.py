@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.types import Args
 from ..spaces.base.size import NEGLIGIBLE, Size
 from .base import RESULTS, State
 
@@ -58,7 +59,7 @@ class RelativeSteps(diffrax.AbstractAdaptiveStepSizeController):
         return _INTEGRAL_CONTROL.init(terms, t0, t1, t0, dt0, *rest)
 
     def adapt_step_size(
-        self, t0: Any, t1: Any, y0: State, y1: State, args: Any, y_error: State, *rest: Any
+        self, t0: Any, t1: Any, y0: State, y1: State, args: Args, y_error: State, *rest: Any
     ) -> Any:
         fields = list(zip(*map(jax.tree.leaves, (y0, y1, y_error)), strict=True))
         largest = jnp.max(jnp.array([jnp.max(jnp.abs(before)) for before, _, _ in fields]))

@@ -9,7 +9,9 @@ import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
+from .._core.types import Args, RealLike
 from ..spaces.base.discretised import AbstractDiagonal
 from .base import RESULTS, AbstractIntegrator, State, Step, Terms
 from .term import RightHandSide
@@ -54,7 +56,7 @@ class _ExponentialInterpolation(diffrax.AbstractLocalInterpolation):
     z: list[Array]
     forcing: list[Array]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> State:
+    def evaluate(self, t0: RealLike, t1: RealLike | None = None, left: bool = True) -> State:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         theta = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
@@ -96,7 +98,7 @@ class ETDRK4(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
     def error_order(self, terms: Terms) -> int:
         return 3
 
-    def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> None:
+    def init(self, terms: Terms, t0: RealLike, t1: RealLike, y0: State, args: Args) -> None:
         _split(RightHandSide.of(terms, args), t0)
 
     def step(
@@ -105,8 +107,8 @@ class ETDRK4(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
         t0: Any,
         t1: Any,
         y0: State,
-        args: Any,
-        solver_state: Any,
+        args: Args,
+        solver_state: PyTree,
         made_jump: Any,
     ) -> Step:
         linear, rest = _split(RightHandSide.of(terms, args), (t0 + t1) / 2)
@@ -145,7 +147,7 @@ class ETDRK4(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
 
 
 def _split(
-    rate: RightHandSide, t: Any
+    rate: RightHandSide, t: RealLike
 ) -> tuple[tuple[AbstractDiagonal | None, ...], RightHandSide]:
     """The linear part of each field, and the rest."""
     for k, equation in enumerate(rate.equations):

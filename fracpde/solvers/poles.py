@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.types import Args, Fields
 from .term import Equation
 
 _LAYER = 0.55  # the power of the machine's precision that is its width, over t₀
@@ -28,7 +29,7 @@ def without_poles(breakpoints: Array, first_layer: Array, equation: Equation) ->
     if (source := equation.source) is None:
         return equation
 
-    def bounded(t: Array, u: Any, args: Any) -> Any:
+    def bounded(t: Array, u: Fields, args: Args) -> Any:
         start = jnp.max(jnp.where(breakpoints < t, breakpoints, 0.0))
         width = jnp.maximum(jnp.finfo(t.dtype).eps ** _LAYER * start, first_layer)
         is_in_layer = t < start + width

@@ -4,7 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import ArrayLike, Bool, PyTree
 
+from .._core.types import Args, RealLike
 from .base import RESULTS, AbstractIntegrator, State, Step, Terms, hermite
 from .term import RightHandSide, flatten, on_vectors, unflatten
 
@@ -28,7 +30,9 @@ class RK4(AbstractIntegrator):
     def order(self, terms: Terms) -> int:
         return 4
 
-    def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> tuple[Array, Array]:
+    def init(
+        self, terms: Terms, t0: RealLike, t1: RealLike, y0: State, args: Args
+    ) -> tuple[Array, Array]:
         return jnp.zeros_like(flatten(y0)), jnp.array(True)
 
     def step(
@@ -37,9 +41,9 @@ class RK4(AbstractIntegrator):
         t0: Any,
         t1: Any,
         y0: State,
-        args: Any,
-        solver_state: Any,
-        made_jump: Any,
+        args: Args,
+        solver_state: PyTree,
+        made_jump: Bool[ArrayLike, ""],
     ) -> Step:
         f, y = on_vectors(RightHandSide.of(terms, args), y0), flatten(y0)
         h = jnp.asarray(t1 - t0, y.dtype)

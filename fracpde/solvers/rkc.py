@@ -5,13 +5,16 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import ArrayLike, Bool, PyTree
 
 from .._core import unstable
 from .._core.arrays import stop_gradient
+from .._core.types import Args, RealLike
 from ..spaces.base.size import EXPLICIT_SMOOTHING
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite, innermost
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
@@ -76,7 +79,7 @@ class RKC(AbstractStiffIntegrator):
     def error_order(self, terms: Terms) -> int:
         return 3
 
-    def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> _State:
+    def init(self, terms: Terms, t0: RealLike, t1: RealLike, y0: State, args: Args) -> _State:
         y = flatten(y0)
         mode = jnp.asarray(np.random.default_rng(0).standard_normal(len(y)), y.dtype)
         spectrum = _Spectrum(radius=jnp.zeros((), y.dtype), mode=mode, trust=jnp.zeros((), int))
@@ -91,9 +94,9 @@ class RKC(AbstractStiffIntegrator):
         t0: Any,
         t1: Any,
         y0: State,
-        args: Any,
-        solver_state: Any,
-        made_jump: Any,
+        args: Args,
+        solver_state: PyTree,
+        made_jump: Bool[ArrayLike, ""],
     ) -> Step:
         rate = self._smoothed(terms, args)
         y, h = flatten(y0), jnp.asarray(t1 - t0, flatten(y0).dtype)
@@ -133,7 +136,7 @@ class RKC(AbstractStiffIntegrator):
 
 
 def _slope(
-    rate: RightHandSide, t0: Any, t1: Any, like: State, node: Array, y: Array, is_probe: Array
+    rate: RightHandSide, t0: Array, t1: Array, like: State, node: Array, y: Array, is_probe: Array
 ) -> Array:
     """The rate at the fraction `node` of a step."""
     t, rest = t0 + node * (t1 - t0), rate.map(Equation.source_alone)
@@ -190,7 +193,7 @@ class _Coefficients(NamedTuple):
     first: Array
 
 
-def _coefficients(stages: Array, j: Array, dtype: Any) -> _Coefficients:
+def _coefficients(stages: Array, j: Array, dtype: np.dtype) -> _Coefficients:
     """From T_k(w0) = cosh kθ and its derivatives in w0, with b_k = T''/T'²."""
     excess = _DAMPING / stages.astype(float) ** 2
     w0, sinh = 1 + excess, jnp.sqrt(excess * (2 + excess))
@@ -308,7 +311,7 @@ def _chebyshev_step(
     )
 
 
-def with_loop(solver: Any, kind: str) -> Any:
+def with_loop(solver: diffrax.AbstractSolver | None, kind: str) -> Any:
     """`solver`, with this kind of Equinox's loops over its stages if it is an `RKC`.
 
     A "bounded" one serves both modes of differentiation, as a bare `diffeqsolve` needs. But "lax"

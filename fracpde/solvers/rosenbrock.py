@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import ArrayLike, Bool, PyTree
 
 from .._core.functions.traced import Traced
 from .._core.memory import require_memory
+from .._core.types import Args, RealLike
 from ..linalg.solve import Factorisation
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
@@ -84,7 +86,7 @@ class Rosenbrock(AbstractStiffIntegrator):
     def order(self, terms: Terms) -> int:
         return 4
 
-    def init(self, terms: Terms, t0: Any, t1: Any, y0: State, args: Any) -> None:
+    def init(self, terms: Terms, t0: RealLike, t1: RealLike, y0: State, args: Args) -> None:
         return None
 
     def step(
@@ -93,9 +95,9 @@ class Rosenbrock(AbstractStiffIntegrator):
         t0: Any,
         t1: Any,
         y0: State,
-        args: Any,
-        solver_state: Any,
-        made_jump: Any,
+        args: Args,
+        solver_state: PyTree,
+        made_jump: Bool[ArrayLike, ""],
     ) -> Step:
         rate = self._smoothed(terms, args)
         f, y = on_vectors(rate, y0), flatten(y0)
@@ -111,7 +113,7 @@ class Rosenbrock(AbstractStiffIntegrator):
         return *outcome(y0, k), None, RESULTS.successful
 
 
-def tableau(dtype: Any) -> tuple[Array, ...]:
+def tableau(dtype: np.dtype) -> tuple[Array, ...]:
     """For each stage: its number, and its rows of a and C, its c and its d."""
     return jnp.arange(6), *(jnp.asarray(x, dtype) for x in (_A, _C, _NODES, _D))
 
@@ -134,7 +136,7 @@ def check_size(solver: str, unknowns: int) -> None:
     )
 
 
-def time_slope_of(rate: RightHandSide, t0: Any, t1: Any, y0: State) -> Array:
+def time_slope_of(rate: RightHandSide, t0: Array, t1: Array, y0: State) -> Array:
     """h ∂f/∂t. Of the operators, only those that change in time are asked."""
     part = rate.map(lambda equation: equation if equation.varies else equation.source_alone())
     if part.is_zero:
@@ -142,7 +144,7 @@ def time_slope_of(rate: RightHandSide, t0: Any, t1: Any, y0: State) -> Array:
     return _finite(jax.jvp(lambda t: flatten(part(t, y0)), (t0,), (t1 - t0,))[1])
 
 
-def linearised(rate: RightHandSide, t0: Any, t1: Any, y0: State, active: np.ndarray) -> Array:
+def linearised(rate: RightHandSide, t0: Array, t1: Array, y0: State, active: np.ndarray) -> Array:
     """J on the `active` entries. Operators give their part, and the rest is differentiated."""
     y, rest = flatten(y0), rate.map(Equation.source_alone)
     h, g = jnp.asarray(t1 - t0, y.dtype), on_vectors(rest, y0)
@@ -184,7 +186,7 @@ def _stage_solver(rate: RightHandSide, t0: Any, t1: Any, y0: State) -> Callable[
     return solve_in_blocks
 
 
-def _active_entries(rate: RightHandSide, t: Any, y: State) -> np.ndarray:
+def _active_entries(rate: RightHandSide, t: float, y: State) -> np.ndarray:
     """The flat entries of the leaves that the rate depends on.
 
     The others are plain integrals, which need no place in the matrix. Under `BacksolveAdjoint`

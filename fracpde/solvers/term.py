@@ -17,6 +17,7 @@ from .._core import unstable
 from .._core.arrays import on_host
 from .._core.checks import require
 from .._core.module import Module
+from .._core.types import Args, Fields, RealLike
 from ..spaces.base.compound import Combination, combined, summands
 from ..spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
 from ..spaces.base.size import Size, Smoothing
@@ -25,7 +26,7 @@ from ..spaces.base.size import Size, Smoothing
 _TIMES_OF_CONTROL = np.sinh(np.linspace(-13.3, 14.1, 65))
 
 
-class Slowing(NamedTuple):
+class MassScaling(NamedTuple):
     """Nodal `factors` by which a rate is divided, so that a few stiff nodes do not set the step.
 
     Such a node follows its neighbours at once. Slowed down to their rate, it lags by less than the
@@ -50,9 +51,9 @@ class Equation(Module):
     args: Any
     sizes: tuple[Size, ...]
     rtol: Array
-    slowing: Slowing | None = None
+    mass_scaling: MassScaling | None = None
 
-    def __call__(self, t: Any, u: Any, args: Any) -> Any:
+    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
         fields, structure = jax.tree.flatten(u)
         rates = [
             jnp.zeros_like(v) if op is None else self._within(k, -op.at(t).apply(_checked(op, v)))
@@ -61,8 +62,8 @@ class Equation(Module):
         if self.source is not None:
             added = self.source(jnp.asarray(t, float), u, self.args if args is None else args)
             rates = [a + b for a, b in zip(rates, jax.tree.leaves(added), strict=True)]
-        if self.slowing is not None:
-            factors, pace = self.slowing
+        if self.mass_scaling is not None:
+            factors, pace = self.mass_scaling
             rates = [
                 x / jnp.clip(factors * pace * t, 1, factors).astype(x.real.dtype) for x in rates
             ]
@@ -103,12 +104,12 @@ class Equation(Module):
         """Whether any operator changes in time."""
         return any(op is not None and op.varies for op in self.operators)
 
-    def at(self, t: Any) -> Self:
+    def at(self, t: RealLike) -> Self:
         """The equation with its operators held as they are at `t`."""
         operators = tuple(None if op is None else op.at(t) for op in self.operators)
         return dataclasses.replace(self, operators=operators)
 
-    def split(self, t: Any = 0.0) -> tuple[tuple[AbstractDiagonal | None, ...], Self]:
+    def split(self, t: RealLike = 0.0) -> tuple[tuple[AbstractDiagonal | None, ...], Self]:
         """For each field the part whose exponential is known, and the equation without those.
 
         Of an operator that changes, that part is taken at `t`, and the rest holds the change.
@@ -126,7 +127,7 @@ class Equation(Module):
         rest = dataclasses.replace(self, operators=tuple(part[1] for part in parts))
         return tuple(part[0] for part in parts), rest
 
-    def operator_jacobian(self, u: Any, gain: Any = None) -> Array:
+    def operator_jacobian(self, u: Fields, gain: Fields = None) -> Array:
         """The derivative of op(u), in the coordinates of `flatten`.
 
         Near rest, for p < 2, it is so large that it would swallow a step's source and its error
@@ -149,7 +150,7 @@ class Equation(Module):
         return blocks[0] if len(blocks) == 1 else jax.scipy.linalg.block_diag(*blocks)
 
 
-def _checked(op: AbstractDiscretised, u: Any) -> Array:
+def _checked(op: AbstractDiscretised, u: Fields) -> Array:
     """A bare `diffeqsolve` may be given any state."""
     return op.grid.checked_values("u", u, allow_complex=op.is_affine)
 
@@ -180,7 +181,7 @@ class RightHandSide(Module):
     args: Any
 
     @classmethod
-    def of(cls, terms: diffrax.AbstractTerm, args: Any) -> Self:
+    def of(cls, terms: diffrax.AbstractTerm, args: Args) -> Self:
         """The right-hand side of one term or of a `MultiTerm`."""
         equations, others, slopes, direction = [], [], [], 1.0
         for part in _summands(terms):

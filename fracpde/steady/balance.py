@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.arrays import stop_gradient
+from .._core.types import Fields
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
 from ..linalg.solve import Factorisation
@@ -58,7 +59,7 @@ class Balance(AbstractEquations):
     def pinned(
         cls,
         equation: Equation,
-        u0: Any,
+        u0: Fields,
         preconditioners: Any,
         leaks: tuple[bool, ...],
         derivatives: Any,

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._core.arrays import is_traced, on_device, on_host
 from .._core.progress import report
+from .._core.types import Fields
 from ..operators.base.abstract import AbstractOperator, map_simple_parts
 from ..operators.p_laplacian import FractionalPLaplacian
 from .newton import Root
@@ -28,7 +29,7 @@ def towards_linear(op: AbstractOperator, fraction: float) -> AbstractOperator:
     return map_simple_parts(moved, op)
 
 
-def by_continuation(attempt: Callable[[float, Any], tuple[Root, Any]], guess: Any) -> Any | None:
+def by_continuation(attempt: Callable[[float, Any], tuple[Root, Any]], guess: Fields) -> Any | None:
     """The solution for the fraction 1, or `None` if the way there is lost.
 
     `attempt(fraction, guess)` solves the problem for `towards_linear(op, fraction)`, and

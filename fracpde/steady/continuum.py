@@ -7,8 +7,7 @@ lies on the outermost nodes, which stand for by far the largest volumes.
 
 import numpy as np
 
-from .._core.refusals import refuse_on_this_grid
-from .._core.warnings import note_share, warn
+from .._core.warnings import note_share, refuse_on_this_grid, warn
 from ..spaces.base.grid import AbstractGrid
 from ..spaces.monitor.checks import OR_CONVERGE
 

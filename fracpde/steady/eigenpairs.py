@@ -12,6 +12,7 @@ from .._core.checks import SolverError, integer, require, when_known
 from .._core.memory import require_memory
 from .._core.progress import status_line
 from .._core.threads import one_blas_thread
+from .._core.types import FunctionOrNodal
 from ..linalg.policy import MAX_DENSE
 from ..operators.base.abstract import ONE_DEGREE, AbstractOperator, checked_operator, is_built_in
 from ..operators.base.compatibility import check_constant
@@ -35,7 +36,11 @@ _BLOCK_COPIES = 14  # of the block of vectors, which LOBPCG holds
 
 @stoppable
 def eigenpairs(
-    op: AbstractOperator, k: int = 1, potential: Any = None, *, progress: bool = True
+    op: AbstractOperator,
+    k: int = 1,
+    potential: FunctionOrNodal | None = None,
+    *,
+    progress: bool = True,
 ) -> Eigenpairs:
     """The lowest `k` solutions of op(u) + V u = λ u, or for p ≠ 2 the first of
     op(u) + V Φ(u) = λ Φ(u), where Φ(u) = |u|^(p-2) u.
@@ -90,8 +95,8 @@ def eigenpairs(
                 _lowest(other.op, moved._discretised(), on_device(other.V), count, is_linear)
             )
 
-        is_known = callable(potential) and not is_traced(V)
-        problem = Eigenproblem(known_op, on_host(known_V), potential if is_known else None)
+        function = potential if callable(potential) and not is_traced(V) else None
+        problem = Eigenproblem(known_op, on_host(known_V), function)
         check = functools.partial(check_eigenvalues, problem, solver=solver)
         _review(*on_host(seen), on_other_grids=check)
     return Eigenpairs(values, functions, grid, given, None if potential is None else V)

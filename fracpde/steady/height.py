@@ -7,7 +7,6 @@ on average where ∫ u0 (op(c u0) - source(c u0)) changes its sign.
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax import Array
 
 from .._core.arrays import Numbers, float_dtype
 from .._core.compilation import compiled
+from .._core.types import Fields
 from ..solvers.term import Equation
 
 _NEAR = np.log(2.0)  # a balance within this of log c = 0 leaves the guess as it is
@@ -24,7 +24,7 @@ _HALVINGS = 10
 _BESIDE_ZERO = np.log(1e-4)
 
 
-def balancing_factor(equation: Equation, u0: Any, may_raise: bool) -> float:
+def balancing_factor(equation: Equation, u0: Fields, may_raise: bool) -> float:
     """The nearest c at which the equation is balanced, or 1 if that is near or there is none."""
     is_too_high = functools.partial(_is_too_high, equation, u0)
     at_guess = is_too_high(0.0)
@@ -38,7 +38,7 @@ def balancing_factor(equation: Equation, u0: Any, may_raise: bool) -> float:
     return 1.0
 
 
-def factor_away_from_zero(equation: Equation, u0: Any) -> float | None:
+def factor_away_from_zero(equation: Equation, u0: Fields) -> float | None:
     """The least c ≥ 1 at which the imbalance no longer has the sign that it has beside u = 0.
 
     Below that, Newton's method is drawn to zero. It is `None` if no multiple of u0 is balanced.
@@ -72,13 +72,13 @@ def _bisected(is_too_high: Callable[[float], bool], inner: float, outer: float) 
     return float(np.exp(outer))
 
 
-def _is_too_high(equation: Equation, u0: Any, log_factor: float) -> bool:
+def _is_too_high(equation: Equation, u0: Fields, log_factor: float) -> bool:
     factor = np.exp(np.asarray(log_factor, float_dtype()))
     return not np.asarray(_imbalance(equation, u0, factor)) < 0  # so is one that overflows
 
 
 @compiled
-def _imbalance(equation: Equation, u0: Any, factor: Numbers) -> Array:
+def _imbalance(equation: Equation, u0: Fields, factor: Numbers) -> Array:
     rates = equation.smoothed(1.0, 1e-6)(0.0, jax.tree.map(lambda u: factor * u, u0), None)
     # The outer nodes stand for huge volumes, in which a guess is the least accurate.
     weights = jnp.minimum(equation.sizes[0].grid.unit_weights(), 1.0)

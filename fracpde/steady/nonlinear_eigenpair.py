@@ -8,6 +8,7 @@ from jax import Array
 from .._core.arrays import float_dtype, is_traced, namespace, on_device, on_host, stop_gradient
 from .._core.checks import SolverError, unless_failed
 from .._core.compilation import compiled
+from .._core.types import Fields
 from ..operators.base.abstract import AbstractOperator
 from ..spaces.base.discretised import AbstractDiscretised
 from ..spaces.base.space import is_small
@@ -29,7 +30,7 @@ def first_eigenpair(
     if not (is_traced(stop_gradient(root)) or root.converged):
         known, potential = stop_gradient((op, V))
 
-        def attempt(fraction: float, guess: Any) -> tuple[Root, Array]:
+        def attempt(fraction: float, guess: Fields) -> tuple[Root, Array]:
             nearer = towards_linear(known, fraction)
             step = stop_gradient(_first_pair(nearer, nearer._discretised(), potential, guess))
             return step, _read(step.x, potential)[1][0]

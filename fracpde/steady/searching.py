@@ -21,6 +21,7 @@ from .._core.compilation import compiled
 from .._core.functions.callbacks import CallbackTable
 from .._core.memory import require_memory
 from .._core.systems import map_operators, operator_list
+from .._core.types import Fields
 from ..evolution.posing.probes import Functions, is_tied_to_a_place
 from ..evolution.posing.problem import EvolutionProblem, assemble_term
 from ..linalg import policy
@@ -95,7 +96,7 @@ def search(problem: EvolutionProblem, functions: Functions, callback_table: Call
         dataclasses.replace(newton, functions=stop_gradient(functions)),
     )
 
-    def attempt(fraction: float, guess: Any) -> tuple[Root, Any]:
+    def attempt(fraction: float, guess: Fields) -> tuple[Root, Any]:
         nearer = map_operators(lambda op: towards_linear(op, fraction), known.op)
         step = known_newton.run(eqx.tree_at(lambda x: x.op, known, nearer), guess)
         step = stop_gradient(step)
@@ -117,7 +118,7 @@ class _Newton:
     is_dense: bool
     needs_phase_condition: bool
 
-    def run(self, problem: EvolutionProblem, guess: Any, is_root: bool = False) -> Found:
+    def run(self, problem: EvolutionProblem, guess: Fields, is_root: bool = False) -> Found:
         grid, operators = problem.grid, operator_list(problem.op)
         if self.is_dense:
             unknowns = len(operators) * grid.size

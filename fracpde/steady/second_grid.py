@@ -16,8 +16,14 @@ from jax import Array
 from .._core.arrays import Numbers, float_dtype, on_device, on_host
 from .._core.checks import SolverError
 from .._core.compilation import compiled
-from .._core.refusals import refuse_on_this_grid
-from .._core.warnings import current_trial, note_error, note_share, unchecked, warn
+from .._core.warnings import (
+    current_trial,
+    note_error,
+    note_share,
+    refuse_on_this_grid,
+    unchecked,
+    warn,
+)
 from ..operators.base.abstract import (
     AbstractBuiltIn,
     AbstractOperator,
@@ -225,8 +231,10 @@ def _check_linear(
             )
         )
         return False
-    others = f", and {is_off.sum() - 1} more are in doubt" * bool(is_off.sum() > 1)
-    remedy = "Raise N" + " or, for a singular potential, lower L" * ("L" in grid.adjustable)
+    others = f", and {is_off.sum() - 1} more are in doubt" if is_off.sum() > 1 else ""
+    remedy = (
+        "Raise N or, for a singular potential, lower L" if "L" in grid.adjustable else "Raise N"
+    )
     share = min(errors[j] / sizes[j], 1)
     warn(
         f"{found}, so it is off by about {share:.0%}{others}. {remedy}, {OR_CONVERGE}", of_grid=True

@@ -13,6 +13,7 @@ from jax import Array
 from .._core.background import stoppable
 from .._core.checks import integer, scalar
 from .._core.module import Module
+from .._core.types import AtPoints, RealsLike
 from ..operators.p_laplacian import checked_exponents
 from ..results.solution import Snapshot
 from ..spaces.whole.log_radial import MAX_DIM
@@ -119,7 +120,7 @@ class _Profile(Module):
 
 
 @stoppable
-def barenblatt_profile(dim: int, s: float, p: float) -> Callable[[Any], Array]:
+def barenblatt_profile(dim: int, s: float, p: float) -> Callable[[RealsLike], AtPoints]:
     """The self-similar profile of unit mass, as a function F(r).
 
     It solves (-Δ)_p^s F = β div(x F) directly, on a `LogRadialGrid`, in a few seconds. The grid is

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from .._core.background import stoppable
@@ -18,6 +19,7 @@ from .._core.precision import unless_differentiated
 from .._core.progress import status_line
 from .._core.systems import field_keys, field_label, operator_list
 from .._core.threads import one_blas_thread
+from .._core.types import Fields
 from .._core.warnings import warn
 from ..evolution.posing.probes import Functions, read_functions
 from ..evolution.posing.problem import EvolutionProblem
@@ -149,7 +151,7 @@ def _outcome(balance: Balance, x: Array, correction: Array) -> tuple[Any, _Terms
     )
 
 
-def _judged(problem: EvolutionProblem, found: Found, u: Any, terms: _Terms) -> Any:
+def _judged(problem: EvolutionProblem, found: Found, u: Fields, terms: _Terms) -> Any:
     """`u`, unless it is no steady state; with a warning if it should not be trusted."""
     grid, operators = problem.grid, operator_list(problem.op)
     known, root = on_host(stop_gradient(((grid, u), found.root)))
@@ -228,7 +230,7 @@ def _check_range(problem: EvolutionProblem) -> None:
         )
 
 
-def _peak(tree: Any) -> Any:
+def _peak(tree: PyTree) -> Any:
     """The largest size of any field."""
     peaks = [abs(x).max() for x in jax.tree.leaves(tree)]
     return namespace(peaks).array(peaks).max()

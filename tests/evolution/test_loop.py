@@ -139,7 +139,7 @@ def test_jobs_that_cannot_fit_are_refused_by_their_need(monkeypatch):
         fp.solve(plane, np.linspace(0, 1, 10**6))
     with pytest.raises(MemoryError, match="`Rosenbrock`.*19600 unknowns.*RKC"):
         fp.solve(linear_problem(u0=gaussian, grid=fp.Grid(140, 4.0, 2)), 1, solver=fp.Rosenbrock())
-    with pytest.raises(ValueError, match="16 dimensions needs about 143 GB"):
+    with pytest.raises(MemoryError, match="16 dimensions needs about 143 GB"):
         fp.Grid(3, dim=16)
 
 

@@ -163,7 +163,7 @@ def test_the_default_and_the_limits():
         (lambda: fp.FractionalPLaplacian(PLANE, 0.5, 3, "monotone", levels=9), "belongs to"),
         (lambda: fp.FractionalPLaplacian(PLANE, 0.5, 3, levels=2), "`levels` must be an integer"),
     ]:
-        with pytest.raises(ValueError, match=message):
+        with pytest.raises(MemoryError if "the limit" in message else ValueError, match=message):
             call()
 
 

@@ -46,7 +46,7 @@ def test_a_job_that_cannot_fit_is_refused_before_any_work():
     op = fp.FractionalPLaplacian(fp.Grid(500, dim=2), 0.5, 3, "corrected", memory_budget="100 MB")
     with pytest.raises(MemoryError, match=r"needs about [\d.]+ GB.*is 0.1 GB.*RadialGrid"):
         op.assemble()
-    with pytest.raises(ValueError, match="limit is 20000 nodes.*RKC"):
+    with pytest.raises(MemoryError, match="limit is 20000 nodes.*RKC"):
         op.jacobian(np.zeros((500, 500)))
     with pytest.raises(ValueError, match="`memory_budget`.*bytes.*received 2"):
         fp.FractionalPLaplacian(op.grid, 0.5, 3, memory_budget=2)

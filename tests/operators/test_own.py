@@ -256,8 +256,8 @@ def test_each_value_of_a_field_is_tried(transform):
 
 
 def test_a_verdict_is_remembered_until_a_global_changes(monkeypatch):
-    trials, wind, first = [], np.zeros(LINE.shape), declarations._try
-    monkeypatch.setattr(declarations, "_try", lambda *x: trials.append(first(*x)))
+    trials, wind, images = [], np.zeros(LINE.shape), declarations._images
+    monkeypatch.setattr(declarations, "_images", lambda *x: trials.append(x) or images(*x))
     op = made(lambda self, u: 1.25 * u + wind * slope(self, u), is_linear=True, is_symmetric=True)
     for _ in range(2):
         assert error(op.energy(U), 0.625 * LINE.integrate(U**2)) < 1e-12

@@ -125,5 +125,7 @@ def test_loose_input_gives_the_same_result():
     ],
 )
 def test_bad_input_names_the_cause(arguments, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises(
+        MemoryError if "limit" in message else (ValueError, TypeError), match=message
+    ):
         fp.FractionalPLaplacian(*arguments)

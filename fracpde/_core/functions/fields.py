@@ -70,7 +70,7 @@ class Table(Module):
             self()
         return self.values
 
-    def __call__(self, *_: Any) -> Any:
+    def __call__(self, *_: object) -> Any:
         raise ValueError(
             f"This operator was loaded from a file, which holds a table of `{self.name}` but not "
             "the function. Build the operator again from your own function."

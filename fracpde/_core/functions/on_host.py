@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..arrays import arrays_in, is_perturbed
 from ..module import Module
@@ -49,7 +50,7 @@ class _OnArrays:
         hash=False
     )  # the leaves, with `None` for each array
 
-    def __call__(self, *arrays: Any) -> list[np.ndarray]:
+    def __call__(self, *arrays: PyTree) -> list[np.ndarray]:
         copies = map(np.array, arrays)  # the function may write to them
         leaves = [next(copies) if x is None else x for x in self.others]
         return jax.tree.leaves(self.function(*jax.tree.unflatten(self.structure, leaves)))
@@ -119,7 +120,7 @@ class _Difference:
     direction: complex
     at_once: bool
 
-    def __call__(self, *inputs: Any) -> list[np.ndarray]:
+    def __call__(self, *inputs: PyTree) -> list[np.ndarray]:
         x = np.asarray(inputs[self.k])
         sizes = np.where(x == 0, 1.0 if self.at_once else np.abs(x).max() or 1.0, np.abs(x))
 

@@ -15,6 +15,7 @@ from ..arrays import float_dtype, is_staging, is_traced, namespace, on_device, o
 from ..checks import numeric, shaped
 from ..compilation import compiled
 from ..labels import check_ascending
+from ..types import RealsLike
 from .mixing import check_unmixed, primitives_of, unless_mixed
 from .on_host import OnHost, ignores
 from .traced import TRACING_ERRORS, Traced, fingerprint
@@ -237,7 +238,7 @@ class _LoopFoundError(BaseException):
 class _NoLoops(np.ndarray):
     """An array that objects to being taken apart into Python's numbers."""
 
-    def __array_finalize__(self, _: Any) -> None:
+    def __array_finalize__(self, _: object) -> None:
         if self.dtype == object:  # as `np.vectorize` makes it
             raise _LoopFoundError
 
@@ -274,7 +275,7 @@ def _was_truncated(user: _UserFunction, values: np.ndarray, coords: Any, is_loop
     middle = np.ravel_multi_index([n // 2 for n in values.shape], values.shape)
     probes = np.r_[middle, np.random.default_rng(0).choice(values.size, count, replace=False)]
 
-    def agree(a: Any, b: Any) -> np.ndarray:
+    def agree(a: RealsLike, b: RealsLike) -> np.ndarray:
         return np.isclose(a, b, 1e-5, 1e-9 * size) | np.isnan(a)
 
     try:

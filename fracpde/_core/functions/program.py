@@ -2,7 +2,7 @@
 
 A jaxpr holds each Python number of a function as a literal, so `0.3 * u` and `0.4 * u` are two
 programs to JAX. A `Program` refers to such numbers only by their address. Two are equal if they
-compute the same from the same `Data`, and so they can share their compiled code.
+compute the same from the same `ProgramData`, and so they can share their compiled code.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from .. import unstable
 from ..arrays import as_numbers, is_traced
@@ -36,7 +37,7 @@ class Address(NamedTuple):
     position: int
 
 
-class Data(NamedTuple):
+class ProgramData(NamedTuple):
     """What a `Program` reads beside its inputs."""
 
     numbers: dict[str, Any]  # one vector for each type
@@ -73,7 +74,7 @@ class Program:
     operations: tuple[Operation, ...]
     outputs: tuple[Address, ...]
 
-    def run(self, data: Data, *inputs: Any) -> list[Any]:
+    def run(self, data: ProgramData, *inputs: PyTree) -> list[Any]:
         """Its outputs."""
         variables = list(inputs)
         stores = {"variable": variables, "array": data.arrays, **data.numbers}
@@ -101,7 +102,8 @@ class Program:
             count += len(results)
             is_late = not varying.isdisjoint(operation.operands)
             (late if is_late else early).append((operation, results))
-            varying.update(results * is_late)
+            if is_late:
+                varying.update(results)
         read = {x for operation, _ in late for x in operation.operands}.union(self.outputs)
         passed = sorted(x for x in read - varying if x.store == "variable")
         first = renumbered([Address("variable", k) for k in range(fixed)], early, passed)
@@ -112,7 +114,7 @@ class Program:
         inner = (body.callbacks() for operation in self.operations for body in operation.bodies)
         return {operation.callback for operation in self.operations}.union(*inner)
 
-    def needs(self, data: Data) -> set[Address]:
+    def needs(self, data: ProgramData) -> set[Address]:
         """The addresses on which the outputs depend, other than through a factor of 0."""
 
         def is_zero(address: Address) -> bool:
@@ -149,7 +151,7 @@ def renumbered(inputs: list[Address], steps: list[Step], outputs: Sequence[Addre
     return Program(len(inputs), tuple(operations), found(outputs))
 
 
-def _apply(operation: Operation, data: Data, operands: list[Any]) -> list[Any]:
+def _apply(operation: Operation, data: ProgramData, operands: list[Any]) -> list[Any]:
     parameters, name = operation.parameters, operation.primitive.name
     if operation.callback is not None:
         callback = data.callbacks[operation.callback]
@@ -188,10 +190,10 @@ _apply_compiled = compiled(_apply)
 def _with_forward_mode(operation: Operation, *operands: Any) -> list[Any]:
     """A function with a rule for reverse mode alone. Forward mode is the transpose of that."""
 
-    def call(inputs: Any) -> list[Any]:
+    def call(inputs: PyTree) -> list[Any]:
         return unstable.bind(operation.primitive, operation.parameters, inputs, operation.context)
 
-    def rule(inputs: Any, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
+    def rule(inputs: PyTree, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
         def of_moved(*values: Any) -> Any:
             return eqx.filter(call(with_leaves(inputs, moved, values)), eqx.is_inexact_array)
 
@@ -204,7 +206,7 @@ def _with_forward_mode(operation: Operation, *operands: Any) -> list[Any]:
 
 
 class Reader:
-    """It turns a jaxpr into a `Program`, and gathers the `Data` of that.
+    """It turns a jaxpr into a `Program`, and gathers the `ProgramData` of that.
 
     It opens nested `jit`s, branches and loops. Any other primitive with a program inside, such as
     one with a rule of its own for derivatives, stays whole: its numbers are part of the structure,
@@ -221,10 +223,10 @@ class Reader:
         self.calls_back = False
         self.is_in_ours = False
 
-    def data(self) -> Data:
+    def data(self) -> ProgramData:
         """All that was gathered."""
         numbers = {dtype: np.array(values, dtype) for dtype, values in self.numbers.items()}
-        return Data(numbers, self.arrays, self.callbacks)
+        return ProgramData(numbers, self.arrays, self.callbacks)
 
     def values(self) -> list[Any]:
         """Every number and every array that was met."""
@@ -268,7 +270,7 @@ class Reader:
             addresses.update(zip(equation.outvars, results, strict=True))
         return list(map(address_of, output_names))
 
-    def _array(self, value: Any) -> Address:
+    def _array(self, value: object) -> Address:
         self.arrays.append(value)
         return Address("array", len(self.arrays) - 1)
 

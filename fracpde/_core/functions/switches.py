@@ -19,7 +19,7 @@ from jax import Array, lax
 from .. import unstable
 from ..arrays import arrays_in
 from ..module import Module
-from .program import Address, Data, Program, Step, renumbered
+from .program import Address, Program, ProgramData, Step, renumbered
 from .traced import Traced
 
 
@@ -80,7 +80,7 @@ _HALVINGS = 60
 class Switches(Module):
     """The switches of a function, as a function of some of its arguments."""
 
-    data: Data
+    data: ProgramData
     inputs: list[Any]  # `None` for those that are given at each call, or that no switch needs
     program: Program = eqx.field(static=True)
     names: tuple[tuple[str, int], ...] = eqx.field(static=True)  # with their numbers of operands
@@ -100,7 +100,7 @@ class Switches(Module):
         def kept(store: str, values: list[Any]) -> list[Any]:
             return [x if Address(store, k) in read else None for k, x in enumerate(values)]
 
-        self.data = Data(function.numbers, kept("array", function.constants), [])
+        self.data = ProgramData(function.numbers, kept("array", function.constants), [])
         inputs = kept("variable", [*function.own_leaves, *arrays_in(arguments)])
         self.inputs = [None if k in self.varied else x for k, x in enumerate(inputs)]
 

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from ..arrays import arrays_in, is_traced, on_device
 from ..compilation import compiled
@@ -23,7 +24,7 @@ from ..module import Module
 from ..settings import own_settings
 from ..unstable import inner_jaxprs, source_of
 from .callbacks import Callback
-from .program import Address, Data, Program, Reader, is_ours
+from .program import Address, Program, ProgramData, Reader, is_ours
 
 #: What JAX raises when NumPy, `math` or an `if` meets a traced array.
 TRACING_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -70,7 +71,7 @@ class Traced(Module):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # The numbers were literals, in which nothing is differentiated.
-        data = Data(lax.stop_gradient(self.numbers), self.constants, self.callbacks)
+        data = ProgramData(lax.stop_gradient(self.numbers), self.constants, self.callbacks)
         results = self.structure.program.run(data, *self.own_leaves, *arrays_in(args, kwargs))
         return jax.tree.unflatten(self.structure.outputs, results)
 
@@ -97,7 +98,7 @@ class Traced(Module):
     def partially_evaluated(self) -> Self:
         """The same function, with all that does not depend on its arguments computed now."""
         early, late = self.structure.program.split(len(self.own_leaves))
-        data = Data(self.numbers, self.constants, self.callbacks)
+        data = ProgramData(self.numbers, self.constants, self.callbacks)
         known = _run(_Structure(early), data, self.own_leaves) if early.outputs else []
         # One that has been run would only make the rest compile again.
         callbacks = [x if k in late.callbacks() else None for k, x in enumerate(self.callbacks)]
@@ -109,7 +110,7 @@ class Traced(Module):
 
 
 @compiled
-def _run(structure: _Structure, data: Data, inputs: list[Any]) -> list[Any]:
+def _run(structure: _Structure, data: ProgramData, inputs: list[Any]) -> list[Any]:
     return structure.program.run(data._replace(numbers=lax.stop_gradient(data.numbers)), *inputs)
 
 
@@ -128,7 +129,7 @@ def fingerprint(function: Callable[..., Any], /, *args: Any) -> Hashable:
 def _read(function: Any, args: Any, kwargs: Any) -> tuple[Reader, Program, Any]:
     arrays, static = eqx.partition((function, args, kwargs), eqx.is_array)
 
-    def call(arrays: Any) -> Any:
+    def call(arrays: PyTree) -> Any:
         function, args, kwargs = eqx.combine(arrays, static)
         return function(*args, **kwargs)
 

@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..._core.arrays import is_staging, is_traced
 from ..._core.compilation import in_forward_mode
 from ..._core.leaves import jvp_in, leaves_at, no_change, with_rule
-from .tangents import Levels
+from .tangents import TangentAxes
 
 #: Beyond so many, reverse mode runs faster.
 MAX_PARAMETERS = 6
@@ -26,7 +27,9 @@ MAX_PARAMETERS = 6
 Function = Callable[[Any], Any]
 
 
-def by_columns_if_few(general: Function, controlled: Callable[[Levels, Any], Any], x: Any) -> Any:
+def by_columns_if_few(
+    general: Function, controlled: Callable[[TangentAxes, Any], Any], x: PyTree
+) -> Any:
     """`general(x)`. If few numbers in `x` vary, derivatives are taken through `controlled` instead.
 
     That computes the same arrays, and is told how it is being differentiated. Neither may use a
@@ -36,16 +39,20 @@ def by_columns_if_few(general: Function, controlled: Callable[[Levels, Any], Any
 
 
 def _by_columns_if_few(
-    plain: Function, general: Function, controlled: Callable[[Levels, Any], Any], x: Any, depth: int
+    plain: Function,
+    general: Function,
+    controlled: Callable[[TangentAxes, Any], Any],
+    x: PyTree,
+    depth: int,
 ) -> Any:
-    def rule(x: Any, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
+    def rule(x: PyTree, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
         point = leaves_at(x, moved)
         count = sum(map(jnp.size, point))
         if not 0 < count <= MAX_PARAMETERS or any(map(jnp.iscomplexobj, point)):
             return jvp_in(general, x, moved, change)
         name = f"fracpde_columns_{depth}" if count > 1 else None
 
-        def columns(outer: Levels, x: Any) -> tuple[Any, Any]:
+        def columns(outer: TangentAxes, x: PyTree) -> tuple[Any, Any]:
             return _columns(lambda y: controlled((name, *outer), y), x, moved, name)
 
         # The columns are a function of x too, and a second derivative treats it as this one did.
@@ -62,7 +69,7 @@ def _by_columns_if_few(
     return with_rule(plain, rule, x)
 
 
-def _columns(f: Function, x: Any, moved: list[int], name: str | None) -> tuple[Any, Any]:
+def _columns(f: Function, x: PyTree, moved: list[int], name: str | None) -> tuple[Any, Any]:
     """`f(x)`, and its derivative in each number of the leaves `moved`, along a first axis."""
     point = leaves_at(x, moved)
     ends = np.cumsum([jnp.size(y) for y in point])

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from ..._core.module import Module
+from ..._core.types import Fields
 
 #: The steps that a plan has room for.
 MAX_PLANNED_STEPS = 2**15
@@ -48,7 +50,7 @@ class Report(NamedTuple):
     tangent: Any  # a mixture of the first derivatives of the last state
 
     @classmethod
-    def empty(cls, u: Any) -> "Report":
+    def empty(cls, u: Fields) -> "Report":
         """That of a run with a state like `u`, which was not differentiated."""
         zero = jnp.zeros((), int)
         no, tangent = zero > 0, jax.tree.map(jnp.zeros_like, u)
@@ -59,11 +61,11 @@ class AbstractGuide(Module):
     """It has the last word on each step, after the controller."""
 
     @abc.abstractmethod
-    def start(self, u: Any, proposal: Any) -> tuple[Array, Any]:
+    def start(self, u: Fields, proposal: Any) -> tuple[Array, Any]:
         """Where the first step should end, and the guide's own state."""
 
     @abc.abstractmethod
     def review(
-        self, state: Any, attempt: Attempt, verdict: Verdict, earlier_memory: Any
+        self, state: PyTree, attempt: Attempt, verdict: Verdict, earlier_memory: PyTree
     ) -> tuple[Verdict, Any]:
         """The final verdict, and the new state. The controller had the `earlier_memory` before."""

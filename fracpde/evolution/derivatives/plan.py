@@ -8,15 +8,18 @@ takes those steps, and is the one that JAX differentiates.
 from collections.abc import Callable
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from ..._core.leaves import jvp_in, leaves_at, no_change, with_rule
+from ..._core.types import Fields
 from ...solvers.base import is_explicit
 from .guide import AbstractGuide, Attempt, Verdict
-from .tangents import Levels
+from .tangents import TangentAxes
 
 #: What a leaf is a part of. Each has its own probe, since one tangent may decay beside another.
 STATE, OPERATOR, SOURCE = range(3)
@@ -29,12 +32,12 @@ class Plan(AbstractGuide):
 
     ends: Array
 
-    def start(self, u: Any, proposal: Array) -> tuple[Array, Array]:
+    def start(self, u: Fields, proposal: Array) -> tuple[Array, Array]:
         index = jnp.zeros((), int)
         return self._planned(index, proposal), index
 
     def review(
-        self, state: Array, attempt: Attempt, verdict: Verdict, earlier_memory: Any
+        self, state: Array, attempt: Attempt, verdict: Verdict, earlier_memory: PyTree
     ) -> tuple[Verdict, Array]:
         index = state + (verdict.keep & attempt.is_first_try)
         proposal = jnp.where(verdict.keep, self._planned(index, verdict.proposal), verdict.proposal)
@@ -46,7 +49,7 @@ class Plan(AbstractGuide):
         return jnp.where(end < jnp.inf, end + (proposal - lax.stop_gradient(proposal)), proposal)
 
 
-def roughness(solver: Any) -> float:
+def roughness(solver: diffrax.AbstractSolver) -> float:
     """The height of a probe's rough part, beside its smooth one.
 
     A stiff solver needs it only at early outputs. An explicit one must be kept stable by it.
@@ -55,7 +58,7 @@ def roughness(solver: Any) -> float:
 
 
 def probed(
-    run: Callable[[Levels, Any], Any], x: Any, roles: list[int | None], roughness: float
+    run: Callable[[TangentAxes, Any], Any], x: PyTree, roles: list[int | None], roughness: float
 ) -> Any:
     """`run(levels, x)` with no derivative. Each differentiation adds a level of probes instead.
 
@@ -65,15 +68,19 @@ def probed(
 
 
 def _probed(
-    run: Callable[[Levels, Any], Any], x: Any, roles: list[int | None], roughness: float, depth: int
+    run: Callable[[TangentAxes, Any], Any],
+    x: PyTree,
+    roles: list[int | None],
+    roughness: float,
+    depth: int,
 ) -> Any:
-    def rule(x: Any, moved: list[int], _: list[Any]) -> tuple[Any, Any]:
+    def rule(x: PyTree, moved: list[int], _: list[Any]) -> tuple[Any, Any]:
         moved = [k for k in moved if roles[k] is not None]
         kinds = [roles[k] for k in moved]
         groups = [role for role in (STATE, OPERATOR, SOURCE) if role in kinds]
         name = f"fracpde_probes_{depth}" if len(groups) > 1 else None
 
-        def carrying_probes(outer: Levels, x: Any) -> Any:
+        def carrying_probes(outer: TangentAxes, x: PyTree) -> Any:
             rng = np.random.default_rng(depth)
             pairs = zip(leaves_at(x, moved), kinds, strict=True)
             probes = [_probe(lax.stop_gradient(y), role, rng, roughness) for y, role in pairs]

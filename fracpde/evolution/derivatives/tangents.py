@@ -9,12 +9,15 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from ..._core.types import Fields
 from ...solvers.base import AbstractIntegrator, innermost, is_explicit
 from ...solvers.term import Equation, EvolutionTerm
 from ...spaces.base.grid import AbstractGrid
@@ -34,10 +37,10 @@ _LOST, _BACK = 1e2, 1e6
 
 #: For each time that a run is differentiated, from the innermost on: the name of the axis along
 #: which `vmap` holds its directions, or `None` if there is only one.
-Levels = tuple[str | None, ...]
+TangentAxes = tuple[str | None, ...]
 
 
-def _derivatives(x: Any, order: int) -> Any:
+def _derivatives(x: PyTree, order: int) -> Any:
     """The derivatives that `order` nested calls of `jax.jvp` are carrying for `x`, as values.
 
     Each leaf gets a first axis of length 2^order - 1.
@@ -46,7 +49,7 @@ def _derivatives(x: Any, order: int) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_derivatives(order: int, x: Any) -> Any:
+def _with_derivatives(order: int, x: PyTree) -> Any:
     return jax.tree.map(lambda y: jnp.zeros((2**order, *y.shape), y.dtype).at[0].set(y), x)
 
 
@@ -81,7 +84,7 @@ class TangentControl(AbstractGuide):
       the `forcing` that it will get from the source.
     """
 
-    levels: Levels = eqx.field(static=True)
+    tangent_axes: TangentAxes = eqx.field(static=True)
     is_adaptive: bool = eqx.field(static=True)
     are_probes: bool = eqx.field(static=True)
     grid: AbstractGrid
@@ -93,22 +96,22 @@ class TangentControl(AbstractGuide):
     def __init__(
         self,
         equation: Equation,
-        solver: Any,
-        u: Any,
+        solver: diffrax.AbstractSolver,
+        u: Fields,
         t1: Array,
-        levels: Levels,
+        tangent_axes: TangentAxes,
         is_adaptive: bool,
         are_probes: bool,
     ):
-        self.levels, self.is_adaptive, self.are_probes = levels, is_adaptive, are_probes
+        self.tangent_axes, self.is_adaptive, self.are_probes = tangent_axes, is_adaptive, are_probes
         self.grid = equation.sizes[0].grid
-        is_higher = np.bitwise_count(np.arange(1, 2 ** len(levels))) > 1
+        is_higher = np.bitwise_count(np.arange(1, 2 ** len(tangent_axes))) > 1
         factors = np.where(is_higher, _HIGHER_RTOL_FACTOR, RTOL_FACTOR).astype(equation.rtol.dtype)
         caution = _caution(solver, equation, are_probes)
         self.rtol = jnp.minimum(factors * caution * equation.rtol, 1e-2)
         # With u among them, this is reached by every differentiation that reaches the steps.
         watched = _sizes_of(equation.operators), _source_signals(equation, u, t1), u
-        changes, signals, starts = _derivatives(watched, len(levels))
+        changes, signals, starts = _derivatives(watched, len(tangent_axes))
         self.operator_change = jnp.minimum(jnp.max(jnp.abs(changes), axis=1), 1.0)
         self.forcing = jnp.max(jnp.nan_to_num(jnp.abs(signals), posinf=0.0), axis=1)
         moves_u0 = sum(jnp.abs(x).reshape(len(x), -1).max(axis=1) for x in jax.tree.leaves(starts))
@@ -116,20 +119,20 @@ class TangentControl(AbstractGuide):
         eps = float(jnp.finfo(self.forcing.dtype).eps)
         self.depth = jnp.where(is_fed, 50 * eps, eps**3).astype(self.forcing.dtype)
 
-    def start(self, u: Any, proposal: Array) -> tuple[Array, _State]:
+    def start(self, u: Fields, proposal: Array) -> tuple[Array, _State]:
         none, zero = jnp.zeros_like(self.forcing), jnp.zeros((), int)
         ends = jnp.full(self._room, jnp.inf, float)
         return proposal, _State(none, none, none > 0, zero > 0, zero, zero, ends)
 
     def review(
-        self, state: _State, attempt: Attempt, verdict: Verdict, earlier_memory: Any
+        self, state: _State, attempt: Attempt, verdict: Verdict, earlier_memory: PyTree
     ) -> tuple[Verdict, _State]:
         if attempt.error is None:  # the solver has no estimate
             return verdict, state
         watched = attempt.before, attempt.after, attempt.error, attempt.end - attempt.start
         ratios, excesses, peaks, floors = jax.vmap(self._measure, (None, 0, 0, 0))(
             lax.stop_gradient(attempt._replace(error_order=None)),
-            _derivatives(watched, len(self.levels)),
+            _derivatives(watched, len(self.tangent_axes)),
             state.largest,
             (self.rtol, self.depth, self.operator_change, self.forcing),
         )
@@ -155,7 +158,7 @@ class TangentControl(AbstractGuide):
             accepted=state.accepted + verdict.keep,
         )
 
-    def report(self, state: _State, u: Any) -> Report:
+    def report(self, state: _State, u: Fields) -> Report:
         """What there is to say at the end of the run, where the state is `u`."""
         relative = jnp.where(state.worst > 0, state.worst / state.largest, 0.0)
         step_error = self._over_directions(lax.pmax, jnp.max(jnp.nan_to_num(relative, nan=1.0)))
@@ -165,15 +168,18 @@ class TangentControl(AbstractGuide):
             share = jnp.where(peak > 0, tangents[0] / peak, 0.0)
             return self._over_directions(lax.psum, share)
 
-        derivatives, moved_extrema = _derivatives(u, len(self.levels)), jnp.zeros(len(relative[0]))
-        if len(self.levels) > 1:
+        derivatives, moved_extrema = (
+            _derivatives(u, len(self.tangent_axes)),
+            jnp.zeros(len(relative[0])),
+        )
+        if len(self.tangent_axes) > 1:
             pairs = zip(*map(jax.tree.leaves, (lax.stop_gradient(u), derivatives)), strict=True)
             shares = jnp.stack(
                 [share_of_moved_extrema(self.grid, v, w, self.are_probes) for v, w in pairs]
             )
             moved_extrema = self._over_directions(lax.pmax, shares)
         return Report(
-            order=jnp.full((), len(self.levels), int),
+            order=jnp.full((), len(self.tangent_axes), int),
             shortened=state.shortened,
             unplanned=jnp.maximum(state.accepted - self._room, 0) * (self._room > 0),
             regrew=self._over_directions(lax.pmax, state.is_back.astype(int)) > 0,
@@ -188,11 +194,11 @@ class TangentControl(AbstractGuide):
         return MAX_PLANNED_STEPS * (self.are_probes and self.is_adaptive)
 
     def _over_directions(self, reduction: Callable[..., Array], x: Array) -> Array:
-        names = tuple(name for name in self.levels if name is not None)
+        names = tuple(name for name in self.tangent_axes if name is not None)
         return reduction(x, names) if names else x
 
     def _measure(
-        self, attempt: Attempt, tangent: Any, largest: Array, scales: tuple[Array, ...]
+        self, attempt: Attempt, tangent: PyTree, largest: Array, scales: tuple[Array, ...]
     ) -> tuple[Array, ...]:
         """For each field of one derivative: its error over the tolerance, its error less the
         floor, its peak, and that floor."""
@@ -222,7 +228,7 @@ class TangentControl(AbstractGuide):
         return tuple(jnp.stack(found, axis=1).astype(largest.dtype))
 
 
-def _caution(solver: Any, equation: Equation, are_probes: bool) -> float:
+def _caution(solver: diffrax.AbstractSolver, equation: Equation, are_probes: bool) -> float:
     """The share of the tolerance that a solver gets."""
     # At its limit of stability the stiffest mode lasts, and a probe may hold little of it.
     if are_probes and is_explicit(solver):
@@ -235,7 +241,7 @@ def _caution(solver: Any, equation: Equation, are_probes: bool) -> float:
     return 0.3 if (solver.order(EvolutionTerm(equation)) or 0) <= 2 else 1.0
 
 
-def _heed(ratio: Array, attempt: Attempt, verdict: Verdict, earlier_memory: Any) -> Verdict:
+def _heed(ratio: Array, attempt: Attempt, verdict: Verdict, earlier_memory: PyTree) -> Verdict:
     """The verdict, once it is known that the tangents' error is `ratio` times their tolerance."""
     h, output = lax.stop_gradient((attempt.end - attempt.start, attempt.output))
     shortest = max(_SHORTEST, 16 * float(jnp.finfo(h.dtype).eps)) * output
@@ -266,7 +272,7 @@ def _sizes_of(operators: Any) -> Array:
     return jnp.stack([jnp.zeros(()), *map(size, arrays)])
 
 
-def _source_signals(equation: Equation, u: Any, t1: Array) -> Array:
+def _source_signals(equation: Equation, u: Fields, t1: Array) -> Array:
     """(time, field): means of the source, near `u` but off any state of rest."""
     fields, t1 = jax.tree.leaves(u), lax.stop_gradient(t1)
     source: Any = equation.source

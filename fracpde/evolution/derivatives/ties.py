@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..._core import unstable
 from ..._core.arrays import stop_gradient
 from ..._core.checks import SolverError, when_known
 from ..._core.leaves import no_change, with_rule
+from ..._core.types import Fields
 from ...spaces.base.properties import Properties
 from .guide import Report
 
@@ -45,7 +47,7 @@ def watched_for_ties(us: Array, last: Array, report: Report, known: Properties) 
     known only when the derivative is taken.
     """
 
-    def rule(x: Any, _: list[int], change: list[Any]) -> tuple[Any, Any]:
+    def rule(x: PyTree, _: list[int], change: list[Any]) -> tuple[Any, Any]:
         (checked,) = _checked.bind(*x[1:], change[0], check=_check, shapes=_shapes(x[0]))
         return with_rule(lambda x: x[0], rule, x), checked
 
@@ -55,7 +57,7 @@ def watched_for_ties(us: Array, last: Array, report: Report, known: Properties) 
     return with_rule(lambda x: x[0], rule, (us, *seen))
 
 
-def _check(are_sharp: Any, last: Any, tangent: Any, p: Any, change: Any) -> None:
+def _check(are_sharp: Any, last: Fields, tangent: PyTree, p: Array, change: Any) -> None:
     def parts(values: np.ndarray) -> bool:
         rows = np.nan_to_num(values, posinf=0.0, neginf=0.0).reshape(-1, u.size)[:, order]
         gaps = np.abs(np.diff(rows))[:, tied]
@@ -70,16 +72,16 @@ def _check(are_sharp: Any, last: Any, tangent: Any, p: Any, change: Any) -> None
         raise SolverError(_AT_A_CONSTANT if tied.all() else _WITH_THE_EXACT_PHI)
 
 
-def _shapes(x: Any) -> tuple:
+def _shapes(x: PyTree) -> tuple:
     return ((x.shape, x.dtype),)
 
 
-def _evaluate(*inputs: Any, check: Any, **_: Any) -> list:
+def _evaluate(*inputs: PyTree, check: Any, **_: object) -> list:
     when_known(check, *inputs)
     return [inputs[-1]]
 
 
-def _transpose(weights: list, inputs: list, *, check: Any, **_: Any) -> list:
+def _transpose(weights: list, inputs: list, *, check: Any, **_: object) -> list:
     when_known(check, *inputs[:-1], *weights)
     return [None] * (len(inputs) - 1) + list(weights)
 
@@ -89,14 +91,14 @@ def _differentiate(primals: list, tangents: list, **parameters: Any) -> tuple[li
     return found, [no_change(found[0]) if tangents[-1] is None else tangents[-1]]
 
 
-def _batch(inputs: list, axes: list, *, check: Any, **_: Any) -> tuple[list, list]:
+def _batch(inputs: list, axes: list, *, check: Any, **_: object) -> tuple[list, list]:
     size = next(x.shape[k] for x, k in zip(inputs, axes, strict=True) if k is not None)
     shapes = _shapes(inputs[-1])
     each = functools.partial(_check_each, check, tuple(axes), size)
     return _checked.bind(*inputs, check=each, shapes=shapes), [axes[-1]]
 
 
-def _check_each(check: Any, axes: tuple, size: int, *inputs: Any) -> None:
+def _check_each(check: Any, axes: tuple, size: int, *inputs: PyTree) -> None:
     for index in range(size):
         pairs = zip(inputs, axes, strict=True)
         check(*(x if k is None else np.take(x, index, k) for x, k in pairs))

@@ -18,6 +18,7 @@ import scipy
 
 from ..._core.arrays import Numbers, float_dtype, is_traced, namespace, on_host
 from ..._core.systems import operator_list
+from ..._core.types import Fields, Operators
 from ...operators.base.abstract import AbstractOperator
 from ...operators.nonlinear_diffusion import NonlinearDiffusion
 from ...operators.time_dependent import TimeDependent
@@ -39,7 +40,7 @@ class Tail(NamedTuple):
     m: Numbers
 
 
-def tails_of(ops: Any) -> list[Tail | None]:
+def tails_of(ops: Operators) -> list[Tail | None]:
     """That of each field, or `None` where no value of the parameters would let its mass escape."""
     return [
         _tail(op)
@@ -76,7 +77,7 @@ def _is_emptied(grid: AbstractGrid, tail: Tail, u: Numbers) -> Numbers:
     return escapes(grid, tail) & ~namespace(levels).array(levels).any()
 
 
-def with_empty_ends(grid: AbstractGrid, tails: list[Tail | None], u: Any) -> Any:
+def with_empty_ends(grid: AbstractGrid, tails: list[Tail | None], u: Fields) -> Any:
     """`u`, less what the outermost nodes hold of each field that decays and can escape."""
     fields, structure = jax.tree.flatten(u)
     for k, (field, tail) in enumerate(zip(on_host(fields), tails, strict=True)):

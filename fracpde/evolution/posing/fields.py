@@ -8,6 +8,7 @@ from ..._core.arrays import on_device, on_host, stop_gradient
 from ..._core.checks import finite
 from ..._core.functions.pointwise import sample
 from ..._core.systems import common_grid, field_keys, field_label, from_fields, operator_list
+from ..._core.types import Fields, Operators
 from ...operators.base.abstract import AbstractOperator
 from ...operators.base.compatibility import check_same_grid, field_properties
 from ...operators.base.evaluation import check_growth
@@ -47,7 +48,7 @@ def checked_operators(op: Any) -> Any:
     return op
 
 
-def well_posed(ops: Any, orders: Any) -> Any:
+def well_posed(ops: Operators, orders: Any) -> Any:
     """The operators, provided that each is well posed with its field's order in time, or with 1."""
     keys = field_keys(ops)
     pairs = zip(
@@ -56,7 +57,7 @@ def well_posed(ops: Any, orders: Any) -> Any:
     return from_fields(keys, [op and op._for_evolution(order) for op, order in pairs])
 
 
-def initial_values(ops: Any, u0: Any) -> tuple[Any, Any, float]:
+def initial_values(ops: Operators, u0: Fields) -> tuple[Any, Any, float]:
     """`u0` as nodal values in the structure of `ops`, and the share of it that was warned of.
 
     Between the two stand its values at the nodes, if any field entered by its cell averages.

@@ -13,6 +13,7 @@ from ..._core.arrays import is_staging, is_traced, namespace, on_host, stop_grad
 from ..._core.functions.traced import Traced
 from ..._core.module import Module
 from ..._core.systems import common_grid, map_operators
+from ..._core.types import Args, Fields, Operators, RealLike
 from ..._core.warnings import unchecked, warn
 from ...operators.base.compatibility import joint_properties
 from ...operators.time_dependent import Varying
@@ -29,14 +30,14 @@ class _AsSource(Module):
     signals: list[list[Traced]]  # for each field
     index: int = eqx.field(static=True)
 
-    def __call__(self, t: Any, u: Any, args: Any) -> Any:
+    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
         fields, structure = jax.tree.flatten(u)
         levels = (sum(f(t)[self.index] for f in own) for own in self.signals)
         rates = [jnp.full_like(v, level) for v, level in zip(fields, levels, strict=True)]
         return jax.tree.unflatten(structure, rates)
 
 
-def check_along_the_run(ops: Any, orders: Any, end: Any) -> None:
+def check_along_the_run(ops: Operators, orders: Any, end: RealLike) -> None:
     """Refuse, before any step, operators that are seen to leave their range by the time `end`.
 
     Whether mass escapes is decided at t = 0, so it also warns if that would change.
@@ -61,12 +62,12 @@ def check_along_the_run(ops: Any, orders: Any, end: Any) -> None:
         )
 
 
-def _which_escape(ops: Any) -> tuple[bool, ...]:
+def _which_escape(ops: Operators) -> tuple[bool, ...]:
     return tuple(bool(escapes(common_grid(ops), tail)) for tail in tails_of(ops))
 
 
 def with_operators(
-    scan: SourceScan | None, operators: Any, u: Any, *span: Any
+    scan: SourceScan | None, operators: Any, u: Fields, *span: Any
 ) -> SourceScan | None:
     """The `scan` of the source, with the limits on the steps that discretised operators ask for.
 

@@ -12,6 +12,7 @@ from jax import Array
 from ..._core.arrays import arrays_in, float_dtype, is_staging, is_traced, on_host, stop_gradient
 from ..._core.compilation import compiled
 from ..._core.functions.traced import TRACING_ERRORS, Traced, real_constants
+from ..._core.types import Args, Fields
 from ...linalg.power import power_iteration
 from ...operators.base.compatibility import field_properties
 from ...spaces.monitor import limits
@@ -36,7 +37,7 @@ class Functions(NamedTuple):
     conditions: tuple[Traced, ...]  # on a plain solver and term
 
 
-def read_functions(problem: EvolutionProblem, event: Any) -> Functions:
+def read_functions(problem: EvolutionProblem, event: diffrax.Event | None) -> Functions:
     """Read the source, and refuse an event that cannot run."""
     if event is not None and not isinstance(event, diffrax.Event):
         raise TypeError(f"`event` must be a {_EVENT_FORM}; received {event!r}.")
@@ -68,7 +69,7 @@ def conditions_of(event: diffrax.Event) -> list[Any]:
     return jax.tree.leaves(event.cond_fn, is_leaf=callable)
 
 
-def event_numbers(event: diffrax.Event, u0: Any, args: Any) -> list[np.ndarray]:
+def event_numbers(event: diffrax.Event, u0: Fields, args: Args) -> list[np.ndarray]:
     """The real constants of the conditions. A plain solver and term keep the operator's out."""
     t, context = _as_float(0), plain_context()
     return [x for f in conditions_of(event) for x in real_constants(f, t, u0, args, **context)]
@@ -84,7 +85,7 @@ def plain_context() -> dict[str, Any]:
     return context
 
 
-def _trace_conditions(event: diffrax.Event, u0: Any, args: Any) -> tuple[Traced, ...]:
+def _trace_conditions(event: diffrax.Event, u0: Fields, args: Args) -> tuple[Traced, ...]:
     t, context = _as_float(0), plain_context()
     try:
         return tuple(Traced(f, t, u0, args, **context) for f in conditions_of(event))
@@ -151,7 +152,7 @@ def is_local_and_vanishes(problem: EvolutionProblem, t_end: float) -> bool:
     )
 
 
-def fails_near(problem: EvolutionProblem, t: float, u: Any, ahead: float, nudge: float) -> bool:
+def fails_near(problem: EvolutionProblem, t: float, u: Fields, ahead: float, nudge: float) -> bool:
     """Whether the source is not finite at this state, a little later, or a relative nudge away."""
     if problem.source is None:
         return False
@@ -225,7 +226,7 @@ def source_transports(problem: EvolutionProblem, functions: Functions) -> bool:
 
 
 @compiled
-def source_rate(source: SourceTerm, args: Any, t: Any, u: Any) -> tuple[Array, Array]:
+def source_rate(source: SourceTerm, args: Args, t: Any, u: Fields) -> tuple[Array, Array]:
     """The size and the real part of the source's dominant eigenvalue, by power iteration."""
     fields, structure = jax.tree.flatten(u)
     peaks = jnp.stack([jnp.abs(v).max() for v in fields])

@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import Float, PyTree
 
 from ..._core.arrays import float_dtype, is_traced, namespace, on_device, on_host, stop_gradient
 from ..._core.checks import finite, numeric, require
 from ..._core.module import Module
 from ..._core.printing import call
 from ..._core.systems import common_grid, field_keys, from_fields, operator_list
+from ..._core.types import Args, Fields, FunctionOrNodal, Operators, RealLike, RealsLike
 from ...operators.base.abstract import AbstractOperator
 from ...operators.base.compatibility import is_same_grid
 from ...solvers.term import Equation, EvolutionTerm, imex_terms
@@ -55,26 +57,26 @@ class EvolutionProblem(Module):
     (64,)
     """
 
-    op: Any
-    u0: Any
+    op: Operators
+    u0: Fields
     source: Source | None
-    args: Any
-    breakpoints: Array | None
+    args: Args
+    breakpoints: Float[Array, " times"] | None
     #: The order in time of each field, or `None` if all are 1.
-    orders: Array | None
+    orders: Float[Array, " fields"] | None
     #: If `u0` is made of cell averages, its point values. Older checkpoints began from those.
-    point_values: Any
+    point_values: Fields
     #: The share of `u0` that the grid does not resolve, if that was worth a warning, or 0.
     unresolved_u0: float = eqx.field(static=True)
 
     def __init__(
         self,
-        op: Any,
-        u0: Any,
+        op: Operators,
+        u0: PyTree[FunctionOrNodal],
         source: Source | None = None,
-        args: Any = None,
-        breakpoints: Any = None,
-        time_order: Any = 1,
+        args: Args = None,
+        breakpoints: RealsLike | None = None,
+        time_order: PyTree[RealLike] = 1,
     ):
         self.orders = _checked_orders(time_order, field_keys(op := checked_operators(op)))
         self.op = well_posed(op, self.orders)
@@ -90,7 +92,7 @@ class EvolutionProblem(Module):
         return call("EvolutionProblem", self.op, self.u0, **named, time_order=order)
 
     @property
-    def time_order(self) -> Any:
+    def time_order(self) -> PyTree[RealLike]:
         """α, in the structure of `op`."""
         keys = field_keys(self.op)
         return from_fields(
@@ -151,7 +153,7 @@ def _checked_orders(given: Any, keys: list[Any]) -> Array | None:
     return None if not is_traced(orders) and (orders == 1).all() else on_device(orders)
 
 
-def _checked_breakpoints(breakpoints: Any) -> Array:
+def _checked_breakpoints(breakpoints: RealsLike) -> Array:
     if isinstance(breakpoints, set | frozenset):
         breakpoints = list(breakpoints)
     times = on_host(finite("breakpoints", numeric("breakpoints", breakpoints))).ravel()
@@ -163,7 +165,7 @@ def assemble_term(
     problem: EvolutionProblem,
     grid: AbstractSpace,
     source: Source | None,
-    args: Any,
+    args: Args,
     rtol: Any,
     mesh: Mesh | None,
     dense: bool = False,
@@ -176,7 +178,7 @@ def assemble_term(
 
     has_moved = grid.L is not problem.grid.L and not is_same_grid(grid, problem.grid)
 
-    def assemble(op: AbstractOperator | None, order: Any) -> AbstractDiscretised | None:
+    def assemble(op: AbstractOperator | None, order: RealLike) -> AbstractDiscretised | None:
         if op is None:
             return None
         op = op.on_grid(grid) if has_moved else op._with_grid(grid)

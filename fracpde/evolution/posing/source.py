@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..._core.arrays import arrays_in, float_dtype, is_traced, on_device, stop_gradient
 from ..._core.checks import shaped
@@ -18,15 +19,16 @@ from ..._core.labels import check_ascending
 from ..._core.module import Module
 from ..._core.printing import shown
 from ..._core.systems import field_keys, field_label
+from ..._core.types import Args, Fields
 
-Source = Callable[[Any, Any, Any], Any]
+Source = Callable[[Any, Fields, Args], Fields]
 
 #: Probes of a source are built from this. Sources tend to vanish at round values, and no symmetry
 #: of a grid repeats in the fractional parts of its multiples.
 GOLDEN_RATIO = 0.6180339887498949
 
 
-def checked_source(source: Source, u0: Any, args: Any) -> Source:
+def checked_source(source: Source, u0: Fields, args: Args) -> Source:
     """`source` in a form that JAX can trace, provided that its result suits `u0`."""
     if not callable(source):
         raise TypeError(
@@ -59,7 +61,7 @@ def checked_source(source: Source, u0: Any, args: Any) -> Source:
     return source
 
 
-def read_source(source: Source, u0: Any, args: Any) -> "SourceTerm":
+def read_source(source: Source, u0: Fields, args: Args) -> "SourceTerm":
     """What `source` computes now, on a state like `u0` and arguments like `args`."""
     if isinstance(source, _HostSource):
         uses_time = not ignores(source.on_numpy.function, 1, *_on_host_or_ones((u0, args)))
@@ -85,7 +87,7 @@ def read_source(source: Source, u0: Any, args: Any) -> "SourceTerm":
     )
 
 
-def rates_of(source: Source, t: Any, u: Any, args: Any) -> list[np.ndarray]:
+def rates_of(source: Source, t: float, u: Fields, args: Args) -> list[np.ndarray]:
     """The source on known values, for each field."""
     if isinstance(source, _HostSource):
         return jax.tree.leaves(source.on_numpy(t, *_on_host_or_ones((u, args))))
@@ -104,7 +106,7 @@ class SourceTerm(Module):
     #: Whether it may hold values at the nodes. If not, it is as smooth as u is.
     may_be_nodal: bool = eqx.field(static=True)
 
-    def __call__(self, t: Any, u: Any, args: Any) -> Any:
+    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
         return self.function(t, u, args)
 
     @property
@@ -130,16 +132,16 @@ class OpenSourceTerm(Module):
     original: Source
     signature: Any = eqx.field(static=True)
 
-    def __init__(self, source: Source, u0: Any, args: Any):
+    def __init__(self, source: Source, u0: Fields, args: Args):
         self.term, self.original = read_source(source, u0, args), _Conforming(source)
         self.signature = _signature(_time(), u0, args)
 
-    def __call__(self, t: Any, u: Any, args: Any) -> Any:
+    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
         is_like = _signature(t, u, args) == self.signature
         return (self.term if is_like else self.original)(t, u, args)
 
 
-def _signature(*trees: Any) -> Any:
+def _signature(*trees: PyTree) -> Any:
     """The structure of `trees`, with a shape and a type in place of each array."""
     leaves, structure = jax.tree.flatten(trees)
     return structure, tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
@@ -153,7 +155,7 @@ def _time() -> np.ndarray:
     return np.zeros((), float_dtype())
 
 
-def _conformed(result: Any, u: Any, xp: Any) -> Any:
+def _conformed(result: Any, u: Fields, xp: Any) -> Any:
     """A source's result in the structure, the shapes and the types of `u`."""
     keys = field_keys(u)
     if keys != [None] and field_keys(result) != keys:
@@ -181,7 +183,7 @@ def _conformed(result: Any, u: Any, xp: Any) -> Any:
 class _Conforming(Module):
     source: Source
 
-    def __call__(self, t: Array, u: Any, args: Any) -> Any:
+    def __call__(self, t: Array, u: Fields, args: Args) -> Any:
         return _conformed(self.source(t, u, args), u, jnp)
 
 
@@ -189,7 +191,7 @@ class _Conforming(Module):
 class _OnNumpy:
     function: Source = dataclasses.field(hash=False)
 
-    def __call__(self, t: Any, u: Any, args: Any) -> Any:
+    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
         return _conformed(self.function(float(t), u, args), u, np)
 
 
@@ -201,14 +203,14 @@ class _HostSource(Module):
     def __repr__(self) -> str:
         return shown(self.on_numpy.function)
 
-    def called_back(self, u: Any, args: Any) -> OnHost:
+    def called_back(self, u: Fields, args: Args) -> OnHost:
         return OnHost(self.on_numpy, (_time(), u, args), u, is_pointwise=False)
 
-    def __call__(self, t: Any, u: Any, args: Any) -> Any:
+    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
         return self.called_back(u, args)(jnp.asarray(t, float), u, args)
 
 
-def _on_host_or_ones(tree: Any) -> Any:
+def _on_host_or_ones(tree: PyTree) -> Any:
     """A copy of each array for a function of NumPy's. Ones stand in for any that is not known."""
 
     def copied(x: Any) -> Any:

@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from ..._core.arrays import on_host, stop_gradient
 from ..._core.compilation import compiled
 from ..._core.module import Module
+from ..._core.types import Args, Fields, RealLike
 from .source import GOLDEN_RATIO, SourceTerm
 
 CELLS = 1024
@@ -89,7 +91,7 @@ class SourceScan(Module):
 
 
 def scan_source(
-    source: SourceTerm, args: Any, u: Any, t0: Any, t1: Any, stops: Any, dt: Any
+    source: SourceTerm, args: Args, u: Fields, t0: RealLike, t1: RealLike, stops: Any, dt: Any
 ) -> SourceScan:
     """Sample `source` from `t0` to `t1`. `stops` are the breakpoints, filled up with `t1`."""
     return _scan_source(*stop_gradient((source, args, u, t0, t1, stops, dt)))
@@ -98,8 +100,8 @@ def scan_source(
 @compiled
 def _scan_source(
     source: SourceTerm,
-    args: Any,
-    u: Any,
+    args: Args,
+    u: Fields,
     t0: Array,
     t1: Array,
     stops: Array,
@@ -116,7 +118,7 @@ def _scan_source(
     # Sources tend to vanish at such values as 0 and 1.
     probe = jax.tree.map(lambda v: _raised(0.7 * v, 0.1 * jnp.max(jnp.abs(v))), u)
 
-    def rates(t: Array, state: Any, f: Callable[..., Any] = source, args: Any = args) -> Array:
+    def rates(t: Array, state: PyTree, f: Callable[..., Any] = source, args: Args = args) -> Array:
         # Steps never evaluate it at a breakpoint, so at the end it need not be defined.
         t = jnp.minimum(t, t1 * (1 - 8 * jnp.finfo(t.dtype).eps))
         found = jnp.stack([x.ravel() for x in jax.tree.leaves(f(t, state, args))])

@@ -9,6 +9,7 @@ import numpy as np
 from ..._core.arrays import on_host
 from ..._core.checks import SolverError
 from ..._core.module import Module
+from ..._core.types import Fields
 from ..._core.warnings import current_trial, is_checking, note_error, note_share, warn
 from ...io.run import Run
 from ...spaces.base.grid import AbstractGrid
@@ -95,7 +96,7 @@ class RunMonitor:
         if dt is not None and not has_stops and scan.missed_by(float(dt)):
             self._note("pulse", f"The source has a pulse that `dt` is too long to see. {remedy}")
 
-    def look(self, t: float, u: Any, grid: AbstractGrid, is_output: bool = True) -> float:
+    def look(self, t: float, u: Fields, grid: AbstractGrid, is_output: bool = True) -> float:
         """Look at the solution, and return the share of it that is unresolved."""
         if not self.fields:
             return np.nan
@@ -106,7 +107,7 @@ class RunMonitor:
             self.expected.unresolved_u0, *(x.look(float(t), v, grid, is_output) for x, v in pairs)
         )
 
-    def _look_at_mass(self, t: float, u: Any, grid: AbstractGrid) -> None:
+    def _look_at_mass(self, t: float, u: Fields, grid: AbstractGrid) -> None:
         for tail, field in zip(self.expected.tails, jax.tree.leaves(u), strict=True):
             if tail is None or not (doubt := mass_and_doubt(grid, tail, t, field)[1]) > 0:
                 continue
@@ -125,7 +126,7 @@ class RunMonitor:
         for field in self.fields:
             field.pending.clear()
 
-    def ask(self, operators: tuple[Any, ...], t: float, u: Any, rates: Any = 0.0) -> None:
+    def ask(self, operators: tuple[Any, ...], t: float, u: Fields, rates: Any = 0.0) -> None:
         """Ask the assembled operators whether their schemes are accurate for this solution.
 
         `rates` are the relative rates at which the fields are falling.
@@ -213,7 +214,7 @@ class RunMonitor:
         if report.order > 1 and self.fields:
             self._look_at_cusps(report.tangent)
 
-    def _look_at_cusps(self, first_derivatives: Any) -> None:
+    def _look_at_cusps(self, first_derivatives: Fields) -> None:
         """A cusp is sharper in each further derivative, so the first must be resolved to spare."""
         grid = self.expected.grid
         for p, values in zip(self.expected.powers, jax.tree.leaves(first_derivatives), strict=True):
@@ -248,7 +249,7 @@ class RunMonitor:
                 "or for values between the outer ones. To keep all of it, pass `regrid=True`.",
             )
 
-    def after_regridding(self, regrids: int, last: Any, grid: AbstractGrid) -> None:
+    def after_regridding(self, regrids: int, last: Fields, grid: AbstractGrid) -> None:
         """Look for the errors that transfers between grids have left in the `last` state."""
         if not regrids:
             return

@@ -2,12 +2,14 @@
 
 from typing import Any, NoReturn
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._core.arrays import is_traced, on_host, stop_gradient
 from ..._core.checks import SolverError, guarded
+from ..._core.types import Fields
 from ...operators.base.compatibility import joint_properties
 from ...solvers.base import RESULTS, AbstractStiffIntegrator, innermost
 from ..posing.probes import fails_near
@@ -54,11 +56,11 @@ def _may_be_unstable(request: SolveRequest) -> bool:
     )
 
 
-def _peak(u: Any) -> float:
+def _peak(u: Fields) -> float:
     return max(float(np.abs(field).max()) for field in jax.tree.leaves(u))
 
 
-def _least_step(controller: Any) -> float:
+def _least_step(controller: diffrax.AbstractStepSizeController) -> float:
     """The `dtmin` of a user's controller, or of the one that it wraps, or else 0."""
     return float(getattr(getattr(controller, "controller", controller), "dtmin", None) or 0)
 

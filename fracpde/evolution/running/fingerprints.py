@@ -15,6 +15,7 @@ from ..._core.arrays import float_dtype, on_host
 from ..._core.compilation import compiled
 from ..._core.functions.traced import Traced
 from ..._core.systems import field_keys, field_label, operator_list
+from ..._core.types import Args, Fields, RealLike
 from ..._core.warnings import unchecked
 from ...operators.base.abstract import AbstractOperator
 from ...operators.nonlinear_diffusion import NonlinearDiffusion
@@ -32,8 +33,8 @@ def fingerprints(
     functions: Functions,
     start: float,
     end: float,
-    before: Any,
-    after: Any,
+    before: Fields,
+    after: Fields,
 ) -> dict[str, np.ndarray]:
     """Those between two outputs, from the states there."""
     found: dict[str, np.ndarray] = {}
@@ -60,7 +61,7 @@ def fingerprints(
     return found
 
 
-def _between(before: Any, after: Any, share: float) -> Any:
+def _between(before: Fields, after: Fields, share: float) -> Any:
     return jax.tree.map(lambda a, b: (a + share * (b - a)).astype(a.dtype), before, after)
 
 
@@ -86,7 +87,9 @@ def _of_operator(
     return found + [x for part in op._parts() for x in _of_operator(part, times, states)]
 
 
-def _of_condition(condition: Traced, args: Any, t: float, before: Any, after: Any) -> np.ndarray:
+def _of_condition(
+    condition: Traced, args: Args, t: float, before: Fields, after: Fields
+) -> np.ndarray:
     """On the two states, and on one of their size that no symmetry or shift leaves as it is."""
 
     def uneven(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -100,10 +103,10 @@ def _of_condition(condition: Traced, args: Any, t: float, before: Any, after: An
 
 
 @compiled
-def _margins(condition: Traced, args: Any, t: Any, states: Any) -> Array:
+def _margins(condition: Traced, args: Args, t: RealLike, states: Fields) -> Array:
     """Its value or, if that is only true or false, the factor on each state at which it turns."""
 
-    def margin(u: Any) -> Array:
+    def margin(u: Fields) -> Array:
         def value(decades: Any) -> Array:
             scaled = jax.tree.map(lambda v: (10.0**decades * v).astype(v.dtype), u)
             return jnp.asarray(condition(t, scaled, args, **plain_context()))
@@ -122,7 +125,7 @@ def _margins(condition: Traced, args: Any, t: Any, states: Any) -> Array:
     return jax.lax.map(margin, states)
 
 
-def responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np.ndarray:
+def responses(problem: EvolutionProblem, start: float, end: float, u: Fields) -> np.ndarray:
     """Eight numbers that identify the source between two times."""
     row = np.zeros(8)
     if problem.source is None:

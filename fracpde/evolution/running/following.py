@@ -6,11 +6,11 @@ that it has already kept stay as they are.
 """
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 
+from ..._core.types import Fields
 from ...operators.base.compatibility import joint_properties
 from ...spaces.monitor import limits
 from ...spaces.monitor.measures import Inspection
@@ -25,7 +25,7 @@ class OutrunWatch:
         self.request, self.end = request, end
         self.has_spread = HasSpread(request.problem.grid, request.problem.u0)
 
-    def calls_for_regridding(self, u: Any) -> bool:
+    def calls_for_regridding(self, u: Fields) -> bool:
         """Whether `u` has outrun the grid, in a problem that allows a larger one.
 
         All fields must have spread, since a larger grid would lose one that has stayed narrow.
@@ -50,6 +50,6 @@ class OutrunWatch:
 def may_regrid(request: SolveRequest, end: float) -> bool:
     """Whether `regrid=True` would be accepted for a run up to the time `end`."""
     problem, settings = request.problem, request.settings
-    if problem.orders is not None or settings.has_fixed_times:
+    if not request.time.is_local or settings.has_fixed_times:
         return False
     return not regrid_refusal(problem, end, settings.event)

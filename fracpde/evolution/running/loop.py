@@ -11,11 +11,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._core.arrays import Numbers, float_dtype, on_host
 from ..._core.compilation import compiled
 from ..._core.functions.callbacks import CallbackTable
 from ..._core.threads import one_blas_thread
+from ..._core.types import Fields, RealLike
 from ...io.run import Run
 from ...spaces.base.capabilities import CanBeEnlarged
 from ...spaces.base.space import AbstractSpace
@@ -23,7 +25,6 @@ from ...spaces.monitor import limits
 from ..posing.escape import with_empty_ends
 from ..posing.probes import sharpest_source
 from ..stepping.exact import OUTPUTS_AT_ONCE, Propagator
-from ..stepping.history import memory_of
 from ..stepping.integration import Integration, SolveRequest
 from ..stepping.regrid import AtOwnNodes, HasSpread, enlarge
 from ..stepping.settings import unknowns
@@ -39,7 +40,7 @@ _WINDOW_VALUES = 2**17  # the outputs of one piece hold about so many numbers
 
 
 @compiled
-def _start(integration: Integration, u: Any, meter: Any) -> State:
+def _start(integration: Integration, u: Fields, meter: PyTree) -> State:
     return integration.start(u, meter)
 
 
@@ -125,7 +126,7 @@ class Loop:
             self.request = self.request._replace(settings=settings.fallback)
             self.snapshots.solver = settings.fallback.name
 
-    def _starts_again(self, u: Any) -> bool:
+    def _starts_again(self, u: Fields) -> bool:
         """Whether `u` has outrun the user's grid. Then the run goes back, to follow it."""
         if self.watch is None or not self.watch.calls_for_regridding(u):
             return False
@@ -202,14 +203,9 @@ class Loop:
             if not len(ts) or better or (stopped and count < self.window):
                 break
         if now.status >= Status.STEP_LIMIT and (fallback := self.request.settings.fallback):
-            now, better = (
-                now._replace(status=Status.RUNNING),
-                self.request._replace(settings=fallback),
-            )
-        if self.request.problem.orders is not None and not isinstance(integration, Propagator):
-            self.snapshots.memory = memory_of(
-                self.request.problem, self.request.settings, now.t, state.solver
-            )
+            now = now._replace(status=Status.RUNNING)
+            better = self.request._replace(settings=fallback)
+        self.snapshots.memory = self.request.time.memory(self.request.settings, now.t, state.solver)
         self._conclude(now)
         if better is not None:
             self.request, self.snapshots.solver = better, better.settings.name
@@ -245,7 +241,7 @@ class Loop:
             self.monitor.look(t, self._propagated(integration, t), self.grid, is_output=False)
         return times[times >= until]
 
-    def _propagated(self, propagator: Integration, t: Any) -> Any:
+    def _propagated(self, propagator: Integration, t: RealLike) -> Any:
         """The state at any time of a segment, which only the exact propagator can give."""
         unmetered = dataclasses.replace(propagator, meter=None)
         start, window = _start(unmetered, self.u, None), self._window(np.reshape(t, 1))
@@ -256,7 +252,7 @@ class Loop:
         ts = ts[: self.window]
         return np.concatenate([ts, np.full(self.window - len(ts), -1, ts.dtype)])
 
-    def _keep(self, t: Numbers, u: Any) -> None:
+    def _keep(self, t: Numbers, u: Fields) -> None:
         u = u if t > 0 else self.snapshots.start()[1]  # whose ends have not been emptied
         share = self.monitor.look(float(t), u, self.grid)
         self.snapshots.append(t, u, self.grid, share, self.is_following)
@@ -284,7 +280,7 @@ class Loop:
     def _until_spread(self, propagator: Propagator) -> Propagator:
         """The exact propagator has no steps to stop at, so its interval is halved instead."""
 
-        def has_spread_by(t: Any) -> bool:
+        def has_spread_by(t: RealLike) -> bool:
             assert self.has_spread is not None
             return self.has_spread(self._propagated(propagator, t))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._core.arrays import as_numbers
 from ..._core.systems import operator_list
+from ..._core.types import Fields
 from ...io.checkpoint import Checkpoint, Identity
 from ...io.migrations import with_earlier_defaults
 from ...io.operators import registered_class
@@ -45,7 +46,7 @@ def identity_of(request: SolveRequest, given: dict[str, Any]) -> Identity:
     return Identity(problem.op, problem.u0, summaries, legacy, named_numbers)
 
 
-def _responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> np.ndarray:
+def _responses(problem: EvolutionProblem, start: float, end: float, u: Fields) -> np.ndarray:
     """Those of the source, and one for what each operator of the user's makes of the state."""
     found = list(responses(problem, start, end, u))
     for op, field in zip(operator_list(problem.op), jax.tree.leaves(u), strict=True):
@@ -56,7 +57,7 @@ def _responses(problem: EvolutionProblem, start: float, end: float, u: Any) -> n
     return np.array(found)
 
 
-def _summary(value: Any) -> list[Any]:
+def _summary(value: object) -> list[Any]:
     """The classes and the numbers in a setting, in a form that does not depend on the process."""
     summary: list[Any] = [type(value).__name__] if isinstance(value, eqx.Module) else []
     for leaf in jax.tree.leaves(value):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._core.arrays import float_dtype, on_host
 from ..._core.memory import require_memory
+from ..._core.types import Fields
 from ...io.run import COUNTS, Followed, Run
 from ...solvers.memory import Memory
 from ...spaces.base.space import AbstractSpace
@@ -95,7 +96,7 @@ class Snapshots:
         return self.ts[k], u, self.problem.grid.with_scale(self.scales[k])
 
     def append(
-        self, t: float, u: Any, grid: AbstractSpace, resolution: float, is_followed: bool
+        self, t: float, u: Fields, grid: AbstractSpace, resolution: float, is_followed: bool
     ) -> None:
         """Keep one more snapshot. If it `is_followed`, that is its values at the user's nodes."""
         k, fields = self.length, jax.tree.leaves(u)

@@ -1,11 +1,11 @@
 """Noticing that a stiff source holds back the default solver, which treats it explicitly."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from ..._core.arrays import float_dtype
+from ..._core.types import Fields
 from ...operators.base.compatibility import joint_properties
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.rkc import RKC
@@ -29,7 +29,7 @@ class StiffnessWatch:
         self.request, self.t, self.steps, self.end = request, t, steps, end
         self.stiff_request = with_stiff_solver(request)
 
-    def better_request(self, t: float, u: Any, steps: int) -> SolveRequest | None:
+    def better_request(self, t: float, u: Fields, steps: int) -> SolveRequest | None:
         """The request with a stiff solver if, after so many `steps` in all, it is time for that."""
         is_due = steps // _STEPS_BETWEEN_LOOKS > self.steps // _STEPS_BETWEEN_LOOKS
         if self.stiff_request is None or not is_due or t >= self.end:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import numpy as np
+from jax import Array
 
 from ..._core.arrays import Numbers, namespace, on_host, stop_gradient
 from ..._core.systems import operator_list
@@ -20,7 +21,7 @@ from ...solvers.base import innermost, is_explicit
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.rkc import RKC
 from ...solvers.rosenbrock import Rosenbrock
-from ...solvers.term import Slowing
+from ...solvers.term import MassScaling
 from ..posing.probes import source_rate
 from .exact import MOST_DENSE, OUTPUTS_AT_ONCE
 from .history import has_closed_form
@@ -69,18 +70,20 @@ class _Stiffness(NamedTuple):
 
 
 def choose(
-    request: SolveRequest, ts: Any, with_solver: Callable[[Any], Settings], may_skip_steps: bool
+    request: SolveRequest, ts: Array, with_solver: Callable[[Any], Settings], may_skip_steps: bool
 ) -> Choice:
     """The solvers that may serve a request. `with_solver` makes the settings for each."""
     settings, names = request.settings, _alternatives(request, may_skip_steps)
-    if request.problem.orders is not None:
+    if not request.time.is_local:  # only a closed form can take the place of its steps
         if "exact" not in names or not has_closed_form(request.problem, 1):
             return Choice([settings], 0)
         exact = dataclasses.replace(settings, solver=None, is_on_trial=True)
         return Choice([settings, exact], int(has_closed_form(request.problem, len(ts))))
     operators = filter(None, operator_list(request.problem.op))
-    has_slowing = settings.is_adaptive and any(x._boundary_rates() is not None for x in operators)
-    if not (names or has_slowing):
+    has_mass_scaling = settings.is_adaptive and any(
+        x._boundary_rates() is not None for x in operators
+    )
+    if not (names or has_mass_scaling):
         return Choice([settings], 0)
     known, ts = stop_gradient((request, on_host(ts)))
 
@@ -94,9 +97,9 @@ def choose(
 
     with unchecked(), np.errstate(all="ignore"):
         stiffness = _stiffness(known, ts[-1])
-        slowing, unslowed = _slowing(known, stiffness, ts)
+        mass_scaling, boundary_factors = _mass_scaling(known, stiffness, ts)
         candidates = [settings, *map(settings_for, names)]
-        model = _Model(known, stiffness, len(ts), unslowed)
+        model = _Model(known, stiffness, len(ts), boundary_factors)
         costs = [model.cost(x) for x in candidates] if names else [0.0]
     xp = namespace(costs)
     costs = xp.nan_to_num(xp.array(costs), nan=np.inf, posinf=np.inf)
@@ -108,7 +111,7 @@ def choose(
             steps = xp.minimum(100 + _PATIENCE * xp.nan_to_num(costs[0] / step), _FEW_STEPS * 200)
             candidate = dataclasses.replace(candidate, is_on_trial=True, patience=steps.astype(int))
         if _has_explicit_steps(candidate):
-            candidate = dataclasses.replace(candidate, slowing=slowing)
+            candidate = dataclasses.replace(candidate, mass_scaling=mass_scaling)
         candidates[k] = candidate
     return Choice(candidates, costs.argmin())
 
@@ -137,7 +140,9 @@ def _alternatives(request: SolveRequest, may_skip_steps: bool) -> list[str]:
         names.append("Tsit5")
     may_skip_steps &= source is None and settings.event is None and request.mesh is None
     may_skip_steps &= not known.varies
-    return names + ["exact"] * (may_skip_steps and known.is_affine and not is_complex)
+    if may_skip_steps and known.is_affine and not is_complex:
+        names.append("exact")
+    return names
 
 
 def _stiffness(request: SolveRequest, duration: Numbers) -> _Stiffness:
@@ -158,9 +163,9 @@ def _stiffness(request: SolveRequest, duration: Numbers) -> _Stiffness:
     return _Stiffness(xp.array(whole).max(), xp.array(rest).max(), size * duration, decays)
 
 
-def _slowing(
+def _mass_scaling(
     request: SolveRequest, stiffness: _Stiffness, ts: Numbers
-) -> tuple[Slowing | None, tuple[Numbers, Numbers]]:
+) -> tuple[MassScaling | None, tuple[Numbers, Numbers]]:
     """That of the nodes by a boundary; and by how much they raise ρ, without it and with it.
 
     They are left alone if the source is anything like as fast as they are.
@@ -180,7 +185,7 @@ def _slowing(
         (request.settings.rtol >= _LOOSE) & (100 * stiffness.of_source < own) & (own < np.inf)
     )
     pace = xp.where(is_allowed, own / (_SLOWED_FROM * ts[-1]), 0.0)
-    return Slowing(factors[0], pace), (largest, xp.where(is_allowed, 1.0, largest))
+    return MassScaling(factors[0], pace), (largest, xp.where(is_allowed, 1.0, largest))
 
 
 def _share_of_atol(request: SolveRequest) -> Numbers:
@@ -197,9 +202,17 @@ class _Model:
     """What a run costs with each solver."""
 
     def __init__(
-        self, request: SolveRequest, stiffness: _Stiffness, outputs: int, unslowed: tuple[Any, Any]
+        self,
+        request: SolveRequest,
+        stiffness: _Stiffness,
+        outputs: int,
+        boundary_factors: tuple[Any, Any],
     ):
-        problem, self.stiffness, self.unslowed = request.problem, stiffness, unslowed
+        problem, self.stiffness, self.boundary_factors = (
+            request.problem,
+            stiffness,
+            boundary_factors,
+        )
         grid, self.known, self.outputs = problem.grid, joint_properties(problem.op), outputs
         self.nodes, self.size = grid.size, unknowns(problem)
         self.evaluation = 10 + max(self.known.work, grid.work_per_node() * self.size)
@@ -213,9 +226,12 @@ class _Model:
         """That of the whole run."""
         own, rest, of_source, decays = self.stiffness
         rtol, E, M = self._tolerance(settings), self.evaluation, self.size
-        xp, S = namespace(self.stiffness, rtol, self.unslowed), own * self.unslowed[1] + of_source
+        xp, S = (
+            namespace(self.stiffness, rtol, self.boundary_factors),
+            own * self.boundary_factors[1] + of_source,
+        )
         if settings.name == "exact":
-            return self._of_exponential(own * self.unslowed[0])
+            return self._of_exponential(own * self.boundary_factors[0])
         if settings.name == "Tsit5":
             return (self.roughness**3 * (4 + 0.4 * rtol**-0.2) + S / 3.3) * self.step_of_tsit5
         if settings.name == "ETDRK4":
@@ -234,7 +250,7 @@ class _Model:
 
     def rkc(self, settings: Settings) -> tuple[Numbers, Numbers]:
         """The number of its steps, and the cost of each."""
-        S = self.stiffness.of_operators * self.unslowed[1] + self.stiffness.of_source
+        S = self.stiffness.of_operators * self.boundary_factors[1] + self.stiffness.of_source
         steps = self.roughness * 0.8 * self._tolerance(settings) ** (-1 / 3)
         stages = 2 + (4 + 1.85 * S / steps) ** 0.5
         return steps, stages * (self.evaluation + 5) + _OVERHEAD

@@ -15,7 +15,7 @@ from ...solvers.base import AbstractStiffIntegrator, innermost
 FOR_TOLERANCES, FOR_STEPS = 1 / 30, 1 / 4
 
 
-def controlled_solver(solver: Any) -> Any:
+def controlled_solver(solver: diffrax.AbstractSolver) -> Any:
     """`solver`, with less `smoothing` in a control run."""
     inner = innermost(solver)
     if not isinstance(inner, AbstractStiffIntegrator) or inner.smoothing is None:
@@ -24,13 +24,13 @@ def controlled_solver(solver: Any) -> Any:
     return eqx.tree_at(lambda x: innermost(x).smoothing, solver, smoothing)
 
 
-def controlled_steps(controller: Any) -> Any:
+def controlled_steps(controller: diffrax.AbstractStepSizeController) -> Any:
     """A user's `stepsize_controller`, with shorter steps in a control run."""
     if isinstance(controller, diffrax.ClipStepSizeController):
         inner = controlled_steps(controller.controller)
         return eqx.tree_at(lambda x: x.controller, controller, inner)
     if isinstance(controller, diffrax.PIDController):
-        names = ["rtol", "atol"] + ["dtmin"] * (controller.dtmin is not None)
+        names = ["rtol", "atol"] if controller.dtmin is None else ["rtol", "atol", "dtmin"]
         finer = [controlled(x, getattr(controller, x), FOR_TOLERANCES) for x in names]
         return eqx.tree_at(lambda x: [getattr(x, name) for name in names], controller, finer)
     if isinstance(controller, diffrax.StepTo):

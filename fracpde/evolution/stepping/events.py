@@ -13,6 +13,7 @@ from ..._core.arrays import arrays_in, stop_gradient
 from ..._core.functions.switches import Switch, Switches, bisected, flat, moving_root
 from ..._core.functions.traced import Traced
 from ..._core.module import Module
+from ..._core.types import Args, Fields, RealLike
 from ..posing.probes import conditions_of
 from .regrid import AtOwnNodes
 
@@ -32,14 +33,20 @@ class Event(Module):
     view: AtOwnNodes | None
 
     def __init__(
-        self, event: diffrax.Event, t: Any, u: Any, args: Any, context: Any, view: AtOwnNodes | None
+        self,
+        event: diffrax.Event,
+        t: RealLike,
+        u: Fields,
+        args: Args,
+        context: Any,
+        view: AtOwnNodes | None,
     ):
         self.view = view
         self.conditions = tuple(Traced(f, t, u, args, **context) for f in conditions_of(event))
         self.directions = tuple(jax.tree.leaves(event.direction, is_leaf=lambda x: x is None))
         self.root_finder = event.root_finder
 
-    def values(self, t: Any, u: Any, args: Any, context: dict[str, Any]) -> list[Array]:
+    def values(self, t: RealLike, u: Fields, args: Args, context: dict[str, Any]) -> list[Array]:
         """The value of each condition."""
         u = self._seen(u)
         values = [condition(t, u, args, **context) for condition in self.conditions]
@@ -70,7 +77,7 @@ class Event(Module):
         return jnp.where(jnp.any(jnp.array(flags)), jnp.argmax(jnp.array(flags)), -1)
 
     def locate(
-        self, index: Array, step: Interpolant, args: Any, context: Any
+        self, index: Array, step: Interpolant, args: Args, context: Any
     ) -> tuple[Array, Array, Array]:
         """When in `step` the condition `index` came to hold, whether it did so within the step, and
         whether the search succeeded.
@@ -97,11 +104,11 @@ class Event(Module):
         found = root.result == optimistix.RESULTS.successful
         return jnp.where(wanted, root.value, step.t1), wanted, found | ~wanted
 
-    def _seen(self, u: Any) -> Any:
+    def _seen(self, u: Fields) -> Any:
         return u if self.view is None else self.view(u)
 
     def _by_bisection(
-        self, first: list[Array], step: Interpolant, args: Any, context: Any
+        self, first: list[Array], step: Interpolant, args: Args, context: Any
     ) -> Array:
         """The first time at which a condition holds, given their values at the start of `step`."""
         event, before, known_step, *known = stop_gradient((self, first, step, args, context))

@@ -6,9 +6,11 @@ import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from ..._core.arrays import Numbers
 from ..._core.module import Module
+from ..._core.types import Fields
 from ...operators.base.propagator import at_times
 from ...solvers.term import EvolutionTerm
 from .stepper import Position, State, Status, WhileLoop
@@ -36,7 +38,7 @@ class Propagator(Module):
         linear, _ = self.term.vector_field.split()
         return any(op is not None and jnp.iscomplexobj(op.symbol) for op in linear)
 
-    def start(self, u: Any, meter: Any) -> State:
+    def start(self, u: Fields, meter: PyTree) -> State:
         """The state at `t0`. Every output is taken from there, so it keeps `u` as its solver's."""
         return State(Position.at(self.t0, u), solver=u, meter=meter)
 

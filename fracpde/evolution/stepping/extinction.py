@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._core.types import Fields
 from ...spaces.base.size import NEGLIGIBLE, Size
 
 
-def measures(sizes: tuple[Size, ...], u: Any) -> Array:
+def measures(sizes: tuple[Size, ...], u: Fields) -> Array:
     """A row for each field: its mean size, and its largest distance from its value far away."""
     rows = (
         (size.mean(v), jnp.max(jnp.abs(v - size.grid.outside.far_value(v))))
@@ -43,7 +44,7 @@ def have_died_out(before: Array, after: Array, largest: Array, share_of_time: Ar
     return falls_too_fast & (after < NEGLIGIBLE * largest)
 
 
-def without(gone: Array, sizes: tuple[Size, ...], u: Any) -> Any:
+def without(gone: Array, sizes: tuple[Size, ...], u: Fields) -> Any:
     """`u` less what is `gone`."""
     fields, structure = jax.tree.flatten(u)
     left = []

@@ -1,14 +1,16 @@
-"""What `solve` needs for a problem with memory: its refusals, its solver and its propagator."""
+"""Caputo's derivative in time: its refusals, its solver, its propagator and its saved state."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from ..._core.arrays import Numbers, namespace, on_host, stop_gradient
+from ..._core.arrays import Numbers, namespace, on_device, on_host, stop_gradient
 from ..._core.memory import require_memory
 from ..._core.systems import operator_list
 from ...linalg import policy
@@ -21,44 +23,81 @@ from ...solvers.memory import Exponentials, Memory, exponentials, lattice_of_rat
 from ...spaces.base.space import is_small
 from ..posing.problem import EvolutionProblem
 from .exact import Propagator
+from .ordinary_time import OrdinaryTime
 from .settings import Settings, unknowns
 from .stepper import Position, State, Status, WhileLoop
 
 #: Without an eigenbasis each output costs a dozen resolvents. Beyond so many, steps are cheaper.
 _MOST_OUTPUTS = 32
+_ROUNDED_AGE = 1e-6  # as a share of the time of a jump
 
 
-def with_memory(
-    problem: EvolutionProblem, settings: Settings, ts: Numbers, regrid: bool
-) -> Settings:
-    """`settings` with the rates of the memory for these times, or a refusal."""
-    if type(settings.solver) is not rosenbrock.Rosenbrock:
-        raise TypeError(
-            f"`{settings.name}` cannot step a problem with `time_order` below 1. Leave `solver` "
-            "out, or pass `Rosenbrock()`."
+class CaputoTime(OrdinaryTime):
+    """D_t^α u, which remembers all of the past."""
+
+    is_local: ClassVar[bool] = False
+
+    def default_solver(self, needs_steps: bool) -> diffrax.AbstractSolver:
+        return rosenbrock.Rosenbrock()
+
+    def wants_jacobians(self, solver: diffrax.AbstractSolver | None) -> bool:
+        return super().wants_jacobians(solver) and _is_dense(self.problem)
+
+    def completed(self, settings: Settings, ts: Numbers, regrid: bool) -> Settings:
+        if type(settings.solver) is not rosenbrock.Rosenbrock:
+            raise TypeError(
+                f"`{settings.name}` cannot step a problem with `time_order` below 1. Leave "
+                "`solver` out, or pass `Rosenbrock()`."
+            )
+        if regrid:
+            raise ValueError(
+                "`regrid=True` cannot move the memory of a problem with `time_order` below 1. "
+                "Leave it out, and choose L for the whole run."
+            )
+        ts, jumps = on_host(stop_gradient((ts, self.problem.breakpoints)))
+        xp = namespace(ts, jumps)
+        starts = xp.zeros(1) if jumps is None else xp.append(jumps, 0.0)
+        longest, ages = xp.where(ts[-1] > 0, ts[-1], 1.0), ts[:, None] - starts[None]
+        # After a jump, a shorter time than this is only rounding.
+        is_seen = ages > _ROUNDED_AGE * starts[None]
+        shortest = xp.where(is_seen, ages, longest).min()
+        rates = lattice_of_rates(settings.rtol, shortest, longest)
+        size = unknowns(self.problem)
+        job = f"A memory of {len(rates) + 2} exponentials for {size} unknowns"
+        require_memory(
+            8 * caputo.COPIES * (len(rates) + 2) * size, job, "Lower N, or loosen `rtol`."
         )
-    if regrid:
-        raise ValueError(
-            "`regrid=True` cannot move the memory of a problem with `time_order` below 1. Leave it "
-            "out, and choose L for the whole run."
-        )
-    ts, jumps = on_host(stop_gradient((ts, problem.breakpoints)))
-    xp = namespace(ts, jumps)
-    starts = xp.zeros(1) if jumps is None else xp.append(jumps, 0.0)
-    longest, ages = xp.where(ts[-1] > 0, ts[-1], 1.0), ts[:, None] - starts[None]
-    # After a jump, a shorter time than this is only rounding.
-    is_seen = ages > 1e-6 * starts[None]
-    shortest = xp.where(is_seen, ages, longest).min()
-    rates = lattice_of_rates(settings.rtol, shortest, longest)
-    size = unknowns(problem)
-    job = f"A memory of {len(rates) + 2} exponentials for {size} unknowns"
-    require_memory(8 * caputo.COPIES * (len(rates) + 2) * size, job, "Lower N, or loosen `rtol`.")
-    if is_dense(problem):
-        rosenbrock.check_size("Rosenbrock", size)
-    return dataclasses.replace(settings, memory_rates=rates)
+        return dataclasses.replace(settings, memory_rates=rates)
+
+    def propagator(self, exponential: Propagator) -> Propagator:
+        return MittagLeffler.of(self.problem, exponential)
+
+    def solver(
+        self, settings: Settings, memory: Memory | None, poles: Numbers | None
+    ) -> diffrax.AbstractSolver:
+        problem, given = self.problem, settings.solver
+        assert isinstance(given, rosenbrock.Rosenbrock)
+        found, values = _exponentials(problem, settings), None
+        if memory is not None:
+            values = on_device(memory.at_rates(caputo.for_each_unknown(found, problem.u0).rates))
+        preconditioners = None if _is_dense(problem) else stop_gradient(_preconditioners(problem))
+        return caputo.RosenbrockWithMemory(given.smoothing, found, values, preconditioners, poles)
+
+    def memory(self, settings: Settings, t: Numbers, solver_state: PyTree) -> Memory | None:
+        if settings.solver is None:  # Mittag-Leffler's function goes from t = 0
+            return None
+        rates = caputo.for_each_unknown(
+            _exponentials(self.problem, settings), self.problem.u0
+        ).rates
+        return Memory(t, rates, np.asarray(solver_state))
 
 
-def is_dense(problem: EvolutionProblem) -> bool:
+def time_of(problem: EvolutionProblem) -> OrdinaryTime:
+    """The kind of its derivative in time."""
+    return OrdinaryTime(problem) if problem.orders is None else CaputoTime(problem)
+
+
+def _is_dense(problem: EvolutionProblem) -> bool:
     """Whether its steps factorise a matrix. A drift is no reason to, since the steps are short."""
     fields, known = jax.tree.leaves(problem.u0), joint_properties(problem.op)
     small = is_small(
@@ -84,27 +123,6 @@ def _exponentials(problem: EvolutionProblem, settings: Settings) -> Exponentials
 def _preconditioners(problem: EvolutionProblem) -> list[Any]:
     operators = operator_list(problem.op)
     return [None if op is None else problem.grid.preconditioner(op.tail_order) for op in operators]
-
-
-def solver_for(
-    problem: EvolutionProblem,
-    settings: Settings,
-    memory: Memory | None,
-    breakpoints: Numbers | None,
-) -> Any:
-    """The solver that goes on from a `memory`, for a source with any poles at `breakpoints`."""
-    found, given = _exponentials(problem, settings), settings.solver
-    assert isinstance(given, rosenbrock.Rosenbrock)
-    rates: Any = None if memory is None else caputo.for_each_unknown(found, problem.u0).rates
-    values: Any = None if memory is None else memory.at_rates(rates)
-    preconditioners = None if is_dense(problem) else stop_gradient(_preconditioners(problem))
-    return caputo.RosenbrockWithMemory(given.smoothing, found, values, preconditioners, breakpoints)
-
-
-def memory_of(problem: EvolutionProblem, settings: Settings, t: Numbers, values: Any) -> Memory:
-    """That at the end of a segment, from the solver's state."""
-    rates = caputo.for_each_unknown(_exponentials(problem, settings), problem.u0).rates
-    return Memory(t, rates, np.asarray(values))
 
 
 class MittagLeffler(Propagator):

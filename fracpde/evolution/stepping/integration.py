@@ -15,27 +15,27 @@ from jax.sharding import Mesh
 from ..._core import unstable
 from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from ..._core.systems import field_keys, from_fields, operator_list
+from ..._core.types import Fields, RealLike
 from ...operators.base.abstract import suited
 from ...operators.base.compatibility import field_properties
 from ...solvers.base import innermost
 from ...solvers.controllers import EvenSteps, RelativeSteps
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.memory import Memory
-from ...solvers.rkc import with_loop
-from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
 from ...spaces.base.space import AbstractSpace
 from ..derivatives.columns import by_columns_if_few
-from ..derivatives.tangents import Levels
+from ..derivatives.tangents import TangentAxes
 from ..posing.escape import tails_of, with_empty_ends
 from ..posing.operator_scan import with_operators
 from ..posing.probes import Functions
 from ..posing.problem import EvolutionProblem, assemble_term
 from ..posing.source_scan import SourceScan, scan_source
-from . import history
 from .events import Event
 from .exact import Propagator
+from .history import time_of
 from .one_call import Inputs, under_forward_mode, with_adjoint
+from .ordinary_time import OrdinaryTime
 from .regrid import AtOwnNodes, HasSpread
 from .settings import Settings
 from .stepper import Position, Stepper, WholeRun
@@ -55,6 +55,11 @@ class SolveRequest(NamedTuple):
     mesh: Mesh | None
 
     @property
+    def time(self) -> OrdinaryTime:
+        """The kind of the problem's derivative in time."""
+        return time_of(self.problem)
+
+    @property
     def is_traced(self) -> bool:
         """Whether any of its values is being transformed, those inside its functions included."""
         return is_traced(self.problem, self.functions, self.settings, self._hidden())
@@ -64,7 +69,7 @@ class SolveRequest(NamedTuple):
         operators = [op for op in operator_list(self.problem.op) if op is not None]
         return [op._closed_over() for op in operators], self.functions.conditions
 
-    def suited_to(self, u: Any) -> "SolveRequest":
+    def suited_to(self, u: Fields) -> "SolveRequest":
         """This request or, if the state `u` needs finer defaults of a scheme, one with those."""
         ops = operator_list(self.problem.op)
         pairs = zip(ops, jax.tree.leaves(u), strict=True)
@@ -89,29 +94,30 @@ class SolveRequest(NamedTuple):
         reason = "`adjoint=ForwardMode()` has no reverse mode. Leave `adjoint` out for `jax.grad`."
         return unstable.nondifferentiable_backward(found, msg=reason)
 
-    def under_forward_mode(self, ts: Array, levels: Levels) -> tuple[Position, Any]:
+    def under_forward_mode(self, ts: Array, tangent_axes: TangentAxes) -> tuple[Position, Any]:
         """The end and the values at `ts`, for a caller whose own rule carries the tangents."""
-        return _whole_run(None, levels, (self, ts))[:2]
+        return _whole_run(None, tangent_axes, (self, ts))[:2]
 
     def term(self, grid: AbstractSpace) -> EvolutionTerm:
         """The problem's term on `grid`."""
         settings, (source, args, _) = self.settings, self.functions
-        dense = isinstance(innermost(settings.solver), Rosenbrock)
-        dense = dense and (self.problem.orders is None or history.is_dense(self.problem))
+        dense = self.time.wants_jacobians(settings.solver)
         term = assemble_term(self.problem, grid, source, args, settings.rtol, self.mesh, dense)
-        return EvolutionTerm(dataclasses.replace(term.vector_field, slowing=settings.slowing))
+        return EvolutionTerm(
+            dataclasses.replace(term.vector_field, mass_scaling=settings.mass_scaling)
+        )
 
     def integration(
         self,
         term: EvolutionTerm,
-        u: Any,
+        u: Fields,
         t0: Any,
         t1: Any,
         *,
         has_spread: HasSpread | None = None,
         view: AtOwnNodes | None = None,
         earlier_steps: int = 0,
-        end: Any = None,
+        end: RealLike | None = None,
         memory: Memory | None = None,
     ) -> Integration:
         """The integration of `term` from `u` at `t0`, to `t1`.
@@ -125,24 +131,16 @@ class SolveRequest(NamedTuple):
         t0, t1, end = (namespace(t).asarray(t, float_dtype()) for t in times)
         if settings.solver is None:
             forced = tuple(x.has_exterior for x in field_properties(self.problem.op))
-            plain = Propagator(term, t0, t1, settings.meter, end, forced, settings.is_active)
-            return (
-                plain
-                if self.problem.orders is None
-                else history.MittagLeffler.of(self.problem, plain)
-            )
-        solver = with_loop(settings.solver, "lax")
+            exponential = Propagator(term, t0, t1, settings.meter, end, forced, settings.is_active)
+            return self.time.propagator(exponential)
         declared: Any = self.problem.breakpoints
         if settings.controller is not None and not is_traced(times) and (t0 > 0 or t1 < end):
             # The user's controller may know of a jump where two parts of the run meet.
             seams = np.array([t0 if t0 > 0 else t1, t1 if t1 < end else t0])
             declared = seams if declared is None else np.r_[on_host(declared), seams]
         stops = _stops(declared, t0, t1)
-        if self.problem.orders is not None:
-            may_have_poles = source is not None and source.may_read_time
-            solver = history.solver_for(
-                self.problem, settings, memory, stops if may_have_poles else None
-            )
+        may_have_poles = source is not None and source.may_read_time
+        solver = self.time.solver(settings, memory, stops if may_have_poles else None)
         controller, dt0 = settings.controller, settings.dt0
         if settings.dt is not None:
             controller = EvenSteps(settings.dt, stops)
@@ -183,7 +181,7 @@ class SolveRequest(NamedTuple):
         return dataclasses.replace(stepper, event=event)
 
 
-def _stops(breakpoints: Array | None, t0: Any, t1: Any) -> Any:
+def _stops(breakpoints: Array | None, t0: RealLike, t1: RealLike) -> Any:
     """The breakpoints from `t0` on and then `t1`, repeated to a length that seldom changes."""
     xp = namespace(breakpoints, t0, t1)
     if breakpoints is None:
@@ -195,14 +193,14 @@ def _stops(breakpoints: Array | None, t0: Any, t1: Any) -> Any:
 
 
 def _whole_run(
-    adjoint: Any, levels: Levels | None, inputs: tuple[SolveRequest, Array]
+    adjoint: Any, tangent_axes: TangentAxes | None, inputs: tuple[SolveRequest, Array]
 ) -> tuple[Position, Any, SourceScan | None]:
-    """It has either an `adjoint`, or the `levels` of forward mode under which it is called."""
+    """It has either an `adjoint`, or the `tangent_axes` of the forward mode that calls it."""
     request, ts = inputs
     grid = request.problem.grid
     u0 = with_empty_ends(grid, tails_of(request.problem.op), request.problem.u0)
     integration = request.integration(request.term(grid), u0, 0.0, on_host(ts)[-1])
-    if levels is not None:
-        return *under_forward_mode(Inputs(integration, u0, ts), levels), integration.scan
+    if tangent_axes is not None:
+        return *under_forward_mode(Inputs(integration, u0, ts), tangent_axes), integration.scan
     bound = request.settings.max_steps if isinstance(adjoint, diffrax.DirectAdjoint) else None
     return *with_adjoint(Inputs(integration, u0, ts), adjoint, bound), integration.scan

@@ -13,11 +13,12 @@ from jax import Array, lax
 from ..._core import unstable
 from ..._core.both_modes import with_derivative
 from ..._core.compilation import compiled
+from ..._core.types import Fields
 from ...solvers.base import innermost
 from ...solvers.rkc import with_loop
 from ..derivatives import plan
 from ..derivatives.guide import MAX_PLANNED_STEPS, Report
-from ..derivatives.tangents import Levels, TangentControl
+from ..derivatives.tangents import TangentAxes, TangentControl
 from .stepper import Position, State, Stepper, WhileLoop
 
 _CHECKPOINTS = 64  # states that a reverse pass keeps, shared between the intervals
@@ -30,21 +31,23 @@ class Inputs(NamedTuple):
     u: Any
     ts: Array
 
-    def changed(self, **fields: Any) -> "Inputs":
+    def changed(self, **fields: Fields) -> "Inputs":
         """The same with other fields of the integration."""
         return self._replace(integration=dataclasses.replace(self.integration, **fields))
 
 
 @compiled
-def under_forward_mode(inputs: Inputs, levels: Levels) -> tuple[Position, Any]:
+def under_forward_mode(inputs: Inputs, tangent_axes: TangentAxes) -> tuple[Position, Any]:
     """The end and the outputs, by steps that suit the tangents that are being carried."""
     if not isinstance(inputs.integration, Stepper):
         return _outcome(lax.while_loop, inputs)
-    return _controlled(levels, _with_forward_mode(inputs), are_probes=False)[0]
+    return _controlled(tangent_axes, _with_forward_mode(inputs), are_probes=False)[0]
 
 
 @compiled
-def with_adjoint(inputs: Inputs, adjoint: Any, bound: int | None) -> tuple[Position, Any]:
+def with_adjoint(
+    inputs: Inputs, adjoint: diffrax.AbstractAdjoint, bound: int | None
+) -> tuple[Position, Any]:
     """The end and the outputs, for any derivative that `adjoint` allows."""
     if not isinstance(inputs.integration, Stepper):
         return _outcome(lax.while_loop, inputs)
@@ -61,7 +64,7 @@ def _with_forward_mode(inputs: Inputs) -> Inputs:
     return inputs.changed(solver=unstable.with_forward_mode(inputs.integration.solver, innermost))
 
 
-def _loops(adjoint: Any, bound: int | None, outputs: int) -> list[WhileLoop]:
+def _loops(adjoint: diffrax.AbstractAdjoint, bound: int | None, outputs: int) -> list[WhileLoop]:
     """The loop for forward mode and, if that has no reverse mode, one that has."""
     if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
         count = adjoint.checkpoints or max(8, _CHECKPOINTS // outputs)
@@ -90,16 +93,16 @@ def _roles(inputs: Inputs) -> list[int | None]:
 
 
 def _controlled(
-    levels: Levels, inputs: Inputs, are_probes: bool
+    tangent_axes: TangentAxes, inputs: Inputs, are_probes: bool
 ) -> tuple[tuple[Position, Any], Array]:
-    """The outcome under these `levels` of forward mode, and the ends of its first steps."""
+    """The outcome under forward mode with these `tangent_axes`, and the ends of its first steps."""
     stepper = inputs.integration
-    if not levels:
+    if not tangent_axes:
         no_plan = jnp.full(MAX_PLANNED_STEPS * stepper.is_adaptive, jnp.inf, float)
         return _outcome(lax.while_loop, inputs), no_plan
     equation, is_adaptive = stepper.term.vector_field, stepper.is_adaptive
     control = TangentControl(
-        equation, stepper.solver, inputs.u, stepper.t1, levels, is_adaptive, are_probes
+        equation, stepper.solver, inputs.u, stepper.t1, tangent_axes, is_adaptive, are_probes
     )
     state, end, values = _run(lax.while_loop, inputs.changed(guide=control))
     return (end._replace(derivatives=control.report(state.guide, end.u)), values), state.guide.ends

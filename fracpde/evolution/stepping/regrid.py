@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import diffrax
 import jax
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from ..._core.arrays import namespace, on_host
 from ..._core.checks import SolverError
 from ..._core.module import Module
 from ..._core.systems import operator_list
+from ..._core.types import Fields
 from ...operators.base.compatibility import joint_properties
 from ...spaces.base.capabilities import CanBeEnlarged
 from ...spaces.base.product import AbstractProductGrid
@@ -20,7 +22,7 @@ from ..posing.problem import EvolutionProblem
 _MAX_VOLUME = 1e290
 
 
-def _half_width(grid: AbstractSpace, u: Any) -> Any:
+def _half_width(grid: AbstractSpace, u: Fields) -> Any:
     """The side, over L, of a cube as large as the set where a field is above half its height."""
     weights, xp = grid.unit_weights(), namespace(grid, u)
     heights = map(abs, jax.tree.leaves(on_host(u)))
@@ -34,12 +36,12 @@ class HasSpread(Module):
     grid: AbstractSpace
     limit: Array
 
-    def __init__(self, grid: AbstractSpace, u0: Any):
+    def __init__(self, grid: AbstractSpace, u0: Fields):
         assert isinstance(grid, CanBeEnlarged)
         growth, least = grid.growth_limits
         self.grid, self.limit = grid.centred(), growth * np.maximum(_half_width(grid, u0), least)
 
-    def __call__(self, u: Any) -> Any:
+    def __call__(self, u: Fields) -> Any:
         return _half_width(self.grid, u) > self.limit
 
 
@@ -49,13 +51,15 @@ class AtOwnNodes(Module):
     own: AbstractSpace
     larger: AbstractSpace
 
-    def __call__(self, u: Any) -> Any:
+    def __call__(self, u: Fields) -> Any:
         assert isinstance(self.larger, AbstractProductGrid)
         read, nodes = self.larger.interpolate_on_product, self.own.tensor.nodes()
         return jax.tree.map(lambda v: read(v, nodes).astype(v.dtype), u)
 
 
-def regrid_refusal(problem: EvolutionProblem, t_end: float, event: Any = None) -> str | None:
+def regrid_refusal(
+    problem: EvolutionProblem, t_end: float, event: diffrax.Event | None = None
+) -> str | None:
     """Why a transfer to a larger grid would change the problem, if it would."""
     grid = problem.grid
     if not isinstance(grid, CanBeEnlarged):
@@ -104,7 +108,7 @@ def regrid_refusal(problem: EvolutionProblem, t_end: float, event: Any = None) -
 
 
 def enlarge(
-    problem: EvolutionProblem, grid: AbstractSpace, t: float, u: Any
+    problem: EvolutionProblem, grid: AbstractSpace, t: float, u: Fields
 ) -> tuple[AbstractSpace, Any]:
     """A grid of larger scale, and each field on it with the same mass."""
     weights = grid.host_weights()

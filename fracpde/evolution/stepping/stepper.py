@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from ..._core.arrays import Numbers
 from ..._core.compilation import compiled
 from ..._core.module import Module
+from ..._core.types import Fields
 from ...solvers.base import RESULTS, splits_terms
 from ...solvers.controllers import RelativeSteps
 from ...solvers.term import Equation, EvolutionTerm, imex_terms
@@ -58,7 +60,7 @@ class Position(NamedTuple):
     derivatives: Report | None = None  # at the end of a run in one call
 
     @classmethod
-    def at(cls, t: Array, u: Any) -> "Position":
+    def at(cls, t: Array, u: Fields) -> "Position":
         """The start of a run."""
         zero = jnp.zeros((), int)
         return cls(
@@ -137,7 +139,7 @@ class Stepper(Module):
             **self.whole._asdict(),
         }
 
-    def start(self, u: Any, meter: Any) -> State:
+    def start(self, u: Fields, meter: PyTree) -> State:
         """The state at `t0`, given that of the progress meter."""
         t, terms = self.t0, self._terms(self.term.vector_field)
         if self.stops is not None:
@@ -372,7 +374,7 @@ def _moving_with(other: Array, t: Array) -> Array:
     return lax.stop_gradient(t) + (other - lax.stop_gradient(other))
 
 
-def _select(condition: Any, chosen: Any, other: Any) -> Any:
+def _select(condition: Any, chosen: Any, other: object) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
@@ -380,14 +382,14 @@ def _all(flags: Any) -> Array:
     return functools.reduce(jnp.logical_and, map(jnp.all, jax.tree.leaves(flags)))
 
 
-def _strongly_typed(tree: Any) -> Any:
+def _strongly_typed(tree: PyTree) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
 
 
-def _relative(error: Any, before: Any, after: Any) -> Array:
+def _relative(error: Any, before: Fields, after: Fields) -> Array:
     """The largest error of a field, over the largest value of any."""
 
-    def peak(tree: Any) -> Array:
+    def peak(tree: PyTree) -> Array:
         return jnp.max(jnp.array([jnp.max(jnp.abs(x)) for x in jax.tree.leaves(tree)]))
 
     size = peak((before, after))

@@ -25,9 +25,10 @@ from ..._core.arrays import (
 )
 from ..._core.checks import finite, numeric, require
 from ..._core.printing import shown
+from ..._core.types import Jacobian, Nodal, NodalLike, NumberLike, RealLike, Scalar
 from ...linalg.policy import check_dense_size
 from ...spaces.base.compound import Combination, combined, product_of
-from ...spaces.base.discretised import AbstractDiscretised, Jacobian, Nodal
+from ...spaces.base.discretised import AbstractDiscretised
 from ...spaces.base.properties import DECLARED, Properties
 from ...spaces.base.scheme import Given
 from ...spaces.base.space import AbstractSpace
@@ -86,7 +87,7 @@ class AbstractOperator(AbstractDescription):
     [1.0188 2.3381]
     """
 
-    def __call__(self, u: ArrayLike) -> Nodal:
+    def __call__(self, u: NodalLike) -> Nodal:
         """The operator on nodal values. It warns if the grid resolves them or the result badly.
 
         Example:
@@ -116,7 +117,7 @@ class AbstractOperator(AbstractDescription):
         """
         return Assembled(self, self._discretised(mesh))
 
-    def energy(self, u: ArrayLike) -> Array:
+    def energy(self, u: NodalLike) -> Scalar:
         """The energy whose gradient is `grid.weights * op(u)`: ∫ u op(u) / 2 if op is symmetric.
 
         For the singular integrals it is Gagliardo's, (C1/2p) ∬ |u(x)-u(y)|^p |x-y|^(-n-sp). With
@@ -133,7 +134,7 @@ class AbstractOperator(AbstractDescription):
         u = self.grid.checked_values("u", u, allow_complex=self._properties.is_affine)
         return energy_of(suited(self, u), degree, u)
 
-    def jacobian(self, u: ArrayLike) -> Jacobian:
+    def jacobian(self, u: NodalLike) -> Jacobian:
         """The (M, M) derivative of `op(u).ravel()` with respect to `u.ravel()`.
 
         M is at most 20,000.
@@ -148,7 +149,7 @@ class AbstractOperator(AbstractDescription):
         u = self.grid.checked_values("u", u, allow_complex=self._properties.is_affine)
         return self._discretised().jacobian(u)
 
-    def propagate(self, u: ArrayLike, t: ArrayLike) -> Nodal:
+    def propagate(self, u: NodalLike, t: NumberLike) -> Nodal:
         """exp(-t op) u, the solution at time t ≥ 0 of u_t + op(u) = 0, for a linear operator.
 
         `t` may be complex: `1j * t` gives the Schrödinger flow i u_t = op(u).
@@ -165,7 +166,7 @@ class AbstractOperator(AbstractDescription):
             op, u, t, lambda factor: (op if factor is None else factor * op)._for_evolution()
         )
 
-    def resolvent(self, f: ArrayLike, shift: ArrayLike) -> Nodal:
+    def resolvent(self, f: NodalLike, shift: NumberLike) -> Nodal:
         """The u with shift·u + op(u) = f, for a linear operator.
 
         `shift` is at least 0, or complex off the real axis. With 0 it is the Riesz potential,
@@ -181,7 +182,7 @@ class AbstractOperator(AbstractDescription):
         """
         return resolvent(_linear_for("resolvent", self, "`steady_state`"), f, shift)
 
-    def at(self, t: ArrayLike) -> "AbstractOperator":
+    def at(self, t: RealLike) -> "AbstractOperator":
         """The operator at the time `t`. That is itself, unless it has a `TimeDependent` part.
 
         Example:
@@ -325,7 +326,7 @@ class AbstractComposite(AbstractBuiltIn):
     def on_grid(self, grid: AbstractSpace) -> AbstractOperator:
         return self._map(lambda op: op.on_grid(grid))
 
-    def at(self, t: Any) -> AbstractOperator:
+    def at(self, t: RealLike) -> AbstractOperator:
         return self._map(lambda op: op.at(t)) if self._properties.varies else self
 
     def check_data(self, name: str, u: Nodal) -> None:
@@ -412,7 +413,7 @@ class Sum(AbstractComposite):
         first, *rest = (f(op) if c is None else c * f(op) for c, op in self._terms())
         return sum(rest, first)
 
-    def energy(self, u: ArrayLike) -> Array:
+    def energy(self, u: NodalLike) -> Scalar:
         if self._properties.is_complex:
             return super().energy(u)  # which refuses
         return self._total(lambda op: op.energy(u))
@@ -494,7 +495,7 @@ class Weighted(AbstractWrapper):
     a: Array
     op: AbstractOperator
 
-    def __init__(self, a: Any, op: AbstractOperator):
+    def __init__(self, a: np.ndarray, op: AbstractOperator):
         self.a, self.op = finite("a", op.grid.checked_values("a", a, allow_complex=False)), op
 
     def __repr__(self) -> str:
@@ -551,14 +552,14 @@ class Assembled(AbstractWrapper):
         """For a `FractionalPLaplacian`, the largest array that it holds."""
         return cast(Any, self._action).kernel
 
-    def __call__(self, u: ArrayLike) -> Nodal:
+    def __call__(self, u: NodalLike) -> Nodal:
         u = self.grid.checked_values("u", u, allow_complex=self._takes_complex)
         return accurate_image(self._action, u)
 
     def assemble(self, *, mesh: Mesh | None = None) -> AbstractOperator:
         return self if mesh is None else self.op.assemble(mesh=mesh)
 
-    def energy(self, u: ArrayLike) -> Array:
+    def energy(self, u: NodalLike) -> Scalar:
         return super().energy(u) if len(self.op._terms()) == 1 else self.op.energy(u)
 
     @property
@@ -600,7 +601,7 @@ def scaled(c: Any, op: AbstractOperator) -> AbstractOperator:
     return Sum(op.grid, [(product_of(on_device(c), d), term) for d, term in op._terms()])
 
 
-def added(op: AbstractOperator, other: Any) -> AbstractOperator:
+def added(op: AbstractOperator, other: object) -> AbstractOperator:
     """op + other."""
     if isinstance(other, int) and other == 0:  # the start of Python's `sum`
         return op
@@ -631,7 +632,7 @@ def added(op: AbstractOperator, other: Any) -> AbstractOperator:
     return total
 
 
-def _added_at(op: AbstractOperator, other: AbstractOperator, t: Any) -> AbstractOperator:
+def _added_at(op: AbstractOperator, other: AbstractOperator, t: RealLike) -> AbstractOperator:
     return op.at(t) + other.at(t)
 
 

@@ -12,9 +12,10 @@ from jax import Array
 from ..._core.arrays import float_dtype, is_traced
 from ..._core.checks import numeric
 from ..._core.functions.traced import TRACING_ERRORS, Traced
+from ..._core.types import Nodal
 from ..._core.unstable import eval_context, is_at_top_level
 from ..._core.warnings import unchecked
-from ...spaces.base.discretised import AbstractDiscretised, Nodal
+from ...spaces.base.discretised import AbstractDiscretised
 from ...spaces.base.grid import AbstractGrid
 from .declarations import in_every_step, try_declarations
 from .description import AbstractDescription

@@ -1,13 +1,12 @@
 """The operators of a sum or of a system: whether they fit together, and what holds for them all."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from ..._core.arrays import is_traced, stop_gradient
 from ..._core.checks import when_known
 from ..._core.systems import operator_list
+from ..._core.types import Operators, RealLike
 from ...spaces.base.grid import AbstractGrid
 from ...spaces.base.properties import NO_OPERATOR, Properties
 from .description import AbstractDescription
@@ -20,18 +19,18 @@ AT_ONE_TIME = (
 )
 
 
-def check_constant(ops: Any) -> None:
+def check_constant(ops: Operators) -> None:
     """Refuse an operator, or a system of them, that changes in time."""
     if joint_properties(ops).varies:
         raise TypeError(AT_ONE_TIME)
 
 
-def field_properties(ops: Any) -> list[Properties]:
+def field_properties(ops: Operators) -> list[Properties]:
     """The properties of the operator of each field of a problem."""
     return [NO_OPERATOR if op is None else op._properties for op in operator_list(ops)]
 
 
-def joint_properties(ops: Any) -> Properties:
+def joint_properties(ops: Operators) -> Properties:
     """Those of all its operators together."""
     return Properties.together(field_properties(ops))
 
@@ -70,8 +69,8 @@ def _summary(grid: AbstractGrid) -> str:
 def check_same_exterior(op: AbstractDescription, other: AbstractDescription) -> None:
     """u has one value outside, for all terms that look there. Functions are compared at points."""
 
-    def check(a: Any, b: Any) -> None:
-        if np.abs(a - b).max() > _SAME_EXTERIOR * np.abs(a).max():
+    def check(a: RealLike | np.ndarray, b: RealLike | np.ndarray) -> None:
+        if np.abs(np.subtract(a, b)).max() > _SAME_EXTERIOR * np.abs(a).max():
             raise ValueError(
                 "The terms of this sum differ in their `exterior`. Give the same one to every "
                 "term, or to none."

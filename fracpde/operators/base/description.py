@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import equinox as eqx
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike
 
 from ..._core.arrays import Numbers
 from ..._core.module import Module
 from ..._core.printing import call
-from ...spaces.base.discretised import AbstractDiscretised, Nodal
+from ..._core.types import Nodal, RealLike
+from ...spaces.base.discretised import AbstractDiscretised
 from ...spaces.base.properties import DECLARED, Properties
 from ...spaces.base.scheme import Given
 from ...spaces.base.space import AbstractSpace, checked_grid
@@ -91,7 +91,7 @@ class AbstractDescription(Module):
         """
 
     @abc.abstractmethod
-    def at(self, t: ArrayLike) -> "AbstractDescription":
+    def at(self, t: RealLike) -> "AbstractDescription":
         """The operator at the time `t`."""
 
     # The rest is for the package alone. The underscores keep it clear of users' own fields.

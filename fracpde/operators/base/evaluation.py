@@ -8,8 +8,9 @@ from ..._core.arrays import Numbers, is_staging, is_traced, stop_gradient
 from ..._core.checks import SolverError, is_float32
 from ..._core.functions.pointwise import Sampled
 from ..._core.precision import disturbed, unless_sensitive
+from ..._core.types import Nodal
 from ..._core.warnings import is_checking, warn
-from ...spaces.base.discretised import AbstractDiscretised, Nodal
+from ...spaces.base.discretised import AbstractDiscretised
 from ...spaces.monitor import limits
 from ...spaces.monitor.checks import can_check, check_inspected, check_values
 from ...spaces.monitor.measures import Inspection

@@ -27,7 +27,7 @@ def on_constants(op: AbstractDescription, u: Array) -> Any:
     return outside.far_value(np.asarray(op._discretised(reused=False).apply(ones)))
 
 
-def single_number(name: str, value: Any) -> Numbers:
+def single_number(name: str, value: object) -> Numbers:
     """The argument `name`, provided that it is one finite number."""
     number = numeric(name, value, allow_complex=True)
     if number.ndim:

@@ -15,6 +15,7 @@ from ..._core.checks import finite, is_float32, require, unless_failed
 from ..._core.compilation import compiled
 from ..._core.memory import require_memory
 from ..._core.precision import THREE_DIGITS, disturbed, unless_sensitive
+from ..._core.types import Nodal
 from ...linalg import policy
 from ...linalg.exponential import (
     at_many_times,
@@ -23,7 +24,7 @@ from ...linalg.exponential import (
     is_moved_by_rounding,
     plan_series,
 )
-from ...spaces.base.discretised import AbstractDiagonal, AbstractDiscretised, Nodal
+from ...spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
 from ...spaces.base.space import is_small
 from ...spaces.monitor.checks import can_check
 from ...spaces.monitor.linear import check_propagation

@@ -22,10 +22,11 @@ from ..._core.checks import finite, is_float32, require, unless_failed
 from ..._core.compilation import compiled
 from ..._core.memory import require_memory
 from ..._core.precision import MOST_MEASURED, disturbed, unless_sensitive
+from ..._core.types import Nodal
 from ...linalg.dense import LinearMap
 from ...linalg.solve import GMRES, AbstractMethod, ConjugateGradients, Factorisation, Solved
 from ...spaces.base.capabilities import HasFarField
-from ...spaces.base.discretised import AbstractDiagonal, AbstractDiscretised, Nodal
+from ...spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
 from ...spaces.base.grid import AbstractGrid, map_grids
 from ...spaces.base.preconditioner import AbstractPreconditioner
 from ...spaces.base.space import is_small

@@ -9,8 +9,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from ..._core.arrays import Numbers
+from ..._core.types import Nodal
 from ..monitor.damping import Carried
-from .discretised import AbstractDiagonal, AbstractDiscretised, Nodal
+from .discretised import AbstractDiagonal, AbstractDiscretised
 from .eigenbasis import Eigenbasis
 from .scheme import Given
 from .space import AbstractSpace

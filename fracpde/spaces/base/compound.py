@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import Numbers, namespace, on_device, on_host
-from .discretised import AbstractDiagonal, AbstractDiscretised, Jacobian, Nodal
+from ..._core.types import Jacobian, Nodal
+from .discretised import AbstractDiagonal, AbstractDiscretised
 from .grid import AbstractGrid
 from .size import Smoothing
 

@@ -11,20 +11,15 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Inexact
 
 from ..._core.arrays import Numbers, float_dtype, on_device, on_host
 from ..._core.compilation import compiled
 from ..._core.module import Module
+from ..._core.types import Jacobian, Nodal
 from ...linalg.dense import matrix_of
 from .eigenbasis import Eigenbasis
 from .grid import AbstractGrid
 from .size import Smoothing
-
-#: Nodal values, in the shape of the grid.
-Nodal = Inexact[Array, "*shape"]
-#: The derivative of flat nodal values with respect to others.
-Jacobian = Inexact[Array, "M M"]
 
 
 class AbstractDiscretised(Module):

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Float, Inexact, Num, PyTree
 
 from ..._core.arrays import Numbers, is_traced, namespace, on_device, on_host
 from ..._core.checks import numeric, scalar, shaped
@@ -19,6 +20,7 @@ from ..._core.compilation import compiled
 from ..._core.functions.pointwise import sample
 from ..._core.labels import along_nodes, axes_of, in_order_of
 from ..._core.module import Module
+from ..._core.types import AtPoints, CoordinateFunction, Nodal, NodalLike, RealsLike, Scales
 from ..axes.outside import Outside
 from ..axes.tensor import TensorAxes
 from ..data.jumps import by_cells_if_it_jumps, means_over_cells
@@ -56,7 +58,7 @@ class AbstractGrid(Module):
 
     shape: eqx.AbstractVar[tuple[int, ...]]
     dim: eqx.AbstractVar[int]
-    L: eqx.AbstractVar[Array]
+    L: eqx.AbstractVar[Scales]
 
     def __repr__(self) -> str:
         def shown(values: Any) -> str:
@@ -78,21 +80,21 @@ class AbstractGrid(Module):
         return math.prod(self.shape)
 
     @property
-    def center(self) -> Any:
+    def center(self) -> float | np.ndarray:
         """The point about which the nodes lie, in the shape of `L`."""
         return self.origin[0] if self.axis_count == 1 else np.array(self.origin)
 
     @property
-    def axes(self) -> tuple[Array, ...]:
+    def axes(self) -> tuple[Float[Array, " _"], ...]:
         """The ascending nodes of each axis; `(r,)` on a radial grid."""
         return tuple(map(on_device, self.tensor.nodes()))
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> Nodal:
         """Weights, in the grid's shape, such that Σ w u approximates ∫ u."""
         return on_device(self.host_weights())
 
-    def sample(self, f: Callable[..., Any], average: bool = False) -> Array:
+    def sample(self, f: CoordinateFunction, average: bool = False) -> Nodal:
         """The values at the nodes of `f(x, y, ...)`, or of `f(r)` on a radial grid.
 
         It warns of a bump that lies wholly between the nodes. With `average`, each value is the
@@ -113,7 +115,7 @@ class AbstractGrid(Module):
         check_sample(self, "f", sampled)
         return means
 
-    def integrate(self, u: Any) -> Array:
+    def integrate(self, u: NodalLike) -> Inexact[Array, ""]:
         """The integral of `u` over R^n.
 
         It has no meaning unless `u` decays, and neither has the `mass` of a solution.
@@ -125,11 +127,11 @@ class AbstractGrid(Module):
         >>> print(f"{grid.integrate(u) ** 2:.6f}")
         3.141593
         """
-        u = on_host(self.checked_values("u", u))
-        self.note_integral(u)
-        return on_device((self.host_weights().astype(u.dtype) * u).sum())
+        values = on_host(self.checked_values("u", u))
+        self.note_integral(values)
+        return on_device((self.host_weights().astype(values.dtype) * values).sum())
 
-    def interpolate(self, u: Any, *coords: Any) -> Array:
+    def interpolate(self, u: NodalLike, *coords: RealsLike) -> AtPoints:
         """`u` at any points, given as one array for each axis, broadcast together.
 
         Example:
@@ -150,8 +152,12 @@ class AbstractGrid(Module):
         return _interpolate(self.centred(), self.checked_values("u", u), points)
 
     def resample(
-        self, points: Any, values: Any, *, outside: float | Literal["edge"] | None = None
-    ) -> Array:
+        self,
+        points: RealsLike | tuple[RealsLike, ...],
+        values: Num[ArrayLike, "*samples"],
+        *,
+        outside: float | Literal["edge"] | None = None,
+    ) -> Nodal:
         """Bring samples taken on other points onto the nodes, by cubic splines.
 
         `points` is one array of coordinates, in any order, or a tuple with one for each axis;
@@ -172,7 +178,7 @@ class AbstractGrid(Module):
         """
         return on_device(resample(self, points, values, outside))
 
-    def gradient(self, u: Any) -> Any:
+    def gradient(self, u: NodalLike) -> Nodal | tuple[Nodal, ...]:
         """∇u: a tuple of components, or one array on the line and on a radial grid.
 
         Example:
@@ -185,7 +191,7 @@ class AbstractGrid(Module):
         parts = _gradient(self.derivatives(), self.checked_values("u", u))
         return parts[0] if len(parts) == 1 else tuple(parts)
 
-    def divergence(self, F: Any) -> Array:
+    def divergence(self, F: PyTree[NodalLike]) -> Nodal:
         """div F, for a flux in the form that `gradient` returns, which must decay at infinity.
 
         On the whole space it is the negative adjoint of `gradient` under `weights`, so its integral
@@ -209,7 +215,7 @@ class AbstractGrid(Module):
         derivatives.check_outflow(self.outside, parts, result)
         return result
 
-    def with_scale(self, L: Any) -> Self:
+    def with_scale(self, L: RealsLike) -> Self:
         """The same grid at another scale. It shares the eigenbasis.
 
         Example:
@@ -331,13 +337,13 @@ class AbstractGrid(Module):
             object.__setattr__(grid, name, value)
         return grid
 
-    def checked_sample(self, name: str, f: Callable[..., Any]) -> Array:
+    def checked_sample(self, name: str, f: CoordinateFunction) -> Nodal:
         """`sample`, for a function that the user gave as the argument `name`."""
         sampled = sample(name, f, *self.coordinates())
         check_sample(self, name, sampled)
         return sampled.values
 
-    def checked_data(self, name: str, f: Callable[..., Any]) -> Array:
+    def checked_data(self, name: str, f: CoordinateFunction) -> Nodal:
         """The same for the data of a problem, which enters by its cell averages if it jumps."""
         sampled = sample(name, f, *self.coordinates())
         means = by_cells_if_it_jumps(self, name, f, sampled)
@@ -362,7 +368,7 @@ class AbstractGrid(Module):
         """What its constructor takes beside N."""
         return {"L": self.scales(), "dim": self.dim}
 
-    def _checked_scale(self, L: Any) -> Array:
+    def _checked_scale(self, L: RealsLike) -> Array:
         return scalar("L", L, 0.0)
 
 
@@ -383,7 +389,7 @@ def _interpolate(grid: AbstractGrid, u: Array, points: list[Array]) -> Array:
     return grid.interpolate_unit(u, *unit).reshape(points[0].shape)
 
 
-def map_grids(f: Callable[[Any], AbstractGrid], tree: Any) -> Any:
+def map_grids(f: Callable[[Any], AbstractGrid], tree: PyTree) -> Any:
     """`tree` with `f(grid)` in place of every grid in it."""
 
     def is_grid(x: Any) -> bool:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PyTree
 
-from ..._core.arrays import Numbers
+from ..._core.arrays import Numbers, namespace
 from ..._core.checks import scalar
 from .discretised import AbstractDiscretised
 from .grid import AbstractGrid
@@ -19,6 +19,14 @@ from .properties import Properties
 Given = Array | Callable[..., Any] | None
 
 
+#: From s and p, a factor on the normalised operator.
+Weight = Callable[[Array, Array], Array]
+
+
+def _normalised(s: Array, p: Array) -> Array:
+    return namespace(s).ones_like(s)
+
+
 class Integral(NamedTuple):
     """The parameters of (-Δ)_p^s. `weight` and `data` are filled in only for `assemble`."""
 
@@ -26,8 +34,7 @@ class Integral(NamedTuple):
     s: Numbers
     p: Numbers
     levels: int | None = None
-    #: From s and p, a factor on the normalised operator.
-    weight: Callable[[Numbers, Numbers], Numbers] | None = None
+    weight: Weight = _normalised
     #: What u is outside a bounded domain, as its space has read that, unless it is zero.
     data: PyTree = None
     #: Whether the integral runs over a bounded domain alone.

@@ -13,8 +13,9 @@ from jax import Array
 
 from ..._core.arrays import Numbers
 from ..._core.functions.pointwise import Sampled
+from ..._core.types import Nodal
 from ...linalg import policy
-from .discretised import AbstractDiscretised, Nodal
+from .discretised import AbstractDiscretised
 from .grid import AbstractGrid
 from .preconditioner import AbstractPreconditioner
 from .properties import Properties

@@ -6,8 +6,7 @@ import numpy as np
 
 from ..._core.arrays import on_device
 from ..._core.functions.pointwise import Sampled
-from ..._core.refusals import refuse_on_this_grid
-from ..._core.warnings import note_share, warn
+from ..._core.warnings import note_share, refuse_on_this_grid, warn
 from ..monitor import limits
 from ..monitor.checks import can_check, check_sample, show_to_trial
 from ..monitor.measures import Inspection

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import on_host, stop_gradient
+from ..._core.types import RealLike
 from ..._core.warnings import note_error, warn
 from ..base.grid import AbstractGrid
 from ..monitor import limits
 from ..monitor.checks import can_check
-from .data import Data, surroundings_of
+from .data import ExteriorData, surroundings_of
 from .groups import LARGEST_FACTOR
 from .surroundings import Surroundings
 
@@ -17,12 +18,14 @@ from .surroundings import Surroundings
 _DEVIATIONS = 2.0
 
 
-def check_exterior(grid: AbstractGrid, data: Any, s: Any, p: Any) -> None:
+def check_exterior(grid: AbstractGrid, data: Any, s: RealLike, p: RealLike) -> None:
     """Warn of a function outside that the cells about the domain do not resolve.
 
     No N reaches further than the last cells, so a tail beyond them that is in doubt is refused.
     """
-    if not isinstance(data, Data) or not can_check(known := stop_gradient((grid, data, s, p))):
+    if not isinstance(data, ExteriorData) or not can_check(
+        known := stop_gradient((grid, data, s, p))
+    ):
         return
     grid, data, s, p = on_host(known)
     around = surroundings_of(grid, data.samples)
@@ -49,7 +52,7 @@ def check_exterior(grid: AbstractGrid, data: Any, s: Any, p: Any) -> None:
 class _Seen:
     """Φ(g) in each cell and box, weighted about as Poisson's kernel does, over a common size."""
 
-    def __init__(self, around: Surroundings, data: Data, s: float, p: float):
+    def __init__(self, around: Surroundings, data: ExteriorData, s: float, p: float):
         self.around, self.data, self.s, self.p = around, data, s, p
         (low, mean, high), homes = data.values, data.samples.homes()
         extents = around.extents.copy()

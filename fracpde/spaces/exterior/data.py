@@ -37,7 +37,7 @@ from .surroundings import HasSurroundings, Surroundings
 _LAST: dict[str, Any] = {}
 
 
-class Data(NamedTuple):
+class ExteriorData(NamedTuple):
     """A function g as an operator takes it."""
 
     samples: Samples
@@ -54,7 +54,7 @@ class Data(NamedTuple):
     width: Numbers
 
 
-def checked_exterior(grid: AbstractGrid, exterior: Any) -> Given:
+def checked_exterior(grid: AbstractGrid, exterior: object) -> Given:
     """The argument `exterior`, as a field."""
     if callable(exterior):
         _refuse_moving_jumps(grid, exterior)
@@ -155,8 +155,8 @@ def _on_batches(grid: AbstractGrid, g: Callable[..., Any]) -> Callable[..., Numb
     return call
 
 
-def read(grid: AbstractGrid, given: Given, s: Numbers, p: Numbers) -> Data | Numbers:
-    """The `Data` of a function, or else the constant."""
+def read(grid: AbstractGrid, given: Given, s: Numbers, p: Numbers) -> ExteriorData | Numbers:
+    """The `ExteriorData` of a function, or else the constant."""
     if not callable(given):
         return on_host(np.zeros((), float_dtype()) if given is None else given)
     samples = sampled(grid, given)
@@ -180,7 +180,9 @@ def read(grid: AbstractGrid, given: Given, s: Numbers, p: Numbers) -> Data | Num
     level = weights @ known.mean / weights.sum()
     width = weights @ (abs(known.low - level) + abs(known.high - level)) / weights.sum()
     closeness = weights * xp.asarray(around.distances**-0.5)[samples.homes()]
-    return Data(samples, values, volumes, closeness, power, level, xp.where(width > 0, width, 1.0))
+    return ExteriorData(
+        samples, values, volumes, closeness, power, level, xp.where(width > 0, width, 1.0)
+    )
 
 
 def values_near(grid: AbstractGrid, given: Given) -> Numbers:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import Numbers, combined_at, in_batches, namespace, on_host, stop_gradient
-from .data import Data
+from .data import ExteriorData
 from .surroundings import Surroundings
 
 #: The number of ranges at the reference N, by the number of axes. Their error is of third order.
@@ -39,7 +39,7 @@ class Groups(NamedTuple):
     values: Numbers
 
 
-def averaged(integrate: Integrate, data: Data) -> Groups:
+def averaged(integrate: Integrate, data: ExteriorData) -> Groups:
     """The one group for p = 2."""
     mean, volumes = data.values.mean, data.volumes
     level = mean[0]  # so that a constant stays exact
@@ -49,7 +49,7 @@ def averaged(integrate: Integrate, data: Data) -> Groups:
 
 
 def grouped(
-    integrate: Integrate, data: Data, around: Surroundings, p: Numbers, *used: Any
+    integrate: Integrate, data: ExteriorData, around: Surroundings, p: Numbers, *used: Any
 ) -> Groups:
     """The groups for any p. `used` are the arrays on which `integrate` depends."""
     xp, (low, mean, high) = namespace(data, p, used), data.values
@@ -100,7 +100,7 @@ def _labels(values: Numbers, closeness: Numbers, count: int) -> Numbers:
     return (count * reached).astype(int)[bins]
 
 
-def _maps(values: Numbers, labels: Numbers, count: int, data: Data) -> tuple[Numbers, ...]:
+def _maps(values: Numbers, labels: Numbers, count: int, data: ExteriorData) -> tuple[Numbers, ...]:
     """For each range, a, b and the largest z. The value at z = 0 is the nearest to the level."""
     xp, nothing = namespace(values), np.full(count, np.inf)
     values, labels = values.ravel(), labels.ravel()

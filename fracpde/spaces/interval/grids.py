@@ -11,6 +11,7 @@ from jax import Array
 
 from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from ..._core.checks import finite, integer, numeric, scalar
+from ..._core.types import RealLike, RealsLike, Scalar, Scales
 from ..axes.outside import Outside
 from ..axes.symmetry import Cartesian, Symmetry, sphere_area
 from ..axes.tensor import Rule
@@ -172,12 +173,12 @@ class IntervalGrid(AbstractBoundedGrid):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
-    L: Array
+    L: Scales
     origin: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
     _first_zeta: ClassVar[int] = -1
     _symmetry: ClassVar[Symmetry] = Cartesian()
 
-    def __init__(self, N: int, a: Any = -1.0, b: Any = 1.0):
+    def __init__(self, N: int, a: RealsLike = -1.0, b: RealsLike = 1.0):
         self.shape, self.dim = (integer("N", N, MIN_NODES, MAX_NODES),), 1
         if is_traced(a, b):
             raise TypeError(
@@ -196,12 +197,12 @@ class IntervalGrid(AbstractBoundedGrid):
         return (z - z[::-1]) / 2, (slope + slope[::-1]) / 2  # symmetric to the last digit
 
     @property
-    def a(self) -> Array:
+    def a(self) -> Scalar:
         """The left end."""
         return self.origin[0] - self.L
 
     @property
-    def b(self) -> Array:
+    def b(self) -> Scalar:
         """The right end."""
         return self.origin[0] + self.L
 
@@ -233,15 +234,15 @@ class BallGrid(AbstractBoundedGrid):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
-    L: Array
+    L: Scales
     _first_zeta: ClassVar[int] = 0
 
-    def __init__(self, N: int, radius: Any = 1.0, dim: int = 2):
+    def __init__(self, N: int, radius: RealLike = 1.0, dim: int = 2):
         self.shape = (integer("N", N, MIN_NODES, MAX_NODES),)
         self.dim, self.L = integer("dim", dim, 1, MAX_DIM), scalar("radius", radius, 0.0)
 
     @property
-    def radius(self) -> Array:
+    def radius(self) -> Scalar:
         """`L`."""
         return self.L
 

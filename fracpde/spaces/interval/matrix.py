@@ -16,7 +16,7 @@ from ...linalg.symmetric import lowest_first
 from ..base.discretised import AbstractDiagonal, AbstractDiscretised
 from ..base.eigenbasis import AxisBasis, Eigenbasis
 from ..base.grid import AbstractGrid
-from ..exterior.data import Data
+from ..exterior.data import ExteriorData
 from ..pairs.matrix import Forcing, Matrix
 from .boundary import exterior_weights
 from .rays import exterior_groups
@@ -80,7 +80,7 @@ class _Diagonalised(AbstractDiagonal):
 
 
 @on_host_if_known
-def forcing_of(grid: AbstractGrid, s: Array, data: Data | Numbers) -> Forcing:
+def forcing_of(grid: AbstractGrid, s: Array, data: ExteriorData | Numbers) -> Forcing:
     """What the data outside adds."""
     (means,) = exterior_groups(grid, s, None, data).values
     weights = exterior_weights(grid, s, namespace(s).full_like(s, 2.0))

@@ -2,7 +2,7 @@
 
 from ..._core.arrays import Numbers, in_batches, namespace
 from ..base.grid import AbstractGrid
-from ..exterior.data import Data, surroundings_of
+from ..exterior.data import ExteriorData, surroundings_of
 from ..exterior.groups import Groups, averaged, grouped
 from ..pairs.kernels.sphere import SphericalMean
 from .boundary import HasBoundaryLayer
@@ -12,11 +12,11 @@ _NODES_AT_ONCE = 256
 
 
 def exterior_groups(
-    grid: AbstractGrid, s: Numbers, p: Numbers | None, data: Data | Numbers
+    grid: AbstractGrid, s: Numbers, p: Numbers | None, data: ExteriorData | Numbers
 ) -> Groups:
     """The groups of the data outside, as shares of each node's weight. `p` is `None` if linear."""
     xp, sigma = namespace(s, p, data), s * (2 if p is None else p)
-    if not isinstance(data, Data):
+    if not isinstance(data, ExteriorData):
         return Groups(xp.ones((1, grid.size)), xp.full((1, grid.size), data))
     around, boxes = surroundings_of(grid, data.samples), data.samples.boxes
     assert isinstance(grid, HasBoundaryLayer)

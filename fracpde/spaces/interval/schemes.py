@@ -1,7 +1,5 @@
 """The schemes of an interval or a ball: quadrature, and a weight for the exterior."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
@@ -9,7 +7,7 @@ from ..._core.arrays import float_dtype, on_device
 from ..._core.compilation import on_host_if_known
 from ..base.grid import AbstractGrid
 from ..base.properties import Properties
-from ..base.scheme import Integral, Resources
+from ..base.scheme import Integral, Resources, Weight
 from ..domain.scheme import AbstractRestricted, below_one
 from ..exterior.groups import Groups
 from ..pairs.kernels.base import AbstractKernel
@@ -73,7 +71,7 @@ def _in_boundary_units(
 
 
 @on_host_if_known
-def _boundary(grid: AbstractGrid, s: Array, p: Array, weight: Any) -> Boundary:
+def _boundary(grid: AbstractGrid, s: Array, p: Array, weight: Weight) -> Boundary:
     units = boundary_units(grid, s)
     return Boundary(
         weights=weight(s, p) * exterior_weights(grid, s, p, units), units=units, groups=None

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
+from jaxtyping import Inexact
 
 from ..._core.arrays import Numbers, float_dtype, is_traced, on_device, on_host
 from ..._core.checks import integer, numeric
 from ..._core.labels import as_array, in_order_of
+from ..._core.types import Nodal, NodalLike, RealsLike, Scalar, Scales
 from ..._core.warnings import is_checking, unchecked, warn
 from ..axes.outside import Outside
 from ..axes.symmetry import Cartesian
@@ -29,6 +31,7 @@ from .geometry.cut_cells import cut_cells
 from .geometry.lattice import Lattice, lattice_of
 from .geometry.projection import projector
 from .geometry.reading import Saved, checked_region, region_of_pixels
+from .geometry.region import Region
 from .outside import BeyondRegion
 from .preconditioner import OverScales
 from .schemes.table import LatticeConvolution, LatticeCorrected, LatticeLevels, LatticeMonotone
@@ -69,7 +72,7 @@ class DomainGrid(AbstractDomain):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
-    L: Array
+    L: Scales
     origin: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
     lattice: Lattice = eqx.field(static=True)
     #: For a geographic region, the definition for PROJ of the plane in which it lies.
@@ -79,7 +82,7 @@ class DomainGrid(AbstractDomain):
     _is_graded: ClassVar[bool] = False
     highest_order: ClassVar[float] = 1.5
 
-    def __init__(self, N: int, region: Any, geographic: bool | None = None):
+    def __init__(self, N: int, region: object, geographic: bool | None = None):
         N = integer("N", N, MIN_CELLS, MAX_CELLS)
         region, self.projection = checked_region(region, geographic)
         self.lattice = lattice = lattice_of(region, N)
@@ -96,7 +99,7 @@ class DomainGrid(AbstractDomain):
             warn(message, of_grid=True)
 
     @classmethod
-    def from_mask(cls, mask: Any, extent: Any = None, N: int | None = None) -> Self:
+    def from_mask(cls, mask: Any, extent: RealsLike | None = None, N: int | None = None) -> Self:
         """The grid on the pixels that are true in `mask`, whose first axis is x.
 
         `extent` is (left, right, bottom, top) of all pixels, and by default each is a unit square.
@@ -141,7 +144,7 @@ class DomainGrid(AbstractDomain):
         return f"DomainGrid({self.lattice.N}, <{region.geom_type} of area {region.area:.4g}>)"
 
     @property
-    def region(self) -> Any:
+    def region(self) -> Region:
         """The region, as a Shapely geometry."""
         import shapely
 
@@ -153,16 +156,16 @@ class DomainGrid(AbstractDomain):
         )
 
     @property
-    def spacing(self) -> Array:
+    def spacing(self) -> Scalar:
         """The side of a cell."""
         return on_device(2 * on_host(self.L) / self.lattice.N)
 
     @property
-    def nodes(self) -> tuple[Array, ...]:
+    def nodes(self) -> tuple[Nodal, ...]:
         """The x and the y of the nodes, each in the grid's shape."""
         return tuple(self.coordinates())
 
-    def picture(self, u: Any) -> Array:
+    def picture(self, u: NodalLike) -> Inexact[Array, "x y"]:
         """`u` with x along its first axis and y along its second, and NaN outside the region.
 
         Example:
@@ -173,7 +176,9 @@ class DomainGrid(AbstractDomain):
         """
         return on_device(self.lattice.picture(on_host(self.checked_values("u", u))))
 
-    def from_degrees(self, longitude: Any, latitude: Any) -> tuple[np.ndarray, np.ndarray]:
+    def from_degrees(
+        self, longitude: RealsLike, latitude: RealsLike
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The x and the y, in kilometres, of points on the map of a geographic region.
 
         Example:
@@ -184,7 +189,7 @@ class DomainGrid(AbstractDomain):
         """
         return self._projected(longitude, latitude, inverse=False)
 
-    def to_degrees(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+    def to_degrees(self, x: RealsLike, y: RealsLike) -> tuple[np.ndarray, np.ndarray]:
         """The longitude and the latitude of points in the plane of a geographic region.
 
         Example:
@@ -196,7 +201,9 @@ class DomainGrid(AbstractDomain):
         """
         return self._projected(x, y, inverse=True)
 
-    def _projected(self, x: Any, y: Any, inverse: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _projected(
+        self, x: RealsLike, y: RealsLike, inverse: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         if self.projection is None:
             raise TypeError("This grid has no map. Build it with `geographic=True`.")
         points = np.array(np.broadcast_arrays(x, y), float)

@@ -12,7 +12,7 @@ from .spline import HEADROOM
 from .sum import LevelSum, assemble_levels, levels_needed
 
 
-class Levels(AbstractScheme):
+class LevelScheme(AbstractScheme):
     """A transform for each of a few dozen levels of u, and a local term for the nearest pairs."""
 
     name = "levels"

@@ -1,6 +1,7 @@
 """The sum over levels: far_i = Σ_a ψ_a(i) · K[Σ_b Φ̃_ab ψ_b](i), plus the local term."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from ..._core.arrays import Numbers, on_host, stop_gradient
 from ..._core.compilation import compiled
 from ..._core.sharding import devices_of, sum_over_strips
 from ..._core.special import smooth_step
+from ..._core.types import Nodal
 from ..base.capabilities import eigenbasis_of
 from ..base.discretised import AbstractDiscretised
 from ..base.eigenbasis import Eigenbasis
@@ -75,10 +77,12 @@ class LevelSum(AbstractDiscretised):
         """Near p = 1, where its error is a per cent, it feels each jolt of its lowest levels."""
         return 2e-3 * 1e-8 ** smooth_step((on_host(stop_gradient(self.p)) - 1.25) / 0.3)
 
-    def warning(self, u: Any, decay: float = 0.0) -> str | None:
-        if not np.ptp(u := np.asarray(u)) > 0:
+    def warning(self, u: Nodal, decay: float = 0.0) -> str | None:
+        if not np.ptp(values := np.asarray(u)) > 0:
             return None
-        if message := spline.too_few(self.levels, levels_needed(u, on_host(self.p), self.levels)):
+        if message := spline.too_few(
+            self.levels, levels_needed(values, on_host(self.p), self.levels)
+        ):
             return message
         # The scheme's error is one in the pace of time, which tells where u is falling fast.
         share = decay * cost.default_rtol(self.grid, self.p)
@@ -106,7 +110,12 @@ def assemble_levels(
 
 @compiled
 def _precompute(
-    grid: AbstractGrid, basis: Eigenbasis, s: Array, p: Array, weight: Any, stored: bool
+    grid: AbstractGrid,
+    basis: Eigenbasis,
+    s: Array,
+    p: Array,
+    weight: Callable[[Array, Array], Array],
+    stored: bool,
 ) -> tuple[Split, Transform, tuple[Power, Power]]:
     split = Split(grid, basis.eigenvalues(grid.scales()), s, p, weight(s, p))
     return split, Transform(basis, split.symbol, stored), (Power(p / 2 - 1), Power(p / 4 - 0.5))

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._core.arrays import is_traced, on_host
 from ..._core.functions.pointwise import Sampled
+from ..._core.types import NodalLike
 from ..._core.warnings import current_trial, is_checking, note_share, warn
 from . import limits
 from .damping import Carried
@@ -18,7 +20,7 @@ OR_CONVERGE = "or let `converge` choose the grid."
 _OFF_THE_NODES = ", where it is quite different between the nodes or beyond them"
 
 
-def can_check(*trees: Any) -> bool:
+def can_check(*trees: PyTree) -> bool:
     """Whether the check is on, and these values are known. Under `jit` it costs nothing."""
     return is_checking() and not is_traced(trees)
 
@@ -33,7 +35,7 @@ def warn_unresolved(grid: MonitoredGrid, subject: str, found: Unresolved, how: s
     )
 
 
-def check_values(grid: MonitoredGrid, subject: str, u: Any, at_infinity: Any = None) -> bool:
+def check_values(grid: MonitoredGrid, subject: str, u: NodalLike, at_infinity: Any = None) -> bool:
     """Whether the grid resolves the nodal values `u`. If not, it warns."""
     return check_inspected(Inspection(grid, np.asarray(u)), subject, limits.RESULT, at_infinity)
 
@@ -50,7 +52,11 @@ def check_inspected(
 
 
 def check_carried(
-    grid: MonitoredGrid, subject: str, u: Any, carried: Carried | None, duration: float = np.inf
+    grid: MonitoredGrid,
+    subject: str,
+    u: NodalLike,
+    carried: Carried | None,
+    duration: float = np.inf,
 ) -> bool:
     """Whether the damping of a drift, if there is one, has left `u` right. If not, it warns."""
     if carried is None:
@@ -99,7 +105,12 @@ def _has_a_pole(grid: MonitoredGrid, f: Sampled, extent: float) -> bool:
 
 
 def check_data(
-    grid: MonitoredGrid, name: str, f: Sampled | None, u: Any, allows_jumps: bool, is_averaged: bool
+    grid: MonitoredGrid,
+    name: str,
+    f: Sampled | None,
+    u: NodalLike,
+    allows_jumps: bool,
+    is_averaged: bool,
 ) -> float:
     """The share of initial data that is lost for good, if that is worth a warning, and else 0.
 

@@ -3,6 +3,7 @@
 from typing import Any, Protocol, Self
 
 from ..._core.arrays import Numbers
+from ..._core.types import RealsLike
 from ..axes.outside import Outside
 from ..axes.tensor import TensorAxes
 
@@ -31,6 +32,6 @@ class MonitoredGrid(Protocol):
 
     def host_weights(self) -> Numbers: ...
 
-    def with_scale(self, L: Any) -> Self: ...
+    def with_scale(self, L: RealsLike) -> Self: ...
 
     def replace(self, **fields: Any) -> Self: ...

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..._core.arrays import on_host, stop_gradient
 from ..._core.compilation import compiled
-from ..._core.refusals import refuse_on_this_grid
+from ..._core.warnings import refuse_on_this_grid
 from ..base.compound import AbstractWrapped
 from ..base.discretised import AbstractDiscretised
 from ..base.grid import AbstractGrid

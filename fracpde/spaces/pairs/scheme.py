@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jax import Array
 from jax.sharding import Mesh
@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from ..._core.compilation import compiled, on_host_if_known
 from ..base.grid import AbstractGrid
 from ..base.properties import Properties
-from ..base.scheme import AbstractScheme, Integral, Resources
+from ..base.scheme import AbstractScheme, Integral, Resources, Weight
 from ..nonlinearity.phi import Phi
 from ..nonlinearity.rounding import strength
 from .kernels.base import AbstractKernel
@@ -37,7 +37,7 @@ class AbstractPairScheme(AbstractScheme):
     is_positive: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def recipe(self, grid: Any) -> Recipe:
+    def recipe(self, grid: AbstractGrid) -> Recipe:
         """What makes S. An eigenbasis is bound as a leaf, so as not to be compiled in."""
 
     def boundary(self, integral: Integral) -> Boundary | None:
@@ -81,7 +81,7 @@ class MonotoneOnAxis(AbstractPairScheme):
 
     name, is_positive = "monotone", True
 
-    def recipe(self, grid: Any) -> Recipe:
+    def recipe(self, grid: AbstractGrid) -> Recipe:
         return _by_quadrature
 
 
@@ -99,7 +99,12 @@ def _by_quadrature(
 
 
 def _prepared(
-    recipe: Recipe, grid: AbstractGrid, s: Array, p: Array, weight: Any, layout: Layout
+    recipe: Recipe,
+    grid: AbstractGrid,
+    s: Array,
+    p: Array,
+    weight: Weight,
+    layout: Layout,
 ) -> AbstractKernel:
     return recipe(grid, layout, s, p, weight(s, p))
 

@@ -6,7 +6,8 @@ from jax import Array
 
 from ..._core.checks import when_known
 from ..._core.compilation import compiled
-from ..base.discretised import AbstractDiscretised, Nodal
+from ..._core.types import Nodal
+from ..base.discretised import AbstractDiscretised
 from ..base.grid import AbstractDerivatives, AbstractGrid
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from ..._core.arrays import is_traced, namespace, on_device, on_host
 from ..._core.checks import finite, integer, numeric, within
 from ..._core.memory import require_memory
+from ..._core.types import RealsLike, Scales
 from ..axes.symmetry import Cartesian, Symmetry
 from ..axes.tensor import Rule
 from ..base.eigenbasis import Eigenbasis, HostBasis, cached_basis, split_by_parity
@@ -44,13 +45,17 @@ class Grid(AbstractSpectralSpace):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
-    L: Array
+    L: Scales
     origin: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
     adjustable: ClassVar[tuple[str, ...]] = ("L", "center")
     _symmetry: ClassVar[Symmetry] = Cartesian()
 
     def __init__(
-        self, N: int | Sequence[int], L: Any = 1.0, dim: int | None = None, center: Any = 0.0
+        self,
+        N: int | Sequence[int],
+        L: RealsLike = 1.0,
+        dim: int | None = None,
+        center: RealsLike = 0.0,
     ):
         counts = np.atleast_1d(np.asarray(N, dtype=object)).tolist()
         if dim is None:
@@ -76,7 +81,7 @@ class Grid(AbstractSpectralSpace):
         self.L = self._checked_scale(L)
         self.origin = self._checked_center(center)
 
-    def with_center(self, center: Any) -> Self:
+    def with_center(self, center: RealsLike) -> Self:
         """The same grid about another point. It shares the eigenbasis.
 
         Example:
@@ -94,11 +99,11 @@ class Grid(AbstractSpectralSpace):
             )
         return namespace(value).broadcast_to(on_host(value), (self.dim,))
 
-    def _checked_scale(self, L: Any) -> Array:
+    def _checked_scale(self, L: RealsLike) -> Array:
         scales = self._per_axis("L", within("L", L, 0.0))
         return on_device(scales.reshape(()) if self.dim == 1 else scales)
 
-    def _checked_center(self, center: Any) -> tuple[float, ...]:
+    def _checked_center(self, center: RealsLike) -> tuple[float, ...]:
         if is_traced(center):
             raise TypeError(
                 "`center` cannot be traced by jit, vmap or grad. Pass a plain number; to "

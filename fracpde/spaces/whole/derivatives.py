@@ -6,7 +6,6 @@ div F = -Dᵀ(w F)/w keeps mass to rounding, because D annihilates constants.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import float_dtype, on_device, on_host, stop_gradient
-from ..._core.refusals import refuse_on_this_grid
+from ..._core.warnings import refuse_on_this_grid
 from ..axes.outside import Outside
 from ..axes.tensor import TensorAxes
 from ..base.grid import AbstractDerivatives
@@ -65,7 +64,7 @@ def _along(matrix: Array, u: Array, axis: int) -> Array:
 
 
 def spectral_derivatives(
-    axes: TensorAxes, build: Callable[..., np.ndarray], *key: Any
+    axes: TensorAxes, build: Callable[..., np.ndarray], *key: object
 ) -> Derivatives:
     """The derivatives along axes on each of which, for N nodes, D is `build(N, *key)`."""
     matrices = [_cached(build, float_dtype(), len(rule.nodes), *key) for rule in axes.rules]
@@ -74,7 +73,7 @@ def spectral_derivatives(
 
 
 @functools.lru_cache(maxsize=8)
-def _cached(build: Callable[..., np.ndarray], dtype: np.dtype, *key: Any) -> Array:
+def _cached(build: Callable[..., np.ndarray], dtype: np.dtype, *key: object) -> Array:
     D = build(*key)
     np.fill_diagonal(D, 0.0)
     np.fill_diagonal(D, -D.sum(axis=1))

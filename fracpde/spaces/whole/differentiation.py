@@ -1,13 +1,15 @@
 """The cotangent nodes of one axis and their spectral differentiation matrices."""
 
 import functools
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ..._core.checks import integer, scalar
+from ..._core.types import RealsLike
 
 MIN_NODES = 3
 MAX_NODES = 20_000
@@ -52,8 +54,8 @@ def left_rows(N: int, extension: Extension) -> tuple[np.ndarray, np.ndarray]:
 
 
 def differentiation_matrices(
-    N: int, L: Any = 1.0, extension: Extension = "even"
-) -> tuple[Array, Array]:
+    N: int, L: RealsLike = 1.0, extension: Extension = "even"
+) -> tuple[Float[Array, "N N"], Float[Array, "N N"]]:
     """The matrices `(Dx, Dxx)` of d/dx and d²/dx² on the ascending nodes of `Grid(N, L)`.
 
     `extension` says how u(L cot ξ) continues past ξ = π: `"even"` suits functions that level

@@ -20,8 +20,9 @@ from jax import Array
 from ..._core.arrays import Numbers, is_traced, namespace, on_host, stop_gradient
 from ..._core.checks import require, unless_failed
 from ..._core.compilation import compiled
+from ..._core.types import Nodal
 from ..._core.warnings import current_trial, is_checking, warn
-from ..base.discretised import AbstractDiagonal, Nodal
+from ..base.discretised import AbstractDiagonal
 from ..base.grid import AbstractGrid
 from ..monitor import limits
 

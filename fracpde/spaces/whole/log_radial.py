@@ -11,6 +11,7 @@ from jax import Array
 
 from ..._core.arrays import namespace
 from ..._core.checks import integer, numeric
+from ..._core.types import RealsLike, Scalar, Scales
 from ..axes.tensor import Rule
 from ..base.interpolation import local_interpolate
 from ..base.scheme import AbstractLinearScheme, AbstractScheme
@@ -44,14 +45,14 @@ class LogRadialGrid(AbstractWholeSpace):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
-    L: Array
+    L: Scales
     _z_max: float = eqx.field(static=True)
     linear_scheme: ClassVar[AbstractLinearScheme] = Quadrature()
     _thins_out_at: ClassVar[float] = math.inf
     # It resolves every scale above L, so it needs only to keep its reach.
     growth_limits: ClassVar[tuple[float, float]] = (30.0, 1.0)
 
-    def __init__(self, N: int, L: Any = 1.0, dim: int = 1, r_max: float = 1e30):
+    def __init__(self, N: int, L: RealsLike = 1.0, dim: int = 1, r_max: float = 1e30):
         self.shape = (integer("N", N, MIN_NODES, MAX_NODES),)
         self.dim = integer("dim", dim, 1, MAX_DIM)
         self.L = self._checked_scale(L)
@@ -76,7 +77,7 @@ class LogRadialGrid(AbstractWholeSpace):
             )
 
     @property
-    def r_max(self) -> Array:
+    def r_max(self) -> Scalar:
         """The outer edge of the last cell."""
         return self.L * math.sinh(self._z_max)
 

@@ -10,6 +10,7 @@ import scipy
 from jax import Array
 
 from ..._core.checks import integer
+from ..._core.types import RealsLike, Scales
 from ...linalg.symmetric import symmetric_eigenpairs
 from ..axes.symmetry import sphere_area
 from ..axes.tensor import Rule
@@ -40,9 +41,9 @@ class RadialGrid(AbstractSpectralSpace):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
-    L: Array
+    L: Scales
 
-    def __init__(self, N: int, L: Any = 1.0, dim: int = 1):
+    def __init__(self, N: int, L: RealsLike = 1.0, dim: int = 1):
         hint = "Above the limit, rounding spoils the eigenbasis; `LogRadialGrid` goes further."
         self.dim = integer("dim", dim, 1, MAX_DIM, hint)
         self.shape = (integer("N", N, 4, MAX_NODES[self.dim], hint),)

@@ -19,7 +19,7 @@ class CorrectedOnAxis(AbstractPairScheme):
 
     name, is_rounded = "corrected", True
 
-    def recipe(self, grid: Any) -> Recipe:
+    def recipe(self, grid: AbstractGrid) -> Recipe:
         return eqx.Partial(recipes.corrected_axis, eigenbasis_of(grid))
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
@@ -45,7 +45,7 @@ class CorrectedOnTensor(AbstractTensorScheme):
 
     name = "corrected"
 
-    def recipe(self, grid: Any) -> Recipe:
+    def recipe(self, grid: AbstractGrid) -> Recipe:
         return eqx.Partial(recipes.corrected_tensor, eigenbasis_of(grid))
 
 
@@ -63,7 +63,7 @@ class Collocation(AbstractPairScheme):
 
     name = "collocation"
 
-    def recipe(self, grid: Any) -> Recipe:
+    def recipe(self, grid: AbstractGrid) -> Recipe:
         return eqx.Partial(recipes.collocation, eigenbasis_of(grid))
 
     def checked(self, integral: Integral) -> Integral:

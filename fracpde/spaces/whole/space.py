@@ -10,16 +10,17 @@ from jax import Array
 from ..._core.arrays import Numbers, float_dtype, namespace, on_device
 from ..._core.functions.pointwise import Sampled
 from ..._core.special import log_gamma, smooth_step
+from ..._core.types import Nodal
 from ..axes.outside import Outside
 from ..base.capabilities import CanBeEnlarged, HasEigenbasis, HasFarField
 from ..base.compound import Combination
-from ..base.discretised import AbstractDiagonal, AbstractDiscretised, Nodal
+from ..base.discretised import AbstractDiagonal, AbstractDiscretised
 from ..base.preconditioner import AbstractPreconditioner
 from ..base.product import AbstractProductGrid
 from ..base.properties import Properties
 from ..base.scheme import AbstractLinearScheme, AbstractScheme, Given
 from ..base.stiffness import Evolution, of_integral
-from ..levels.scheme import Levels
+from ..levels.scheme import LevelScheme
 from ..pairs.scheme import MonotoneOnAxis
 from ..spectral.multiplier import Spectral, SpectralMultiplier
 from ..spectral.preconditioner import SpectralPreconditioner
@@ -89,7 +90,7 @@ class AbstractSpectralSpace(AbstractWholeSpace, HasEigenbasis):
     def schemes(self) -> tuple[AbstractScheme, ...]:
         if self.axis_count == 1:
             return CorrectedOnAxis(), MonotoneOnAxis(), Collocation()
-        return Levels(), CorrectedOnTensor(), MonotoneOnTensor(), Collocation()
+        return LevelScheme(), CorrectedOnTensor(), MonotoneOnTensor(), Collocation()
 
     def multiplier(self, parts: Numbers) -> AbstractDiscretised:
         grid, basis = self.centred(), self.eigenbasis()

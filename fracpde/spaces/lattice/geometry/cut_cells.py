@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import PyTree
 
 from .lattice import RIM, Lattice
 
@@ -123,7 +124,7 @@ def _faces(lattice: Lattice, is_cell: np.ndarray, axis: int) -> tuple[np.ndarray
     return lengths * (is_cell & is_cell_ahead), middles
 
 
-def _nearest(tree: Any, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _nearest(tree: PyTree, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a point and one of its `count` nearest in a tree.
 
     All that tie for the last place are among them, so that the symmetries of the region are kept.

@@ -22,7 +22,7 @@ class Saved(NamedTuple):
     text: str
 
 
-def checked_region(region: Any, geographic: bool | None) -> tuple[Region, str | None]:
+def checked_region(region: object, geographic: bool | None) -> tuple[Region, str | None]:
     """`region` as a valid polygon or multipolygon with an area, in Shapely's normal form.
 
     If it is `geographic` it is projected, and the second result says how. Vertices that have a
@@ -66,7 +66,7 @@ def _joined(polygons: list[Any]) -> Region:
     return whole if whole.is_valid else shapely.union_all(pieces)  # they overlap, or share an edge
 
 
-def _is_from_a_map(region: Any) -> bool:
+def _is_from_a_map(region: object) -> bool:
     """Whether it is made of features or names a `crs`, unless that is known to be projected."""
     if (crs := getattr(region, "crs", None)) is not None:
         return bool(getattr(crs, "is_geographic", True))
@@ -76,7 +76,7 @@ def _is_from_a_map(region: Any) -> bool:
     return any(map(_is_from_a_map, _items(region)))
 
 
-def _parsed(given: Any) -> Any:
+def _parsed(given: object) -> Any:
     if not isinstance(given, str | bytes):
         return given
     return json.loads(given.removeprefix("\ufeff") if isinstance(given, str) else given)
@@ -89,7 +89,7 @@ def _items(region: Any) -> list[Any]:
     return items if are_shapes else []
 
 
-def _shapes(region: Any) -> list[Any]:
+def _shapes(region: object) -> list[Any]:
     """The polygons, lines and points in it that are not empty."""
     import shapely
 
@@ -120,7 +120,7 @@ def _shapes(region: Any) -> list[Any]:
     return [shapely.Polygon(_vertices(region))]
 
 
-def _from_geojson(given: Any) -> list[Any]:
+def _from_geojson(given: object) -> list[Any]:
     import shapely.geometry
 
     if (given := _parsed(given)) is None:  # a feature may have no geometry
@@ -138,7 +138,7 @@ def _from_geojson(given: Any) -> list[Any]:
     return [shapely.Polygon(part[0], [x for x in part[1:] if len(x)]) for part in filled]
 
 
-def _vertices(region: Any) -> np.ndarray:
+def _vertices(region: object) -> np.ndarray:
     region = in_columns("region", region, ["x", "y"])
     try:
         vertices = np.asarray(as_array(region), float)

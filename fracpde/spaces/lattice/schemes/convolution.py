@@ -13,7 +13,7 @@ from ...._core.compilation import compiled, on_host_if_known
 from ...base.constants import integral_constant
 from ...base.discretised import AbstractDiscretised
 from ...base.grid import AbstractGrid
-from ...exterior.data import Data
+from ...exterior.data import ExteriorData
 from ..geometry.cut_cells import cut_cells
 from ..nodes import LatticeNodes, periods_for
 from .kernel import convolved, kernel_of, transform_of
@@ -72,7 +72,7 @@ class Convolution(AbstractDiscretised):
 
 
 @on_host_if_known
-def lattice_laplacian(grid: Any, s: Numbers, data: Data | Numbers | None) -> Convolution:
+def lattice_laplacian(grid: Any, s: Numbers, data: ExteriorData | Numbers | None) -> Convolution:
     """(-Δ)^s on a grid with a lattice, with `data` outside."""
     lattice, xp = grid.lattice, namespace(grid, s, data)
     p = xp.full_like(s, 2.0)

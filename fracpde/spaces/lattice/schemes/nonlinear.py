@@ -12,13 +12,14 @@ from jax import Array, lax
 from ...._core.arrays import Numbers, in_batches, namespace, on_host, stop_gradient
 from ...._core.compilation import compiled, on_host_if_known
 from ...._core.special import zeta
+from ...._core.types import Nodal
 from ....linalg import policy
 from ....linalg.dense import matrix_of
 from ...base.constants import integral_constant
 from ...base.discretised import AbstractDiscretised
 from ...base.grid import AbstractGrid
 from ...base.size import Smoothing
-from ...exterior.data import Data
+from ...exterior.data import ExteriorData
 from ...levels import spline
 from ...nonlinearity.power import Power, octave
 from ...nonlinearity.rounding import Rounding, reach
@@ -85,7 +86,7 @@ class LatticeSum(AbstractDiscretised):
         p = on_host(stop_gradient(self.p))
         return _STEEPEST ** (1 / namespace(p).minimum(p - 2, -0.1)) / SMOOTHED_SHARE
 
-    def warning(self, u: Any, decay: float = 0.0) -> str | None:
+    def warning(self, u: Nodal, decay: float = 0.0) -> str | None:
         if self.levels is None:
             return None
         picture = np.asarray(u)[np.asarray(self.nearest)]
@@ -104,7 +105,7 @@ def lattice_p_laplacian(
     s: Numbers,
     p: Numbers,
     weight: Any,
-    data: Data | Numbers | None,
+    data: ExteriorData | Numbers | None,
     levels: int | None,
     is_rounded: bool,
 ) -> LatticeSum:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._core.arrays import Numbers, combined_at, in_batches, namespace, stop_gradient
-from ...exterior.data import Data
+from ...exterior.data import ExteriorData
 from ...exterior.groups import Groups, Integrate, averaged, grouped
 from ...exterior.sampling import Boxes, Values
 from ...exterior.surroundings import PROBES
@@ -40,16 +40,19 @@ def frame_of(
     kernel: Kernel,
     s: Numbers,
     p: Numbers,
-    data: Data | Numbers,
+    data: ExteriorData | Numbers,
     by_fft: bool,
     is_affine: bool = False,
 ) -> Frame:
     """The frame for a constant or for a function. The last group is κ's."""
-    xp, boxes = namespace(s, p, data), data.samples.boxes if isinstance(data, Data) else None
+    xp, boxes = (
+        namespace(s, p, data),
+        data.samples.boxes if isinstance(data, ExteriorData) else None,
+    )
     # For a constant the rings converge faster than any power, and the first layout is enough.
     outside = around(lattice, boxes is None)
     integrate, points = _integral(outside, boxes, kernel, s * p, by_fft), outside.shares.size
-    if isinstance(data, Data):
+    if isinstance(data, ExteriorData):
         picture, data = _on_all_points(outside, data)
         weights, values = (
             averaged(integrate, data) if is_affine else grouped(integrate, data, outside, p, s)
@@ -83,7 +86,7 @@ def _misfits(lattice: Lattice, kernel: Kernel, g: Numbers, by_fft: bool) -> Iter
         yield Groups(weights[None], (g[0] + means)[None])
 
 
-def _on_all_points(outside: AroundLattice, data: Data) -> tuple[Numbers, Data]:
+def _on_all_points(outside: AroundLattice, data: ExteriorData) -> tuple[Numbers, ExteriorData]:
     """A picture of g, continued into the region, and `data` for all points, rings and boxes.
 
     The continuation is linear, with the lesser of two slopes, so that it does not feel a jump. It

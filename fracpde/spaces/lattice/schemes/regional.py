@@ -6,6 +6,7 @@ weights: see `geometry/cut_cells.py`.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,6 +16,7 @@ from jax import Array
 
 from ...._core.arrays import Numbers, namespace, on_device, on_host
 from ...._core.compilation import compiled, on_host_if_known
+from ...._core.types import Nodal
 from ...base.constants import integral_constant
 from ...base.discretised import AbstractDiscretised
 from ...base.grid import AbstractGrid
@@ -79,7 +81,7 @@ class Regional(AbstractDiscretised):
             return self
         return dataclasses.replace(self, cells=self.cells.smoothed(smoothing))
 
-    def warning(self, u: Any, decay: float = 0.0) -> str | None:
+    def warning(self, u: Nodal, decay: float = 0.0) -> str | None:
         if isinstance(self.cells, _LinearSum):
             return None
         return self.cells.warning(np.r_[u, on_host(self.to_cells).beyond(np.asarray(u))])
@@ -100,7 +102,12 @@ def _jacobian(op: Regional, u: Array) -> Array:
 
 @on_host_if_known
 def regional_sum(
-    grid: Any, s: Numbers, p: Numbers | None, weight: Any, levels: int | None, is_rounded: bool
+    grid: Any,
+    s: Numbers,
+    p: Numbers | None,
+    weight: Callable[[Array, Array], Array] | None,
+    levels: int | None,
+    is_rounded: bool,
 ) -> Regional:
     """The operator times `weight(s, p)`. `p` is `None` for the linear one."""
     cells = cut_cells(grid.lattice)

@@ -128,7 +128,7 @@ class LatticeLevels(AbstractLatticeSum):
     def assemble(self, integral: Integral, resources: Resources) -> AbstractDiscretised:
         """For p = 2 the sum is a single convolution."""
         s, p, weight = on_host(integral.s), on_host(integral.p), integral.weight
-        if is_traced(p) or p != 2 or weight is None:
+        if is_traced(p) or p != 2:
             return super().assemble(integral, resources)
         scaled = _linear(integral).times(weight(s, p))
         assert scaled is not None

@@ -15,7 +15,7 @@ class _MisplacedError(BaseException):
     """It ends a trial whose data lies elsewhere, past any `except Exception` of the user's."""
 
 
-class Placing:
+class MapSearch:
     """It changes only those of "L" and "center" that are `adjustable`."""
 
     def __init__(self, trials: Trials, adjustable: tuple[str, ...]):
