@@ -50,17 +50,6 @@ paper: setup
 	$(BIN)/python -m pip install --quiet --editable ".[peer]"
 	touch $@
 
+# It rewrites docs/measurements.md, which takes hours. `make bench ONLY=waiting` takes some of it.
 bench: .venv/.peer
-	$(BIN)/python benchmarks/waiting.py
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/crossings.py
-	$(BIN)/python benchmarks/levels.py speed split large
-	$(BIN)/python benchmarks/periodic_peer.py
-	$(BIN)/python benchmarks/domains.py speed
-	$(BIN)/python benchmarks/lattice.py
-	$(BIN)/python benchmarks/default_solver.py
-	$(BIN)/python benchmarks/memory.py
-	$(BIN)/python benchmarks/driver.py
-	$(BIN)/python benchmarks/steady.py
-	$(BIN)/python benchmarks/derivatives.py cost
-	$(BIN)/python benchmarks/releases.py
+	$(BIN)/python benchmarks/record.py $(ONLY)

@@ -24,6 +24,7 @@ nav:
       - accuracy.md
       - precision.md
       - performance.md
+      - measurements.md
       - paper.md
       - architecture.md
   - reference.md

@@ -4,6 +4,7 @@ import doctest
 import inspect
 import pkgutil
 import re
+import runpy
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +76,25 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
             if anchor:
                 titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
-                assert anchor in [title.lower().replace(" ", "-").strip("`") for title in titles]
+                assert anchor in [
+                    re.sub("[`,]", "", title.lower()).replace(" ", "-") for title in titles
+                ]
+
+
+def test_a_benchmark_replaces_its_own_tables_and_no_others():
+    record, page = runpy.run_path(ROOT / "benchmarks/record.py"), (ROOT / "docs/measurements.md")
+    before, command = page.read_text("utf-8"), "benchmarks/domains.py eigenvalues"
+    commands = [x for _, x in record["RECORD"].findall(before)]
+    assert len(commands) == before.count("From `python")
+    assert all((ROOT / x.split()[0]).exists() for x in commands)
+    printed = "a note\n| a |\n| --- |\n| 1 |\n| b |\n| --- |\n| 2 |\n"
+    head, tail = record["with_tables"](before, command, printed).split(
+        "\n| a |\n| --- |\n| 1 |\n\n| b |\n| --- |\n| 2 |\n"
+    )
+    assert head.endswith(f"{command}`:\n")
+    assert tail.startswith("\nData outside")
+    assert before.startswith(head)
+    assert before.endswith(tail)
 
 
 def regridded(grid):
