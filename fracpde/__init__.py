@@ -4,7 +4,7 @@ The names here, with `fracpde.reference` and `fracpde.plot`, are the public inte
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._core.checks import SolverError
 from ._core.warnings import AccuracyWarning, unchecked
@@ -97,7 +97,7 @@ _TUNING = "TuningHistory", "TuningResult", "scale_loss", "tune_scale"
 _DEFERRED |= dict.fromkeys(_TUNING, "accuracy.tuning")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _DEFERRED:
         raise AttributeError(f"module 'fracpde' has no attribute {name!r}")
     module = importlib.import_module(f".{_DEFERRED[name]}", __name__)

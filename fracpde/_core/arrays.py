@@ -5,6 +5,7 @@ takes its array module from `namespace`, and the few heavy functions are compile
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -12,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
+from .types import Number, Numbers
 from .unstable import Tracer, is_at_top_level
 
-#: An array that is on the host when it is known, and JAX's when it is traced.
-Numbers = Any
+_IMAGINARY_SHARE = 0.7  # any would do, but saved fingerprints hold this one
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -40,7 +41,7 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
-def namespace(*trees: PyTree) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """`numpy` if all values are known, and otherwise `jax.numpy`."""
     return jnp if is_traced(trees) else np
 
@@ -50,7 +51,7 @@ def on_host(tree: PyTree) -> Any:
     return jax.tree.map(lambda x: np.asarray(x) if _is_plain_array(x) else x, tree)
 
 
-def on_device(array: Any) -> Array:
+def on_device(array: ArrayLike) -> Array:
     """`array` as JAX's. Host data is copied, since its owner may go on to change it."""
     return array if isinstance(array, Array) else jax.device_put(np.array(array))
 
@@ -72,12 +73,22 @@ def as_numbers(value: object) -> np.ndarray:
     return np.asarray(value)
 
 
-def _is_plain_array(x: Any) -> bool:
+def _is_plain_array(x: object) -> bool:
     """Whether it is a known array of JAX's, and no random key, whose dtype is not NumPy's."""
     return isinstance(x, Array) and not isinstance(x, Tracer) and isinstance(x.dtype, np.dtype)
 
 
-def replaced_at(array: Numbers, index: Numbers, values: Numbers) -> Numbers:
+def magnitude(u: Numbers) -> Numbers:
+    """|u|, on the host if `u` is there. A type checker cannot follow `abs` through `Numbers`."""
+    return u.__abs__()
+
+
+def max_norm(u: Numbers) -> Numbers:
+    """The largest absolute value, on the host if `u` is there."""
+    return magnitude(u).max()
+
+
+def replaced_at(array: Numbers, index: Numbers, values: Number) -> Numbers:
     """A copy of `array` with other `values` at an `index` along its first axis."""
     if is_traced(array, index, values):
         return jnp.asarray(array).at[index].set(values)
@@ -95,7 +106,7 @@ def combined_at(how: str, array: Numbers, index: Numbers, values: Numbers) -> Nu
     return array
 
 
-def in_batches(f: Callable[[Any], Any], rows: Any, size: int, *others: Any) -> Any:
+def in_batches(f: Callable[[Any], Any], rows: PyTree, size: int, *others: PyTree) -> PyTree:
     """`f` on `size` of the `rows` at a time, to bound its memory. `others` are what else it uses.
 
     Both `rows` and the result are pytrees of arrays with the same first axis.
@@ -110,3 +121,8 @@ def in_batches(f: Callable[[Any], Any], rows: Any, size: int, *others: Any) -> A
     chosen = np.arange(batches * -(-count // batches)).clip(max=count - 1).reshape(batches, -1)
     found = jax.lax.map(jax.checkpoint(f), jax.tree.map(lambda x: x[chosen], rows))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+
+
+def as_signal(x: Numbers) -> Numbers:
+    """Real numbers that change whenever complex ones do, but for a coincidence."""
+    return x.real + _IMAGINARY_SHARE * x.imag

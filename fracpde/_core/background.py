@@ -14,8 +14,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+from jaxtyping import PyTree
 
 from .settings import own_settings
+from .types import Args
 
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -34,7 +36,7 @@ def stoppable(function: Function) -> Function:
 
     @functools.wraps(function)
     @own_settings()
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: Args, **kwargs: Args) -> PyTree:
         is_main = threading.current_thread() is threading.main_thread()
         if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             return function(*args, **kwargs)

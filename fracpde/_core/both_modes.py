@@ -27,14 +27,14 @@ Function = Callable[[Any], Any]
 
 def with_derivative(
     value: object, x: PyTree, forward: Function, reverse: Function | None = None
-) -> Any:
+) -> PyTree:
     """`value`, which is `forward(x)`, with the derivative of that.
 
     Reverse mode goes through `reverse` if there is one, which must compute the same. Neither
     function may close over a traced value, and both must return only arrays.
     """
 
-    def rule(pair: Any, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
+    def rule(pair: PyTree, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
         x, value = pair  # only x varies, and its leaves come first
         result = with_derivative(value, x, forward, reverse)
         if reverse is None:
@@ -52,7 +52,7 @@ def _in_both_modes(
     moved: list[int],
     change: list[Any],
     value: object,
-) -> Any:
+) -> PyTree:
     """The tangent of the inexact arrays in `value`."""
     arrays = [k for k, leaf in enumerate(jax.tree.leaves(x)) if eqx.is_array(leaf)]
     skeleton = with_leaves(x, arrays, [0] * len(arrays))
@@ -61,7 +61,7 @@ def _in_both_modes(
     def restricted(f: Function, point: list) -> tuple[Callable[..., list], list]:
         x = with_leaves(skeleton, arrays, point)
 
-        def of_moved(*changed: Any) -> list:
+        def of_moved(*changed: PyTree) -> list:
             found = f(with_leaves(x, moved, changed))
             return jax.tree.leaves(eqx.filter(found, eqx.is_inexact_array))
 
@@ -96,7 +96,7 @@ def _transpose(weights: list, inputs: list, *, count: int, pull: Callable, **_: 
 def _differentiate(primals: list, tangents: list, **parameters: Any) -> tuple[list, list]:
     moved = [k for k, tangent in enumerate(tangents) if tangent is not None]
 
-    def of_moved(*changed: Any) -> list:
+    def of_moved(*changed: PyTree) -> list:
         replaced = dict(zip(moved, changed, strict=True))
         found = _evaluate(*(replaced.get(k, x) for k, x in enumerate(primals)), **parameters)
         return unstable.nondifferentiable_backward(found, msg=SECOND_REVERSE)

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, Bool, PyTree
 
 from .arrays import float_dtype, is_traced, on_device, on_host, stop_gradient
 from .settings import debug_callback
+from .types import Numbers
 
 _MOST_SHOWN = 8  # values in a message
 
@@ -93,13 +94,13 @@ def when_known(check: Callable[..., None], *values: Any) -> None:
     debug_callback(lambda known: check(*on_host(eqx.combine(known, others))), arrays)
 
 
-def _as_type(array: Any, dtype: np.dtype) -> Any:
+def _as_type(array: Numbers, dtype: np.dtype) -> Numbers:
     if array.dtype == dtype and not getattr(array, "weak_type", False):
         return array
     return on_host(array).astype(dtype)
 
 
-def guarded(value: PyTree, failed: Any, messages: list[str], index: Any = 0) -> Any:
+def guarded(value: PyTree, failed: Numbers, messages: list[str], index: object = 0) -> PyTree:
     """`value`, or at run time an error with one of the `messages`, if it has `failed`.
 
     The compiler drops a check whose result is not used. As a factor of one, it is used by the
@@ -109,7 +110,9 @@ def guarded(value: PyTree, failed: Any, messages: list[str], index: Any = 0) -> 
     return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_array(x) else x, value)
 
 
-def require(value: PyTree, holds: Any, demand: str, hint: str = "", shown: Any = None) -> Any:
+def require(
+    value: PyTree, holds: Bool[ArrayLike, ""], demand: str, hint: str = "", shown: object = None
+) -> Any:
     """Return `value` if `holds` everywhere; otherwise raise, at run time when traced.
 
     A traced check is dropped by the compiler unless the returned value is used.
@@ -128,8 +131,8 @@ def require(value: PyTree, holds: Any, demand: str, hint: str = "", shown: Any =
 
 
 def unless_failed(
-    value: object, failed: Any, message: str, error: type[Exception] = SolverError
-) -> Any:
+    value: object, failed: Bool[ArrayLike, ""], message: str, error: type[Exception] = SolverError
+) -> PyTree:
     """`require`, for a condition that has no value of the user's to show."""
     if is_traced(failed := stop_gradient(failed)):
         return guarded(value, failed, [str(error(message))])
@@ -159,7 +162,7 @@ def scalar(name: str, value: object, low: float, high: float = math.inf, hint: s
     return within(name, value, low, high, hint)
 
 
-def finite(name: str, array: Any, hint: str = "") -> Any:
+def finite(name: str, array: Numbers, hint: str = "") -> Any:
     """`array`, provided that it holds no NaN and no infinity."""
     if is_traced(array):
         return require(array, jnp.isfinite(array), f"`{name}` must be finite", hint)

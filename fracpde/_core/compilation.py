@@ -16,6 +16,8 @@ from typing import Any, TypeVar, cast
 import cachetools
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from .arrays import is_staging, is_traced, on_device, on_host
@@ -49,10 +51,10 @@ _ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 class _Skeleton:
     """A pytree less its arrays: its structure, and its other leaves with their positions."""
 
-    structure: Any
+    structure: PyTreeDef
     others: tuple[tuple[int, type, Any], ...]
 
-    def filled(self, arrays: PyTree) -> Any:
+    def filled(self, arrays: PyTree) -> PyTree:
         leaves = list(arrays)
         for position, _, leaf in self.others:
             leaves.insert(position, leaf)
@@ -89,7 +91,7 @@ def compiled(function: Function) -> Function:
 
     @functools.wraps(function)
     @own_settings()
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         arrays, skeleton = taken_apart(arguments)
         is_nested, is_transformed = is_staging(), any(isinstance(x, Tracer) for x in arrays)
         is_outermost = not (is_nested or is_transformed)
@@ -126,14 +128,14 @@ def on_host_if_known(function: Function) -> Function:
     otherwise = compiled(function)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         if is_traced(arguments) or is_staging():
             return otherwise(*arguments)
         known = on_host(arguments)
         pairs = zip(jax.tree.leaves(known), jax.tree.leaves(arguments), strict=True)
         originals = {id(view): original for view, original in pairs}
 
-        def restored(x: Any) -> Any:
+        def restored(x: object) -> object:
             if id(x) in originals or not isinstance(x, np.ndarray | np.generic):
                 return originals.get(id(x), x)
             return on_device(np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype)))
@@ -173,7 +175,7 @@ def _prepare(
     return _Program(run, _count_operations(traced.jaxpr))
 
 
-def _count_operations(jaxpr: Any) -> int:
+def _count_operations(jaxpr: Jaxpr) -> int:
     inner = (y for step in jaxpr.eqns for x in step.params.values() for y in inner_jaxprs(x))
     return len(jaxpr.eqns) + sum(map(_count_operations, inner))
 

@@ -7,9 +7,13 @@ known by their attributes.
 
 import itertools
 import re
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
+
+from .types import Numbers, RealsLike
 
 _ROUNDING = 1e-2  # of the spacing: labels this close to the points are those, as printed
 #: Words by which map data names its x and its y. They are never followed, since the user may mean
@@ -18,6 +22,7 @@ _DIRECTIONS = dict.fromkeys(("x", "lon", "long", "longitude", "east", "easting")
 _DIRECTIONS |= dict.fromkeys(("y", "lat", "latitude", "north", "northing"), "y") | {"z": "z"}
 #: What CF's `standard_name` calls them. These are followed, as CF's `axis` is.
 _STANDARD_NAMES = dict.fromkeys(("projection_x_coordinate", "longitude", "grid_longitude"), "x")
+_SAME_PLACE = 1e-6  # as a share of the distance from the middle node
 _STANDARD_NAMES |= dict.fromkeys(("projection_y_coordinate", "latitude", "grid_latitude"), "y")
 
 
@@ -46,7 +51,7 @@ class Axis(NamedTuple):
         return np.array_equal(self.index, np.arange(len(self.index)))
 
 
-def axes_of(name: str, values: Any) -> list[Axis] | None:
+def axes_of(name: str, values: PyTree) -> list[Axis] | None:
     """The axes of a `DataArray`, a `Series` or a `DataFrame`, and `None` for anything else."""
     if all(hasattr(values, attribute) for attribute in ("dims", "attrs", "values", "dtype")):
         for part in (values, *getattr(values, "coords", {}).values()):
@@ -62,7 +67,7 @@ def axes_of(name: str, values: Any) -> list[Axis] | None:
     return [Axis(_plain(index.name), as_numbers(index), index) for index in values.axes]
 
 
-def _check_decoded(name: str, values: Any) -> None:
+def _check_decoded(name: str, values: PyTree) -> None:
     attributes, fills = values.attrs, ("_FillValue", "missing_value")
     found = [
         x for x, idle in (("scale_factor", 1), ("add_offset", 0)) if attributes.get(x, idle) != idle
@@ -75,7 +80,7 @@ def _check_decoded(name: str, values: Any) -> None:
         )
 
 
-def _identity(x: Any) -> str | None:
+def _identity(x: PyTree) -> str | None:
     """The axis that a coordinate of xarray's says that it is, by its name or as CF has it."""
     if re.fullmatch(r"[xyzr]|x\d+", name := _plain(x.name) or ""):
         return name
@@ -83,7 +88,7 @@ def _identity(x: Any) -> str | None:
     return said if said in ("x", "y", "z") else _STANDARD_NAMES.get(x.attrs.get("standard_name"))
 
 
-def _xarray_axis(values: Any, dim: Any) -> Axis:
+def _xarray_axis(values: Numbers, dim: Hashable) -> Axis:
     """Of its coordinates, that which says most clearly that it holds positions."""
     own = _plain(dim)
     along = [x for x in getattr(values, "coords", {}).values() if x.dims == (dim,)]
@@ -101,7 +106,7 @@ def _xarray_axis(values: Any, dim: Any) -> Axis:
     return Axis(name, numbers, dim=own, is_doubtful=is_doubtful)
 
 
-def as_array(values: Any) -> np.ndarray:
+def as_array(values: PyTree) -> np.ndarray:
     """The values alone. A nullable number of pandas becomes a float, and a missing one NaN."""
     array = np.asarray(values)
     if array.dtype != object or not hasattr(values, "convert_dtypes"):
@@ -112,7 +117,7 @@ def as_array(values: Any) -> np.ndarray:
         return array
 
 
-def in_columns(name: str, table: Any, wanted: list[str]) -> Any:
+def in_columns(name: str, table: Any, wanted: list[str]) -> np.ndarray:
     """A table whose columns are coordinates, with those in the `wanted` order."""
     if (axes := axes_of(name, table)) is None or len(axes) != 2:
         return table
@@ -129,7 +134,7 @@ def in_columns(name: str, table: Any, wanted: list[str]) -> Any:
     return as_array(table)
 
 
-def _plain(name: Any) -> str | None:
+def _plain(name: object) -> str | None:
     return None if name is None else str(name).removesuffix("_node").lower()
 
 
@@ -148,12 +153,12 @@ def _direction(name: str | None) -> str | None:
     return found.pop() if len(found) == 1 else None
 
 
-def name_of(points: Any) -> str | None:
+def name_of(points: object) -> str | None:
     """The name of an array of coordinates, if it has one."""
     return _plain(getattr(points, "name", None))
 
 
-def check_ascending(name: str, values: Any) -> Any:
+def check_ascending(name: str, values: Numbers) -> object:
     """What a user's function has returned, unless it has labels that put it in another order."""
     if (axes := axes_of(name, values)) is None:
         return values
@@ -172,7 +177,9 @@ def check_ascending(name: str, values: Any) -> Any:
     return as_array(values)
 
 
-def in_order_of(name: str, values: Any, axis_names: list[str], points: Any, remedy: str) -> Any:
+def in_order_of(
+    name: str, values: object, axis_names: list[str], points: PyTree, remedy: str
+) -> Any:
     """`values` with axis k along coordinate k and in the order of `points[k]`.
 
     An array without labels is taken to be so already. The `points` may have labels of their own.
@@ -192,7 +199,7 @@ def in_order_of(name: str, values: Any, axis_names: list[str], points: Any, reme
     return array
 
 
-def along_nodes(name: str, values: Any, axis_names: list[str], nodes: list[Any]) -> Any:
+def along_nodes(name: str, values: Numbers, axis_names: list[str], nodes: list[Any]) -> Any:
     """Flat `values` in the order of a lattice's `nodes`, if they have such coordinates."""
     along = (x for x in getattr(values, "coords", {}).values() if x.ndim == 1)
     given = {_identity(x) or _direction(_plain(x.name)): as_numbers(x) for x in along}
@@ -216,7 +223,7 @@ def _are_columns_of_one_table(first: Any, second: Any) -> bool:
 
 
 def _axis_order(
-    name: str, axes: list[Axis], shape: tuple[int, ...], axis_names: list[str], points: Any
+    name: str, axes: list[Axis], shape: tuple[int, ...], axis_names: list[str], points: PyTree
 ) -> list[int]:
     """For each coordinate, the axis of the array that runs along it."""
     found: dict[int, int] = {}
@@ -274,12 +281,12 @@ def _are_same_places(given: np.ndarray, wanted: np.ndarray) -> bool:
     given, wanted = np.sort(given), np.sort(wanted)
     gaps = np.pad(np.diff(wanted), 1, "edge") if len(wanted) > 1 else np.zeros(2)
     gaps = np.minimum(gaps[1:], gaps[:-1])
-    slack = np.maximum(_ROUNDING * gaps, 1e-6 * np.abs(wanted - np.median(wanted)))
+    slack = np.maximum(_ROUNDING * gaps, _SAME_PLACE * np.abs(wanted - np.median(wanted)))
     is_rounded = (given == wanted.astype(np.float32)) & (np.abs(given - wanted) < gaps / 4)
     return bool(((np.abs(given - wanted) <= slack) | is_rounded).all())
 
 
-def _lies_along(points: Any, axis: Axis) -> bool:
+def _lies_along(points: object, axis: Axis) -> bool:
     """Whether `points` are labelled as coordinates along this axis."""
     if axis.index is not None and points is axis.index:
         return True
@@ -287,7 +294,7 @@ def _lies_along(points: Any, axis: Axis) -> bool:
     return any(x is not None and x in (dims or [name_of(points)]) for x in (axis.name, axis.dim))
 
 
-def _positions(name: str, axis: Axis, points: Any, remedy: str) -> np.ndarray | None:
+def _positions(name: str, axis: Axis, points: RealsLike, remedy: str) -> np.ndarray | None:
     """Where along `axis` each of the `points` is, or `None` if they are in its own order."""
     given, wanted = axis.coordinates, np.asarray(points, float)
     own = axes_of("points", points)

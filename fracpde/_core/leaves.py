@@ -16,7 +16,7 @@ from .rules import differentiated_by
 Rule = Callable[[Any, list[int], list[Any]], tuple[Any, Any]]
 
 
-def with_leaves(x: PyTree, positions: Sequence[int], values: Sequence[Any]) -> Any:
+def with_leaves(x: PyTree, positions: Sequence[int], values: Sequence[Any]) -> PyTree:
     """`x` with other `values` at these `positions` among its leaves."""
     leaves, structure = jax.tree.flatten(x)
     replaced = dict(zip(positions, values, strict=True))
@@ -36,7 +36,7 @@ def jvp_in(
     return jax.jvp(lambda *y: f(with_leaves(x, moved, y)), leaves_at(x, moved), list(change))
 
 
-def with_rule(f: Callable[[Any], Any], rule: Rule, x: PyTree) -> Any:
+def with_rule(f: Callable[[Any], Any], rule: Rule, x: PyTree) -> PyTree:
     """`f(x)`, differentiated by `rule`. Neither may use a traced value that is not in `x`."""
     leaves, structure = jax.tree.flatten(x)
     traced = [k for k, leaf in enumerate(leaves) if is_traced(leaf)]
@@ -44,7 +44,7 @@ def with_rule(f: Callable[[Any], Any], rule: Rule, x: PyTree) -> Any:
     if not traced:
         return f(x)
 
-    def filled(values: Sequence[Any]) -> Any:
+    def filled(values: Sequence[Any]) -> PyTree:
         replaced = dict(zip(traced, values, strict=True))
         return jax.tree.unflatten(structure, [replaced.get(k, y) for k, y in enumerate(known)])
 
@@ -58,10 +58,10 @@ def with_rule(f: Callable[[Any], Any], rule: Rule, x: PyTree) -> Any:
     return call(*(leaves[k] for k in traced))
 
 
-def no_change(tree: PyTree) -> Any:
+def no_change(tree: PyTree) -> PyTree:
     """A tangent of zero. That of an integer has a type of its own."""
 
-    def zero(y: Any) -> Any:
+    def zero(y: PyTree) -> PyTree:
         is_inexact = jnp.issubdtype(jnp.result_type(y), jnp.inexact)
         return np.zeros(jnp.shape(y), jnp.result_type(y) if is_inexact else jax.dtypes.float0)
 

@@ -16,6 +16,7 @@ USABLE_SHARE = 2 / 3
 
 #: On Linux: the control groups of this process, and where their limits are.
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_LEAST_BUDGET = 1000  # bytes; less is taken for a number whose unit was forgotten
 
 
 @functools.cache
@@ -71,7 +72,7 @@ def parse_budget(budget: Any) -> int:
         size = float(match[1]) * _UNITS[match[2]] if match else size
     elif np.ndim(budget) == 0 and np.asarray(budget).dtype.kind in "iuf":
         size = float(budget)
-    if not 1000 <= size < math.inf:
+    if not _LEAST_BUDGET <= size < math.inf:
         raise ValueError(
             '`memory_budget` must be a number of bytes, such as 2e9, or text such as "2 GB"; '
             f"received {budget!r}."

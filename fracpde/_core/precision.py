@@ -14,16 +14,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .arrays import Numbers, is_traced, namespace, on_device, on_host, stop_gradient
+from .arrays import is_traced, namespace, on_device, on_host, stop_gradient
 from .checks import USE_FLOAT64, SolverError, is_float32, unless_failed, when_known
 from .leaves import no_change, with_leaves, with_rule
+from .types import Number, Numbers
 
 #: The share of a result by which it may be off, and the most that a measurement of that may show.
 THREE_DIGITS = 1e-3
 MOST_MEASURED = THREE_DIGITS / 2
 
 
-def unless_rounded(subject: str, value: PyTree, error: Numbers, size: Numbers) -> Any:
+def unless_rounded(subject: str, value: PyTree, error: Numbers, size: Number) -> PyTree:
     """`value`, provided that a measured `error` leaves three digits of a result of this `size`."""
     error, size = on_host(stop_gradient((error, size)))
     return unless_failed(value, ~(error <= MOST_MEASURED * size), _too_few_digits(subject))
@@ -56,7 +57,7 @@ def unless_sensitive(
     return unless_rounded(subject, result, error, size)
 
 
-def unless_differentiated(subject: str, value: PyTree, is_lost: Numbers) -> Any:
+def unless_differentiated(subject: str, value: PyTree, is_lost: Numbers) -> PyTree:
     """`value`, whose derivative is refused in float32 if it `is_lost` to rounding."""
 
     def refuse(is_lost: np.ndarray) -> None:

@@ -1,15 +1,15 @@
 """Objects as a researcher would write them."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .arrays import is_traced
+from .types import Numbers
 
 
-def shown(value: Any) -> str:
+def shown(value: PyTree) -> str:
     """A number with its digits, an array by its shape, and a function by its name."""
     if isinstance(value, jax.tree_util.Partial) and not (value.args or value.keywords):
         value = value.func
@@ -28,13 +28,13 @@ def shown(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
-def call(name: str, *arguments: Any, **named: Any) -> str:
+def call(name: str, *arguments: PyTree, **named: object) -> str:
     """A constructor with its arguments. Those that are `None` are left out."""
     given = (f"{key}={shown(x)}" for key, x in named.items() if x is not None)
     return f"{name}({', '.join([*map(shown, arguments), *given])})"
 
 
-def numbers(values: Any, most: int = 6) -> str:
+def numbers(values: Numbers, most: int = 6) -> str:
     """A few numbers of a flat array, to six digits."""
     if not eqx.is_array(values) or is_traced(values) or values.ndim > 1:
         return shown(values)

@@ -13,6 +13,8 @@ from typing import Any
 import jax
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from . import unstable
 from .arrays import is_traced
@@ -28,7 +30,7 @@ def differentiated_by(jvp: JVP) -> Callable[[Callable[..., Any]], Callable[..., 
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
-        def bare(*arguments: Any) -> Any:
+        def bare(*arguments: PyTree) -> PyTree:
             if not is_traced(arguments):
                 return function(*arguments)
             inputs, structure = jax.tree.flatten(arguments)
@@ -51,7 +53,7 @@ class _Rule:
     apply: Callable[[list, list], tuple[list, list]] = dataclasses.field(compare=False, repr=False)
 
 
-def _on_leaves(jvp: JVP, structure: Any, inputs: list, tangents: list) -> tuple[list, list]:
+def _on_leaves(jvp: JVP, structure: PyTreeDef, inputs: list, tangents: list) -> tuple[list, list]:
     changes = [
         SymbolicZero(jax.typeof(x).to_tangent_aval()) if dx is None else dx
         for x, dx in zip(inputs, tangents, strict=True)

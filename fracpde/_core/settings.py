@@ -7,9 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from . import unstable
+from .types import Numbers
 
 
 @contextlib.contextmanager
@@ -19,7 +21,7 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-def pure_callback(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:
+def pure_callback(function: Callable[..., Any], results: PyTree, *arguments: PyTree) -> PyTree:
     """That of JAX, one entry of a batch at a time, and in the present precision."""
     if not unstable.has_float64_in_this_thread_alone():
         return jax.pure_callback(function, results, *arguments, vmap_method="sequential")
@@ -29,7 +31,7 @@ def pure_callback(function: Callable[..., Any], results: Any, *arguments: Any) -
     return jax.tree.map(_unpacked, found, results)
 
 
-def debug_callback(function: Callable[..., None], *arguments: Any) -> None:
+def debug_callback(function: Callable[..., None], *arguments: PyTree) -> None:
     """That of JAX, in the present precision."""
     if unstable.has_float64_in_this_thread_alone():
         function, arguments = _InFloat64.of(function, arguments), _packed(arguments)
@@ -44,7 +46,7 @@ class _InFloat64:
     """
 
     function: Callable[..., Any]
-    structure: Any
+    structure: PyTreeDef
     types: tuple[jax.ShapeDtypeStruct, ...]
 
     @classmethod
@@ -54,7 +56,7 @@ class _InFloat64:
             function, structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
         )
 
-    def __call__(self, *packed: Any) -> Any:
+    def __call__(self, *packed: np.ndarray) -> PyTree:
         leaves = map(_unpacked, map(np.asarray, jax.tree.leaves(packed)), self.types)
         with jax.enable_x64(True):
             results = self.function(*jax.tree.unflatten(self.structure, leaves))
@@ -67,5 +69,5 @@ def _packed(tree: PyTree) -> Any:
     )
 
 
-def _unpacked(x: Any, like: Any) -> Any:
+def _unpacked(x: Numbers, like: PyTree) -> Numbers:
     return x.view(like.dtype).reshape(like.shape)

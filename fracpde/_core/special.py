@@ -10,14 +10,15 @@ import scipy
 from jax import Array
 from jax.typing import ArrayLike
 
-from .arrays import Numbers, is_traced, namespace
+from .arrays import is_traced, namespace
+from .types import Number, Numbers
 
 _TERMS = 6
 _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510])
 _BERNOULLI /= [math.factorial(2 * k + 2) for k in range(len(_BERNOULLI))]
 
 
-def log_gamma(x: Numbers) -> Numbers:
+def log_gamma(x: Number) -> Numbers:
     """log Γ(x)."""
     if not is_traced(x):
         return scipy.special.gammaln(x)
@@ -36,13 +37,13 @@ def zeta(x: Array, a: ArrayLike = 1.0) -> Array:
     return head.sum(axis=-1) + (edge**-x * remainder)[..., 0]
 
 
-def spectral_power(eigenvalues: Array, exponent: Array) -> Array:
+def spectral_power(eigenvalues: Array, exponent: Numbers) -> Array:
     """λ^exponent, with value and derivatives zero at λ = 0."""
     xp, positive = namespace(eigenvalues, exponent), eigenvalues > 0
     return xp.where(positive, xp.where(positive, eigenvalues, 1.0) ** exponent, 0.0)
 
 
-def smooth_step(x: Array) -> Array:
+def smooth_step(x: Number) -> Array:
     """0 for x ≤ 0 and 1 for x ≥ 1, with three continuous derivatives."""
     x = namespace(x).clip(x, 0.0, 1.0)
     return x**4 * (35 + x * (-84 + x * (70 - 20 * x)))

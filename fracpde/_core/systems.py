@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from .types import Operators
 
 
-def _is_entry(x: Any) -> bool:
+def _is_entry(x: object) -> bool:
     return not isinstance(x, tuple | list | dict)
 
 
@@ -25,7 +25,7 @@ def field_label(name: str, key: object) -> str:
     return name if key is None else f"{name}[{key!r}]"
 
 
-def from_fields(keys: list[Any], values: Any) -> Any:
+def from_fields(keys: list[Any], values: PyTree) -> PyTree:
     """The inverse of `field_keys` and `operator_list`."""
     if keys == [None]:
         return next(iter(values))
@@ -37,7 +37,7 @@ def operator_list(ops: Operators) -> list[Any]:
     return jax.tree.leaves(ops, is_leaf=_is_entry)
 
 
-def map_operators(f: Callable[[Any], Any], ops: Operators) -> Any:
+def map_operators(f: Callable[[Any], Any], ops: Operators) -> Operators:
     """`ops` with `f(op)` in place of each operator."""
     return jax.tree.map(lambda op: None if op is None else f(op), ops, is_leaf=_is_entry)
 

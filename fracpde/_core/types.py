@@ -4,9 +4,18 @@
 """
 
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
+import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact, Num, PyTree, Real
+
+#: An array that is on the host when it is known, and JAX's when it is traced.
+Numbers = Array | np.ndarray
+#: One number of either kind, or one of Python's.
+Number = Numbers | float
+#: For a function that returns the kind of array that it is given.
+SameKind = TypeVar("SameKind", bound=Numbers)
 
 #: The values of one function at the nodes.
 Nodal = Inexact[Array, "*shape"]

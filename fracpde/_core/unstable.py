@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 from equinox.internal import nondifferentiable, nondifferentiable_backward, unvmap_any_p, while_loop
 from jax.core import ShapedArray, Tracer, eval_context
-from jax.extend.core import Literal, Primitive, find_top_trace
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, find_top_trace
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
@@ -42,19 +42,19 @@ def has_float64_in_this_thread_alone() -> bool:
     return jax.enable_x64.value and not jax.enable_x64.get_global()
 
 
-def source_of(jaxpr: Any) -> str:
+def source_of(jaxpr: Jaxpr) -> str:
     """The name and the file of the function that a jaxpr was traced from, if that is known."""
     return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
 
 
-def inner_jaxprs(parameter: Any) -> list[Any]:
+def inner_jaxprs(parameter: object) -> list[Any]:
     """The programs in one parameter of a primitive, such as the branches of a `cond`."""
     parts = parameter if isinstance(parameter, tuple | list) else [parameter]
     return [part for part in parts if hasattr(part, "eqns")]
 
 
 def bind(
-    primitive: Any, parameters: dict[str, Any], operands: Sequence[Any], context: Any = None
+    primitive: Primitive, parameters: dict[str, Any], operands: Sequence[Any], context: Any = None
 ) -> list[Any]:
     """The results of a primitive, with its parameters and its context as a jaxpr holds them."""
     with contextlib.nullcontext() if context is None else context.manager:
@@ -62,19 +62,19 @@ def bind(
     return list(results) if primitive.multiple_results else [results]
 
 
-def settings_of(equation: Any) -> Hashable:
+def settings_of(equation: JaxprEqn) -> Hashable:
     """What the context of an equation holds that can change its results."""
     return equation.ctx.threefry_partitionable, equation.ctx.compute_type
 
 
-def constants_of(jaxpr: Any) -> list[tuple[Any, Any]]:
+def constants_of(jaxpr: Jaxpr) -> list[tuple[Any, Any]]:
     """The variable and the value of each constant. JAX 0.10 has them only on a closed jaxpr."""
     return list(
         zip(getattr(jaxpr, "jaxpr", jaxpr).constvars, getattr(jaxpr, "consts", ()), strict=False)
     )
 
 
-def variables_of(jaxpr: Any) -> tuple[list[Any], list[Any]]:
+def variables_of(jaxpr: Jaxpr) -> tuple[list[Any], list[Any]]:
     """The inputs and the outputs of a jaxpr, closed or not."""
     bare = getattr(jaxpr, "jaxpr", jaxpr)
     return list(bare.invars), list(bare.outvars)
@@ -88,7 +88,7 @@ def scan_counts(parameters: dict[str, Any]) -> tuple[int, int]:
     return constant, carried
 
 
-def identity_of(callback: Any) -> Any:
+def identity_of(callback: Callable) -> Hashable:
     """What tells callbacks apart. Those that raise Equinox's errors are made anew at each trace."""
     function: Any = getattr(callback, "callback_func", None)
     if getattr(function, "__module__", None) != "equinox._errors":
@@ -96,12 +96,14 @@ def identity_of(callback: Any) -> Any:
     return function.__code__, inspect.getclosurevars(function).nonlocals.get("msgs", callback)
 
 
-def unwrapped(term: Any) -> Any:
+def unwrapped(term: Any) -> diffrax.AbstractTerm:
     """A term as the user wrote it. `diffeqsolve` wraps each once, to set the direction of time."""
     return term.term if type(term).__name__ == "WrapTerm" else term
 
 
-def with_forward_mode(solver: diffrax.AbstractSolver, innermost: Callable[[Any], Any]) -> Any:
+def with_forward_mode(
+    solver: diffrax.AbstractSolver, innermost: Callable[[Any], Any]
+) -> diffrax.AbstractSolver:
     """`solver`, such that its `innermost` has both modes. Diffrax's Runge-Kutta methods do not."""
     if not isinstance(innermost(solver), diffrax.AbstractRungeKutta):
         return solver
@@ -114,7 +116,7 @@ def identity_primitive(
     name: str,
     differentiate: Callable[..., tuple[list, list]],
     batch: Callable[..., tuple[list, list]],
-) -> Any:
+) -> Primitive:
     """A primitive that returns its inputs from the index `count` on. For its rules see below."""
 
     def evaluate(*inputs: PyTree, count: int, **_: object) -> list:
@@ -132,7 +134,7 @@ def linear_primitive(
     transpose: Callable[..., list],
     differentiate: Callable[..., tuple[list, list]],
     batch: Callable[..., tuple[list, list]],
-) -> Any:
+) -> Primitive:
     """A primitive whose results have the shapes and types in its parameter `shapes`.
 
     The rules see `None` in place of JAX's markers: for a tangent that is zero, and for an input in
@@ -142,7 +144,7 @@ def linear_primitive(
     def result_types(*_: object, shapes: tuple, **__: object) -> list:
         return [ShapedArray(shape, dtype) for shape, dtype in shapes]
 
-    def transpose_rule(cotangents: list, *inputs: PyTree, **parameters: Any) -> list:
+    def transpose_rule(cotangents: list, *inputs: PyTree, **parameters: object) -> list:
         known = [None if ad.is_undefined_primal(x) else x for x in inputs]
         return transpose(list(map(ad.instantiate_zeros, cotangents)), known, **parameters)
 
@@ -158,15 +160,17 @@ def _primitive(
     evaluate: Callable[..., list],
     differentiate: Callable[..., tuple[list, list]],
     batch: Callable[..., tuple[list, list]],
-) -> Any:
+) -> Primitive:
     primitive = Primitive(name)
     primitive.multiple_results = True
 
-    def jvp_rule(primals: list, tangents: list, **parameters: Any) -> tuple[list, list]:
+    def jvp_rule(primals: list, tangents: list, **parameters: object) -> tuple[list, list]:
         moved = [None if type(tangent) is ad.Zero else tangent for tangent in tangents]
         return differentiate(primals, moved, **parameters)
 
-    def batching_rule(_: object, inputs: list, axes: list, **parameters: Any) -> tuple[list, list]:
+    def batching_rule(
+        _: object, inputs: list, axes: list, **parameters: object
+    ) -> tuple[list, list]:
         if all(axis is None for axis in axes):
             results = primitive.bind(*inputs, **parameters)
             return results, [None] * len(results)

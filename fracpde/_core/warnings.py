@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .arrays import is_staging, is_traced, on_host
 
@@ -175,7 +176,7 @@ def note_error(kind: str, size: float, advice: str, *, of_sums: bool = False) ->
         trial.shared_errors[kind] = SharedError(float(size), advice, of_sums)
 
 
-def controlled(name: str, value: Any, factor: float) -> Any:
+def controlled(name: str, value: PyTree, factor: float) -> PyTree:
     """A setting that need not change with the grid. A control run takes `factor` times it."""
     if (trial := current_trial()) is None or value is None:
         return value

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 from scipy import ndimage, spatial
 
 from .._core.arrays import on_device
@@ -45,7 +46,7 @@ def _is_far_from_extrema(positions: np.ndarray, values: np.ndarray) -> np.ndarra
     return distances > np.minimum(_OF_THE_WIDTH, _OF_THE_WAY * gaps)[owners[nearest] - 1]
 
 
-def checked_points(grid: AbstractGrid, points: Any) -> tuple[Points, np.ndarray]:
+def checked_points(grid: AbstractGrid, points: PyTree) -> tuple[Points, np.ndarray]:
     """A user's points, all of which count."""
     count = grid.axis_count
     if count > 1 and not (isinstance(points, tuple | list) and len(points) == count):

@@ -1,6 +1,7 @@
 """Moving the centre and the scale of a grid, at one size, to where a computation needs them."""
 
-from typing import Any
+import numpy as np
+from jaxtyping import PyTree
 
 from .._core.functions.pointwise import Sampled
 from ..spaces.base.grid import AbstractGrid
@@ -9,6 +10,12 @@ from .results import distance
 from .trials import LOST, Outcome, Trials
 
 _MOVES = 6  # in one direction
+_NEARBY = 1.5  # the factor in L within which another grid is not worth a run
+_OTHER_SCALE = 1.6  # the factor by which a larger and a smaller L are tried
+_CLEAR_GAIN = 0.8  # the share of the error that another grid must get below
+_GROWTH_OF_L = 0.75  # the power of that factor which is kept, if it is above 1
+_SHRINKING_OF_L = 0.4  # and if it is below 1
+_WELL_RESOLVED = 1e-2  # the share of `tol` below which no other L is tried
 
 
 class _MisplacedError(BaseException):
@@ -28,7 +35,7 @@ class MapSearch:
         A badly placed grid is slow as well as wrong, so it is left as soon as the data shows that.
         """
 
-        def on_sample(sampled_on: AbstractGrid, data: Any) -> None:
+        def on_sample(sampled_on: AbstractGrid, data: PyTree) -> None:
             if sampled_on.shape != grid.shape:
                 return
             box = locating.search(grid, data) if isinstance(data, Sampled) else data
@@ -51,7 +58,7 @@ class MapSearch:
             if not boxes or self.trials.is_late(best):
                 break
             grid = self._fitted(latest.grid, boxes)
-            if locating.is_near(grid, latest.grid, 1.5):
+            if locating.is_near(grid, latest.grid, _NEARBY):
                 break
             latest = self.trials.run(grid)
             best = latest if latest.beats(best) else best
@@ -59,7 +66,11 @@ class MapSearch:
 
     def scaled(self, grid: AbstractGrid, factor: float) -> AbstractGrid:
         """`grid` with `factor` times its L, if that may change."""
-        return placement.placed(grid, factor * grid.scales()) if "L" in self.adjustable else grid
+        return (
+            placement.placed(grid, factor * np.asarray(grid.scales()))
+            if "L" in self.adjustable
+            else grid
+        )
 
     def better_scaling(self, coarse: Outcome, fine: Outcome, change: float, last: float) -> float:
         """With the finer result to judge by, the factor by which the coarser grid wanted more L.
@@ -69,10 +80,12 @@ class MapSearch:
         is_telling = 3 * self.trials.tol < change < LOST
         if "L" not in self.adjustable or not is_telling or self.trials.is_late(coarse, 8.0):
             return 1.0
-        for factor in (1 / 1.6, 1.6) if last < 1 else (1.6, 1 / 1.6):
+        for factor in (
+            (1 / _OTHER_SCALE, _OTHER_SCALE) if last < 1 else (_OTHER_SCALE, 1 / _OTHER_SCALE)
+        ):
             other = self.trials.run(self.scaled(coarse.grid, factor))
-            if not other.failure and distance(other.pieces, fine.pieces)[0] < 0.8 * change:
-                return factor ** (0.75 if factor > 1 else 0.4)
+            if not other.failure and distance(other.pieces, fine.pieces)[0] < _CLEAR_GAIN * change:
+                return factor ** (_GROWTH_OF_L if factor > 1 else _SHRINKING_OF_L)
         return 1.0
 
     def _fitted(self, grid: AbstractGrid, boxes: list[placement.Box]) -> AbstractGrid:
@@ -83,10 +96,10 @@ class MapSearch:
         for factor in (2.0, 0.5) if best.share < 1 else (8.0, 1 / 8, 2.0, 0.5):
             start = best
             for _ in range(_MOVES):
-                if best.share < 1e-2 * self.trials.tol or self.trials.is_late(best):
+                if best.share < _WELL_RESOLVED * self.trials.tol or self.trials.is_late(best):
                     return best
                 other = self.trials.run(self.scaled(best.grid, factor))
-                if not other.beats(best, 0.8):
+                if not other.beats(best, _CLEAR_GAIN):
                     break
                 best = other
             if factor == 2 and (best is not start or best.is_outrun):

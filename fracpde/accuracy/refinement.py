@@ -18,6 +18,10 @@ _ROUNDING = 1e-13
 _MOST_FAILURES = 2  # of sizes in a row
 _COST_RATIO = 4.0  # of the work on one grid to that on the one before
 _OUT_OF_TIME = "It ran out of time: raise `seconds`."
+_LEAST_FACTOR = 1.25  # in N, for two grids to tell an error
+_WIDENING = 0.35  # L grows like this power of N
+_STALLED = 0.7  # a difference that keeps this share of the one before has stopped falling
+_NEAR_ROUNDING = 1e-8  # differences below this may stall by rounding
 
 
 class Estimate(NamedTuple):
@@ -118,7 +122,7 @@ class Refinement:
         return min({1: 2.0, 2: 1.5}.get(grid.axis_count, 4 / 3), grid.max_refinement())
 
     def _reason_to_stop(self, latest: Outcome) -> str | None:
-        if self._next_factor(latest.grid) < 1.25:
+        if self._next_factor(latest.grid) < _LEAST_FACTOR:
             where = f" The last two differ most near {self.place}." if self.place else ""
             return f"That is as many nodes as this kind of grid allows.{where}"
         return None if self._has_time(latest) else _OUT_OF_TIME
@@ -139,7 +143,7 @@ class Refinement:
         self.factor = self._next_factor(latest.grid)
         self.trials.rtol = latest.trial.rtol / self.factor**3
         # Both the spacing at the centre and the reach must improve.
-        widening = self.factor if latest.is_outrun else self.scaling * self.factor**0.35
+        widening = self.factor if latest.is_outrun else self.scaling * self.factor**_WIDENING
         finer = self.trials.run(self.map_search.scaled(latest.grid.refined(self.factor), widening))
         if self.search_helps and min(latest.share, finer.share) > (
             LOST if self.differences else RESOLVED
@@ -154,11 +158,11 @@ class Refinement:
         differences, tol = self.differences, self.trials.tol
         if len(differences) > 1 and self._is_held_up():
             return self.shared_errors.advice(self.outcomes[-1])
-        if len(differences) < 4 or differences[-1] < 0.7 * min(differences[-3:-1]):
+        if len(differences) < 4 or differences[-1] < _STALLED * min(differences[-3:-1]):
             return None
         if differences[-1] < self.shared_errors.total(self.outcomes[-1]):
             return None  # that is still falling
-        if max(differences[-2:]) < 1e-8:
+        if max(differences[-2:]) < _NEAR_ROUNDING:
             return "Rounding limits it: the differences between grids have stopped falling."
         # With jumps in the data single differences are erratic, so the trend is taken from the
         # larger of each two. If any of them has come near the tolerance, a later one may meet it.
@@ -179,7 +183,7 @@ class Refinement:
             for k in (-3, -1)
         )
         is_large = latest > self.trials.tol and latest >= self.differences[-1]
-        return is_large and latest >= 0.7 * earlier
+        return is_large and latest >= _STALLED * earlier
 
     def _best(self) -> Estimate:
         """The outcome that lies closest to both its neighbours. Mostly that is the last."""

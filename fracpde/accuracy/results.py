@@ -10,6 +10,7 @@ from ..results.solution import Solution
 from ..spaces.base.grid import AbstractGrid
 
 _MOST_SNAPSHOTS = 24
+_NEGLIGIBLE_PIECE = 1e-9  # as a share of the largest field
 
 
 class Piece(NamedTuple):
@@ -59,7 +60,9 @@ def distance(coarse: list[Piece], fine: list[Piece]) -> tuple[float, str]:
         return np.inf, ""
     found, peaks = [], [np.abs(piece.values).max(initial=0) for piece in fine]
     # What has died out is not asked to agree digit for digit.
-    least = 1e-9 * max((x for x, piece in zip(peaks, fine, strict=True) if piece.grid), default=0)
+    least = _NEGLIGIBLE_PIECE * max(
+        (x for x, piece in zip(peaks, fine, strict=True) if piece.grid), default=0
+    )
     for (grid, values), (finer, wanted), peak in zip(coarse, fine, peaks, strict=True):
         if grid is not None and finer is not None:
             differences, points = finer.compared(wanted, grid, values)

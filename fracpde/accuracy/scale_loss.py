@@ -13,6 +13,7 @@ from .._core.compilation import compiled
 from .._core.functions.on_host import OnHost
 from .._core.functions.traced import Traced
 from .._core.module import Module
+from .._core.types import Numbers
 from .._core.warnings import unchecked
 from ..evolution.derivatives.columns import by_columns_if_few
 from ..evolution.derivatives.tangents import TangentAxes
@@ -133,7 +134,7 @@ class ScaleLoss(Module):
     #: The reference for the points that move, and whether they count.
     moving: tuple[UserFunction | Interpolant, Array] | None
 
-    def __call__(self, scales: Array) -> Array:
+    def __call__(self, scales: Numbers) -> Array:
         return by_columns_if_few(functools.partial(_loss, ()), _loss, (self, scales))
 
     def samples(self, grid: AbstractGrid) -> list[Sample]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .._core.arrays import float_dtype, is_staging, is_traced, on_device
 from .._core.checks import scalar
@@ -34,6 +35,8 @@ from .scale_loss import (
 
 _SCAN = np.log(2.0) * np.arange(-4, 8.5, 0.5)  # around the width of f
 _MAX_ROUNDS = 6
+_LEAST_FACTOR = 1.5  # in N, for a finer grid to serve as a reference
+_SAME_SCALE = 0.36  # the distance in log L within which the best scale has settled
 
 
 class Visit(NamedTuple):
@@ -82,7 +85,7 @@ class Task:
         """The result with three times the nodes on each axis, or as many as the limits allow."""
         op = self.op
         factor = min(3.0, op.grid.max_refinement(), op._properties.max_refinement)
-        if factor < 1.5:
+        if factor < _LEAST_FACTOR:
             raise ValueError(
                 f"A grid of {op.grid.shape} nodes is too close to the size limits to be compared "
                 "with a finer one. Pass a `reference`, or tune on a smaller grid."
@@ -111,7 +114,7 @@ class Task:
             reference = self.on_finer_grid(scale)
             visits = self.scan(self.against(reference), shifts)
             found = best(visits).log_scales
-            if np.abs(found - scale).max() < 0.36:
+            if np.abs(found - scale).max() < _SAME_SCALE:
                 break
             scale = found
             shifts = np.mean(found - self.log_widths) + np.log(2.0) * np.arange(-2, 3.5, 0.5)
@@ -138,7 +141,7 @@ def _sample(points: Points, reference: UserFunction | Interpolant, counts: Any) 
 
 
 def checked_task(
-    op: AbstractOperator, f: CoordinateFunction, t: RealLike | None, points: Any
+    op: AbstractOperator, f: CoordinateFunction, t: RealLike | None, points: PyTree
 ) -> Task:
     """The task that a user's arguments set, or a refusal."""
     op = checked_operator(op)
@@ -174,7 +177,7 @@ def _widths(grid: AbstractGrid, f: Callable[..., Any]) -> np.ndarray:
     """For each axis, about the distance from the centre within which half of f's variation lies."""
     sampled = sample("f", f, *grid.coordinates())
     if (box := locating.search(grid, sampled, left_out=0.25)) is None:
-        box = box_of(grid.tensor.nodes(), np.asarray(sampled.values), left_out=0.25)
+        box = box_of(grid.tensor.known_nodes(), np.asarray(sampled.values), left_out=0.25)
     if box is None:
         raise ValueError(
             "`f` is constant on every point tried, so no scale is better than another."

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.checks import SolverError
 from .._core.progress import report
@@ -19,13 +20,14 @@ from .results import Piece, pieces_of
 RESOLVED = 0.03
 #: Above this, neither a share nor a difference says how far off a grid is.
 LOST = 0.15
+_TIGHTEST_RTOL = 1e-11  # which the steps in time can still meet
 
 
 class Outcome(NamedTuple):
     """What one call of the computation gave."""
 
     grid: AbstractGrid
-    value: Any
+    value: PyTree
     pieces: list[Piece]
     trial: Trial
     failure: SolverError | None
@@ -56,7 +58,9 @@ class Outcome(NamedTuple):
 
     def boxes(self) -> list[placement.Box]:
         functions = ((x.grid.tensor, x.values) for x in self.pieces if x.grid)
-        found = (placement.box_of(axes.nodes(), axes.node_set.filled(u)) for axes, u in functions)
+        found = (
+            placement.box_of(axes.known_nodes(), axes.node_set.filled(u)) for axes, u in functions
+        )
         return [box for box in found if box is not None]
 
     @property
@@ -76,7 +80,7 @@ class Trials:
     def run(self, grid: AbstractGrid, on_sample: Any = None) -> Outcome:
         """The outcome on `grid`. See `Trial` for `on_sample`."""
         report(f"trying {grid!r}")
-        outcome = self._outcome(grid, Trial(self.tol, max(self.rtol, 1e-11), on_sample))
+        outcome = self._outcome(grid, Trial(self.tol, max(self.rtol, _TIGHTEST_RTOL), on_sample))
         self.history.append(Attempt(grid, outcome.share, np.nan, outcome.seconds))
         return outcome
 

@@ -25,6 +25,9 @@ from .scale_scan import Task, Visit, best, checked_task
 
 #: The finer grid is tried at this multiple of its scale too, to see how far it can be trusted.
 _OTHER_SCALE = 1.3
+_MOST_STEPS = 100_000  # of the optimiser
+_USELESS = 0.3  # an error of this share of u means that no L serves
+_FARTHEST = 50  # in log L
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +106,7 @@ def tune_scale(
     >>> bool(5 < tuned.L < 12)
     True
     """
-    steps, line = integer("steps", steps, 0, 100_000), status_line("tune_scale", progress)
+    steps, line = integer("steps", steps, 0, _MOST_STEPS), status_line("tune_scale", progress)
     optimizer = _default_optimizer(steps) if optimizer is None else optimizer
     if not hasattr(optimizer, "init"):
         raise TypeError(
@@ -173,7 +176,7 @@ def _result(
     u = outcome(tuned, loss.data, task.t)
     samples, errors = _compared(loss, tuned, u)
     error = float(max(np.asarray(x).max() for x in errors))
-    if np.exp(found.loss) > 0.3 * np.abs(np.asarray(u)).max():
+    if np.exp(found.loss) > _USELESS * np.abs(np.asarray(u)).max():
         warn(
             f"No scale resolves `f` on {tuned.grid.shape} nodes: the best error is {error:.2g}. "
             "Raise N, or move the grid's `center` to f."
@@ -237,7 +240,9 @@ def _default_optimizer(steps: int) -> optax.GradientTransformation:
     return optax.adam(optax.exponential_decay(0.12, max(steps, 1), 0.02), b1=0.5, b2=0.9)
 
 
-def _descend(loss: ScaleLoss, start: np.ndarray, optimizer: Any, steps: int) -> list[Visit]:
+def _descend(
+    loss: ScaleLoss, start: np.ndarray, optimizer: "optax.GradientTransformation", steps: int
+) -> list[Visit]:
     optimizer = optax.with_extra_args_support(optimizer)
     x = jnp.asarray(start)
     # Strong types from the start, or the first step would compile apart from the rest.
@@ -253,10 +258,16 @@ def _descend(loss: ScaleLoss, start: np.ndarray, optimizer: Any, steps: int) -> 
 
 @compiled
 def _step(
-    loss: ScaleLoss, optimizer: Any, x: Array, state: PyTree, start: Array
+    loss: ScaleLoss,
+    optimizer: "optax.GradientTransformation",
+    x: Array,
+    state: PyTree,
+    start: Array,
 ) -> tuple[Array, Array, Any]:
     def value_fn(x: Array) -> Array:
-        return loss(jnp.exp(jnp.clip(jnp.nan_to_num(x), -50, 50)))  # a line search may try anything
+        return loss(
+            jnp.exp(jnp.clip(jnp.nan_to_num(x), -_FARTHEST, _FARTHEST))
+        )  # a line search may try anything
 
     value, gradient = jax.value_and_grad(value_fn)(x)
     updates, state = optimizer.update(

@@ -24,7 +24,7 @@ from .._core.progress import bar_in_time
 from .._core.settings import debug_callback, pure_callback
 from .._core.sharding import devices_of
 from .._core.systems import field_keys, map_operators, operator_list
-from .._core.types import Fields, RealLike, RealsLike
+from .._core.types import Fields, Number, Numbers, RealLike, RealsLike
 from .._core.warnings import current_trial, is_compiled_out, is_control_run
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
@@ -140,7 +140,7 @@ def solve(
                 "jit, vmap or grad. Leave them out, and choose L for the whole run."
             )
 
-        def with_solver(other: Any) -> Settings:
+        def with_solver(other: diffrax.AbstractSolver) -> Settings:
             return make_settings(problem, other, dt, rtol, atol, diffeqsolve_options)
 
         choice = choose(request, times, with_solver, may_skip_steps=not regrid)
@@ -178,7 +178,7 @@ def _checked_times(ts: RealsLike) -> Any:
     return require(times, times[1:] > times[:-1], "`ts` must be strictly increasing")
 
 
-def _traits(request: SolveRequest, end: RealLike) -> tuple[FieldProperties, ...]:
+def _traits(request: SolveRequest, end: Number) -> tuple[FieldProperties, ...]:
     problem = request.problem
     if is_compiled_out():
         return ()
@@ -203,7 +203,7 @@ def _traits(request: SolveRequest, end: RealLike) -> tuple[FieldProperties, ...]
     )
 
 
-def _expectations(request: SolveRequest, declared: Declared, end: RealLike) -> Expectations:
+def _expectations(request: SolveRequest, declared: Declared, end: Number) -> Expectations:
     problem, settings = request.problem, request.settings
     atols = settings.atols if settings.is_adaptive else None
     if atols is not None and settings.controller is not None:
@@ -297,7 +297,7 @@ def _solve_in_one_call(
     return from_run(run)
 
 
-def _watched_for_ties(problem: EvolutionProblem, us: Fields, end: Position) -> Any:
+def _watched_for_ties(problem: EvolutionProblem, us: Fields, end: Position) -> Fields:
     report, (watched, structure) = end.derivatives, jax.tree.flatten(us)
     assert report is not None
     lasts, tangents = jax.tree.leaves(end.u), jax.tree.leaves(report.tangent)
@@ -343,7 +343,7 @@ def _snapshots(
     return ts, *(jax.tree.unflatten(structure, x) for x in (fields, masses))
 
 
-def _review(seen: tuple[Any, ...]) -> Any:
+def _review(seen: tuple[Any, ...]) -> Numbers:
     """Warn of what is wrong with a finished run, and return the resolution of its snapshots."""
     arrays, static = eqx.partition(seen, eqx.is_array)
 

@@ -14,7 +14,7 @@ import re
 import shutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
@@ -33,18 +33,23 @@ from .files import PathLike
 from .own_operators import by_value
 from .run import Run, statistics, timed_variables, to_dataset
 
+if TYPE_CHECKING:
+    import xarray
+
 _NO_EFFECT_ON_RESULTS = {"memory_budget"}
 #: These may differ between two machines for one function, since rounding breaks ties among boxes.
 _DERIVED = "exterior_values", "exterior_boxes"
 #: So many of the `responses` of an `Identity` are those of the source.
 SOURCE_RESPONSES = 8
+_SAME_PARAMETER = 1e-10  # the relative difference that saving may make
+_SAME_DATA = 1e-12  # as a share of the largest value
 
 
 class Identity(NamedTuple):
     """What must be the same for a call to resume another's run."""
 
-    op: Any
-    u0: Any
+    op: Operators
+    u0: Fields
     settings: dict[str, list[Any]]
     #: From the two ends of an interval and the state at the second, numbers that depend on the
     #: user's functions.
@@ -145,7 +150,7 @@ class Checkpoint:
             self._claim()  # fail now if it cannot be written, rather than after the next interval
         return saved
 
-    def _memory_in(self, dataset: Any, saved: Run) -> Memory:
+    def _memory_in(self, dataset: "xarray.Dataset", saved: Run) -> Memory:
         if (memory := hidden_state.memory_in(dataset, saved)) is None:
             raise ValueError(
                 f"The checkpoint {self.path} does not hold the memory of its last snapshot, as "
@@ -236,7 +241,7 @@ class Checkpoint:
     def _fingerprint_rows(self, run: Run) -> np.ndarray:
         return np.array([np.concatenate([[], *x.values()]) for x in self._fingerprints_of(run)])
 
-    def _changed_function(self, dataset: Any, saved: Run) -> str | None:
+    def _changed_function(self, dataset: "xarray.Dataset", saved: Run) -> str | None:
         """The name of the first that no longer does what it did."""
         if "checkpoint_functions" not in dataset:
             return None
@@ -252,7 +257,7 @@ class Checkpoint:
                     return name.rstrip()
         return None
 
-    def _difference(self, dataset: Any, saved: Run, ts: np.ndarray) -> str | None:
+    def _difference(self, dataset: "xarray.Dataset", saved: Run, ts: np.ndarray) -> str | None:
         if "checkpoint_settings" not in dataset.attrs:
             return "it is a saved run, not a checkpoint"
         if difference := _operator_difference(saved.op, self.identity.op):
@@ -284,7 +289,7 @@ class Checkpoint:
         return None if is_same else "its `source` or a function in `op` differs"
 
 
-def _starts_from(dataset: Any, saved: Run, u0: Fields) -> bool:
+def _starts_from(dataset: "xarray.Dataset", saved: Run, u0: Fields) -> bool:
     if "checkpoint_u0" not in dataset:
         return False
     parts = common_grid(saved.op).tensor.node_set.nodal(dataset["checkpoint_u0"].values)
@@ -321,7 +326,7 @@ def _kinds_of_exterior(ops: Operators) -> set[bool]:
     return {callable(x[0]) for x in found if x is not None and x[0] is not None}
 
 
-def _operator_difference(saved: Any, wanted: Any) -> str | None:
+def _operator_difference(saved: object, wanted: object) -> str | None:
     if _kinds_of_exterior(saved) != _kinds_of_exterior(wanted):
         return "its `exterior` differs"
     wanted = migrations.tabulated_like(saved, wanted)
@@ -338,7 +343,7 @@ def _operator_difference(saved: Any, wanted: Any) -> str | None:
             return "its `op` has other terms or parameters"
         return f"its `{name}` is {there.get(name)}, not {value}"
     for (variable, a), b in zip(old.items(), new.values(), strict=True):
-        if a.shape != b.shape or not np.allclose(a, b, 1e-10, 0, equal_nan=True):
+        if a.shape != b.shape or not np.allclose(a, b, _SAME_PARAMETER, 0, equal_nan=True):
             key = re.search(rf'"([a-z]+)\w*": {{"variable": "{variable}"', here["operators"])
             return "a function or an array in its `op` differs" + (f": `{key[1]}`" if key else "")
     return None
@@ -358,4 +363,4 @@ def _parts(responses: np.ndarray) -> list[slice]:
 
 def _close(a: np.ndarray, b: np.ndarray) -> bool:
     """Equal but for the rounding by which machines differ."""
-    return bool(np.abs(a - b).max() <= 1e-12 * np.abs(a).max())
+    return bool(np.abs(a - b).max() <= _SAME_DATA * np.abs(a).max())

@@ -22,7 +22,7 @@ def describe(
     """The attributes and the named arrays that define an operator, or a system's, and its grid."""
     arrays: dict[str, np.ndarray] = {}
 
-    def encode(value: object) -> Any:
+    def encode(value: object) -> PyTree:
         if isinstance(value, AbstractOperator):
             parts = describe_operator(value).items()
             return {name: encode(part) for name, part in parts if name not in left_out}
@@ -57,11 +57,11 @@ def restore_grid(attributes: dict[Any, Any]) -> AbstractSpace:
     return max(named, key=lambda cls: cls.__module__.startswith("fracpde.")).restore(attributes)
 
 
-def restore(attributes: dict[Any, Any], arrays: PyTree) -> Any:
+def restore(attributes: dict[Any, Any], arrays: PyTree) -> PyTree:
     """The inverse of `describe`."""
     grid = restore_grid(attributes)
 
-    def decode(value: object) -> Any:
+    def decode(value: object) -> PyTree:
         if isinstance(value, list):
             return list(map(decode, value))
         if not isinstance(value, dict):

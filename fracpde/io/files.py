@@ -12,6 +12,7 @@ import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ _CHECKED = {"fletcher32": True, "compression": "gzip", "compression_opts": 0}
 PathLike = str | os.PathLike[str]
 
 
-def import_xarray() -> Any:
+def import_xarray() -> ModuleType:
     """xarray, provided that the whole `io` extra is installed."""
     try:
         for backend in ("h5netcdf", "h5py"):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.arrays import float_dtype
 from .._core.systems import field_label
@@ -21,6 +22,8 @@ FORMAT_VERSION = 9
 _RESERVED = re.compile(
     r"(t|r|x\d*|y|z|L|axis|resolution|mass)(_node)?|(mass|checkpoint|parameter)_.*|.*_imag"
 )
+_SAME_NODE = 1e-5  # the relative difference that saving in float32 may make
+_SAME_CENTRE = 1e-7  # the same, of the distance from the origin
 
 
 class Variable(NamedTuple):
@@ -52,7 +55,7 @@ def field_meaning(key: object) -> str:
     return key if isinstance(key, str) else field_label("u", key)
 
 
-def real_variables(name: str, dims: tuple[str, ...], values: Any, meaning: str) -> Variables:
+def real_variables(name: str, dims: tuple[str, ...], values: PyTree, meaning: str) -> Variables:
     """One variable or, since NetCDF has no complex numbers, one for each part."""
     if not np.iscomplexobj(values):
         return {name: Variable(dims, values, meaning)}
@@ -86,7 +89,9 @@ def field_of(dataset: "Dataset", name: str, grid: AbstractGrid) -> np.ndarray:
 def coordinates(grid: AbstractGrid) -> Variables:
     """The nodes of each axis."""
     axes = zip(grid.axis_names(), grid.tensor.nodes(), strict=True)
-    return {name: Variable((name,), nodes, f"coordinate {name}") for name, nodes in axes}
+    return {
+        name: Variable((name,), np.asarray(nodes), f"coordinate {name}") for name, nodes in axes
+    }
 
 
 def header(kind: str) -> dict[str, Any]:
@@ -158,8 +163,10 @@ def check_layout(
     if dims != [*leading, *axes] or variable.shape[len(leading) :] != shape:
         wanted = dict.fromkeys(leading, "any") | dict(zip(axes, shape, strict=True))
         raise ValueError(f"{name} has the axes {dict(variable.sizes)}, not {wanted}, in that order")
-    scales = grid.scales()[None] if scales is None else scales
+    scales = np.asarray(grid.scales())[None] if scales is None else scales
     for k, axis in enumerate(axes):
         nodes, centre = nodes_at_scales(grid, scales, k), grid.origin[k]
-        if not np.allclose(dataset[axis].values - centre, nodes - centre, 1e-5, 1e-7 * abs(centre)):
+        if not np.allclose(
+            dataset[axis].values - centre, nodes - centre, _SAME_NODE, _SAME_CENTRE * abs(centre)
+        ):
             raise ValueError(f"the coordinate {axis} is not at the grid's nodes")

@@ -144,10 +144,10 @@ def is_comparable(dataset: "Dataset", run: Run, fingerprint: str) -> bool:
 def with_earlier_defaults(ops: PyTree, saved: PyTree) -> PyTree:
     """`ops`, with the default scheme and `levels` that the `saved` operators were given."""
 
-    def is_integral(x: Any) -> bool:
+    def is_integral(x: object) -> bool:
         return isinstance(x, FractionalPLaplacian)
 
-    def as_saved(op: Any, old: Any) -> Any:
+    def as_saved(op: Operators, old: PyTree) -> Operators:
         """Only what was once the default can have come from this same call."""
         if not is_integral(op) or op._levels is not None:
             return op
@@ -166,13 +166,13 @@ def with_earlier_defaults(ops: PyTree, saved: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, parts)
 
 
-def tabulated_like(saved: Any, ops: Operators) -> Any:
+def tabulated_like(saved: object, ops: Operators) -> Operators:
     """`ops`, with tables of the first layout for their functions if the `saved` ones have those."""
 
-    def has_function(x: Any) -> bool:
+    def has_function(x: object) -> bool:
         return isinstance(x, AbstractIntegralOperator) and callable(x.exterior)
 
-    def tabulated(x: Any) -> Any:
+    def tabulated(x: PyTree) -> object:
         if not has_function(x) or isinstance(x.exterior, Table):
             return x
         return x._replace(exterior=table_of(grid, _first_table(grid, x.exterior), None))

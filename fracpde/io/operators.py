@@ -7,10 +7,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.arrays import on_device, on_host
 from .._core.checks import numeric
 from .._core.functions.fields import Table
+from .._core.types import Number, Operators
 from ..operators.base.abstract import AbstractOperator, Assembled, Sum, Weighted
 from ..operators.drift import Drift, velocity_at_nodes
 from ..operators.linear import FractionalLaplacian
@@ -31,7 +33,7 @@ OWN = "own"
 _TABULATED = np.r_[-np.logspace(6, -6, 49), 0, np.logspace(-6, 6, 49)]
 
 
-def _describe_boundary(op: Any) -> Attributes:
+def _describe_boundary(op: Operators) -> Attributes:
     if op.exterior is None:
         return {"regional": 1} if op.regional else {}
     return op.grid.describe_exterior(op.exterior)
@@ -89,7 +91,7 @@ def _describe_composition(op: NonlinearDiffusion) -> Attributes:
 
 
 def _describe_sum(op: Sum) -> Attributes:
-    def written(c: Any) -> Any:
+    def written(c: Number) -> object:
         return [float(c.real), float(c.imag)] if np.iscomplexobj(c) else float(c)
 
     coefficients = [None if c is None else written(c) for c in on_host(op.coefficients)]
@@ -97,7 +99,7 @@ def _describe_sum(op: Sum) -> Attributes:
 
 
 def _restore_sum(grid: AbstractSpace, saved: Attributes) -> AbstractOperator:
-    def read(c: Any) -> Any:
+    def read(c: object) -> PyTree:
         return on_device(
             numeric("c", complex(*c) if isinstance(c, list) else c, allow_complex=True)
         )

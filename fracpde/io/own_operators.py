@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .._core.arrays import float_dtype, on_device
 from .._core.functions.traced import Traced
@@ -61,7 +62,7 @@ def restore_own(grid: AbstractSpace, description: dict[str, Any]) -> AbstractOpe
     return SavedOperator(grid, description)
 
 
-def by_value(written: object) -> Any:
+def by_value(written: object) -> PyTree:
     """Descriptions, once read from JSON, with no trace of the type of a single real number."""
     match written:
         case ["literal", int() | float() as number] | ["array", _, [], [number]]:
@@ -107,7 +108,7 @@ def _agree(a: np.ndarray, b: np.ndarray) -> bool:
     return a.shape == b.shape and np.isfinite(b).any() and np.allclose(a, b, _AGREEMENT, 0, True)
 
 
-def _written(value: Any, grid: AbstractSpace) -> list[Any]:
+def _written(value: PyTree, grid: AbstractSpace) -> list[Any]:
     """A field as its kind, and then its contents."""
     if value is None or type(value) in (bool, int, float, str):
         return ["literal", value]
@@ -127,7 +128,7 @@ def _written(value: Any, grid: AbstractSpace) -> list[Any]:
     return ["other"]
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: PyTree) -> bool:
     return (
         isinstance(value, complex)
         or jax.dtypes.issubdtype(value.dtype, np.number)

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.arrays import float_dtype
 from .._core.systems import common_grid, field_keys, from_fields
+from .._core.types import Fields, Operators
 from ..spaces.base.grid import AbstractGrid
 from ..spaces.monitor.measures import Inspection
 from . import format
@@ -28,7 +30,7 @@ class Followed(NamedTuple):
     """A solution at the time `t`, on a grid that has grown to the scale `L`."""
 
     t: Any
-    u: Any
+    u: Fields
     L: Any
 
 
@@ -36,17 +38,17 @@ class Run(NamedTuple):
     """The snapshots of a solve. `us`, `mass` and `op` match in structure."""
 
     ts: Any
-    us: Any
-    mass: Any
+    us: Fields
+    mass: PyTree
     scales: Any
     resolution: Any
-    op: Any
+    op: Operators
     counts: dict[str, Any]
     solver: str
     #: In the structure of `op`, or `None` for a file that does not record it.
-    time_order: Any
+    time_order: PyTree
     #: For an order in time below 1, the `Memory` at the last snapshot. Only a checkpoint keeps it.
-    memory: Any = None
+    memory: PyTree = None
     #: If it has outrun its grid, the last snapshot as it was computed. The same holds of this.
     followed: Followed | None = None
 

@@ -31,6 +31,7 @@ _POWER_ITERATIONS = 30
 #: So many iterations fall short of the spectral radius by a few per cent.
 _RADIUS_MARGIN = 1.1
 _CHECKPOINTS = 32  # states that a reverse pass keeps
+_ROUNDINGS = 10  # a term of the series below so many rounding errors ends it
 
 WhileLoop = Callable[[Callable, Callable, Any], Any]
 
@@ -144,7 +145,7 @@ def plan_series(A: LinearMap, probe: Array, most_products: int) -> Series:
 
         def has_converged(state: tuple[Array, ...]) -> Array:
             k, _, current, total, _ = state
-            return c[k] * peak(current) < 10 * eps * peak(total)  # which no NaN is
+            return c[k] * peak(current) < _ROUNDINGS * eps * peak(total)  # which no NaN is
 
         def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
             k, previous, current, total, largest = state

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import Numbers, is_traced, namespace
+from .._core.arrays import is_traced, magnitude, namespace
 from .._core.precision import THREE_DIGITS, unless_rounded
+from .._core.types import Numbers
 from .symmetric import lowest_first
 
 #: So many further modes are counted in the error of the lowest. Those beyond are too far to matter.
@@ -47,7 +48,7 @@ def _in_float64(rounded: Numbers, known: OnConstants | None) -> tuple[np.ndarray
         np.fill_diagonal(matrix, 0.0)
         np.fill_diagonal(matrix, rates - matrix @ root / root)
     values, vectors = lowest_first(matrix)
-    return values.astype(np.float32), vectors.astype(np.float32)
+    return np.asarray(values, np.float32), np.asarray(vectors, np.float32)
 
 
 @jax.custom_jvp
@@ -103,6 +104,6 @@ def error_of_lowest(values: Numbers, vectors: Numbers, images: Numbers) -> Numbe
     xp, k = namespace(values, vectors, images), images.shape[1]
     lowest, near = values[None, :k], slice(k + _NEIGHBOURS)
     shares = vectors[:, near].T @ (images - lowest * vectors[:, :k])
-    gaps = abs(values[near, None] - lowest)
+    gaps = magnitude(values[near, None] - lowest)
     turns = shares / xp.where(gaps > THREE_DIGITS * lowest, gaps, lowest)
     return xp.linalg.norm(turns, axis=0).max()

@@ -1,5 +1,6 @@
 """Dense symmetric eigenproblems."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,14 +8,18 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from .._core.arrays import Numbers, is_traced
+from .._core.arrays import is_traced
 from .._core.background import interruptibly
 from .._core.compilation import compiled
 from .._core.progress import report
 from .._core.rules import differentiated_by
+from .._core.types import Numbers
 
 _QUICK_ROWS = 500  # up to here, a second thread costs more than Ctrl-C would have to wait
+_DOUBLE = 1e-9  # the relative gap within which two eigenvalues are one
+_ROUNDING = 1e-13  # of any eigenvalue, as a share of the largest
 
 
 def symmetric_eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +42,7 @@ def lowest_first(matrix: Numbers) -> tuple[Numbers, Numbers]:
     return 1 / values[::-1].clip(min=least), vectors[:, ::-1]
 
 
-def _on_host(solve: Any, matrix: np.ndarray) -> Any:
+def _on_host(solve: Callable, matrix: np.ndarray) -> PyTree:
     if len(matrix) <= _QUICK_ROWS:
         return solve(matrix)
     return interruptibly(
@@ -59,7 +64,7 @@ def _spectrum_of_inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled
-def _traced_spectrum_of_inverse(matrix: Array) -> tuple[Array, Array]:
+def _traced_spectrum_of_inverse(matrix: Numbers) -> tuple[Array, Array]:
     factor = jax.scipy.linalg.cho_factor((matrix + matrix.T) / 2)
     return _eigh(jax.scipy.linalg.cho_solve(factor, jnp.eye(len(matrix))))
 
@@ -69,7 +74,7 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     values, vectors = _eigh(primals[0])
     change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
     gaps = values[None, :] - values[:, None]
-    apart = jnp.abs(gaps) > 1e-9 * jnp.abs(values)[None, :] + 1e-13 * jnp.abs(values[-1])
+    apart = jnp.abs(gaps) > _DOUBLE * jnp.abs(values)[None, :] + _ROUNDING * jnp.abs(values[-1])
     mixing = jnp.where(apart, 1 / jnp.where(apart, gaps, 1.0), 0.0)
     return (values, vectors), (jnp.diag(change), vectors @ (mixing * change))
 

@@ -8,11 +8,11 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float, PyTree
 
-from .._core.arrays import Numbers, namespace, on_device, on_host
+from .._core.arrays import namespace, on_device, on_host
 from .._core.checks import finite, numeric, shaped
 from .._core.functions.fields import as_field, components_of
 from .._core.labels import axes_of
-from .._core.types import CoordinateFunction, Nodal, NodalLike, RealLike
+from .._core.types import CoordinateFunction, Nodal, NodalLike, Number, Numbers, RealLike
 from ..spaces.base.capabilities import domain_of
 from ..spaces.base.discretised import AbstractDiscretised
 from ..spaces.base.properties import Properties
@@ -96,7 +96,7 @@ class Drift(AbstractOperator):
     def _transport(self, b: Array, reused: bool) -> AbstractDiscretised:
         return self.grid.transport(b, self.exterior, self.regional, reused)
 
-    def _exterior_values(self) -> Numbers | None:
+    def _exterior_values(self) -> Number | None:
         return None if self.exterior is None else domain_of(self.grid).values_outside(self.exterior)
 
     def _with_boundary(self, exterior: Given, regional: bool) -> AbstractOperator:
@@ -107,13 +107,13 @@ class Drift(AbstractOperator):
     def _boundary(self) -> tuple[Given, bool] | None:
         return (self.exterior, self.regional) if self._has_own_boundary else None
 
-    def _velocity(self) -> Numbers:
+    def _velocity(self) -> Number:
         return on_host(velocity_at_nodes(self))
 
     def on_grid(self, grid: AbstractSpace) -> AbstractOperator:
         return self._with_grid(grid) if callable(self.velocity) else super().on_grid(grid)
 
-    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Number:
         speeds = abs(self.grid.tensor.node_set.filled(on_host(velocity_at_nodes(self))))
         xp, total = namespace(speeds), 0.0
         for axis, k in enumerate(wavenumbers(self.grid)):

@@ -6,7 +6,8 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
 
-from .._core.arrays import Numbers, on_host
+from .._core.arrays import on_host
+from .._core.types import Number, Numbers
 from ..spaces.base.capabilities import domain_of
 from ..spaces.base.properties import Properties
 from ..spaces.base.scheme import Given
@@ -33,7 +34,7 @@ class AbstractIntegralOperator(AbstractBuiltIn):
         if self.exterior is not None:
             domain_of(self.grid).check_exterior(self.exterior, s, p)
 
-    def _facts(self, **others: Numbers) -> Properties:
+    def _facts(self, **others: Numbers | bool) -> Properties:
         """Its properties, before the scheme has given its advice."""
         known = self.grid.facts_of_integral(self.regional)
         return known.but(has_exterior=self.exterior is not None, **others)
@@ -46,7 +47,7 @@ class AbstractIntegralOperator(AbstractBuiltIn):
             return ()
         return domain_of(self.grid).probe_of_exterior(self.exterior)
 
-    def _exterior_values(self) -> Numbers | None:
+    def _exterior_values(self) -> Number | None:
         if self.exterior is None:
             return None if self.regional else 0.0
         return domain_of(self.grid).values_outside(self.exterior)

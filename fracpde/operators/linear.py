@@ -1,18 +1,23 @@
 """The fractional Laplacian."""
 
+from typing import cast
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._core.arrays import Numbers, on_host
-from .._core.types import CoordinateFunction, RealLike, Scalar
+from .._core.arrays import on_host
+from .._core.types import CoordinateFunction, Number, Numbers, RealLike, Scalar
 from ..spaces.base.discretised import AbstractDiscretised
 from ..spaces.base.properties import Properties
 from ..spaces.base.scheme import Given, Integral, Resources
 from ..spaces.base.space import AbstractSpace, checked_grid
 from ..spaces.base.stiffness import wavenumbers
 from .integral import AbstractIntegralOperator, checked_boundary
+
+# It stays a number of Python's, so that compiled code knows its value.
+_P = cast(Numbers, 2.0)
 
 
 class FractionalLaplacian(AbstractIntegralOperator):
@@ -52,7 +57,7 @@ class FractionalLaplacian(AbstractIntegralOperator):
         self.grid = checked_grid(grid)
         self.s = grid.linear_scheme.checked_order(s)
         self.exterior, self.regional = checked_boundary(grid, exterior, regional)
-        self._check_outside(self.s, 2.0)
+        self._check_outside(self.s, _P)
 
     @property
     def tail_order(self) -> Numbers:
@@ -61,7 +66,7 @@ class FractionalLaplacian(AbstractIntegralOperator):
     @property
     def _properties(self) -> Properties:
         known = self._facts(is_affine=True, is_symmetric=True)
-        return self.grid.linear_scheme.advised(Integral(self.grid, self.s, 2.0), known)
+        return self.grid.linear_scheme.advised(Integral(self.grid, self.s, _P), known)
 
     def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
         """It holds no kernel to spread, so with a `mesh` every process keeps all of it."""
@@ -69,11 +74,11 @@ class FractionalLaplacian(AbstractIntegralOperator):
         grid = self.grid.with_scale(self.grid.L)
         s = grid.linear_scheme.checked_order(self.s)
         integral = Integral(
-            grid.centred(), s, 2.0, data=self._data_outside(s, 2.0), regional=self.regional
+            grid.centred(), s, _P, data=self._data_outside(s, _P), regional=self.regional
         )
         return grid.linear_scheme.assemble(integral, Resources(reused))
 
-    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Number:
         return duration * sum(k.max() ** 2 for k in wavenumbers(self.grid)) ** on_host(self.s)
 
     def _symbol_off_axis(self, eigenvalues: Numbers) -> Array:

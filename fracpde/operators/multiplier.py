@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from .._core.arrays import (
-    Numbers,
     arrays_in,
     float_dtype,
     is_traced,
+    magnitude,
     namespace,
     on_device,
     on_host,
@@ -25,6 +25,7 @@ from .._core.checks import require, unless_failed
 from .._core.compilation import compiled
 from .._core.functions.fields import Table, as_field
 from .._core.functions.pointwise import evaluate
+from .._core.types import Number, Numbers
 from ..spaces.base.capabilities import HasEigenbasis, eigenbasis_of
 from ..spaces.base.discretised import AbstractDiscretised
 from ..spaces.base.eigenbasis import Eigenbasis
@@ -44,6 +45,7 @@ _SAY_WHICH = (
     "wave vector. Say which is meant: pass `radial=False` for one signed number along each axis of "
     "a `Grid`, with which `1j * k` is d/dx, or `radial=True` for the length."
 )
+_POLE = 1e6  # a value so many times larger than those beside it is taken for a pole
 
 
 class Multiplier(AbstractBuiltIn):
@@ -110,14 +112,14 @@ class Multiplier(AbstractBuiltIn):
         self._complex = not (is_traced(known) or _is_real(stop_gradient(grid), known))
         self._has_odd_parts = may_change or not _is_even(grid, known)
 
-    def _looks_signed(self) -> Numbers:
+    def _looks_signed(self) -> Number:
         return looks_signed(lambda k: stop_gradient(self._at(k)), stop_gradient(self.grid))
 
-    def _at(self, k: Any) -> Numbers:
+    def _at(self, k: Numbers) -> Numbers:
         """The symbol at lengths or, if it is signed, with that wave number along every axis."""
         return self._at_vectors(*[k] * (1 if self.radial else self.grid.dim))
 
-    def _at_vectors(self, *k: Any) -> Numbers:
+    def _at_vectors(self, *k: Numbers) -> Numbers:
         return on_host(evaluate("symbol", self.symbol, *map(on_device, k)))
 
     def _signed_parts(self) -> Numbers:
@@ -128,8 +130,8 @@ class Multiplier(AbstractBuiltIn):
             parts = parts_of(self.grid, self._at_vectors)
         xp, hint = namespace(parts), "For a power of a negative number, write `abs(k)` or `1j * k`."
         parts = require(parts, xp.isfinite(parts).all(), "`symbol` must be finite", hint, np.nan)
-        sizes = abs(by_orthant(self.grid, parts)).reshape(len(parts), -1)
-        is_bounded = sizes[0, 0] <= 1e6 * xp.median(sizes.max(axis=0)) + 1e6 * sizes[:, 1].max()
+        sizes = magnitude(by_orthant(self.grid, parts)).reshape(len(parts), -1)
+        is_bounded = sizes[0, 0] <= _POLE * xp.median(sizes.max(axis=0)) + _POLE * sizes[:, 1].max()
         return require(parts, is_bounded, "`symbol` must be bounded at k = 0", shown=sizes[0, 0])
 
     def _values(self) -> Numbers:
@@ -160,7 +162,7 @@ class Multiplier(AbstractBuiltIn):
         xp = namespace(at_zero, values)
         at_zero = require(
             at_zero,
-            abs(at_zero) <= 1e6 * xp.nanmax(abs(values)),
+            abs(at_zero) <= _POLE * xp.nanmax(abs(values)),
             "`symbol` must have a finite limit at k = 0",
             "For the Riesz potential, use `op.resolvent(f, 0)`.",
         )
@@ -174,7 +176,7 @@ class Multiplier(AbstractBuiltIn):
         grid = cast(HasEigenbasis, self.grid.with_scale(self.grid.L))
         return grid.multiplier(self._values())
 
-    def _for_evolution(self, order: Numbers = 1.0) -> Self:
+    def _for_evolution(self, order: Number = 1.0) -> Self:
         check_well_posed("`symbol`", self, order)
         return self
 
@@ -188,7 +190,7 @@ class Multiplier(AbstractBuiltIn):
         xp = namespace(near)
         return xp.clip(xp.log2((abs(far - first) + 4e-30) / (abs(near - first) + 1e-30)), 0.1, 2.0)
 
-    def _closed_over(self) -> Any:
+    def _closed_over(self) -> PyTree:
         return () if isinstance(self.symbol, Table) else self._at(np.full(1, 0.7, float_dtype()))
 
     def _shown(self) -> dict[str, Any]:
@@ -216,7 +218,7 @@ class Multiplier(AbstractBuiltIn):
 
 def _is_negligible(grid: AbstractSpace, some: Numbers, parts: Numbers) -> Numbers:
     """Whether `some` of the `parts` of a symbol add only rounding to it."""
-    sizes = (abs(by_orthant(grid, x)).max(axis=0) for x in (some, parts))
+    sizes = (magnitude(by_orthant(grid, x)).max(axis=0) for x in (some, parts))
     found, whole = sizes
     floor = namespace(whole).median(whole)
     return (found <= np.finfo(whole.dtype).eps ** 0.7 * (whole + floor)).all()

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from .._core.arrays import (
-    Numbers,
     float_dtype,
     is_traced,
+    max_norm,
     namespace,
     on_device,
     on_host,
@@ -19,10 +19,14 @@ from .._core.arrays import (
 from .._core.checks import numeric, when_known
 from .._core.functions.fields import Table, as_field, composed
 from .._core.functions.pointwise import as_real_function, evaluate
+from .._core.types import Number, Numbers
 from ..spaces.base.discretised import AbstractDiscretised
 from ..spaces.base.properties import Properties
 from ..spaces.nonlinearity.composed import DIP, Composed
 from .base.abstract import AbstractOperator, AbstractWrapper, checked_operator, map_simple_parts
+
+_ROUNDING = 1e-12  # by which φ may fall, as a share of its size
+_SAMPLES = 65  # of φ, over the range of u
 
 
 class NonlinearDiffusion(AbstractWrapper):
@@ -76,7 +80,7 @@ class NonlinearDiffusion(AbstractWrapper):
     def check_data(self, name: str, u: Numbers) -> None:
         def check(tried: np.ndarray, values: np.ndarray) -> None:
             size = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()
-            good = np.isfinite(values) & np.r_[np.diff(values) >= -1e-12 * size, True]
+            good = np.isfinite(values) & np.r_[np.diff(values) >= -_ROUNDING * size, True]
             if not good.all():
                 raise ValueError(
                     f"`phi` must be finite and increasing over the range of `{name}`, and is not "
@@ -86,14 +90,14 @@ class NonlinearDiffusion(AbstractWrapper):
                 )
 
         xp = namespace(u)
-        low = xp.where(u.min() < -DIP * abs(u).max(), u.min(), xp.maximum(u.min(), 0.0))
-        tried = xp.linspace(low, xp.where(u.max() > low, u.max(), low + 1e-3), 65)
+        low = xp.where(u.min() < -DIP * max_norm(u), u.min(), xp.maximum(u.min(), 0.0))
+        tried = xp.linspace(low, xp.where(u.max() > low, u.max(), low + 1e-3), _SAMPLES)
         when_known(check, tried, self._at(tried))
 
-    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Number:
         """By the steepest secant of φ over the range of `u`."""
         xp = namespace(u)
-        tried = xp.linspace(u.min(), u.max(), 65)
+        tried = xp.linspace(u.min(), u.max(), _SAMPLES)
         values = self._at(tried)
         slope = namespace(values, u).diff(values).max() / (tried[1] - tried[0])
         return self.op._stiffness(u, duration * slope)
@@ -111,7 +115,7 @@ class NonlinearDiffusion(AbstractWrapper):
         rises = (near > at_zero) & (far > near)
         return xp.log2(xp.where(rises, (far - at_zero) / xp.where(rises, near - at_zero, 1.0), 2.0))
 
-    def _closed_over(self) -> Any:
+    def _closed_over(self) -> PyTree:
         return self.op._closed_over(), self._at(np.ones(1))
 
     @property

@@ -8,11 +8,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._core import unstable
-from .._core.arrays import Numbers, is_traced, namespace, on_host, stop_gradient
+from .._core.arrays import is_traced, namespace, on_device, on_host, stop_gradient
 from .._core.checks import scalar, unless_failed
 from .._core.memory import DEFAULT_BUDGET, parse_budget
 from .._core.sharding import devices_of, flatten_mesh
-from .._core.types import CoordinateFunction, RealLike, Scalar
+from .._core.types import CoordinateFunction, Number, Numbers, RealLike, Scalar
 from .._core.warnings import controlled, warn
 from ..spaces.base.compound import KnownToBeAffine
 from ..spaces.base.constants import integral_constant
@@ -106,7 +106,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         self.normalized = bool(normalized)
         self.memory_budget = parse_budget(memory_budget)
         self._levels = None if levels is None else self._scheme.checked_levels(levels)
-        self.p = self._scheme.checked(self._integral).p
+        self.p = on_device(self._scheme.checked(self._integral).p)
         self._check_outside(self.s, self.p)
         if not is_traced(s, p) and (doubt := self._scheme.doubt(grid, float(s), float(p))):
             warn(doubt)
@@ -161,12 +161,12 @@ class FractionalPLaplacian(AbstractIntegralOperator):
             found = self._scheme.assemble(self._scheme.checked(integral), resources)
         return KnownToBeAffine(found.grid, found) if self._is_at_two else found
 
-    def _degree(self) -> Numbers | None:
+    def _degree(self) -> Number | None:
         if self.exterior is not None:
             return None
         return 1.0 if self._is_at_two else on_host(self.p) - 1
 
-    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Number:
         s, p = on_host((self.s, self.p))
         duration = duration * _weight(self.grid.dim, self.normalized, s, p)
         outside = u.real if self.regional else self._exterior_values()
@@ -180,7 +180,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         needed = self._scheme.levels_for(known, u)
         return self if needed == self.levels else self._replace(_more_levels=needed)
 
-    def _for_evolution(self, order: Numbers = 1.0) -> Self:
+    def _for_evolution(self, order: Number = 1.0) -> Self:
         return self._replace(p=self._scheme.for_evolution(self._integral).p)
 
     def _as_linear(
@@ -218,5 +218,5 @@ def _check_range(grid: AbstractSpace, s: Numbers, p: Numbers) -> None:
         )
 
 
-def _weight(dim: int, normalized: bool, s: Array, p: Array) -> Array:
+def _weight(dim: int, normalized: bool, s: Array, p: Array) -> Numbers:
     return namespace(s).ones_like(s) if normalized else 1 / integral_constant(dim, s, p)

@@ -12,7 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.arrays import Numbers, float_dtype, namespace, on_host
+from .._core.arrays import float_dtype, magnitude, max_norm, namespace, on_host
+from .._core.types import Number, Numbers
 from ..spaces.base.capabilities import eigenbasis_of
 from ..spaces.base.grid import AbstractGrid
 
@@ -42,7 +43,7 @@ def takes_components(symbol: Callable[..., Any], grid: AbstractGrid) -> bool:
     return True
 
 
-def looks_signed(symbol: Callable[[Numbers], Numbers], grid: AbstractGrid) -> Numbers:
+def looks_signed(symbol: Callable[[Numbers], Numbers], grid: AbstractGrid) -> Number:
     """The verdict on a function of one number, from the wave numbers along the axes of `grid`."""
     units = [np.sqrt(np.ravel(axis.eigenvalues)) for axis in eigenbasis_of(grid).axes]
     lengths = [k[k > 0] / L for k, L in zip(units, on_host(grid.scales()), strict=True)]
@@ -62,7 +63,7 @@ def looks_signed(symbol: Callable[[Numbers], Numbers], grid: AbstractGrid) -> Nu
 
         # The imaginary part is judged alone, since in k**1.5 + 1j * k the real one is undefined.
         is_skewed = exceeds_rounding(right.imag - left.imag, abs(right.imag) + abs(left.imag))
-        floor = noise * abs(values).max(axis=(0, 1))
+        floor = noise * magnitude(values).max(axis=(0, 1))
         steps = xp.diff(even, axis=0)  # which leaves out a constant
         has_kink = _is_other_power(odd[:2], floor, 1) | _is_other_power(steps, floor, 0)
         return is_skewed | (exceeds_rounding(odd, right) & has_kink)
@@ -71,9 +72,9 @@ def looks_signed(symbol: Callable[[Numbers], Numbers], grid: AbstractGrid) -> Nu
 def _is_other_power(part: Numbers, floor: Numbers, parity: int) -> Numbers:
     """Whether values at k and at 2k are those of c·k^a, where a is no integer of this `parity`."""
     xp = namespace(part, floor)
-    counts = abs(part).max(axis=0) > floor
+    counts = magnitude(part).max(axis=0) > floor
     first, second = xp.where(counts[None], part, 0)
-    growth = abs(second).max() / abs(first).max()
+    growth = max_norm(second) / max_norm(first)
     is_power = (abs(second - growth * first) <= _SAME_VALUE * abs(second)).all()
     distance = abs((xp.log2(growth) - parity + 1) % 2 - 1)
     return (counts.sum() > 2) & is_power & (distance > _SAME_EXPONENT)

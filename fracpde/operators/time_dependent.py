@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from .._core.arrays import (
-    Numbers,
     arrays_in,
+    as_signal,
     float_dtype,
     is_traced,
     namespace,
@@ -22,7 +23,7 @@ from .._core.arrays import (
 from .._core.compilation import taken_apart
 from .._core.functions.fields import Table, as_field
 from .._core.functions.traced import TRACING_ERRORS, Traced
-from .._core.types import Nodal, RealLike, Scalar
+from .._core.types import Nodal, Number, Numbers, RealLike, Scalar
 from .._core.unstable import is_at_top_level
 from .._core.warnings import unchecked
 from ..spaces.base.discretised import AbstractDiscretised
@@ -64,7 +65,7 @@ class TimeDependent(AbstractBuiltIn):
     #: That at t = 0. It answers questions of structure, and is never applied.
     _initial: AbstractOperator
     #: That in time of its evolution, by which its values are judged well posed.
-    _order: Numbers = 1.0
+    _order: Number = 1.0
 
     def __init__(self, function: Callable[[Scalar], AbstractOperator]):
         self.function = as_field("function", function, "lambda t: op")
@@ -109,10 +110,10 @@ class TimeDependent(AbstractBuiltIn):
         work = known.work + known.has_exterior * _SAMPLING * self.grid.axis_count**4
         return known.but(varies=True, work=work, **dict.fromkeys(advice, False))
 
-    def _exterior_values(self) -> Numbers | None:
+    def _exterior_values(self) -> Number | None:
         return self._initial._exterior_values()
 
-    def _closed_over(self) -> Any:
+    def _closed_over(self) -> PyTree:
         if is_at_top_level() or isinstance(self.function, Table):
             return ()
         with unchecked():
@@ -120,11 +121,11 @@ class TimeDependent(AbstractBuiltIn):
         # A number that only decides when it switches leaves no trace in its value at one time.
         return arrays_in(op), op._closed_over(), self._traced_signals().constants
 
-    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Number:
         found = [stop_gradient(self.at(x * duration))._stiffness(u, duration) for x in LOOKS]
         return namespace(found).array(found).max()
 
-    def _for_evolution(self, order: Numbers = 1.0) -> Self:
+    def _for_evolution(self, order: Number = 1.0) -> Self:
         self._initial._for_evolution(order)
         return self._replace(_order=on_device(stop_gradient(order)))
 
@@ -132,7 +133,7 @@ class TimeDependent(AbstractBuiltIn):
         if not reused:
             raise TypeError(AT_ONE_TIME)
 
-        def assembled(t: Array) -> Any:
+        def assembled(t: Array) -> PyTree:
             op = self.at(t)
             check_same_grid(
                 "The values of a `TimeDependent`", [stop_gradient(self._initial.grid), op.grid]
@@ -160,7 +161,7 @@ class TimeDependent(AbstractBuiltIn):
         numbers += [_response(part, probe) for part in simple_parts(op)]
         outside = op._exterior_values() if op._properties.has_exterior else 0.0
         mixed = sum((1 + k * _GOLDEN % 1) * _mixed(x) for k, x in enumerate(numbers))
-        return jnp.stack([mixed, _mixed(outside)])
+        return jnp.stack([mixed, _mixed(0.0 if outside is None else outside)])
 
 
 def _response(op: AbstractOperator, u: Nodal) -> Array:
@@ -170,11 +171,11 @@ def _response(op: AbstractOperator, u: Nodal) -> Array:
     return op._discretised(reused=False).apply(u)
 
 
-def _mixed(x: Numbers) -> Array:
+def _mixed(x: Number) -> Array:
     """A mean of the entries that no symmetry cancels."""
     x = jnp.ravel(x)
     weights = (0.5 + np.arange(x.size) * _GOLDEN % 1).astype(float_dtype()) / max(x.size, 1)
-    return jnp.nan_to_num(x.real + 0.7 * x.imag, posinf=0, neginf=0) @ weights
+    return jnp.nan_to_num(as_signal(x), posinf=0, neginf=0) @ weights
 
 
 def _called(function: Callable[[Any], Any], t: RealLike) -> AbstractOperator:
@@ -213,7 +214,7 @@ class Varying(AbstractDiscretised):
     def apply(self, u: Nodal) -> NoReturn:
         raise TypeError(AT_ONE_TIME)
 
-    def at(self, t: Numbers) -> AbstractDiscretised:
+    def at(self, t: Number) -> AbstractDiscretised:
         arrays, skeleton = self.arrays_at(jnp.asarray(t, float))
         op = skeleton.filled(arrays)
         if self.is_for_steps and not self.is_affine:

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._core.arrays import Numbers, float_dtype, on_device, on_host, stop_gradient
+from .._core.arrays import float_dtype, on_device, on_host, stop_gradient
 from .._core.checks import numeric, require
 from .._core.compilation import compiled
 from .._core.functions.fields import as_field
 from .._core.functions.pointwise import evaluate
 from .._core.functions.traced import Traced
-from .._core.types import CoordinateFunction, FunctionOrNodal, Nodal
+from .._core.types import CoordinateFunction, FunctionOrNodal, Nodal, Number, Numbers
 from .._core.warnings import unchecked
 from ..spaces.base.capabilities import HasExterior, eigenbasis_of
 from ..spaces.base.discretised import AbstractDiscretised
@@ -84,13 +84,13 @@ class VariableOrder(AbstractOperator):
             return Action(grid, eqx.Partial(_interpolated, grid, s), is_affine=True)
         return Action(grid, _with_assembled_terms(grid, s), is_affine=True)
 
-    def _exterior_values(self) -> Numbers | None:
+    def _exterior_values(self) -> Number | None:
         return 0.0 if isinstance(self.grid, HasExterior) else None
 
     def _boundary(self) -> tuple[Given, bool]:
         return None, False
 
-    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Number:
         squares, s = (
             sum(k.max() ** 2 for k in wavenumbers(self.grid)),
             on_host(orders_at_nodes(self)),

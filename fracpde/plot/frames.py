@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from .._core.types import NodalLike
+from .._core.types import Fields, NodalLike
 from ..results.converged import Converged
 from ..results.solution import Snapshot, Solution
 from ..results.stationary import Eigenpairs, SteadyState
@@ -20,7 +21,7 @@ Field = str | int | None
 class Frame(NamedTuple):
     """Nodal values `u`, with a `label` that tells them from the other frames of their result."""
 
-    u: Any
+    u: Fields
     grid: AbstractGrid
     label: str
     field: Field = None
@@ -67,7 +68,7 @@ def unwrapped(result: Any) -> Any:
     return result.value if isinstance(result, Converged) else result
 
 
-def pick(system: Any, field: Field) -> Any:
+def pick(system: PyTree, field: Field) -> PyTree:
     """The entry of `field` in the values, or the operators, of a system."""
     keys = _keys(system)
     if field not in keys:

@@ -20,7 +20,7 @@ def plane(
     *,
     field: Field = None,
     index: int | None = None,
-    **pcolormesh_options: Any,
+    **pcolormesh_options: object,
 ) -> Axes:
     """u over the (x, y) plane through the grid's centre, with a colour bar.
 
@@ -107,7 +107,7 @@ def on_plane(frame: Frame, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return cut(frame, {0: x, 1: y[:, None]})
 
 
-def draw_plane(ax: Axes, x: np.ndarray, y: np.ndarray, frame: Frame, **options: Any) -> QuadMesh:
+def draw_plane(ax: Axes, x: np.ndarray, y: np.ndarray, frame: Frame, **options: object) -> QuadMesh:
     mesh = _draw_mesh(ax, x, y, on_plane(frame, x, y), options)
     for outline in frame.grid.outside.outlines():
         ax.plot(*outline.T, color="black", linewidth=0.8, clip_on=False)

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._core.types import NodalLike
+from ..operators.base.abstract import AbstractOperator
 from ..operators.linear import FractionalLaplacian
 from ..operators.p_laplacian import FractionalPLaplacian
 from ..results.converged import Converged
@@ -84,7 +85,7 @@ def _similarity(op: Any, u: NodalLike) -> tuple[SelfSimilarity, float]:
     return similarity, 1.0 if c is None else float(c)
 
 
-def _refusal(op: Any, u: NodalLike) -> str | None:
+def _refusal(op: AbstractOperator, u: NodalLike) -> str | None:
     if op is None:
         return "this field does not diffuse"
     if op.grid.outside.has_boundary:

@@ -5,7 +5,6 @@ Constantin, Cuesta and de la Hoz.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -15,7 +14,7 @@ from .constants import normalisation
 from .hypergeometric import gauss, kummer
 
 
-def _floats(x: Any) -> np.ndarray:
+def _floats(x: object) -> np.ndarray:
     return np.asarray(x, dtype=np.float64)
 
 

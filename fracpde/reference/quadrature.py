@@ -95,7 +95,7 @@ def _angular_factor(sigma: float, dim: int, gap: float) -> float:
 
 
 def _at_points(
-    u: Function, kernel: Callable[[float, float], float], points: Any, s: float, p: float
+    u: Function, kernel: Callable[[float, float], float], points: object, s: float, p: float
 ) -> np.ndarray:
     points = np.asarray(points, dtype=np.float64)
     with np.errstate(over="ignore", under="ignore"):

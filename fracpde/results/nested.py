@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.arrays import on_device
 from ..io import files, format, run
@@ -120,7 +121,7 @@ class NestedWriter:
         return {"type": kind, "prefix": prefix}
 
 
-def read_nested(dataset: "Dataset", entry: Entry, grid: AbstractGrid) -> Any:
+def read_nested(dataset: "Dataset", entry: Entry, grid: AbstractGrid) -> PyTree:
     """The value for which `NestedWriter.add` returned `entry`."""
     kind = entry["type"]
     if kind == "literal":

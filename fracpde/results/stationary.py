@@ -143,11 +143,11 @@ def _dataset(
     return format.as_dataset(variables | operator_tables(arrays), attributes)
 
 
-def _operator_in(dataset: "Dataset") -> Any:
+def _operator_in(dataset: "Dataset") -> Operators:
     return restore(dataset.attrs, dataset) if "operator" in dataset.attrs else None
 
 
-def _check_single(result: Any, is_unbatched: bool) -> None:
+def _check_single(result: object, is_unbatched: bool) -> None:
     if is_traced(result) or not is_unbatched:
         raise ValueError(
             "Only a single, finished result can be saved: not under jit or vmap. Take one from a "

@@ -8,7 +8,7 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
 
-from .._core.types import Args
+from .._core.types import Args, Number
 from .term import RightHandSide, unflatten
 
 #: Diffrax's result codes. Their metaclass makes type checkers take them for strings.
@@ -29,7 +29,7 @@ class AbstractIntegrator(diffrax.AbstractSolver):
         diffrax.ThirdOrderHermitePolynomialInterpolation
     )
 
-    def func(self, terms: Terms, t0: Any, y0: State, args: Args) -> Any:
+    def func(self, terms: Terms, t0: Number, y0: State, args: Args) -> State:
         return terms.vf(t0, y0, args)
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from .._core.arrays import Numbers, namespace, stop_gradient
-from .._core.types import Args, RealLike
+from .._core.arrays import namespace, stop_gradient
+from .._core.types import Args, Numbers, RealLike
 from ..linalg.solve import GMRES, Factorisation
 from ..spaces.base.preconditioner import without_operator
 from .base import RESULTS, State, Step, Terms
@@ -28,17 +28,18 @@ from .term import RightHandSide, flatten, on_vectors, unflatten
 COPIES = 16
 _FORGOTTEN = 1e-10  # the length of a step, over t
 _PER_RTOL = 1e-3  # the tolerance of an iterative solve
+_CYCLE = 40  # of GMRES
 
 
 class RosenbrockWithMemory(Rosenbrock):
     """It starts from the `memory`, or from none. With `preconditioners` it forms no matrix."""
 
-    exponentials: Any = None
+    exponentials: PyTree = None
     memory: Array | None = None
     preconditioners: list[Any] | None = None
-    breakpoints: Array | None = None
+    breakpoints: Numbers | None = None
 
-    def init(self, terms: Terms, t0: RealLike, t1: RealLike, y0: State, args: Args) -> Any:
+    def init(self, terms: Terms, t0: RealLike, t1: RealLike, y0: State, args: Args) -> PyTree:
         y = flatten(y0)
         none = jnp.zeros((len(self.exponentials.rates), len(y)), y.dtype)
         return none if self.memory is None else self.memory
@@ -102,7 +103,7 @@ def for_each_unknown(exponentials: Exponentials, u: State) -> Exponentials:
 
 
 def _iteration(
-    rate: RightHandSide, preconditioners: list[Any], t: RealLike, y0: State, steps: Array
+    rate: RightHandSide, preconditioners: list[Any], t: Array, y0: State, steps: Array
 ) -> Callable[[Array], Array]:
     """b ↦ (I - steps·J)⁻¹ b. Where that fails it is NaN, so that the step is rejected."""
     (equation,), y = rate.equations, flatten(y0)
@@ -121,7 +122,7 @@ def _iteration(
     tolerance: Any = jnp.maximum(_PER_RTOL * known.rtol, jnp.finfo(y.dtype).eps ** 0.8)
 
     def solve(apply: Callable[[Array], Array], b: Array) -> Array:
-        x, converged, _ = GMRES(lambda r: r, tolerance, cycle=40).solve(apply, b)
+        x, converged, _ = GMRES(lambda r: r, tolerance, cycle=_CYCLE).solve(apply, b)
         return jnp.where(converged, x, jnp.nan)
 
     return lambda b: lax.custom_linear_solve(

@@ -7,8 +7,9 @@ import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from .._core.types import Args
+from .._core.types import Args, Number, Numbers, RealLike
 from ..spaces.base.size import NEGLIGIBLE, Size
 from .base import RESULTS, State
 
@@ -22,20 +23,20 @@ class EvenSteps(diffrax.AbstractStepSizeController):
     dt: Array
     stops: Array
 
-    def wrap(self, direction: Any) -> Self:
+    def wrap(self, direction: RealLike) -> Self:
         return self
 
-    def _end_of_step(self, t: Array) -> Array:
+    def _end_of_step(self, t: Numbers) -> Array:
         stop = jnp.min(jnp.where(self.stops > t, self.stops, self.stops[-1]))
         # The slack keeps rounding from adding a step where `dt` divides the interval.
         slack = 1e-6 + 4 * jnp.finfo(stop.dtype).eps * stop / self.dt
         count = lax.stop_gradient(jnp.ceil((stop - t) / self.dt - jnp.minimum(slack, 0.1)))
         return jnp.where(count > 1, t + (stop - t) / jnp.maximum(count, 1), stop)
 
-    def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Array, None]:
+    def init(self, terms: diffrax.AbstractTerm, t0: Any, *_: object) -> tuple[Array, None]:
         return self._end_of_step(t0), None
 
-    def adapt_step_size(self, t0: Any, t1: Any, *_: Any) -> Any:
+    def adapt_step_size(self, t0: Number, t1: Any, *_: object) -> tuple:
         return True, t1, self._end_of_step(t1), False, None, RESULTS.successful
 
 
@@ -52,15 +53,30 @@ class RelativeSteps(diffrax.AbstractAdaptiveStepSizeController):
     given_atols: tuple[Array | None, ...]
     sizes: tuple[Size, ...]
 
-    def wrap(self, direction: Any) -> Self:
+    def wrap(self, direction: RealLike) -> Self:
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, dt0: Any, *rest: Any) -> Any:
+    def init(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Number,
+        t1: Number,
+        y0: State,
+        dt0: Number | None,
+        *rest: PyTree,
+    ) -> PyTree:
         return _INTEGRAL_CONTROL.init(terms, t0, t1, t0, dt0, *rest)
 
     def adapt_step_size(
-        self, t0: Any, t1: Any, y0: State, y1: State, args: Args, y_error: State, *rest: Any
-    ) -> Any:
+        self,
+        t0: Number,
+        t1: Number,
+        y0: State,
+        y1: State,
+        args: Args,
+        y_error: State,
+        *rest: PyTree,
+    ) -> tuple:
         fields = list(zip(*map(jax.tree.leaves, (y0, y1, y_error)), strict=True))
         largest = jnp.max(jnp.array([jnp.max(jnp.abs(before)) for before, _, _ in fields]))
         errors = []

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import diffrax
@@ -38,11 +38,11 @@ def _increment(z: Array, forcing: Array, theta: Array | float) -> Array:
     return theta * (phi1 * forcing[0] + theta * (phi2 * forcing[1] + theta * phi3 * forcing[2]))
 
 
-def _analyse(modes: Any, u: Array) -> Array:
+def _analyse(modes: PyTree, u: Array) -> Array:
     return u if modes is None else modes.analyse(u)
 
 
-def _synthesise(modes: Any, coefficients: Array) -> Array:
+def _synthesise(modes: PyTree, coefficients: Array) -> Array:
     return coefficients if modes is None else modes.synthesise(coefficients)
 
 
@@ -64,7 +64,7 @@ class _ExponentialInterpolation(diffrax.AbstractLocalInterpolation):
         return _moved(self.y0, self.modes, changes)
 
 
-def _moved(y: State, modes: list[Any], changes: Any) -> State:
+def _moved(y: State, modes: list[Any], changes: PyTree) -> State:
     """`y` plus changes that are given as coefficients."""
     fields, structure = jax.tree.flatten(y)
     moved = [u + _synthesise(*pair) for u, *pair in zip(fields, modes, changes, strict=True)]
@@ -116,7 +116,7 @@ class ETDRK4(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
         modes = [None if op is None else op.basis for op in linear]
         z = [0 * h if op is None else -h * rest.direction * op.symbol for op in linear]
 
-        def each(f: Callable[..., Array], *lists: Any) -> list[Array]:
+        def each(f: Callable[..., Array], *lists: Sequence) -> list[Array]:
             return [f(*row) for row in zip(*lists, strict=True)]
 
         def forcing_at(theta: float, y: State) -> list[Array]:

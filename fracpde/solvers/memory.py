@@ -14,12 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Numbers, float_dtype, is_traced, namespace
+from .._core.arrays import float_dtype, is_traced, namespace
 from .._core.checks import require
+from .._core.types import Number, Numbers
 
 #: For times that are traced, the last may be so many times the shortest that matters.
 _TRACED_SPAN = 1e6
 _TRACED_RTOL = 1e-8
+_SAME_RATE = 1e-5  # as a share of the largest
+_TIGHTEST = 1e-13  # the range of errors that the sum of exponentials is made for
+_LOOSEST = 1e-4
 
 
 class Exponentials(NamedTuple):
@@ -45,7 +49,7 @@ class Memory(NamedTuple):
         found = []
         for rate in rates:
             nearest = (distances := abs(old - rate[None]).max(axis=1)).argmin()
-            if distances[nearest] <= 1e-5 * rate.max():
+            if distances[nearest] <= _SAME_RATE * rate.max():
                 found.append(values[nearest])
             elif nearest > len(old) / 2:
                 found.append(values[nearest] * old[nearest] / rate)
@@ -60,10 +64,10 @@ class Memory(NamedTuple):
 
 def lattice_of_rates(rtol: Numbers, shortest: Numbers, longest: Numbers) -> Numbers:
     """The rates that give k to `rtol`, for any α, from the `shortest` time to the `longest`."""
-    error = _TRACED_RTOL if is_traced(rtol) else float(np.clip(rtol, 1e-13, 1e-4))
+    error = _TRACED_RTOL if is_traced(rtol) else float(np.clip(rtol, _TIGHTEST, _LOOSEST))
     error = max(error, 10 * float(np.finfo(float_dtype()).eps))
     xp, step = namespace(shortest, longest), np.pi**2 / math.log(30 / error)
-    ratio = longest / shortest
+    ratio: Number = longest / shortest
     if is_traced(ratio):
         demand = f"With memory, traced `ts` may span a factor of at most {_TRACED_SPAN:.0e}"
         longest = require(longest, ratio <= _TRACED_SPAN, demand, "Pass them as known numbers.")

@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.types import Args, Fields
+from .._core.types import Args, Fields, Numbers
 from .term import Equation
 
 _LAYER = 0.55  # the power of the machine's precision that is its width, over t₀
 #: A source has no pole unless it changes by this share of itself over half of the layer.
 _LEAST_CHANGE = 1e-3
+_MARGIN = 1e-4  # that keeps the exponent of a pole from 0 and from 1
 
 
-def without_poles(breakpoints: Array, first_layer: Array, equation: Equation) -> Equation:
+def without_poles(breakpoints: Numbers, first_layer: Array, equation: Equation) -> Equation:
     """The equation with a source that stays bounded after each of the `breakpoints`.
 
     After t = 0, where nothing is rounded, the layer has the width `first_layer`.
@@ -29,7 +30,7 @@ def without_poles(breakpoints: Array, first_layer: Array, equation: Equation) ->
     if (source := equation.source) is None:
         return equation
 
-    def bounded(t: Array, u: Fields, args: Args) -> Any:
+    def bounded(t: Array, u: Fields, args: Args) -> Array:
         start = jnp.max(jnp.where(breakpoints < t, breakpoints, 0.0))
         width = jnp.maximum(jnp.finfo(t.dtype).eps ** _LAYER * start, first_layer)
         is_in_layer = t < start + width
@@ -64,8 +65,8 @@ def _excess(samples: Array) -> tuple[Array, Array]:
     ratio = jnp.where(has_pole, jnp.vdot(outer, inner).real, 1.5) / jnp.where(
         has_pole, squares, 1.0
     )
-    has_pole &= ratio > 1 + 1e-4
+    has_pole &= ratio > 1 + _MARGIN
     ratio = jnp.where(has_pole, ratio, 1.5)
     beta = jnp.log2(ratio)
-    excess = jnp.where(beta < 1 - 1e-4, beta / ((ratio - 1) * (1 - beta)), jnp.nan) * outer
+    excess = jnp.where(beta < 1 - _MARGIN, beta / ((ratio - 1) * (1 - beta)), jnp.nan) * outer
     return jnp.where(has_pole, excess, 0), has_pole

@@ -1,12 +1,10 @@
 """The classical Runge-Kutta method."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, PyTree
 
-from .._core.types import Args, RealLike
+from .._core.types import Args, Number, RealLike
 from .base import RESULTS, AbstractIntegrator, State, Step, Terms, hermite
 from .term import RightHandSide, flatten, on_vectors, unflatten
 
@@ -38,8 +36,8 @@ class RK4(AbstractIntegrator):
     def step(
         self,
         terms: Terms,
-        t0: Any,
-        t1: Any,
+        t0: Number,
+        t1: Number,
         y0: State,
         args: Args,
         solver_state: PyTree,

@@ -25,6 +25,9 @@ _MAX_TRUST = 6  # steps for which a radius that was not growing is used again
 _DAMPING = 2 / 13
 _SAFETY = 1.2
 _CHECKPOINTS = 24  # stages that a reverse pass keeps
+_STEADY = 1.01  # the growth of the spectral radius in a step, up to which it is taken for constant
+_SEEDING = 0.1  # the share of the error estimate that is mixed into the next power iteration
+_SETTLED = 0.01  # the relative change at which the power iteration ends
 
 
 class _Spectrum(NamedTuple):
@@ -119,11 +122,11 @@ class RKC(AbstractStiffIntegrator):
         dense = hermite(y0, y, y1, y1 - y + bulge, y1 - y - bulge)
 
         before = solver_state.spectrum
-        is_steady = (end.radius <= 1.01 * before.radius) & ~stale
+        is_steady = (end.radius <= _STEADY * before.radius) & ~stale
         spectrum = _Spectrum(
             radius=end.radius,
             # A mode that is turning unstable shows in the error first.
-            mode=end.mode + 0.1 * _unit(lax.stop_gradient(error)),
+            mode=end.mode + _SEEDING * _unit(lax.stop_gradient(error)),
             trust=jnp.where(end.probes > 0, _MAX_TRUST * is_steady, before.trust - 1),
         )
         state = _State(
@@ -265,7 +268,9 @@ def _chebyshev_step(
             return radius, jnp.where(radius > 0, _unit(image), now.mode)
 
         radius, mode = lax.cond(is_probe, probed, lambda: (now.radius, now.mode))
-        has_settled = (jnp.abs(radius - now.radius) <= 0.01 * radius) | (now.probes >= _MAX_PROBES)
+        has_settled = (jnp.abs(radius - now.radius) <= _SETTLED * radius) | (
+            now.probes >= _MAX_PROBES
+        )
         slope = jnp.where(is_probe, now.slope, slope)
         new = c.mu * last + c.nu * now.before + h * (c.forcing * slope + c.offset * now.first_slope)
         new += (c.forcing + c.offset) * forcing

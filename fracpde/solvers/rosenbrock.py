@@ -165,7 +165,7 @@ def _finite(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0.0)
 
 
-def _stage_solver(rate: RightHandSide, t0: Any, t1: Any, y0: State) -> Callable[[Array], Array]:
+def _stage_solver(rate: RightHandSide, t0: Any, t1: Array, y0: State) -> Callable[[Array], Array]:
     """b ↦ (I/γ - hJ)⁻¹ b."""
     y, g = flatten(y0), on_vectors(rate.map(Equation.source_alone), y0)
     h = jnp.asarray(t1 - t0, y.dtype)

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .._core import unstable
 from .._core.arrays import on_host
 from .._core.checks import require
 from .._core.module import Module
-from .._core.types import Args, Fields, RealLike
+from .._core.types import Args, Fields, Number
 from ..spaces.base.compound import Combination, combined, summands
 from ..spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
 from ..spaces.base.size import Size, Smoothing
@@ -48,12 +49,12 @@ class Equation(Module):
 
     operators: tuple[AbstractDiscretised | None, ...]
     source: Callable[..., Any] | None
-    args: Any
+    args: Args
     sizes: tuple[Size, ...]
     rtol: Array
     mass_scaling: MassScaling | None = None
 
-    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
+    def __call__(self, t: Number, u: Fields, args: Args) -> PyTree:
         fields, structure = jax.tree.flatten(u)
         rates = [
             jnp.zeros_like(v) if op is None else self._within(k, -op.at(t).apply(_checked(op, v)))
@@ -86,12 +87,12 @@ class Equation(Module):
         """The equation without its source."""
         return dataclasses.replace(self, source=None)
 
-    def with_gains(self, gains: Any) -> Self:
+    def with_gains(self, gains: Array) -> Self:
         """The same, knowing what the source is about to add to each field."""
         sizes = tuple(size.with_gain(gains[k]) for k, size in enumerate(self.sizes))
         return dataclasses.replace(self, sizes=sizes)
 
-    def smoothed(self, per_rtol: float, given: Any = None) -> Self:
+    def smoothed(self, per_rtol: float, given: PyTree = None) -> Self:
         """The equation with bounded derivatives; see `Smoothing` for the arguments."""
         operators = tuple(
             None if op is None else op.smoothed(Smoothing(size, self.rtol, per_rtol, given))
@@ -104,12 +105,12 @@ class Equation(Module):
         """Whether any operator changes in time."""
         return any(op is not None and op.varies for op in self.operators)
 
-    def at(self, t: RealLike) -> Self:
+    def at(self, t: Number) -> Self:
         """The equation with its operators held as they are at `t`."""
         operators = tuple(None if op is None else op.at(t) for op in self.operators)
         return dataclasses.replace(self, operators=operators)
 
-    def split(self, t: RealLike = 0.0) -> tuple[tuple[AbstractDiagonal | None, ...], Self]:
+    def split(self, t: Number = 0.0) -> tuple[tuple[AbstractDiagonal | None, ...], Self]:
         """For each field the part whose exponential is known, and the equation without those.
 
         Of an operator that changes, that part is taken at `t`, and the rest holds the change.
@@ -178,7 +179,7 @@ class RightHandSide(Module):
     others: tuple[diffrax.AbstractTerm, ...]
     slopes: tuple[Any, ...]  # of the controls of the `others`
     direction: Any
-    args: Any
+    args: Args
 
     @classmethod
     def of(cls, terms: diffrax.AbstractTerm, args: Args) -> Self:
@@ -199,7 +200,7 @@ class RightHandSide(Module):
         """Its equations alone."""
         return dataclasses.replace(self, others=(), slopes=())
 
-    def __call__(self, t: Any, y: Any) -> Any:
+    def __call__(self, t: Number, y: PyTree) -> PyTree:
         pairs = zip(self.others, self.slopes, strict=True)
         rates = [term.vf_prod(t, y, self.args, slope) for term, slope in pairs]
         for equation in self.equations:
@@ -247,7 +248,7 @@ def _summands(terms: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
     return [terms]
 
 
-def flatten(y: Any) -> Array:
+def flatten(y: PyTree) -> Array:
     """A pytree as one real vector: leaf after leaf, each real part before its imaginary part."""
     parts = []
     for leaf in map(jnp.ravel, jax.tree.leaves(y)):
@@ -255,7 +256,7 @@ def flatten(y: Any) -> Array:
     return jnp.concatenate(parts)
 
 
-def unflatten(flat: Array, like: Any) -> Any:
+def unflatten(flat: Array, like: PyTree) -> PyTree:
     """The inverse of `flatten`, for a pytree `like` this one."""
     leaves, structure = jax.tree.flatten(like)
     start, found = 0, []
@@ -268,6 +269,6 @@ def unflatten(flat: Array, like: Any) -> Any:
     return jax.tree.unflatten(structure, found)
 
 
-def on_vectors(f: Callable[[Any, Any], Any], like: Any) -> Callable[[Any, Array], Array]:
+def on_vectors(f: Callable[[Any, Any], Any], like: PyTree) -> Callable[[Any, Array], Array]:
     """f(t, y), in the coordinates of `flatten`."""
     return lambda t, v: flatten(f(t, unflatten(v, like)))

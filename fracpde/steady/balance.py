@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from .._core.arrays import stop_gradient
-from .._core.types import Fields
+from .._core.types import Fields, Numbers
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
 from ..linalg.solve import Factorisation
@@ -25,6 +26,8 @@ from ..spaces.base.preconditioner import AbstractPreconditioner, without_operato
 from .newton import AbstractEquations
 
 _NEUTRAL = 1e-9  # what is left, after cancellation, along a neutral direction
+_LEAST_SIZE = 1e-2  # of an unforced field, as a share of the guess
+_LEAST_FIELD = 1e-4  # as a share of the largest field
 
 
 def lopsided_bump(grid: AbstractGrid) -> Array:
@@ -45,7 +48,7 @@ class Balance(AbstractEquations):
     """
 
     equation: Equation
-    u0: Any
+    u0: Fields
     #: One for each field, if the derivative is not dense.
     preconditioners: list[AbstractPreconditioner] | None
     border_columns: Array
@@ -60,9 +63,9 @@ class Balance(AbstractEquations):
         cls,
         equation: Equation,
         u0: Fields,
-        preconditioners: Any,
+        preconditioners: PyTree,
         leaks: tuple[bool, ...],
-        derivatives: Any,
+        derivatives: PyTree,
     ) -> Self:
         """The equations with their neutral modes found. With `derivatives`, shifts are such."""
         count = len(flatten(u0))
@@ -96,7 +99,7 @@ class Balance(AbstractEquations):
     def operators(self) -> list[Any]:
         return [op for op in self.equation.operators if op is not None]
 
-    def _neutral_modes(self, leaks: np.ndarray, derivatives: Any) -> list[tuple[Array, Array]]:
+    def _neutral_modes(self, leaks: np.ndarray, derivatives: PyTree) -> list[tuple[Array, Array]]:
         """A column and a condition for the mass of each field, that of all, and each axis."""
         fields, grid = jax.tree.leaves(self.u0), self.grid
         weights, count = jnp.tile(grid.unit_weights().ravel(), len(fields)), grid.size
@@ -169,7 +172,7 @@ class Balance(AbstractEquations):
         height = jnp.where(found < reach, jnp.exp(found), 0.0)
         return jnp.concatenate([height * shape, jnp.zeros(len(self.border_columns))])
 
-    def fields(self, x: Array) -> Any:
+    def fields(self, x: Array) -> Fields:
         """The state in `x`."""
         return unflatten(x, self.u0)
 
@@ -177,24 +180,24 @@ class Balance(AbstractEquations):
         """What is added to the equations to hold the conditions. At a true solution it is zero."""
         return x[self.border_columns.shape[1] :] @ self.border_columns
 
-    def _smoothed(self, smoothing: Array) -> Equation:
+    def _smoothed(self, smoothing: Numbers) -> Equation:
         return self.equation.smoothed(1.0, smoothing)
 
-    def _imbalance(self, v: Array, smoothing: Array) -> Array:
+    def _imbalance(self, v: Array, smoothing: Numbers) -> Array:
         return -flatten(self._smoothed(smoothing)(0.0, self.fields(v), None))
 
     def _idle(self) -> Array:
         return 1.0 * ~jnp.any(self.conditions != 0, axis=1)
 
-    def residual(self, x: Array, smoothing: Array) -> Array:
+    def residual(self, x: Array, smoothing: Numbers) -> Array:
         v, multiples = jnp.split(x, [self.border_columns.shape[1]])
         held = self.conditions @ (v - flatten(self.u0)) + self._idle() * multiples
         return jnp.concatenate([self._imbalance(v, smoothing) + self.pinning_forces(x), held])
 
-    def border(self, x: Array, smoothing: Array) -> Border:
+    def border(self, x: Array, smoothing: Numbers) -> Border:
         return Border(self.border_columns, self.conditions, jnp.diag(self._idle()))
 
-    def jacobian(self, x: Array, smoothing: Array) -> Array:
+    def jacobian(self, x: Array, smoothing: Numbers) -> Array:
         equation, v = self._smoothed(smoothing), x[: self.border_columns.shape[1]]
         J = equation.operator_jacobian(self.fields(v))
         if equation.source is not None:
@@ -207,7 +210,7 @@ class Balance(AbstractEquations):
     def _source(self, v: Array) -> Array:
         return flatten(self.equation.source_alone()(0.0, self.fields(v), None))
 
-    def mass_matrix(self, x: Array, smoothing: Array) -> Array:
+    def mass_matrix(self, x: Array, smoothing: Numbers) -> Array:
         """The rate at which u would now change, over its size."""
         v, weights = (
             x[: self.border_columns.shape[1]],
@@ -231,12 +234,14 @@ class Balance(AbstractEquations):
                 jnp.abs(y[: self.border_columns.shape[1]]).reshape(-1, self.grid.size), axis=1
             )
 
-        sizes = jnp.maximum(peaks(x), jnp.where(self.is_forced, 0.0, 1e-2) * peaks(self.start()))
-        sizes = jnp.maximum(sizes, 1e-4 * jnp.max(sizes))
+        sizes = jnp.maximum(
+            peaks(x), jnp.where(self.is_forced, 0.0, _LEAST_SIZE) * peaks(self.start())
+        )
+        sizes = jnp.maximum(sizes, _LEAST_FIELD * jnp.max(sizes))
         # From zero, any change is as large as the result.
         return jnp.max(peaks(change) / jnp.where(sizes > 0, sizes, 1.0))
 
-    def approximate_inverse(self, x: Array, smoothing: Array) -> LinearMap | None:
+    def approximate_inverse(self, x: Array, smoothing: Numbers) -> LinearMap | None:
         if self.preconditioners is None:
             return None
         v, operators = x[: self.border_columns.shape[1]], self._smoothed(smoothing).operators

@@ -16,6 +16,7 @@ from .newton import Root
 
 _FIRST_STRIDE = 0.25
 _SHORTEST_STRIDE = 0.004
+_LONGER = 1.5  # the growth of the stride after a success
 
 
 def towards_linear(op: AbstractOperator, fraction: float) -> AbstractOperator:
@@ -43,7 +44,7 @@ def by_continuation(attempt: Callable[[float, Any], tuple[Root, Any]], guess: Fi
         if root.converged and fraction == 1:
             return solution
         if root.converged:
-            reached, guess, stride = fraction, solution, min(1.5 * stride, _FIRST_STRIDE)
+            reached, guess, stride = fraction, solution, min(_LONGER * stride, _FIRST_STRIDE)
         elif reached is None:
             return None
         else:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .._core.arrays import is_staging, is_traced, on_device, on_host, stop_gradient
 from .._core.background import stoppable
@@ -32,6 +33,7 @@ MAX_ITERATED = 400
 
 _DENSE_COPIES = 7  # of the matrix, which its inverse and LAPACK's workspace take
 _BLOCK_COPIES = 14  # of the block of vectors, which LOBPCG holds
+_NODES_PER_MODE = 5  # the fewest that can resolve one
 
 
 @stoppable
@@ -61,7 +63,10 @@ def eigenpairs(
     [1.0188 2.3381]
     """
     check_constant(given := checked_operator(op))
-    grid, k = op.grid, integer("k", k, 1, max(1, op.grid.size // 5), "Raise N for more.")
+    grid, k = (
+        op.grid,
+        integer("k", k, 1, max(1, op.grid.size // _NODES_PER_MODE), "Raise N for more."),
+    )
     if op._properties.has_exterior:
         raise TypeError("Eigenfunctions are zero outside the domain. Leave `exterior` out.")
     if op._degree() is None:
@@ -81,7 +86,7 @@ def eigenpairs(
     V, op = _checked_potential(grid, potential), op._for_evolution()
     with one_blas_thread(grid.size), status_line("eigenpairs", progress):
         assembled = op._as_linear()._discretised()
-        values, functions = _lowest(op, assembled, V, k, is_linear)
+        values, functions = _lowest(op, assembled, V, k, bool(is_linear))
         bottom, all_of_V = least_symbol(assembled), on_host(V) + own_potential(assembled)
         seen = stop_gradient((grid, bottom, all_of_V, values, functions))
         known_op, known_V = stop_gradient((op, V))
@@ -92,7 +97,7 @@ def eigenpairs(
         def solver(other: Eigenproblem, count: int) -> Any:
             moved = other.op._as_linear()
             return on_host(
-                _lowest(other.op, moved._discretised(), on_device(other.V), count, is_linear)
+                _lowest(other.op, moved._discretised(), on_device(other.V), count, bool(is_linear))
             )
 
         function = potential if callable(potential) and not is_traced(V) else None
@@ -141,12 +146,12 @@ def _checked_potential(grid: AbstractGrid, potential: Any) -> Array:
 
 def _review(
     grid: AbstractGrid,
-    bottom: Any,
-    V: Any,
-    values: Any,
+    bottom: PyTree,
+    V: PyTree,
+    values: PyTree,
     functions: Any,
     *,
-    on_other_grids: Any = None,
+    on_other_grids: PyTree = None,
 ) -> None:
     """Refuse values that belong only to the grid, and warn of pairs that it does not resolve."""
     if not np.isfinite(values).all():

@@ -6,8 +6,9 @@ That scheme lets Newton's method come no closer than a tolerance, which is also 
 
 from collections.abc import Sequence
 
-from .._core.arrays import Numbers, is_traced, namespace, on_host, stop_gradient
+from .._core.arrays import is_traced, namespace, on_host, stop_gradient
 from .._core.checks import unless_failed
+from .._core.types import Numbers, SameKind
 from .._core.warnings import warn
 from ..operators.base.abstract import AbstractOperator
 from ..operators.base.description import simple_parts
@@ -24,11 +25,11 @@ _NODES_NEAR_P_1 = 48
 
 
 def unless_too_near_p_1(
-    start: Numbers,
+    start: SameKind,
     operators: Sequence[AbstractOperator | None],
     tolerance: Numbers,
     least_p: float,
-) -> Numbers:
+) -> SameKind:
     """The `start` of Newton's method with this `tolerance`, or a refusal before the work."""
     parts = (part for op in operators if op is not None for part in simple_parts(op))
     exponents = [part.p for part in parts if isinstance(part, FractionalPLaplacian)]

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.types import Numbers
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
 from ..spaces.base.discretised import AbstractDiscretised
@@ -11,6 +12,8 @@ from ..spaces.base.size import Size, Smoothing
 from .newton import AbstractEquations
 
 _TAIL = 1e-9  # the share of its bound down to which Φ(u) follows a tail
+_LARGE_STEP = 1e-2  # the relative size from which a step must keep the signs
+_MOST_SHRINKING = 1e3  # of a value in one step
 
 
 class FirstEigenpair(AbstractEquations):
@@ -38,7 +41,9 @@ class FirstEigenpair(AbstractEquations):
             u.ravel(), grid.integrate(u * self.op.apply(u) + self.potential * u**self.p)
         )
 
-    def _parts(self, x: Array, smoothing: Array) -> tuple[AbstractDiscretised, Array, Array, Array]:
+    def _parts(
+        self, x: Array, smoothing: Numbers
+    ) -> tuple[AbstractDiscretised, Array, Array, Array]:
         """The smoothed operator, u, Φ(u) and Φ'(u)."""
         grid = self.op.grid
         u, size = x[:-1].reshape(grid.shape), Size.unknown(grid)
@@ -47,21 +52,21 @@ class FirstEigenpair(AbstractEquations):
         op = self.op.smoothed(Smoothing(size, smoothing, 1.0, smoothing))
         return op, u, u * power, power * (1 + (self.p - 2) * u * u / squares)
 
-    def residual(self, x: Array, smoothing: Array) -> Array:
+    def residual(self, x: Array, smoothing: Numbers) -> Array:
         op, u, phi, _ = self._parts(x, smoothing)
         return jnp.append(
             (op.apply(u) + (self.potential - x[-1]) * phi).ravel(), op.grid.integrate(u * phi) - 1
         )
 
-    def border(self, x: Array, smoothing: Array) -> Border:
+    def border(self, x: Array, smoothing: Numbers) -> Border:
         op, u, phi, slope = self._parts(x, smoothing)
         return Border(-phi.reshape(1, -1), (op.grid.weights * (phi + u * slope)).reshape(1, -1))
 
-    def jacobian(self, x: Array, smoothing: Array) -> Array:
+    def jacobian(self, x: Array, smoothing: Numbers) -> Array:
         op, u, _, slope = self._parts(x, smoothing)
         return op.jacobian(u) + jnp.diag(((self.potential - x[-1]) * slope).ravel())
 
-    def mass_matrix(self, x: Array, smoothing: Array) -> Array:
+    def mass_matrix(self, x: Array, smoothing: Numbers) -> Array:
         slope = self._parts(x, smoothing)[3]
         return jnp.append(jnp.abs(x[-1]) * slope.ravel(), 0.0)
 
@@ -82,15 +87,17 @@ class FirstEigenpair(AbstractEquations):
         Close to p = 1 that may change its sign only far down its tail. But with weights of both
         signs the first one can too, so then only long steps are held back.
         """
-        shrinks = (self.is_positive | (self.size(step, x) > 1e-2)) & (x > 0) & (step < 0)
+        shrinks = (self.is_positive | (self.size(step, x) > _LARGE_STEP)) & (x > 0) & (step < 0)
         return jnp.where(
-            shrinks, x / jnp.minimum(1 - step / jnp.where(shrinks, x, 1.0), 1e3), x + step
+            shrinks,
+            x / jnp.minimum(1 - step / jnp.where(shrinks, x, 1.0), _MOST_SHRINKING),
+            x + step,
         )
 
     def longest_step(self) -> float:
         return 0.5
 
-    def approximate_inverse(self, x: Array, smoothing: Array) -> LinearMap | None:
+    def approximate_inverse(self, x: Array, smoothing: Numbers) -> LinearMap | None:
         if self.preconditioner is None:
             return None
         op, u, _, slope = self._parts(x, smoothing)

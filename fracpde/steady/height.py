@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import Numbers, float_dtype
+from .._core.arrays import float_dtype
 from .._core.compilation import compiled
-from .._core.types import Fields
+from .._core.types import Fields, Numbers
 from ..solvers.term import Equation
 
 _NEAR = np.log(2.0)  # a balance within this of log c = 0 leaves the guess as it is

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from .._core import unstable
 from .._core.arrays import is_staging, is_traced, on_device, on_host, stop_gradient
@@ -17,6 +19,7 @@ from .._core.checks import SolverError, is_float32
 from .._core.compilation import compiled
 from .._core.precision import MOST_MEASURED, unless_rounded
 from .._core.progress import report
+from .._core.types import Number
 from ..linalg.dense import LinearMap
 from ..linalg.rounded import OnConstants, error_of_lowest, lowest_first_of_rounded
 from ..linalg.symmetric import lowest_first
@@ -27,6 +30,7 @@ _FILTERS = threading.Lock()  # those of `warnings` are shared, and two threads w
 _MAX_ITERATIONS = 400
 #: The share of an eigenfunction that the iteration may leave in doubt.
 _MOST_LEFT = 1e-4
+_RESIDUAL = 1e-7  # at which the iteration ends, relative to the scale of the eigenvalues
 
 
 def dense_eigenpairs(
@@ -73,7 +77,7 @@ def _positive_matrix(
 
 
 def iterated_eigenpairs(
-    op: AbstractDiscretised, order: Any, V: Array, k: int
+    op: AbstractDiscretised, order: Number | None, V: Array, k: int
 ) -> tuple[Array, Array]:
     """By SciPy's LOBPCG, on the host. Rayleigh quotients then carry the derivatives."""
     V, scale = with_finite_walls(op, V)
@@ -85,7 +89,7 @@ def iterated_eigenpairs(
         )
     root, preconditioner = np.sqrt(known.grid.host_weights()), known.grid.preconditioner(order)
 
-    def on_columns(f: Any, *fixed: Any) -> Any:
+    def on_columns(f: Callable, *fixed: PyTree) -> PyTree:
         def apply(X: np.ndarray) -> np.ndarray:
             rows = X.reshape(V.size, -1).T.reshape(-1, *V.shape) / root
             return (root * np.array([f(*fixed, x) for x in rows])).reshape(len(rows), -1).T
@@ -95,7 +99,7 @@ def iterated_eigenpairs(
     A = on_columns(_with_potential, known, walled)
     M = on_columns(_applied, _approximate_inverse(known, preconditioner, walled, scale))
     envelope = (root * np.asarray(known.grid.outside.bump(walled, 2.0 + V.ndim))).reshape(-1, 1)
-    iterations, tol = 0, 1e-7 * float(scale)
+    iterations, tol = 0, _RESIDUAL * float(scale)
 
     def counted(X: np.ndarray) -> np.ndarray:
         nonlocal iterations
@@ -152,7 +156,7 @@ def _images(op: AbstractDiscretised, V: Array, functions: Array) -> Array:
 
 @compiled
 def _approximate_inverse(
-    op: AbstractDiscretised, preconditioner: Any, V: Array, scale: Array
+    op: AbstractDiscretised, preconditioner: PyTree, V: Array, scale: Array
 ) -> LinearMap:
     return preconditioner.inverse(op, op.grid.outside.bump(V, 1.0), V - jnp.min(V) + scale)
 

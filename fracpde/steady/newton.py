@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from .._core.arrays import (
-    Numbers,
     float_dtype,
     is_staging,
     is_traced,
@@ -31,6 +31,7 @@ from .._core.compilation import compiled
 from .._core.leaves import jvp_in, with_rule
 from .._core.module import Module
 from .._core.progress import report
+from .._core.types import Numbers
 from .._core.warnings import note_error
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
@@ -59,6 +60,9 @@ _FIRST_INVERSE_DT, _GROWTH, _LEAST_INVERSE_DT, _NEARLY_NEWTON = 0.1, 4, 1e-6, 1e
 # The smoothing follows at this share of the corrections, once they are below it. In one iteration
 # it falls by at most this factor.
 _SMOOTHING_SHARE, _SHARPENING = 0.1, 1e3
+_ROUNDINGS = 1e3  # the tightest tolerance, in rounding errors
+_HOPELESS = 1e30  # the 1/dt at which pseudo-time has come to a stand
+_LEAP = 100  # by which dt grows once only rounding is left
 
 
 class AbstractEquations(Module):
@@ -70,7 +74,7 @@ class AbstractEquations(Module):
     def tolerance(self) -> Numbers:
         """The size of a correction at which to stop, which is also the last smoothing."""
         floors = [0.0, *(op.least_tolerance() for op in self.operators())]
-        least = max(self.least_tolerance, 1e3 * np.finfo(float_dtype()).eps)
+        least = max(self.least_tolerance, _ROUNDINGS * np.finfo(float_dtype()).eps)
         return namespace(floors).array(floors, float_dtype()).max().clip(min=least)
 
     def operators(self) -> list[AbstractDiscretised]:
@@ -78,26 +82,26 @@ class AbstractEquations(Module):
         return []
 
     @abc.abstractmethod
-    def residual(self, x: Array, smoothing: Array) -> Array:
+    def residual(self, x: Array, smoothing: Numbers) -> Array:
         """What must vanish."""
 
     @abc.abstractmethod
-    def border(self, x: Array, smoothing: Array) -> Border:
+    def border(self, x: Array, smoothing: Numbers) -> Border:
         """The rows and columns of its derivative that belong to the side conditions."""
 
     @abc.abstractmethod
-    def jacobian(self, x: Array, smoothing: Array) -> Array:
+    def jacobian(self, x: Array, smoothing: Numbers) -> Array:
         """The rest of its derivative, as a matrix."""
 
     @abc.abstractmethod
-    def mass_matrix(self, x: Array, smoothing: Array) -> Array:
+    def mass_matrix(self, x: Array, smoothing: Numbers) -> Array:
         """The diagonal M of a flow M x' = -residual, scaled so that its natural time is 1."""
 
     @abc.abstractmethod
     def size(self, change: Array, x: Array) -> Array:
         """How large a change of x is, where 1 is as large as x."""
 
-    def approximate_inverse(self, x: Array, smoothing: Array) -> LinearMap | None:
+    def approximate_inverse(self, x: Array, smoothing: Numbers) -> LinearMap | None:
         """A preconditioner for the `jacobian`, if that is too large to be formed."""
         return None
 
@@ -122,15 +126,15 @@ class Root(NamedTuple):
     """Where the iteration ended, and the size of its last correction."""
 
     x: Array
-    converged: Array
-    iterations: Array
-    correction: Array
+    converged: Numbers
+    iterations: Numbers
+    correction: Numbers
     #: Whether it gave up because the linear systems for its steps could not be solved.
-    is_unsolvable: Array
+    is_unsolvable: Numbers
 
 
 class _Iterate(NamedTuple):
-    x: Numbers
+    x: Array
     inverse_dt: Numbers  # the inverse of the step in pseudo-time; 0 is Newton's method
     smoothing: Numbers
     correction: Numbers
@@ -164,7 +168,7 @@ def find_root(
         while _is_going(now):
             report(f"iteration {now.number + 1}, after a correction of {now.correction:.0e}")
             now = on_host(_iterate(known, now, tolerance))
-        if tolerance > max(known.least_tolerance, 1e3 * np.finfo(start.dtype).eps):
+        if tolerance > max(known.least_tolerance, _ROUNDINGS * np.finfo(start.dtype).eps):
             note_error("Newton", tolerance, "So near p = 1 the scheme limits Newton's method.")
     x = on_device(now.x)
     if is_traced(equations):
@@ -178,8 +182,8 @@ def find_root(
     )
 
 
-def _is_going(now: _Iterate) -> Array:
-    has_hope = (now.inverse_dt < 1e30) & (now.failed_solves < _MAX_FAILED_SOLVES)
+def _is_going(now: _Iterate) -> Numbers:
+    has_hope = (now.inverse_dt < _HOPELESS) & (now.failed_solves < _MAX_FAILED_SOLVES)
     return ~now.converged & (now.number < MAX_ITERATIONS) & has_hope
 
 
@@ -203,7 +207,7 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: Numbers) ->
     step, is_solved, _ = method.solve(lambda v: derivative(v) + shift * v, -residual)
     size, before = equations.size(step, x), equations.size(method.precondition(residual), x)
 
-    def halve(carry: Any) -> Any:
+    def halve(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         damping, _, count = carry
         damping = jnp.where(count > 0, damping / 2, damping)
         moved = equations.moved(x, damping * step)
@@ -219,14 +223,14 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: Numbers) ->
         lambda carry: ~carry[1] & (carry[2] < _HALVINGS), halve, (longest, size < tolerance, 0)
     )
     # Close to the root, rounding fails the test.
-    least = max(equations.least_tolerance, 1e3 * jnp.finfo(x.dtype).eps)
+    least = max(equations.least_tolerance, _ROUNDINGS * jnp.finfo(x.dtype).eps)
     at_rounding = (size < jnp.clip(3 * tolerance, 1e3 * least)) & (damping < _AT_ROUNDING)
     stalled = ~passed | ((damping < _STALLED) & (damping * size < _STALLED))
     went_well, inverse_dt = damping > _GOOD_DAMPING, now.inverse_dt
     longer = jnp.where(inverse_dt > _LEAST_INVERSE_DT, inverse_dt / _GROWTH, 0.0)
     shorter = jnp.maximum(_GROWTH * inverse_dt, _FIRST_INVERSE_DT)
     inverse_dt = jnp.select(
-        [at_rounding, stalled, went_well], [inverse_dt / 100, shorter, longer], inverse_dt
+        [at_rounding, stalled, went_well], [inverse_dt / _LEAP, shorter, longer], inverse_dt
     )
     sharper = jnp.clip(_SMOOTHING_SHARE * size, smoothing / _SHARPENING, smoothing)
     sharper = jnp.where(went_well & (size < _SMOOTHING_SHARE), sharper, smoothing)
@@ -246,7 +250,7 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: Numbers) ->
 
 
 def _method(
-    equations: AbstractEquations, x: Array, smoothing: Array, shift: Array, rtol: float
+    equations: AbstractEquations, x: Array, smoothing: Numbers, shift: Numbers, rtol: float
 ) -> AbstractMethod:
     """The method for the derivative plus the diagonal `shift`."""
     border = equations.border(x, smoothing)

@@ -11,12 +11,15 @@ from .._core.compilation import compiled
 from .._core.types import Fields
 from ..operators.base.abstract import AbstractOperator
 from ..spaces.base.discretised import AbstractDiscretised
+from ..spaces.base.preconditioner import AbstractPreconditioner
 from ..spaces.base.space import is_small
 from .continuation import by_continuation, towards_linear
 from .extreme_p import LEAST_P_OF_EIGENPAIRS, unless_too_near_p_1
 from .first_eigenpair import FirstEigenpair
 from .newton import Root, find_root
 from .spectra import with_finite_walls, with_positive_peak
+
+_DIP = 1e-2  # the share of its peak by which a first eigenfunction may dip below zero
 
 
 def first_eigenpair(
@@ -78,7 +81,7 @@ def _posed(
     V: Array,
     order: Array,
     is_positive: Array,
-    preconditioner: Any,
+    preconditioner: AbstractPreconditioner | None,
     guess: Array | None,
 ) -> tuple[Any, Array]:
     equations = FirstEigenpair(op, p, with_finite_walls(op, V)[0], is_positive, preconditioner)
@@ -89,4 +92,4 @@ def _posed(
 @compiled
 def _read(x: Array, like: Array) -> tuple[Array, Array, Array]:
     functions = with_positive_peak(x[:-1].reshape(1, *like.shape))
-    return x[-1:], functions, jnp.min(functions) > -1e-2 * jnp.max(functions)
+    return x[-1:], functions, jnp.min(functions) > -_DIP * jnp.max(functions)

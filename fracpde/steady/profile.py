@@ -11,6 +11,7 @@ from jax import Array
 
 from .._core.arrays import on_device, on_host
 from .._core.checks import SolverError
+from .._core.types import Numbers
 from ..linalg.bordered import Border
 from ..operators.p_laplacian import FractionalPLaplacian
 from ..spaces.axes.symmetry import sphere_area
@@ -115,27 +116,27 @@ class _Profile(AbstractEquations):
     held_values: Array
     least_tolerance: ClassVar[float] = 1e-8
 
-    def _smoothed(self, smoothing: Array) -> AbstractDiscretised:
+    def _smoothed(self, smoothing: Numbers) -> AbstractDiscretised:
         return self.op.smoothed(Smoothing(Size.unknown(self.op.grid), smoothing, 1.0, smoothing))
 
-    def residual(self, x: Array, smoothing: Array) -> Array:
+    def residual(self, x: Array, smoothing: Numbers) -> Array:
         v, drift = jnp.exp(x[:-2]), jnp.exp(x[-2])
         balance = (
             self._smoothed(smoothing).apply(v) - drift * self.divergence @ v
         ) / v - drift * x[-1]
         return jnp.concatenate([balance, x[self.held] - self.held_values])
 
-    def jacobian(self, x: Array, smoothing: Array) -> Array:
+    def jacobian(self, x: Array, smoothing: Numbers) -> Array:
         op, v, drift = self._smoothed(smoothing), jnp.exp(x[:-2]), jnp.exp(x[-2])
         J = (op.jacobian(v) - drift * self.divergence) * v[None, :] / v[:, None]
         return J - jnp.diag((op.apply(v) - drift * self.divergence @ v) / v)
 
-    def border(self, x: Array, smoothing: Array) -> Border:
+    def border(self, x: Array, smoothing: Numbers) -> Border:
         v, drift = jnp.exp(x[:-2]), jnp.exp(x[-2])
         columns = -drift * jnp.stack([self.divergence @ v / v + x[-1], jnp.ones_like(v)])
         return Border(columns, jax.nn.one_hot(self.held, len(v)))
 
-    def mass_matrix(self, x: Array, smoothing: Array) -> Array:
+    def mass_matrix(self, x: Array, smoothing: Numbers) -> Array:
         return jnp.where(jnp.arange(len(x)) < len(x) - 2, jnp.exp(x[-2]), 0.0)
 
     def size(self, change: Array, x: Array) -> Array:

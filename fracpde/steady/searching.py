@@ -21,7 +21,7 @@ from .._core.compilation import compiled
 from .._core.functions.callbacks import CallbackTable
 from .._core.memory import require_memory
 from .._core.systems import map_operators, operator_list
-from .._core.types import Fields
+from .._core.types import Fields, Numbers
 from ..evolution.posing.probes import Functions, is_tied_to_a_place
 from ..evolution.posing.problem import EvolutionProblem, assemble_term
 from ..linalg import policy
@@ -48,13 +48,13 @@ class Found(NamedTuple):
     balance: Balance
     root: Root
 
-    def fields(self) -> Any:
+    def fields(self) -> Fields:
         """The state, which must be known."""
         count = self.balance.border_columns.shape[1]
         rows = np.asarray(self.root.x)[:count].reshape(-1, *self.balance.grid.shape)
         return jax.tree.unflatten(jax.tree.structure(self.balance.u0), list(map(on_device, rows)))
 
-    def has_fallen(self) -> Any:
+    def has_fallen(self) -> Numbers:
         """Whether it has ended at u = 0, from a guess that was not zero."""
         x, u0, is_forced = on_host(
             stop_gradient((self.root.x, self.balance.u0, self.balance.is_forced))

@@ -12,10 +12,12 @@ import jax
 import numpy as np
 import scipy
 from jax import Array
+from jaxtyping import PyTree
 
-from .._core.arrays import Numbers, float_dtype, on_device, on_host
+from .._core.arrays import float_dtype, on_device, on_host
 from .._core.checks import SolverError
 from .._core.compilation import compiled
+from .._core.types import Numbers
 from .._core.warnings import (
     current_trial,
     note_error,
@@ -43,6 +45,10 @@ from .spectra import with_finite_walls
 _SMALL = 1500, 5000
 _FEWEST_ON_AXIS = 10
 _SLOWEST_RATE = 0.9
+_ZERO = 1e-8  # an eigenvalue below this share of the largest has no relative error
+_FROM_A_FINER_GRID = 1.5  # the error, for each unit of the difference from that grid
+_STEEP = 30  # a step so many times those beside it is a wall
+_WALL = 1e12  # and so is a value so many times the median
 
 
 class Eigenproblem(NamedTuple):
@@ -166,7 +172,7 @@ def _sizes(problem: Eigenproblem, values: np.ndarray, masses: np.ndarray) -> np.
     walled = np.minimum(problem.V, values.max() + 100 * abs(values.max() - problem.V.min()))
     of_potential = (masses * walled[None]).reshape(len(values), -1).sum(axis=1)
     sizes = np.maximum(np.abs(values), 0.1 * np.abs(values - of_potential))
-    return np.where(sizes > 1e-8 * max(sizes.max(), 1.0), sizes, np.inf)
+    return np.where(sizes > _ZERO * max(sizes.max(), 1.0), sizes, np.inf)
 
 
 def _quotients(problem: Eigenproblem, functions: np.ndarray, p: float) -> np.ndarray:
@@ -264,7 +270,7 @@ def _check_first(
     other, ((other_value,), (v,)) = second.op.grid, solver(second, 1)
     # The finer grid has an error too, which is taken to be a third of this one's.
     error = abs(value - other_value) / min(size, abs(other_value) or size)
-    error *= 1.5 if is_finer else 0.5
+    error *= _FROM_A_FINER_GRID if is_finer else 0.5
     pair = (other, v, grid, u) if is_finer else (grid, u, other, v)
     in_shape = np.abs(pair[0].compared(*pair[1:]).differences).max() / v.max()
     in_shape *= 1.0 if is_finer else 0.5
@@ -286,7 +292,7 @@ def _moved(op: AbstractOperator, other: AbstractSpace) -> AbstractOperator:
     """`op` on another grid. One of the user's that has no `on_grid` takes its fields along."""
     grid = op.grid
 
-    def carried(leaf: Any) -> Any:
+    def carried(leaf: PyTree) -> PyTree:
         is_nodal = eqx.is_inexact_array(leaf) and leaf.shape == grid.shape
         return on_device(_carried_over(grid, np.asarray(leaf), other)) if is_nodal else leaf
 
@@ -322,8 +328,8 @@ def _carried_over(grid: AbstractSpace, V: np.ndarray, other: AbstractSpace) -> n
         distinct = np.unique(x, return_index=True)[1]  # which those by a boundary need not be
         known = values.take(distinct, axis)
         steps = np.abs(np.diff(np.moveaxis(known, axis, 0), axis=0))
-        is_steep = len(steps) < 3 or (steps[1:-1] > 30 * (steps[2:] + steps[:-2])).any()
-        is_steep = is_steep or np.abs(known).max() > 1e12 * np.median(np.abs(known))
+        is_steep = len(steps) < 3 or (steps[1:-1] > _STEEP * (steps[2:] + steps[:-2])).any()
+        is_steep = is_steep or np.abs(known).max() > _WALL * np.median(np.abs(known))
         kind = scipy.interpolate.PchipInterpolator if is_steep else scipy.interpolate.CubicSpline
         with np.errstate(over="ignore"):
             cubic = kind(x[distinct], known, axis)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from .._core.module import Module
 from .._core.types import AtPoints, RealsLike
 from ..operators.p_laplacian import checked_exponents
 from ..results.solution import Snapshot
+from ..spaces.base.grid import AbstractGrid
 from ..spaces.whole.log_radial import MAX_DIM
 from .profile import steady_profile
 
@@ -106,11 +107,11 @@ class SelfSimilarity:
 class _Profile(Module):
     """F on a log grid, continued by its power law where that grid ends."""
 
-    grid: Any
+    grid: AbstractGrid
     log_values: Array
     tail_exponent: float
 
-    def __call__(self, r: Any) -> Array:
+    def __call__(self, r: RealsLike) -> Array:
         r = jnp.abs(jnp.asarray(r, float))
         inside = jnp.minimum(r, self.grid.axes[0][-self.grid.size // 5])
         decay = (

@@ -1,18 +1,18 @@
 """What the linear and the nonlinear eigenproblems share."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import Numbers, float_dtype, namespace, on_device, on_host, stop_gradient
+from .._core.arrays import float_dtype, magnitude, namespace, on_device, on_host, stop_gradient
+from .._core.types import Number, Numbers, SameKind
 from ..spaces.base.discretised import AbstractDiscretised
 
 _HIGHEST_WALL = 1e12  # times the operator's own scale: a higher potential is no different
+_TIED = 0.999  # values within this share of the peak are equally high
 
 
-def with_finite_walls(op: AbstractDiscretised, V: Array) -> tuple[Array, Array]:
+def with_finite_walls(op: AbstractDiscretised, V: Numbers) -> tuple[Array, Array]:
     """The potential with its walls cut to a finite height, and the operator's own scale."""
     bump = op.grid.outside.bump(V, 1.0 + op.grid.dim)
     scale = stop_gradient(
@@ -22,20 +22,20 @@ def with_finite_walls(op: AbstractDiscretised, V: Array) -> tuple[Array, Array]:
     return jnp.minimum(V, stop_gradient(jnp.min(V)) + _HIGHEST_WALL * scale), scale
 
 
-def with_positive_peak(functions: Numbers) -> Numbers:
+def with_positive_peak(functions: SameKind) -> SameKind:
     """With the sign that makes the first of the largest values positive."""
     xp, flat = namespace(functions), functions.reshape(len(functions), -1)
-    first = (abs(flat) > 0.999 * abs(flat).max(axis=1, keepdims=True)).argmax(axis=1)
+    first = (magnitude(flat) > _TIED * magnitude(flat).max(axis=1, keepdims=True)).argmax(axis=1)
     return (flat * xp.sign(flat[xp.arange(len(flat)), first])[:, None]).reshape(functions.shape)
 
 
-def least_symbol(op: AbstractDiscretised) -> Any:
+def least_symbol(op: AbstractDiscretised) -> Number:
     """The bottom of the operator's own spectrum on the whole space."""
     linear, _ = op.split()
     return 0.0 if linear is None else on_host(linear.symbol).min()
 
 
-def own_potential(op: AbstractDiscretised) -> Numbers:
+def own_potential(op: AbstractDiscretised) -> Number:
     """On the whole space, what the terms that have no symbol do to a constant."""
     _, rest = op.split()
     if rest is None or not (op.grid.outside.reaches_infinity and rest.is_affine):

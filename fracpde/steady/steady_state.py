@@ -19,12 +19,13 @@ from .._core.precision import unless_differentiated
 from .._core.progress import status_line
 from .._core.systems import field_keys, field_label, operator_list
 from .._core.threads import one_blas_thread
-from .._core.types import Fields
+from .._core.types import Fields, Number, Numbers
 from .._core.warnings import warn
 from ..evolution.posing.probes import Functions, read_functions
 from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.posing.source import rates_of
 from ..linalg import policy
+from ..operators.base.abstract import AbstractOperator
 from ..operators.base.compatibility import check_constant, joint_properties
 from ..operators.base.resolvent import with_far_field
 from ..operators.base.walls import carried_by
@@ -100,7 +101,7 @@ def _as_potential(problem: EvolutionProblem, functions: Functions) -> SteadyStat
     return SteadyState(u + grid.outside.background(problem.u0), grid, residual, op)
 
 
-def _has_riesz_potential(op: Any) -> bool:
+def _has_riesz_potential(op: AbstractOperator) -> bool:
     if with_far_field(op) is None:
         return False
     order = on_host(stop_gradient(op.tail_order))
@@ -119,13 +120,13 @@ class _Terms(NamedTuple):
 
 
 @compiled
-def _outcome(balance: Balance, x: Array, correction: Array) -> tuple[Any, _Terms]:
+def _outcome(balance: Balance, x: Array, correction: Numbers) -> tuple[Any, _Terms]:
     """u, and its balance. `correction` is Newton's last."""
     u, equation = balance.fields(x), balance.equation.smoothed(1.0, balance.tolerance)
     known, equation, grid = stop_gradient((u, equation, balance.grid))
     bump, signs = lopsided_bump(grid), (-1.0) ** sum(np.indices(grid.shape))
 
-    def stacked(part: Any, shares: Any = (0.0, 0.0)) -> Array:
+    def stacked(part: PyTree, shares: PyTree = (0.0, 0.0)) -> Array:
         changed = jax.tree.map(
             lambda v: v + shares[0] * bump * v + shares[1] * _peak(v) * signs, known
         )
@@ -151,7 +152,7 @@ def _outcome(balance: Balance, x: Array, correction: Array) -> tuple[Any, _Terms
     )
 
 
-def _judged(problem: EvolutionProblem, found: Found, u: Fields, terms: _Terms) -> Any:
+def _judged(problem: EvolutionProblem, found: Found, u: Fields, terms: _Terms) -> PyTree:
     """`u`, unless it is no steady state; with a warning if it should not be trusted."""
     grid, operators = problem.grid, operator_list(problem.op)
     known, root = on_host(stop_gradient(((grid, u), found.root)))
@@ -230,7 +231,7 @@ def _check_range(problem: EvolutionProblem) -> None:
         )
 
 
-def _peak(tree: PyTree) -> Any:
+def _peak(tree: PyTree) -> Number:
     """The largest size of any field."""
     peaks = [abs(x).max() for x in jax.tree.leaves(tree)]
     return namespace(peaks).array(peaks).max()

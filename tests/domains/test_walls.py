@@ -149,7 +149,8 @@ def puff(width, D):
 @pytest.mark.slow
 def test_a_puff_crosses_a_square_or_its_damping_is_warned_of():
     op, u0, exact = puff(0.07, 0.01)
-    assert error(fp.solve(fp.EvolutionProblem(op, u0), 0.4).us[0], exact) < 0.02
+    with pytest.warns(fp.AccuracyWarning, match=r"about 1\.\d% of its range"):
+        assert 0.01 < error(fp.solve(fp.EvolutionProblem(op, u0), 0.4).us[0], exact) < 0.02
     op, u0, exact = puff(0.07, 1e-4)
     for solve in (fp.solve, jax.jit(fp.solve, static_argnums=1)):
         with pytest.warns(fp.AccuracyWarning, match="too sharp"):

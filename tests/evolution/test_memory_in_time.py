@@ -78,7 +78,7 @@ def test_a_lattice_by_resolvents_and_by_iterative_steps(monkeypatch):
     sol = fp.solve(problem, ts)
     assert sol.stats["solver"] == "exact"
     assert error(sol.us, exact) < 1e-8
-    monkeypatch.setattr("fracpde.evolution.stepping.history.is_dense", lambda _: False)
+    monkeypatch.setattr("fracpde.evolution.stepping.history._is_dense", lambda _: False)
     assert error(fp.solve(problem, ts, solver=fp.Rosenbrock()).us, exact) < 1e-5
 
 

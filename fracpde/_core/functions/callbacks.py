@@ -6,15 +6,17 @@ A function is static: compiled in, it would make every new lambda compile again.
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .. import unstable
 from ..module import Module
+from ..types import Numbers
 
 Tree = TypeVar("Tree")
 
@@ -25,13 +27,13 @@ _KEYS = itertools.count()
 @dataclasses.dataclass(frozen=True)
 class _CompiledIn:
     function: Callable[..., Any] = dataclasses.field(compare=False)
-    identity: Any = dataclasses.field(hash=False)  # a user's function need not be hashable
+    identity: Hashable = dataclasses.field(hash=False)  # a user's function need not be hashable
 
-    def __call__(self, key: Any, *operands: Any) -> Any:
+    def __call__(self, key: np.ndarray, *operands: np.ndarray) -> PyTree:
         return self.function(*operands)
 
 
-def _look_up(key: Any, *operands: Any) -> Any:
+def _look_up(key: Numbers, *operands: Numbers) -> PyTree:
     return _CONNECTED[int(np.ravel(key)[0])](*operands)  # `vmap` may have broadcast the key
 
 
@@ -39,7 +41,7 @@ class Callback(Module):
     """A Python function of arrays. Compiled code runs it as `receiver(key, *operands)`."""
 
     receiver: Callable[..., Any] = eqx.field(static=True)
-    key: Any
+    key: Numbers
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> Self:
@@ -66,7 +68,7 @@ class CallbackTable:
     def connect(self, tree: Tree) -> Tree:
         """`tree` with a key in place of the function of each of its callbacks."""
 
-        def connected(node: Any) -> Any:
+        def connected(node: object) -> object:
             if not (isinstance(node, Callback) and isinstance(node.receiver, _CompiledIn)):
                 return node
             key = next(_KEYS) % 2**31

@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from .. import unstable
-from ..arrays import Numbers, namespace, stop_gradient
+from ..arrays import namespace, stop_gradient
 from ..checks import unless_failed
+from ..types import Numbers
 
 _PROBES = 8
 
@@ -24,7 +26,7 @@ _PROBES = 8
 def primitives_of(f: Callable[..., Any], coords: Sequence[Numbers]) -> list[Any] | None:
     """All equations of `f` on such arrays, or `None` if it is not written with JAX."""
 
-    def equations(jaxpr: Any) -> Iterator[Any]:
+    def equations(jaxpr: ClosedJaxpr) -> Iterator[Any]:
         for equation in jaxpr.eqns:
             yield equation
             for parameter in equation.params.values():
@@ -49,7 +51,7 @@ def check_unmixed(
     is_mixed = False
     with contextlib.suppress(Exception), np.errstate(all="ignore"):  # it may need distinct nodes
         alone = np.array([_alone(f, coords, k) for k in suspects[:_PROBES]])
-        is_mixed = _differ(alone, values.flat[suspects[:_PROBES]], values)
+        is_mixed = bool(_differ(alone, values.flat[suspects[:_PROBES]], values))
     unless_failed(values, is_mixed, _message(name), ValueError)
 
 
@@ -77,7 +79,7 @@ def unless_mixed(
     return unless_failed(values, is_mixed, _message(name), ValueError)
 
 
-def _alone(f: Callable[..., Any], coords: Sequence[Numbers], k: Any) -> Numbers:
+def _alone(f: Callable[..., Any], coords: Sequence[Numbers], k: Numbers) -> Numbers:
     """The value at the node with the flat index `k`, when all other nodes are moved onto it."""
     xp = namespace(k)
     return xp.ravel(f(*(xp.full(x.shape, xp.ravel(x)[k]) for x in coords)))[k]

@@ -9,16 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from ..arrays import arrays_in, is_perturbed
 from ..module import Module
 from ..rules import differentiated_by
 from ..settings import pure_callback
+from ..types import Args, Number
 from .callbacks import Callback
 
 #: By the bytes of a real number: it balances truncation against rounding in a central difference.
 _DIFFERENCE_STEPS = {8: 1e-6, 4: 5e-3}
+_SHORTEST_STEP = 1e-3  # of a difference quotient, as a share of the longest
 
 
 class _Untouchable:
@@ -31,7 +34,7 @@ class _Untouchable:
         raise TypeError
 
 
-def ignores(f: Callable[..., Any], count: int, *rest: Any) -> bool:
+def ignores(f: Callable[..., Any], count: int, *rest: object) -> bool:
     """Whether `f` does nothing with its first `count` arguments."""
     try:
         f(*[_Untouchable()] * count, *rest)
@@ -45,7 +48,7 @@ class _OnArrays:
     """A function of pytrees, as one from the arrays in its arguments to a list of arrays."""
 
     function: Callable[..., Any] = dataclasses.field(hash=False)
-    structure: Any
+    structure: PyTreeDef
     others: tuple[Any, ...] = dataclasses.field(
         hash=False
     )  # the leaves, with `None` for each array
@@ -66,10 +69,12 @@ class OnHost(Module):
 
     callback: Callback
     result_types: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
-    result_structure: Any = eqx.field(static=True)
+    result_structure: PyTreeDef = eqx.field(static=True)
     is_pointwise: bool = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], args: tuple, result: Any, is_pointwise: bool):
+    def __init__(
+        self, function: Callable[..., Any], args: tuple, result: object, is_pointwise: bool
+    ):
         leaves, structure = jax.tree.flatten(args)
         others = tuple(None if eqx.is_array(x) else x for x in leaves)
         self.callback = Callback.of(_OnArrays(function, structure, others))
@@ -77,7 +82,7 @@ class OnHost(Module):
         self.result_types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in results)
         self.is_pointwise = is_pointwise
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Args) -> PyTree:
         receiver, types = self.callback.receiver, list(self.result_types)
 
         def called(key: Array, *inputs: Array) -> list[Array]:
@@ -124,7 +129,7 @@ class _Difference:
         x = np.asarray(inputs[self.k])
         sizes = np.where(x == 0, 1.0 if self.at_once else np.abs(x).max() or 1.0, np.abs(x))
 
-        def quotients(shift: np.ndarray, step: Any) -> list[np.ndarray]:
+        def quotients(shift: np.ndarray, step: Number) -> list[np.ndarray]:
             above, below = (
                 self.f(*inputs[: self.k], moved.astype(x.dtype), *inputs[self.k + 1 :])
                 for moved in (x + self.direction * shift, x - self.direction * shift)
@@ -136,7 +141,7 @@ class _Difference:
         if self.at_once:
             return quotients(steps, steps)
         # A step scaled to a tiny tail value would drown in the rounding of the result.
-        steps = np.maximum(steps, 1e-3 * steps.max())
+        steps = np.maximum(steps, _SHORTEST_STEP * steps.max())
         entries = np.arange(x.size).reshape(x.shape)
         columns = [quotients(step * (entries == i), step) for i, step in enumerate(steps.flat)]
         return [np.stack(result, axis=-1) for result in zip(*columns, strict=True)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..arrays import float_dtype, is_staging, is_traced, namespace, on_device, on_host
 from ..checks import numeric, shaped
 from ..compilation import compiled
 from ..labels import check_ascending
-from ..types import RealsLike
+from ..types import Numbers, RealsLike
 from .mixing import check_unmixed, primitives_of, unless_mixed
 from .on_host import OnHost, ignores
 from .traced import TRACING_ERRORS, Traced, fingerprint
@@ -27,6 +28,8 @@ _WRONG_KIND = (TypeError, ValueError, IndexError, *TRACING_ERRORS)
 _PROBES = 48
 #: The same where truncation to integers may have left nothing of a small bump.
 _PROBES_FOR_INTEGERS = 20_000
+_SAME_VALUE = 1e-5  # the relative difference within which two evaluations agree
+_SAME_ZERO = 1e-9  # the same near zero, as a share of the largest value
 
 
 class Sampled(NamedTuple):
@@ -59,7 +62,7 @@ def sample(name: str, f: Callable[..., Any], *coords: Array) -> Sampled:
     user = _UserFunction.of(name, f)
     values, is_looped = user.by_any_means(*coords)
 
-    def on_arrays(*points: Any) -> Any:
+    def on_arrays(*points: Numbers) -> PyTree:
         return user.by_any_means(*points)[0]
 
     is_known = not (is_traced(coords, values) or is_staging())
@@ -158,14 +161,14 @@ class _UserFunction:
             return self._without_jax(*coords)
         return self._conformed(values, coords), False
 
-    def on_whole_arrays(self, *coords: Any) -> Any:
+    def on_whole_arrays(self, *coords: Any) -> PyTree:
         return self._conformed(self._raw(*coords), coords)
 
     def as_one_program(self) -> Callable[..., Any]:
         """Called as it stands, each of its operations would be compiled for each new shape."""
         programs: dict[Any, Traced] = {}
 
-        def call(*coords: Any) -> Any:
+        def call(*coords: Numbers) -> PyTree:
             if (key := tuple((x.shape, x.dtype) for x in coords)) not in programs:
                 programs[key] = Traced(self.on_whole_arrays, *coords)
             return _call(programs[key], coords)
@@ -176,7 +179,7 @@ class _UserFunction:
         result = jax.ShapeDtypeStruct(like[0].shape, float_dtype())
         return OnHost(self, tuple(like), result, is_pointwise=True)
 
-    def point_by_point(self, *coords: Any) -> np.ndarray:
+    def point_by_point(self, *coords: Numbers) -> np.ndarray:
         points = zip(*(np.ravel(x).tolist() for x in coords), strict=True)
         try:
             with np.errstate(over="ignore", under="ignore"):
@@ -201,7 +204,7 @@ class _UserFunction:
             return self.point_by_point(*arrays), True
         return self._conformed(values, coords), False
 
-    def _raw(self, *coords: Any) -> Any:
+    def _raw(self, *coords: Numbers) -> object:
         with np.errstate(over="ignore", under="ignore"):
             values = self.f(*coords)
         if np.ndim(values) or not coords[0].shape or ignores(self.f, len(coords)):
@@ -211,7 +214,7 @@ class _UserFunction:
             raise TypeError("it needs one point at a time")
         return jnp.vectorize(self.f)(*coords)
 
-    def _conformed(self, values: Any, coords: Sequence[Any]) -> Any:
+    def _conformed(self, values: PyTree, coords: Sequence[Any]) -> PyTree:
         values = numeric(self.name, check_ascending(self.name, values), allow_complex=True)
         if values.ndim == 0:
             values = namespace(values).broadcast_to(on_host(values), coords[0].shape)
@@ -223,7 +226,7 @@ def _call(f: Traced, coords: Sequence[Any]) -> Array:
     return f(*coords)
 
 
-def _is_plainly_pointwise(f: Callable[..., Any], coords: Any) -> bool:
+def _is_plainly_pointwise(f: Callable[..., Any], coords: Sequence[Numbers]) -> bool:
     """Whether `f` is written with JAX and reduces over nothing. It compiles nothing to find out."""
     equations = primitives_of(f, coords)
     return equations is not None and not any(
@@ -242,7 +245,7 @@ class _NoLoops(np.ndarray):
         if self.dtype == object:  # as `np.vectorize` makes it
             raise _LoopFoundError
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator:
         raise _LoopFoundError
 
     def __getitem__(self, index: Any) -> Any:
@@ -276,7 +279,7 @@ def _was_truncated(user: _UserFunction, values: np.ndarray, coords: Any, is_loop
     probes = np.r_[middle, np.random.default_rng(0).choice(values.size, count, replace=False)]
 
     def agree(a: RealsLike, b: RealsLike) -> np.ndarray:
-        return np.isclose(a, b, 1e-5, 1e-9 * size) | np.isnan(a)
+        return np.isclose(a, b, _SAME_VALUE, _SAME_ZERO * size) | np.isnan(a)
 
     try:
         with np.errstate(all="ignore"):

@@ -15,13 +15,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jaxtyping import PyTree
 
 from .. import unstable
 from ..arrays import as_numbers, is_traced
 from ..compilation import compiled
 from ..leaves import leaves_at, no_change, with_leaves, with_rule
+from ..types import Number, Numbers
 from .callbacks import Callback
 
 _PACKAGE = f"{Path(__file__).parents[2]}{os.sep}"
@@ -49,7 +51,7 @@ class ProgramData(NamedTuple):
 class Operation:
     """One primitive. Its results become the next variables of its program."""
 
-    primitive: Any
+    primitive: Primitive
     operands: tuple[Address, ...]
     result_count: int
     settings: Hashable  # `parameters`, in a form that can be compared
@@ -187,14 +189,14 @@ def _apply(operation: Operation, data: ProgramData, operands: list[Any]) -> list
 _apply_compiled = compiled(_apply)
 
 
-def _with_forward_mode(operation: Operation, *operands: Any) -> list[Any]:
+def _with_forward_mode(operation: Operation, *operands: Numbers) -> list[Any]:
     """A function with a rule for reverse mode alone. Forward mode is the transpose of that."""
 
     def call(inputs: PyTree) -> list[Any]:
         return unstable.bind(operation.primitive, operation.parameters, inputs, operation.context)
 
     def rule(inputs: PyTree, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
-        def of_moved(*values: Any) -> Any:
+        def of_moved(*values: Number) -> PyTree:
             return eqx.filter(call(with_leaves(inputs, moved, values)), eqx.is_inexact_array)
 
         results, pull_back = jax.vjp(of_moved, *leaves_at(inputs, moved))
@@ -242,7 +244,7 @@ class Reader:
 
     def _inline(
         self,
-        jaxpr: Any,
+        jaxpr: Jaxpr,
         inputs: list[Address],
         variables: list[Address],
         operations: list[Operation],
@@ -252,7 +254,7 @@ class Reader:
         addresses = dict(zip(input_names, inputs, strict=True))
         addresses |= {name: self._array(value) for name, value in unstable.constants_of(jaxpr)}
 
-        def address_of(x: Any) -> Address:
+        def address_of(x: object) -> Address:
             return self._literal(x) if isinstance(x, unstable.Literal) else addresses[x]
 
         for equation in jaxpr.eqns:
@@ -282,7 +284,7 @@ class Reader:
         values.append(value)
         return Address(value.dtype.name, len(values) - 1)
 
-    def _operation(self, equation: Any, operands: tuple[Address, ...]) -> Operation:
+    def _operation(self, equation: JaxprEqn, operands: tuple[Address, ...]) -> Operation:
         name, parameters = equation.primitive.name, equation.params
         compared, bodies, callback = dict(parameters), [], None
         if name == "cond" and parameters.get("branches_platforms") is None:
@@ -331,11 +333,11 @@ class Reader:
         if function in self.within_rules or len(self.within_rules) == _HIGHEST_DERIVATIVE:
             return None
 
-        def derivative(*operands: Any) -> Any:
+        def derivative(*operands: Numbers) -> PyTree:
             first = equation.params["num_consts"]
             free = [k for k, x in enumerate(operands) if k >= first and x.dtype.kind in "fc"]
 
-            def call(*moved: Any) -> list[Any]:
+            def call(*moved: Array) -> list[Any]:
                 replaced = dict(zip(free, moved, strict=True))
                 inputs = [replaced.get(k, x) for k, x in enumerate(operands)]
                 results = unstable.bind(equation.primitive, equation.params, inputs)
@@ -360,7 +362,7 @@ class Reader:
         return tuple(map(_bytes_of, self.values())), receivers
 
 
-def is_ours(jaxpr: Any) -> bool:
+def is_ours(jaxpr: Jaxpr) -> bool:
     """Whether it was traced from a function of this package."""
     return _PACKAGE in unstable.source_of(jaxpr)
 
@@ -370,5 +372,5 @@ def _is_batched(condition: Any) -> bool:
     return bool(unstable.variables_of(condition)[1][0].aval.shape)
 
 
-def _bytes_of(value: Any) -> Hashable:
+def _bytes_of(value: PyTree) -> Hashable:
     return object() if is_traced(value) else (np.shape(value), as_numbers(value).tobytes())

@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from .. import unstable
 from ..arrays import arrays_in
@@ -87,7 +88,11 @@ class Switches(Module):
     varied: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
-        self, function: Traced, arguments: Any, varied: Sequence[int], unknown: Sequence[int] = ()
+        self,
+        function: Traced,
+        arguments: PyTree,
+        varied: Sequence[int],
+        unknown: Sequence[int] = (),
     ):
         """Those of `function` that depend on the `varied` arrays, and on no `unknown` one.
 

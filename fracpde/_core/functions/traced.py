@@ -16,12 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from ..arrays import arrays_in, is_traced, on_device
 from ..compilation import compiled
 from ..module import Module
 from ..settings import own_settings
+from ..types import Args
 from ..unstable import inner_jaxprs, source_of
 from .callbacks import Callback
 from .program import Address, Program, ProgramData, Reader, is_ours
@@ -35,7 +38,7 @@ class _Structure:
     """All that decides what is compiled."""
 
     program: Program
-    outputs: Any = None
+    outputs: PyTreeDef = None
     #: The addresses that the result depends on, and whether it calls Python as it runs.
     needed: frozenset[Address] = frozenset()
     calls_back: bool = False
@@ -56,7 +59,7 @@ class Traced(Module):
     callbacks: list[Callback]
     structure: _Structure = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any):
+    def __init__(self, function: Callable[..., Any], /, *args: Args, **kwargs: Args):
         reader, program, outputs = _read(function, args, kwargs)
         data = reader.data()
         self.numbers, self.callbacks = data.numbers, data.callbacks
@@ -69,7 +72,7 @@ class Traced(Module):
             calls_back=reader.calls_back,
         )
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: Args, **kwargs: Args) -> PyTree:
         # The numbers were literals, in which nothing is differentiated.
         data = ProgramData(lax.stop_gradient(self.numbers), self.constants, self.callbacks)
         results = self.structure.program.run(data, *self.own_leaves, *arrays_in(args, kwargs))
@@ -114,22 +117,24 @@ def _run(structure: _Structure, data: ProgramData, inputs: list[Any]) -> list[An
     return structure.program.run(data._replace(numbers=lax.stop_gradient(data.numbers)), *inputs)
 
 
-def real_constants(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> list[np.ndarray]:
+def real_constants(
+    function: Callable[..., Any], /, *args: Args, **kwargs: Args
+) -> list[np.ndarray]:
     """The known real numbers and arrays in the body of a function."""
     values = (x for x in _read(function, args, kwargs)[0].values() if not is_traced(x))
     return [np.asarray(x) for x in values if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
 
 
-def fingerprint(function: Callable[..., Any], /, *args: Any) -> Hashable:
+def fingerprint(function: Callable[..., Any], /, *args: Args) -> Hashable:
     """A value that changes just when what the function computes does."""
     reader, program, _ = _read(function, args, {})
     return program, reader.fingerprint()
 
 
-def _read(function: Any, args: Any, kwargs: Any) -> tuple[Reader, Program, Any]:
+def _read(function: Callable, args: Args, kwargs: dict[str, Args]) -> tuple[Reader, Program, Any]:
     arrays, static = eqx.partition((function, args, kwargs), eqx.is_array)
 
-    def call(arrays: PyTree) -> Any:
+    def call(arrays: PyTree) -> PyTree:
         function, args, kwargs = eqx.combine(arrays, static)
         return function(*args, **kwargs)
 
@@ -145,7 +150,7 @@ def _read(function: Any, args: Any, kwargs: Any) -> tuple[Reader, Program, Any]:
     return reader, reader.read(jaxpr), jax.tree.structure(result)
 
 
-def _may_be_stale(jaxpr: Any) -> bool:
+def _may_be_stale(jaxpr: ClosedJaxpr) -> bool:
     """Whether it holds a trace of a user's function that JAX may have kept, with old globals.
 
     That is so for a jitted function, and for a named branch or body of a loop. JAX's own functions

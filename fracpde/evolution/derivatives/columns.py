@@ -29,7 +29,7 @@ Function = Callable[[Any], Any]
 
 def by_columns_if_few(
     general: Function, controlled: Callable[[TangentAxes, Any], Any], x: PyTree
-) -> Any:
+) -> PyTree:
     """`general(x)`. If few numbers in `x` vary, derivatives are taken through `controlled` instead.
 
     That computes the same arrays, and is told how it is being differentiated. Neither may use a
@@ -44,7 +44,7 @@ def _by_columns_if_few(
     controlled: Callable[[TangentAxes, Any], Any],
     x: PyTree,
     depth: int,
-) -> Any:
+) -> PyTree:
     def rule(x: PyTree, moved: list[int], change: list[Any]) -> tuple[Any, Any]:
         point = leaves_at(x, moved)
         count = sum(map(jnp.size, point))
@@ -89,11 +89,11 @@ def _columns(f: Function, x: PyTree, moved: list[int], name: str | None) -> tupl
 
 
 @jax.jit
-def _stacked(column: Any) -> Any:
+def _stacked(column: PyTree) -> PyTree:
     return jax.tree.map(lambda y: y[None], column)
 
 
 @jax.jit
-def _combined(columns: Any, change: list[Array]) -> Any:
+def _combined(columns: PyTree, change: list[Array]) -> PyTree:
     factors = jnp.concatenate([jnp.ravel(y) for y in change])
     return jax.tree.map(lambda y: jnp.tensordot(factors, y, 1).astype(y.dtype), columns)

@@ -10,6 +10,8 @@ from jax import Array
 
 from ...spaces.base.grid import AbstractGrid
 
+_SLACK = 1e-3  # in cells, so that an extremum halfway between two nodes counts
+
 
 def share_of_moved_extrema(
     grid: AbstractGrid, u: Array, derivatives: Array, are_probes: bool
@@ -28,7 +30,7 @@ def share_of_moved_extrema(
         ahead, behind = jnp.roll(pictures, -1, axis), jnp.roll(pictures, 1, axis)
         slopes, bends = (ahead - behind) / 2, ahead - 2 * pictures + behind
         offset = -slopes[0] / bends[0]  # of the extremum from the node, in cells
-        is_extremum &= (jnp.abs(offset) <= 0.5 + 1e-3) & (jnp.abs(bends[0]) > noise)
+        is_extremum &= (jnp.abs(offset) <= 0.5 + _SLACK) & (jnp.abs(bends[0]) > noise)
         term += (slopes[1] + offset * bends[1]) * (slopes[2] + offset * bends[2]) / bends[0]
         spike += bends[3]
     if are_probes:

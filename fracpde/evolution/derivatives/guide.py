@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from ..._core.module import Module
-from ..._core.types import Fields
+from ..._core.types import Fields, Numbers
 
 #: The steps that a plan has room for.
 MAX_PLANNED_STEPS = 2**15
@@ -18,13 +18,13 @@ MAX_PLANNED_STEPS = 2**15
 class Attempt(NamedTuple):
     """A step from `start` to `end` that has been computed, on the way to the time `output`."""
 
-    start: Array
+    start: Numbers
     end: Array
     following: Array  # where the next one would start, which is past any breakpoint
     output: Array
-    before: Any
-    after: Any
-    error: Any
+    before: Fields
+    after: Fields
+    error: Fields
     error_order: Any
     is_first_try: Array
 
@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
     keep: Array
     t: Any  # where the next one starts
     proposal: Any  # and where it should end
-    memory: Any  # the controller's state
+    memory: PyTree  # the controller's state
 
 
 class Report(NamedTuple):
@@ -47,7 +47,7 @@ class Report(NamedTuple):
     regrew: Array  # whether a tangent decayed beyond control, and then grew again
     step_error: Array  # the largest estimated error of a fixed step, relative to the derivative
     moved_extrema: Array  # for each field, their share of a second derivative
-    tangent: Any  # a mixture of the first derivatives of the last state
+    tangent: Fields  # a mixture of the first derivatives of the last state
 
     @classmethod
     def empty(cls, u: Fields) -> "Report":

@@ -59,7 +59,7 @@ def roughness(solver: diffrax.AbstractSolver) -> float:
 
 def probed(
     run: Callable[[TangentAxes, Any], Any], x: PyTree, roles: list[int | None], roughness: float
-) -> Any:
+) -> tuple[PyTree, Array]:
     """`run(levels, x)` with no derivative. Each differentiation adds a level of probes instead.
 
     `roles` has an entry for each leaf of `x`, which is `None` for one that needs no probe.
@@ -73,19 +73,19 @@ def _probed(
     roles: list[int | None],
     roughness: float,
     depth: int,
-) -> Any:
+) -> tuple[PyTree, Array]:
     def rule(x: PyTree, moved: list[int], _: list[Any]) -> tuple[Any, Any]:
         moved = [k for k in moved if roles[k] is not None]
         kinds = [roles[k] for k in moved]
         groups = [role for role in (STATE, OPERATOR, SOURCE) if role in kinds]
         name = f"fracpde_probes_{depth}" if len(groups) > 1 else None
 
-        def carrying_probes(outer: TangentAxes, x: PyTree) -> Any:
+        def carrying_probes(outer: TangentAxes, x: PyTree) -> PyTree:
             rng = np.random.default_rng(depth)
             pairs = zip(leaves_at(x, moved), kinds, strict=True)
             probes = [_probe(lax.stop_gradient(y), role, rng, roughness) for y, role in pairs]
 
-            def along(group: Any) -> Any:
+            def along(group: PyTree) -> PyTree:
                 change = [dx * (role == group) for dx, role in zip(probes, kinds, strict=True)]
                 return jvp_in(lambda y: run((name, *outer), y), x, moved, change)[0]
 

@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from ..._core.types import Fields
+from ..._core.arrays import as_signal
+from ..._core.types import Fields, Operators
 from ...solvers.base import AbstractIntegrator, innermost, is_explicit
 from ...solvers.term import Equation, EvolutionTerm
 from ...spaces.base.grid import AbstractGrid
@@ -34,13 +35,21 @@ _SHORTEST = 1e-12  # of the time to the next output: a step so short passes any 
 _TIMES_SAMPLED = 64
 #: In units of its floor: the peak below which a tangent is lost, and above which it is back.
 _LOST, _BACK = 1e2, 1e6
+_LOOSEST_RTOL = 1e-2  # for a derivative
+_ROUNDINGS = 50  # the rounding errors that a derivative gathers from larger values
+_MOST_CAUTION = 0.01  # the factors on `rtol` by which a solver's derivatives need shorter steps
+_MORE_CAUTION = 0.1
+_CAUTION_AT_LOW_ORDER = 0.3
+_SAFETY = 0.9  # of a step that the derivatives propose
+_MOST_SHRINKING = 0.2  # of a step at once
+_NUDGE = 1e-3  # by which u is moved, to see how the source answers
 
 #: For each time that a run is differentiated, from the innermost on: the name of the axis along
 #: which `vmap` holds its directions, or `None` if there is only one.
 TangentAxes = tuple[str | None, ...]
 
 
-def _derivatives(x: PyTree, order: int) -> Any:
+def _derivatives(x: PyTree, order: int) -> PyTree:
     """The derivatives that `order` nested calls of `jax.jvp` are carrying for `x`, as values.
 
     Each leaf gets a first axis of length 2^order - 1.
@@ -49,7 +58,7 @@ def _derivatives(x: PyTree, order: int) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_derivatives(order: int, x: PyTree) -> Any:
+def _with_derivatives(order: int, x: PyTree) -> PyTree:
     return jax.tree.map(lambda y: jnp.zeros((2**order, *y.shape), y.dtype).at[0].set(y), x)
 
 
@@ -108,7 +117,7 @@ class TangentControl(AbstractGuide):
         is_higher = np.bitwise_count(np.arange(1, 2 ** len(tangent_axes))) > 1
         factors = np.where(is_higher, _HIGHER_RTOL_FACTOR, RTOL_FACTOR).astype(equation.rtol.dtype)
         caution = _caution(solver, equation, are_probes)
-        self.rtol = jnp.minimum(factors * caution * equation.rtol, 1e-2)
+        self.rtol = jnp.minimum(factors * caution * equation.rtol, _LOOSEST_RTOL)
         # With u among them, this is reached by every differentiation that reaches the steps.
         watched = _sizes_of(equation.operators), _source_signals(equation, u, t1), u
         changes, signals, starts = _derivatives(watched, len(tangent_axes))
@@ -117,7 +126,7 @@ class TangentControl(AbstractGuide):
         moves_u0 = sum(jnp.abs(x).reshape(len(x), -1).max(axis=1) for x in jax.tree.leaves(starts))
         is_fed = is_higher | (self.operator_change > 0) | self.forcing.any(axis=1) | (moves_u0 == 0)
         eps = float(jnp.finfo(self.forcing.dtype).eps)
-        self.depth = jnp.where(is_fed, 50 * eps, eps**3).astype(self.forcing.dtype)
+        self.depth = jnp.where(is_fed, _ROUNDINGS * eps, eps**3).astype(self.forcing.dtype)
 
     def start(self, u: Fields, proposal: Array) -> tuple[Array, _State]:
         none, zero = jnp.zeros_like(self.forcing), jnp.zeros((), int)
@@ -209,7 +218,7 @@ class TangentControl(AbstractGuide):
         h, info = attempt.end - attempt.start, jnp.finfo(largest.dtype)
         is_yet_to_start = largest <= NEGLIGIBLE * forcing * attempt.end
         now = jnp.max(jnp.stack([jnp.max(x) for x in before]))  # one field feeds another its noise
-        floors = jnp.maximum(depth * largest, 50 * info.eps * jnp.minimum(largest, now))
+        floors = jnp.maximum(depth * largest, _ROUNDINGS * info.eps * jnp.minimum(largest, now))
         floors += info.tiny / info.eps
         floors += is_yet_to_start * jnp.maximum(NEGLIGIBLE * rtol, 1e-11) * h * forcing
         # A field that the others are just setting off from zero borrows their size.
@@ -232,13 +241,13 @@ def _caution(solver: diffrax.AbstractSolver, equation: Equation, are_probes: boo
     """The share of the tolerance that a solver gets."""
     # At its limit of stability the stiffest mode lasts, and a probe may hold little of it.
     if are_probes and is_explicit(solver):
-        return 0.01
+        return _MOST_CAUTION
     # An explicit one lets the stiffest mode grow until that alone uses it all up, and the dense
     # output of Diffrax's implicit ones is less accurate than their steps.
     if not isinstance(innermost(solver), AbstractIntegrator):
-        return 0.1
+        return _MORE_CAUTION
     # The errors of a method of low order add up, over the many steps of a long decay.
-    return 0.3 if (solver.order(EvolutionTerm(equation)) or 0) <= 2 else 1.0
+    return _CAUTION_AT_LOW_ORDER if (solver.order(EvolutionTerm(equation)) or 0) <= 2 else 1.0
 
 
 def _heed(ratio: Array, attempt: Attempt, verdict: Verdict, earlier_memory: PyTree) -> Verdict:
@@ -247,7 +256,7 @@ def _heed(ratio: Array, attempt: Attempt, verdict: Verdict, earlier_memory: PyTr
     shortest = max(_SHORTEST, 16 * float(jnp.finfo(h.dtype).eps)) * output
     veto = verdict.keep & (ratio > 1) & (h > 1.5 * shortest)
     t = jnp.where(veto, attempt.start, verdict.t)
-    factor = jnp.maximum(0.9 * ratio ** (-1 / attempt.error_order), 0.2)
+    factor = jnp.maximum(_SAFETY * ratio ** (-1 / attempt.error_order), _MOST_SHRINKING)
     # A tangent that starts like a power of t has the same relative error at any step, so a second
     # rejection no longer trusts the order.
     factor = jnp.where(veto & ~attempt.is_first_try, jnp.minimum(factor, 0.5), factor)
@@ -260,7 +269,7 @@ def _heed(ratio: Array, attempt: Attempt, verdict: Verdict, earlier_memory: PyTr
     )
 
 
-def _sizes_of(operators: Any) -> Array:
+def _sizes_of(operators: Operators) -> Array:
     """A number for each array of the operators, whose derivative is its relative change."""
 
     def size(x: Array) -> Array:
@@ -279,11 +288,11 @@ def _source_signals(equation: Equation, u: Fields, t1: Array) -> Array:
     if source is None:
         return jnp.zeros((1, len(fields)))
     pattern = 0.5 + (np.arange(fields[0].size).reshape(fields[0].shape) * GOLDEN_RATIO) % 1
-    near = jax.tree.map(lambda v: lax.stop_gradient(v * (1 - 1e-3 * pattern)).astype(v.dtype), u)
+    near = jax.tree.map(lambda v: lax.stop_gradient(v * (1 - _NUDGE * pattern)).astype(v.dtype), u)
 
     def signals(t: Array) -> Array:
         rates = jax.tree.leaves(source(t, near, equation.args))
-        return jnp.stack([jnp.mean(pattern * (x.real + 0.7 * x.imag)) for x in rates])
+        return jnp.stack([jnp.mean(pattern * as_signal(x)) for x in rates])
 
     if not source.may_read_time:
         return signals(t1 / 2)[None]

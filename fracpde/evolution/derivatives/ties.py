@@ -7,6 +7,7 @@ place, and a derivative that meets that slope depends on what it was taken to be
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ def watched_for_ties(us: Array, last: Array, report: Report, known: Properties) 
     return with_rule(lambda x: x[0], rule, (us, *seen))
 
 
-def _check(are_sharp: Any, last: Fields, tangent: PyTree, p: Array, change: Any) -> None:
+def _check(are_sharp: Array, last: Fields, tangent: PyTree, p: Array, change: PyTree) -> None:
     def parts(values: np.ndarray) -> bool:
         rows = np.nan_to_num(values, posinf=0.0, neginf=0.0).reshape(-1, u.size)[:, order]
         gaps = np.abs(np.diff(rows))[:, tied]
@@ -76,29 +77,29 @@ def _shapes(x: PyTree) -> tuple:
     return ((x.shape, x.dtype),)
 
 
-def _evaluate(*inputs: PyTree, check: Any, **_: object) -> list:
+def _evaluate(*inputs: PyTree, check: Callable, **_: object) -> list:
     when_known(check, *inputs)
     return [inputs[-1]]
 
 
-def _transpose(weights: list, inputs: list, *, check: Any, **_: object) -> list:
+def _transpose(weights: list, inputs: list, *, check: Callable, **_: object) -> list:
     when_known(check, *inputs[:-1], *weights)
     return [None] * (len(inputs) - 1) + list(weights)
 
 
-def _differentiate(primals: list, tangents: list, **parameters: Any) -> tuple[list, list]:
+def _differentiate(primals: list, tangents: list, **parameters: object) -> tuple[list, list]:
     found = _checked.bind(*primals, **parameters)
     return found, [no_change(found[0]) if tangents[-1] is None else tangents[-1]]
 
 
-def _batch(inputs: list, axes: list, *, check: Any, **_: object) -> tuple[list, list]:
+def _batch(inputs: list, axes: list, *, check: Callable, **_: object) -> tuple[list, list]:
     size = next(x.shape[k] for x, k in zip(inputs, axes, strict=True) if k is not None)
     shapes = _shapes(inputs[-1])
     each = functools.partial(_check_each, check, tuple(axes), size)
     return _checked.bind(*inputs, check=each, shapes=shapes), [axes[-1]]
 
 
-def _check_each(check: Any, axes: tuple, size: int, *inputs: PyTree) -> None:
+def _check_each(check: Callable, axes: tuple, size: int, *inputs: PyTree) -> None:
     for index in range(size):
         pairs = zip(inputs, axes, strict=True)
         check(*(x if k is None else np.take(x, index, k) for x, k in pairs))

@@ -10,15 +10,15 @@ rising: the operator does not act on them, and where u decays they start from ze
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy
 
-from ..._core.arrays import Numbers, float_dtype, is_traced, namespace, on_host
+from ..._core.arrays import float_dtype, is_traced, magnitude, max_norm, namespace, on_host
 from ..._core.systems import operator_list
-from ..._core.types import Fields, Operators
+from ..._core.types import Fields, Number, Numbers, Operators
 from ...operators.base.abstract import AbstractOperator
 from ...operators.nonlinear_diffusion import NonlinearDiffusion
 from ...operators.time_dependent import TimeDependent
@@ -31,6 +31,7 @@ _SHELLS = 1 / 16, 1 / 6.5, 1 / 2.6
 #: is in doubt. Both were fitted to a `LogRadialGrid`, and benchmarks/resolution.py checks them.
 _STEEPENING, _DOUBT = 0.2, 0.3
 _STEEPEST = 10.0  # a tail that is steeper by this power holds nothing
+_NEGLIGIBLE = 1e-12  # as a share of the peak of u
 
 
 class Tail(NamedTuple):
@@ -73,11 +74,11 @@ def escapes(grid: AbstractGrid, tail: Tail | None) -> Numbers | None:
 
 def _is_emptied(grid: AbstractGrid, tail: Tail, u: Numbers) -> Numbers:
     """Whether `u` escapes, and decays at every end."""
-    levels = [face.levels_off(1e-12 * abs(u).max()) for face in grid.outside.faces(u)]
+    levels = [face.levels_off(_NEGLIGIBLE * max_norm(u)) for face in grid.outside.faces(u)]
     return escapes(grid, tail) & ~namespace(levels).array(levels).any()
 
 
-def with_empty_ends(grid: AbstractGrid, tails: list[Tail | None], u: Fields) -> Any:
+def with_empty_ends(grid: AbstractGrid, tails: list[Tail | None], u: Fields) -> Fields:
     """`u`, less what the outermost nodes hold of each field that decays and can escape."""
     fields, structure = jax.tree.flatten(u)
     for k, (field, tail) in enumerate(zip(on_host(fields), tails, strict=True)):
@@ -88,7 +89,7 @@ def with_empty_ends(grid: AbstractGrid, tails: list[Tail | None], u: Fields) -> 
 
 
 def mass_and_doubt(
-    grid: AbstractGrid, tail: Tail | None, t: Numbers, u: Numbers
+    grid: AbstractGrid, tail: Tail | None, t: Number, u: Numbers
 ) -> tuple[Numbers, Numbers]:
     """The mass at the time `t` of a field with this `tail`, and how far that may be off.
 
@@ -130,7 +131,9 @@ def mass_and_doubt(
     fall = _ratio(mean(inner, u, power), mean(outer, u, power))
     steeper = _ratio(xp.log(xp.where(fall > 0, fall, 1.0)), apart)
     found = mass(power + xp.clip(steeper - _STEEPENING, 0.0, _STEEPEST))
-    doubt = xp.maximum(_DOUBT * abs(found - on_nodes), _DOUBT * abs(found - mass(power)))
+    doubt = xp.maximum(
+        _DOUBT * magnitude(found - on_nodes), _DOUBT * magnitude(found - mass(power))
+    )
     doubt += abs(xp.sum(weights * third * missing))  # the flux is too high by about that share
     # A tail that is too flat to have a mass is not the solution's, but the scheme's floor.
     doubt += (power + steeper < n) * xp.sum(weights * ~first * abs(u))

@@ -3,6 +3,7 @@
 from typing import Any
 
 from jax import Array
+from jaxtyping import PyTree
 
 from ..._core.arrays import on_device, on_host, stop_gradient
 from ..._core.checks import finite
@@ -21,7 +22,7 @@ from ...spaces.monitor.checks import check_data
 MAX_FIELDS = 64
 
 
-def checked_operators(op: Any) -> Any:
+def checked_operators(op: Operators) -> Operators:
     """`op`, provided that it is an operator, or a tuple or dict of them on one grid."""
     if isinstance(op, dict) and not all(isinstance(key, str) for key in op):
         raise TypeError(f"The fields of a system must be named by strings; received {list(op)}.")
@@ -48,7 +49,7 @@ def checked_operators(op: Any) -> Any:
     return op
 
 
-def well_posed(ops: Operators, orders: Any) -> Any:
+def well_posed(ops: Operators, orders: PyTree) -> Operators:
     """The operators, provided that each is well posed with its field's order in time, or with 1."""
     keys = field_keys(ops)
     pairs = zip(
@@ -92,7 +93,7 @@ def initial_values(ops: Operators, u0: Fields) -> tuple[Any, Any, float]:
     )
 
 
-def _checked(grid: AbstractGrid, name: str, given: Any, properties: Properties) -> Array:
+def _checked(grid: AbstractGrid, name: str, given: object, properties: Properties) -> Array:
     u = grid.checked_values(name, given, allow_complex=properties.is_affine)
     hint = "The outer nodes lie very far out: look for inf/inf or 0·inf there, and 0/0 at 0."
     return finite(name, on_device(on_host(u) + 0j) if properties.is_complex else u, hint)

@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._core.arrays import is_staging, is_traced, namespace, on_host, stop_gradient
 from ..._core.functions.traced import Traced
 from ..._core.module import Module
 from ..._core.systems import common_grid, map_operators
-from ..._core.types import Args, Fields, Operators, RealLike
+from ..._core.types import Args, Fields, Number, Operators, RealLike
 from ..._core.warnings import unchecked, warn
 from ...operators.base.compatibility import joint_properties
 from ...operators.time_dependent import Varying
@@ -23,6 +24,8 @@ from .fields import checked_operators, well_posed
 from .source import SourceTerm
 from .source_scan import SourceScan, scan_source
 
+_LOOKS = 5  # at the operator, along the run
+
 
 class _AsSource(Module):
     """One of the signals of the operators, as if it were a source that is the same everywhere."""
@@ -30,14 +33,14 @@ class _AsSource(Module):
     signals: list[list[Traced]]  # for each field
     index: int = eqx.field(static=True)
 
-    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
+    def __call__(self, t: Number, u: Fields, args: Args) -> PyTree:
         fields, structure = jax.tree.flatten(u)
         levels = (sum(f(t)[self.index] for f in own) for own in self.signals)
         rates = [jnp.full_like(v, level) for v, level in zip(fields, levels, strict=True)]
         return jax.tree.unflatten(structure, rates)
 
 
-def check_along_the_run(ops: Operators, orders: Any, end: RealLike) -> None:
+def check_along_the_run(ops: Operators, orders: PyTree, end: RealLike) -> None:
     """Refuse, before any step, operators that are seen to leave their range by the time `end`.
 
     Whether mass escapes is decided at t = 0, so it also warns if that would change.
@@ -46,7 +49,7 @@ def check_along_the_run(ops: Operators, orders: Any, end: RealLike) -> None:
     if not joint_properties(ops).varies or is_staging() or is_traced(known, orders, end):
         return
     regimes = set()
-    for t in np.linspace(0, 1 - 1e-6, 5) * float(end):
+    for t in np.linspace(0, 1 - 1e-6, _LOOKS) * float(end):
         try:
             with unchecked():
                 then = checked_operators(map_operators(operator.methodcaller("at", t), known))
@@ -67,7 +70,7 @@ def _which_escape(ops: Operators) -> tuple[bool, ...]:
 
 
 def with_operators(
-    scan: SourceScan | None, operators: Any, u: Fields, *span: Any
+    scan: SourceScan | None, operators: Operators, u: Fields, *span: PyTree
 ) -> SourceScan | None:
     """The `scan` of the source, with the limits on the steps that discretised operators ask for.
 

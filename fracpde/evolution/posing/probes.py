@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..._core.arrays import arrays_in, float_dtype, is_staging, is_traced, on_host, stop_gradient
 from ..._core.compilation import compiled
 from ..._core.functions.traced import TRACING_ERRORS, Traced, real_constants
-from ..._core.types import Args, Fields
+from ..._core.types import Args, Fields, Numbers
 from ...linalg.power import power_iteration
 from ...operators.base.compatibility import field_properties
 from ...spaces.monitor import limits
@@ -26,6 +27,8 @@ _NEIGHBOUR_SHARE = (
     0.05  # of the response to a change at one node, that a derivative puts on the next
 )
 _EVENT_FORM = "`diffrax.Event(lambda t, y, args, **kwargs: ...)`"
+_NEGLIGIBLE = 1e-9  # as a share of the largest rate
+_NUDGE = 1e-6  # as a share of the peak of u
 
 
 class Functions(NamedTuple):
@@ -33,7 +36,7 @@ class Functions(NamedTuple):
 
     source: SourceTerm | None
     #: The arrays in the problem's `args`. Its other leaves have become part of the functions.
-    args: Any
+    args: Args
     conditions: tuple[Traced, ...]  # on a plain solver and term
 
 
@@ -60,7 +63,7 @@ def as_read(problem: EvolutionProblem, functions: Functions | None = None) -> Ev
     return eqx.tree_at(lambda x: x.source, problem, source)
 
 
-def _as_float(x: Any) -> np.ndarray:
+def _as_float(x: object) -> np.ndarray:
     return np.asarray(x, float_dtype())
 
 
@@ -122,8 +125,8 @@ def _probe_rates(problem: EvolutionProblem, t: float, pattern: np.ndarray) -> np
     )
 
 
-def _is_negligible(faults: Any, rates: Any) -> bool:
-    return not np.abs(faults).max() > 1e-9 * np.abs(rates).max()
+def _is_negligible(faults: Any, rates: PyTree) -> bool:
+    return not np.abs(faults).max() > _NEGLIGIBLE * np.abs(rates).max()
 
 
 def treats_nodes_alike(problem: EvolutionProblem, t: float) -> bool:
@@ -213,7 +216,7 @@ def source_transports(problem: EvolutionProblem, functions: Functions) -> bool:
 
     def nudged(u: np.ndarray) -> np.ndarray:
         u = u.copy()
-        u[-2, *node] += 1e-6 * (np.abs(u).max() or 1.0)
+        u[-2, *node] += _NUDGE * (np.abs(u).max() or 1.0)
         return u
 
     source: Any = as_read(problem, functions).source
@@ -226,7 +229,7 @@ def source_transports(problem: EvolutionProblem, functions: Functions) -> bool:
 
 
 @compiled
-def source_rate(source: SourceTerm, args: Args, t: Any, u: Fields) -> tuple[Array, Array]:
+def source_rate(source: SourceTerm, args: Args, t: Numbers, u: Fields) -> tuple[Array, Array]:
     """The size and the real part of the source's dominant eigenvalue, by power iteration."""
     fields, structure = jax.tree.flatten(u)
     peaks = jnp.stack([jnp.abs(v).max() for v in fields])

@@ -15,7 +15,7 @@ from ..._core.checks import finite, numeric, require
 from ..._core.module import Module
 from ..._core.printing import call
 from ..._core.systems import common_grid, field_keys, from_fields, operator_list
-from ..._core.types import Args, Fields, FunctionOrNodal, Operators, RealLike, RealsLike
+from ..._core.types import Args, Fields, FunctionOrNodal, Number, Operators, RealLike, RealsLike
 from ...operators.base.abstract import AbstractOperator
 from ...operators.base.compatibility import is_same_grid
 from ...solvers.term import Equation, EvolutionTerm, imex_terms
@@ -25,6 +25,8 @@ from ...spaces.base.space import AbstractSpace
 from .escape import escapes, tails_of
 from .fields import checked_operators, initial_values, well_posed
 from .source import OpenSourceTerm, Source, checked_source
+
+_BARE_RTOL = 1e-6  # what the smoothing assumes of a `diffeqsolve` that it cannot see
 
 
 class EvolutionProblem(Module):
@@ -110,7 +112,7 @@ class EvolutionProblem(Module):
         if self.orders is not None:
             raise TypeError("With `time_order` below 1 a problem is no Diffrax term. Use `solve`.")
         source = None if self.source is None else OpenSourceTerm(self.source, self.u0, self.args)
-        rtol = np.asarray(1e-6, float_dtype())
+        rtol = np.asarray(_BARE_RTOL, float_dtype())
         return assemble_term(self, self.grid, source, self.args, rtol, None)
 
     @property
@@ -131,11 +133,11 @@ class EvolutionProblem(Module):
         return imex_terms(self.term.vector_field)
 
 
-def _float_as_array(x: Any) -> Any:
+def _float_as_array(x: object) -> object:
     return on_device(np.asarray(x, float_dtype())) if isinstance(x, float | np.floating) else x
 
 
-def _checked_orders(given: Any, keys: list[Any]) -> Array | None:
+def _checked_orders(given: PyTree, keys: list[Any]) -> Array | None:
     if field_keys(given) not in ([None], keys):
         raise ValueError(
             f"`time_order` must be one number, or one for each field; received {given!r}."
@@ -178,7 +180,7 @@ def assemble_term(
 
     has_moved = grid.L is not problem.grid.L and not is_same_grid(grid, problem.grid)
 
-    def assemble(op: AbstractOperator | None, order: RealLike) -> AbstractDiscretised | None:
+    def assemble(op: AbstractOperator | None, order: Number) -> AbstractDiscretised | None:
         if op is None:
             return None
         op = op.on_grid(grid) if has_moved else op._with_grid(grid)

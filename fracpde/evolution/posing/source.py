@@ -1,14 +1,14 @@
 """Users' source terms, whether written with JAX, NumPy or `math`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import PyTree
 
 from ..._core.arrays import arrays_in, float_dtype, is_traced, on_device, stop_gradient
@@ -19,7 +19,7 @@ from ..._core.labels import check_ascending
 from ..._core.module import Module
 from ..._core.printing import shown
 from ..._core.systems import field_keys, field_label
-from ..._core.types import Args, Fields
+from ..._core.types import Args, Fields, Number, Numbers
 
 Source = Callable[[Any, Fields, Args], Fields]
 
@@ -106,7 +106,7 @@ class SourceTerm(Module):
     #: Whether it may hold values at the nodes. If not, it is as smooth as u is.
     may_be_nodal: bool = eqx.field(static=True)
 
-    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
+    def __call__(self, t: Number, u: Fields, args: Args) -> PyTree:
         return self.function(t, u, args)
 
     @property
@@ -130,18 +130,18 @@ class OpenSourceTerm(Module):
 
     term: SourceTerm
     original: Source
-    signature: Any = eqx.field(static=True)
+    signature: Hashable = eqx.field(static=True)
 
     def __init__(self, source: Source, u0: Fields, args: Args):
         self.term, self.original = read_source(source, u0, args), _Conforming(source)
         self.signature = _signature(_time(), u0, args)
 
-    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
+    def __call__(self, t: Number, u: Fields, args: Args) -> PyTree:
         is_like = _signature(t, u, args) == self.signature
         return (self.term if is_like else self.original)(t, u, args)
 
 
-def _signature(*trees: PyTree) -> Any:
+def _signature(*trees: PyTree) -> Hashable:
     """The structure of `trees`, with a shape and a type in place of each array."""
     leaves, structure = jax.tree.flatten(trees)
     return structure, tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
@@ -155,7 +155,7 @@ def _time() -> np.ndarray:
     return np.zeros((), float_dtype())
 
 
-def _conformed(result: Any, u: Fields, xp: Any) -> Any:
+def _conformed(result: Any, u: Fields, xp: ModuleType) -> PyTree:
     """A source's result in the structure, the shapes and the types of `u`."""
     keys = field_keys(u)
     if keys != [None] and field_keys(result) != keys:
@@ -183,7 +183,7 @@ def _conformed(result: Any, u: Fields, xp: Any) -> Any:
 class _Conforming(Module):
     source: Source
 
-    def __call__(self, t: Array, u: Fields, args: Args) -> Any:
+    def __call__(self, t: Numbers, u: Fields, args: Args) -> PyTree:
         return _conformed(self.source(t, u, args), u, jnp)
 
 
@@ -191,7 +191,7 @@ class _Conforming(Module):
 class _OnNumpy:
     function: Source = dataclasses.field(hash=False)
 
-    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
+    def __call__(self, t: Number, u: Fields, args: Args) -> PyTree:
         return _conformed(self.function(float(t), u, args), u, np)
 
 
@@ -206,14 +206,14 @@ class _HostSource(Module):
     def called_back(self, u: Fields, args: Args) -> OnHost:
         return OnHost(self.on_numpy, (_time(), u, args), u, is_pointwise=False)
 
-    def __call__(self, t: Any, u: Fields, args: Args) -> Any:
+    def __call__(self, t: Number, u: Fields, args: Args) -> PyTree:
         return self.called_back(u, args)(jnp.asarray(t, float), u, args)
 
 
-def _on_host_or_ones(tree: PyTree) -> Any:
+def _on_host_or_ones(tree: PyTree) -> PyTree:
     """A copy of each array for a function of NumPy's. Ones stand in for any that is not known."""
 
-    def copied(x: Any) -> Any:
+    def copied(x: Numbers) -> object:
         return np.ones(x.shape, x.dtype) if is_traced(x) else np.array(x) if eqx.is_array(x) else x
 
     return jax.tree.map(copied, stop_gradient(tree))

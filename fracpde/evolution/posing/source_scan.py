@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from ..._core.arrays import on_host, stop_gradient
+from ..._core.arrays import as_signal, on_host, stop_gradient
 from ..._core.compilation import compiled
 from ..._core.module import Module
-from ..._core.types import Args, Fields, RealLike
+from ..._core.types import Args, Fields, Numbers, RealLike
 from .source import GOLDEN_RATIO, SourceTerm
 
 CELLS = 1024
@@ -25,6 +25,12 @@ _BLIND_CELLS = 4  # the longest step when the source is zero throughout
 _SMOOTH = 1e-5  # of the source's range: about eight steps to the period of a sine
 #: Stands in for a parameter that is zero. Sources tend to vanish at round values, and not at this.
 _NONZERO = 1 / np.e
+_ROUNDING = 1e-13  # as a share of the largest signal
+_STANDS_OUT = 30  # how many times higher than its neighbours a lone pulse is
+_LOWEST_PULSE = 1e-9  # as a share of the largest signal
+_SHARP = 0.2  # the fourth difference, as a share of the range, that fixed steps cannot follow
+_SEEN = 0.7  # fixed steps see a source if they find its mean change to within this factor
+_NUDGE = 1e-3  # by which u is moved, as a share of its peak
 
 
 class SourceScan(Module):
@@ -37,12 +43,12 @@ class SourceScan(Module):
     moments: Array  # `times`, and then a time after each breakpoint
     shares: Array  # (moment, field): what the source's change adds about each
 
-    def limit(self, start: Array, end: Array) -> Array:
+    def limit(self, start: Numbers, end: Array) -> Array:
         """The end of a step, brought forward so that it spans no hidden feature."""
         cell = jnp.clip(jnp.sum(self.times <= start) - 1, 0, CELLS - 1)
         return jnp.minimum(end, self.reach[cell])
 
-    def gains(self, t: Array, output: Array) -> Array:
+    def gains(self, t: Numbers, output: Numbers) -> Array:
         """What the source may add to each field from `t` to the next output."""
         margin = self.times[1] - self.times[0]
         ahead = (self.moments >= t - margin) & (self.moments <= output + margin)
@@ -55,7 +61,7 @@ class SourceScan(Module):
     def saw_change(self) -> bool:
         """Whether the source differed at all from one time to another."""
         signals = on_host(self.signals)
-        return bool(np.any(np.ptp(signals, axis=1) > 1e-13 * np.abs(signals).max(axis=1)))
+        return bool(np.any(np.ptp(signals, axis=1) > _ROUNDING * np.abs(signals).max(axis=1)))
 
     def lone_pulse(self, switches: np.ndarray) -> float | None:
         """The time of a pulse that only one sample met, and that none of the `switches` explains.
@@ -67,7 +73,9 @@ class SourceScan(Module):
         height = np.abs(middle - (left + right) / 2)
         around = np.abs(left - far_left) + np.abs(right - left) + np.abs(far_right - right)
         # Rounding or an open interval can put a switch at either end on the wrong side.
-        lone = ((height > 30 * around) & (height > 1e-9 * np.abs(signal).max()))[1:-1]
+        lone = ((height > _STANDS_OUT * around) & (height > _LOWEST_PULSE * np.abs(signal).max()))[
+            1:-1
+        ]
         times = on_host(self.times)
         passed = np.searchsorted(np.sort(switches), times)
         lone &= passed[2:] == passed[:-2]
@@ -77,7 +85,7 @@ class SourceScan(Module):
         """Whether the source changes, beside a breakpoint, faster than a fixed step can follow."""
         beside, signal = on_host(self.beside), on_host(self.signals)[0]
         extent = np.ptp(np.r_[beside.ravel(), signal]) + 1e-10 * np.abs(signal).max()
-        return bool(np.any(np.abs(np.diff(beside, 4)) > 0.2 * extent))
+        return bool(np.any(np.abs(np.diff(beside, 4)) > _SHARP * extent))
 
     def missed_by(self, dt: float) -> bool:
         """Whether samples every half `dt` would misjudge how much the source adds."""
@@ -87,11 +95,17 @@ class SourceScan(Module):
             return False
         change = np.abs(signal - np.median(signal))
         coarse = np.interp(np.linspace(times[0], times[-1], count + 1), times, change)
-        return not 0.7 * change.mean() <= np.trapezoid(coarse) / count <= change.mean() / 0.7
+        return not _SEEN * change.mean() <= np.trapezoid(coarse) / count <= change.mean() / _SEEN
 
 
 def scan_source(
-    source: SourceTerm, args: Args, u: Fields, t0: RealLike, t1: RealLike, stops: Any, dt: Any
+    source: SourceTerm,
+    args: Args,
+    u: Fields,
+    t0: RealLike,
+    t1: RealLike,
+    stops: Numbers,
+    dt: RealLike | None,
 ) -> SourceScan:
     """Sample `source` from `t0` to `t1`. `stops` are the breakpoints, filled up with `t1`."""
     return _scan_source(*stop_gradient((source, args, u, t0, t1, stops, dt)))
@@ -135,7 +149,7 @@ def _scan_source(
 
     def look(t: Array) -> tuple[Array, Array]:
         found = [rates(t, probe, *x) for x in ((source, args), others)[: 1 + has_parameters]]
-        signals = [pattern @ (x.real + 0.7 * x.imag).ravel() for x in found]
+        signals = [pattern @ as_signal(x).ravel() for x in found]
         return jnp.stack(signals), jnp.max(jnp.abs(found[0] - first), axis=1)
 
     signals, change = lax.map(look, jnp.concatenate([moments, across.ravel()]))
@@ -148,8 +162,8 @@ def _scan_source(
     reach = jnp.where(ends < CELLS, times[jnp.minimum(ends, CELLS)], jnp.inf)
 
     # A source that relaxes u at a rate k can move it by no more than its own change over k.
-    nudge = 1e-3 * jnp.max(jnp.array([jnp.max(jnp.abs(v)) for v in jax.tree.leaves(probe)]))
-    nudge = jnp.where(nudge > 0, nudge, 1e-3)
+    nudge = _NUDGE * jnp.max(jnp.array([jnp.max(jnp.abs(v)) for v in jax.tree.leaves(probe)]))
+    nudge = jnp.where(nudge > 0, nudge, _NUDGE)
     nudged = rates(t0, jax.tree.map(lambda v: _raised(v, nudge), probe))
     memory = jnp.maximum(1.0, (t1 - t0) * jnp.max(jnp.abs(nudged - first), axis=1) / nudge)
     spans = jnp.concatenate([jnp.full(CELLS + 1, cell), widths])
@@ -163,13 +177,13 @@ def _raised(u: Array, height: Array) -> Array:
     return u.at[:-1].add(height.astype(u.dtype))
 
 
-def _nonzero(x: Any, is_zero: Callable[[Array], Array]) -> Any:
+def _nonzero(x: PyTree, is_zero: Callable[[Array], Array]) -> Array:
     return jnp.where(is_zero(x), _NONZERO, x).astype(x.dtype) if eqx.is_inexact_array(x) else x
 
 
 def _ends_of_smooth_pieces(signal: Array) -> Array:
     """For each cell, the end of the longest dyadic interval about it on which a quartic fits."""
-    tolerance = _SMOOTH * jnp.ptp(signal) + 1e-13 * jnp.max(jnp.abs(signal))
+    tolerance = _SMOOTH * jnp.ptp(signal) + _ROUNDING * jnp.max(jnp.abs(signal))
     cells, widths = np.arange(CELLS), 2 ** np.arange(3, CELLS.bit_length())[:, None]
     # For each width and cell: the five samples that fix the quartic, and its Lagrange weights.
     start, x = cells // widths * widths, 4 * (cells % widths) / widths

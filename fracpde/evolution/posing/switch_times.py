@@ -12,16 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from ..._core.arrays import (
-    Numbers,
-    float_dtype,
-    is_traced,
-    namespace,
-    on_device,
-    on_host,
-    stop_gradient,
-)
+from ..._core.arrays import float_dtype, is_traced, namespace, on_device, on_host, stop_gradient
 from ..._core.checks import USE_FLOAT64, SolverError, is_float32, unless_failed, when_known
 from ..._core.compilation import compiled
 from ..._core.functions.switches import Switch, Switches, bisected, flat, moving_root, turning_at
@@ -30,6 +23,7 @@ from ..._core.leaves import jvp_in, leaves_at, with_rule
 from ..._core.module import Module
 from ..._core.precision import THREE_DIGITS
 from ..._core.systems import operator_list
+from ..._core.types import Numbers
 from ..._core.unstable import eval_context
 from ...operators.base.description import simple_parts
 from ...operators.time_dependent import TimeDependent
@@ -112,7 +106,7 @@ def with_breakpoints(problem: EvolutionProblem, times: Numbers | None) -> Evolut
     return eqx.tree_at(lambda x: x.breakpoints, problem, times, is_leaf=lambda x: x is None)
 
 
-def _unless_too_many(result: Any, count: Numbers, most: int) -> Any:
+def _unless_too_many(result: object, count: Numbers, most: int) -> PyTree:
     message = (
         f"The source or the operator switches more than {most} times in this run, which is the "
         "most that can be found. Declare the times that matter as `breakpoints` of the problem, "
@@ -121,7 +115,7 @@ def _unless_too_many(result: Any, count: Numbers, most: int) -> Any:
     return unless_failed(result, count > most, message, ValueError)
 
 
-def _unless_too_close(result: Any, times: Numbers, is_found: Numbers) -> Any:
+def _unless_too_close(result: object, times: Numbers, is_found: Numbers) -> PyTree:
     """The steps leave out a few rounding errors of t at each switch, which a pulse must dwarf."""
     if not is_float32():
         return result
@@ -131,7 +125,7 @@ def _unless_too_close(result: Any, times: Numbers, is_found: Numbers) -> Any:
     return unless_failed(result, is_short.any(), f"{message} {USE_FLOAT64}", ValueError)
 
 
-def _moving(watched: _Watched, times: Numbers) -> Array:
+def _moving(watched: _Watched, times: Numbers) -> Numbers:
     """The same times, with the derivatives of their switches."""
 
     def rule(x: tuple[_Watched, Numbers], moved: list[int], change: list[Any]) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.arrays import on_host
 from ..._core.checks import SolverError
 from ..._core.module import Module
-from ..._core.types import Fields
+from ..._core.types import Fields, Number
 from ..._core.warnings import current_trial, is_checking, note_error, note_share, warn
 from ...io.run import Run
 from ...spaces.base.grid import AbstractGrid
@@ -27,6 +27,9 @@ _STEP_ERROR_LIMIT = 3e-2
 _SECOND_DERIVATIVE = 1e-2  # the accuracy that is promised of a second derivative
 _FOR_THE_MASS = "Raise L and N, or for radial data use a `LogRadialGrid` with a large `r_max`."
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
+_NEAR_ATOL = 100  # below this multiple of `atol`, u has less than two digits
+_BALANCED = 1e-3  # the share of ∫|u0| below which its two signs balance
+_CANCELLED = 1e-4  # the share of ∫|u0| below which errors of regridding may be all that is left
 
 
 class Declared(NamedTuple):
@@ -40,7 +43,7 @@ class Expectations(Module):
     """What the checks need to know of a call of `solve`. It can pass through a callback."""
 
     grid: AbstractGrid
-    u0: Any
+    u0: Fields
     rtol: Any
     atols: tuple[Any, ...] | None  # for adaptive steps
     dt: Any
@@ -54,7 +57,7 @@ class Expectations(Module):
     tails: list[Any]
 
     @property
-    def least_p(self) -> Any:
+    def least_p(self) -> Number:
         return np.min(self.powers)
 
 
@@ -112,7 +115,9 @@ class RunMonitor:
             if tail is None or not (doubt := mass_and_doubt(grid, tail, t, field)[1]) > 0:
                 continue
             share = doubt / (mass_and_doubt(grid, tail, t, np.abs(field))[0] or np.inf)
-            note_error("mass", share, f"Mass that escapes limits it. {_FOR_THE_MASS}", of_sums=True)
+            note_error(
+                "mass", float(share), f"Mass that escapes limits it. {_FOR_THE_MASS}", of_sums=True
+            )
             if share > limits.MASS and current_trial() is None:
                 self._note(
                     "mass",
@@ -126,7 +131,7 @@ class RunMonitor:
         for field in self.fields:
             field.pending.clear()
 
-    def ask(self, operators: tuple[Any, ...], t: float, u: Fields, rates: Any = 0.0) -> None:
+    def ask(self, operators: tuple[Any, ...], t: float, u: Fields, rates: Number = 0.0) -> None:
         """Ask the assembled operators whether their schemes are accurate for this solution.
 
         `rates` are the relative rates at which the fields are falling.
@@ -171,7 +176,7 @@ class RunMonitor:
         if position.derivatives is not None:
             self._look_at_derivatives(position.derivatives)
         for atol, u in zip(expected.atols or (), jax.tree.leaves(position.u), strict=False):
-            if atol is not None and 0 < (peak := np.abs(u).max()) < 100 * np.max(atol):
+            if atol is not None and 0 < (peak := np.abs(u).max()) < _NEAR_ATOL * np.max(atol):
                 self._note(
                     "tolerance",
                     f"The solution has fallen to {peak:.1e}, where `atol` = {np.max(atol):.1e} no "
@@ -270,7 +275,7 @@ class RunMonitor:
                     "or for radial data use a `LogRadialGrid` with a large `r_max`.",
                 )
             total = np.abs(initial).sum()
-            if abs(initial.sum()) < 1e-3 * total and masses.sum() < 1e-4 * total:
+            if abs(initial.sum()) < _BALANCED * total and masses.sum() < _CANCELLED * total:
                 self._note(
                     "signs",
                     f"The two signs of u have cancelled to {masses.sum() / total:.0e} of the "

@@ -1,11 +1,12 @@
 """Saying why a solve failed."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._core.arrays import is_traced, on_host, stop_gradient
 from ..._core.checks import SolverError, guarded
@@ -23,9 +24,10 @@ _UNDER_JIT = {
     Status.STALLED: "Its steps shrank to nothing: u blows up, or the source gives NaN.",
     Status.REFUSED: "The solver, its controller or the event's root finder gave up.",
 }
+_EXPLODED = 1e6  # the growth of u that is taken for a blow-up
 
 
-def checked_end(request: SolveRequest, end: Position, result: Any) -> Any:
+def checked_end(request: SolveRequest, end: Position, result: object) -> PyTree:
     """`result`, unless the run failed. Under `jit` or `vmap` the error comes when it runs."""
     known = stop_gradient((request, end))
     if not is_traced(known):
@@ -68,7 +70,7 @@ def _least_step(controller: diffrax.AbstractStepSizeController) -> float:
 def _cause(request: SolveRequest, end: Position) -> str:
     problem, settings, t = request.problem, request.settings, float(end.t)
     peak = _peak(end.u)
-    exploded = not peak < 1e6 * (_peak(problem.u0) or np.inf)
+    exploded = not peak < _EXPLODED * (_peak(problem.u0) or np.inf)
     if end.status == Status.STEP_LIMIT:
         remedy = "or, if the problem is stiff, use `Rosenbrock()` or `RKC()`"
         if isinstance(innermost(settings.solver), AbstractStiffIntegrator):

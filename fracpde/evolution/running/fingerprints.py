@@ -4,18 +4,17 @@ Each has its own numbers, under its own name, so none is lost beside a larger on
 say what changed. Checkpoints hold these numbers, so how they are computed must never change.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from ..._core.arrays import float_dtype, on_host
+from ..._core.arrays import as_signal, float_dtype, on_host
 from ..._core.compilation import compiled
 from ..._core.functions.traced import Traced
 from ..._core.systems import field_keys, field_label, operator_list
-from ..._core.types import Args, Fields, RealLike
+from ..._core.types import Args, Fields, Number, Numbers, RealLike
 from ..._core.warnings import unchecked
 from ...operators.base.abstract import AbstractOperator
 from ...operators.nonlinear_diffusion import NonlinearDiffusion
@@ -61,15 +60,15 @@ def fingerprints(
     return found
 
 
-def _between(before: Fields, after: Fields, share: float) -> Any:
+def _between(before: Fields, after: Fields, share: float) -> Numbers:
     return jax.tree.map(lambda a, b: (a + share * (b - a)).astype(a.dtype), before, after)
 
 
-def _digest(values: Any) -> np.ndarray:
+def _digest(values: PyTree) -> np.ndarray:
     """Their size, and a mean that no symmetry cancels."""
     flat = np.nan_to_num(np.ravel(values), posinf=0, neginf=0)
     weights = 0.5 + np.arange(flat.size) * GOLDEN_RATIO % 1
-    return np.array([np.abs(flat).mean(), np.mean(weights * (flat.real + 0.7 * flat.imag))], float)
+    return np.array([np.abs(flat).mean(), np.mean(weights * as_signal(flat))], float)
 
 
 def _of_operator(
@@ -83,7 +82,7 @@ def _of_operator(
     if isinstance(op, NonlinearDiffusion):
         tried = np.r_[states.ravel(), np.linspace(states.min(), states.max(), 257)]
         found.append(("phi", _digest(op._at(tried))))
-        states = op._at(states)
+        states = np.asarray(op._at(states))
     return found + [x for part in op._parts() for x in _of_operator(part, times, states)]
 
 
@@ -107,7 +106,7 @@ def _margins(condition: Traced, args: Args, t: RealLike, states: Fields) -> Arra
     """Its value or, if that is only true or false, the factor on each state at which it turns."""
 
     def margin(u: Fields) -> Array:
-        def value(decades: Any) -> Array:
+        def value(decades: Number) -> Array:
             scaled = jax.tree.map(lambda v: (10.0**decades * v).astype(v.dtype), u)
             return jnp.asarray(condition(t, scaled, args, **plain_context()))
 
@@ -139,7 +138,5 @@ def responses(problem: EvolutionProblem, start: float, end: float, u: Fields) ->
         even = [t - (end - start) / 16 for t in even]
     for i, t in enumerate([*even, *declared_times(problem, start, end)]):
         for k, rate in enumerate(rates_of(problem.source, t, u if i % 2 else other, problem.args)):
-            row[i % len(row)] += np.sum(
-                np.nan_to_num(rate.real + 0.7 * rate.imag) * (1 + k + pattern)
-            )
+            row[i % len(row)] += np.sum(np.nan_to_num(as_signal(rate)) * (1 + k + pattern))
     return row

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._core.arrays import Numbers, float_dtype, on_host
+from ..._core.arrays import float_dtype, on_host
 from ..._core.compilation import compiled
 from ..._core.functions.callbacks import CallbackTable
 from ..._core.threads import one_blas_thread
-from ..._core.types import Fields, RealLike
+from ..._core.types import Fields, Numbers, RealLike
 from ...io.run import Run
 from ...spaces.base.capabilities import CanBeEnlarged
 from ...spaces.base.space import AbstractSpace
@@ -241,7 +241,7 @@ class Loop:
             self.monitor.look(t, self._propagated(integration, t), self.grid, is_output=False)
         return times[times >= until]
 
-    def _propagated(self, propagator: Integration, t: RealLike) -> Any:
+    def _propagated(self, propagator: Integration, t: RealLike) -> Fields:
         """The state at any time of a segment, which only the exact propagator can give."""
         unmetered = dataclasses.replace(propagator, meter=None)
         start, window = _start(unmetered, self.u, None), self._window(np.reshape(t, 1))
@@ -255,7 +255,7 @@ class Loop:
     def _keep(self, t: Numbers, u: Fields) -> None:
         u = u if t > 0 else self.snapshots.start()[1]  # whose ends have not been emptied
         share = self.monitor.look(float(t), u, self.grid)
-        self.snapshots.append(t, u, self.grid, share, self.is_following)
+        self.snapshots.append(float(t), u, self.grid, share, self.is_following)
 
     def _conclude(self, now: Position) -> None:
         failed = now.status >= Status.STEP_LIMIT

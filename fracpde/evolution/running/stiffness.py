@@ -16,6 +16,8 @@ from ..stepping.settings import stiff_solver, unknowns
 _STEPS_BETWEEN_LOOKS = 48
 _STIFF_DECAY = 0.15  # of the source's fastest mode in one step, from which it limits the steps
 _STEPS_WORTH_SAVING = 1500  # about the time that it takes to compile another solver
+#: Beyond which a step of the stiff solver grows no dearer beside one of ETDRK4.
+_MOST_UNKNOWNS = 4000
 
 
 class StiffnessWatch:
@@ -35,7 +37,7 @@ class StiffnessWatch:
         if self.stiff_request is None or not is_due or t >= self.end:
             return None
         step, self.t, self.steps = (t - self.t) / (steps - self.steps), t, steps
-        worth = max(_STEPS_WORTH_SAVING, 2 * min(unknowns(self.request.problem), 4000))
+        worth = max(_STEPS_WORTH_SAVING, 2 * min(unknowns(self.request.problem), _MOST_UNKNOWNS))
         if (self.end - t) < worth * step:
             return None
         source, args, _ = self.request.functions

@@ -1,6 +1,7 @@
 """From the arguments of `solve` to a solver and a controller, or to a refusal with its reason."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -9,11 +10,12 @@ import jax
 import numpy as np
 import optimistix
 from jax import Array
+from jaxtyping import PyTree
 
-from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
+from ..._core.arrays import float_dtype, is_traced, max_norm, namespace, on_host, stop_gradient
 from ..._core.checks import integer, numeric, require, scalar, shaped
 from ..._core.systems import field_keys
-from ..._core.types import RealLike
+from ..._core.types import Numbers, RealLike, RealsLike
 from ..._core.warnings import controlled, current_trial
 from ...operators.base.compatibility import joint_properties
 from ...solvers import rosenbrock
@@ -39,14 +41,17 @@ _PASSED_ON = {
     "progress_meter",
 }
 _ADJOINTS = diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode, diffrax.DirectAdjoint
+_TIGHTEST_SMOOTHING = 1e-12  # the range of a controller's `rtol` that the smoothing follows
+_LOOSEST_SMOOTHING = 1e-4
+_ROOT_ATOL = 1e-3  # as a share of `rtol` times the peak of u0
 
 
 def make_settings(
     problem: EvolutionProblem,
     solver: diffrax.AbstractSolver | None,
     dt: Any,
-    rtol: Any,
-    atol: Any,
+    rtol: RealLike | None,
+    atol: PyTree,
     options: dict[str, Any],
 ) -> Settings:
     """Check the arguments of `solve`, and fill in what they leave open."""
@@ -71,7 +76,7 @@ def make_settings(
     trial, is_fixed = current_trial(), not adaptive and rtol is not None
     if adaptive:
         rtol = on_host(stop_gradient(numeric("rtol", controller.rtol)))
-        rtol = namespace(rtol).clip(rtol.max(), 1e-12, 1e-4)
+        rtol = namespace(rtol).clip(rtol.max(), _TIGHTEST_SMOOTHING, _LOOSEST_SMOOTHING)
     elif rtol is None:
         properties = joint_properties(problem.op)
         rtol = properties.default_rtol
@@ -125,7 +130,7 @@ def make_settings(
 
 
 def _checked_steps(
-    controller: diffrax.AbstractStepSizeController, dt: RealLike, dt0: Any
+    controller: diffrax.AbstractStepSizeController, dt: RealLike, dt0: RealLike | None
 ) -> tuple[Any, Array | None, Array | None]:
     """The user's controller, the length of even steps, and that of the controller's first."""
     if dt is not None and dt0 is not None:
@@ -149,7 +154,7 @@ def _checked_steps(
     return None, length, None
 
 
-def _checked_atols(problem: EvolutionProblem, atol: Any) -> tuple[Any, ...]:
+def _checked_atols(problem: EvolutionProblem, atol: PyTree) -> tuple[Any, ...]:
     """One `atol` for each field, from one for all or from a tuple or dict like u."""
     keys = field_keys(problem.u0)
     if keys == [None] or field_keys(atol) == [None]:
@@ -168,12 +173,12 @@ def _checked_atols(problem: EvolutionProblem, atol: Any) -> tuple[Any, ...]:
     return tuple(None if value is None else checked(value) for value in given)
 
 
-def _root_atol(problem: EvolutionProblem, rtol: RealLike, atols: tuple[Any, ...]) -> Any:
+def _root_atol(problem: EvolutionProblem, rtol: RealLike, atols: tuple[Any, ...]) -> Numbers:
     fields = jax.tree.leaves(on_host(stop_gradient(problem.u0)))
     xp = namespace(fields, rtol, atols)
-    peaks = [abs(u).max() for u in fields]
+    peaks = [max_norm(u) for u in fields]
     found = [
-        1e-3 * rtol * xp.where(peak > 0, peak, 1.0) if atol is None else atol.max()
+        _ROOT_ATOL * rtol * xp.where(peak > 0, peak, 1.0) if atol is None else atol.max()
         for peak, atol in zip(peaks, atols, strict=True)
     ]
     return xp.array(found, float_dtype()).min() + np.finfo(float_dtype()).tiny
@@ -226,8 +231,11 @@ def _check_adjoint(adjoint: diffrax.AbstractAdjoint) -> None:
 
 
 def _with_tolerances(
-    solver: diffrax.AbstractSolver, rtol: RealLike, atol: Any, norm: Any = optimistix.rms_norm
-) -> Any:
+    solver: diffrax.AbstractSolver,
+    rtol: RealLike,
+    atol: PyTree[RealsLike],
+    norm: Callable = optimistix.rms_norm,
+) -> diffrax.AbstractSolver:
     """An implicit solver, with the tolerances that its root finder left open filled in."""
     if not isinstance(inner := innermost(solver), diffrax.AbstractImplicitSolver):
         return solver

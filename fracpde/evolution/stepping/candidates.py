@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.arrays import Numbers, is_traced, stop_gradient
+from ..._core.arrays import is_traced, stop_gradient
+from ..._core.types import Numbers
 from .choice import Choice
 from .integration import SolveRequest
 from .settings import Settings
@@ -29,8 +30,8 @@ def run_the_best(
         return found, stop_gradient(found[0].status) >= Status.STEP_LIMIT
 
     safe, others = choice.candidates[0], list(enumerate(choice.candidates))[1:]
-    if not is_traced(choice.index):
-        best = choice.candidates[int(choice.index)]
+    if not is_traced(choice.best):
+        best = choice.candidates[int(choice.best)]
         found, has_failed = run(best)
         if not best.is_on_trial or not (is_traced(has_failed) or has_failed):
             return [best], None, found
@@ -38,9 +39,9 @@ def run_the_best(
             return [safe], None, run(safe)[0]
         others, runs, index = [(1, best)], [found], jnp.where(has_failed, 0, 1)
     else:
-        runs, index = [], choice.index
+        runs, index = [], jnp.asarray(choice.best)
         for k, settings in others:
-            found, has_failed = run(settings, choice.index == k)
+            found, has_failed = run(settings, choice.best == k)
             index = jnp.where((index == k) & has_failed & settings.is_on_trial, 0, index)
             runs.append(found)
     *outcome, scan = run(safe, index == 0)[0]

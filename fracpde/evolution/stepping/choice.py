@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, namespace, on_host, stop_gradient
+from ..._core.arrays import magnitude, max_norm, namespace, on_host, stop_gradient
 from ..._core.systems import operator_list
+from ..._core.types import Number, Numbers
 from ..._core.warnings import unchecked
 from ...operators.base.compatibility import joint_properties
 from ...solvers.base import innermost, is_explicit
@@ -44,19 +45,19 @@ _OVERHEAD = 40.0  # of a step
 
 
 class Choice(NamedTuple):
-    """The `candidates`, the first of them safe for any stiffness, and the `index` of the best."""
+    """The `candidates`, the first of them safe for any stiffness, and the index of the `best`."""
 
     candidates: list[Settings]
-    index: Numbers
+    best: Number
 
     def named(self, name: str) -> "Choice":
         """That of a run which is resumed, and has come so far with the solver of this name."""
         names = [settings.name for settings in self.candidates]
-        return self._replace(index=names.index(name) if name in names else 0)
+        return self._replace(best=names.index(name) if name in names else 0)
 
     def settings(self) -> Settings:
         """The best, once that is known. If it is on trial, the first is its fallback."""
-        best = self.candidates[int(self.index)]
+        best = self.candidates[int(self.best)]
         return dataclasses.replace(best, fallback=self.candidates[0]) if best.is_on_trial else best
 
 
@@ -147,7 +148,8 @@ def _alternatives(request: SolveRequest, may_skip_steps: bool) -> list[str]:
 
 def _stiffness(request: SolveRequest, duration: Numbers) -> _Stiffness:
     problem, (source, args, _) = request.problem, request.functions
-    whole, rest = [0 * duration], [0 * duration]
+    whole: list[Number] = [0 * duration]
+    rest = whole.copy()
     is_diagonal = joint_properties(problem.op).is_diagonal and unknowns(problem) <= _FEW_UNKNOWNS
     for op, u in zip(operator_list(problem.op), jax.tree.leaves(on_host(problem.u0)), strict=True):
         terms = [] if op is None or is_diagonal else op._terms()
@@ -159,13 +161,13 @@ def _stiffness(request: SolveRequest, duration: Numbers) -> _Stiffness:
     if source is not None and source.reads_state and not source.calls_back:
         size, real_part = on_host(source_rate(source, args, 0 * duration, problem.u0))
     xp = namespace(whole, rest, size)
-    decays = abs(real_part) > 0.5 * size
+    decays = magnitude(real_part) > 0.5 * size
     return _Stiffness(xp.array(whole).max(), xp.array(rest).max(), size * duration, decays)
 
 
 def _mass_scaling(
     request: SolveRequest, stiffness: _Stiffness, ts: Numbers
-) -> tuple[MassScaling | None, tuple[Numbers, Numbers]]:
+) -> tuple[MassScaling | None, tuple[Number, Number]]:
     """That of the nodes by a boundary; and by how much they raise ρ, without it and with it.
 
     They are left alone if the source is anything like as fast as they are.
@@ -188,12 +190,12 @@ def _mass_scaling(
     return MassScaling(factors[0], pace), (largest, xp.where(is_allowed, 1.0, largest))
 
 
-def _share_of_atol(request: SolveRequest) -> Numbers:
+def _share_of_atol(request: SolveRequest) -> Number:
     """The user's `atol` over the size of u0, by which it loosens `rtol`."""
     atols, fields = on_host((request.settings.atols, jax.tree.leaves(request.problem.u0)))
     if any(atol is None for atol in atols):
         return 0.0
-    xp, peaks = namespace(atols, fields), [abs(u).max() for u in fields]
+    xp, peaks = namespace(atols, fields), [max_norm(u) for u in fields]
     shares = [xp.where(x > 0, atol.min() / x, 0.0) for atol, x in zip(atols, peaks, strict=True)]
     return xp.minimum(xp.array(shares).min(), 1.0)
 
@@ -248,7 +250,7 @@ class _Model:
             return xp.where(decays & (of_source > _STIFF_SOURCE), cost, np.inf)
         return xp.minimum(cost, 1e30)
 
-    def rkc(self, settings: Settings) -> tuple[Numbers, Numbers]:
+    def rkc(self, settings: Settings) -> tuple[Numbers, Number]:
         """The number of its steps, and the cost of each."""
         S = self.stiffness.of_operators * self.boundary_factors[1] + self.stiffness.of_source
         steps = self.roughness * 0.8 * self._tolerance(settings) ** (-1 / 3)

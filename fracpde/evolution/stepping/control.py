@@ -15,7 +15,7 @@ from ...solvers.base import AbstractStiffIntegrator, innermost
 FOR_TOLERANCES, FOR_STEPS = 1 / 30, 1 / 4
 
 
-def controlled_solver(solver: diffrax.AbstractSolver) -> Any:
+def controlled_solver(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     """`solver`, with less `smoothing` in a control run."""
     inner = innermost(solver)
     if not isinstance(inner, AbstractStiffIntegrator) or inner.smoothing is None:

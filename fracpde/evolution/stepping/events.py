@@ -38,7 +38,7 @@ class Event(Module):
         t: RealLike,
         u: Fields,
         args: Args,
-        context: Any,
+        context: dict[str, object],
         view: AtOwnNodes | None,
     ):
         self.view = view
@@ -77,7 +77,7 @@ class Event(Module):
         return jnp.where(jnp.any(jnp.array(flags)), jnp.argmax(jnp.array(flags)), -1)
 
     def locate(
-        self, index: Array, step: Interpolant, args: Args, context: Any
+        self, index: Array, step: Interpolant, args: Args, context: dict[str, object]
     ) -> tuple[Array, Array, Array]:
         """When in `step` the condition `index` came to hold, whether it did so within the step, and
         whether the search succeeded.
@@ -104,11 +104,11 @@ class Event(Module):
         found = root.result == optimistix.RESULTS.successful
         return jnp.where(wanted, root.value, step.t1), wanted, found | ~wanted
 
-    def _seen(self, u: Fields) -> Any:
+    def _seen(self, u: Fields) -> Fields:
         return u if self.view is None else self.view(u)
 
     def _by_bisection(
-        self, first: list[Array], step: Interpolant, args: Args, context: Any
+        self, first: list[Array], step: Interpolant, args: Args, context: dict[str, object]
     ) -> Array:
         """The first time at which a condition holds, given their values at the start of `step`."""
         event, before, known_step, *known = stop_gradient((self, first, step, args, context))
@@ -135,6 +135,6 @@ class Event(Module):
         return moving_root(sides_and_values, turned, margin)
 
 
-def _state(step: Interpolant, t: Array) -> Any:
+def _state(step: Interpolant, t: Array) -> Fields:
     # Computed twice, u may round two ways, and the derivative of a maximum then misses it.
     return jax.lax.optimization_barrier(step.evaluate(t))

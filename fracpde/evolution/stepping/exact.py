@@ -1,18 +1,19 @@
 """The exact propagator, behind the same three methods as a `Stepper`."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jaxtyping import PyTree
 
-from ..._core.arrays import Numbers
 from ..._core.module import Module
-from ..._core.types import Fields
+from ..._core.types import Fields, Numbers
 from ...operators.base.propagator import at_times
 from ...solvers.term import EvolutionTerm
+from ...spaces.base.discretised import AbstractDiagonal
 from .stepper import Position, State, Status, WhileLoop
 
 #: Up to so many nodes an operator without an eigenbasis is taken as a dense matrix.
@@ -78,17 +79,19 @@ class Propagator(Module):
         )
         return now, jax.tree.unflatten(structure, found)
 
-    def _in_eigenbasis(self, linear: Any, state: State, ts: Numbers) -> tuple[Position, Any]:
+    def _in_eigenbasis(
+        self, linear: Sequence[AbstractDiagonal | None], state: State, ts: Numbers
+    ) -> tuple[Position, Any]:
         fields, structure = jax.tree.flatten(state.solver)
 
-        def evolved(t: Array) -> Any:
+        def evolved(t: Numbers) -> Fields:
             values = [
                 u if op is None else op.multiply(jnp.exp((self.t0 - t) * op.symbol), u)
                 for op, u in zip(linear, fields, strict=True)
             ]
             return jax.tree.unflatten(structure, values)
 
-        def reach(now: Position, t: Array) -> tuple[Position, Any]:
+        def reach(now: Position, t: Numbers) -> tuple[Position, Any]:
             now = lax.cond(t >= self.t0, lambda: now._replace(t=t, u=evolved(t)), lambda: now)
             return now, now.u
 

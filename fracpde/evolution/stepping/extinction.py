@@ -9,8 +9,6 @@ On the whole space a field may lie on a constant. Then it is its variation that 
 field is set to its mean or, if its mass escapes, to its value at infinity.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -44,7 +42,7 @@ def have_died_out(before: Array, after: Array, largest: Array, share_of_time: Ar
     return falls_too_fast & (after < NEGLIGIBLE * largest)
 
 
-def without(gone: Array, sizes: tuple[Size, ...], u: Fields) -> Any:
+def without(gone: Array, sizes: tuple[Size, ...], u: Fields) -> Fields:
     """`u` less what is `gone`."""
     fields, structure = jax.tree.flatten(u)
     left = []

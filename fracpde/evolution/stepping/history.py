@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from ..._core.arrays import Numbers, namespace, on_device, on_host, stop_gradient
+from ..._core.arrays import namespace, on_device, on_host, stop_gradient
 from ..._core.memory import require_memory
 from ..._core.systems import operator_list
+from ..._core.types import Fields, Numbers
 from ...linalg import policy
 from ...operators.base import mittag_leffler
 from ...operators.base.compatibility import joint_properties
@@ -30,6 +31,7 @@ from .stepper import Position, State, Status, WhileLoop
 #: Without an eigenbasis each output costs a dozen resolvents. Beyond so many, steps are cheaper.
 _MOST_OUTPUTS = 32
 _ROUNDED_AGE = 1e-6  # as a share of the time of a jump
+_ROUNDING = 1e-12  # of a symbol, as a share of its largest value
 
 
 class CaputoTime(OrdinaryTime):
@@ -79,7 +81,9 @@ class CaputoTime(OrdinaryTime):
         assert isinstance(given, rosenbrock.Rosenbrock)
         found, values = _exponentials(problem, settings), None
         if memory is not None:
-            values = on_device(memory.at_rates(caputo.for_each_unknown(found, problem.u0).rates))
+            values = on_device(
+                memory.at_rates(np.asarray(caputo.for_each_unknown(found, problem.u0).rates))
+            )
         preconditioners = None if _is_dense(problem) else stop_gradient(_preconditioners(problem))
         return caputo.RosenbrockWithMemory(given.smoothing, found, values, preconditioners, poles)
 
@@ -128,7 +132,7 @@ def _preconditioners(problem: EvolutionProblem) -> list[Any]:
 class MittagLeffler(Propagator):
     """E_α(-t^α op) u0. It has no semigroup property, so every output is taken from t = 0."""
 
-    u0: Any
+    u0: Fields
     orders: Array
     preconditioners: list[Any] | None
 
@@ -147,10 +151,10 @@ class MittagLeffler(Propagator):
         fields, structure = jax.tree.flatten(self.u0)
         linear, rest = self.term.vector_field.split()
         # A mode that grows puts a pole outside the contour.
-        signs = [op.symbol.min() < -1e-12 * op.symbol.max() for op in linear if op is not None]
+        signs = [op.symbol.min() < -_ROUNDING * op.symbol.max() for op in linear if op is not None]
         failed = jnp.array([False, *signs]).any()
 
-        def evolved(k: int, t: Array) -> Array:
+        def evolved(k: int, t: Numbers) -> Array:
             if (op := rest.operators[k]) is not None:
                 preconditioner = self.preconditioners and self.preconditioners[k]
                 whole = self.term.vector_field.operators[k] or op
@@ -163,7 +167,7 @@ class MittagLeffler(Propagator):
                 mittag_leffler.of_symbol(diagonal.symbol, t, self.orders[k]), fields[k]
             )
 
-        def reach(now: Position, t: Array) -> tuple[Position, Any]:
+        def reach(now: Position, t: Numbers) -> tuple[Position, Any]:
             def moved() -> Position:
                 age = t if self.is_active is None else t * self.is_active
                 u = jax.tree.unflatten(structure, [evolved(k, age) for k in range(len(fields))])

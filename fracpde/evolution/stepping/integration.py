@@ -11,6 +11,7 @@ import numpy as np
 import optimistix
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from ..._core import unstable
 from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
@@ -42,6 +43,7 @@ from .stepper import Position, Stepper, WholeRun
 
 _STEPS_FOR_AN_EVENT = 500
 _FIRST_STEP = 1e-4  # of the segment of the run
+_FEWEST_STOPS = 32  # so that a few more breakpoints compile nothing anew
 
 Integration = Stepper | Propagator
 
@@ -64,7 +66,7 @@ class SolveRequest(NamedTuple):
         """Whether any of its values is being transformed, those inside its functions included."""
         return is_traced(self.problem, self.functions, self.settings, self._hidden())
 
-    def _hidden(self) -> Any:
+    def _hidden(self) -> PyTree:
         """The arrays that functions use when they are called again, whatever the leaves are."""
         operators = [op for op in operator_list(self.problem.op) if op is not None]
         return [op._closed_over() for op in operators], self.functions.conditions
@@ -187,7 +189,7 @@ def _stops(breakpoints: Array | None, t0: RealLike, t1: RealLike) -> Any:
     if breakpoints is None:
         return xp.reshape(t1, 1)
     known = on_host(breakpoints)
-    length = max(32, 2 ** len(known).bit_length())
+    length = max(_FEWEST_STOPS, 2 ** len(known).bit_length())
     inside = xp.sort(xp.where((known >= t0) & (known < t1), known, t1))
     return xp.concatenate([inside, xp.full(length - len(known), t1)])
 

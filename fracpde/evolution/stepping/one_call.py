@@ -28,7 +28,7 @@ class Inputs(NamedTuple):
     """A `Stepper` or a `Propagator`, its initial state, and the times of its outputs."""
 
     integration: Any
-    u: Any
+    u: Fields
     ts: Array
 
     def changed(self, **fields: Fields) -> "Inputs":

@@ -7,8 +7,8 @@ import diffrax
 import jax
 from jaxtyping import PyTree
 
-from ..._core.arrays import Numbers
 from ..._core.systems import operator_list
+from ..._core.types import Numbers
 from ...operators.base.compatibility import joint_properties
 from ...solvers.base import innermost
 from ...solvers.etdrk4 import ETDRK4

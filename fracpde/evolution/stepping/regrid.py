@@ -6,6 +6,7 @@ import diffrax
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..._core.arrays import namespace, on_host
 from ..._core.checks import SolverError
@@ -20,6 +21,7 @@ from ..posing.probes import event_numbers, is_local_and_vanishes
 from ..posing.problem import EvolutionProblem
 
 _MAX_VOLUME = 1e290
+_NEGLIGIBLE = 1e-14  # as a share of the peak of u0
 
 
 def _half_width(grid: AbstractSpace, u: Fields) -> Any:
@@ -41,7 +43,7 @@ class HasSpread(Module):
         growth, least = grid.growth_limits
         self.grid, self.limit = grid.centred(), growth * np.maximum(_half_width(grid, u0), least)
 
-    def __call__(self, u: Fields) -> Any:
+    def __call__(self, u: Fields) -> PyTree:
         return _half_width(self.grid, u) > self.limit
 
 
@@ -51,7 +53,7 @@ class AtOwnNodes(Module):
     own: AbstractSpace
     larger: AbstractSpace
 
-    def __call__(self, u: Fields) -> Any:
+    def __call__(self, u: Fields) -> PyTree:
         assert isinstance(self.larger, AbstractProductGrid)
         read, nodes = self.larger.interpolate_on_product, self.own.tensor.nodes()
         return jax.tree.map(lambda v: read(v, nodes).astype(v.dtype), u)
@@ -84,7 +86,7 @@ def regrid_refusal(
     if properties.is_complex:
         return f"moves the nodes apart, and a wave keeps its length as it spreads. {remedy}"
     for u0 in jax.tree.leaves(on_host(problem.u0)):
-        if not grid.outside.decays(u0, negligible=1e-14):
+        if not grid.outside.decays(u0, negligible=_NEGLIGIBLE):
             level = max(np.abs(face.outermost).max() for face in grid.outside.faces(u0))
             return (
                 f"conserves mass, so `u0` must decay at infinity; it levels off at {level:.3g}. "

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._core.arrays import namespace
 from ..._core.module import Module
+from ..._core.types import Numbers
 from ...linalg import policy
 from ...solvers.base import AbstractStiffIntegrator
 from ...solvers.rkc import RKC
@@ -41,7 +42,7 @@ class Settings(Module):
     #: A default that `is_on_trial` hands over to its `fallback` if it fails, or has used up its
     #: `patience`, which is a number of steps.
     is_on_trial: bool = False
-    patience: Any = None
+    patience: Numbers | None = None
     fallback: "Settings | None" = None
     #: Under a transformation, whether this candidate was chosen. If not, it stands still.
     is_active: Any = None

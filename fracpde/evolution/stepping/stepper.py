@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from ..._core.arrays import Numbers
 from ..._core.compilation import compiled
 from ..._core.module import Module
-from ..._core.types import Fields
+from ..._core.types import Args, Fields, Numbers
 from ...solvers.base import RESULTS, splits_terms
 from ...solvers.controllers import RelativeSteps
 from ...solvers.term import Equation, EvolutionTerm, imex_terms
@@ -30,6 +29,7 @@ from .regrid import HasSpread
 _MAX_REJECTIONS = 100  # in a row; by then the step has shrunk by up to 70 decades
 _LAST_ROUNDING = 64  # rounding errors, within which a step is taken to the end
 _GAP = 4  # rounding errors on either side of a breakpoint, which no stage enters
+_SHORTEST_STEP = 1e-15  # as a share of t
 
 WhileLoop = Callable[[Callable, Callable, Any], Any]
 
@@ -49,8 +49,8 @@ class Status(enum.IntEnum):
 class Position(NamedTuple):
     """Where a run stands."""
 
-    t: Array
-    u: Any
+    t: Numbers
+    u: Fields
     status: Array
     steps: Array
     accepted: Array
@@ -60,7 +60,7 @@ class Position(NamedTuple):
     derivatives: Report | None = None  # at the end of a run in one call
 
     @classmethod
-    def at(cls, t: Array, u: Fields) -> "Position":
+    def at(cls, t: Numbers, u: Fields) -> "Position":
         """The start of a run."""
         zero = jnp.zeros((), int)
         return cls(
@@ -80,17 +80,17 @@ class State(NamedTuple):
 
     position: Position
     proposal: Any = None  # where the controller wants the next step to end
-    solver: Any = None
-    controller: Any = None
+    solver: PyTree = None
+    controller: PyTree = None
     made_jump: Any = None
     rejections: Any = None
-    last_step: Any = None  # the arguments of its dense output
-    event_values: Any = None
+    last_step: PyTree = None  # the arguments of its dense output
+    event_values: PyTree = None
     event_index: Any = None
-    meter: Any = None
+    meter: PyTree = None
     measures: Any = None  # of the size of each field: see `extinction`
     largest_measures: Any = None  # so far, if the steps follow the size of u
-    guide: Any = None
+    guide: PyTree = None
 
 
 class WholeRun(NamedTuple):
@@ -125,7 +125,7 @@ class Stepper(Module):
         return isinstance(self.controller, diffrax.AbstractAdaptiveStepSizeController)
 
     @property
-    def args(self) -> Any:
+    def args(self) -> Args:
         return self.term.vector_field.args
 
     def event_context(self) -> dict[str, Any]:
@@ -190,8 +190,8 @@ class Stepper(Module):
         It returns the values at `ts`, which are infinite where they were not reached.
         """
 
-        def reach(state: State, output: Array) -> tuple[State, Any]:
-            def going(state: State) -> Array:
+        def reach(state: State, output: Numbers) -> tuple[State, Any]:
+            def going(state: State) -> Numbers:
                 now = state.position
                 # Even an output at the start needs a step, for its derivative in time.
                 first = (now.accepted == 0) & (output >= self.t0) & (now.t < self.t1)
@@ -232,12 +232,12 @@ class Stepper(Module):
     def _terms(self, equation: Equation) -> diffrax.AbstractTerm:
         return imex_terms(equation) if splits_terms(self.solver) else EvolutionTerm(equation)
 
-    def _value_at(self, state: State, t: Array) -> Any:
+    def _value_at(self, state: State, t: Numbers) -> Fields:
         between = self.solver.interpolation_cls(**state.last_step).evaluate(t)
         now = state.position
         return _select((now.accepted == 0) | (t >= self.t1), now.u, between)
 
-    def _end_of_step(self, t: Array, proposal: Array, is_first_try: Array) -> tuple[Array, Array]:
+    def _end_of_step(self, t: Numbers, proposal: Array, is_first_try: Array) -> tuple[Array, Array]:
         """Where the next step ends, and where the one after it starts: past any breakpoint."""
         # As in `diffeqsolve`, no step is left over that is only rounding.
         is_last = proposal > self.t1 * (1 - _LAST_ROUNDING * jnp.finfo(t.dtype).eps * is_first_try)
@@ -254,7 +254,7 @@ class Stepper(Module):
         beyond = jnp.where(stop + _gap(stop) < self.t1, stop + _gap(stop), self.t1)
         return jnp.where(arrives, stop - _gap(stop), end), jnp.where(arrives, beyond, end)
 
-    def _attempt(self, output: Array, state: State) -> State:
+    def _attempt(self, output: Numbers, state: State) -> State:
         """One step, accepted or rejected."""
         now, equation, controller = state.position, self.term.vector_field, self._forwards()
         if self.scan is not None:
@@ -296,7 +296,7 @@ class Stepper(Module):
             verdict, guide = self.guide.review(state.guide, attempt, verdict, state.controller)
             keep, t, proposal, memory = verdict
         rejections = jnp.where(keep, 0, state.rejections + 1)
-        stuck = (rejections >= _MAX_REJECTIONS) | ~(proposal - t > 1e-15 * jnp.abs(t))
+        stuck = (rejections >= _MAX_REJECTIONS) | ~(proposal - t > _SHORTEST_STEP * jnp.abs(t))
         status = jnp.where(~keep & stuck, Status.STALLED, Status.RUNNING)
         # A fixed step, or one at a controller's `dtmin`, is accepted even if it has no result.
         status = jnp.where(keep & ~finite, Status.NOT_FINITE, status)
@@ -360,7 +360,7 @@ def earlier_than(t: Numbers) -> Numbers:
 
 # Under `jit`, the trace that finds the shapes of the dense output serves the loop too.
 @compiled
-def _step(solver: diffrax.AbstractSolver, *arguments: Any) -> Any:
+def _step(solver: diffrax.AbstractSolver, *arguments: PyTree) -> Any:
     return solver.step(*arguments)
 
 
@@ -369,24 +369,24 @@ def _gap(t: Array) -> Array:
     return lax.stop_gradient(_GAP * info.eps * jnp.abs(t) + info.tiny / info.eps)
 
 
-def _moving_with(other: Array, t: Array) -> Array:
+def _moving_with(other: Array, t: Numbers) -> Numbers:
     """`t`, with the derivatives of an `other` time."""
     return lax.stop_gradient(t) + (other - lax.stop_gradient(other))
 
 
-def _select(condition: Any, chosen: Any, other: object) -> Any:
+def _select(condition: Numbers, chosen: PyTree, other: object) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def _all(flags: Any) -> Array:
+def _all(flags: PyTree) -> Array:
     return functools.reduce(jnp.logical_and, map(jnp.all, jax.tree.leaves(flags)))
 
 
-def _strongly_typed(tree: PyTree) -> Any:
+def _strongly_typed(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
 
 
-def _relative(error: Any, before: Fields, after: Fields) -> Array:
+def _relative(error: Fields, before: Fields, after: Fields) -> Array:
     """The largest error of a field, over the largest value of any."""
 
     def peak(tree: PyTree) -> Array:

@@ -15,17 +15,10 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PyTree
 
-from ..._core.arrays import (
-    Numbers,
-    is_traced,
-    namespace,
-    on_device,
-    on_host,
-    stop_gradient,
-)
+from ..._core.arrays import is_traced, namespace, on_device, on_host, stop_gradient
 from ..._core.checks import finite, numeric, require
 from ..._core.printing import shown
-from ..._core.types import Jacobian, Nodal, NodalLike, NumberLike, RealLike, Scalar
+from ..._core.types import Jacobian, Nodal, NodalLike, Number, NumberLike, Numbers, RealLike, Scalar
 from ...linalg.policy import check_dense_size
 from ...spaces.base.compound import Combination, combined, product_of
 from ...spaces.base.discretised import AbstractDiscretised
@@ -221,7 +214,7 @@ class AbstractOperator(AbstractDescription):
 
     __rmul__, __radd__ = __mul__, __add__
 
-    def __truediv__(self, c: Any) -> "AbstractOperator":
+    def __truediv__(self, c: Number) -> "AbstractOperator":
         return self * (1 / c)
 
     def __neg__(self) -> "AbstractOperator":
@@ -257,7 +250,7 @@ class AbstractOperator(AbstractDescription):
         """This operator or, if a known `u` needs finer defaults of its scheme, one with those."""
         return self
 
-    def _for_evolution(self, order: Numbers = 1.0) -> "AbstractOperator":
+    def _for_evolution(self, order: Number = 1.0) -> "AbstractOperator":
         """This operator, unless it is known to be ill-posed with this order in time."""
         return self
 
@@ -274,7 +267,7 @@ class AbstractOperator(AbstractDescription):
         """The same with another object for the same grid, if that is one of its own fields."""
         return self._replace(grid=grid) if "grid" in vars(self) else self
 
-    def _replace(self, **fields: Any) -> Self:
+    def _replace(self, **fields: object) -> Self:
         """A copy with other values of some fields, unchecked."""
         changed = copy.copy(self)
         vars(changed).update(fields)
@@ -284,7 +277,7 @@ class AbstractOperator(AbstractDescription):
 class AbstractBuiltIn(AbstractOperator):
     """An operator that works out its `_properties`, and takes its public facts from those."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         if "apply" in vars(cls) and not cls.__module__.startswith("fracpde."):
             raise TypeError(
@@ -333,17 +326,17 @@ class AbstractComposite(AbstractBuiltIn):
         for op in self._parts():
             op.check_data(name, u)
 
-    def _closed_over(self) -> Any:
+    def _closed_over(self) -> PyTree:
         return [op._closed_over() for op in self._parts()]
 
-    def _exterior_values(self) -> Numbers | None:
+    def _exterior_values(self) -> Number | None:
         return next((x for op in self._parts() if (x := op._exterior_values()) is not None), None)
 
     def _suited_to(self, u: np.ndarray) -> AbstractOperator:
         is_suited = all(op._suited_to(u) is op for op in self._parts())
         return self if is_suited else self._map(lambda op: op._suited_to(u))
 
-    def _for_evolution(self, order: Numbers = 1.0) -> AbstractOperator:
+    def _for_evolution(self, order: Number = 1.0) -> AbstractOperator:
         return self._map(lambda op: op._for_evolution(order))
 
     def _as_linear(
@@ -354,7 +347,7 @@ class AbstractComposite(AbstractBuiltIn):
     def _with_grid(self, grid: AbstractSpace) -> Self:
         return cast(Self, self._map(lambda op: op._with_grid(grid)))
 
-    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Number:
         return sum(op._stiffness(u, duration) for op in self._parts())
 
 
@@ -371,7 +364,7 @@ class AbstractWrapper(AbstractComposite):
     def _parts(self) -> list[AbstractOperator]:
         return [self.op]
 
-    def _velocity(self) -> Numbers | None:
+    def _velocity(self) -> Number | None:
         return self.op._velocity()
 
     def _map(self, f: Change) -> AbstractOperator:
@@ -443,7 +436,7 @@ class Sum(AbstractComposite):
     def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
         return combined([(c, op._discretised(mesh, reused)) for c, op in self._terms()])
 
-    def _for_evolution(self, order: Numbers = 1.0) -> AbstractOperator:
+    def _for_evolution(self, order: Number = 1.0) -> AbstractOperator:
         """Multipliers are judged together, since Δ² may hold a negative Δ in check."""
         known = [(c, op, op._properties) for c, op in self._terms()]
         multipliers = [(c, op) for c, op, x in known if x.has_symbol]
@@ -470,11 +463,11 @@ class Sum(AbstractComposite):
         # One that is traced may be anything later, so it stands for them all.
         return require(max(degrees, key=is_traced), are_equal, ONE_DEGREE)
 
-    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Number:
         terms = on_host([(1.0 if c is None else c, op) for c, op in self._terms()])
         return sum(op._stiffness(u, abs(c) * duration) for c, op in terms)
 
-    def _velocity(self) -> Numbers | None:
+    def _velocity(self) -> Number | None:
         pairs = ((1 if c is None else on_host(c), op._velocity()) for c, op in self._terms())
         parts = [c * b for c, b in pairs if b is not None]
         return sum(parts) if parts else None
@@ -505,10 +498,10 @@ class Weighted(AbstractWrapper):
         inner = self.op._discretised(mesh, reused)
         return Combination(inner.grid, [(self.a, inner)])
 
-    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Number:
         return self.op._stiffness(u, abs(on_host(self.a)).max() * duration)
 
-    def _velocity(self) -> Numbers | None:
+    def _velocity(self) -> Number | None:
         return None if (b := self.op._velocity()) is None else on_host(self.a)[None] * b
 
     def on_grid(self, grid: AbstractSpace) -> AbstractOperator:
@@ -520,7 +513,7 @@ class Weighted(AbstractWrapper):
         advice = "is_diagonal", "has_symbol", "suits_iteration"
         return self.op._properties.but(has_jumps=True, **dict.fromkeys(lost + advice, False))
 
-    def _for_evolution(self, order: Numbers = 1.0) -> AbstractOperator:
+    def _for_evolution(self, order: Number = 1.0) -> AbstractOperator:
         a = allowed_medium(self.a) if self._properties.diffuses else self.a
         return self._replace(a=a, op=self.op._for_evolution(order))
 
@@ -575,7 +568,7 @@ class Assembled(AbstractWrapper):
     def _with_grid(self, grid: AbstractSpace) -> Self:
         return self
 
-    def _degree(self) -> Numbers | None:
+    def _degree(self) -> Number | None:
         return self.op._degree()
 
     def _boundary_rates(self) -> Numbers | None:
@@ -670,7 +663,7 @@ def suited(op: AbstractOperator, u: Numbers) -> AbstractOperator:
     return op._suited_to(np.asarray(known))
 
 
-def checked_operator(op: Any, hint: str = "") -> AbstractOperator:
+def checked_operator(op: object, hint: str = "") -> AbstractOperator:
     """The argument `op`, provided that it is an operator."""
     if not isinstance(op, AbstractOperator):
         raise TypeError(f"`op` must be an operator; received {type(op)}. {hint}".strip())

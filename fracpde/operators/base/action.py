@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..._core.arrays import float_dtype, is_traced
 from ..._core.checks import numeric
@@ -55,7 +56,7 @@ def _prepared(op: AbstractDescription) -> Traced:
     return apply.partially_evaluated()
 
 
-def closed_over(op: AbstractDescription) -> Any:
+def closed_over(op: AbstractDescription) -> PyTree:
     """The arrays that `op.apply` uses beside the traced leaves of `op`."""
     if is_at_top_level():
         return ()
@@ -63,7 +64,7 @@ def closed_over(op: AbstractDescription) -> Any:
     return _read(op, lambda x, u: _checked_image(eqx.combine(x, known), u), traced).constants
 
 
-def _read(op: AbstractDescription, function: Callable[..., Array], *arguments: Any) -> Traced:
+def _read(op: AbstractDescription, function: Callable[..., Array], *arguments: PyTree) -> Traced:
     try:
         with unchecked(), in_every_step():
             return Traced(function, *arguments, np.zeros(op.grid.shape, float_dtype()))

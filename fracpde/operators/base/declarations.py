@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import arrays_in, as_numbers, float_dtype, is_traced, stop_gradient
+from ..._core.arrays import arrays_in, as_numbers, float_dtype, is_traced, max_norm, stop_gradient
 from ..._core.checks import when_known
 from ..._core.compilation import compiled
 from ..._core.functions.traced import Traced
@@ -84,7 +84,7 @@ def _try(name: str, facts: tuple[str, ...], grid: AbstractGrid, apply: Traced) -
     rows = {key: row for row, key in enumerate(distinct)}
     vectors, is_linear = np.array(list(distinct.values()), float_dtype()), "is_linear" in facts
     eps = float(np.finfo(vectors.dtype).eps)
-    is_moderate = [abs(u).max() < _MODERATE for u in vectors]
+    is_moderate = [max_norm(u) < _MODERATE for u in vectors]
 
     def violation(identity: Identity, images: np.ndarray) -> float:
         exact, rounded = images[:, [rows[u.tobytes()] for u in identity.vectors]]

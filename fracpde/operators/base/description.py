@@ -15,10 +15,9 @@ import equinox as eqx
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._core.arrays import Numbers
 from ..._core.module import Module
 from ..._core.printing import call
-from ..._core.types import Nodal, RealLike
+from ..._core.types import Nodal, Number, Numbers, RealLike
 from ...spaces.base.discretised import AbstractDiscretised
 from ...spaces.base.properties import DECLARED, Properties
 from ...spaces.base.scheme import Given
@@ -42,7 +41,7 @@ class AbstractDescription(Module):
     else:
         tail_order = None
 
-        def __getattribute__(self, name: str) -> Any:
+        def __getattribute__(self, name: str) -> object:
             """Public methods are pytrees, as always in Equinox. The others are spared that cost."""
             found = object.__getattribute__(self, name)
             if type(found) is MethodType and name[0] != "_":
@@ -115,7 +114,7 @@ class AbstractDescription(Module):
 
     @property
     def _properties(self) -> Properties:
-        facts = {name: bool(getattr(self, name)) for name in DECLARED}
+        facts: dict[str, Any] = {name: bool(getattr(self, name)) for name in DECLARED}
         if (facts["is_symmetric"] or facts["is_complex"]) and not self.is_linear:
             raise TypeError(
                 f"`{type(self).__name__}` must declare `is_linear` too: `is_symmetric` and "
@@ -128,12 +127,12 @@ class AbstractDescription(Module):
             **facts,
         )
 
-    def _degree(self) -> Numbers | None:
+    def _degree(self) -> Number | None:
         """The d in op(cu) = c^d op(u), if it has one and is the gradient of an energy."""
         known = self._properties
         return 1.0 if known.is_linear and known.is_symmetric and not known.is_complex else None
 
-    def _stiffness(self, u: Numbers, duration: Numbers) -> Numbers:
+    def _stiffness(self, u: Numbers, duration: Numbers) -> Number:
         """About ∫ρ dt from `u` on, leaving out `_boundary_rates`."""
         return of_any(self._discretised(), u, duration)
 
@@ -141,7 +140,7 @@ class AbstractDescription(Module):
         """If it has a boundary of its own: its `exterior`, and whether it is `regional`."""
         return None
 
-    def _velocity(self) -> Numbers | None:
+    def _velocity(self) -> Number | None:
         """That of all its built-in drifts together, as (component, node), if it has any."""
         return None
 
@@ -153,7 +152,7 @@ class AbstractDescription(Module):
         """Its symbol at complex eigenvalues of -Δ, if that is a sum of their powers."""
         return None
 
-    def _exterior_values(self) -> Numbers | None:
+    def _exterior_values(self) -> Number | None:
         """If it integrates over the exterior: the data at some points there, or its constant."""
         return None
 

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, is_staging, is_traced, stop_gradient
+from ..._core.arrays import is_staging, is_traced, stop_gradient
 from ..._core.checks import SolverError, is_float32
 from ..._core.functions.pointwise import Sampled
 from ..._core.precision import disturbed, unless_sensitive
-from ..._core.types import Nodal
+from ..._core.types import Nodal, Number
 from ..._core.warnings import is_checking, warn
 from ...spaces.base.discretised import AbstractDiscretised
 from ...spaces.monitor import limits
@@ -70,7 +70,7 @@ def accurate_image(action: AbstractDiscretised, u: Nodal) -> Nodal:
     return unless_sensitive("op(u)", image, lambda: known.apply(disturbed(v)), least_size)
 
 
-def degree_of_energy(op: AbstractDescription) -> Numbers:
+def degree_of_energy(op: AbstractDescription) -> Number:
     """The degree of `op`, provided that it has an energy."""
     known = op._properties
     if known.varies:
@@ -89,7 +89,7 @@ def degree_of_energy(op: AbstractDescription) -> Numbers:
     return degree
 
 
-def energy_of(op: AbstractDescription, degree: Numbers, u: Nodal) -> Array:
+def energy_of(op: AbstractDescription, degree: Number, u: Nodal) -> Array:
     """That of `u`, for an operator of this `degree`."""
     grid, known, action = op.grid, op._properties, _trusted(op)
 

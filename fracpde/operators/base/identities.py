@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.arrays import max_norm
 from ...spaces.base.grid import AbstractGrid
 
 #: An identity may be off by this power of the machine's precision: 1.5e-8 in float64.
@@ -39,7 +40,7 @@ class Identity(NamedTuple):
         """The share by which it fails, or 0 if it holds or the terms are not finite."""
         terms, others = (np.stack(self.terms(*x)) for x in (images, disturbed))
         if self.weights is None:
-            left, size, rounding = (abs(x).max() for x in (terms.sum(0), terms, others - terms))
+            left, size, rounding = (max_norm(x) for x in (terms.sum(0), terms, others - terms))
         else:
             left = abs(np.sum(self.weights * terms.sum(0)))
             size, rounding = (np.sum(self.weights * abs(x).sum(0)) for x in (terms, others - terms))

@@ -1,14 +1,13 @@
 """What `propagate` and `resolvent` share."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, float_dtype, on_device, on_host
+from ..._core.arrays import float_dtype, on_device, on_host
 from ..._core.checks import numeric, require
+from ..._core.types import Number, Numbers
 from ...spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
 from .description import AbstractDescription
 
@@ -18,7 +17,7 @@ def linear_part(op: AbstractDiscretised, v: Array) -> Array:
     return jax.jvp(op.apply, (jnp.zeros_like(v),), (v,))[1]
 
 
-def on_constants(op: AbstractDescription, u: Array) -> Any:
+def on_constants(op: AbstractDescription, u: Array) -> Number:
     """The factor by which `op` multiplies the level of a known `u` at infinity, if it has one."""
     outside = op.grid.outside
     if outside.background(np.asarray(u)) == 0:

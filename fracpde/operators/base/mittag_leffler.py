@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._core.types import Numbers
 from ...spaces.base.discretised import AbstractDiscretised
 from .resolvent import solved_differentiably
 
@@ -24,11 +25,11 @@ def _rule(order: Array) -> tuple[Array, Array]:
     return jnp.exp(order * np.log(_NODES).astype(dtype)), jnp.asarray(_WEIGHTS, dtype)
 
 
-def _power(t: Array, order: Array) -> Array:
+def _power(t: Numbers, order: Array) -> Array:
     return jnp.where(t > 0, jnp.where(t > 0, t, 1.0) ** order, 0.0)
 
 
-def of_symbol(symbol: Array, t: Array, order: Array) -> Array:
+def of_symbol(symbol: Array, t: Numbers, order: Array) -> Array:
     """E_α(-t^α symbol). It is exactly 1 at 0, so that mass is kept."""
     x = _power(t, order) * symbol
 
@@ -45,7 +46,7 @@ def of_symbol(symbol: Array, t: Array, order: Array) -> Array:
 
 
 def by_resolvents(
-    op: AbstractDiscretised, preconditioner: object, u: Array, t: Array, order: Array
+    op: AbstractDiscretised, preconditioner: object, u: Array, t: Numbers, order: Array
 ) -> Array:
     """The same on `u`, for a discretised operator whose linear part is symmetric and positive."""
     powers, weights = _rule(order)

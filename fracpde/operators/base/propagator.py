@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
-from ..._core.arrays import Numbers, on_host, stop_gradient
+from ..._core.arrays import on_host, stop_gradient
 from ..._core.checks import finite, is_float32, require, unless_failed
 from ..._core.compilation import compiled
 from ..._core.memory import require_memory
 from ..._core.precision import THREE_DIGITS, disturbed, unless_sensitive
-from ..._core.types import Nodal
+from ..._core.types import Nodal, Numbers
 from ...linalg import policy
 from ...linalg.exponential import (
     at_many_times,
@@ -51,7 +51,7 @@ _BLURRED = (
 
 
 #: From a factor, or `None`, that multiple of an operator, provided that it is well posed.
-WellPosed = Callable[[Numbers], AbstractDescription]
+WellPosed = Callable[[Numbers | None], AbstractDescription]
 
 
 def propagate(op: AbstractDescription, u: ArrayLike, t: ArrayLike, well_posed: WellPosed) -> Nodal:
@@ -93,7 +93,7 @@ def _in_eigenbasis(op: AbstractDescription, u: Array, t: Numbers) -> _Outcome:
 
 
 @compiled
-def _multiplied(linear: AbstractDiagonal, t: Array, u: Array) -> Array:
+def _multiplied(linear: AbstractDiagonal, t: Numbers, u: Array) -> Array:
     return linear.multiply(jnp.exp(-t * linear.symbol), u)
 
 

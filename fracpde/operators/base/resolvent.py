@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from ..._core.arrays import (
-    Numbers,
     float_dtype,
     is_staging,
     is_traced,
+    max_norm,
     on_device,
     on_host,
     stop_gradient,
@@ -22,7 +22,7 @@ from ..._core.checks import finite, is_float32, require, unless_failed
 from ..._core.compilation import compiled
 from ..._core.memory import require_memory
 from ..._core.precision import MOST_MEASURED, disturbed, unless_sensitive
-from ..._core.types import Nodal
+from ..._core.types import Nodal, Numbers
 from ...linalg.dense import LinearMap
 from ...linalg.solve import GMRES, AbstractMethod, ConjugateGradients, Factorisation, Solved
 from ...spaces.base.capabilities import HasFarField
@@ -85,13 +85,13 @@ def _in_eigenbasis(
     known, symbol = on_host((shift, linear.symbol))
     shifted = known + symbol
     regular = (shifted.real > 0).all() | (shifted.imag != 0).all() | (shifted.real < 0).all()
-    damps_constants = abs(symbol.ravel()[0]) > _TRACE_OF_A_SYMBOL * abs(symbol).max()
+    damps_constants = abs(symbol.ravel()[0]) > _TRACE_OF_A_SYMBOL * max_norm(symbol)
     regular &= (known != 0) | damps_constants | op._properties.loses_mass
     if far is not None:
         regular |= (known == 0) & (symbol.ravel()[-1] > 0) & (symbol >= 0).all()
     shift, far_resolvent = require(shift, regular, _REGULAR, _SPECTRUM), None
     if far is not None:
-        shift = far.checked_shift(shift, f, op.tail_order)
+        shift = far.checked_shift(shift, f, _tail_order(op))
         off_axis = eqx.Partial(_off_axis, map_grids(AbstractGrid.centred, op))
         far_resolvent = far.far_resolvent(linear, off_axis, shift)
     on_grid = functools.partial(_divided, linear, shift)
@@ -106,7 +106,7 @@ def _in_eigenbasis(
 
 
 @compiled
-def _divided(linear: AbstractDiagonal, shift: Array, f: Array) -> Array:
+def _divided(linear: AbstractDiagonal, shift: Numbers, f: Array) -> Array:
     return linear.multiply(1 / (shift + linear.symbol), f + (1 - shift) * linear.rest())
 
 
@@ -117,7 +117,7 @@ def _by_linear_solve(
     demand = "`shift` must be at least 0, or complex off the real axis"
     shift = require(shift, (value.real >= 0) | (value.imag != 0), demand)
     if far is not None:
-        shift = far.checked_shift(shift, f, op.tail_order)
+        shift = far.checked_shift(shift, f, _tail_order(op))
     elif known.conserves_mass:
         shift = require(shift, value != 0, _REGULAR, _SPECTRUM)
     op.check_data("f", on_host(stop_gradient(f)))
@@ -143,7 +143,7 @@ def _by_linear_solve(
 
         check_resolvent(grid, on_host(f), on_host(u), again, on_level, False, carried_by(op))
         if far is not None and value == 0:
-            far.check_reach(np.asarray(u), op.tail_order)
+            far.check_reach(np.asarray(u), _tail_order(op))
     return u
 
 
@@ -204,7 +204,7 @@ def _is_rounded(system: tuple[Any, ...], method: AbstractMethod, x: Array) -> Ar
 
 
 @compiled
-def solved(*system: Any) -> Solved:
+def solved(*system: PyTree) -> Solved:
     """The solution of a system, given as to `_posed`, and how that went."""
     method, product, b = _posed(*system)
     x, converged, iterations = method.solve(product, b)
@@ -213,9 +213,15 @@ def solved(*system: Any) -> Solved:
 
 
 @compiled
-def solved_differentiably(*system: Any) -> Array:
+def solved_differentiably(*system: PyTree) -> Array:
     """The same solution with its derivatives. A failure is an error at run time."""
     method, product, b = _posed(*system)
     x = method.solve_differentiably(lambda v: product(v), b, _FAILURE)
     failed = _is_singular(method, product, x) | _is_rounded(system, method, x)
     return unless_failed(x, failed, _FAILURE).reshape(system[-1].shape)
+
+
+def _tail_order(op: AbstractDescription) -> Numbers:
+    """An operator is given a far field only if it has declared this."""
+    assert op.tail_order is not None
+    return op.tail_order

@@ -1,6 +1,7 @@
 """What a drift does at the boundary of a domain, which the whole sum that it stands in decides."""
 
-from ..._core.arrays import Numbers, namespace, on_host, stop_gradient
+from ..._core.arrays import namespace, on_host, stop_gradient
+from ..._core.types import Number, Numbers
 from ..._core.warnings import unchecked
 from ...spaces.base.capabilities import Flow, HasExterior
 from ...spaces.base.scheme import Given
@@ -63,7 +64,7 @@ def _highest_order(op: AbstractDescription) -> Numbers:
     return namespace(orders).array(orders).max()
 
 
-def _diffusivity(op: AbstractDescription) -> Numbers:
+def _diffusivity(op: AbstractDescription) -> Number:
     """The D of its terms -D Δ."""
     return sum(
         abs(1.0 if c is None else on_host(c)) * (on_host(term.tail_order) == 2)
@@ -88,7 +89,7 @@ def check_walls(op: AbstractDescription) -> None:
         op.grid.check_walls(flow)
 
 
-def carried_by(op: AbstractDescription | None, duration: Numbers = 0.0) -> Carried | None:
+def carried_by(op: AbstractDescription | None, duration: Number = 0.0) -> Carried | None:
     """What the check of resolution must know of the finite differences in `op`, if it has any."""
     if op is None or not isinstance(op.grid, HasExterior):
         return None

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, float_dtype, namespace, on_host, stop_gradient
+from ..._core.arrays import float_dtype, max_norm, namespace, on_host, stop_gradient
 from ..._core.checks import require, when_known
+from ..._core.types import Number, Numbers
 from ...spaces.base.compound import summands
 from ...spaces.base.properties import Properties
 from .description import AbstractDescription
 
 _ILL_POSED = "A negative diffusivity is ill-posed: the equation is u_t + op(u) = source."
+_ROUNDING = 1e-12  # of a symbol, as a share of its largest value
 
 
 def finest_mode(symbol: Numbers) -> tuple[int, ...]:
@@ -19,16 +21,16 @@ def finest_mode(symbol: Numbers) -> tuple[int, ...]:
     return tuple(n - 2 for n in symbol.shape)
 
 
-def slack_of(order: Numbers) -> Numbers:
+def slack_of(order: Number) -> Numbers:
     """The angle by which c may lie beyond the imaginary axis, for D^α u = -c u to stay bounded."""
     alpha = on_host(stop_gradient(order))
     return (1 - alpha) * np.pi / 2 * (1 + 1e3 * np.finfo(float_dtype()).eps)
 
 
-def is_ill_posed(symbols: Numbers, order: Numbers = 1.0) -> Numbers:
+def is_ill_posed(symbols: Numbers, order: Number = 1.0) -> Numbers:
     """Whether under any of these symbols, along a first axis, finer ripples grow ever faster."""
     symbols = on_host(stop_gradient(symbols))
-    xp, rounding = namespace(symbols, order), 1e-12 * abs(symbols).max()
+    xp, rounding = namespace(symbols, order), _ROUNDING * max_norm(symbols)
     rates = symbols.real + xp.sin(slack_of(order)) * abs(symbols)
 
     def grows(rates: Numbers) -> Numbers:
@@ -51,7 +53,7 @@ def ill_posed(subject: str) -> str:
     )
 
 
-def check_well_posed(subject: str, op: AbstractDescription, order: Numbers) -> None:
+def check_well_posed(subject: str, op: AbstractDescription, order: Number) -> None:
     """Refuse an operator that `has_symbol`, if that is ill-posed."""
 
     def check(symbols: np.ndarray, order: np.ndarray) -> None:
@@ -62,7 +64,7 @@ def check_well_posed(subject: str, op: AbstractDescription, order: Numbers) -> N
     when_known(check, sum((1 if c is None else c) * part.symbols() for c, part in parts), order)
 
 
-def common_turn(coefficients: list[Array], order: Numbers) -> Numbers:
+def common_turn(coefficients: list[Array], order: Number) -> Number:
     """A factor of size 1 that takes the coefficients of diffusions into the right half-plane.
 
     With memory they may lie beyond it by an angle, but only on one side, or they could add up to a
@@ -74,7 +76,7 @@ def common_turn(coefficients: list[Array], order: Numbers) -> Numbers:
     return xp.exp(-1j * xp.sign(side) * slack_of(order)) if values else 1.0
 
 
-def allowed_coefficient(c: Array | None, term: Properties, turn: Numbers) -> Array | None:
+def allowed_coefficient(c: Array | None, term: Properties, turn: Number) -> Array | None:
     """The coefficient of a term in an evolution, provided that it leaves that well posed."""
     if c is None or term.is_complex:
         return c

@@ -9,10 +9,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, namespace
+from ..._core.arrays import max_norm, namespace
+from ..._core.types import Number, Numbers
 from .tensor import TensorAxes
 
 _LEVEL = 0.9  # u has levelled off if it keeps this share of its size over the outer two thirds
+_NEGLIGIBLE = 1e-12  # as a share of the peak of u
 
 
 class Face(NamedTuple):
@@ -23,8 +25,8 @@ class Face(NamedTuple):
 
     def levels_off(self, negligible: Numbers) -> Numbers:
         """Whether they tend to something other than 0, and larger than `negligible`."""
-        size = abs(self.outermost).max()
-        return (size > _LEVEL * abs(self.inner).max()) & (size > negligible)
+        size = max_norm(self.outermost)
+        return (size > _LEVEL * max_norm(self.inner)) & (size > negligible)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,11 +64,11 @@ class Outside(abc.ABC):
         """
 
     @abc.abstractmethod
-    def bump(self, potential: Array, power: Numbers) -> Array:
+    def bump(self, potential: Numbers, power: Number) -> Array:
         """A positive function about the bottom of `potential`, narrower for a higher `power`."""
 
     @abc.abstractmethod
-    def cutoff(self) -> Numbers:
+    def cutoff(self) -> Number:
         """A factor that makes a smooth function fit what lies outside."""
 
     def holds(self, *coords: np.ndarray) -> Numbers:
@@ -87,8 +89,8 @@ class Outside(abc.ABC):
         """The constant at which `u` levels off, or 0 if its last value is only a tail."""
         if (face := next(self.faces(u), None)) is None:
             return self.far_value(u)
-        return namespace(u).where(face.levels_off(1e-12 * abs(u).max()), self.far_value(u), 0)
+        return namespace(u).where(face.levels_off(_NEGLIGIBLE * max_norm(u)), self.far_value(u), 0)
 
     def decays(self, u: np.ndarray, negligible: float = 1e-6) -> bool:
         """Whether `u` is falling, or below a `negligible` share of its peak, at each end."""
-        return not any(face.levels_off(negligible * abs(u).max()) for face in self.faces(u))
+        return not any(face.levels_off(negligible * max_norm(u)) for face in self.faces(u))

@@ -6,6 +6,9 @@ import math
 from typing import Any, ClassVar
 
 import numpy as np
+from jaxtyping import PyTree
+
+from ..._core.types import RealLike
 
 
 class Symmetry(abc.ABC):
@@ -37,7 +40,7 @@ class Symmetry(abc.ABC):
         """The coordinates that have these signed volumes between them and the centre."""
 
     @abc.abstractmethod
-    def centre_for(self, point: Any) -> Any:
+    def centre_for(self, point: RealLike) -> PyTree:
         """The place nearest to `point` at which a function of this symmetry can be centred."""
 
     @abc.abstractmethod
@@ -78,7 +81,7 @@ class Cartesian(Symmetry):
     def enclosing(self, volumes: np.ndarray, dim: int) -> np.ndarray:
         return volumes
 
-    def centre_for(self, point: Any) -> Any:
+    def centre_for(self, point: RealLike) -> PyTree:
         return point
 
     def from_cartesian(self, point: list[Any]) -> list[Any]:
@@ -115,7 +118,7 @@ class Radial(Symmetry):
     def enclosing(self, volumes: np.ndarray, dim: int) -> np.ndarray:
         return (volumes * dim / sphere_area(dim)) ** (1 / dim)
 
-    def centre_for(self, point: Any) -> Any:
+    def centre_for(self, point: RealLike) -> PyTree:
         return 0 * point
 
     def from_cartesian(self, point: list[Any]) -> list[Any]:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..._core.arrays import Numbers, float_dtype, namespace, on_host
+from ..._core.arrays import float_dtype, namespace, on_host
+from ..._core.types import Numbers, SameKind
 from .symmetry import Symmetry
 
 
@@ -26,19 +27,19 @@ class NodeSet:
     further axes in front.
     """
 
-    def picture(self, u: Numbers) -> Numbers:
+    def picture(self, u: SameKind) -> SameKind:
         """Nodal values as a picture, with NaN where there is no node."""
         return u
 
-    def filled(self, u: Numbers) -> Numbers:
+    def filled(self, u: SameKind) -> SameKind:
         """The same with the value of the nearest node instead."""
         return u
 
-    def nodal(self, picture: Numbers) -> Numbers:
+    def nodal(self, picture: SameKind) -> SameKind:
         """The values of a picture at the nodes."""
         return picture
 
-    def coordinates(self, axes: list[Numbers]) -> list[Numbers]:
+    def coordinates(self, axes: list[SameKind]) -> list[SameKind]:
         """The coordinates of the nodes, in shapes that broadcast to that of nodal values."""
         return list(namespace(axes).ix_(*axes))
 
@@ -91,9 +92,13 @@ class TensorAxes:
             for k, rule in enumerate(self.rules)
         ]
 
+    def known_nodes(self) -> list[np.ndarray]:
+        """The same on the host, for a grid whose L is not traced."""
+        return [np.asarray(x) for x in self.nodes()]
+
     def points(self, axis: int, fractions: np.ndarray) -> np.ndarray:
         """The coordinates along one axis at fractions of the range of its uniform variable."""
-        return self.origin[axis] + self.scales()[axis] * self.unit_points(axis, fractions)
+        return self.origin[axis] + float(self.scales()[axis]) * self.unit_points(axis, fractions)
 
     def unit_coordinates(self) -> list[np.ndarray]:
         """The nodes at L = 1, in shapes that broadcast to that of the grid."""

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from ..._core.arrays import Numbers
-from ..._core.types import Nodal
+from ..._core.types import Nodal, Numbers
 from ..monitor.damping import Carried
 from .discretised import AbstractDiagonal, AbstractDiscretised
 from .eigenbasis import Eigenbasis

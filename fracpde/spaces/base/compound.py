@@ -9,8 +9,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, namespace, on_device, on_host
-from ..._core.types import Jacobian, Nodal
+from ..._core.arrays import namespace, on_device, on_host
+from ..._core.types import Jacobian, Nodal, Number, Numbers
 from .discretised import AbstractDiagonal, AbstractDiscretised
 from .grid import AbstractGrid
 from .size import Smoothing
@@ -42,7 +42,7 @@ class AbstractCompound(AbstractDiscretised):
     def varies(self) -> bool:  # type: ignore[override]
         return any(op.varies for op in self.parts())
 
-    def at(self, t: Numbers) -> Self:
+    def at(self, t: Number) -> Self:
         return self.map(lambda op: op.at(t)) if self.varies else self
 
     def for_steps(self, dense: bool) -> Self:

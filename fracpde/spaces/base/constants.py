@@ -2,8 +2,9 @@
 
 import math
 
-from ..._core.arrays import Numbers, namespace
+from ..._core.arrays import namespace
 from ..._core.special import log_gamma
+from ..._core.types import Numbers
 
 
 def integral_constant(dim: int, s: Numbers, p: Numbers) -> Numbers:

@@ -11,11 +11,12 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from ..._core.arrays import Numbers, float_dtype, on_device, on_host
+from ..._core.arrays import float_dtype, on_device, on_host
 from ..._core.compilation import compiled
 from ..._core.module import Module
-from ..._core.types import Jacobian, Nodal
+from ..._core.types import Jacobian, Nodal, Number, Numbers
 from ...linalg.dense import matrix_of
 from .eigenbasis import Eigenbasis
 from .grid import AbstractGrid
@@ -38,7 +39,7 @@ class AbstractDiscretised(Module):
         """Its derivative at `u`."""
         return _by_columns(self, u.real if self.is_affine else u)
 
-    def at(self, t: Numbers) -> "AbstractDiscretised":
+    def at(self, t: Number) -> "AbstractDiscretised":
         """What it is at the time `t`."""
         return self
 
@@ -57,7 +58,7 @@ class AbstractDiscretised(Module):
         """The sum as one operator that costs no more than either, if there is one."""
         return None
 
-    def times(self, factor: Array) -> "AbstractDiscretised | None":
+    def times(self, factor: Numbers) -> "AbstractDiscretised | None":
         """This operator with a number worked into it as a factor, if that can be done."""
         return None
 
@@ -65,7 +66,7 @@ class AbstractDiscretised(Module):
         """The part whose exponential is known, and the rest."""
         return None, self
 
-    def least_tolerance(self) -> Numbers:
+    def least_tolerance(self) -> Number:
         """The share of u below which its scheme is too uneven for Newton's method to follow."""
         return 0.0
 
@@ -116,7 +117,7 @@ class AbstractDiagonal(AbstractDiscretised):
         """`u` with its coefficients multiplied by another symbol."""
 
     @abc.abstractmethod
-    def modes(self) -> Any:
+    def modes(self) -> PyTree:
         """A pytree that can `synthesise` as the basis does, and is cheap to store for each step."""
 
     def rest(self) -> Any:

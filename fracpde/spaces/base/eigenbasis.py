@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._core.arrays import float_dtype, namespace, on_device
 from ..._core.module import Module
+from ..._core.types import Numbers
 from ...linalg.symmetric import symmetric_eigenpairs
 
 HostBasis = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -70,7 +71,7 @@ class Eigenbasis(Module):
 
     axes: tuple[AxisBasis, ...]
 
-    def eigenvalues(self, scales: Array) -> Array:
+    def eigenvalues(self, scales: Numbers) -> Array:
         """The eigenvalues λ ≥ 0 of -Δ, laid out like the coefficients."""
         per_axis = (
             axis.eigenvalues.ravel() / L**2 for axis, L in zip(self.axes, scales, strict=True)

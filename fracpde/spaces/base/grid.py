@@ -14,13 +14,22 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact, Num, PyTree
 
-from ..._core.arrays import Numbers, is_traced, namespace, on_device, on_host
+from ..._core.arrays import is_traced, namespace, on_device, on_host
 from ..._core.checks import numeric, scalar, shaped
 from ..._core.compilation import compiled
 from ..._core.functions.pointwise import sample
 from ..._core.labels import along_nodes, axes_of, in_order_of
 from ..._core.module import Module
-from ..._core.types import AtPoints, CoordinateFunction, Nodal, NodalLike, RealsLike, Scales
+from ..._core.types import (
+    AtPoints,
+    CoordinateFunction,
+    Fields,
+    Nodal,
+    NodalLike,
+    Numbers,
+    RealsLike,
+    Scales,
+)
 from ..axes.outside import Outside
 from ..axes.tensor import TensorAxes
 from ..data.jumps import by_cells_if_it_jumps, means_over_cells
@@ -61,7 +70,7 @@ class AbstractGrid(Module):
     L: eqx.AbstractVar[Scales]
 
     def __repr__(self) -> str:
-        def shown(values: Any) -> str:
+        def shown(values: PyTree) -> str:
             listed = ", ".join(f"{x:.12g}" for x in values)
             return listed if len(values) == 1 else f"({listed})"
 
@@ -241,7 +250,7 @@ class AbstractGrid(Module):
         """The axes along which its nodes lie."""
 
     @abc.abstractmethod
-    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
+    def interpolate_unit(self, u: Numbers, *unit_coords: Numbers) -> Array:
         """Interpolate at flat arrays of coordinates, taken from the centre and over L."""
 
     @abc.abstractmethod
@@ -330,7 +339,7 @@ class AbstractGrid(Module):
         """The same grid about the origin, so that compiled code serves every centre."""
         return self.replace(origin=(0.0,) * len(self.origin)) if any(self.origin) else self
 
-    def replace(self, **fields: Any) -> Self:
+    def replace(self, **fields: object) -> Self:
         """A copy with other values of some fields, unchecked."""
         grid = copy.copy(self)
         for name, value in fields.items():
@@ -350,7 +359,7 @@ class AbstractGrid(Module):
         check_sample(self, name, sampled)
         return sampled.values if means is None else means
 
-    def checked_values(self, name: str, u: Any, *, allow_complex: bool = True) -> Array:
+    def checked_values(self, name: str, u: Fields, *, allow_complex: bool = True) -> Array:
         """A user's `u` as nodal values at working precision."""
         if callable(u):
             raise TypeError(f"`{name}` must be nodal values, not a function: use `grid.sample`.")
@@ -389,10 +398,10 @@ def _interpolate(grid: AbstractGrid, u: Array, points: list[Array]) -> Array:
     return grid.interpolate_unit(u, *unit).reshape(points[0].shape)
 
 
-def map_grids(f: Callable[[Any], AbstractGrid], tree: PyTree) -> Any:
+def map_grids(f: Callable[[Any], AbstractGrid], tree: PyTree) -> PyTree:
     """`tree` with `f(grid)` in place of every grid in it."""
 
-    def is_grid(x: Any) -> bool:
+    def is_grid(x: object) -> bool:
         return isinstance(x, AbstractGrid)
 
     return jax.tree.map(lambda x: f(x) if is_grid(x) else x, tree, is_leaf=is_grid)

@@ -6,18 +6,20 @@ import jax.scipy.fft
 import numpy as np
 from jax import Array
 
+from ..._core.types import Numbers
+
 _WORKSPACE = 2**22  # numbers held at once, however many points are asked for
 _STENCIL = 10
 
 
-def cosine_interpolate(u: Array, *angles: Array) -> Array:
+def cosine_interpolate(u: Numbers, *angles: Array) -> Array:
     """Interpolate values given at the angles π(j + 1/2)/N of each axis, at other angles."""
     if jnp.iscomplexobj(u):
         return jax.lax.complex(*(cosine_interpolate(part, *angles) for part in (u.real, u.imag)))
     for axis, N in enumerate(u.shape):
-        u = jax.scipy.fft.dct(u, axis=axis) / N
+        u = jax.scipy.fft.dct(jnp.asarray(u), axis=axis) / N
 
-    def at(point: tuple[Array, ...]) -> Array:
+    def at(point: tuple[Array, ...]) -> Numbers:
         value = u
         for angle, N in zip(point, u.shape, strict=True):
             waves = jnp.cos(jnp.arange(N, dtype=u.dtype) * angle).at[0].set(0.5)
@@ -28,7 +30,7 @@ def cosine_interpolate(u: Array, *angles: Array) -> Array:
     return jax.lax.map(at, angles, batch_size=batch)
 
 
-def local_interpolate(u: Array, position: Array, *, even: bool) -> Array:
+def local_interpolate(u: Numbers, position: Array, *, even: bool) -> Array:
     """Lagrange interpolation at fractional indices, constant past the last node.
 
     Before the first node u is continued evenly if `even`, and else as a constant. A local stencil
@@ -48,7 +50,7 @@ def local_interpolate(u: Array, position: Array, *, even: bool) -> Array:
     return jnp.sum(jnp.prod(factors, axis=2).astype(u.dtype) * values, axis=1)
 
 
-def bicubic_interpolate(picture: Array, x: Array, y: Array) -> Array:
+def bicubic_interpolate(picture: Numbers, x: Array, y: Array) -> Array:
     """Lagrange interpolation at fractional indices. The picture is continued as a constant."""
 
     def stencil(position: Array, count: int) -> tuple[Array, Array]:

@@ -9,6 +9,8 @@ from ..._core.module import Module
 from ...linalg.dense import LinearMap
 from .discretised import AbstractDiscretised
 
+_LEAST_DAMPING = 1e-3  # as a share of the largest
+
 
 class AbstractPreconditioner(Module):
     """What a grid contributes to a preconditioner."""
@@ -20,5 +22,5 @@ class AbstractPreconditioner(Module):
 
 def without_operator(damping: Array) -> LinearMap:
     """The preconditioner for a field that does not diffuse."""
-    least = 1e-3 * jnp.max(jnp.abs(damping)) + jnp.finfo(damping.dtype).tiny
+    least = _LEAST_DAMPING * jnp.max(jnp.abs(damping)) + jnp.finfo(damping.dtype).tiny
     return lambda r: r / jnp.maximum(jnp.abs(damping), least)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, namespace, on_host
+from ..._core.arrays import namespace, on_host
 from ..._core.compilation import compiled
+from ..._core.types import Numbers
 from ..._core.warnings import current_trial, note_error
 from ..axes.symmetry import Radial, Symmetry
 from ..axes.tensor import Rule, TensorAxes
@@ -19,6 +20,7 @@ from ..monitor.jumps import moved_jumps
 from .grid import AbstractGrid, Comparison
 
 _MOST_POINTS = 2 * 10**6  # in a comparison
+_CANCELLED = 1e-6  # an integral is measured against at least this share of ∫|u|
 
 
 class AbstractProductGrid(AbstractGrid):
@@ -69,12 +71,12 @@ class AbstractProductGrid(AbstractGrid):
             u, weights = on_host(u), self.host_weights()
             error = np.abs(weights * moved_jumps(self, u)).sum() / 4**self.axis_count
             advice = "The jumps of an integrand limit it: sample its mask with `average=True`."
-            size = max(abs((weights * u).sum()), 1e-6 * np.abs(weights * u).sum())
+            size = max(abs((weights * u).sum()), _CANCELLED * np.abs(weights * u).sum())
             note_error("jump", error / (size or 1.0), advice, of_sums=True)
 
     def transferred(self, rows: np.ndarray, other: Self) -> np.ndarray:
         rows = np.moveaxis(rows, 0, -1)
-        for axis, points in enumerate(other.tensor.nodes()):
+        for axis, points in enumerate(other.tensor.known_nodes()):
             rows = self.interpolate_along(rows, axis, points)
         return np.moveaxis(rows, -1, 0)
 
@@ -103,7 +105,7 @@ class AbstractProductGrid(AbstractGrid):
         x = xp.asarray(self._rules()[0].nodes)
         return xp.abs(x[i] - x[j])
 
-    def beyond_last_node(self, sigma: Array) -> Array:
+    def beyond_last_node(self, sigma: Numbers) -> Numbers:
         """The weight, relative to their own, that the outermost nodes need for all that lies
         beyond them, against a kernel that falls like r^(-n-σ)."""
         return 0 * sigma

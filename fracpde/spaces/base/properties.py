@@ -5,7 +5,8 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
-from ..._core.arrays import Numbers, namespace
+from ..._core.arrays import namespace
+from ..._core.types import Number, Numbers
 
 #: What a class can declare, beside `is_linear`. `AbstractDiscretised` says what each means.
 DECLARED = (
@@ -82,7 +83,7 @@ class Properties:
     #: Whether it has weights of both signs at an order where that can make u blow up.
     may_be_unstable: Numbers = _fact(False, _largest)
     #: The tolerance of time steps that suits its accuracy in space.
-    default_rtol: Numbers = _fact(1e-6, _largest)
+    default_rtol: Number = _fact(1e-6, _largest)
     #: The factor by which `RKC`, whose errors hardly add up where u is smooth, may exceed that.
     slack_for_rkc: Numbers = _fact(1.0, _largest)
     #: What one application costs beyond a transform, in about microseconds. It is counted.

@@ -9,8 +9,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PyTree
 
-from ..._core.arrays import Numbers, namespace
+from ..._core.arrays import namespace
 from ..._core.checks import scalar
+from ..._core.types import Numbers
 from .discretised import AbstractDiscretised
 from .grid import AbstractGrid
 from .properties import Properties
@@ -20,10 +21,10 @@ Given = Array | Callable[..., Any] | None
 
 
 #: From s and p, a factor on the normalised operator.
-Weight = Callable[[Array, Array], Array]
+Weight = Callable[[Numbers, Numbers], Numbers]
 
 
-def _normalised(s: Array, p: Array) -> Array:
+def _normalised(s: Numbers, p: Numbers) -> Numbers:
     return namespace(s).ones_like(s)
 
 

@@ -1,13 +1,14 @@
 """What counts as small: the one notion that tolerances, smoothing and the start from rest read."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.arrays import Numbers, namespace, on_host, stop_gradient
+from ..._core.arrays import max_norm, namespace, on_host, stop_gradient
 from ..._core.module import Module
+from ..._core.types import Fields, Number, Numbers
 from .grid import AbstractGrid
 
 #: A tail is followed down to this share of the most that could stand there.
@@ -19,6 +20,7 @@ NEGLIGIBLE = 1e-6
 ROUNDING = 1e-12
 #: The smoothing of `RKC`, over `rtol`. It bounds the stiffness that is estimated for p < 2.
 EXPLICIT_SMOOTHING = 10.0
+_ROUNDING = 1e-13  # of nodal values, as a share of the largest
 
 
 class Size(Module):
@@ -39,21 +41,21 @@ class Size(Module):
 
     grid: AbstractGrid
     variation: Array
-    gain: Array
-    exterior: Numbers
+    gain: Numbers
+    exterior: Number
     #: `None` for a field whose mass never could.
     escapes: Numbers | None = None
 
     @classmethod
     def of(
-        cls, grid: AbstractGrid, u0: Any, exterior: Numbers = 0.0, escapes: Numbers | None = None
+        cls, grid: AbstractGrid, u0: Fields, exterior: Number = 0.0, escapes: Numbers | None = None
     ) -> Self:
         """The size of a field that starts as `u0`, with no source in view."""
         grid, u0 = stop_gradient(grid), on_host(stop_gradient(u0))
         variation = abs(u0 - grid.outside.far_value(u0)).max()
         # A constant has no variation to go by.
-        variation = namespace(u0).where(variation > 1e-13 * abs(u0).max(), variation, jnp.inf)
-        zero = 0 * abs(u0).max()
+        variation = namespace(u0).where(variation > _ROUNDING * max_norm(u0), variation, jnp.inf)
+        zero = 0 * max_norm(u0)
         return cls(
             grid=grid.centred(),
             variation=variation,
@@ -73,7 +75,7 @@ class Size(Module):
         """The same field after regridding."""
         return dataclasses.replace(self, grid=stop_gradient(grid).centred())
 
-    def with_gain(self, gain: Array) -> Self:
+    def with_gain(self, gain: Numbers) -> Self:
         """The same, with a source about to add `gain`."""
         return dataclasses.replace(self, gain=lax.stop_gradient(gain))
 
@@ -108,7 +110,7 @@ class Size(Module):
         u = lax.stop_gradient(jnp.where(jnp.abs(after) > jnp.abs(before), after, before))
         if atol is None:
             # The steps that pass a jump from rest must still be long enough to advance the time.
-            passable = jnp.where(self.is_at_rest(before), 1e-13 * self.gain, 0.0)
+            passable = jnp.where(self.is_at_rest(before), _ROUNDING * self.gain, 0.0)
             allowed = rtol * self.local(u) + passable
         else:
             allowed = rtol * self.with_gain(0 * self.gain).local(u, tail=0.0) + atol
@@ -122,9 +124,9 @@ class Smoothing(Module):
     size: Size
     rtol: Numbers
     per_rtol: float
-    given: Array | float | None = None
+    given: Number | None = None
 
-    def amount(self, p: Array | float = 2.0) -> Array:
+    def amount(self, p: Number = 2.0) -> Array:
         """The user's value, or one that follows `rtol`.
 
         Below p = 1.5 a linearised step overshoots a tie by more than it corrects. Unless errors
@@ -133,4 +135,4 @@ class Smoothing(Module):
         if self.given is not None:
             return jnp.asarray(self.given, float)
         against_chatter = 10.0 ** (5 * (1.45 - lax.stop_gradient(p)))
-        return self.rtol * jnp.maximum(self.per_rtol, against_chatter)
+        return jnp.maximum(self.per_rtol, against_chatter) * self.rtol

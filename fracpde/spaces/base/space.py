@@ -11,9 +11,8 @@ from typing import ClassVar
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers
 from ..._core.functions.pointwise import Sampled
-from ..._core.types import Nodal
+from ..._core.types import Nodal, Numbers
 from ...linalg import policy
 from .discretised import AbstractDiscretised
 from .grid import AbstractGrid

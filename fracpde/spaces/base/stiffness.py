@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, namespace, on_host
+from ..._core.arrays import magnitude, namespace, on_host
 from ..._core.compilation import compiled
+from ..._core.types import Number, Numbers
 from ...linalg.power import power_iteration
 from .discretised import AbstractDiscretised
 from .grid import AbstractGrid
@@ -35,7 +36,7 @@ class Evolution(NamedTuple):
     p: Numbers
     u: Numbers
     level_outside: Numbers  # of u, beyond a boundary
-    rtol: Numbers
+    rtol: Number
     duration: Numbers
 
 
@@ -67,7 +68,7 @@ def of_integral(
     return xp.where(extent > 0, found, np.inf)
 
 
-def _across_a_peak(step: Numbers, s: Numbers, p: Numbers, rtol: Numbers) -> Numbers:
+def _across_a_peak(step: Numbers, s: Numbers, p: Numbers, rtol: Number) -> Numbers:
     """The difference between the nodes at a peak, where `step` is that on its flank.
 
     A peak flattens to |x|^(sp/(p-1)) if the operator is infinite on a parabola. It lies somewhere
@@ -81,13 +82,13 @@ def of_any(op: AbstractDiscretised, u: Numbers, duration: Numbers) -> Numbers:
     """For any operator, from its symbol or by power iteration at `u`."""
     linear, rest = op.split()
     if linear is not None and rest is None:
-        return duration * abs(linear.symbols()).max()
+        return duration * magnitude(linear.symbols()).max()
     radius = on_host(_spectral_radius(op, u))
     return duration * namespace(radius).where(radius > 0, radius, np.inf)
 
 
 @compiled
-def _spectral_radius(op: AbstractDiscretised, u: Array) -> Array:
+def _spectral_radius(op: AbstractDiscretised, u: Numbers) -> Array:
     start = jnp.asarray(np.random.default_rng(0).standard_normal(u.shape), u.dtype)
     growths, _ = power_iteration(lambda v: jax.jvp(op.apply, (u,), (v,))[1], start, _ITERATIONS)
     return growths[-2:].prod() ** 0.5

@@ -11,9 +11,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..._core.arrays import Numbers, float_dtype, namespace
+from ..._core.arrays import float_dtype, magnitude, namespace
+from ..._core.types import Numbers
 from .capabilities import eigenbasis_of
 from .grid import AbstractGrid
+
+_SAME_LIMIT = 1e-2  # the relative difference within which an odd part has a limit at 0
 
 
 def odd_axes(count: int) -> np.ndarray:
@@ -67,7 +70,9 @@ def parts_of(grid: AbstractGrid, symbol: Callable[..., Numbers]) -> Numbers:
         > 0
         for flags in odd_axes(grid.dim)
     ]
-    odd = xp.where(np.stack(at_zero) & ~(abs(odd - other) <= 1e-2 * abs(odd)), 0.0, odd)
+    odd = xp.where(
+        np.stack(at_zero) & ~(magnitude(odd - other) <= _SAME_LIMIT * magnitude(odd)), 0.0, odd
+    )
     return xp.concatenate([tiny[:1] + 0j, odd[1:]])
 
 

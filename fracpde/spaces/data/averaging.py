@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import (
-    Numbers,
     combined_at,
     is_staging,
     is_traced,
@@ -21,6 +20,7 @@ from ..._core.arrays import (
     stop_gradient,
 )
 from ..._core.functions.pointwise import Sampled
+from ..._core.types import Numbers
 from ..axes.tensor import TensorAxes
 
 # Boole's rule, and its difference from Simpson's. With the ends among its points, no single jump

@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core.arrays import (
-    Numbers,
     float_dtype,
     is_staging,
     is_traced,
@@ -29,6 +28,7 @@ from ..._core.compilation import compiled
 from ..._core.functions.pointwise import Sampled, traced_on_points
 from ..._core.functions.switches import Switches
 from ..._core.functions.traced import Traced
+from ..._core.types import Numbers
 from ..axes.tensor import TensorAxes
 from ..monitor.oversampling import Oversampled
 from ..monitor.subject import MonitoredGrid

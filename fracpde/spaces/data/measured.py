@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._core.arrays import on_device
 from ..._core.functions.pointwise import Sampled
+from ..._core.types import RealLike
 from ..._core.warnings import note_share, refuse_on_this_grid, warn
 from ..monitor import limits
 from ..monitor.checks import can_check, check_sample, show_to_trial
@@ -16,9 +18,10 @@ from .resampling import Samples, read_samples, spline_values
 
 _FEWEST_NODES = 3  # among the samples, on each axis
 _LEAST_SEEN = 1e-3  # of the samples' range
+_LEVEL = 1e-9  # data that varies by less than this share of its size is constant
 
 
-def resample(grid: MonitoredGrid, points: Any, values: Any, outside: Any) -> np.ndarray:
+def resample(grid: MonitoredGrid, points: PyTree, values: PyTree, outside: Any) -> np.ndarray:
     """See `AbstractGrid.resample`."""
     samples, is_radial = (
         read_samples(grid.axis_names(), points, values),
@@ -29,7 +32,7 @@ def resample(grid: MonitoredGrid, points: Any, values: Any, outside: Any) -> np.
         show_to_trial(grid, box)
         if not _has_nodes_among(grid, samples, outside):
             _missed(grid, samples, box)
-    picture = spline_values(samples, grid.tensor.nodes(), is_radial, outside)
+    picture = spline_values(samples, grid.tensor.known_nodes(), is_radial, outside)
     u = grid.tensor.node_set.nodal(picture)
     if not can_check():
         return u
@@ -58,7 +61,7 @@ def resample(grid: MonitoredGrid, points: Any, values: Any, outside: Any) -> np.
 def _extent(values: np.ndarray) -> float:
     """The range of the values, or 0 if that is mere rounding."""
     extent = np.abs(values - values.flat[0]).max()
-    return extent if extent > 1e-9 * np.abs(values).max() else 0.0
+    return extent if extent > _LEVEL * np.abs(values).max() else 0.0
 
 
 def _box_of_samples(samples: Samples) -> Box:
@@ -68,7 +71,7 @@ def _box_of_samples(samples: Samples) -> Box:
     return taken if varying is None else np.where(np.isnan(varying), taken, varying)
 
 
-def _has_nodes_among(grid: MonitoredGrid, samples: Samples, outside: Any) -> bool:
+def _has_nodes_among(grid: MonitoredGrid, samples: Samples, outside: RealLike | None) -> bool:
     """Whether enough nodes lie within the range of the samples, if those say anything at all."""
     beyond = samples.values.flat[0] if isinstance(outside, str) else outside or 0.0
     if np.all(samples.values == beyond):
@@ -100,7 +103,7 @@ def _advice(grid: MonitoredGrid, box: Box) -> str:
         return "Check their origin and their unit, or choose a domain that fits them."
     better = fitted(grid, [box], grid.adjustable)
 
-    def listed(values: Any) -> str:
+    def listed(values: PyTree) -> str:
         text = ", ".join(f"{x:.12g}" for x in values)
         return text if len(values) == 1 else f"({text})"
 

@@ -30,7 +30,7 @@ class Crossings(NamedTuple):
 
 
 def watched_for_motion(
-    means: Array, crossings: Callable[[Any], Crossings], data: Any, has_moved: Any = False
+    means: Array, crossings: Callable[[Any], Crossings], data: object, has_moved: Any = False
 ) -> Array:
     """`means`, which were computed from `data`. An earlier derivative `has_moved` a jump or not."""
 
@@ -53,7 +53,7 @@ def watched_for_motion(
 
 @compiled
 def _motion(
-    crossings: Callable[[Any], Crossings], data: Any, varied: tuple[int, ...], probe: list[Array]
+    crossings: Callable[[Any], Crossings], data: object, varied: tuple[int, ...], probe: list[Array]
 ) -> tuple[Array, Array]:
     """Whether a `probe` moves any jump, and whether it parts two that coincide."""
     (depths, slopes, jumps), change = jvp_in(crossings, data, list(varied), probe)

@@ -3,13 +3,17 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._core.checks import finite, numeric, shaped
 from ..._core.labels import as_numbers, in_order_of, name_of
+from ..._core.types import Numbers, RealLike, RealsLike
 from .bounded_spline import bounded_spline
 
 _SAME_POINT = 1e-4  # of the gaps on either side
 _DECAYED = 1e-3
+_ROUNDING = 1e-14  # of a coordinate, relative to itself
+_CONFLICT = 1e-2  # the share of the largest value by which repeated points may differ
 
 
 class Samples(NamedTuple):
@@ -19,7 +23,7 @@ class Samples(NamedTuple):
     values: np.ndarray
 
 
-def read_samples(names: list[str], points: Any, values: Any) -> Samples:
+def read_samples(names: list[str], points: RealsLike, values: Numbers) -> Samples:
     """The `points` and `values` of `grid.resample`, with their labels followed."""
     points = _one_array_for_each_axis(points, names)
     axes = _coordinate_arrays(points, len(names))
@@ -40,7 +44,7 @@ def read_samples(names: list[str], points: Any, values: Any) -> Samples:
 
 
 def spline_values(
-    samples: Samples, nodes: list[np.ndarray], radial: bool, outside: Any
+    samples: Samples, nodes: list[np.ndarray], radial: bool, outside: RealLike | None
 ) -> np.ndarray:
     """The splines through the samples, at the nodes."""
     axes, values = samples
@@ -75,7 +79,7 @@ def spline_values(
     return np.where(beyond, fill, values)
 
 
-def _one_array_for_each_axis(points: Any, names: list[str]) -> list[Any]:
+def _one_array_for_each_axis(points: PyTree, names: list[str]) -> list[Any]:
     if len(names) == 1 and not (isinstance(points, tuple | list) and len(points) == 1):
         return [points]
     by_name = {name_of(x): x for x in points}
@@ -95,7 +99,7 @@ def _coordinate_arrays(points: list[Any], count: int) -> list[np.ndarray]:
     return axes
 
 
-def _as_numbers(points: Any) -> Any:
+def _as_numbers(points: RealsLike) -> PyTree:
     """The columns of a table that was read from a file are text."""
     numbers = as_numbers(points) if hasattr(points, "nlevels") else None
     return points if numbers is None else numbers
@@ -105,10 +109,10 @@ def _merge_repeats(x: np.ndarray, values: np.ndarray, axis: int) -> tuple[np.nda
     """Average samples at points that differ only by rounding, where a spline would shoot off."""
     gaps = np.diff(x)
     beside = np.maximum(np.r_[0, gaps[:-1]], np.r_[gaps[1:], 0])
-    repeats = (gaps < _SAME_POINT * beside) | (gaps < 1e-14 * np.abs(x[1:]))
+    repeats = (gaps < _SAME_POINT * beside) | (gaps < _ROUNDING * np.abs(x[1:]))
     for k in np.flatnonzero(repeats):
         step = np.abs(values.take(k + 1, axis) - values.take(k, axis)).max()
-        if step > 1e-2 * np.abs(values).max():
+        if step > _CONFLICT * np.abs(values).max():
             raise ValueError(
                 f"`points` holds {x[k]:g} twice on axis {axis}, to within {gaps[k]:.1g}, with "
                 f"values {step:.3g} apart. A spline cannot jump: average or drop the repeats."

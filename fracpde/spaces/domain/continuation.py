@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.arrays import Numbers, float_dtype
+from ..._core.arrays import float_dtype
+from ..._core.types import Numbers
 from .faces import padded
 
 
@@ -26,7 +27,7 @@ class Continuation(NamedTuple):
         first = u[self.columns[0]]
         return first + (self.weights * (u[self.columns] - first[None])).sum(axis=0)
 
-    def __call__(self, u: Array) -> Array:
+    def __call__(self, u: Numbers) -> Array:
         """P u."""
         return jnp.concatenate([u, self.beyond(u)])
 

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, float_dtype, on_device
+from ..._core.arrays import float_dtype, on_device
+from ..._core.types import Numbers
 from ..base.grid import AbstractDerivatives
 
 #: Over five nodes, from the best to the last resort.

@@ -4,12 +4,13 @@ At a face u is reconstructed to the seventh order and biased upwind, in the vari
 nodes are equally spaced. Towards a wall the order falls as the stencil runs out of cells.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from ..._core.arrays import Numbers, combined_at
+from ..._core.arrays import combined_at
+from ..._core.types import Numbers
 
 #: The cells on each side of a face that its flux may use.
 REACH = 4
@@ -37,7 +38,7 @@ class Faces(NamedTuple):
     forwards: np.ndarray
     backwards: np.ndarray
     #: The sparse matrix from the components of a velocity, end to end, to the flow through each.
-    flows: Any
+    flows: "scipy.sparse.csr_array"
 
     def flow(self, b: Numbers) -> Numbers:
         """That through each face, of a velocity at the nodes."""
@@ -53,7 +54,7 @@ class FiniteVolumes(NamedTuple):
     walls: Faces
     wall_areas: np.ndarray
     #: The rows that continue u to the cells without a node, as a sparse matrix.
-    continuation: Any
+    continuation: "scipy.sparse.csr_array"
 
 
 def speed_into_walls(volumes: FiniteVolumes, b: Numbers) -> Numbers:
@@ -62,7 +63,7 @@ def speed_into_walls(volumes: FiniteVolumes, b: Numbers) -> Numbers:
     return (volumes.walls.flow(b) / areas).max()
 
 
-def padded(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+def padded(matrix: "scipy.sparse.csr_array") -> tuple[np.ndarray, np.ndarray]:
     """The columns and the entries of a sparse matrix with short rows, as (place, row)."""
     matrix = matrix.tocsr()
     starts, lengths = matrix.indptr[:-1], np.diff(matrix.indptr)
@@ -71,7 +72,9 @@ def padded(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.append(matrix.indices, 0)[chosen].astype(np.int32), np.append(matrix.data, 0)[chosen]
 
 
-def faces_between(points: np.ndarray, is_there: np.ndarray, flows: Any) -> Faces:
+def faces_between(
+    points: np.ndarray, is_there: np.ndarray, flows: "scipy.sparse.csr_array"
+) -> Faces:
     """The faces in the middle of lines of `points`, of which only some may be there."""
     behind, ahead = is_there[:REACH].sum(axis=0), is_there[REACH:].sum(axis=0)
     forwards = _UPWIND[np.minimum(behind, ahead + 1) - 1].T
@@ -79,7 +82,7 @@ def faces_between(points: np.ndarray, is_there: np.ndarray, flows: Any) -> Faces
     return Faces(points[REACH - 1 : REACH + 1], points, forwards, backwards, flows)
 
 
-def wall_faces(cells: np.ndarray, values: Any, flows: Any) -> Faces:
+def wall_faces(cells: np.ndarray, values: Numbers, flows: "scipy.sparse.csr_array") -> Faces:
     """What flows out has the `values` of u at the walls, and what flows in those outside."""
     (columns, shares), outside = padded(values), values.shape[1] + np.arange(len(cells))
     forwards = np.r_[shares, np.zeros((1, len(cells)))]
@@ -87,7 +90,7 @@ def wall_faces(cells: np.ndarray, values: Any, flows: Any) -> Faces:
     return Faces(np.array([cells, outside]), np.r_[columns, [outside]], forwards, backwards, flows)
 
 
-def sparse_rows(points: np.ndarray, weights: np.ndarray, count: int) -> Any:
+def sparse_rows(points: np.ndarray, weights: np.ndarray, count: int) -> "scipy.sparse.csr_array":
     """The matrix with `count` columns whose rows have these `weights` at these `points`."""
     places, faces = np.nonzero(weights)
     entries = weights[places, faces], (faces, points[places, faces])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers
+from ..._core.types import Number, Numbers
 from ..axes.outside import Face, Outside
 
 
@@ -31,9 +31,9 @@ class Exterior(Outside):
     def ground_state_shape(self, potential: Array, order: Numbers, p: Numbers) -> Array:
         return self.bump(potential, order / p)  # the distance to the boundary, to the power s
 
-    def bump(self, potential: Array, power: Numbers) -> Array:
+    def bump(self, potential: Numbers, power: Number) -> Array:
         return jnp.asarray(self.cutoff()) ** (2 * power)
 
-    def cutoff(self) -> Numbers:
+    def cutoff(self) -> Number:
         x, end = self.axes.rules[0].nodes, self.axes.unit_points(0, np.ones(()))
         return np.sqrt(np.maximum((end - x) * (end + x), np.finfo(float).eps))

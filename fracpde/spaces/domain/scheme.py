@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike
 from ..._core.arrays import is_traced, namespace, on_device, on_host, stop_gradient
 from ..._core.checks import is_float32, require, scalar
 from ..._core.precision import unless_rounded
+from ..._core.types import Numbers
 from ..base.scheme import AbstractLinearScheme
 
 #: In a domain s stays so far below 1, by the bytes of a number. There the constant has a zero.
@@ -24,7 +25,7 @@ class AbstractRestricted(AbstractLinearScheme):
         return require(order, known <= 1, "In a domain, `s` must be above 0 and at most 1")
 
 
-def below_one(s: Array) -> Array:
+def below_one(s: Numbers) -> Array:
     """The order with which such a scheme computes."""
     known = on_host(stop_gradient(s))
     gap = namespace(known).clip(known - 1 + _BELOW_ONE[s.dtype.itemsize], 0, None)

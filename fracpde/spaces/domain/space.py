@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from ..._core.arrays import Numbers, float_dtype, namespace, on_host
+from ..._core.arrays import float_dtype, magnitude, namespace, on_host
+from ..._core.types import Number, Numbers
 from ..base.capabilities import Flow
 from ..base.discretised import AbstractDiscretised
 from ..base.properties import Properties
@@ -41,7 +42,7 @@ class AbstractDomain(HasSurroundings):
 
     def stiffness(self, evolution: Evolution) -> Numbers:
         xp, u = namespace(evolution), evolution.u
-        extent = xp.maximum(xp.ptp(u), abs(u - evolution.level_outside).max())
+        extent = xp.maximum(xp.ptp(u), magnitude(u - evolution.level_outside).max())
         return of_integral(self, evolution, extent, self._is_graded)
 
     def transport(
@@ -62,7 +63,8 @@ class AbstractDomain(HasSurroundings):
         if not flows:
             return Carried(np.zeros((self.axis_count, *self.shape)), False, 0.0, diffusivity)
         speeds = abs(namespace(flows).stack([x.velocity for x in flows])).max(axis=0)
-        is_closed, singularity = flows[0].is_closed, 0.0
+        is_closed = flows[0].is_closed
+        singularity: Number = 0.0
         if is_closed and flows[-1].regional_order is not None:
             singularity = walls.singularity(self.finite_volumes(), flows, speeds.max())
         return Carried(speeds, is_closed, singularity, diffusivity)

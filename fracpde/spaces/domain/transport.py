@@ -9,8 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.arrays import Numbers, namespace
+from ..._core.arrays import namespace
 from ..._core.compilation import compiled, on_host_if_known
+from ..._core.types import Numbers
 from ..base.discretised import AbstractDiscretised
 from ..base.grid import AbstractGrid
 from .continuation import Continuation

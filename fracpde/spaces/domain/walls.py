@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..._core.arrays import Numbers, namespace
+from ..._core.arrays import namespace
 from ..._core.checks import when_known
+from ..._core.types import Numbers
 from ..base.capabilities import Flow
 from .faces import FiniteVolumes, speed_into_walls
 

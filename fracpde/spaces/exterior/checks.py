@@ -1,8 +1,7 @@
 """What the quadrature of the exterior may have got wrong, as a share of what it adds to u."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._core.arrays import on_host, stop_gradient
 from ..._core.types import RealLike
@@ -18,7 +17,7 @@ from .surroundings import Surroundings
 _DEVIATIONS = 2.0
 
 
-def check_exterior(grid: AbstractGrid, data: Any, s: RealLike, p: RealLike) -> None:
+def check_exterior(grid: AbstractGrid, data: PyTree, s: RealLike, p: RealLike) -> None:
     """Warn of a function outside that the cells about the domain do not resolve.
 
     No N reaches further than the last cells, so a tail beyond them that is in doubt is refused.
@@ -57,7 +56,7 @@ class _Seen:
         (low, mean, high), homes = data.values, data.samples.homes()
         extents = around.extents.copy()
         extents[around.outermost] = around.ray.distances[-1] / (s * p * len(around.outermost))
-        d, self.sizes = around.distances[homes], np.maximum(abs(low), abs(high))
+        d, self.sizes = around.distances[homes], np.maximum(np.abs(low), np.abs(high))
         with np.errstate(divide="ignore"):
             self.logs = np.log(extents[homes] * data.volumes) - s * np.log(d)
             self.logs += (s - s * p - 1) * np.log1p(d)
@@ -99,7 +98,7 @@ class _Seen:
         It is the second derivative of log |g| in log r, over the span on which `growth` was found.
         """
         around, (low, _, high) = self.around, self.data.samples.values
-        sizes, logs = np.maximum(abs(low), abs(high)), np.log(around.distances)
+        sizes, logs = np.maximum(np.abs(low), np.abs(high)), np.log(around.distances)
         misses = np.abs(logs - (logs[around.outermost[0]] - around.span / 2))
         rings = around.inner, np.flatnonzero(misses <= misses.min() + 1e-6), around.outermost
         peaks = np.array([sizes[ring].max() for ring in rings])

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._core import unstable
 from ..._core.arrays import (
-    Numbers,
     float_dtype,
     is_staging,
     is_traced,
@@ -28,6 +28,7 @@ from ..._core.functions.pointwise import (
     traced_on_points,
 )
 from ..._core.functions.switches import Switches
+from ..._core.types import Numbers
 from ..._core.warnings import is_compiled_out
 from ..base.grid import AbstractGrid
 from ..base.scheme import Given
@@ -203,7 +204,7 @@ def values_in_cells(grid: AbstractGrid, g: Callable[..., Any], cells: np.ndarray
     return values_at(grid, g, *around.points(cells, *[SHIFT] * around.axes))
 
 
-def closed_over(grid: AbstractGrid, given: Given) -> Any:
+def closed_over(grid: AbstractGrid, given: Given) -> PyTree:
     """A value that is traced if any number that g uses is."""
     if not callable(given) or isinstance(given, Table):
         return ()

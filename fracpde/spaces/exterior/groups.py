@@ -11,11 +11,12 @@ first three terms in u/g right. So the two sides of an odd g that grows cancel a
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Numbers, combined_at, in_batches, namespace, on_host, stop_gradient
+from ..._core.arrays import combined_at, in_batches, namespace, on_host, stop_gradient
+from ..._core.types import Number, Numbers
 from .data import ExteriorData
 from .surroundings import Surroundings
 
@@ -49,7 +50,7 @@ def averaged(integrate: Integrate, data: ExteriorData) -> Groups:
 
 
 def grouped(
-    integrate: Integrate, data: ExteriorData, around: Surroundings, p: Numbers, *used: Any
+    integrate: Integrate, data: ExteriorData, around: Surroundings, p: Numbers, *used: Numbers
 ) -> Groups:
     """The groups for any p. `used` are the arrays on which `integrate` depends."""
     xp, (low, mean, high) = namespace(data, p, used), data.values
@@ -69,7 +70,7 @@ def grouped(
 
     def some_groups(numbers: Numbers) -> Groups:
         belongs = labels[None] == numbers[:, None, None]
-        rows: Numbers = sum(moments[:, None, k] * belongs[None, :, k] for k in range(2))
+        rows = moments[:, None, 0] * belongs[None, :, 0] + moments[:, None, 1] * belongs[None, :, 1]
         m0, m1, m2 = xp.split(integrate(rows.reshape(3 * len(numbers), -1)), 3)
         start, scale, end = (xp.asarray(x)[numbers][:, None] for x in (a, b, top))
         # One value lies at z = 0. A range of one value has only the other.
@@ -118,7 +119,7 @@ def _ratio(a: Numbers, b: Numbers) -> Numbers:
     return xp.where(is_seen, a, 0.0) / xp.where(is_seen, b, 1.0)
 
 
-def _within(x: Numbers, low: Numbers, high: Numbers) -> Numbers:
+def _within(x: Numbers, low: Number, high: Number) -> Numbers:
     """`x` with its own derivatives, but within bounds that only rounding makes it pass."""
     known = on_host(stop_gradient(x))
     return namespace(known, low, high).clip(known, *stop_gradient((low, high))) + (x - known)

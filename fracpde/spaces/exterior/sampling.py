@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from ..._core.arrays import (
-    Numbers,
     float_dtype,
     in_batches,
     is_staging,
@@ -23,6 +22,7 @@ from ..._core.arrays import (
     stop_gradient,
 )
 from ..._core.compilation import compiled
+from ..._core.types import Numbers
 from .surroundings import Surroundings
 
 #: g, from coordinates about the centre of the domain and at L = 1.

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Numbers
+from ..._core.types import Number, Numbers
 from ..base.capabilities import HasExterior
 
 #: The last cells lie this far out, and stand for all that is beyond them.
@@ -74,7 +74,7 @@ class Surroundings(abc.ABC):
         return np.log(self.ray.distances[-1] / self.ray.distances[self.ray.inner])
 
     @abc.abstractmethod
-    def points(self, cells: Numbers, *offsets: Numbers) -> list[Numbers]:
+    def points(self, cells: Numbers, *offsets: Number) -> list[Numbers]:
         """The coordinates of points, from their cells and their own coordinates in those.
 
         All arguments broadcast together.

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import namespace, stop_gradient
+from ..._core.types import Numbers
 from ..axes.tensor import Rule
 from ..base.constants import integral_constant
 from ..base.grid import AbstractGrid
@@ -34,7 +35,7 @@ class HasBoundaryLayer(AbstractProductGrid):
         """The nodes by the boundary as a rule on a half-line, and each node's place in that."""
 
 
-def boundary_units(grid: AbstractGrid, s: Array) -> Array:
+def boundary_units(grid: AbstractGrid, s: Numbers) -> Array:
     """The distance of each node from the boundary, at L = 1, to the power s.
 
     Solutions fall like that, so it is the natural unit for their differences. For large p the
@@ -44,7 +45,9 @@ def boundary_units(grid: AbstractGrid, s: Array) -> Array:
     return grid.boundary_distances()[0].min(axis=1) ** stop_gradient(s)
 
 
-def exterior_weights(grid: AbstractGrid, s: Array, p: Array, units: Array | float = 1.0) -> Array:
+def exterior_weights(
+    grid: AbstractGrid, s: Numbers, p: Numbers, units: Array | float = 1.0
+) -> Array:
     """C1 ∫ |x - y|^(-n-σ) dy outside a bounded grid's domain, times units^(p-1), for each node x.
 
     That is C1/σ times the integral, over all directions, of the distance to the boundary to the
@@ -60,7 +63,7 @@ def exterior_weights(grid: AbstractGrid, s: Array, p: Array, units: Array | floa
     return integral_constant(grid.dim, s, p) / (s * p) * factors * (powers @ solid_angles)
 
 
-def _boundary_factors(layer: Rule, s: Array, p: Array) -> Array:
+def _boundary_factors(layer: Rule, s: Numbers, p: Numbers) -> Array:
     """For the first nodes of a half-line, the factors on their exterior weights.
 
     The operator of d^s, with d the distance from the end, is zero for every p. The factors make the

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from ..._core.checks import finite, integer, numeric, scalar
-from ..._core.types import RealLike, RealsLike, Scalar, Scales
+from ..._core.types import Numbers, RealLike, RealsLike, Scalar, Scales
 from ..axes.outside import Outside
 from ..axes.symmetry import Cartesian, Symmetry, sphere_area
 from ..axes.tensor import Rule
@@ -74,7 +74,7 @@ class AbstractBoundedGrid(HasBoundaryLayer, AbstractDomain):
         x, w = np.tanh(z), slope / self.size / np.cosh(z) ** 2
         return (Rule(x, self._symmetry.midpoint_weights(x, w, self.dim)),)
 
-    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
+    def interpolate_unit(self, u: Numbers, *unit_coords: Numbers) -> Array:
         is_even = self._first_zeta == 0
         x = jnp.abs(unit_coords[0]) if is_even else unit_coords[0]
         outside = jnp.abs(x) >= 1

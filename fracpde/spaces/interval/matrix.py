@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, is_traced, namespace, on_device, on_host, stop_gradient
+from ..._core.arrays import is_traced, namespace, on_device, on_host, stop_gradient
 from ..._core.checks import is_float32
 from ..._core.compilation import compiled, on_host_if_known
 from ..._core.precision import unless_rounded
+from ..._core.types import Numbers
 from ...linalg.rounded import OnConstants, lowest_first_of_rounded
 from ...linalg.symmetric import lowest_first
 from ..base.discretised import AbstractDiagonal, AbstractDiscretised

@@ -1,6 +1,7 @@
 """How the exterior weight of a node of an interval or a ball is shared among the cells outside."""
 
-from ..._core.arrays import Numbers, in_batches, namespace
+from ..._core.arrays import in_batches, namespace
+from ..._core.types import Numbers
 from ..base.grid import AbstractGrid
 from ..exterior.data import ExteriorData, surroundings_of
 from ..exterior.groups import Groups, averaged, grouped

@@ -1,10 +1,10 @@
 """The schemes of an interval or a ball: quadrature, and a weight for the exterior."""
 
 import numpy as np
-from jax import Array
 
 from ..._core.arrays import float_dtype, on_device
 from ..._core.compilation import on_host_if_known
+from ..._core.types import Numbers
 from ..base.grid import AbstractGrid
 from ..base.properties import Properties
 from ..base.scheme import Integral, Resources, Weight
@@ -64,14 +64,14 @@ class RestrictedCorrected(RestrictedMonotone):
 
 
 def _in_boundary_units(
-    grid: AbstractGrid, layout: Layout, s: Array, p: Array, factor: Array
+    grid: AbstractGrid, layout: Layout, s: Numbers, p: Numbers, factor: Numbers
 ) -> AbstractKernel:
     local = factor * singularity_corrections(s, p)
     return QuadratureKernel(grid, s, p, factor, local, boundary_units(grid, s))
 
 
 @on_host_if_known
-def _boundary(grid: AbstractGrid, s: Array, p: Array, weight: Weight) -> Boundary:
+def _boundary(grid: AbstractGrid, s: Numbers, p: Numbers, weight: Weight) -> Boundary:
     units = boundary_units(grid, s)
     return Boundary(
         weights=weight(s, p) * exterior_weights(grid, s, p, units), units=units, groups=None

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..._core.arrays import Numbers, namespace
+from ..._core.arrays import namespace
+from ..._core.types import Number, Numbers
 from ..exterior.surroundings import FARTHEST, PROBES, Ray, Surroundings
 
 #: The N at which they have this step, in the logarithm of the distance.
@@ -38,12 +39,12 @@ class AlongRays(Surroundings):
         self.outermost, self.inner = starts + count - 1, starts + ray.inner
         self.layer = np.zeros((len(PROBES), 0), int)
 
-    def distances_at(self, cells: Numbers, offsets: Numbers) -> Numbers:
+    def distances_at(self, cells: Numbers, offsets: Number) -> Numbers:
         """Those of points from the boundary."""
         xp = namespace(cells, offsets)
         return xp.asarray(self.distances)[cells] * xp.exp(self.step * offsets)
 
-    def points(self, cells: Numbers, *offsets: Numbers) -> list[Numbers]:
+    def points(self, cells: Numbers, *offsets: Number) -> list[Numbers]:
         xp = namespace(cells, offsets)
         distances = xp.maximum(self.distances_at(cells, *offsets), self.least)
         return [xp.asarray(self.signs)[cells] * (1 + distances)]

@@ -10,10 +10,10 @@ import scipy
 from jax import Array
 from jaxtyping import Inexact
 
-from ..._core.arrays import Numbers, float_dtype, is_traced, on_device, on_host
+from ..._core.arrays import float_dtype, is_traced, on_device, on_host
 from ..._core.checks import integer, numeric
 from ..._core.labels import as_array, in_order_of
-from ..._core.types import Nodal, NodalLike, RealsLike, Scalar, Scales
+from ..._core.types import Nodal, NodalLike, Numbers, RealsLike, Scalar, Scales
 from ..._core.warnings import is_checking, unchecked, warn
 from ..axes.outside import Outside
 from ..axes.symmetry import Cartesian
@@ -269,11 +269,11 @@ class DomainGrid(AbstractDomain):
         neighbours, weights = stencils.differences(self.lattice)
         return Differences(neighbours, weights, weights, on_host(self.spacing))
 
-    def unit_weights(self) -> Any:
+    def unit_weights(self) -> Numbers:
         weights = (4 / self.lattice.N**2 * cut_cells(self.lattice).weights).astype(float_dtype())
         return jnp.asarray(weights) if is_traced(self.L) else weights
 
-    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
+    def interpolate_unit(self, u: Numbers, *unit_coords: Numbers) -> Array:
         lattice = self.lattice
         x, y = (m + lattice.N / 2 * c for m, c in zip(lattice.middle, unit_coords, strict=True))
         values = bicubic_interpolate(lattice.filled(u), x, y)

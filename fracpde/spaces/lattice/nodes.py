@@ -8,6 +8,7 @@ from jax import Array
 
 from ..._core.arrays import on_device
 from ..._core.module import Module
+from ..._core.types import Numbers
 from .geometry.cut_cells import CutCells
 from .geometry.lattice import Lattice
 
@@ -30,22 +31,24 @@ class LatticeNodes(Module):
         )
         self.periods = periods or periods_for(lattice.shape)
 
-    def picture(self, u: Array) -> Array:
+    def picture(self, u: Numbers) -> Array:
         """Rows of nodal values as pictures, with zero where there is no node."""
         return jnp.take(u, self.numbers, axis=-1, mode="fill", fill_value=0)
 
-    def nodal(self, pictures: Array) -> Array:
+    def nodal(self, pictures: Numbers) -> Numbers:
         """The values of pictures, which may be padded, at the nodes."""
         return pictures[..., self.indices[0], self.indices[1]]
 
-    def convolved(self, symbol: Array, u: Array) -> Array:
+    def convolved(self, symbol: Numbers, u: Numbers) -> Numbers:
         """Σ_j K(i-j) u_j over the nodes, for rows of real values. Each may have its own symbol."""
         modes = jnp.fft.rfft2(self.picture(u), self.periods)
         return self.nodal(
             jnp.fft.irfft2(symbol.reshape(-1, *modes.shape[1:]) * modes, self.periods)
         )
 
-    def pairs(self, table: Array, indices: Array) -> Array:
+    def pairs(self, table: Numbers, indices: Array) -> Array:
         """K from some points, as (coordinate, point), to all nodes."""
         i, j = jnp.abs(indices[:, :, None] - self.indices[:, None])
-        return table.at[i, j].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return (
+            jnp.asarray(table).at[i, j].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )

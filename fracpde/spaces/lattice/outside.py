@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..._core.arrays import Numbers
+from ..._core.types import Number, Numbers
 from ..domain.outside import Exterior
 from .geometry.lattice import Lattice
 from .geometry.region import rings
@@ -17,7 +17,9 @@ class BeyondRegion(Exterior):
     lattice: Lattice
 
     def _in_space(self, points: np.ndarray) -> np.ndarray:
-        return self.axes.origin + self.axes.scales() * self.lattice.to_unit(points)
+        return np.array(self.axes.origin) + np.asarray(self.axes.scales()) * self.lattice.to_unit(
+            points
+        )
 
     def domain(self, axis: int) -> tuple[float, float]:
         low, high = self._in_space(np.reshape(self.lattice.in_cells.bounds, (2, 2)))[:, axis]
@@ -31,5 +33,5 @@ class BeyondRegion(Exterior):
     def outlines(self) -> list[np.ndarray]:
         return list(map(self._in_space, rings(self.lattice.in_cells)))
 
-    def cutoff(self) -> Numbers:
+    def cutoff(self) -> Number:
         return np.sqrt(self.lattice.depths / self.lattice.depths.max())

@@ -8,6 +8,7 @@ import scipy
 from jax import Array
 
 from ..._core.arrays import float_dtype, on_device
+from ..._core.types import Numbers
 from ...linalg.dense import LinearMap
 from ..base.discretised import AbstractDiscretised
 from ..base.preconditioner import AbstractPreconditioner
@@ -16,6 +17,7 @@ from .geometry.lattice import Lattice
 from .nodes import LatticeNodes
 
 _RATIO = 3.0  # of one scale of a lattice to the one before
+_LEAST_COEFFICIENT = 1e-12  # as a share of the largest
 
 
 class OverScales(AbstractPreconditioner):
@@ -49,7 +51,7 @@ class OverScales(AbstractPreconditioner):
             )
         )
 
-    def smoothed(self, rows: Array) -> Array:
+    def smoothed(self, rows: Array) -> Numbers:
         """Each row over its own scale."""
         return self.nodes.convolved(self.filters, rows)
 
@@ -77,7 +79,7 @@ class OverScales(AbstractPreconditioner):
         c = jnp.concatenate(
             [(finest + sizes)[None], strengths[:, None] * shapes + local_mean(sizes)]
         )
-        c = jnp.maximum(c, 1e-12 * c.max() + jnp.finfo(c.dtype).tiny)
+        c = jnp.maximum(c, _LEAST_COEFFICIENT * c.max() + jnp.finfo(c.dtype).tiny)
         D = masks * jnp.sqrt(jnp.maximum(jnp.diff(1 / c, axis=0), 0.0))
         return eqx.Partial(_over_scales, self, c[0], D)
 

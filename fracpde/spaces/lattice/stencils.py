@@ -1,11 +1,11 @@
 """The faces and the differences of a lattice."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import scipy
 
+from ..._core.types import Number
 from ..domain.differences import best_formulas
 from ..domain.faces import OFFSETS, REACH, FiniteVolumes, faces_between, sparse_rows, wall_faces
 from .geometry.cut_cells import cubic_fits, cut_cells, rows, slopes
@@ -48,7 +48,7 @@ def finite_volumes(lattice: Lattice) -> FiniteVolumes:
     )
 
 
-def _flows(lattice: Lattice, axis: int) -> Any:
+def _flows(lattice: Lattice, axis: int) -> "scipy.sparse.csr_array":
     """The matrix from nodal values to their integrals over the faces across one axis.
 
     It is of fourth order. With less, an incompressible flow along a slanted wall would gather u.
@@ -70,7 +70,7 @@ def _flows(lattice: Lattice, axis: int) -> Any:
     return plain + rows(lengths).tocsc()[:, ~is_plain] @ means
 
 
-def _along(picture: np.ndarray, beyond: Any, axis: int, is_face: np.ndarray) -> np.ndarray:
+def _along(picture: np.ndarray, beyond: Number, axis: int, is_face: np.ndarray) -> np.ndarray:
     """The values of a picture on the line through each face, as (place, face)."""
     wider, inner = np.pad(picture, REACH, constant_values=beyond), (slice(REACH, -REACH),) * 2
     return np.array([np.roll(wider, -k, axis)[inner][is_face] for k in OFFSETS])

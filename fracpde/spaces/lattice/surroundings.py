@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..._core.arrays import Numbers, namespace
+from ..._core.arrays import magnitude, namespace
 from ..._core.special import smooth_step
+from ..._core.types import Number, Numbers
 from ..._core.warnings import note_error, warn
 from ..exterior.surroundings import FARTHEST, GOLDEN, PROBES, Ray, Surroundings
 from ..monitor import limits
@@ -20,6 +21,7 @@ HANDOVER = 1.6, 2.0
 #: In the logarithm of the radius, the first rings are so long that their cells are about square.
 #: From a radius of about 1000 on they lengthen, like this power of their number.
 _RING_STEP, _LENGTHENING = 0.03, 12
+_PROBED_DEPTH = 1.5  # in cells
 
 
 class AroundLattice(Surroundings):
@@ -99,7 +101,7 @@ class AroundLattice(Surroundings):
         widths = [self._by_kind(side, x, 0.0) for x in (steps, 2 * np.pi / self.spokes)]
         return np.array(centres), np.array(widths)
 
-    def points(self, cells: Numbers, *offsets: Numbers) -> list[Numbers]:
+    def points(self, cells: Numbers, *offsets: Number) -> list[Numbers]:
         xp = namespace(cells, offsets)
         a, b = (
             xp.asarray(centres)[cells] + xp.asarray(widths)[cells] * x
@@ -114,7 +116,7 @@ class AroundLattice(Surroundings):
         """Which of these cells belong to the rings."""
         return (cells >= self.rings.start) & (cells < self.rings.stop)
 
-    def _by_kind(self, clear: Numbers, rings: Numbers, probes: Numbers) -> np.ndarray:
+    def _by_kind(self, clear: Number, rings: Number, probes: Number) -> np.ndarray:
         """A value for each cell, from those of its three kinds."""
         shapes: Any = self.rings.start, self.angles.shape, len(self.probes)
         parts = (
@@ -125,7 +127,7 @@ class AroundLattice(Surroundings):
     @functools.cached_property
     def probed(self) -> tuple[np.ndarray, np.ndarray]:
         """The points beside the boundary that have probes, and for every point the nearest one."""
-        has_probes = self.is_beside & (self.depths < 1.5)
+        has_probes = self.is_beside & (self.depths < _PROBED_DEPTH)
         _, nearest = scipy.ndimage.distance_transform_edt(~has_probes, return_indices=True)
         numbers = np.cumsum(has_probes).reshape(has_probes.shape) - 1
         return has_probes, numbers[tuple(nearest)]
@@ -174,7 +176,11 @@ def _first_rings() -> Ray:
 
 def near_share(points: Numbers) -> Numbers:
     """The share of points, with coordinates along a last axis, that is not left to the rings."""
-    return smooth_step((HANDOVER[1] - abs(points)) / np.ptp(HANDOVER)).prod(axis=-1).clip(max=1.0)
+    return (
+        smooth_step((HANDOVER[1] - magnitude(points)) / np.ptp(HANDOVER))
+        .prod(axis=-1)
+        .clip(max=1.0)
+    )
 
 
 def polar(radii: np.ndarray, angles: np.ndarray) -> np.ndarray:

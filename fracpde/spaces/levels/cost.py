@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from ..._core.arrays import Numbers, namespace, on_host
+from ..._core.arrays import namespace, on_host
+from ..._core.types import Numbers
 from ..base.grid import AbstractGrid
 
 LEVELS = 8, 1024  # the fewest and the most

@@ -6,12 +6,13 @@ Each stencil pairs its points from the middle outwards, so mirror images round a
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from ..._core.types import Numbers
 from ..nonlinearity.power import Power
 
 #: The share of the curvature that stands in for a vanishing gradient. More costs digits at peaks.
@@ -95,7 +96,7 @@ def p_laplacian(
     """
     axes, wide = range(u.ndim), extended(u)
 
-    def along(k: int, values: Any) -> Any:
+    def along(k: int, values: Numbers) -> PyTree:
         return values.reshape([-1 if j == k else 1 for j in axes])
 
     def density(k: int, count: int) -> Array:

@@ -18,13 +18,14 @@ import numpy as np
 from jax import Array
 
 from ..._core.special import log_gamma, smooth_step, zeta
+from ..._core.types import Numbers
 
 _points, _weights = np.polynomial.legendre.leggauss(16)
 #: A rule on (0, 1) that is dense near 0, where the symbol goes like a power.
 _T, _DT = ((1 + _points) / 2) ** 2, (1 + _points) / 2 * _weights
 
 
-def spacing_of_levels(cells: Array, p: Array) -> Array:
+def spacing_of_levels(cells: Array, p: Numbers) -> Array:
     """ℓ in cells of these lengths: one cell, and up to 1.4 below p = 2, where levels keep apart.
 
     That was fitted to the flux of self-similar profiles on radial grids, for 1.55 ≤ p ≤ 2.15.

@@ -7,15 +7,16 @@ are not zero. Then Φ(u_i - u_j) ≈ Σ_ab ψ_a(i) Φ̃_ab ψ_b(j), with no erro
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core.arrays import Numbers, is_perturbed, namespace
+from ..._core.arrays import is_perturbed, namespace
 from ..._core.rules import differentiated_by
+from ..._core.types import Number, Numbers
 from ..nonlinearity.power import Power
 
 #: How fast the wanted spacing may grow, in proportion, over each cell of distance from a node.
@@ -26,6 +27,7 @@ _SAMPLES = 2046  # nodes that place the levels, beside the two extremes
 _INDEX_BITS = 11
 _MARGIN = 0.3  # levels that lie beyond either end of the range
 _PENALTY = 0.1  # on the curvature of the levels' response, where a node has the weight 1
+_LEVEL = 1e-9  # u that varies by less than this share of its size is constant
 
 
 class Levels(NamedTuple):
@@ -57,7 +59,7 @@ def choose_levels(u: Array, count: int, floor: Array, least_cells: Array) -> Lev
 
 def levels_needed(u: np.ndarray, count: int, floor: float, most_cells: float) -> int:
     """`count`, or more if so many levels of a known `u` would lie over `most_cells` apart."""
-    if not np.ptp(u) > 1e-9 * np.abs(u).max():
+    if not np.ptp(u) > _LEVEL * np.abs(u).max():
         return count
     cells = _wanted_spacing((u - u.min()) / np.ptp(u), floor).reached[-1] / (
         count - 3 - 2 * _MARGIN
@@ -84,7 +86,7 @@ class _Spacing(NamedTuple):
     reached: Numbers
 
 
-def _wanted_spacing(u: Numbers, floor: Numbers) -> _Spacing:
+def _wanted_spacing(u: Numbers, floor: Number) -> _Spacing:
     xp, flat = namespace(u), u.ravel()
     argsort, cummin = (_argsort, lax.cummin) if xp is jnp else (np.argsort, np.minimum.accumulate)
     nodes = xp.concatenate([_sampled_nodes(u.size), xp.stack([flat.argmin(), flat.argmax()])])
@@ -138,7 +140,9 @@ def locate(u: Array, c: Array) -> tuple[Array, Array]:
     return index, t
 
 
-def _following_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+def _following_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     c, u = lax.stop_gradient(primals)
     if not is_perturbed(tangents[1]):
         return following(*primals), jnp.zeros_like(c)

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, namespace
+from ..._core.arrays import namespace
 from ..._core.module import Module
 from ..._core.special import log_gamma, smooth_step, spectral_power, upper_gamma_moment, zeta
+from ..._core.types import Numbers
 from ..base.constants import semigroup_constant
 from ..base.grid import AbstractGrid
 from ..pairs.kernels.split import refinement, split_time
@@ -31,7 +32,7 @@ class Split(Module):
     `linear_symbol` on u, and `linear_local` on its Laplacian, each with a smooth share.
     """
 
-    factor: Array
+    factor: Numbers
     local: Array
     symbol: Array
     linear_local: Array
@@ -40,10 +41,12 @@ class Split(Module):
     #: For the faces along each axis, the factor on the local term: see `long_cells.py`.
     boosts: list[Array]
     kink: Array
-    floor: Array
+    floor: Numbers
     least_cells: Array  # between two levels
 
-    def __init__(self, grid: AbstractGrid, eigenvalues: Array, s: Array, p: Array, weight: Array):
+    def __init__(
+        self, grid: AbstractGrid, eigenvalues: Array, s: Numbers, p: Numbers, weight: Numbers
+    ):
         delta = split_time(grid, _cells_in_delta(grid, p))
         z = delta * eigenvalues
         self.factor = weight * delta ** (-s * p / 2)
@@ -76,7 +79,7 @@ def floor_of_levels(p: Numbers) -> Numbers:
     return finest ** (1 / namespace(p).clip(p - 0.5, 1.0, 3.0))
 
 
-def _cells_in_delta(grid: AbstractGrid, p: Array) -> Array:
+def _cells_in_delta(grid: AbstractGrid, p: Numbers) -> Array:
     """δ/h², which balances the kink of Φ, sharper for small p, against the series' truncation.
 
     The constants were fitted against the defining integral, for four functions on 128² nodes.
@@ -86,7 +89,7 @@ def _cells_in_delta(grid: AbstractGrid, p: Array) -> Array:
     return (cells**4 + 0.7**4) ** 0.25
 
 
-def _rule(z: Array, s: Array, p: Array) -> tuple[Array, Array]:
+def _rule(z: Array, s: Numbers, p: Array) -> tuple[Array, Array]:
     """The weight of the local term, and the symbol of the kernel.
 
     With z = λδ and Σ_k ω_k k^j = 1/(p/2 - a + j), they are C2 ω₀ 2^(p-1) Γ((p+1)/2)/√π and

@@ -1,8 +1,7 @@
 """The sum over levels: far_i = Σ_a ψ_a(i) · K[Σ_b Φ̃_ab ψ_b](i), plus the local term."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,15 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ..._core.arrays import Numbers, on_host, stop_gradient
+from ..._core.arrays import on_host, stop_gradient
 from ..._core.compilation import compiled
 from ..._core.sharding import devices_of, sum_over_strips
 from ..._core.special import smooth_step
-from ..._core.types import Nodal
+from ..._core.types import Nodal, Number, Numbers
 from ..base.capabilities import eigenbasis_of
 from ..base.discretised import AbstractDiscretised
 from ..base.eigenbasis import Eigenbasis
 from ..base.grid import AbstractGrid
+from ..base.scheme import Weight
 from ..base.size import Smoothing
 from ..monitor import limits
 from ..nonlinearity.power import Power, octave
@@ -41,7 +41,7 @@ class LevelSum(AbstractDiscretised):
     """The discretised `FractionalPLaplacian` of the scheme "levels"."""
 
     grid: AbstractGrid
-    p: Array
+    p: Numbers
     rule: Split
     basis: Eigenbasis
     transform: Transform
@@ -73,7 +73,7 @@ class LevelSum(AbstractDiscretised):
     def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, smoothing=smoothing)
 
-    def least_tolerance(self) -> Any:
+    def least_tolerance(self) -> Number:
         """Near p = 1, where its error is a per cent, it feels each jolt of its lowest levels."""
         return 2e-3 * 1e-8 ** smooth_step((on_host(stop_gradient(self.p)) - 1.25) / 0.3)
 
@@ -100,7 +100,13 @@ def levels_needed(u: np.ndarray, p: Numbers, count: int, headroom: float = 1.0) 
 
 
 def assemble_levels(
-    grid: AbstractGrid, s: Array, p: Array, weight: Any, levels: int, plan: cost.Plan, mesh: Any
+    grid: AbstractGrid,
+    s: Numbers,
+    p: Numbers,
+    weight: Weight,
+    levels: int,
+    plan: cost.Plan,
+    mesh: Mesh | None,
 ) -> LevelSum:
     """The operator times `weight(s, p)`."""
     basis = eigenbasis_of(grid)
@@ -112,9 +118,9 @@ def assemble_levels(
 def _precompute(
     grid: AbstractGrid,
     basis: Eigenbasis,
-    s: Array,
-    p: Array,
-    weight: Callable[[Array, Array], Array],
+    s: Numbers,
+    p: Numbers,
+    weight: Weight,
     stored: bool,
 ) -> tuple[Split, Transform, tuple[Power, Power]]:
     split = Split(grid, basis.eigenvalues(grid.scales()), s, p, weight(s, p))
@@ -124,7 +130,7 @@ def _precompute(
 class _Frame(NamedTuple):
     """What has no derivatives of its own: u = at_infinity + scale·v, and the levels of v."""
 
-    at_infinity: Array
+    at_infinity: Numbers
     scale: Array
     is_flat: Array
     extent: Array  # the range of v
@@ -138,7 +144,7 @@ def _frame(op: LevelSum, u: Array) -> _Frame:
     if op.smoothing is not None:
         size = jnp.maximum(extent, op.smoothing.size.at_rest(u))
         share = SMOOTHED_SHARE / cost.tolerance_factor(op.p)
-        margin = lax.stop_gradient(share * op.smoothing.amount(op.p) * size)
+        margin = lax.stop_gradient(op.smoothing.amount(op.p) * share * size)
         margin *= jnp.where(op.p < 2, _for_the_tail(op.grid, u, margin), 1.0)
         # For p < 2, ripples as small as rounding would be too stiff for any step.
         height = jnp.max(jnp.abs(u))

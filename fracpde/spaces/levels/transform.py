@@ -14,6 +14,7 @@ import scipy
 from jax import Array
 
 from ..._core.module import Module
+from ..._core.types import Numbers
 from ..base.eigenbasis import Eigenbasis
 
 _WRITTEN_OUT = 8  # images. Plain sums fuse with their neighbours, but there are many of them.
@@ -82,11 +83,11 @@ class Transform(Module):
             self.kernel = jnp.einsum("epik,ekj->epij", scaled, self.forward[-1])
         self.stored = stored
 
-    def __call__(self, fields: Array) -> Array:
+    def __call__(self, fields: Numbers) -> Array:
         """K on (parity, node of one orthant..., level)."""
         shape, last = fields.shape, len(self.forward) - 1
 
-        def along(x: Array, k: int, matrices: Array) -> Array:
+        def along(x: Numbers, k: int, matrices: Array) -> Array:
             x = x.reshape(len(x), math.prod(shape[1 : k + 1]), shape[k + 1], -1)
             if k == last and not self.stored:
                 return jnp.einsum("eki,epiq->epkq", matrices, x)

@@ -1,13 +1,11 @@
 """The check of resolution, for what goes into a computation and for what comes out of one."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import PyTree
 
 from ..._core.arrays import is_traced, on_host
 from ..._core.functions.pointwise import Sampled
-from ..._core.types import NodalLike
+from ..._core.types import NodalLike, Number
 from ..._core.warnings import current_trial, is_checking, note_share, warn
 from . import limits
 from .damping import Carried
@@ -18,6 +16,7 @@ from .subject import MonitoredGrid
 OR_CONVERGE = "or let `converge` choose the grid."
 
 _OFF_THE_NODES = ", where it is quite different between the nodes or beyond them"
+_POLE = 10  # a value so many times the range at the nodes is taken for a pole
 
 
 def can_check(*trees: PyTree) -> bool:
@@ -35,13 +34,19 @@ def warn_unresolved(grid: MonitoredGrid, subject: str, found: Unresolved, how: s
     )
 
 
-def check_values(grid: MonitoredGrid, subject: str, u: NodalLike, at_infinity: Any = None) -> bool:
+def check_values(
+    grid: MonitoredGrid, subject: str, u: NodalLike, at_infinity: Number | None = None
+) -> bool:
     """Whether the grid resolves the nodal values `u`. If not, it warns."""
     return check_inspected(Inspection(grid, np.asarray(u)), subject, limits.RESULT, at_infinity)
 
 
 def check_inspected(
-    view: Inspection, subject: str, limit: float, at_infinity: Any = None, edges: Any = True
+    view: Inspection,
+    subject: str,
+    limit: float,
+    at_infinity: Number | None = None,
+    edges: bool = True,
 ) -> bool:
     """`check_values`, for values that have been inspected already."""
     found = view.unresolved(at_infinity) if edges else view.roughness()
@@ -101,7 +106,7 @@ def _has_a_pole(grid: MonitoredGrid, f: Sampled, extent: float) -> bool:
     """Whether `f` is unbounded at the centre, as Coulomb's potential is. No grid resolves that."""
     offsets = np.finfo(float).tiny ** 0.2 * grid.tensor.scales()
     beside = f.on_product(list((np.array(grid.tensor.origin) + offsets)[:, None]))
-    return beside is not None and bool(np.abs(beside).max() > 10 * extent)
+    return beside is not None and bool(np.abs(beside).max() > _POLE * extent)
 
 
 def check_data(
@@ -143,7 +148,7 @@ def check_data(
     return found.share
 
 
-def show_to_trial(grid: MonitoredGrid, data: Any) -> None:
+def show_to_trial(grid: MonitoredGrid, data: object) -> None:
     """Let `converge` see a function that is sampled, or the box in which measured data varies."""
     note_share(grid.shape, 0.0)
     if (trial := current_trial()) is not None and trial.on_sample is not None:

@@ -1,9 +1,10 @@
 """Whether the grid goes on resolving a solution, from the start to the last output."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike, Bool
 
 from ..._core.warnings import note_share
 from . import limits
@@ -12,13 +13,15 @@ from .damping import Carried
 from .measures import Inspection, Unresolved, heaped_mass
 from .subject import MonitoredGrid
 
+_GROWN = 10  # a range that has grown so many times is a blow-up, and no spreading
+
 
 class FieldProperties(NamedTuple):
     """What a field's equation lets one expect of it."""
 
     label: str
     allows_jumps: bool  # its scheme is made for jumps
-    has_cusps: Any
+    has_cusps: Bool[ArrayLike, ""]
     has_drift: bool  # so that errors in the far tail can return to the core
     keeps_sign: bool  # its equation does, so only its scheme can make it negative
     keeps_level: bool  # its value at infinity stays as it is
@@ -126,4 +129,4 @@ class FieldMonitor:
         found = self.first or next(iter(self.pending), None)
         if found is None or not found.unresolved.is_far_out(found.grid):
             return None
-        return found if found.spread < 10 * (self.initial_spread or np.inf) else None
+        return found if found.spread < _GROWN * (self.initial_spread or np.inf) else None

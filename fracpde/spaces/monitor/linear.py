@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import on_device
+from ..._core.arrays import max_norm, on_device
+from ..._core.types import Number
 from ..._core.warnings import note_error, note_share, warn
 from . import limits
 from .checks import OR_CONVERGE, check_carried, check_inspected, check_values, warn_unresolved
@@ -14,13 +15,18 @@ from .jumps import moved_jumps
 from .measures import Inspection
 from .subject import MonitoredGrid
 
+_EDGE = 1e-2  # the share of its peak at which f is taken to end
+_STEEP = 0.3  # the share of the largest step between nodes that counts as a jump
+_FEW = 0.1  # the share of such steps below which they are jumps, and no slope
+_CHANGED = 0.3  # the share of its range by which a wave must change to be looked at on the way
+
 
 def check_resolvent(
     grid: MonitoredGrid,
     f: np.ndarray,
     u: np.ndarray,
     solve: Callable[[Any], Any],
-    on_constants: Any,
+    on_constants: Number,
     has_far_field: bool,
     carried: Carried | None = None,
 ) -> None:
@@ -47,7 +53,7 @@ def check_resolvent(
     found = Inspection(grid, u).roughness()
     distances = np.abs(np.broadcast_arrays(*grid.tensor.unit_coordinates())).max(axis=0)
     height = np.abs(f - background)
-    width = distances[height >= 1e-2 * height.max()].max()
+    width = distances[height >= _EDGE * height.max()].max()
     if distances[found.node] < 8 * width:
         note_share(grid.shape, found.share)
         if found.share > limits.RESULT / 2:
@@ -59,9 +65,9 @@ def _has_steps(data: Inspection) -> bool:
     picture = data.tensor.node_set.filled(data.u)
     for axis in range(picture.ndim):
         steps = np.diff(np.moveaxis(picture, axis, 0), axis=0)
-        if (steps[1:] * steps[:-1].conj()).real.min(initial=0) < -0.01 * abs(steps).max() ** 2:
+        if (steps[1:] * steps[:-1].conj()).real.min(initial=0) < -0.01 * max_norm(steps) ** 2:
             # In the plane a line may graze a patch, but that is rare.
-            return picture.ndim > 1 and np.mean(abs(steps) > 0.3 * abs(steps).max()) < 0.1
+            return picture.ndim > 1 and bool(np.mean(abs(steps) > _STEEP * max_norm(steps)) < _FEW)
     return True
 
 
@@ -106,7 +112,7 @@ def check_propagation(
     if wave_at is None and roughness.share > limits.DATA:
         warn_unresolved(grid, "`u`", roughness)
         return
-    if wave_at is not None and np.abs(result - u).max() > 0.3 * data.spread:
+    if wave_at is not None and np.abs(result - u).max() > _CHANGED * data.spread:
         for time in t * limits.ALONG_THE_WAY.astype(t.real.dtype):
             found = Inspection(grid, wave_at(time)).unresolved()
             if found.share > max(limits.BETWEEN_OUTPUTS, limits.GROWTH * roughness.share):

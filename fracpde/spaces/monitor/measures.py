@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.types import Number
 from . import limits
 from .subject import MonitoredGrid
 
 _LINES = 12  # along each axis of a large grid, so that the check costs little beside a transform
+_ROUNDING = 1e-9  # of the value at infinity, relative to itself
+_HEAP = 0.1  # outermost values above this share of the peak are data, and no heap
 
 
 class Unresolved(NamedTuple):
@@ -107,11 +110,11 @@ class Inspection:
         share = factor * change / spread if spread else 0.0
         if at_infinity is None:
             at_infinity = self.outside.background(self.u)
-        if (risen := abs(self.last - at_infinity)) > 1e-9 * abs(at_infinity):
+        if (risen := abs(self.last - at_infinity)) > _ROUNDING * abs(at_infinity):
             share = max(share, limits.PER_RISE * risen / (spread + risen))
         return Unresolved(float(share) if np.isfinite(share) else 0.0, node, True)
 
-    def unresolved(self, at_infinity: Any = None) -> Unresolved:
+    def unresolved(self, at_infinity: Number | None = None) -> Unresolved:
         """The larger of `roughness` and `edge`."""
         return max(self.roughness(), self.edge(at_infinity))
 
@@ -124,7 +127,7 @@ def heaped_mass(grid: MonitoredGrid, u: np.ndarray) -> float:
     masses = grid.host_weights() * np.abs(u)
     outermost = [np.abs(face.outermost).max() for face in grid.outside.faces(u)]
     # A front, or a bump on a constant, has no mass to speak of.
-    if not outermost or not max(outermost) < 0.1 * np.abs(u).max():
+    if not outermost or not max(outermost) < _HEAP * np.abs(u).max():
         return 0.0
     heap = 0.0
     for axis in range(u.ndim):

@@ -5,8 +5,7 @@ Nodal values cannot show a bump that lies wholly between them, or a wave that th
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy
@@ -23,6 +22,11 @@ _POINTS = 2**18
 _MOST_POINTS = 2**22
 _POINTS_IF_LOOPED = 2**10
 _BROAD_MODES = 16  # those that outlast the first moments of diffusion
+_FLAT = 0.01  # the share of the range by which the outermost values may differ
+_SAME_VALUE = 1e-5  # the relative difference within which two evaluations agree
+_SAME_ZERO = 1e-9  # the same near zero, as a share of the largest value
+_JUMP = 0.9  # a step that keeps this share of its height on half the distance is a jump
+_LEVEL = 1e-10  # u that varies by less than this share of its size is constant
 
 
 def points_per_axis(grid: MonitoredGrid, f: Sampled) -> int:
@@ -42,7 +46,7 @@ def is_flat_far_out(
         lines = np.moveaxis(values, axis, 0)
         for end in grid.tensor.symmetry.ends:
             outermost = lines[-count(n) :] if end == -1 else lines[: count(n)]
-            if np.abs(outermost - outermost[0]).max() > 0.01 * extent:
+            if np.abs(outermost - outermost[0]).max() > _FLAT * extent:
                 return False
     return True
 
@@ -89,7 +93,9 @@ class Oversampled:
         if found is None:
             return None
         again, tried = found[(slice(9),) * u.ndim], np.ix_(*shown)
-        if not np.isclose(again, u[tried], 1e-5, 1e-9 * np.abs(u).max())[is_whole[tried]].all():
+        if not np.isclose(again, u[tried], _SAME_VALUE, _SAME_ZERO * np.abs(u).max())[
+            is_whole[tried]
+        ].all():
             return None
         values, cells = found[(slice(9, None),) * u.ndim], []
         for x, beyond, factor in zip(even, far, factors, strict=True):
@@ -125,14 +131,14 @@ class Oversampled:
         for axis in range(self.values.ndim):
             lines = np.moveaxis(self.values, axis, 0)
             single, double = (np.abs(lines[k:] - lines[:-k]).max() for k in (1, 2))
-            if single > max(0.9 * double, limits.HIDDEN_FEATURE * self.extent):
+            if single > max(_JUMP * double, limits.HIDDEN_FEATURE * self.extent):
                 return True
         return False
 
     def hidden_feature(self) -> Unresolved:
         """The highest feature that the nodes about it give no sign of."""
         worst, values, extent = Unresolved(0.0, (0,) * self.u.ndim), self.everywhere, self.extent
-        if not extent > 1e-10 * np.abs(self.u).max():
+        if not extent > _LEVEL * np.abs(self.u).max():
             return worst
         for part in (np.real, np.imag)[: 1 + np.iscomplexobj(values)]:
             u, high, low = part(self.u), part(values), part(values)
@@ -176,7 +182,7 @@ class Oversampled:
         """The error of the nodal values in the broad moments, which diffusion does not damp."""
         grid, worst = self.grid, Unresolved(0.0, (0,) * self.u.ndim)
         level = grid.outside.background(self.u)
-        if not np.abs(self.values - level).max() > 1e-10 * np.abs(self.u).max():
+        if not np.abs(self.values - level).max() > _LEVEL * np.abs(self.u).max():
             return worst
         true, layout = self.values - level, grid.replace(L=None, origin=(0.0,) * self.u.ndim)
         for far_out in (False, True):
@@ -188,7 +194,7 @@ class Oversampled:
         return worst
 
 
-def _along_axes(u: np.ndarray, matrices: Any) -> np.ndarray:
+def _along_axes(u: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
     with one_blas_thread(0):  # its other threads would go on spinning, and slow down the solve
         for matrix in matrices:  # each axis goes to the end, so that all come back in their order
             u = np.tensordot(u, matrix, (0, 0))

@@ -8,6 +8,7 @@ from .subject import MonitoredGrid
 
 LEFT_OUT = 0.04  # of the variation, at either end
 _SCALE_PER_REACH = 2.0
+_LEVEL = 1e-9  # u that varies by less than this share of its size is constant
 
 AnyGrid = TypeVar("AnyGrid", bound=MonitoredGrid)
 
@@ -20,13 +21,13 @@ def box_of(axes: list[np.ndarray], u: np.ndarray, left_out: float = LEFT_OUT) ->
 
     A share of the variation is `left_out` at either end.
     """
-    if not np.abs(u - u.flat[-1]).max() > 1e-9 * np.abs(u).max():
+    if not np.abs(u - u.flat[-1]).max() > _LEVEL * np.abs(u).max():
         return None
     box = []
     for k, x in enumerate(axes):
         steps = np.abs(np.diff(np.moveaxis(u, k, 0), axis=0)).reshape(len(x) - 1, -1).max(axis=1)
         reached = np.r_[0, np.cumsum(steps)]
-        if not reached[-1] > 1e-9 * np.abs(u).max():
+        if not reached[-1] > _LEVEL * np.abs(u).max():
             box.append([np.nan, np.nan])  # it does not depend on this coordinate
         else:
             box.append(np.interp([left_out, 1 - left_out], reached / reached[-1], x))

@@ -2,8 +2,7 @@
 
 from typing import Any, Protocol, Self
 
-from ..._core.arrays import Numbers
-from ..._core.types import RealsLike
+from ..._core.types import Numbers, RealsLike
 from ..axes.outside import Outside
 from ..axes.tensor import TensorAxes
 
@@ -34,4 +33,4 @@ class MonitoredGrid(Protocol):
 
     def with_scale(self, L: RealsLike) -> Self: ...
 
-    def replace(self, **fields: Any) -> Self: ...
+    def replace(self, **fields: object) -> Self: ...

@@ -70,7 +70,7 @@ class Composed(AbstractWrapped):
 
 
 @compiled
-def _pointwise(phi: Any, odd: bool, smoothing: Smoothing | None, u: Array) -> Array:
+def _pointwise(phi: Callable, odd: bool, smoothing: Smoothing | None, u: Array) -> Array:
     """φ(u), with the safeguards of an evolution."""
     # Just off 0, a root has a finite slope, and sign(u)|u|^m the right one.
     beside_zero = jnp.finfo(u.dtype).tiny ** 0.3

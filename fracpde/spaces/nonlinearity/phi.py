@@ -14,6 +14,7 @@ from jax import Array, lax
 from ..._core.arrays import is_perturbed, namespace, stop_gradient
 from ..._core.module import Module
 from ..._core.rules import differentiated_by
+from ..._core.types import Numbers
 from ..base.grid import AbstractGrid
 from ..base.size import Size, Smoothing
 from .power import Power, octave
@@ -26,9 +27,9 @@ PairFunction = Callable[[Array, Array, Array | None], Array]
 class _IntegerPower(Module):
     """sign(z) |z|^exponent for exponent 1, 2, 3 or 4, by multiplication."""
 
-    exponent: Array
+    exponent: Numbers
 
-    def __call__(self, z: Array) -> Array:
+    def __call__(self, z: Numbers) -> Array:
         even = (self.exponent == 2) | (self.exponent == 4)
         return z * jnp.where(even, jnp.abs(z), 1.0) * jnp.where(self.exponent >= 3, z * z, 1.0)
 
@@ -41,13 +42,13 @@ class Phi(Module):
     solvers' derivatives stay stable, which a huge slope would prevent.
     """
 
-    p: Array
+    p: Numbers
     power: Power
     power_of_square: Power
     least_margins: Array
     rounding: Rounding | None
 
-    def __init__(self, grid: AbstractGrid, s: Array, p: Array, is_rounded: bool):
+    def __init__(self, grid: AbstractGrid, s: Numbers, p: Numbers, is_rounded: bool):
         self.rounding = Rounding(s, p) if is_rounded else None
         self.p, self.power, self.power_of_square = p, Power(p - 1), Power(p / 2 - 1)
         self.least_margins = _least_margins(grid, *stop_gradient((s, p)))
@@ -68,9 +69,9 @@ class Phi(Module):
 class SmoothedPhi(Module):
     """Φ(d) ≈ d (d² + ε²)^(p/2-1), with ε equal to `smoothing` times the local size of u."""
 
-    p: Array
+    p: Numbers
     power: Power
-    smoothing: Array
+    smoothing: Numbers
     size: Size
     least_margins: Array
     rounding: Rounding | None

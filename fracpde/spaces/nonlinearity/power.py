@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core.arrays import Numbers, is_perturbed, namespace, stop_gradient
+from ..._core.arrays import is_perturbed, namespace, stop_gradient
 from ..._core.module import Module
 from ..._core.rules import differentiated_by
+from ..._core.types import Number, Numbers
 
 _BITS = 7  # leading bits of the mantissa that index the table
 _DEGREE = 5
@@ -33,11 +34,11 @@ TABLE_BYTES = 8 * 2 ** (12 + _BITS)
 class Power(Module):
     """The odd function z ↦ sign(z) |z|^exponent."""
 
-    exponent: Array
-    table: Array  # as bits, so that no adjoint keeps a derivative for each entry
+    exponent: Numbers
+    table: Numbers  # as bits, so that no adjoint keeps a derivative for each entry
     series: Array  # the coefficients of ((1 + x)^exponent - 1)/x
 
-    def __init__(self, exponent: Array):
+    def __init__(self, exponent: Numbers):
         self.exponent = exponent
         xp, exponent = namespace(exponent), stop_gradient(exponent)
         self.series = _TO_SERIES @ (xp.expm1(exponent * np.log1p(_POINTS)) / _POINTS)
@@ -46,11 +47,11 @@ class Power(Module):
         else:
             self.table = _table(exponent) if xp is jnp else _known_table(float(exponent))
 
-    def __call__(self, z: Array) -> Array:
+    def __call__(self, z: Numbers) -> Array:
         return _power(z, self)
 
 
-def _table(exponent: Numbers) -> Numbers:
+def _table(exponent: Number) -> Numbers:
     xp, twos = namespace(exponent), np.ldexp(1.0, np.clip(np.arange(2048) - 1023, -1022, 1023))
     octaves = xp.where(np.arange(2048) < _ZERO_OCTAVES, 0.0, twos**exponent)
     mantissas = (1 + (np.arange(2**_BITS) + 0.5) / 2**_BITS) ** exponent
@@ -86,7 +87,11 @@ def _power(z: Array, power: Power) -> Array:
     for k in reversed(range(_DEGREE - 1)):
         series = series * x + power.series[k]
     index = cell.astype(jnp.int32)
-    entry = power.table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    entry = (
+        jnp.asarray(power.table)
+        .at[index]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
     return lax.bitcast_convert_type(entry, jnp.float64) * (1 + series * x)
 
 

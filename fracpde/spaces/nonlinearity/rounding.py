@@ -20,9 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core.arrays import Numbers, namespace
+from ..._core.arrays import namespace
 from ..._core.module import Module
 from ..._core.special import smooth_step
+from ..._core.types import Numbers
 
 #: Half the width of the window of a distant pair, in cells. A narrower one is sampled too coarsely,
 #: and a wider one takes in the bend of u at a nearby extremum.
@@ -39,9 +40,9 @@ class Rounding(Module):
     """The polynomial q, and a factor on √δ, for one s and p."""
 
     coefficients: Array  # from the constant term on
-    factor: Array
+    factor: Numbers
 
-    def __init__(self, s: Array, p: Array):
+    def __init__(self, s: Numbers, p: Numbers):
         xp = namespace(s, p)
         self.factor = (strength(s, p) * smooth_step((_SMOOTH_FROM - p) / _CLOSING)).astype(p.dtype)
         p = xp.minimum(p, _SMOOTH_FROM)
@@ -50,7 +51,7 @@ class Rounding(Module):
         last = (1 / (p + 1) - taylor @ _MOMENTS[:-1]) / _MOMENTS[-1]
         self.coefficients = xp.append(taylor, last).astype(p.dtype)
 
-    def __call__(self, y: Array) -> Array:
+    def __call__(self, y: Numbers) -> Array:
         """q(y)."""
         value = self.coefficients[-1]
         for k in reversed(range(_TAYLOR_DEGREE + 1)):

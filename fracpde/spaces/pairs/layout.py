@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import namespace
+from ..._core.types import Numbers
 from ..base.grid import AbstractGrid
 
 _BLOCK = 40  # nodes in a block of a one-dimensional grid
@@ -108,15 +109,15 @@ class Layout:
         """1/2 for the pairs of blocks that the strips meet twice, else 1."""
         return np.where(2 * np.arange(self.reach) % self.blocks == 0, 0.5, 1.0)
 
-    def partners(self, block: Array) -> Array:
+    def partners(self, block: Numbers) -> Array:
         return (block + namespace(block).arange(self.reach, dtype=block.dtype)) % self.blocks
 
-    def pair_indices(self, block: Array) -> tuple[Array, Array]:
+    def pair_indices(self, block: Numbers) -> tuple[Array, Array]:
         """The nodes of a strip, broadcastable to (slot, image, partner, slot)."""
         nodes = namespace(block).asarray(self.nodes)
         return nodes[0, block][:, None, None, None], nodes[:, self.partners(block)][None]
 
-    def pack(self, weights: Array, strip: Array) -> Array:
+    def pack(self, weights: Array, strip: Numbers) -> Array:
         """Put the raw pair weights of a strip into the form that the pair sum reads."""
         xp, block = namespace(weights, strip), strip % self.blocks
         i, j = self.pair_indices(block)
@@ -144,7 +145,7 @@ class Layout:
         image, position, copies = self.home
         return sums.ravel()[image * self.nodes[0].size + position] * copies
 
-    def unpack(self, strips: Array) -> Array:
+    def unpack(self, strips: Numbers) -> Array:
         """The dense symmetric (M, M) matrix of all packed strips."""
         blocks, size, folded = self.blocks, self.block_size, self.nodes[0].size
         rows = strips.reshape(len(strips), -1, self.images, self.reach, size)[:blocks, :size]

@@ -13,6 +13,7 @@ from ..._core.arrays import on_device, on_host
 from ..._core.checks import is_float32
 from ..._core.compilation import compiled
 from ..._core.memory import require_memory
+from ..._core.types import Numbers
 from ..base.discretised import AbstractDiscretised
 from ..base.grid import AbstractGrid
 from ..base.properties import Properties
@@ -57,7 +58,7 @@ class Matrix(AbstractDiscretised):
     def jacobian(self, u: Array) -> Array:
         return on_device(on_host(self.factor) * on_host(self.matrix))
 
-    def times(self, factor: Array) -> Self:
+    def times(self, factor: Numbers) -> Self:
         return dataclasses.replace(self, factor=on_device(on_host(factor) * on_host(self.factor)))
 
     def plus(self, other: AbstractDiscretised) -> Self | None:
@@ -94,11 +95,11 @@ class Quadrature(AbstractLinearScheme):
 
 
 #: From a grid, s and p, the rate at which u leaves the domain at each node.
-Leaving = Callable[[AbstractGrid, Array, Array], Array]
+Leaving = Callable[[AbstractGrid, Numbers, Numbers], Numbers]
 
 
 def matrix_and_row_sums(
-    grid: AbstractGrid, s: Array, leaving: Leaving | None = None
+    grid: AbstractGrid, s: Numbers, leaving: Leaving | None = None
 ) -> tuple[Array, Array]:
     """Those of (-Δ)^s, provided that they fit into the memory."""
     require_memory(8 * _COPIES * grid.size**2, f"A matrix of {grid.size} nodes", "Lower N.")
@@ -106,11 +107,11 @@ def matrix_and_row_sums(
 
 
 @compiled
-def _matrix(grid: AbstractGrid, s: Array, leaving: Leaving | None) -> tuple[Array, Array]:
+def _matrix(grid: AbstractGrid, s: Numbers, leaving: Leaving | None) -> tuple[Array, Array]:
     layout, p = Layout.of(grid), jnp.full_like(s, 2.0)
     kernel = QuadratureKernel(grid, s, p, jnp.ones_like(s), singularity_corrections(s, p))
     coupling = layout.unpack(build_strips(kernel, layout, None)) / grid.unit_weights()[:, None]
-    row_sums = jnp.zeros(grid.shape) if leaving is None else leaving(grid, s, p)
+    row_sums = jnp.zeros(grid.shape) if leaving is None else jnp.asarray(leaving(grid, s, p))
     return jnp.diag(coupling.sum(axis=1) + row_sums) - coupling, row_sums
 
 

@@ -4,10 +4,10 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar
 
-from jax import Array
 from jax.sharding import Mesh
 
 from ..._core.compilation import compiled, on_host_if_known
+from ..._core.types import Numbers
 from ..base.grid import AbstractGrid
 from ..base.properties import Properties
 from ..base.scheme import AbstractScheme, Integral, Resources, Weight
@@ -20,12 +20,14 @@ from .memory import fits_when_stored
 from .sum import Boundary, PairSum, build_strips
 
 #: From a grid, its layout, s, p and a factor, that factor times the kernel S.
-Recipe = Callable[[AbstractGrid, Layout, Array, Array, Array], AbstractKernel]
+Recipe = Callable[[AbstractGrid, Layout, Numbers, Numbers, Numbers], AbstractKernel]
 
 MAX_NODES = 300_000
 _NODES_ON_HOST = 512  # up to here NumPy builds a kernel within a few milliseconds
 #: Beyond this sp, a kernel with weights of both signs can make u blow up (docs/accuracy.md).
 STABLE_ORDER = 4
+_WORK_IF_ROUNDED = 1.1e-3  # for each pair, in the unit of `Properties.work`
+_WORK = 8e-4
 
 
 class AbstractPairScheme(AbstractScheme):
@@ -69,7 +71,7 @@ class AbstractPairScheme(AbstractScheme):
     def advised(self, integral: Integral, known: Properties) -> Properties:
         grid, s, p = integral[:3]
         known = known.but(max_refinement=(MAX_NODES / grid.size) ** (1 / grid.axis_count))
-        work = (1.1e-3 if self.is_rounded else 8e-4) * grid.size**2
+        work = (_WORK_IF_ROUNDED if self.is_rounded else _WORK) * grid.size**2
         known = known.but(work=work, has_sharp_ties=self.is_rounded * strength(s, p) < 1)
         if self.is_positive:
             return known.but(allows_jumps=True, keeps_sign=True)
@@ -92,7 +94,7 @@ class CorrectedWithoutBasis(MonotoneOnAxis):
 
 
 def _by_quadrature(
-    grid: AbstractGrid, layout: Layout, s: Array, p: Array, factor: Array
+    grid: AbstractGrid, layout: Layout, s: Numbers, p: Numbers, factor: Numbers
 ) -> AbstractKernel:
     """The defining integral by the grid's own rule, corrected at the singularity."""
     return QuadratureKernel(grid, s, p, factor, factor * singularity_corrections(s, p))
@@ -101,8 +103,8 @@ def _by_quadrature(
 def _prepared(
     recipe: Recipe,
     grid: AbstractGrid,
-    s: Array,
-    p: Array,
+    s: Numbers,
+    p: Numbers,
     weight: Weight,
     layout: Layout,
 ) -> AbstractKernel:
@@ -112,11 +114,11 @@ def _prepared(
 def _tabulated(
     kernel: AbstractKernel | None,
     grid: AbstractGrid,
-    s: Array,
-    p: Array,
+    s: Numbers,
+    p: Numbers,
     layout: Layout,
     mesh: Mesh | None,
     is_rounded: bool,
-) -> tuple[Array | None, Phi]:
+) -> tuple[Numbers | None, Phi]:
     strips = None if kernel is None else build_strips(kernel, layout, mesh)
     return strips, Phi(grid, s, p, is_rounded)

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ..._core.arrays import Numbers, in_batches, is_staging, is_traced
+from ..._core.arrays import in_batches, is_staging, is_traced
 from ..._core.compilation import compiled
 from ..._core.sharding import devices_of, map_over_strips, sum_over_strips
+from ..._core.types import Numbers
 from ..base.discretised import AbstractDiscretised
 from ..base.grid import AbstractGrid
 from ..base.size import Smoothing
@@ -42,13 +43,13 @@ class Boundary(NamedTuple):
     With data outside, its `groups` share those weights, and each is subtracted from u_i.
     """
 
-    weights: Array
+    weights: Numbers
     units: Array
     groups: Groups | None
 
     def term(
         self, phi: Callable[[Array, Array], Array], u: Array, margins: Array, scale: Array
-    ) -> Array:
+    ) -> Numbers:
         """The exterior's part, for u and its margins over `scale`."""
         if self.groups is None:
             return self.weights * phi(u / self.units, margins / self.units)
@@ -89,7 +90,7 @@ class PairSum(AbstractDiscretised):
     """
 
     grid: AbstractGrid
-    kernel: Array | AbstractKernel
+    kernel: Numbers | AbstractKernel
     phi: Phi | SmoothedPhi
     boundary: Boundary | None
     layout: Layout = eqx.field(static=True)
@@ -121,7 +122,9 @@ def build_strip(kernel: AbstractKernel, layout: Layout, strip: Numbers) -> Array
 def build_strips(kernel: AbstractKernel, layout: Layout, mesh: Mesh | None) -> Numbers:
     """All packed strips. On a mesh, each device builds and keeps its own."""
     if mesh is None and not (is_traced(kernel) or is_staging()):
-        return np.stack([build_strip(kernel, layout, k) for k in np.arange(layout.strips)])
+        return np.stack(
+            [build_strip(kernel, layout, np.asarray(k)) for k in np.arange(layout.strips)]
+        )
 
     def build(strips: Array, kernel: AbstractKernel) -> Array:
         return lax.map(jax.checkpoint(lambda strip: build_strip(kernel, layout, strip)), strips)
@@ -135,7 +138,7 @@ def _roots_of_changes(rounding: Rounding, u: Array) -> Array:
     return rounding.roots_of_changes(jnp.stack([steps[:-1], steps[1:]]), smallest_margin(u))
 
 
-def _normalise(op: PairSum, u: Array) -> tuple[_Ends, Array, Array]:
+def _normalise(op: PairSum, u: Array) -> tuple[_Ends, Array, Numbers]:
     """The flat nodes with u over a power of two, that power, and the weights."""
     given = None if op.boundary is None else op.boundary.groups
     least = (

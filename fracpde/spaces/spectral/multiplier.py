@@ -12,6 +12,7 @@ from ..._core.checks import scalar
 from ..._core.compilation import compiled, on_host_if_known
 from ..._core.module import Module
 from ..._core.special import spectral_power
+from ..._core.types import Numbers
 from ..base.capabilities import eigenbasis_of
 from ..base.discretised import AbstractDiagonal, AbstractDiscretised
 from ..base.eigenbasis import Eigenbasis
@@ -39,7 +40,7 @@ class SpectralMultiplier(AbstractDiagonal):
     def apply(self, u: Array) -> Array:
         return self.multiply(self.symbol, u)
 
-    def times(self, factor: Array) -> Self:
+    def times(self, factor: Numbers) -> Self:
         return dataclasses.replace(self, symbol=on_device(on_host(factor) * on_host(self.symbol)))
 
     def plus(self, other: AbstractDiscretised) -> Self | None:
@@ -82,5 +83,5 @@ class Spectral(AbstractLinearScheme):
 
 
 @on_host_if_known
-def _symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array) -> Array:
+def _symbol(basis: Eigenbasis, grid: AbstractGrid, s: Numbers) -> Array:
     return spectral_power(basis.eigenvalues(grid.scales()), s)

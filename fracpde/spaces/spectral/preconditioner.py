@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.arrays import Numbers
 from ..._core.special import spectral_power
+from ..._core.types import Numbers
 from ...linalg.dense import LinearMap
 from ..base.discretised import AbstractDiscretised
 from ..base.eigenbasis import Eigenbasis

@@ -8,11 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..._core.arrays import is_traced, namespace, on_device, on_host
 from ..._core.checks import finite, integer, numeric, within
 from ..._core.memory import require_memory
-from ..._core.types import RealsLike, Scales
+from ..._core.types import Numbers, RealsLike, Scales
 from ..axes.symmetry import Cartesian, Symmetry
 from ..axes.tensor import Rule
 from ..base.eigenbasis import Eigenbasis, HostBasis, cached_basis, split_by_parity
@@ -91,7 +92,7 @@ class Grid(AbstractSpectralSpace):
         """
         return self.replace(origin=self._checked_center(center))
 
-    def _per_axis(self, name: str, value: Any) -> Any:
+    def _per_axis(self, name: str, value: PyTree) -> Any:
         if value.shape not in ((), (self.dim,)):
             raise ValueError(
                 f"`{name}` must be one number or one for each of the {self.dim} axes; "
@@ -139,7 +140,7 @@ class Grid(AbstractSpectralSpace):
         """That of the three-point Laplacian, whose heat flow is positive."""
         return Eigenbasis(tuple(cached_basis(_three_point_basis, N) for N in self.shape))
 
-    def upper_bound(self, size: Array) -> Array:
+    def upper_bound(self, size: Numbers) -> Numbers:
         # Cells far out along an axis stay thin. Following their tiny values would be very stiff.
         return size.max()
 
@@ -149,7 +150,7 @@ class Grid(AbstractSpectralSpace):
     def _unit_points(self, fractions: np.ndarray) -> np.ndarray:
         return -1 / np.tan(np.pi * fractions)
 
-    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
+    def interpolate_unit(self, u: Numbers, *unit_coords: Numbers) -> Array:
         return cosine_interpolate(u, *(jnp.pi / 2 + jnp.arctan(x) for x in unit_coords))
 
 

@@ -21,6 +21,7 @@ from ..monitor.checks import can_check
 
 #: The share of div F by which the flux that is kept from leaving may change it.
 _HARMLESS_OUTFLOW = 1e-3
+_ESCAPING_FLUX = 1e-2  # the share of the largest flux that may pass the outermost sphere
 
 
 class Derivatives(AbstractDerivatives):
@@ -96,4 +97,4 @@ def _direct_divergence(axes: TensorAxes, derivatives: Derivatives, flux: list[Ar
 def _lets_nothing_out(outside: Outside, F: np.ndarray) -> bool:
     """Whether a component of a flux falls faster than the area of a sphere grows."""
     areas = sum(x**2 for x in outside.axes.unit_coordinates()) ** ((outside.axes.dim - 1) / 2)
-    return outside.decays(F) and outside.decays(F * areas, 1e-2)
+    return outside.decays(F) and outside.decays(F * areas, _ESCAPING_FLUX)

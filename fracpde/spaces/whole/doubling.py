@@ -19,7 +19,7 @@ def doubled(grid: AnyGrid, u: np.ndarray, order: float) -> tuple[AnyGrid, np.nda
     for axis, (x, w) in enumerate(grid.tensor.rules):
         line, rows = grid.line(axis), np.moveaxis(u, axis, -1)
         flat = rows.reshape(-1, len(x))
-        v = line.interpolate_along(flat.T, 0, line.origin[0] + 2 * line.scales()[0] * x).T
+        v = line.interpolate_along(flat.T, 0, line.origin[0] + 2 * float(line.scales()[0]) * x).T
         wider, count = 2.0**line.dim * w, min(UNTRUSTED_NODES, len(x) // 4)
         inwards = {-1: len(x) - 1 - np.arange(count), 0: np.arange(count)}
         ends = [inwards[end] for end in grid.tensor.symmetry.ends]

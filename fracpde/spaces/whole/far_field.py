@@ -11,16 +11,15 @@ and the heat flow of a Gaussian is a Gaussian.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, is_traced, namespace, on_host, stop_gradient
+from ..._core.arrays import is_traced, magnitude, max_norm, namespace, on_host, stop_gradient
 from ..._core.checks import require, unless_failed
 from ..._core.compilation import compiled
-from ..._core.types import Nodal
+from ..._core.types import Nodal, Numbers
 from ..._core.warnings import current_trial, is_checking, warn
 from ..base.discretised import AbstractDiagonal
 from ..base.grid import AbstractGrid
@@ -67,7 +66,7 @@ def _share(grid: AbstractGrid, off_axis: Symbol, shift: Numbers, symbol: Numbers
 
 @compiled
 def _with_far_field(
-    off_axis: Symbol, linear: AbstractDiagonal, shift: Array, share: Array, f: Array
+    off_axis: Symbol, linear: AbstractDiagonal, shift: Numbers, share: Numbers, f: Array
 ) -> Array:
     """The resolvent, with `share` of the mass of `f` taken by the Gaussian."""
     grid, level = linear.grid, linear.grid.outside.background(f)
@@ -107,7 +106,7 @@ def _gaussian(off_axis: Symbol, shift: Array, grid: AbstractGrid) -> tuple[Array
     return bump, image
 
 
-def _inverse_laplace(transform: Any, times: Array) -> Array:
+def _inverse_laplace(transform: Callable, times: Array) -> Array:
     """By the midpoint rule on Talbot's contour, with the constants of Weideman (2006)."""
     theta = np.pi * (2 * np.arange(_CONTOUR_NODES // 2) + 1) / _CONTOUR_NODES
     cotangent = 1 / np.tan(0.6407 * theta)
@@ -129,7 +128,7 @@ def unless_confined(grid: AbstractGrid, u: Array, f: Array, on_constants: Number
     mean = (weights / weights.sum() * (f - outside.background(f))).sum()
     excess = on_constants * values - outside.background(f)
     level = xp.minimum(abs(mean), abs(outside.far_value(on_constants * values - f)))
-    is_confined = (level > _MOST_RAISED * abs(excess).max()) & (on_constants != 0)
+    is_confined = (level > _MOST_RAISED * max_norm(excess)) & (on_constants != 0)
     return unless_failed(u, is_confined, _CONFINED, ValueError)
 
 
@@ -157,5 +156,5 @@ def checked_shift(grid: AbstractGrid, shift: Numbers, f: Array, order: Numbers) 
 def check_reach(grid: AbstractGrid, u: np.ndarray, order: Numbers) -> None:
     """A potential that is held at 0 on the last node lacks what it should have been there."""
     face, decay = next(grid.outside.faces(u)), grid.dim - order
-    if (share := abs(face.inner) / (3**decay - 1) / (abs(u).max() or 1.0)) > limits.RESULT:
+    if (share := magnitude(face.inner) / (3**decay - 1) / (max_norm(u) or 1.0)) > limits.RESULT:
         warn(f"The potential has not decayed by `r_max`, and is {share:.0%} low. Raise `r_max`.")

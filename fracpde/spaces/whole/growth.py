@@ -10,6 +10,8 @@ from ..monitor.subject import MonitoredGrid
 
 #: For an operator whose kernel is not known. No grid can follow a higher power anyway.
 _HIGHEST_POWER = 6.0
+_AS_FAST = 0.999  # the share of the critical growth that counts as reaching it
+_BOUNDED = 1.1  # the factor by which a bounded function may still rise far out
 
 
 def check_growth(
@@ -45,16 +47,16 @@ def _outgrows(x: np.ndarray, heights: np.ndarray, end: int, power: float) -> boo
     if len(set(nodes)) < 3 or not (x[nodes] * x[end] > 0).all():
         return False
     gains, (outer, middle, inner) = (x[nodes[:-1]] / x[nodes[1:]]) ** power, heights[nodes]
-    return bool(outer > 0.999 * gains[0] * middle and middle > 0.999 * gains[1] * inner)
+    return bool(outer > _AS_FAST * gains[0] * middle and middle > _AS_FAST * gains[1] * inner)
 
 
 def _goes_on(grid: MonitoredGrid, f: Sampled | None, peak: Any, axis: int, height: float) -> bool:
     if f is None:
         return True
-    points = [x[[i]] for x, i in zip(grid.tensor.nodes(), peak, strict=True)]
+    points = [x[[i]] for x, i in zip(grid.tensor.known_nodes(), peak, strict=True)]
     centre = grid.tensor.origin[axis]
     points[axis] = centre + (points[axis] - centre) * np.array([1e6, 1e9])
     far = f.on_product(points)
     return far is None or not (
-        np.abs(far.flat[1]) <= 1.1 * max(height, np.abs(far.flat[0])) < np.inf
+        np.abs(far.flat[1]) <= _BOUNDED * max(height, np.abs(far.flat[0])) < np.inf
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers
+from ..._core.types import Number, Numbers
 from ..axes.outside import Face, Outside
 
 _FAR = 300  # times the reach of the nodes: so far out are functions looked at
@@ -30,7 +30,9 @@ class Infinity(Outside):
     def far_points(self, axis: int, count: int) -> np.ndarray:
         axes, sides = self.axes, len(self.axes.symmetry.ends)
         distances = np.geomspace(4.0, _FAR * axes.rules[axis].nodes[-1], count // sides)
-        return axes.origin[axis] + axes.scales()[axis] * axes.symmetry.at_distances(distances)
+        return axes.origin[axis] + float(axes.scales()[axis]) * axes.symmetry.at_distances(
+            distances
+        )
 
     def domain(self, axis: int) -> tuple[float, float]:
         return -np.inf, np.inf
@@ -39,7 +41,7 @@ class Infinity(Outside):
         dim = self.axes.dim
         return self.bump(potential, (dim + order + 2) / jnp.minimum(2 * (p - 1), p))
 
-    def bump(self, potential: Array, power: Numbers) -> Array:
+    def bump(self, potential: Numbers, power: Number) -> Array:
         bottom = jnp.unravel_index(jnp.argmin(potential), potential.shape)
         squares = sum(
             (x - self.axes.symmetry.centre_for(jnp.ravel(x)[k])) ** 2
@@ -47,5 +49,5 @@ class Infinity(Outside):
         )
         return (1 + 9 * jnp.asarray(squares)) ** -power
 
-    def cutoff(self) -> Numbers:
+    def cutoff(self) -> Number:
         return 1.0

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._core.arrays import namespace
 from ..._core.checks import integer, numeric
-from ..._core.types import RealsLike, Scalar, Scales
+from ..._core.types import Numbers, RealsLike, Scalar, Scales
 from ..axes.tensor import Rule
 from ..base.interpolation import local_interpolate
 from ..base.scheme import AbstractLinearScheme, AbstractScheme
@@ -102,7 +102,7 @@ class LogRadialGrid(AbstractWholeSpace):
         r, dr = np.sinh(z), np.cosh(z) * self._step
         return (Rule(r, self._symmetry.midpoint_weights(r, dr, self.dim)),)
 
-    def upper_bound(self, size: Array) -> Array:
+    def upper_bound(self, size: Numbers) -> Numbers:
         # Two more powers of r, since tails fall faster than r^-dim and are wanted to the end.
         bound, peak = super().upper_bound(size), size.max()
         return bound * (bound / namespace(peak).where(peak > 0, peak, 1.0)) ** (2 / self.dim)
@@ -110,11 +110,11 @@ class LogRadialGrid(AbstractWholeSpace):
     def _unit_points(self, fractions: np.ndarray) -> np.ndarray:
         return np.sinh(self._z_max * fractions)
 
-    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
+    def interpolate_unit(self, u: Numbers, *unit_coords: Numbers) -> Array:
         position = jnp.arcsinh(jnp.abs(unit_coords[0])) / self._step - 0.5
         return local_interpolate(u, position, even=True)
 
-    def beyond_last_node(self, sigma: Array) -> Array:
+    def beyond_last_node(self, sigma: Numbers) -> Array:
         return 1 / namespace(sigma).expm1(sigma * self._step)
 
     def _arguments(self) -> dict[str, Any]:

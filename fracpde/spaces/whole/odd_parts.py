@@ -6,8 +6,9 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.arrays import Numbers, namespace, on_device, on_host
+from ..._core.arrays import namespace, on_device, on_host
 from ..._core.compilation import compiled
+from ..._core.types import Numbers
 from ..base.discretised import AbstractDiscretised
 from ..base.eigenbasis import Eigenbasis
 from ..base.grid import AbstractDerivatives, AbstractGrid
@@ -31,7 +32,7 @@ class OddParts(AbstractDiscretised):
         odd = on_host(self.parts)
         return by_orthant(self.grid, namespace(odd).concatenate([0 * odd[:1], odd]))
 
-    def times(self, factor: Array) -> Self:
+    def times(self, factor: Numbers) -> Self:
         return dataclasses.replace(self, parts=on_device(on_host(factor) * on_host(self.parts)))
 
     def plus(self, other: AbstractDiscretised) -> Self | None:

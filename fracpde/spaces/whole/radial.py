@@ -10,7 +10,7 @@ import scipy
 from jax import Array
 
 from ..._core.checks import integer
-from ..._core.types import RealsLike, Scales
+from ..._core.types import Numbers, RealsLike, Scales
 from ...linalg.symmetric import symmetric_eigenpairs
 from ..axes.symmetry import sphere_area
 from ..axes.tensor import Rule
@@ -73,7 +73,7 @@ class RadialGrid(AbstractSpectralSpace):
     def _on_uniform_points(self, u: np.ndarray) -> np.ndarray:
         return _to_chebyshev(self.size, self.dim) @ u
 
-    def interpolate_unit(self, u: Array, *unit_coords: Array) -> Array:
+    def interpolate_unit(self, u: Numbers, *unit_coords: Numbers) -> Array:
         on_chebyshev_nodes = jnp.asarray(_to_chebyshev(self.size, self.dim), u.dtype) @ u
         return cosine_interpolate(on_chebyshev_nodes, 2 * jnp.arctan(unit_coords[0]))
 

@@ -5,6 +5,7 @@ from jax import Array
 
 from ..._core.arrays import namespace
 from ..._core.special import smooth_step, spectral_power
+from ..._core.types import Numbers
 from ..base.constants import spectral_constant
 from ..base.eigenbasis import Eigenbasis
 from ..base.grid import AbstractGrid
@@ -24,7 +25,7 @@ from ..pairs.layout import Layout
 AXIS_WINDOW, _TENSOR_WINDOW = 0.25, 0.1
 
 
-def _collocation_symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array, p: Array) -> Array:
+def _collocation_symbol(basis: Eigenbasis, grid: AbstractGrid, s: Array, p: Array) -> Numbers:
     return spectral_constant(s, p) * spectral_power(basis.eigenvalues(grid.scales()), s * p / 2)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 
-from ..._core.arrays import on_host
+from ..._core.arrays import namespace, on_host
 from ..._core.checks import require
 from ..base.capabilities import eigenbasis_of
 from ..base.grid import AbstractGrid
@@ -23,7 +23,9 @@ class CorrectedOnAxis(AbstractPairScheme):
         return eqx.Partial(recipes.corrected_axis, eigenbasis_of(grid))
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
-        is_monotone = abs(integral.p - 2) >= recipes.AXIS_WINDOW * (1 - integral.s)
+        is_monotone = namespace(integral.p).abs(integral.p - 2) >= recipes.AXIS_WINDOW * (
+            1 - integral.s
+        )
         return super().advised(integral, known).but(keeps_sign=is_monotone)
 
 

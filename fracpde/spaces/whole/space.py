@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import Numbers, float_dtype, namespace, on_device
+from ..._core.arrays import float_dtype, namespace, on_device
 from ..._core.functions.pointwise import Sampled
 from ..._core.special import log_gamma, smooth_step
-from ..._core.types import Nodal
+from ..._core.types import Nodal, Numbers
 from ..axes.outside import Outside
 from ..base.capabilities import CanBeEnlarged, HasEigenbasis, HasFarField
 from ..base.compound import Combination
@@ -107,7 +107,7 @@ class AbstractSpectralSpace(AbstractWholeSpace, HasEigenbasis):
     def enlarged(self, u: np.ndarray, order: float) -> tuple[Self, np.ndarray]:
         return doubled(self, u, order)
 
-    def beyond_last_node(self, sigma: Array) -> Array:
+    def beyond_last_node(self, sigma: Numbers) -> Array:
         """The kernel's tail is barely integrable for small σ, so the weight is chosen to integrate
         (1+r²)^(-(n+σ)/2) exactly. It fades out for 2 < σ < 3, where it is negligible.
         """

@@ -1,6 +1,7 @@
 """What the tail of a solution adds to the stiffness of an operator."""
 
-from ..._core.arrays import Numbers, namespace
+from ..._core.arrays import magnitude, max_norm, namespace
+from ..._core.types import Number, Numbers
 from ..base.grid import AbstractGrid
 from ..base.size import EXPLICIT_SMOOTHING, TAIL
 
@@ -9,16 +10,16 @@ _LEVEL_FROM = 10.0
 
 
 def of_level_tail(
-    grid: AbstractGrid, s: Numbers, p: Numbers, u: Numbers, rtol: Numbers, duration: Numbers
+    grid: AbstractGrid, s: Numbers, p: Numbers, u: Numbers, rtol: Number, duration: Numbers
 ) -> Numbers:
     """For (-Δ)_p^s with p < 2, what is added once the mass has spread to the last nodes.
 
     The values there then level off, and only a solver's smoothing bounds the slope of Φ.
     """
     xp, weights = namespace(grid, s, p, u, rtol, duration), grid.unit_weights()
-    height = abs(u - grid.outside.far_value(u))
+    height = magnitude(u - grid.outside.far_value(u))
     level = (weights / weights.sum() * height).sum()
-    reach = xp.array([abs(x).max() for x in grid.centred().tensor.nodes()]).max()
+    reach = xp.array([max_norm(x) for x in grid.centred().tensor.nodes()]).max()
     crossings = duration * reach ** (-s * p)
     share = xp.minimum(crossings * level ** (p - 2) / _LEVEL_FROM, 1.0) ** 2
     smoothed_below = EXPLICIT_SMOOTHING * rtol * TAIL * grid.upper_bound(height).min()

@@ -35,7 +35,7 @@ class CutCells(NamedTuple):
     #: The middles of those open parts, as (axis, x, y, coordinate).
     middles: np.ndarray
     #: The rows of P for the cells without a node, as a sparse matrix.
-    continuation: Any
+    continuation: "scipy.sparse.csr_array"
     weights: np.ndarray
 
 
@@ -89,7 +89,7 @@ def cubic_fits(lattice: Lattice, points: np.ndarray) -> list[Any]:
     return [scipy.sparse.csr_array((entries, (targets, sources)), shape) for entries in fits]
 
 
-def rows(factors: np.ndarray) -> Any:
+def rows(factors: np.ndarray) -> "scipy.sparse.csr_array":
     """The sparse matrix that multiplies each row by one of these factors."""
     return scipy.sparse.diags_array(np.asarray(factors, float))
 
@@ -158,7 +158,7 @@ def _continuation(lattice: Lattice, points: np.ndarray, areas: np.ndarray) -> tu
     return level + slope, _weights(own + others @ level, rows(others) @ slope)
 
 
-def _weights(whole: np.ndarray, transfers: Any) -> np.ndarray:
+def _weights(whole: np.ndarray, transfers: "scipy.sparse.csr_array") -> np.ndarray:
     """The areas that the nodes stand for, after the `transfers` between them that slopes make.
 
     In a thin tip a slope reaches so far that it would leave some node no weight. It is left out.

@@ -5,12 +5,13 @@ Lengths here are in cells, and the point with the indices (i, j) has just those 
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy
 
-from ...._core.arrays import Numbers, namespace
+from ...._core.arrays import namespace
+from ...._core.types import Numbers, SameKind
 from ...axes.tensor import NodeSet
 from . import region as regions
 from .region import Region
@@ -21,6 +22,7 @@ LEAST_DEPTH = 1e-3
 BAND = 8.0
 #: The points by which `Lattice.survey` reaches beyond the bounding box on each side.
 RIM = 6
+_ON_THE_LINE = 1e-6  # in cells: a point that is so near a line lies on it
 
 
 class Survey(NamedTuple):
@@ -44,7 +46,7 @@ class Lattice(NodeSet):
         low, high = np.reshape(region.bounds, (2, 2))
         self.centre, self.half_length = (low + high) / 2, float((high - low).max() / 2)
         spacing = 2 * self.half_length / N
-        self.shape = tuple(max(1, math.ceil(side / spacing - 1e-6)) for side in high - low)
+        self.shape = tuple(max(1, math.ceil(side / spacing - _ON_THE_LINE)) for side in high - low)
         self.middle = (np.array(self.shape) - 1) / 2
         self.in_cells = shapely.transform(
             region, lambda xy: (xy - self.centre) / spacing + self.middle
@@ -91,7 +93,7 @@ class Lattice(NodeSet):
         _, found = scipy.ndimage.distance_transform_edt(~self.is_node, return_indices=True)
         return self.numbers[tuple(found)]
 
-    def picture(self, u: Numbers) -> Numbers:
+    def picture(self, u: SameKind) -> SameKind:
         xp = namespace(u)
         return xp.where(
             self.numbers.reshape((1,) * (u.ndim - 1) + self.shape) < self.size,
@@ -99,14 +101,14 @@ class Lattice(NodeSet):
             xp.nan,
         )
 
-    def filled(self, u: Numbers) -> Numbers:
-        return u[..., self.nearest]
+    def filled(self, u: SameKind) -> SameKind:
+        return cast(SameKind, u[..., self.nearest])
 
-    def nodal(self, picture: Numbers) -> Numbers:
-        return picture[..., self.indices[0], self.indices[1]]
+    def nodal(self, picture: SameKind) -> SameKind:
+        return cast(SameKind, picture[..., self.indices[0], self.indices[1]])
 
-    def coordinates(self, axes: list[Numbers]) -> list[Numbers]:
-        return [x[i] for x, i in zip(axes, self.indices, strict=True)]
+    def coordinates(self, axes: list[SameKind]) -> list[SameKind]:
+        return [cast(SameKind, x[i]) for x, i in zip(axes, self.indices, strict=True)]
 
     def whole_cells(self, shape: tuple[int, ...]) -> np.ndarray:
         is_whole = self.depths > np.abs(self.normals).sum(axis=1) / 2 - 1e-9
@@ -142,7 +144,9 @@ def _survey(region: Region, points: np.ndarray) -> Survey:
     depths = np.hypot(*(flat - feet).T) * np.where(is_inside, 1.0, -1.0)
     normals = (flat - feet) / np.where(depths == 0, 1.0, depths)[:, None]
     # For a point on the boundary, the normal is that of its edge.
-    ends = shapely.get_coordinates(closest).reshape(-1, 2, 2)[np.abs(depths[is_near]) < 1e-6]
+    ends = shapely.get_coordinates(closest).reshape(-1, 2, 2)[
+        np.abs(depths[is_near]) < _ON_THE_LINE
+    ]
     across = (ends[:, 1] - ends[:, 0])[:, ::-1] * [1, -1]  # Shapely's normal form is clockwise
-    normals[np.abs(depths) < 1e-6] = across / np.hypot(*across.T)[:, None].clip(min=1e-300)
+    normals[np.abs(depths) < _ON_THE_LINE] = across / np.hypot(*across.T)[:, None].clip(min=1e-300)
     return Survey(depths.reshape(points.shape[:-1]), normals.reshape(points.shape))

@@ -4,7 +4,7 @@ That is Lambert's azimuthal one about the region's centre, in kilometres on the 
 It keeps areas. At an angle c from the centre it distorts shapes by c²/4, which is 1% at 1300 km.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -46,7 +46,11 @@ def centre_of(points: np.ndarray) -> tuple[float, float]:
     lon, lat = np.radians(points.T)
     directions = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     # The middle of their box, in the frame of their mean, does not favour a coast of many vertices.
-    frame = np.linalg.svd(directions.mean(axis=0)[None])[2]
+    up = directions.mean(axis=0)
+    meridian = np.arctan2(up[1], up[0])
+    east = np.array([-np.sin(meridian), np.cos(meridian), 0.0])
+    up = up / (np.linalg.norm(up) or 1.0)
+    frame = np.stack([east, np.cross(up, east), up])
     turned = directions @ frame.T
     x, y, z = middle = (turned.min(axis=0) + turned.max(axis=0)) @ frame
     if not (directions @ middle > np.cos(np.radians(_FARTHEST)) * np.linalg.norm(middle)).all():
@@ -86,7 +90,7 @@ def projected(region: Region, projection: str) -> Region:
     return shapely.make_valid(in_plane, method="structure", keep_collapsed=False)
 
 
-def projector(projection: str) -> Any:
+def projector(projection: str) -> Callable:
     """The map from degrees to kilometres, and with `inverse=True` back."""
     try:
         import pyproj

@@ -160,7 +160,7 @@ def _vertices(region: object) -> np.ndarray:
     return finite("region", vertices)
 
 
-def _cleaned(polygon: Any) -> Any:
+def _cleaned(polygon: Region) -> Region:
     """Without z, repeated vertices and empty holes, or `None` if it has no area."""
     import shapely
 

@@ -12,6 +12,7 @@ _SHARPEST = 12.0  # the mitre limit: corners down to about ten degrees are no ne
 _LONGEST_SLIVER = 3.0  # in cells
 _TAPERING = 64  # a part tapers if only its tip is so many times thinner
 _SMALL = 0.1  # of the region's area or, for a gap, of its length
+_SHARP_TURN = 110  # in degrees
 
 
 def as_text(region: Region) -> str:
@@ -78,7 +79,7 @@ def _sharp_corners(region: Region) -> np.ndarray:
     for ring in rings(region):
         sides = np.diff(ring, axis=0) @ [1, 1j]
         found.append(
-            ring[:-1][np.abs(np.angle(sides * np.roll(sides, 1).conj())) > np.radians(110)]
+            ring[:-1][np.abs(np.angle(sides * np.roll(sides, 1).conj())) > np.radians(_SHARP_TURN)]
         )
     return np.atleast_1d(shapely.points(np.concatenate(found)))
 

@@ -8,8 +8,9 @@ nearest point of the boundary. κ is diagonal, so the operator stays the gradien
 import numpy as np
 import scipy
 
-from ...._core.arrays import Numbers, combined_at, in_batches, namespace
+from ...._core.arrays import combined_at, in_batches, magnitude, namespace
 from ...._core.special import log_gamma, smooth_step
+from ...._core.types import Numbers
 from ..geometry.cut_cells import cut_cells
 from ..geometry.lattice import BAND, LEAST_DEPTH, RIM, Lattice
 from .kernel import Kernel, convolved
@@ -55,7 +56,7 @@ def _power(x: Numbers, exponent: Numbers, least: float = 0.0) -> Numbers:
 
 
 def _phi(x: Numbers, p: Numbers) -> Numbers:
-    return x * _power(abs(x), p - 2, 1e-13)
+    return x * _power(magnitude(x), p - 2, 1e-13)
 
 
 def _within_window(kernel: Kernel, s: Numbers, p: Numbers, planes: Numbers) -> Numbers:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._core.arrays import Numbers, namespace, on_device, on_host
+from ...._core.arrays import namespace, on_device, on_host
 from ...._core.compilation import compiled, on_host_if_known
+from ...._core.types import Numbers
 from ...base.constants import integral_constant
 from ...base.discretised import AbstractDiscretised
 from ...base.grid import AbstractGrid
@@ -31,8 +32,8 @@ class Convolution(AbstractDiscretised):
     grid: AbstractGrid
     nodes: LatticeNodes
     areas: Numbers
-    table: Array
-    symbol: Array
+    table: Numbers
+    symbol: Numbers
     local: Array
     diagonal: Array
     level: Array
@@ -46,7 +47,7 @@ class Convolution(AbstractDiscretised):
         return "stored"
 
     @property
-    def kernel(self) -> Array:
+    def kernel(self) -> Numbers:
         return self.table
 
     def apply(self, u: Array) -> Array:
@@ -55,7 +56,7 @@ class Convolution(AbstractDiscretised):
     def jacobian(self, u: Array) -> Array:
         return _matrix(self)
 
-    def times(self, factor: Array) -> Self:
+    def times(self, factor: Numbers) -> Self:
         return dataclasses.replace(self, factor=on_device(on_host(factor) * on_host(self.factor)))
 
     def plus(self, other: AbstractDiscretised) -> Self | None:
@@ -116,7 +117,7 @@ def _apply(op: Convolution, u: Array) -> Array:
     return op.factor * (op.diagonal * v - near - (0.0 if op.forcing is None else op.forcing))
 
 
-def _off_diagonal(op: Convolution, rows: Array) -> Array:
+def _off_diagonal(op: Convolution, rows: Array) -> Numbers:
     v = jnp.pad(op.nodes.picture(rows), [(0, 0), (1, 1), (1, 1)])
     beside = op.nodes.nodal(v[:, 2:, 1:-1] + v[:, :-2, 1:-1] + v[:, 1:-1, 2:] + v[:, 1:-1, :-2])
     return op.nodes.convolved(op.symbol, op.areas[None] * rows) + op.local[None] * beside

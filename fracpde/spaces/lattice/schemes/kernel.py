@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._core.arrays import Numbers, in_batches, namespace
+from ...._core.arrays import in_batches, namespace
 from ...._core.special import log_gamma, smooth_step
+from ...._core.types import Numbers
 from ..nodes import periods_for
 
 _SERIES_UP_TO = 110.0  # the z beyond which P is 1

@@ -5,11 +5,11 @@ It is a sum over the edges of the lattice with positive weights, so it keeps the
 
 from collections.abc import Callable
 
-from ...._core.arrays import Numbers
+from ...._core.types import Numbers
 
 
 def minus_p_laplacian(
-    v: Numbers, power: Callable[[Numbers], Numbers], faces: Numbers = None
+    v: Numbers, power: Callable[[Numbers], Numbers], faces: Numbers | None = None
 ) -> Numbers:
     """-div(|∇v|^(p-2) ∇v) within the outermost points of pictures. `power` is z ↦ z^(p/2-1).
 

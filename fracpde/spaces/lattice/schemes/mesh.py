@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._core.arrays import Numbers, namespace
+from ...._core.arrays import namespace
 from ...._core.module import Module
+from ...._core.types import Numbers
 from ...levels import spline
 from ...nonlinearity.rounding import reach
 from ..nodes import periods_for
@@ -115,7 +116,7 @@ class SplitKernel(Module):
         return (areas * total)[: shape[0], : shape[1]]
 
 
-def _far_kernel(squares: np.ndarray, sigma: Numbers) -> Numbers:
+def _far_kernel(squares: np.ndarray, sigma: Numbers) -> Array:
     xp, power, inwards = namespace(sigma), 1 + sigma / 2, (1 - squares / REACH**2).clip(min=0)
     series = 1.0
     for k in range(_TAYLOR_DEGREE, 0, -1):
@@ -136,7 +137,7 @@ def _spread(values: Array, axis: int) -> Array:
     shape = values.shape
     cells = lax.optimization_barrier(values).reshape(*shape[:axis], -1, SPACING, *shape[axis + 1 :])
     parts = [lax.index_in_dim(cells, k, axis + 1, keepdims=False) for k in range(SPACING)]
-    total: Numbers = 0.0
+    total = jnp.zeros((), values.dtype)
     for k, weights in enumerate(_SPLINES.tolist()):
         padding = [(k, 3 - k) if other == axis else (0, 0) for other in range(values.ndim)]
         total += jnp.pad(sum(w * x for w, x in zip(weights, parts, strict=True)), padding)
@@ -146,7 +147,7 @@ def _spread(values: Array, axis: int) -> Array:
 def _gathered(values: Array, axis: int) -> Array:
     """The transpose of `_spread`."""
     shape, values = values.shape, lax.optimization_barrier(values)
-    total: Numbers = 0.0
+    total = jnp.zeros((), values.dtype)
     for k, weights in enumerate(_SPLINES.astype(values.dtype)):
         window = lax.slice_in_dim(values, k, shape[axis] - 3 + k, axis=axis)
         total += jnp.expand_dims(window, axis + 1) * weights.reshape(

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._core.arrays import Numbers, in_batches, namespace, on_host, stop_gradient
+from ...._core.arrays import in_batches, namespace, on_host, stop_gradient
 from ...._core.compilation import compiled, on_host_if_known
 from ...._core.special import zeta
-from ...._core.types import Nodal
+from ...._core.types import Nodal, Number, Numbers
 from ....linalg import policy
 from ....linalg.dense import matrix_of
 from ...base.constants import integral_constant
 from ...base.discretised import AbstractDiscretised
 from ...base.grid import AbstractGrid
+from ...base.scheme import Weight
 from ...base.size import Smoothing
 from ...exterior.data import ExteriorData
 from ...levels import spline
@@ -48,17 +49,17 @@ class LatticeSum(AbstractDiscretised):
     """
 
     grid: AbstractGrid
-    p: Array
-    factor: Array  # one number, or one for each node
+    p: Numbers
+    factor: Numbers  # one number, or one for each node
     nodes: LatticeNodes
     nearest: Array
-    kernel: Array
+    kernel: Numbers
     split_kernel: SplitKernel | None
-    local: Array
+    local: Numbers
     kink: Array
     #: The exterior or, for a regional sum, the open faces of the cells.
-    boundary: Frame | Array
-    areas: Array
+    boundary: Frame | Numbers
+    areas: Numbers
     power: Power  # z^(p/2-1)
     rounding: Rounding | None
     smoothing: Smoothing | None
@@ -79,7 +80,7 @@ class LatticeSum(AbstractDiscretised):
     def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, smoothing=smoothing)
 
-    def least_tolerance(self) -> Any:
+    def least_tolerance(self) -> Number:
         """For p < 2, a sharper Φ would couple equal values more tightly than GMRES can resolve."""
         if policy.FOR_A_SOLVE.allows(self.grid.size, False):
             return 0.0
@@ -104,7 +105,7 @@ def lattice_p_laplacian(
     grid: Any,
     s: Numbers,
     p: Numbers,
-    weight: Any,
+    weight: Weight,
     data: ExteriorData | Numbers | None,
     levels: int | None,
     is_rounded: bool,
@@ -157,7 +158,7 @@ class _Scaled(NamedTuple):
     scale: Array
     margin: Array
 
-    def power(self, squares: Array) -> Array:
+    def power(self, squares: Numbers) -> Numbers:
         return self.op.power(squares + self.margin**2)
 
     def phi(self, d: Array, window: Array | None = None) -> Array:
@@ -186,7 +187,7 @@ class _Scaled(NamedTuple):
         window = reach(jnp.sqrt(across**2 + along**2)) * own_roots[:, None] * roots[None]
         return nodes.pairs(self.op.kernel, indices.T) * self.phi(own_v[:, None] - v[None], window)
 
-    def near_and_outside(self, v: Array) -> Array:
+    def near_and_outside(self, v: Array) -> Numbers:
         """The local term and the exterior's."""
         op, picture = self.op, jnp.pad(self.op.nodes.picture(v), 1)
         if not isinstance(op.boundary, Frame):
@@ -205,7 +206,7 @@ class _Scaled(NamedTuple):
 
         return self.op.areas * in_batches(sums, (self.op.nodes.indices.T, v, roots), at_once)
 
-    def over_levels(self, v: Array, count: int) -> Array:
+    def over_levels(self, v: Array, count: int) -> Numbers:
         op, known = self.op, lax.stop_gradient(v)
         v, known = v - known[0], known - known[0]
         floor = jnp.maximum(_FLOOR * jnp.ptp(known), jnp.maximum(self.margin, 1e-6))
@@ -221,7 +222,7 @@ class _Scaled(NamedTuple):
         # On a constant that is only rounding, which a solver would take for motion.
         return total - lax.stop_gradient(jnp.where(jnp.ptp(known) == 0, total, 0.0))
 
-    def whole(self, v: Array) -> Array:
+    def whole(self, v: Array) -> Numbers:
         levels = self.op.levels
         within = self.over_pairs(v) if levels is None else self.over_levels(v, levels)
         return within + self.near_and_outside(v)
@@ -269,8 +270,10 @@ def _jacobian(op: LatticeSum, u: Array) -> Array:
         indices, own_v, own_roots, own_areas = rows
 
         def fluxes(own_v: Array, own_roots: Array) -> Array:
-            return jnp.outer(own_areas, areas) * scaled.fluxes(
-                (indices, own_v, own_roots), v, roots
+            return (
+                own_areas[:, None]
+                * areas[None]
+                * scaled.fluxes((indices, own_v, own_roots), v, roots)
             )
 
         by_u = jax.jvp(lambda x: fluxes(x, own_roots), (own_v,), (jnp.ones_like(own_v),))[1]

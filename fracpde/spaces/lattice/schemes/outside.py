@@ -1,11 +1,14 @@
 """What the exterior of a region adds at each node: its lattice, the rings beyond that, and κ."""
 
+import functools
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._core.arrays import Numbers, combined_at, in_batches, namespace, stop_gradient
+from ...._core.arrays import combined_at, in_batches, max_norm, namespace, stop_gradient
+from ...._core.types import Numbers
 from ...exterior.data import ExteriorData
 from ...exterior.groups import Groups, Integrate, averaged, grouped
 from ...exterior.sampling import Boxes, Values
@@ -81,7 +84,7 @@ def _misfits(lattice: Lattice, kernel: Kernel, g: Numbers, by_fft: bool) -> Iter
             lattice.filled(xp.stack([part + 0 * g, part * (g - g[0])])) * lattice.is_node[None]
         )
         weights, moments = lattice.nodal(convolved(kernel.table, pictures, 0, by_fft))
-        is_seen = abs(weights) > np.finfo(g.dtype).eps ** 0.75 * abs(weights).max()
+        is_seen = abs(weights) > np.finfo(g.dtype).eps ** 0.75 * max_norm(weights)
         means = xp.where(is_seen, moments, 0.0) / xp.where(is_seen, weights, 1.0)
         yield Groups(weights[None], (g[0] + means)[None])
 
@@ -129,7 +132,9 @@ def _integral(
         _Sources.of(lattice, sources[:near], areas[:near], sigma, _DEGREE),
         _Sources.of(lattice, sources[near:], areas[near:], sigma, _FAR_DEGREE),
     ]
-    whole: Numbers = sum(part.summed(np.ones((1, len(part.weights))))[0] for part in parts)
+    whole = functools.reduce(
+        operator.add, (part.summed(np.ones((1, len(part.weights))))[0] for part in parts)
+    )
     across, along = (
         _from_chebyshev((2 * np.arange(n) + 1) / n - 1, _DEGREE) for n in lattice.shape
     )

@@ -6,7 +6,6 @@ weights: see `geometry/cut_cells.py`.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -14,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._core.arrays import Numbers, namespace, on_device, on_host
+from ...._core.arrays import namespace, on_device, on_host
 from ...._core.compilation import compiled, on_host_if_known
-from ...._core.types import Nodal
+from ...._core.types import Nodal, Numbers
 from ...base.constants import integral_constant
 from ...base.discretised import AbstractDiscretised
 from ...base.grid import AbstractGrid
+from ...base.scheme import Weight
 from ...base.size import Smoothing
 from ...domain.continuation import Continuation
 from ..geometry.cut_cells import cut_cells
@@ -35,9 +35,9 @@ class _LinearSum(NamedTuple):
     nodes: LatticeNodes
     areas: Numbers
     faces: Numbers
-    symbol: Array
+    symbol: Numbers
     within: Array  # the kernel's sum over all cells
-    local: Array
+    local: Numbers
 
     def apply(self, v: Array) -> Array:
         if jnp.iscomplexobj(v):
@@ -64,7 +64,7 @@ class Regional(AbstractDiscretised):
         return isinstance(self.cells, _LinearSum)
 
     @property
-    def kernel(self) -> Array:
+    def kernel(self) -> Numbers:
         return self.cells.symbol if isinstance(self.cells, _LinearSum) else self.cells.kernel
 
     def apply(self, u: Array) -> Array:
@@ -73,7 +73,7 @@ class Regional(AbstractDiscretised):
     def jacobian(self, u: Array) -> Array:
         return super().jacobian(u) if self.is_affine else _jacobian(self, u)
 
-    def times(self, factor: Array) -> Self:
+    def times(self, factor: Numbers) -> Self:
         return dataclasses.replace(self, factors=on_device(on_host(factor) * on_host(self.factors)))
 
     def smoothed(self, smoothing: Smoothing) -> Self:
@@ -105,7 +105,7 @@ def regional_sum(
     grid: Any,
     s: Numbers,
     p: Numbers | None,
-    weight: Callable[[Array, Array], Array] | None,
+    weight: Weight | None,
     levels: int | None,
     is_rounded: bool,
 ) -> Regional:

@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...._core.arrays import Numbers, is_traced, on_host
+from ...._core.arrays import is_traced, on_host
 from ...._core.checks import integer, require
+from ...._core.types import Numbers
 from ...base.discretised import AbstractDiscretised
 from ...base.grid import AbstractGrid
 from ...base.properties import Properties
@@ -28,6 +29,8 @@ MAX_ORDER_OF_LEVELS = 4.0
 DEFAULT_RTOL = 2e-5
 #: The arrays of the lattice's size that one application holds, and those for each level in a batch.
 _ARRAYS, _ARRAYS_FOR_A_LEVEL = 40, 8
+_WORK_IF_ROUNDED = 4.8e-3  # for each pair, in the unit of `Properties.work`
+_WORK = 2.4e-3
 
 
 class LatticeConvolution(AbstractRestricted):
@@ -90,7 +93,7 @@ class LatticeCorrected(AbstractLatticeSum):
         return integral
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
-        each = 4.8e-3 if self.is_rounded else 2.4e-3
+        each = _WORK_IF_ROUNDED if self.is_rounded else _WORK
         known = known.but(max_refinement=(MAX_NODES / integral.grid.size) ** 0.5)
         return (
             super()
@@ -111,7 +114,9 @@ class LatticeLevels(AbstractLatticeSum):
     name = "levels"
 
     def is_last_resort(self, grid: AbstractGrid, sigma: Numbers) -> bool:
-        return grid.size <= FEW_NODES or (not is_traced(sigma) and sigma > MAX_ORDER_OF_LEVELS)
+        return grid.size <= FEW_NODES or (
+            not is_traced(sigma) and bool(sigma > MAX_ORDER_OF_LEVELS)
+        )
 
     def default_levels(self, grid: Any) -> int:
         """They serve only far pairs, and their error falls like the 4th power of their number."""

@@ -4,8 +4,9 @@ import abc
 
 from jax import Array, lax
 
-from ...._core.arrays import Numbers, is_traced, namespace
+from ...._core.arrays import is_traced, namespace
 from ...._core.module import Module
+from ...._core.types import Numbers
 from ..layout import Layout
 
 
@@ -13,7 +14,7 @@ class AbstractKernel(Module):
     """A recipe for the symmetric weights S_ij = w_i K_ij, with w the grid's weights at L = 1."""
 
     @abc.abstractmethod
-    def strip(self, layout: Layout, block: Array) -> Array:
+    def strip(self, layout: Layout, block: Numbers) -> Array:
         """S on the pairs `layout.pair_indices(block)`. Entries with i = j need only be finite."""
 
 
@@ -23,7 +24,7 @@ class Blend(AbstractKernel):
     terms: tuple[AbstractKernel, ...]
     active: tuple[Numbers, ...]
 
-    def strip(self, layout: Layout, block: Array) -> Array:
+    def strip(self, layout: Layout, block: Numbers) -> Array:
         shape = layout.block_size, layout.images, layout.reach, layout.block_size
         total = namespace(self, block).zeros(shape)
         for term, active in zip(self.terms, self.active, strict=True):

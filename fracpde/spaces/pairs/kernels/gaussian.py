@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...._core.types import Numbers
 from ...base.constants import semigroup_constant
 from ...base.grid import AbstractGrid
 from ..layout import Layout
@@ -39,7 +40,7 @@ class GaussianKernel(AbstractKernel):
         rule = jnp.concatenate([weights, span / 2 * quadrature * late**-a])
         self.coefficients = factor * semigroup_constant(s, p) * delta**-a * rule
 
-    def strip(self, layout: Layout, block: Array) -> Array:
+    def strip(self, layout: Layout, block: Numbers) -> Array:
         first, *rest = layout.axis_order
         S = (
             self._heat(first, block[None], layout.partners(block))
@@ -56,7 +57,7 @@ class GaussianKernel(AbstractKernel):
         S = S.transpose([offset + 3 * k for offset in (1, 0, 2) for k in range(self.grid.dim)])
         return jnp.maximum(S.reshape(layout.block_size, layout.images, layout.reach, -1), 0.0)
 
-    def _heat(self, axis: int, i: Array, j: Array) -> Array:
+    def _heat(self, axis: int, i: Numbers, j: Array) -> Array:
         """w_i w_j G_t(x_i ∓ x_j), as (time, image, i, j), with G_t the heat kernel on the line.
 
         Where the Gaussian is narrower than a cell, the diagonal is capped at the cell's content.

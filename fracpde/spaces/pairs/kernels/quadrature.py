@@ -7,6 +7,7 @@ from jax import Array
 
 from ...._core.arrays import namespace
 from ...._core.special import log_gamma, smooth_step, zeta
+from ...._core.types import Numbers
 from ...base.constants import integral_constant, spectral_constant
 from ...base.grid import AbstractGrid
 from ...base.product import AbstractProductGrid, as_product
@@ -26,21 +27,21 @@ class QuadratureKernel(AbstractKernel):
     """
 
     grid: AbstractProductGrid
-    sigma: Array
-    weight: Array
-    local: Array
+    sigma: Numbers
+    weight: Numbers
+    local: Numbers
     beyond: Array
     mean: SphericalMean | None
     units: Array | None
-    degree: Array  # p - 1
+    degree: Numbers  # p - 1
 
     def __init__(
         self,
         grid: AbstractGrid,
-        s: Array,
-        p: Array,
-        weight: Array,
-        local: Array,
+        s: Numbers,
+        p: Numbers,
+        weight: Numbers,
+        local: Numbers,
         units: Array | None = None,
     ):
         self.units, self.degree = units, p - 1
@@ -51,7 +52,7 @@ class QuadratureKernel(AbstractKernel):
         is_line = grid.tensor.symmetry.has_mirror_images
         self.mean = None if is_line else SphericalMean(grid.dim, self.sigma)
 
-    def strip(self, layout: Layout, block: Array) -> Array:
+    def strip(self, layout: Layout, block: Numbers) -> Array:
         xp = namespace(self, block)
         x, w = (xp.asarray(a) for a in self.grid.tensor.rules[0])
         i, j = layout.pair_indices(block)
@@ -72,13 +73,13 @@ class QuadratureKernel(AbstractKernel):
         return plain * (factor + by_distance(self.local, apart))
 
 
-def by_distance(corrections: Array, apart: Array) -> Array:
+def by_distance(corrections: Numbers, apart: Array) -> Array:
     """The correction of each pair of nodes that are so many places `apart`."""
     xp = namespace(corrections, apart)
     return xp.pad(corrections, 1).take(apart, mode="clip")
 
 
-def singularity_corrections(s: Array, p: Array) -> Array:
+def singularity_corrections(s: Numbers, p: Numbers) -> Array:
     """The c_1, ..., c_K that cancel the three leading errors of skipping the singular point.
 
     In the grid's uniform variable, the energy's integrand is |t|^(ν-1) times a smooth even

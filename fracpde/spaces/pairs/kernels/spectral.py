@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from ...._core.arrays import namespace
+from ...._core.types import Numbers
 from ...base.eigenbasis import AxisBasis, Eigenbasis
 from ...base.grid import AbstractGrid
 from ..layout import Layout
@@ -56,7 +57,7 @@ class _AxisKernel(AbstractKernel):
     symbol: Array  # (parity, mode)
     weights: np.ndarray
 
-    def strip(self, layout: Layout, block: Array) -> Array:
+    def strip(self, layout: Layout, block: Numbers) -> Array:
         xp = namespace(self, block)
         nodes, vectors = xp.asarray(layout.nodes[0]), self.basis.vectors
         i, j = nodes[block], nodes[layout.partners(block)]
@@ -73,7 +74,7 @@ class _TensorKernel(AbstractKernel):
     partial: Array  # (parity, mode of the longest axis, pair of nodes in a block)
     nonnegative: bool = eqx.field(static=True)
 
-    def strip(self, layout: Layout, block: Array) -> Array:
+    def strip(self, layout: Layout, block: Numbers) -> Array:
         products = self.vectors[:, block][:, None, :] * self.vectors[:, layout.partners(block)]
         size = layout.block_size
         S = _images(products @ self.partial).reshape(2, layout.reach, size, -1, size)

@@ -6,6 +6,7 @@ from jax import Array
 
 from ...._core.arrays import namespace
 from ...._core.module import Module
+from ...._core.types import Numbers
 
 _DEGREE = 40
 _FARTHEST = 13.4  # the x beyond which the function that is interpolated has levelled off
@@ -22,10 +23,10 @@ class SphericalMean(Module):
     asinh(x/`_FINEST`)².
     """
 
-    sigma: Array
+    sigma: Numbers
     coefficients: Array
 
-    def __init__(self, dim: int, sigma: Array):
+    def __init__(self, dim: int, sigma: Numbers):
         x = _FINEST * np.sinh(_SPAN * np.cos(np.pi * (np.arange(_DEGREE) + 0.5) / (2 * _DEGREE)))
         nearest, farthest = (2 / (1 + np.exp(sign * x[:, None])) for sign in (1, -1))
         log_gap = np.log(nearest * farthest)[:, 0]
@@ -45,7 +46,7 @@ class SphericalMean(Module):
         self.sigma = sigma
         self.coefficients = to_coefficients @ (log_mean + (1 + sigma) * log_gap)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Numbers) -> Array:
         xp = namespace(self, x)
         log_gap = 2 * (np.log(2.0) - xp.log1p(xp.exp(-x))) - x
         x = 2 * (xp.arcsinh(xp.minimum(x, _FARTHEST) / _FINEST) / _SPAN) ** 2 - 1
