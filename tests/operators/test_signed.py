@@ -259,3 +259,11 @@ def test_they_are_saved_resumed_and_read_from_format_5(tmp_path, coarse):
 def test_what_cannot_work_is_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(signed(LINE, stable(1.5, 1)))
+
+
+@pytest.mark.parametrize("shift", [0.0, 1.0])
+def test_the_hilbert_transform_of_a_tail_like_one_over_x_has_no_offset(shift):
+    grid = fp.Grid(128, L=2.0)
+    x, hilbert = grid.axes[0] - shift, signed(grid, lambda k: -1j * jnp.sign(k))
+    misfit = (3 * hilbert - hilbert)(x / (1 + x**2)) + 2 / (1 + x**2)
+    assert abs(misfit[abs(x) < 10]).max() < 1e-5

@@ -97,7 +97,7 @@ class AbstractSpectralSpace(AbstractWholeSpace, HasEigenbasis):
         even = SpectralMultiplier(grid, basis, on_device(parts[0]))
         if len(parts) == 1:
             return even
-        odd = OddParts(grid, basis, self.derivatives(), on_device(parts[1:]))
+        odd = OddParts.of(grid, basis, self.derivatives(), parts[1:])
         return Combination(grid, [(None, even), (None, odd)])
 
     def preconditioner(self, order: Numbers | None) -> AbstractPreconditioner:
