@@ -101,7 +101,8 @@ def solves():
         (0.9, 2.5, 2),
         (0.7, 3.0, 1),
     ]
-    columns = ["s", "p", "bumps", "median error", "time", "largest error", "time"]
+    columns = ["s", "p", "bumps", "median error", "time for the median"]
+    columns += ["largest error", "time for the largest"]
     print_table(columns, map(row, cases))
 
 

@@ -65,7 +65,7 @@ def eigenvalues():
         return f"{abs(found / exact - 1):.1e}"
 
     rows = ((s, *(against_a_ball(s, p) for p in (1.5, 2.5, 4.0))) for s in (0.2, 0.5, 0.9))
-    print_table(["the disc, N = 64: s", "p = 1.5", "p = 2.5", "p = 4"], rows)
+    print_table(["s, on the disc with N = 64", "p = 1.5", "p = 2.5", "p = 4"], rows)
 
 
 def bump(x, y):

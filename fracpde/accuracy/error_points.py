@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import PyTree
-from scipy import ndimage, spatial
 
 from .._core.arrays import on_device
 from .._core.checks import finite, numeric
@@ -33,16 +33,19 @@ def default_points(
 
 
 def _is_far_from_extrema(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
-    highest, lowest = ndimage.maximum_filter(values, 3), ndimage.minimum_filter(values, 3)
+    highest, lowest = (
+        scipy.ndimage.maximum_filter(values, 3),
+        scipy.ndimage.minimum_filter(values, 3),
+    )
     is_flat = highest - lowest <= NEGLIGIBLE * np.ptp(values)
-    labels, count = ndimage.label(((values == highest) | (values == lowest)) & ~is_flat)
+    labels, count = scipy.ndimage.label(((values == highest) | (values == lowest)) & ~is_flat)
     if not count:
         return np.ones(values.shape, bool)
     extrema, owners = positions[labels > 0], labels[labels > 0]
     # Neighbours with one value, as about a centre of symmetry, are a single extremum.
     centres = np.array([extrema[owners == k].mean(axis=0) for k in range(1, count + 1)])
-    gaps = spatial.KDTree(centres).query(centres, k=2)[0][:, 1]
-    distances, nearest = spatial.KDTree(extrema).query(positions)
+    gaps = scipy.spatial.KDTree(centres).query(centres, k=2)[0][:, 1]
+    distances, nearest = scipy.spatial.KDTree(extrema).query(positions)
     return distances > np.minimum(_OF_THE_WIDTH, _OF_THE_WAY * gaps)[owners[nearest] - 1]
 
 
