@@ -24,6 +24,7 @@ from .results.converged import Attempt, Converged
 from .results.loading import load
 from .results.solution import Snapshot, Solution
 from .results.stationary import Eigenpairs, SteadyState
+from .solvers.bdf import BDF
 from .solvers.etdrk4 import ETDRK4
 from .solvers.rk4 import RK4
 from .solvers.rkc import RKC
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 __version__ = "0.4.0"
 
 __all__ = [
+    "BDF",
     "ETDRK4",
     "RK4",
     "RKC",

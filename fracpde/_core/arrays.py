@@ -118,8 +118,13 @@ def in_batches(f: Callable[[Any], Any], rows: PyTree, size: int, *others: PyTree
         parts = (jax.tree.map(lambda x, k=k: x[k : k + size], rows) for k in range(0, count, size))
         return jax.tree.map(lambda *x: np.concatenate(x), *map(f, parts))
     batches = -(-count // size)
-    chosen = np.arange(batches * -(-count // batches)).clip(max=count - 1).reshape(batches, -1)
-    found = jax.lax.map(jax.checkpoint(f), jax.tree.map(lambda x: x[chosen], rows))
+    filling = -count % batches
+
+    def cut(x: Array) -> Array:
+        whole = jnp.concatenate([x, jnp.repeat(x[-1:], filling, axis=0)])
+        return whole.reshape(batches, -1, *x.shape[1:])
+
+    found = jax.lax.map(jax.checkpoint(f), jax.tree.map(cut, rows))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 

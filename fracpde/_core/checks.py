@@ -9,9 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, PyTree
 
+from . import unstable
 from .arrays import float_dtype, is_traced, on_device, on_host, stop_gradient
 from .settings import debug_callback
 from .types import Numbers
@@ -85,13 +86,24 @@ def numeric(name: str, value: object, *, allow_complex: bool = False) -> Any:
     return _as_type(array, float_dtype())
 
 
-def when_known(check: Callable[..., None], *values: Any) -> None:
-    """Run a check on the host: now or, if the values are traced, once they have been computed."""
+def when_known(check: Callable[..., None], *values: Any, only_if: Callable | None = None) -> None:
+    """Run a check on the host: now or, if the values are traced, once they have been computed.
+
+    That makes the device wait. So `only_if`, a function of the same values that JAX can trace, may
+    say when the check could have anything to say.
+    """
     if not is_traced(values := stop_gradient(values)):
         check(*on_host(values))
         return
     arrays, others = eqx.partition(values, eqx.is_array)
-    debug_callback(lambda known: check(*on_host(eqx.combine(known, others))), arrays)
+
+    def call() -> None:
+        debug_callback(lambda known: check(*on_host(eqx.combine(known, others))), arrays)
+
+    if only_if is None:
+        call()
+    else:
+        lax.cond(unstable.unvmap_any(jnp.asarray(only_if(*values))), call, lambda: None)
 
 
 def _as_type(array: Numbers, dtype: np.dtype) -> Numbers:

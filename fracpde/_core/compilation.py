@@ -22,6 +22,7 @@ from jaxtyping import PyTree
 
 from .arrays import is_staging, is_traced, on_device, on_host
 from .background import interruptibly, stop_if_abandoned
+from .leaves import leaves_at, with_leaves
 from .progress import report
 from .settings import own_settings
 from .unstable import Tracer, inner_jaxprs
@@ -115,6 +116,24 @@ def compiled(function: Function) -> Function:
                 raise KeyboardInterrupt from None
             raise
         return result_skeleton.filled(results)
+
+    return cast(Function, call)
+
+
+def in_turn_under_vmap(function: Function) -> Function:
+    """`function`, which `vmap` runs for one entry after another. It must not be differentiated."""
+
+    def call(*arguments: PyTree) -> PyTree:
+        leaves = jax.tree.leaves(arguments)
+        traced = [k for k, leaf in enumerate(leaves) if is_traced(leaf)]
+        known = with_leaves(arguments, traced, [0] * len(traced))
+
+        @jax.custom_batching.sequential_vmap
+        def on_traced(values: list[Any]) -> tuple[list[Any], _Skeleton]:
+            return taken_apart(function(*with_leaves(known, traced, values)))
+
+        results, skeleton = on_traced(leaves_at(arguments, traced))
+        return skeleton.filled(results)
 
     return cast(Function, call)
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 #: The rest is left to the system, the interpreter and the compiler.
@@ -21,8 +22,8 @@ _LEAST_BUDGET = 1000  # bytes; less is taken for a number whose unit was forgott
 
 @functools.cache
 def machine_bytes() -> float:
-    """The physical memory, or any lower limit on this process. Infinite if unknown."""
-    limits = [math.inf, *_limits_of_groups()]
+    """The physical memory, or any lower limit on this process or its device. Infinite if unknown."""
+    limits = [_device_bytes(), *_limits_of_groups()]
     if sys.platform != "win32":
         import resource
 
@@ -30,6 +31,11 @@ def machine_bytes() -> float:
         if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
             limits.append(addresses)
     return min(limits)
+
+
+def _device_bytes() -> float:
+    """What JAX may use of an accelerator's memory. A CPU has none of its own."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
 
 
 def _limits_of_groups() -> Iterator[int]:
@@ -58,14 +64,17 @@ def require_memory(needed: float, job: str, remedy: str) -> None:
         )
 
 
-#: The bytes that the arrays of one operator may take on each device.
-DEFAULT_BUDGET = 4 * 10**9
+#: The bytes that the arrays of one operator may take on a CPU, and their share of a GPU's.
+_BUDGET_OF_A_CPU, _SHARE_OF_A_DEVICE = 4 * 10**9, 0.5
 _UNITS = {"": 1, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 _UNITS |= {"KI": 2**10, "MI": 2**20, "GI": 2**30, "TI": 2**40}
 
 
 def parse_budget(budget: Any) -> int:
-    """A number of bytes, or text such as `"2 GB"`, as bytes."""
+    """A number of bytes, or text such as `"2 GB"`, as bytes. `None` asks for the default."""
+    if budget is None:
+        own = _device_bytes()
+        return _BUDGET_OF_A_CPU if own == math.inf else int(_SHARE_OF_A_DEVICE * own)
     size = math.nan
     if isinstance(budget, str):
         match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([KMGT]I?|)B\s*", budget.upper())

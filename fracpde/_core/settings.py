@@ -16,8 +16,15 @@ from .types import Numbers
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """A context with the usual promotion of types, in which `jit` compiles."""
-    with jax.numpy_dtype_promotion("standard"), jax.disable_jit(False):
+    """A context with the usual promotion of types, in which `jit` compiles.
+
+    Products have full precision. On a GPU, those in float32 would otherwise keep only ten bits.
+    """
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.disable_jit(False),
+        jax.default_matmul_precision("highest"),
+    ):
         yield
 
 

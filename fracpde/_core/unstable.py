@@ -13,7 +13,13 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
-from equinox.internal import nondifferentiable, nondifferentiable_backward, unvmap_any_p, while_loop
+from equinox.internal import (
+    nondifferentiable,
+    nondifferentiable_backward,
+    unvmap_any,
+    unvmap_any_p,
+    while_loop,
+)
 from jax.core import ShapedArray, Tracer, eval_context
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, find_top_trace
 from jax.interpreters import ad, batching, mlir
@@ -25,6 +31,7 @@ __all__ = [
     "eval_context",
     "nondifferentiable",
     "nondifferentiable_backward",
+    "unvmap_any",
     "while_loop",
 ]
 

@@ -99,7 +99,8 @@ def _setting(variable: contextvars.ContextVar, value: object) -> Iterator[None]:
 def unchecked() -> Iterator[None]:
     """A context in which nothing checks that the grid resolves a function or a result.
 
-    Other warnings stay, and `sol.resolution` is NaN.
+    Other warnings stay. `sol.resolution` is NaN, unless a function that was compiled outside the
+    context has computed it.
 
     Example:
 

@@ -135,7 +135,8 @@ class ScaleLoss(Module):
     moving: tuple[UserFunction | Interpolant, Array] | None
 
     def __call__(self, scales: Numbers) -> Array:
-        return by_columns_if_few(functools.partial(_loss, ()), _loss, (self, scales))
+        plain = functools.partial(_loss, ())
+        return by_columns_if_few(plain, plain, _loss, (self, scales))
 
     def samples(self, grid: AbstractGrid) -> list[Sample]:
         """All that is compared with a result on this grid."""

@@ -15,16 +15,15 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from .._core.arrays import float_dtype, is_staging, is_traced, on_device, on_host, stop_gradient
+from .._core.arrays import is_staging, is_traced, on_device, on_host, stop_gradient
 from .._core.background import stoppable
 from .._core.checks import finite, numeric, require
 from .._core.compilation import compiled
 from .._core.functions.callbacks import CallbackTable
 from .._core.progress import bar_in_time
-from .._core.settings import debug_callback, pure_callback
 from .._core.sharding import devices_of
 from .._core.systems import field_keys, map_operators, operator_list
-from .._core.types import Fields, Number, Numbers, RealLike, RealsLike
+from .._core.types import Fields, Number, RealLike, RealsLike
 from .._core.warnings import current_trial, is_compiled_out, is_control_run
 from ..io.checkpoint import Checkpoint
 from ..io.run import Run
@@ -36,7 +35,7 @@ from ..solvers.etdrk4 import ETDRK4
 from ..spaces.base.space import AbstractSpace
 from ..spaces.monitor.history import FieldProperties
 from .derivatives.ties import watched_for_ties
-from .posing.escape import mass_and_doubt, tails_of
+from .posing.escape import mass_and_doubt, tails_of, unless_kept
 from .posing.operator_scan import check_along_the_run
 from .posing.probes import read_functions, source_transports
 from .posing.problem import EvolutionProblem
@@ -46,10 +45,10 @@ from .running.failures import checked_end
 from .running.following import may_regrid
 from .running.loop import Loop
 from .running.resuming import identity_of, resuming
+from .running.review import Finished, reviewed
 from .running.snapshots import NO_COUNTS, Snapshots, check_output_size, counts_after
 from .stepping.arguments import check_fixed_times, make_settings
-from .stepping.candidates import run_the_best
-from .stepping.choice import Choice, choose
+from .stepping.choice import choose
 from .stepping.history import time_of
 from .stepping.integration import SolveRequest
 from .stepping.regrid import regrid_refusal
@@ -74,9 +73,9 @@ def solve(
 ) -> Solution:
     """Evolve `problem` from t = 0 and return it at `ts`, a time or increasing times.
 
-    - `solver`: a Diffrax solver for ordinary differential equations. By default it is that of the
-      exact propagator, `ETDRK4`, `Tsit5`, `RKC` and `Rosenbrock` which should cost least, going by
-      an estimate of the stiffness. `sol.stats["solver"]` says which.
+    - `solver`: a Diffrax solver for ordinary differential equations. By default it is the exact
+      propagator, `ETDRK4`, `Tsit5`, `BDF`, `Rosenbrock` or `RKC`, by the structure, the size and
+      the stiffness of the problem. `sol.stats["solver"]` says which.
     - `dt`: take fixed steps, shortened evenly if `dt` does not divide the final time, or the time
       between two breakpoints.
     - `rtol`, `atol`: tolerances of adaptive steps. `rtol` defaults to 1e-6 or, with the scheme
@@ -143,9 +142,10 @@ def solve(
         def with_solver(other: diffrax.AbstractSolver) -> Settings:
             return make_settings(problem, other, dt, rtol, atol, diffeqsolve_options)
 
-        choice = choose(request, times, with_solver, may_skip_steps=not regrid)
+        chosen = choose(request, times, with_solver, may_skip_steps=not regrid)
         if traced:
-            return _solve_in_one_call(request, declared, choice, on_device(times), progress)
+            request = request._replace(settings=chosen)
+            return _solve_in_one_call(request, declared, on_device(times), progress)
         if regrid and (reason := regrid_refusal(problem, float(times[-1]), settings.event)):
             raise ValueError(f"`regrid=True` {reason}")
         snapshots = Snapshots(problem, times, settings.name)
@@ -155,8 +155,8 @@ def solve(
             snapshots.resume(
                 file.resume(identity_of(request._replace(problem=as_posed), given), times)
             )
-            choice = choice.named(snapshots.solver) if len(snapshots) else choice
-        request = request._replace(settings=choice.settings())
+            chosen = chosen.resumed_with(snapshots.solver) if len(snapshots) else chosen
+        request = request._replace(settings=chosen)
         run = _solve_in_pieces(request, declared, snapshots, regrid, file, progress)
     return from_run(run)
 
@@ -268,31 +268,34 @@ def _solve_in_pieces(
 
 
 def _solve_in_one_call(
-    request: SolveRequest, declared: Declared, choice: Choice, ts: Array, progress: bool
+    request: SolveRequest, declared: Declared, ts: Array, progress: bool
 ) -> Solution:
     problem, grid = request.problem, request.problem.grid
     if progress and request.settings.meter is None:
-        meter = diffrax.TqdmProgressMeter()
-        choice = choice._replace(
-            candidates=[dataclasses.replace(x, meter=meter) for x in choice.candidates]
-        )
-    candidates, index, (end, us, scan) = run_the_best(request.suited_to(problem.u0), choice, ts)
-    request, may_stop = request._replace(settings=candidates[0]), any(x.solver for x in candidates)
+        metered = dataclasses.replace(request.settings, meter=diffrax.TqdmProgressMeter())
+        request = request._replace(settings=metered)
+    if request.is_traced and not (is_staging() or stop_gradient(request).is_traced):
+        request = request.for_derivatives()  # so that its name is that of the steps
+    request, end, us, scan = request.suited_to(problem.u0).with_fallbacks(ts)
+    may_stop = request.settings.solver is not None
     if request.settings.throw:
         end, us = checked_end(request, end, (end, us))
-    times, us, mass = _snapshots(grid, problem.u0, tails_of(problem.op), ts, us, end, may_stop)
+    times, us, mass = _snapshots(
+        grid, problem.u0, unless_kept(grid, tails_of(problem.op)), ts, us, end, may_stop
+    )
     us = _watched_for_ties(problem, us, end)
-    seen = _expectations(request, declared, on_host(ts)[-1]), scan, times, us, end
+    finished = Finished(_expectations(request, declared, on_host(ts)[-1]), scan, times, us, end)
+    resolution, (times, us, mass) = reviewed(finished, (times, us, mass))
     run = Run(
         ts=times,
         us=us,
         mass=mass,
         scales=jnp.broadcast_to(grid.L, (len(times), *jnp.shape(grid.L))),
-        resolution=_review(stop_gradient(seen)),
+        resolution=resolution,
         op=problem.op,
         time_order=problem.time_order,
-        counts=counts_after(NO_COUNTS, end) | ({} if index is None else {"solver": index}),
-        solver=" or ".join(x.name for x in candidates),
+        counts=counts_after(NO_COUNTS, end),
+        solver=request.settings.name,
     )
     return from_run(run)
 
@@ -341,29 +344,3 @@ def _snapshots(
         found = jax.vmap(functools.partial(mass_and_doubt, grid, tail))(ts, reached)[0]
         masses.append(jnp.where(jnp.isfinite(ts), found, jnp.inf))
     return ts, *(jax.tree.unflatten(structure, x) for x in (fields, masses))
-
-
-def _review(seen: tuple[Any, ...]) -> Numbers:
-    """Warn of what is wrong with a finished run, and return the resolution of its snapshots."""
-    arrays, static = eqx.partition(seen, eqx.is_array)
-
-    def review(arrays: PyTree, report: bool) -> np.ndarray:
-        expected, scan, ts, us, end = on_host(eqx.combine(arrays, static))
-        monitor, shares = RunMonitor(expected), np.full(len(ts), np.inf, float_dtype())
-        monitor.begin(scan)
-        for k in np.flatnonzero(np.isfinite(ts)):
-            shares[k] = monitor.look(ts[k], jax.tree.map(lambda u, k=k: u[k], us), expected.grid)
-        monitor.end(end)
-        if report:
-            monitor.report()
-        return shares
-
-    if not is_traced(arrays):
-        return review(arrays, True)
-
-    def report(arrays: PyTree) -> None:
-        review(arrays, True)
-
-    debug_callback(report, arrays)
-    shape = jax.ShapeDtypeStruct(seen[2].shape, float_dtype())
-    return pure_callback(lambda x: review(x, False), shape, arrays)

@@ -1,7 +1,8 @@
 """Dense matrices: that of a linear map, and its factors."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self
 
 import jax
@@ -13,6 +14,8 @@ LinearMap = Callable[[Array], Array]
 
 #: Enough for a transform to become a product of matrices, and few enough to bound its memory.
 _COLUMNS_AT_ONCE = 256
+#: Smaller blocks are cheaper to invert, but each takes its time to compile.
+_LEAST_BLOCK, _MOST_BLOCKS = 200, 4
 
 
 def matrix_of(apply: LinearMap, shape: tuple[int, ...], at_once: int = _COLUMNS_AT_ONCE) -> Array:
@@ -65,3 +68,51 @@ class LU(NamedTuple):
         """matrix⁻ᵀ b."""
         b = solve_triangular(self.factors, b[self.order], lower=True, unit_diagonal=True)
         return solve_triangular(self.factors, b)
+
+
+class BlockLU(NamedTuple):
+    """The same factors as blocks, with those on the diagonal inverted, for many solves.
+
+    A solve is then a few products, which take a quarter of the time of LAPACK's substitutions. For
+    each block of rows, `lower` and `upper` have the part beside the diagonal, and that inverse.
+    """
+
+    lower: list[tuple[Array, Array]]
+    upper: list[tuple[Array, Array]]
+    inverse_order: Array
+
+    @classmethod
+    def of(cls, lu: LU) -> Self:
+        """Those of a factorisation."""
+        factors, lower, upper = lu.factors.T, [], []
+        for a, b in _blocks(len(factors)):
+            block, identity = factors[a:b, a:b], jnp.eye(b - a, dtype=factors.dtype)
+            lower.append((factors[a:b, :a], solve_triangular(block, identity, lower=True)))
+            upper.append((factors[a:b, b:], solve_triangular(block, identity, unit_diagonal=True)))
+        # They are kept flat, since a loop would copy a matrix between orders of storage at each turn.
+        return jax.tree.map(jnp.ravel, cls(lower, upper, lu.inverse_order))
+
+    def solve(self, b: Array) -> Array:
+        """matrix⁻¹ b."""
+
+        def substituted(block: tuple[Array, Array], rows: Array, known: Array) -> Array:
+            beside, inverse = block
+            rows -= beside.reshape(len(rows), len(known)) @ known
+            return inverse.reshape(2 * rows.shape) @ rows
+
+        y = x = b[:0]
+        rows = [slice(*ends) for ends in _blocks(len(b))]
+        for block, own in zip(self.lower, rows, strict=True):
+            y = jnp.append(y, substituted(block, b[own], y))
+        for block, own in zip(self.upper[::-1], rows[::-1], strict=True):
+            x = jnp.append(substituted(block, y[own], x), x)
+        return x[self.inverse_order]
+
+    def solve_transposed(self, b: Array) -> Array:
+        """matrix⁻ᵀ b."""
+        return jax.linear_transpose(self.solve, b)(b)[0]
+
+
+def _blocks(size: int) -> Iterator[tuple[int, int]]:
+    count = min(max(size // _LEAST_BLOCK, 1), _MOST_BLOCKS)
+    return itertools.pairwise(size * k // count for k in range(count + 1))

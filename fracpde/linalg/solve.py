@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from .._core.checks import unless_failed
 from .._core.module import Module
-from .dense import LU, LinearMap
+from .dense import LU, BlockLU, LinearMap
 
 _MAX_CG_ITERATIONS = 2000
 _MAX_GMRES_ITERATIONS = 1200
@@ -61,7 +61,7 @@ class AbstractMethod(Module):
 class Factorisation(AbstractMethod):
     """By the LU factors of A, with each unknown taken in its own `units`."""
 
-    factors: LU
+    factors: LU | BlockLU
     units: Array | float
 
     @classmethod
@@ -81,6 +81,11 @@ class Factorisation(AbstractMethod):
         has_its_pivots = jnp.all(sizes.max(axis=1) <= jnp.diagonal(sizes))
         factors = jnp.where(has_its_pivots, 1.0, 1 / sizes.max(axis=0)).astype(matrix.dtype)
         return cls.of(matrix * factors[None], units * factors)
+
+    def for_many_solves(self) -> Self:
+        """The same, at a fifth more for the factorisation, and far less for each solve."""
+        assert isinstance(self.factors, LU)
+        return type(self)(BlockLU.of(self.factors), self.units)
 
     def precondition(self, b: Array) -> Array:
         return self.units * self.factors.solve(b)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PyTree
@@ -92,7 +93,12 @@ class NonlinearDiffusion(AbstractWrapper):
         xp = namespace(u)
         low = xp.where(u.min() < -DIP * max_norm(u), u.min(), xp.maximum(u.min(), 0.0))
         tried = xp.linspace(low, xp.where(u.max() > low, u.max(), low + 1e-3), _SAMPLES)
-        when_known(check, tried, self._at(tried))
+        when_known(
+            check,
+            tried,
+            self._at(tried),
+            only_if=lambda _, phi: ~(jnp.diff(phi) >= 0).all() | jnp.isinf(phi).any(),
+        )
 
     def _stiffness(self, u: Numbers, duration: Numbers) -> Number:
         """By the steepest secant of φ over the range of `u`."""

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from .._core import unstable
 from .._core.arrays import is_traced, namespace, on_device, on_host, stop_gradient
 from .._core.checks import scalar, unless_failed
-from .._core.memory import DEFAULT_BUDGET, parse_budget
+from .._core.memory import parse_budget
 from .._core.sharding import devices_of, flatten_mesh
 from .._core.types import CoordinateFunction, Number, Numbers, RealLike, Scalar
 from .._core.warnings import controlled, warn
@@ -55,7 +55,8 @@ class FractionalPLaplacian(AbstractIntegralOperator):
     runs over the domain alone, so nothing leaves it.
 
     `memory_budget`, in bytes or as text like `"2 GB"`, bounds the arrays of one application on
-    each device. A kernel that does not fit is rebuilt in blocks at every application.
+    each device. By default it is 4 GB, or half of a GPU's memory. A kernel that does not fit is
+    rebuilt in blocks at every application.
 
     The sums over pairs take at most 300,000 nodes, and `"levels"` at most 3·10¹² operations for one
     application, about 1900² or 270³ nodes.
@@ -91,7 +92,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
         scheme: str | None = None,
         normalized: bool = True,
         *,
-        memory_budget: float | str = DEFAULT_BUDGET,
+        memory_budget: float | str | None = None,
         levels: int | None = None,
         exterior: RealLike | CoordinateFunction | None = None,
         regional: bool = False,
@@ -127,7 +128,7 @@ class FractionalPLaplacian(AbstractIntegralOperator):
             "scheme": None if isinstance(self.scheme, DefaultScheme) else self.scheme,
             "normalized": None if self.normalized else False,
             "memory_budget": None
-            if self.memory_budget == parse_budget(DEFAULT_BUDGET)
+            if self.memory_budget == parse_budget(None)
             else self.memory_budget,
             "levels": self._levels,
         }

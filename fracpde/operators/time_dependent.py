@@ -38,8 +38,6 @@ from .base.description import is_users_own, simple_parts
 from .base.walls import LOOKS
 from .integral import AbstractIntegralOperator
 
-#: The work of sampling data outside an interval anew. About a lattice it is 16 times that.
-_SAMPLING = 5e3
 _GOLDEN = 0.6180339887498949
 
 
@@ -107,8 +105,7 @@ class TimeDependent(AbstractBuiltIn):
     def _properties(self) -> Properties:
         advice = "is_diagonal", "has_symbol", "suits_iteration"
         known = self._initial._properties
-        work = known.work + known.has_exterior * _SAMPLING * self.grid.axis_count**4
-        return known.but(varies=True, work=work, **dict.fromkeys(advice, False))
+        return known.but(varies=True, **dict.fromkeys(advice, False))
 
     def _exterior_values(self) -> Number | None:
         return self._initial._exterior_values()
@@ -150,6 +147,11 @@ class TimeDependent(AbstractBuiltIn):
     def _traced_signals(self) -> Traced:
         """`_signals`, as it computes now."""
         return _read(self._signals)
+
+    def _is_piecewise_constant(self) -> bool:
+        """Whether it changes only where a comparison or a rounding of t turns."""
+        signals = self._traced_signals()
+        return signals.structure.program.is_piecewise_constant(len(signals.own_leaves))
 
     def _signals(self, t: Numbers) -> Array:
         """Two cheap numbers: one for all its parameters, and one for its exterior."""

@@ -80,11 +80,7 @@ class Solution(eqx.Module):
             name: value.item() if value.ndim == 0 and not is_traced(value) else value
             for name, value in self._counts.items()
         }
-        # If the solver was chosen in compiled code, `_solver` lists those that it may have been.
-        if (index := known.pop("solver", None)) is None or is_traced(index):
-            return {"solver": self._solver, **known}
-        names = np.array(self._solver.split(" or "))[np.asarray(index)]
-        return {"solver": str(names.flat[0]) if len(set(names.flat)) == 1 else names, **known}
+        return {"solver": self._solver, **known}
 
     @property
     def grid(self) -> AbstractSpace:

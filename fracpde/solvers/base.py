@@ -1,10 +1,12 @@
 """What the integrators share."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import diffrax
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
@@ -13,6 +15,10 @@ from .term import RightHandSide, unflatten
 
 #: Diffrax's result codes. Their metaclass makes type checkers take them for strings.
 RESULTS: Any = diffrax.RESULTS
+
+#: Diffrax's default, for the share of the longest step that a controller aims at.
+SAFETY = 0.9
+STEPS_BETWEEN_CHECKS = 8
 
 Terms = diffrax.AbstractTerm
 #: One field, or a pytree of fields.
@@ -24,6 +30,10 @@ Step = tuple[State, State, dict[str, Any], Any, diffrax.RESULTS]
 class AbstractIntegrator(diffrax.AbstractSolver):
     """A one-step method for ordinary terms, with a cubic in Hermite form as its dense output."""
 
+    #: The share of the longest step that would pass, at which `solve` aims.
+    safety: ClassVar[float] = SAFETY
+    #: The solution is checked along the way after so many steps, at first.
+    steps_between_checks: ClassVar[int] = STEPS_BETWEEN_CHECKS
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., diffrax.AbstractLocalInterpolation]] = (
         diffrax.ThirdOrderHermitePolynomialInterpolation
@@ -31,6 +41,18 @@ class AbstractIntegrator(diffrax.AbstractSolver):
 
     def func(self, terms: Terms, t0: Number, y0: State, args: Args) -> State:
         return terms.vf(t0, y0, args)
+
+    def within(self, loop: str) -> Self:
+        """The version for this kind of Equinox's loops: "lax", "checkpointed" or "bounded"."""
+        return self
+
+    def present_error_order(self, terms: Terms, state: PyTree) -> Number | None:
+        """The `error_order` of a step from this solver `state`, for a method whose order varies."""
+        return self.error_order(terms)
+
+    def state_after(self, keep: Array, new: PyTree, old: PyTree) -> PyTree:
+        """The solver's state after a step. It may hold on to some work of one that is rejected."""
+        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), new, old)
 
 
 class AbstractStiffIntegrator(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):
@@ -70,3 +92,10 @@ def is_explicit(solver: diffrax.AbstractSolver) -> bool:
 def splits_terms(solver: diffrax.AbstractSolver) -> bool:
     """Whether a solver wants an explicit and an implicit term, as Diffrax's IMEX solvers do."""
     return isinstance(getattr(innermost(solver), "tableau", None), diffrax.MultiButcherTableau)
+
+
+def with_loop(solver: diffrax.AbstractSolver | None, kind: str) -> Any:
+    """`solver`, in the version that suits this kind of loop if it is one of ours."""
+    if not isinstance(inner := innermost(solver), AbstractIntegrator):
+        return solver
+    return eqx.tree_at(innermost, solver, inner.within(kind))

@@ -19,9 +19,10 @@ from .._core.types import Args, Numbers, RealLike
 from ..linalg.solve import GMRES, Factorisation
 from ..spaces.base.preconditioner import without_operator
 from .base import RESULTS, State, Step, Terms
+from .linearisation import linearised, time_slope_of
 from .memory import Exponentials
 from .poles import without_poles
-from .rosenbrock import GAMMA, Rosenbrock, linearised, outcome, tableau, time_slope_of
+from .rosenbrock import GAMMA, Rosenbrock, outcome, tableau
 from .term import RightHandSide, flatten, on_vectors, unflatten
 
 #: The arrays of the memory's size that a step holds at once.

@@ -11,10 +11,7 @@ from jaxtyping import PyTree
 
 from .._core.types import Args, Number, Numbers, RealLike
 from ..spaces.base.size import NEGLIGIBLE, Size
-from .base import RESULTS, State
-
-# It is handed errors that are already measured in tolerances.
-_INTEGRAL_CONTROL = diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs)
+from .base import RESULTS, SAFETY, State
 
 
 class EvenSteps(diffrax.AbstractStepSizeController):
@@ -52,6 +49,12 @@ class RelativeSteps(diffrax.AbstractAdaptiveStepSizeController):
     norm: Callable[[Any], Array]
     given_atols: tuple[Array | None, ...]
     sizes: tuple[Size, ...]
+    safety: float = SAFETY
+
+    @property
+    def _integral_control(self) -> diffrax.PIDController:
+        """It is handed errors that are already measured in tolerances."""
+        return diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs, safety=self.safety)
 
     def wrap(self, direction: RealLike) -> Self:
         return self
@@ -65,7 +68,7 @@ class RelativeSteps(diffrax.AbstractAdaptiveStepSizeController):
         dt0: Number | None,
         *rest: PyTree,
     ) -> PyTree:
-        return _INTEGRAL_CONTROL.init(terms, t0, t1, t0, dt0, *rest)
+        return self._integral_control.init(terms, t0, t1, t0, dt0, *rest)
 
     def adapt_step_size(
         self,
@@ -90,4 +93,4 @@ class RelativeSteps(diffrax.AbstractAdaptiveStepSizeController):
             errors.append(jnp.sqrt(jnp.mean((jnp.abs(lax.stop_gradient(error)) / tolerance) ** 2)))
         worst, zero = lax.stop_gradient(jnp.max(jnp.array(errors))), jnp.zeros(())
         worst = jnp.where(jnp.isnan(worst), jnp.inf, worst)
-        return _INTEGRAL_CONTROL.adapt_step_size(t0, t1, zero, zero, args, worst, *rest)
+        return self._integral_control.adapt_step_size(t0, t1, zero, zero, args, worst, *rest)

@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
-import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from .._core import unstable
 from .._core.arrays import stop_gradient
 from .._core.types import Args, RealLike
 from ..spaces.base.size import EXPLICIT_SMOOTHING
-from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite, innermost
+from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
 
 _MAX_STAGES = 256  # rounding errors grow like its square
@@ -75,6 +74,14 @@ class RKC(AbstractStiffIntegrator):
     smoothing: Array | float | None = None
     _loop: str = eqx.field(static=True, default="bounded", repr=False, kw_only=True)
     smoothing_per_rtol: ClassVar[float] = EXPLICIT_SMOOTHING
+
+    def within(self, loop: str) -> Self:
+        """Its own loop over the stages is then of that kind.
+
+        A "bounded" one serves both modes of differentiation, as a bare `diffeqsolve` needs. But
+        "lax" in forward mode, and "checkpointed" in reverse, compile and run many times as fast.
+        """
+        return dataclasses.replace(self, _loop=loop)
 
     def order(self, terms: Terms) -> int:
         return 2
@@ -314,14 +321,3 @@ def _chebyshev_step(
         kind=loop,
         **options[loop],
     )
-
-
-def with_loop(solver: diffrax.AbstractSolver | None, kind: str) -> Any:
-    """`solver`, with this kind of Equinox's loops over its stages if it is an `RKC`.
-
-    A "bounded" one serves both modes of differentiation, as a bare `diffeqsolve` needs. But "lax"
-    in forward mode, and "checkpointed" in reverse, compile and run many times as fast.
-    """
-    if not isinstance(inner := innermost(solver), RKC):
-        return solver
-    return eqx.tree_at(innermost, solver, dataclasses.replace(inner, _loop=kind))

@@ -10,15 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, PyTree
 
-from .._core.functions.traced import Traced
-from .._core.memory import require_memory
 from .._core.types import Args, RealLike
 from ..linalg.solve import Factorisation
 from .base import RESULTS, AbstractStiffIntegrator, State, Step, Terms, hermite
+from .linearisation import active_entries, check_size, linearised, time_slope_of
 from .term import Equation, RightHandSide, flatten, on_vectors, unflatten
-
-#: The dense matrices that a step holds at once, as the compiler plans them.
-MATRICES = 6
 
 
 def _lower_triangle(*rows: list[float]) -> np.ndarray:
@@ -127,49 +123,11 @@ def outcome(y0: State, k: Array) -> tuple[State, State, dict[str, Any]]:
     return unflatten(y + change, y0), unflatten(k[-1], y0), dense
 
 
-def check_size(solver: str, unknowns: int) -> None:
-    """Refuse a state whose matrices would not fit."""
-    require_memory(
-        8 * MATRICES * unknowns**2,
-        f"`{solver}`, with {MATRICES} dense matrices for {unknowns} unknowns,",
-        "Leave `solver` out, or use the matrix-free solver `RKC()`.",
-    )
-
-
-def time_slope_of(rate: RightHandSide, t0: Array, t1: Array, y0: State) -> Array:
-    """h ∂f/∂t. Of the operators, only those that change in time are asked."""
-    part = rate.map(lambda equation: equation if equation.varies else equation.source_alone())
-    if part.is_zero:
-        return jnp.zeros((), flatten(y0).dtype)
-    return _finite(jax.jvp(lambda t: flatten(part(t, y0)), (t0,), (t1 - t0,))[1])
-
-
-def linearised(rate: RightHandSide, t0: Array, t1: Array, y0: State, active: np.ndarray) -> Array:
-    """J on the `active` entries. Operators give their part, and the rest is differentiated."""
-    y, rest = flatten(y0), rate.map(Equation.source_alone)
-    h, g = jnp.asarray(t1 - t0, y.dtype), on_vectors(rest, y0)
-    jacobian, gain = jnp.zeros((), y.dtype), None
-    if not rest.is_zero:
-        gain = unflatten(h * (g(t0, y) + g(t1, y)) / 2, y0)
-        if len(active) == len(y):
-            jacobian = jax.jacfwd(lambda v: g(t0, v))(y)
-        else:
-            jacobian = jax.jacfwd(lambda v: g(t0, y.at[active].set(v))[active])(y[active])
-    for equation in rate.equations:
-        jacobian -= rate.direction * equation.at(rate.direction * t0).operator_jacobian(y0, gain)
-    return _finite(jacobian)
-
-
-def _finite(x: Array) -> Array:
-    """A source like √t or √u has no derivative at 0. The error estimate covers for its absence."""
-    return jnp.where(jnp.isfinite(x), x, 0.0)
-
-
 def _stage_solver(rate: RightHandSide, t0: Any, t1: Array, y0: State) -> Callable[[Array], Array]:
     """b ↦ (I/γ - hJ)⁻¹ b."""
     y, g = flatten(y0), on_vectors(rate.map(Equation.source_alone), y0)
     h = jnp.asarray(t1 - t0, y.dtype)
-    active = np.arange(len(y)) if rate.equations else _active_entries(rate, t0, y0)
+    active = active_entries(rate, t0, y0)
     check_size("Rosenbrock", len(active))
     matrix = jnp.eye(len(active), dtype=y.dtype) / GAMMA - h * linearised(rate, t0, t1, y0, active)
     solve = functools.partial(
@@ -184,17 +142,3 @@ def _stage_solver(rate: RightHandSide, t0: Any, t1: Array, y0: State) -> Callabl
         return (GAMMA * (b + h * coupling)).at[active].set(k[active])
 
     return solve_in_blocks
-
-
-def _active_entries(rate: RightHandSide, t: float, y: State) -> np.ndarray:
-    """The flat entries of the leaves that the rate depends on.
-
-    The others are plain integrals, which need no place in the matrix. Under `BacksolveAdjoint`
-    those are the derivatives in all parameters, a kernel's entries among them.
-    """
-    traced = Traced(lambda y: rate(t, y), y)
-    flags = [
-        np.full(leaf.size * (1 + jnp.iscomplexobj(leaf)), traced.reads(k))
-        for k, leaf in enumerate(jax.tree.leaves(y))
-    ]
-    return np.flatnonzero(np.concatenate(flags)) if any(map(np.any, flags)) else np.arange(1)

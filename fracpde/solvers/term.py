@@ -23,6 +23,8 @@ from ..spaces.base.compound import Combination, combined, summands
 from ..spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
 from ..spaces.base.size import Size, Smoothing
 
+#: The tolerance that is assumed of a bare `diffeqsolve`, whose controller no solver can see.
+BARE_RTOL = 1e-6
 # Between these, a control that is not plain time is tested for being linear.
 _TIMES_OF_CONTROL = np.sinh(np.linspace(-13.3, 14.1, 65))
 

@@ -37,12 +37,13 @@ def given(breakpoints, starts=STARTS, source=doses_in_numpy, **options):
     [
         {},
         {"solver": fp.Rosenbrock()},
+        {"solver": fp.BDF()},
         {"solver": fp.RKC(), "rtol": 1e-4},
         {"solver": fp.RK4(), "dt": 0.2},
         {"solver": fp.RK4(), "stepsize_controller": diffrax.StepTo(np.linspace(0, 140, 701))},
         {"solver": diffrax.Tsit5(), "stepsize_controller": diffrax.PIDController(1e-5, 1e-8)},
     ],
-    ids=["default", "Rosenbrock", "RKC", "even", "StepTo", "PID"],
+    ids=["default", "Rosenbrock", "BDF", "RKC", "even", "StepTo", "PID"],
 )
 def test_doses_are_all_given(options):
     assert error(given(EDGES, source=doses, **options), [5, 10]) < 1e-9

@@ -22,25 +22,33 @@ def run(s, p=2.3, **options):
 
 
 @pytest.mark.slow
-def test_stiffness_decides_and_jit_and_vmap_decide_alike():
+def test_stiffness_decides_and_one_solver_serves_where_that_is_traced():
     orders = jnp.array([0.2, 0.95])
-    plain = [run(s) for s in orders]
-    assert plain[0].stats["solver"] == "Tsit5" != plain[1].stats["solver"]
-    batch = eqx.filter_jit(jax.vmap(run))(orders)
+    plain, batch = [run(s) for s in orders], eqx.filter_jit(jax.vmap(run))(orders)
+    assert [x.stats["solver"] for x in (*plain, batch)] == ["Tsit5", "BDF", "BDF"]
     for k, sol in enumerate(plain):
-        assert error(sol.us, run(orders[k], solver=fp.Rosenbrock(), rtol=1e-8).us) < 1e-5
-        assert error(batch.us[k], sol.us) < 1e-7
-        assert batch.stats["solver"][k] == sol.stats["solver"]
+        truth = run(orders[k], solver=fp.Rosenbrock(), rtol=1e-8).us
+        assert max(error(sol.us, truth), error(batch.us[k], truth)) < 1e-5
 
 
 @pytest.mark.slow
-def test_a_source_that_is_stiff_from_the_start_gets_a_stiff_solver_under_jit_too():
+def test_a_derivative_goes_by_rosenbrock_and_even_steps_do():
+    def reading(s):
+        return (sol := run(s)).us[-1, 100], sol
+
+    (_, sol), slope = eqx.filter_value_and_grad(reading, has_aux=True)(jnp.asarray(0.9))
+    assert sol.stats["solver"] == run(0.9, dt=0.1).stats["solver"] == "Rosenbrock"
+    assert error(jax.jit(jax.grad(lambda s: reading(s)[0]))(0.9), slope) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_source_that_is_stiff_from_the_start_gets_a_stiff_solver_where_that_is_known():
     def relaxed(rate):
         return fp.solve(linear_problem(source=lambda t, u, k: k * (0.5 - u**3), args=rate), 1.0)
 
-    for rate, name in (1.0, "ETDRK4"), (1e6, "Rosenbrock"):
+    for rate, name in (1.0, "ETDRK4"), (1e4, "Rosenbrock"):
         sol, compiled = relaxed(rate), eqx.filter_jit(relaxed)(jnp.asarray(rate))
-        assert sol.stats["solver"] == compiled.stats["solver"] == name
+        assert (sol.stats["solver"], compiled.stats["solver"]) == (name, "ETDRK4")
         assert error(compiled.us, sol.us) < 1e-6
 
 
@@ -56,43 +64,44 @@ def test_an_explicit_solver_hands_over_if_the_problem_turns_stiff(tmp_path):
     assert solved(1.0).stats["solver"] == "Tsit5"
     path = tmp_path / "run.nc"
     for sol in solved(1e7, checkpoint=path), eqx.filter_jit(solved)(jnp.asarray(1e7)):
-        assert sol.stats["solver"] == "Rosenbrock"
+        assert sol.stats["solver"] == "BDF"
         assert error(sol.us[-1], 0.2) < 1e-6
-    assert solved(1e7, checkpoint=path).stats["solver"] == "Rosenbrock"
+    assert solved(1e7, checkpoint=path).stats["solver"] == "BDF"
 
 
 @pytest.mark.slow
-def test_rkc_hands_over_if_the_problem_turns_too_stiff_for_it():
-    def solved(rate):
-        def source(t, u, rate):
-            return -rate * t**2 * (u - 0.2)
-
-        op = fp.FractionalPLaplacian(fp.Grid(300, L=3.0), 0.8, 2.2)
-        problem = fp.EvolutionProblem(op, lopsided, source, rate)
-        return fp.solve(problem, 0.3, max_steps=5000)
-
-    assert solved(1.0).stats["solver"] == "RKC"
-    assert (sol := solved(1e13)).stats["solver"] == "Rosenbrock"
-    assert error(sol.us[-1], 0.2) < 1e-6
+@pytest.mark.parametrize("exterior", [0.0, 1.0])
+def test_a_large_interval_with_a_drift_takes_one_factorisation(exterior):
+    grid = fp.IntervalGrid(700)
+    op = 0.1 * fp.FractionalLaplacian(grid, 0.6, exterior=exterior) + fp.Drift(
+        grid, lambda x: 1 + 0 * x
+    )
+    problem = fp.EvolutionProblem(op, lambda x: jnp.exp(-50 * (x + 0.4) ** 2))
+    sol = fp.solve(problem, np.linspace(0, 1, 11))
+    assert sol.stats["solver"] == "exact"
+    assert error(sol.us, fp.solve(problem, sol.ts, solver=fp.BDF(), rtol=1e-9).us) < 1e-6
+    early = fp.solve(problem, [1e-7, 1e4])  # which no one shift can serve
+    assert early.stats["solver"] == "BDF"
+    assert error(early.us[0, 100:600], problem.u0[100:600]) < 1e-5
 
 
 def test_data_that_is_flat_at_the_end_of_an_interval_will_be_stiff_there():
     op = fp.FractionalPLaplacian(fp.IntervalGrid(200), 0.7, 7.3)
     stats = fp.solve(fp.EvolutionProblem(op, lambda x: (1 - x**2) ** 2), 0.1).stats
-    assert stats["solver"] == "Rosenbrock"
-    assert stats["num_steps"] < 200
+    assert stats["solver"] == "BDF"
+    assert stats["num_steps"] < 600
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("s", "p", "name"),
-    [(0.52, 1.564, "Rosenbrock"), (0.2, 1.75, "Rosenbrock"), (0.5, 1.9, "Tsit5")],
+    [(0.52, 1.564, "BDF"), (0.2, 1.75, "BDF"), (0.5, 1.9, "Tsit5")],
 )
 def test_a_tail_that_levels_off_at_the_last_nodes_is_stiff(s, p, name):
     op = fp.FractionalPLaplacian(fp.LogRadialGrid(200, L=0.3, dim=3, r_max=1e8), s, p)
     stats = fp.solve(fp.EvolutionProblem(op, lambda r: jnp.exp(-(r**2))), 0.3).stats
     assert stats["solver"] == name
-    assert stats["num_steps"] < 200
+    assert stats["num_steps"] < {"BDF": 600, "Tsit5": 200}[name]  # six evaluations against two
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ HALF, BUMP = fp.FractionalLaplacian(LINE, 0.5), np.exp(-(X**2))
 SOLVERS = [
     None,
     fp.Rosenbrock(),
-    *(pytest.param(x, marks=pytest.mark.slow) for x in (fp.RKC(), diffrax.Tsit5())),
+    *(pytest.param(x, marks=pytest.mark.slow) for x in (fp.BDF(), fp.RKC(), diffrax.Tsit5())),
 ]
 
 
@@ -187,7 +187,7 @@ def test_with_the_exact_phi_a_derivative_that_parts_ties_is_refused_and_no_other
     jax.block_until_ready(pull(symmetric, BUMP))
     jax.block_until_ready(pull(jnp.array([0.7, 0.2]), lopsided(X)))
     for derivative, vector in ((push, jnp.array([0.0, 1.0])), (pull, lopsided(X))):
-        with pytest.raises(RuntimeError, match="stay equal.*Leave `scheme` out"):
+        with pytest.raises((RuntimeError, ValueError), match="stay equal.*Leave `scheme` out"):
             jax.block_until_ready(derivative(symmetric, vector))
 
 

@@ -78,7 +78,7 @@ def test_radial_evolutions(dim, p, t, exact):
     grid = fp.RadialGrid(200, L=4.0, dim=dim)
     problem = fp.EvolutionProblem(fp.FractionalPLaplacian(grid, 0.8, p), gaussian)
     sol = fp.solve(problem, t)
-    assert sol.stats["solver"] == "Rosenbrock"
+    assert sol.stats["solver"] == "BDF"
     assert error(grid.interpolate(sol.us[-1], 0), exact) < 1e-3
     assert error(sol.mass, grid.integrate(problem.u0)) < 1e-12
 

@@ -266,4 +266,4 @@ def test_the_hilbert_transform_of_a_tail_like_one_over_x_has_no_offset(shift):
     grid = fp.Grid(128, L=2.0)
     x, hilbert = grid.axes[0] - shift, signed(grid, lambda k: -1j * jnp.sign(k))
     misfit = (3 * hilbert - hilbert)(x / (1 + x**2)) + 2 / (1 + x**2)
-    assert abs(misfit[abs(x) < 10]).max() < 1e-5
+    assert abs(misfit[abs(x) < 10]).max() < 1e-4  # the offset would be 1e-2

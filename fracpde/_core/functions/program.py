@@ -28,6 +28,7 @@ from .callbacks import Callback
 
 _PACKAGE = f"{Path(__file__).parents[2]}{os.sep}"
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_STEP_FUNCTIONS = "lt", "le", "gt", "ge", "floor", "ceil", "round", "sign"
 _HIGHEST_DERIVATIVE = 3  # up to which two functions are told apart by their rules
 
 
@@ -60,6 +61,7 @@ class Operation:
     callback: int | None = None  # its address among the callbacks
     #: Whether it is a part of one of the package's compiled functions, which a user's has called.
     is_ours: bool = False
+    is_scalar: bool = dataclasses.field(default=False, compare=False)  # each of its results
     #: The settings under which it was traced, such as how random bits are drawn.
     context: Any = dataclasses.field(default=None, compare=False, repr=False)
 
@@ -89,6 +91,16 @@ class Program:
             apply = _apply_compiled if operation.bodies and unstable.is_at_top_level() else _apply
             variables += apply(operation, data, fetch(operation.operands))
         return fetch(self.outputs)
+
+    def is_piecewise_constant(self, index: int) -> bool:
+        """Whether this input acts only through comparisons and roundings of single numbers."""
+        moving, count = {Address("variable", index)}, self.input_count
+        for operation in self.operations:
+            is_step = operation.is_scalar and operation.primitive.name in _STEP_FUNCTIONS
+            if not (is_step or moving.isdisjoint(operation.operands)):
+                moving.update(Address("variable", count + k) for k in range(operation.result_count))
+            count += operation.result_count
+        return moving.isdisjoint(self.outputs)
 
     def split(self, fixed: int) -> tuple["Program", "Program"]:
         """What depends on the first `fixed` inputs alone, and the rest.
@@ -311,6 +323,7 @@ class Reader:
             bodies=tuple(map(self.read, bodies)),
             callback=callback,
             is_ours=self.is_in_ours,
+            is_scalar=not any(getattr(x.aval, "shape", ()) for x in equation.outvars),
             context=equation.ctx,
         )
 

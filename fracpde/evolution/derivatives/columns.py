@@ -28,14 +28,14 @@ Function = Callable[[Any], Any]
 
 
 def by_columns_if_few(
-    general: Function, controlled: Callable[[TangentAxes, Any], Any], x: PyTree
+    plain: Function, general: Function, controlled: Callable[[TangentAxes, Any], Any], x: PyTree
 ) -> PyTree:
-    """`general(x)`. If few numbers in `x` vary, derivatives are taken through `controlled` instead.
+    """`plain(x)`, differentiated through `controlled` if few numbers vary, and else `general`.
 
-    That computes the same arrays, and is told how it is being differentiated. Neither may use a
-    traced value that is not in `x`.
+    All three compute the same arrays, and `controlled` is told how it is being differentiated. None
+    may use a traced value that is not in `x`.
     """
-    return _by_columns_if_few(general, general, controlled, x, depth=0)
+    return _by_columns_if_few(plain, general, controlled, x, depth=0)
 
 
 def _by_columns_if_few(

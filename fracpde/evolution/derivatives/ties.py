@@ -10,6 +10,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
@@ -73,17 +74,28 @@ def _check(are_sharp: Array, last: Fields, tangent: PyTree, p: Array, change: Py
         raise SolverError(_AT_A_CONSTANT if tied.all() else _WITH_THE_EXACT_PHI)
 
 
+def _may_have_ties(are_sharp: Array, last: Array, _: Array, p: Array, *__: Array) -> Array:
+    """Under `vmap`, this primitive sees a whole batch of fields, with its axis anywhere."""
+    is_flat = jnp.stack(
+        [
+            (jnp.ptp(last, axis) <= _EQUAL * last.size * jnp.abs(last).max(axis)).any()
+            for axis in range(last.ndim)
+        ]
+    )
+    return jnp.any(p < _SMOOTH_AT_TIES) & (jnp.any(are_sharp) | is_flat.any())
+
+
 def _shapes(x: PyTree) -> tuple:
     return ((x.shape, x.dtype),)
 
 
 def _evaluate(*inputs: PyTree, check: Callable, **_: object) -> list:
-    when_known(check, *inputs)
+    when_known(check, *inputs, only_if=_may_have_ties)
     return [inputs[-1]]
 
 
 def _transpose(weights: list, inputs: list, *, check: Callable, **_: object) -> list:
-    when_known(check, *inputs[:-1], *weights)
+    when_known(check, *inputs[:-1], *weights, only_if=_may_have_ties)
     return [None] * (len(inputs) - 1) + list(weights)
 
 

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 import scipy
 
-from ..._core.arrays import float_dtype, is_traced, magnitude, max_norm, namespace, on_host
+from ..._core.arrays import float_dtype, is_traced, magnitude, namespace, on_host, stop_gradient
 from ..._core.systems import operator_list
 from ..._core.types import Fields, Number, Numbers, Operators
 from ...operators.base.abstract import AbstractOperator
@@ -74,8 +74,7 @@ def escapes(grid: AbstractGrid, tail: Tail | None) -> Numbers | None:
 
 def _is_emptied(grid: AbstractGrid, tail: Tail, u: Numbers) -> Numbers:
     """Whether `u` escapes, and decays at every end."""
-    levels = [face.levels_off(_NEGLIGIBLE * max_norm(u)) for face in grid.outside.faces(u)]
-    return escapes(grid, tail) & ~namespace(levels).array(levels).any()
+    return (tail.gamma > grid.dim) & ~grid.outside.levels_off(u, _NEGLIGIBLE)
 
 
 def with_empty_ends(grid: AbstractGrid, tails: list[Tail | None], u: Fields) -> Fields:
@@ -157,3 +156,9 @@ def _uncut(n: int, gamma: Numbers, m: Numbers, r: Numbers) -> Numbers:
 def _ratio(a: Numbers, b: Numbers) -> Numbers:
     xp = namespace(a, b)
     return xp.where(b != 0, a / xp.where(b != 0, b, 1.0), 0.0)
+
+
+def unless_kept(grid: AbstractGrid, tails: list[Tail | None]) -> list[Tail | None]:
+    """The `tails`, with `None` for each that is known to keep its mass, which spares compiling."""
+    verdicts = (escapes(grid, tail) for tail in on_host(stop_gradient(tails)))
+    return [tail if is_traced(x) or x else None for tail, x in zip(tails, verdicts, strict=True)]

@@ -18,15 +18,13 @@ from ..._core.systems import common_grid, field_keys, from_fields, operator_list
 from ..._core.types import Args, Fields, FunctionOrNodal, Number, Operators, RealLike, RealsLike
 from ...operators.base.abstract import AbstractOperator
 from ...operators.base.compatibility import is_same_grid
-from ...solvers.term import Equation, EvolutionTerm, imex_terms
+from ...solvers.term import BARE_RTOL, Equation, EvolutionTerm, imex_terms
 from ...spaces.base.discretised import AbstractDiscretised
 from ...spaces.base.size import Size
 from ...spaces.base.space import AbstractSpace
 from .escape import escapes, tails_of
 from .fields import checked_operators, initial_values, well_posed
 from .source import OpenSourceTerm, Source, checked_source
-
-_BARE_RTOL = 1e-6  # what the smoothing assumes of a `diffeqsolve` that it cannot see
 
 
 class EvolutionProblem(Module):
@@ -112,7 +110,7 @@ class EvolutionProblem(Module):
         if self.orders is not None:
             raise TypeError("With `time_order` below 1 a problem is no Diffrax term. Use `solve`.")
         source = None if self.source is None else OpenSourceTerm(self.source, self.u0, self.args)
-        rtol = np.asarray(_BARE_RTOL, float_dtype())
+        rtol = np.asarray(BARE_RTOL, float_dtype())
         return assemble_term(self, self.grid, source, self.args, rtol, None)
 
     @property

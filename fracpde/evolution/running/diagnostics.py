@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._core.arrays import on_host
+from ..._core.arrays import max_norm, namespace, on_host
 from ..._core.checks import SolverError
 from ..._core.module import Module
-from ..._core.types import Fields, Number
+from ..._core.types import Fields, Number, Numbers
 from ..._core.warnings import current_trial, is_checking, note_error, note_share, warn
 from ...io.run import Run
 from ...spaces.base.grid import AbstractGrid
@@ -58,7 +58,27 @@ class Expectations(Module):
 
     @property
     def least_p(self) -> Number:
-        return np.min(self.powers)
+        return namespace(self.powers).array(self.powers).min()
+
+    def has_extreme_p(self) -> Numbers:
+        """Whether u has corners that so small a tensor grid rounds off."""
+        p, (low, high), shape = self.least_p, limits.P_OF_EVOLUTIONS, self.grid.shape
+        is_coarse = len(shape) > 1 and min(shape) < limits.NODES_FOR_EXTREME_P
+        return ((p < low) | ((high < p) & (p < np.inf))) & np.asarray(is_coarse)
+
+    def may_doubt(self, end: Position) -> Numbers:
+        """Whether `RunMonitor` may find fault with p, or with the steps that led to this `end`."""
+        found = self.has_extreme_p() | (end.step_error > _STEP_ERROR_LIMIT)
+        for atol, u in zip(self.atols or (), jax.tree.leaves(end.u), strict=False):
+            found |= False if atol is None else _is_near_atol(u, atol)
+        if (report := end.derivatives) is not None:
+            found |= (report.step_error > _STEP_ERROR_LIMIT) | (report.order > 1)
+            found |= (report.unplanned > 0) | report.regrew
+        return found
+
+
+def _is_near_atol(u: Numbers, atol: Numbers) -> Numbers:
+    return (max_norm(u) > 0) & (max_norm(u) < _NEAR_ATOL * atol.max())
 
 
 class RunMonitor:
@@ -176,7 +196,8 @@ class RunMonitor:
         if position.derivatives is not None:
             self._look_at_derivatives(position.derivatives)
         for atol, u in zip(expected.atols or (), jax.tree.leaves(position.u), strict=False):
-            if atol is not None and 0 < (peak := np.abs(u).max()) < _NEAR_ATOL * np.max(atol):
+            if atol is not None and _is_near_atol(u, atol):
+                peak = max_norm(u)
                 self._note(
                     "tolerance",
                     f"The solution has fallen to {peak:.1e}, where `atol` = {np.max(atol):.1e} no "
@@ -315,10 +336,9 @@ class RunMonitor:
 
     def _look_at_p(self) -> None:
         """For an extreme p, u has corners that a tensor grid rounds off, and yet looks smooth."""
-        grid, p, (low, high) = self.expected.grid, self.expected.least_p, limits.P_OF_EVOLUTIONS
-        is_coarse = len(grid.shape) > 1 and min(grid.shape) < limits.NODES_FOR_EXTREME_P
+        p, (low, high) = self.expected.least_p, limits.P_OF_EVOLUTIONS
         is_silent = self.fields and not any(x.first for x in self.fields)
-        if is_coarse and is_silent and (p < low or high < p < np.inf) and current_trial() is None:
+        if is_silent and self.expected.has_extreme_p() and current_trial() is None:
             self._note(
                 "grid",
                 f"With p = {p:g}, outside {low:g} to {high:g}, an evolution on so small a tensor "

@@ -19,7 +19,7 @@ from ..stepping.stepper import Position, Status
 
 _FOR_A_DIAGNOSIS = "Call `solve` outside jit and vmap for the time and a diagnosis."
 _UNDER_JIT = {
-    Status.STEP_LIMIT: "It reached `max_steps`. Raise that, or leave `solver` out if it is stiff.",
+    Status.STEP_LIMIT: "It reached `max_steps`. Raise that or, if the source is stiff, pass `BDF()` or `RKC()`.",
     Status.NOT_FINITE: "It overflowed: `dt` is too large for the solver, or the source gives NaN.",
     Status.STALLED: "Its steps shrank to nothing: u blows up, or the source gives NaN.",
     Status.REFUSED: "The solver, its controller or the event's root finder gave up.",
@@ -72,7 +72,7 @@ def _cause(request: SolveRequest, end: Position) -> str:
     peak = _peak(end.u)
     exploded = not peak < _EXPLODED * (_peak(problem.u0) or np.inf)
     if end.status == Status.STEP_LIMIT:
-        remedy = "or, if the problem is stiff, use `Rosenbrock()` or `RKC()`"
+        remedy = "or, if the problem is stiff, use `BDF()` or `RKC()`"
         if isinstance(innermost(settings.solver), AbstractStiffIntegrator):
             remedy = "or loosen `rtol`" if settings.is_adaptive else "or `dt`"
         shortened = 0 if end.derivatives is None else end.derivatives.shortened

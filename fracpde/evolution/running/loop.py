@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import diffrax
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -19,6 +20,7 @@ from ..._core.functions.callbacks import CallbackTable
 from ..._core.threads import one_blas_thread
 from ..._core.types import Fields, Numbers, RealLike
 from ...io.run import Run
+from ...solvers.base import STEPS_BETWEEN_CHECKS
 from ...spaces.base.capabilities import CanBeEnlarged
 from ...spaces.base.space import AbstractSpace
 from ...spaces.monitor import limits
@@ -32,6 +34,7 @@ from ..stepping.stepper import Position, State, Status, earlier_than
 from .diagnostics import RunMonitor
 from .failures import raise_failure
 from .following import OutrunWatch
+from .legs import leg, runs_in_legs
 from .snapshots import Snapshots, counts_after
 from .stiffness import StiffnessWatch, with_stiff_solver
 
@@ -86,6 +89,7 @@ class Loop:
             self.watch = OutrunWatch(request, float(snapshots.wanted[-1]))
             if snapshots.counts["num_regrids"]:  # a checkpoint had come to follow it
                 self._follow(snapshots.last() if snapshots.followed else snapshots.start())
+        self.in_legs = runs_in_legs(request, monitor.expected.declared.switches)
         self._prepare()
         values = sum(u.size for u in jax.tree.leaves(self.u))
         self.window = int(np.clip(_WINDOW_VALUES // values, 1, OUTPUTS_AT_ONCE))
@@ -111,10 +115,14 @@ class Loop:
     def _prepare(self) -> None:
         """Make the term and the state fit for the present grid."""
         self.request = self.request.suited_to(self.u)
-        self.term = self.request.term(self.grid)
+        self._assemble()
         # With a source, what the outermost nodes hold later on is the value at infinity.
         if self.t == 0 or self.request.problem.source is None or self.has_spread is not None:
             self.u = with_empty_ends(self.grid, self.snapshots.tails, self.u)
+
+    def _assemble(self) -> None:
+        if not self.in_legs:  # each of which has its own term
+            self.term = self.request.term(self.grid)
 
     def _follow(self, start: tuple[Any, Any, AbstractSpace]) -> None:
         """From this time, state and grid on, regrid."""
@@ -148,11 +156,14 @@ class Loop:
     def _integrate(self, ts: np.ndarray, reach: Callable[[float], None]) -> None:
         """One segment of the run: to the last of `ts`, unless something stops it."""
         earlier_steps, end = self.snapshots.counts["num_steps"], float(self.snapshots.wanted[-1])
+        until = ts[-1]
+        if self.in_legs:
+            self.term, until = leg(self.request, self.grid, self.t, until)
         integration = self.request.integration(
             self.term,
             self.u,
             self.t,
-            ts[-1],
+            until,
             has_spread=self.has_spread,
             view=AtOwnNodes(self.request.problem.grid, self.grid) if self.is_following else None,
             earlier_steps=earlier_steps,
@@ -163,7 +174,10 @@ class Loop:
         self._look_ahead(integration)
         if isinstance(integration, Propagator) and self.has_spread is not None:
             integration = self._until_spread(integration)
-        state, pace = _start(integration, self.u, self.meter_state), _Pace(self.window)
+        state, pace = (
+            _start(integration, self.u, self.meter_state),
+            _Pace(self.window, self.request.settings.solver),
+        )
         between, better = self._times_between(integration), None
         stiffness = StiffnessWatch(self.request, float(self.t), earlier_steps, end)
         while True:
@@ -209,7 +223,7 @@ class Loop:
         self._conclude(now)
         if better is not None:
             self.request, self.snapshots.solver = better, better.settings.name
-            self.term = better.term(self.grid)
+            self._assemble()
 
     def _look_ahead(self, integration: Integration) -> None:
         """Look at the source of a segment of the run and, in the first, ask the operators."""
@@ -306,9 +320,11 @@ class _Pace:
     is checked at those, so that the same call always gives the same warnings.
     """
 
-    def __init__(self, window: int) -> None:
+    def __init__(self, window: int, solver: diffrax.AbstractSolver | None) -> None:
+        self.spacing = getattr(solver, "steps_between_checks", STEPS_BETWEEN_CHECKS)
         # With a full window of outputs the state is small, and a few steps are soon taken.
-        self.mark, self.length, self.steps, self.began = 8, max(1, window // 4), 0, 0.0
+        self.length = max(1, self.spacing * window // OUTPUTS_AT_ONCE)
+        self.mark, self.steps, self.began = self.spacing, 0, 0.0
 
     def budget(self) -> np.ndarray:
         """The count of steps at which to pause."""
@@ -324,5 +340,5 @@ class _Pace:
         self.steps = steps
         if steps < self.mark:
             return False
-        self.mark += max(8, self.mark // 8)
+        self.mark += max(self.spacing, self.mark // 8)
         return True

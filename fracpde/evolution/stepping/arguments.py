@@ -18,8 +18,8 @@ from ..._core.systems import field_keys
 from ..._core.types import Numbers, RealLike, RealsLike
 from ..._core.warnings import controlled, current_trial
 from ...operators.base.compatibility import joint_properties
-from ...solvers import rosenbrock
 from ...solvers.base import AbstractStiffIntegrator, innermost, splits_terms
+from ...solvers.linearisation import check_size
 from ...solvers.rk4 import RK4
 from ...solvers.rkc import RKC
 from ..posing.problem import EvolutionProblem
@@ -213,7 +213,7 @@ def _check_solver(
     if isinstance(inner, diffrax.AbstractImplicitSolver) or time_of(problem).wants_jacobians(
         solver
     ):
-        rosenbrock.check_size(name, unknowns(problem))
+        check_size(name, unknowns(problem))
 
 
 def _check_adjoint(adjoint: diffrax.AbstractAdjoint) -> None:

@@ -11,15 +11,22 @@ from jaxtyping import PyTree
 
 from ..._core.module import Module
 from ..._core.types import Fields, Numbers
-from ...operators.base.propagator import at_times
+from ...linalg import policy
+from ...operators.base.propagator import at_times, by_one_factorisation
 from ...solvers.term import EvolutionTerm
 from ...spaces.base.discretised import AbstractDiagonal
+from ...spaces.base.grid import AbstractGrid
 from .stepper import Position, State, Status, WhileLoop
 
 #: Up to so many nodes an operator without an eigenbasis is taken as a dense matrix.
-MOST_DENSE = 1000
+MOST_DENSE = policy.FOR_AN_EXPONENTIAL.otherwise
 #: The most outputs in one compiled piece of a run.
 OUTPUTS_AT_ONCE = 32
+
+
+def needs_shift_and_invert(grid: AbstractGrid) -> bool:
+    """On one axis, a grid that is too large for a dense exponential is too stiff for a series."""
+    return grid.size > MOST_DENSE and grid.axis_count == 1
 
 
 class Propagator(Module):
@@ -31,7 +38,6 @@ class Propagator(Module):
     meter: diffrax.AbstractProgressMeter | None
     meter_end: Numbers
     is_forced: tuple[bool, ...]  # for each field, whether it has data outside
-    is_active: Numbers | None
     scan: ClassVar[None] = None
 
     def has_waves(self) -> bool:
@@ -61,13 +67,17 @@ class Propagator(Module):
         """From the last output on. If that fails, it stays there."""
         fields, structure = jax.tree.flatten(now.u)
         times = jnp.where(ts >= now.t, ts - now.t, jnp.maximum(ts.max() - now.t, 0))
-        times = times if self.is_active is None else times * self.is_active
         found, failed = [], jnp.array(False)
         for op, u, is_forced in zip(
             self.term.vector_field.operators, fields, self.is_forced, strict=True
         ):
             rows = jnp.broadcast_to(u, (len(ts), *u.shape))
-            if op is not None:
+            if op is not None and needs_shift_and_invert(op.grid):
+                rows, has_failed = by_one_factorisation(
+                    op, u, times, is_forced, self.term.vector_field.rtol
+                )
+                failed |= has_failed
+            elif op is not None:
                 rows, has_failed = at_times(op, u, times, u.size <= MOST_DENSE, is_forced)
                 failed |= has_failed
             found.append(rows)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from ..._core.arrays import namespace, on_device, on_host, stop_gradient
+from ..._core.arrays import is_traced, namespace, on_device, on_host, stop_gradient
 from ..._core.memory import require_memory
 from ..._core.systems import operator_list
 from ..._core.types import Fields, Numbers
@@ -110,13 +110,17 @@ def _is_dense(problem: EvolutionProblem) -> bool:
     return small or any(map(np.iscomplexobj, fields))
 
 
-def has_closed_form(problem: EvolutionProblem, outputs: int) -> bool:
+def has_closed_form(problem: EvolutionProblem, outputs: int, can_hand_over: bool) -> bool:
     """Whether Mittag-Leffler's function of its linear operators can be had, and pays."""
     known, operators = joint_properties(problem.op), list(filter(None, operator_list(problem.op)))
-    if known.is_diagonal:
-        return True
     parts = [part for op in operators for part in simple_parts(op)]
     is_positive = all(isinstance(part, AbstractIntegralOperator) for part in parts)
+    if known.is_diagonal:  # it fails if a mode grows, as none can under a sum with positive factors
+        sums = [op._terms() for op in operators if len(op._terms()) > 1]
+        factors = on_host(stop_gradient([c for terms in sums for c, _ in terms if c is not None]))
+        return can_hand_over or (
+            is_positive and not is_traced(factors) and min(factors, default=0) >= 0
+        )
     return known.is_symmetric and is_positive and outputs <= _MOST_OUTPUTS
 
 
@@ -169,8 +173,7 @@ class MittagLeffler(Propagator):
 
         def reach(now: Position, t: Numbers) -> tuple[Position, Any]:
             def moved() -> Position:
-                age = t if self.is_active is None else t * self.is_active
-                u = jax.tree.unflatten(structure, [evolved(k, age) for k in range(len(fields))])
+                u = jax.tree.unflatten(structure, [evolved(k, t) for k in range(len(fields))])
                 return now._replace(t=t, u=u)
 
             now = lax.cond((t >= self.t0) & ~failed, moved, lambda: now)

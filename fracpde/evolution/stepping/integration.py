@@ -18,28 +18,30 @@ from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gra
 from ..._core.systems import field_keys, from_fields, operator_list
 from ..._core.types import Fields, RealLike
 from ...operators.base.abstract import suited
-from ...operators.base.compatibility import field_properties
-from ...solvers.base import innermost
+from ...operators.base.compatibility import field_properties, joint_properties
+from ...solvers.base import SAFETY, AbstractIntegrator, innermost
+from ...solvers.bdf import BDF
 from ...solvers.controllers import EvenSteps, RelativeSteps
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.memory import Memory
+from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
 from ...spaces.base.space import AbstractSpace
 from ..derivatives.columns import by_columns_if_few
 from ..derivatives.tangents import TangentAxes
-from ..posing.escape import tails_of, with_empty_ends
+from ..posing.escape import tails_of, unless_kept, with_empty_ends
 from ..posing.operator_scan import with_operators
 from ..posing.probes import Functions
 from ..posing.problem import EvolutionProblem, assemble_term
 from ..posing.source_scan import SourceScan, scan_source
 from .events import Event
-from .exact import Propagator
+from .exact import Propagator, needs_shift_and_invert
 from .history import time_of
-from .one_call import Inputs, under_forward_mode, with_adjoint
+from .one_call import Inputs, under_forward_mode, with_adjoint, without_derivatives
 from .ordinary_time import OrdinaryTime
 from .regrid import AtOwnNodes, HasSpread
 from .settings import Settings
-from .stepper import Position, Stepper, WholeRun
+from .stepper import Position, Status, Stepper, WholeRun
 
 _STEPS_FOR_AN_EVENT = 500
 _FIRST_STEP = 1e-4  # of the segment of the run
@@ -81,14 +83,30 @@ class SolveRequest(NamedTuple):
         op = from_fields(field_keys(self.problem.op), finer)
         return self._replace(problem=eqx.tree_at(lambda x: x.op, self.problem, op))
 
+    def for_derivatives(self) -> "SolveRequest":
+        """This request, but with `Rosenbrock` for a default of `BDF`.
+
+        A derivative takes a factorisation in each step, so it pays to take few steps.
+        """
+        if self.settings.is_default_solver and isinstance(self.settings.solver, BDF):
+            return self._replace(settings=dataclasses.replace(self.settings, solver=Rosenbrock()))
+        return self
+
     def in_one_call(self, ts: Array) -> tuple[Position, Any, SourceScan | None]:
         """The end, the values at `ts` and the source's scan, in a form that JAX can transform."""
         settings, inputs = self.settings, (self, ts)
-        general = functools.partial(_whole_run, settings.adjoint, None)
+        plain = functools.partial(_whole_run, None, None)
+
+        def general(inputs: tuple[SolveRequest, Array]) -> tuple:
+            return _whole_run(settings.adjoint, None, (inputs[0].for_derivatives(), inputs[1]))
+
+        def controlled(tangent_axes: TangentAxes, inputs: tuple[SolveRequest, Array]) -> tuple:
+            return _whole_run(None, tangent_axes, (inputs[0].for_derivatives(), inputs[1]))
+
         is_forward = isinstance(settings.adjoint, diffrax.ForwardMode)
         may_choose = (settings.is_default_adjoint or is_forward) and not settings.meter
         if may_choose and not is_traced(self._hidden()):
-            found = by_columns_if_few(general, functools.partial(_whole_run, None), inputs)
+            found = by_columns_if_few(plain, general, controlled, inputs)
         else:
             found = general(inputs)
         if not is_forward:
@@ -96,14 +114,26 @@ class SolveRequest(NamedTuple):
         reason = "`adjoint=ForwardMode()` has no reverse mode. Leave `adjoint` out for `jax.grad`."
         return unstable.nondifferentiable_backward(found, msg=reason)
 
+    def with_fallbacks(
+        self, ts: Array
+    ) -> tuple["SolveRequest", Position, Fields, SourceScan | None]:
+        """The request that served, and its `in_one_call`. A known failure goes to the fallback."""
+        end, us, scan = self.in_one_call(ts)
+        status, fallback = stop_gradient(end.status), self.settings.fallback
+        if fallback is None or is_traced(status) or status < Status.STEP_LIMIT:
+            return self, end, us, scan
+        return self._replace(settings=fallback).with_fallbacks(ts)
+
     def under_forward_mode(self, ts: Array, tangent_axes: TangentAxes) -> tuple[Position, Any]:
         """The end and the values at `ts`, for a caller whose own rule carries the tangents."""
-        return _whole_run(None, tangent_axes, (self, ts))[:2]
+        return _whole_run(None, tangent_axes, (self.for_derivatives(), ts))[:2]
 
     def term(self, grid: AbstractSpace) -> EvolutionTerm:
         """The problem's term on `grid`."""
         settings, (source, args, _) = self.settings, self.functions
         dense = self.time.wants_jacobians(settings.solver)
+        if settings.solver is None and self.time.is_local and needs_shift_and_invert(grid):
+            dense = not joint_properties(self.problem.op).is_diagonal
         term = assemble_term(self.problem, grid, source, args, settings.rtol, self.mesh, dense)
         return EvolutionTerm(
             dataclasses.replace(term.vector_field, mass_scaling=settings.mass_scaling)
@@ -133,7 +163,7 @@ class SolveRequest(NamedTuple):
         t0, t1, end = (namespace(t).asarray(t, float_dtype()) for t in times)
         if settings.solver is None:
             forced = tuple(x.has_exterior for x in field_properties(self.problem.op))
-            exponential = Propagator(term, t0, t1, settings.meter, end, forced, settings.is_active)
+            exponential = Propagator(term, t0, t1, settings.meter, end, forced)
             return self.time.propagator(exponential)
         declared: Any = self.problem.breakpoints
         if settings.controller is not None and not is_traced(times) and (t0 > 0 or t1 < end):
@@ -148,7 +178,8 @@ class SolveRequest(NamedTuple):
             controller = EvenSteps(settings.dt, stops)
         elif controller is None:
             tolerances = settings.rtol, settings.root_atol, optimistix.rms_norm, settings.atols
-            controller = RelativeSteps(*tolerances, term.vector_field.sizes)
+            safety = solver.safety if isinstance(solver, AbstractIntegrator) else SAFETY
+            controller = RelativeSteps(*tolerances, term.vector_field.sizes, safety)
         whole_dt0 = dt0 if settings.dt is None else settings.dt
         if dt0 is None and settings.is_adaptive:
             dt0, whole_dt0 = stop_gradient((_FIRST_STEP * (t1 - t0), _FIRST_STEP * end))
@@ -167,7 +198,7 @@ class SolveRequest(NamedTuple):
             t0=t0,
             t1=t1,
             dt0=dt0,
-            max_steps=namespace(settings).asarray(settings.steps_allowed() - earlier_steps),
+            max_steps=np.asarray(settings.steps_allowed() - earlier_steps),
             stops=None if declared is None else stops,
             scan=looked,
             has_spread=has_spread,
@@ -197,12 +228,14 @@ def _stops(breakpoints: Array | None, t0: RealLike, t1: RealLike) -> Any:
 def _whole_run(
     adjoint: Any, tangent_axes: TangentAxes | None, inputs: tuple[SolveRequest, Array]
 ) -> tuple[Position, Any, SourceScan | None]:
-    """It has either an `adjoint`, or the `tangent_axes` of the forward mode that calls it."""
+    """If it is differentiated, it has an `adjoint` or the `tangent_axes` of a forward mode."""
     request, ts = inputs
     grid = request.problem.grid
-    u0 = with_empty_ends(grid, tails_of(request.problem.op), request.problem.u0)
+    u0 = with_empty_ends(grid, unless_kept(grid, tails_of(request.problem.op)), request.problem.u0)
     integration = request.integration(request.term(grid), u0, 0.0, on_host(ts)[-1])
     if tangent_axes is not None:
         return *under_forward_mode(Inputs(integration, u0, ts), tangent_axes), integration.scan
+    if adjoint is None:
+        return *without_derivatives(Inputs(integration, u0, ts)), integration.scan
     bound = request.settings.max_steps if isinstance(adjoint, diffrax.DirectAdjoint) else None
     return *with_adjoint(Inputs(integration, u0, ts), adjoint, bound), integration.scan

@@ -12,15 +12,17 @@ from jax import Array, lax
 
 from ..._core import unstable
 from ..._core.both_modes import with_derivative
-from ..._core.compilation import compiled
+from ..._core.compilation import compiled, in_turn_under_vmap
 from ..._core.types import Fields
-from ...solvers.base import innermost
-from ...solvers.rkc import with_loop
+from ...solvers.base import innermost, with_loop
 from ..derivatives import plan
 from ..derivatives.guide import MAX_PLANNED_STEPS, Report
 from ..derivatives.tangents import TangentAxes, TangentControl
 from .stepper import Position, State, Stepper, WhileLoop
 
+#: Beyond so many unknowns one run fills the cores of a CPU. In a batch each would only wait, at
+#: every step, for the slowest.
+_ONE_AT_A_TIME = 100
 _CHECKPOINTS = 64  # states that a reverse pass keeps, shared between the intervals
 
 
@@ -34,6 +36,14 @@ class Inputs(NamedTuple):
     def changed(self, **fields: Fields) -> "Inputs":
         """The same with other fields of the integration."""
         return self._replace(integration=dataclasses.replace(self.integration, **fields))
+
+
+@compiled
+def without_derivatives(inputs: Inputs) -> tuple[Position, Any]:
+    """The end and the outputs."""
+    run = functools.partial(_outcome, lax.while_loop)
+    is_large = sum(u.size for u in jax.tree.leaves(inputs.u)) > _ONE_AT_A_TIME
+    return (in_turn_under_vmap(run) if is_large and jax.default_backend() == "cpu" else run)(inputs)
 
 
 @compiled

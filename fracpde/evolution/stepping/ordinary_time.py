@@ -10,10 +10,9 @@ from jaxtyping import PyTree
 from ..._core.systems import operator_list
 from ..._core.types import Numbers
 from ...operators.base.compatibility import joint_properties
-from ...solvers.base import innermost
+from ...solvers.base import innermost, with_loop
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.memory import Memory
-from ...solvers.rkc import with_loop
 from ...solvers.rosenbrock import Rosenbrock
 from ..posing.problem import EvolutionProblem
 from .exact import Propagator

@@ -4,12 +4,9 @@ from typing import Any
 
 import diffrax
 import jax
-import numpy as np
 from jax import Array
 
-from ..._core.arrays import namespace
 from ..._core.module import Module
-from ..._core.types import Numbers
 from ...linalg import policy
 from ...solvers.base import AbstractStiffIntegrator
 from ...solvers.rkc import RKC
@@ -39,25 +36,21 @@ class Settings(Module):
     event: diffrax.Event | None
     meter: diffrax.AbstractProgressMeter | None
     throw: bool
-    #: A default that `is_on_trial` hands over to its `fallback` if it fails, or has used up its
-    #: `patience`, which is a number of steps.
-    is_on_trial: bool = False
-    patience: Numbers | None = None
+    #: A default hands over to its `fallback` if it fails, or has used up its `patience`, which is
+    #: a number of steps. Under `jit` and `vmap` it cannot.
     fallback: "Settings | None" = None
-    #: Under a transformation, whether this candidate was chosen. If not, it stands still.
-    is_active: Any = None
+    patience: int | None = None
     mass_scaling: MassScaling | None = None
     memory_rates: Any = None  # for an order in time below 1
 
-    def steps_allowed(self) -> Any:
+    def steps_allowed(self) -> int:
         """`max_steps`, or fewer."""
-        xp = namespace(self.patience, self.is_active)
-        most = (
-            np.asarray(self.max_steps)
-            if self.patience is None
-            else xp.minimum(self.patience, self.max_steps)
-        )
-        return most if self.is_active is None else most * self.is_active
+        return self.max_steps if self.patience is None else min(self.patience, self.max_steps)
+
+    def resumed_with(self, name: str) -> "Settings":
+        """Those of a run that is resumed, and has come so far with the solver of this name."""
+        later = self.fallback and self.fallback.resumed_with(name)
+        return later if later and later.name == name != self.name else self
 
     @property
     def name(self) -> str:

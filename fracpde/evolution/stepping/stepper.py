@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from ..._core.compilation import compiled
 from ..._core.module import Module
 from ..._core.types import Args, Fields, Numbers
-from ...solvers.base import RESULTS, splits_terms
+from ...solvers.base import RESULTS, AbstractIntegrator, splits_terms
 from ...solvers.controllers import RelativeSteps
 from ...solvers.term import Equation, EvolutionTerm, imex_terms
 from ..derivatives.guide import AbstractGuide, Attempt, Report, Verdict
@@ -272,7 +272,10 @@ class Stepper(Module):
         finite = _all(jax.tree.map(jnp.isfinite, u))
         candidate, u = u, _select(finite, u, now.u)
         error = jax.tree.map(lambda e: jnp.where(finite & ~jnp.isnan(e), e, jnp.inf), error)
-        order: Any = self.solver.error_order(terms)
+        own = self.solver if isinstance(self.solver, AbstractIntegrator) else None
+        order: Any = (
+            own.present_error_order(terms, solver) if own else self.solver.error_order(terms)
+        )
         shown = u if self.is_adaptive else candidate  # without an estimate, only u shows overflow
         # A step that ends at a moving breakpoint has a length with a derivative, which an adaptive
         # controller would multiply by its factor at each later step.
@@ -338,7 +341,7 @@ class Stepper(Module):
         new = State(
             position=position,
             proposal=proposal,
-            solver=_select(keep, solver, state.solver),
+            solver=(own.state_after if own else _select)(keep, solver, state.solver),
             controller=memory,
             made_jump=jnp.where(keep, jump | (following > end), state.made_jump),
             rejections=rejections,

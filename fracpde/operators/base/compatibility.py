@@ -1,6 +1,7 @@
 """The operators of a sum or of a system: whether they fit together, and what holds for them all."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._core.arrays import is_traced, stop_gradient
@@ -58,7 +59,7 @@ def check_same_grid(owners: str, grids: list[AbstractGrid]) -> None:
         if not _are_alike(grids[0], other):
             check(*stop_gradient((grids[0], other)))
         if other.L is not grids[0].L:
-            when_known(check, grids[0], other)
+            when_known(check, grids[0], other, only_if=lambda a, b: jnp.any(a.L != b.L))
 
 
 def _summary(grid: AbstractGrid) -> str:
@@ -80,4 +81,4 @@ def check_same_exterior(op: AbstractDescription, other: AbstractDescription) -> 
         a, b = op._exterior_values(), other._exterior_values()
         if a is not None and b is not None:
             check(*map(float, given))
-            when_known(check, a, b)
+            when_known(check, a, b, only_if=lambda a, b: jnp.any(a != b))

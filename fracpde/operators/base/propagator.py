@@ -24,6 +24,7 @@ from ...linalg.exponential import (
     is_moved_by_rounding,
     plan_series,
 )
+from ...linalg.shift_invert import by_shift_and_invert
 from ...spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
 from ...spaces.base.space import is_small
 from ...spaces.monitor.checks import can_check
@@ -171,6 +172,17 @@ def at_times(
         found, is_accurate = jax.lax.scan(advance, start, jnp.diff(times, prepend=0))[1]
         failed = ~is_accurate.all()
     return found[:, : u.size].reshape(-1, *u.shape), failed | ~jnp.isfinite(found).all()
+
+
+def by_one_factorisation(
+    op: AbstractDiscretised, u: Array, times: Array, is_forced: bool, rtol: Array
+) -> tuple[Array, Array]:
+    """`at_times` for a real operator that is too large to be squared and too stiff for a series."""
+    matrix, v = _as_matrix(op, u, is_forced)
+    weights = jnp.ravel(op.grid.unit_weights())
+    weights = jnp.append(weights, weights.sum())[: len(v)]
+    found, failed = by_shift_and_invert(matrix, weights, v, times, rtol)
+    return found[:, : u.size].reshape(-1, *u.shape), failed
 
 
 def _as_matrix(op: AbstractDiscretised, u: Array, is_forced: bool) -> tuple[Array, Array]:

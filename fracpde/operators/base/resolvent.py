@@ -47,7 +47,7 @@ _DENSE_COPIES = 4  # of the matrix, while it is built and factorised
 _REGULAR = "`shift` must be positive, or complex off the real axis"
 _SPECTRUM = (
     "Its negative must miss the spectrum. That includes 0 for an operator that keeps mass, and "
-    "fills [0, ∞) for (-Δ)^s on the whole space. There, only for sums of such powers can it be 0."
+    "fills [0, ∞) for (-Δ)^s on the whole space. Only for sums of such powers can it be 0 there."
 )
 _FAILURE = (
     "`resolvent` did not converge: `shift` plus the operator is singular, or nearly so. Look for a "

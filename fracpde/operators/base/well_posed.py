@@ -61,7 +61,8 @@ def check_well_posed(subject: str, op: AbstractDescription, order: Number) -> No
             raise ValueError(ill_posed(subject))
 
     parts: list[Any] = summands(op._discretised())
-    when_known(check, sum((1 if c is None else c) * part.symbols() for c, part in parts), order)
+    symbols = sum((1 if c is None else c) * part.symbols() for c, part in parts)
+    when_known(check, symbols, order, only_if=is_ill_posed)
 
 
 def common_turn(coefficients: list[Array], order: Number) -> Number:

@@ -14,7 +14,7 @@ from ..._core.types import Number, Numbers
 from .tensor import TensorAxes
 
 _LEVEL = 0.9  # u has levelled off if it keeps this share of its size over the outer two thirds
-_NEGLIGIBLE = 1e-12  # as a share of the peak of u
+_NEGLIGIBLE, _NO_TAIL = 1e-12, 1e-6  # for a background and for a tail, as shares of the peak of u
 
 
 class Face(NamedTuple):
@@ -91,6 +91,11 @@ class Outside(abc.ABC):
             return self.far_value(u)
         return namespace(u).where(face.levels_off(_NEGLIGIBLE * max_norm(u)), self.far_value(u), 0)
 
-    def decays(self, u: np.ndarray, negligible: float = 1e-6) -> bool:
+    def levels_off(self, u: Numbers, negligible: float = _NO_TAIL) -> Numbers:
+        """Whether at any end `u` tends to a constant, above a `negligible` share of its peak."""
+        ends = [face.levels_off(negligible * max_norm(u)) for face in self.faces(u)]
+        return namespace(ends).array(ends, bool).any()
+
+    def decays(self, u: np.ndarray, negligible: float = _NO_TAIL) -> bool:
         """Whether `u` is falling, or below a `negligible` share of its peak, at each end."""
-        return not any(face.levels_off(negligible * max_norm(u)) for face in self.faces(u))
+        return not self.levels_off(u, negligible)

@@ -3,10 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from ..._core.arrays import float_dtype, namespace, on_host
 from ..._core.types import Numbers, SameKind
@@ -47,10 +46,16 @@ class NodeSet:
         """A picture of the nodes whose cells lie wholly where functions are defined."""
         return np.ones(shape, bool)
 
-    def finest_modes(self, lines: np.ndarray) -> np.ndarray:
+    def finest_modes(self, lines: Numbers) -> Numbers:
         """The finest third of the modes of lines of a picture, and the finest sixth."""
-        modes, N = scipy.fft.dct(lines), lines.shape[-1]
-        return scipy.fft.idct([modes * (np.arange(N) >= k * N // 6) for k in (4, 5)])
+        xp, N = namespace(lines), lines.shape[-1]
+        if np.iscomplexobj(lines):
+            return self.finest_modes(lines.real) + 1j * self.finest_modes(lines.imag)
+        # The cosine series is the Fourier series of the even continuation.
+        modes = xp.fft.rfft(xp.concatenate([lines, lines[..., ::-1]], axis=-1))
+        number = np.broadcast_to(np.arange(N + 1), modes.shape)
+        kept = xp.stack([xp.where(number >= k * N // 6, modes, 0) for k in (4, 5)])
+        return xp.fft.irfft(kept)[..., :N]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +77,7 @@ class TensorAxes:
     #: From an axis, and fractions of the range of its uniform variable, to coordinates at L = 1.
     unit_points: Callable[[int, np.ndarray], np.ndarray]
     #: From nodal values to a picture on equally spaced midpoints, which mostly are the nodes.
-    on_uniform_points: Callable[[np.ndarray], np.ndarray]
+    on_uniform_points: Callable[[Any], Any]
     node_set: NodeSet = dataclasses.field(default_factory=NodeSet)
 
     @property

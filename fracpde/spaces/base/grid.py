@@ -35,6 +35,7 @@ from ..axes.tensor import TensorAxes
 from ..data.jumps import by_cells_if_it_jumps, means_over_cells
 from ..data.measured import resample
 from ..monitor.checks import check_sample
+from .interpolation import without_repeats
 
 
 class Comparison(NamedTuple):
@@ -155,10 +156,12 @@ class AbstractGrid(Module):
                 f"`coords` must be {self.axis_count} array(s), one for each axis of the grid; "
                 f"received {len(coords)}."
             )
-        points = [
-            on_host(numeric("coords", x)) - c for x, c in zip(coords, self.origin, strict=True)
-        ]
-        return _interpolate(self.centred(), self.checked_values("u", u), points)
+        points = [on_host(numeric("coords", x)) for x in coords]
+        shape = np.broadcast_shapes(*(x.shape for x in points))
+        if self.axis_count > 1:
+            points = list(map(without_repeats, points))
+        points = [x - c for x, c in zip(points, self.origin, strict=True)]
+        return _interpolate(self.centred(), self.checked_values("u", u), points, shape)
 
     def resample(
         self,
@@ -251,7 +254,7 @@ class AbstractGrid(Module):
 
     @abc.abstractmethod
     def interpolate_unit(self, u: Numbers, *unit_coords: Numbers) -> Array:
-        """Interpolate at flat arrays of coordinates, taken from the centre and over L."""
+        """Interpolate at coordinates that broadcast together, taken from the centre and over L."""
 
     @abc.abstractmethod
     def refined(self, factor: float) -> Self:
@@ -392,10 +395,13 @@ def _divergence(derivatives: AbstractDerivatives, flux: list[Array]) -> Array:
 
 
 @compiled
-def _interpolate(grid: AbstractGrid, u: Array, points: list[Array]) -> Array:
-    points, scales = jnp.broadcast_arrays(*points), grid.tensor.scales()
-    unit = (x.ravel() / scales[k] for k, x in enumerate(points))
-    return grid.interpolate_unit(u, *unit).reshape(points[0].shape)
+def _interpolate(
+    grid: AbstractGrid, u: Array, points: list[Array], shape: tuple[int, ...]
+) -> Array:
+    scales, is_one_axis = grid.tensor.scales(), len(points) == 1
+    unit = ((x.ravel() if is_one_axis else x) / scales[k] for k, x in enumerate(points))
+    values = grid.interpolate_unit(u, *unit)
+    return values.reshape(shape) if is_one_axis else jnp.broadcast_to(values, shape)
 
 
 def map_grids(f: Callable[[Any], AbstractGrid], tree: PyTree) -> PyTree:

@@ -1,11 +1,14 @@
 """Interpolation in a grid's uniform variable: by cosine series, or by local polynomials."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.fft
 import numpy as np
 from jax import Array
 
+from ..._core.arrays import is_traced
 from ..._core.types import Numbers
 
 _WORKSPACE = 2**22  # numbers held at once, however many points are asked for
@@ -13,21 +16,47 @@ _STENCIL = 10
 
 
 def cosine_interpolate(u: Numbers, *angles: Array) -> Array:
-    """Interpolate values given at the angles π(j + 1/2)/N of each axis, at other angles."""
+    """Interpolate values given at the angles π(j + 1/2)/N of each axis, at other angles.
+
+    Those broadcast together. If they form a mesh, it takes one product for each axis.
+    """
     if jnp.iscomplexobj(u):
         return jax.lax.complex(*(cosine_interpolate(part, *angles) for part in (u.real, u.imag)))
+    modes, shape = jnp.asarray(u), jnp.broadcast_shapes(*(x.shape for x in angles))
     for axis, N in enumerate(u.shape):
-        u = jax.scipy.fft.dct(jnp.asarray(u), axis=axis) / N
+        modes = jax.scipy.fft.dct(modes, axis=axis) / N
+    if math.prod(x.size for x in angles) != math.prod(shape):
+        return _summed(modes, [jnp.broadcast_to(x, shape).ravel() for x in angles]).reshape(shape)
+    for axis in np.argsort([x.size for x in angles]):  # which keeps the arrays in between small
+        modes = jnp.moveaxis(_summed(jnp.moveaxis(modes, axis, 0), [angles[axis].ravel()]), 0, axis)
+    # Each axis of the result runs along one of the arrays of angles.
+    table = np.array([(1,) * (len(shape) - x.ndim) + x.shape for x in angles], int)
+    order = np.arange(table.size).reshape(table.shape).T.ravel()
+    return modes.reshape(table.ravel()).transpose(order).reshape(shape)
 
-    def at(point: tuple[Array, ...]) -> Numbers:
-        value = u
-        for angle, N in zip(point, u.shape, strict=True):
-            waves = jnp.cos(jnp.arange(N, dtype=u.dtype) * angle).at[0].set(0.5)
+
+def _summed(modes: Array, angles: list[Array]) -> Array:
+    """For each point, the cosine series along as many leading axes as there are `angles`."""
+
+    def at(point: list[Array]) -> Array:
+        value = modes
+        for angle in point:
+            waves = jnp.cos(jnp.arange(len(value), dtype=modes.dtype) * angle).at[0].set(0.5)
             value = jnp.tensordot(waves, value, 1)
         return value
 
-    batch = max(1, _WORKSPACE // (u.size // u.shape[0] + sum(u.shape)))
+    batch = max(1, _WORKSPACE // (modes.size // len(modes) + sum(modes.shape)))
     return jax.lax.map(at, angles, batch_size=batch)
+
+
+def without_repeats(x: Numbers) -> Numbers:
+    """A known array, cut to length 1 along each axis on which it is constant, as `meshgrid`'s are."""
+    if is_traced(x) or not x.size:
+        return x
+    for axis in range(x.ndim):
+        if ((first := x.take(np.arange(1), axis)) == x).all():
+            x = first
+    return x
 
 
 def local_interpolate(u: Numbers, position: Array, *, even: bool) -> Array:

@@ -86,8 +86,6 @@ class Properties:
     default_rtol: Number = _fact(1e-6, _largest)
     #: The factor by which `RKC`, whose errors hardly add up where u is smooth, may exceed that.
     slack_for_rkc: Numbers = _fact(1.0, _largest)
-    #: What one application costs beyond a transform, in about microseconds. It is counted.
-    work: float = _fact(0.0, sum)
     #: The largest factor for `grid.refined` within its own limits on size.
     max_refinement: float = _fact(math.inf, min)
 
@@ -102,8 +100,10 @@ class Properties:
         )
 
     def but(self, **changes: Any) -> Self:
-        """The same with some other entries."""
-        return dataclasses.replace(self, **changes)
+        """The same with some other entries. A solve asks this hundreds of times."""
+        assert changes.keys() <= vars(self).keys()
+        vars(changed := object.__new__(type(self))).update(vars(self), **changes)
+        return changed
 
     @property
     def is_linear(self) -> bool:

@@ -21,9 +21,6 @@ from .properties import Properties
 from .scheme import AbstractLinearScheme, AbstractScheme, DefaultScheme, Given
 from .stiffness import Evolution
 
-#: Of an axis of N nodes, in microseconds for each node of the grid and each of those N.
-_DENSE_TRANSFORM = 3e-4
-
 
 class AbstractSpace(AbstractGrid):
     """A grid that can discretise operators."""
@@ -86,10 +83,6 @@ class AbstractSpace(AbstractGrid):
     def preconditioner(self, order: Numbers | None) -> AbstractPreconditioner:
         """That for an operator with this `tail_order`."""
         raise NotImplementedError
-
-    def work_per_node(self) -> float:
-        """About the microseconds that a linear operator takes for each node."""
-        return _DENSE_TRANSFORM * sum(self.shape)
 
     def boundary_rates(self, s: Numbers) -> Numbers | None:
         """How many times as fast as all others some nodes relax, for lying by a boundary."""

@@ -21,13 +21,16 @@ _GATHERS = (
 def check_walls(volumes: FiniteVolumes, flow: Flow) -> None:
     """Refuse a closed flow that would gather mass on a wall."""
 
-    def check(speed: np.ndarray, into_walls: np.ndarray, order: np.ndarray) -> None:
-        if order <= 1 and into_walls > _INTO_A_WALL * speed:
+    def gathers(speed: Numbers, into_walls: Numbers, order: Numbers) -> Numbers:
+        return (order <= 1) & (into_walls > _INTO_A_WALL * speed)
+
+    def check(*values: np.ndarray) -> None:
+        if gathers(*values):
             raise ValueError(_GATHERS)
 
     b = flow.velocity.real
     speed = ((b**2).sum(axis=0) ** 0.5).max()
-    when_known(check, speed, speed_into_walls(volumes, b), flow.regional_order)
+    when_known(check, speed, speed_into_walls(volumes, b), flow.regional_order, only_if=gathers)
 
 
 def singularity(volumes: FiniteVolumes, flows: list[Flow], top_speed: Numbers) -> Numbers:

@@ -10,7 +10,7 @@ import scipy
 from jax import Array
 from jaxtyping import Inexact
 
-from ..._core.arrays import float_dtype, is_traced, on_device, on_host
+from ..._core.arrays import float_dtype, is_traced, namespace, on_device, on_host
 from ..._core.checks import integer, numeric
 from ..._core.labels import as_array, in_order_of
 from ..._core.types import Nodal, NodalLike, Numbers, RealsLike, Scalar, Scales
@@ -38,7 +38,6 @@ from .schemes.table import LatticeConvolution, LatticeCorrected, LatticeLevels, 
 from .surroundings import AroundLattice, around
 
 _SHALLOW = 0.15  # cells from the boundary, at which a node is about as fast as any ripple
-_WORK_OF_AN_FFT = 0.06  # microseconds for each node
 MIN_CELLS, MAX_CELLS = 8, 1024
 #: In cells: a neck and a gap that are narrower get a warning.
 THINNEST_NECK, THINNEST_GAP = 3.0, 1.0
@@ -229,7 +228,9 @@ class DomainGrid(AbstractDomain):
             thins_out_at=np.inf,
             unit_points=lambda axis, fractions: step * lattice.shape[axis] * (fractions - 0.5),
             # The first layer of nodes is as rough as the boundary is.
-            on_uniform_points=lambda u: lattice.picture(np.where(lattice.depths < 1, np.nan, u)),
+            on_uniform_points=lambda u: lattice.picture(
+                namespace(u).where(lattice.depths < 1, np.nan, u)
+            ),
             node_set=lattice,
         )
 
@@ -257,9 +258,6 @@ class DomainGrid(AbstractDomain):
     def preconditioner(self, order: Numbers | None) -> AbstractPreconditioner:
         return OverScales(self.lattice)
 
-    def work_per_node(self) -> float:
-        return _WORK_OF_AN_FFT
-
     def boundary_rates(self, s: Numbers) -> Numbers:
         """The boundary term grows like the distance to the power -s, and a cut cell is small."""
         areas = cut_cells(self.lattice).weights.clip(max=1)
@@ -275,10 +273,11 @@ class DomainGrid(AbstractDomain):
 
     def interpolate_unit(self, u: Numbers, *unit_coords: Numbers) -> Array:
         lattice = self.lattice
-        x, y = (m + lattice.N / 2 * c for m, c in zip(lattice.middle, unit_coords, strict=True))
+        points = jnp.broadcast_arrays(*unit_coords)
+        x, y = (m + lattice.N / 2 * c.ravel() for m, c in zip(lattice.middle, points, strict=True))
         values = bicubic_interpolate(lattice.filled(u), x, y)
         is_inside = is_enclosed(regions.edges(lattice.in_cells), x, y)
-        return jnp.where(is_inside | jnp.isnan(x + y), values, 0)
+        return jnp.where(is_inside | jnp.isnan(x + y), values, 0).reshape(points[0].shape)
 
     def compared(self, u: np.ndarray, coarser: Self, v: np.ndarray) -> Comparison:
         """At the nodes away from the boundary, beside which nothing can be interpolated well."""

@@ -50,7 +50,6 @@ class LevelScheme(AbstractScheme):
         grid, s, p, levels = integral[:4]
         return known.but(
             may_be_unstable=s * p > STABLE_ORDER,
-            work=100 + cost.operations(grid, levels or 0) / 2e4 + 0.012 * (levels or 0) * grid.size,
             default_rtol=cost.default_rtol(grid, p),
             slack_for_rkc=cost.slack_for_rkc(p),
             max_refinement=cost.max_refinement(grid, levels or 0),

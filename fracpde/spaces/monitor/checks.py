@@ -75,7 +75,7 @@ def check_carried(
 
 def check_tail(grid: MonitoredGrid, subject: str, u: np.ndarray) -> bool:
     """Whether the grid holds enough of the tail of `u` for a drift. If not, it warns."""
-    if (heap := heaped_mass(grid, u)) > limits.HEAPED_MASS:
+    if (heap := float(heaped_mass(grid, u))) > limits.HEAPED_MASS:
         note_share(grid.shape, heap)
         warn(heavy_tail(subject, heap), of_grid=True)
     return heap <= limits.HEAPED_MASS

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
+from ..._core.arrays import namespace
+from ..._core.types import Numbers
 from ..._core.warnings import note_share
 from . import limits
 from .checks import OR_CONVERGE, heavy_tail
@@ -96,7 +98,11 @@ class FieldMonitor:
             self.pending.append(Finding(t, max(lost), grid, spread or np.inf, traits.label))
         if not is_output:
             return 0.0
-        if traits.has_drift and t > 0 and (heap := heaped_mass(grid, u)) > limits.HEAPED_MASS:
+        if (
+            traits.has_drift
+            and t > 0
+            and (heap := float(heaped_mass(grid, u))) > limits.HEAPED_MASS
+        ):
             self.pending.append(
                 Finding(t, outer._replace(share=heap), grid, np.inf, traits.label, True)
             )
@@ -130,3 +136,27 @@ class FieldMonitor:
         if found is None or not found.unresolved.is_far_out(found.grid):
             return None
         return found if found.spread < _GROWN * (self.initial_spread or np.inf) else None
+
+
+def glance(
+    grid: MonitoredGrid, u0: Numbers, traits: FieldProperties, t: Numbers, u: Numbers
+) -> tuple[Numbers, Numbers]:
+    """What `FieldMonitor.look` makes of an output if it finds nothing, in a form that JAX can trace.
+
+    It returns the unresolved share, and whether `look` may find something after all.
+    """
+    view, xp = Inspection(grid, u), namespace(u)
+    level = grid.outside.background(u0) if traits.keeps_level else None
+    rough = xp.stack([share for share, _ in view.along_axes()]).max()
+    others = xp.asarray(view.at_edge(level, not traits.keeps_level))
+    if traits.carried is not None:
+        others = xp.maximum(others, traits.carried.errors(view, t).max())
+    limit = xp.where(traits.has_cusps, limits.WITH_CUSPS, limits.RESULT)
+    may_find = (rough > limit) | (others > limits.RESULT)
+    if traits.has_drift:
+        may_find |= (t > 0) & (heaped_mass(grid, u) > limits.HEAPED_MASS)
+    if traits.has_drift and traits.keeps_sign and grid.outside.has_boundary:
+        may_find |= (u0.real.min() >= 0) & (view.share_of(-u.real.min()) > limits.RESULT)
+    is_alive = view.spread >= limits.DIED_OUT * Inspection(grid, u0).spread
+    is_alive |= not grid.outside.has_boundary
+    return xp.where(is_alive, xp.maximum(rough, others), 0.0), is_alive & may_find

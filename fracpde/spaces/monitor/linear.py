@@ -64,7 +64,7 @@ def _has_steps(data: Inspection) -> bool:
     """Whether f is rough only as jumps are: its steepest steps do not go to and fro."""
     picture = data.tensor.node_set.filled(data.u)
     for axis in range(picture.ndim):
-        steps = np.diff(np.moveaxis(picture, axis, 0), axis=0)
+        steps = np.diff(np.moveaxis(np.asarray(picture), axis, 0), axis=0)
         if (steps[1:] * steps[:-1].conj()).real.min(initial=0) < -0.01 * max_norm(steps) ** 2:
             # In the plane a line may graze a patch, but that is rare.
             return picture.ndim > 1 and bool(np.mean(abs(steps) > _STEEP * max_norm(steps)) < _FEW)
@@ -73,7 +73,7 @@ def _has_steps(data: Inspection) -> bool:
 
 def _check_jumps(data: Inspection, u: np.ndarray, solve: Callable[[Any], Any]) -> bool:
     """Whether u stays as it is when each jump of f is moved by half a cell. If not, it warns."""
-    change = moved_jumps(data.grid, data.u) / 2
+    change = moved_jumps(data.grid, np.asarray(data.u)) / 2
     if not change.any():
         return True
     moved = np.abs(np.asarray(solve(on_device(data.u + change))) - u)

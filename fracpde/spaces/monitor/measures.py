@@ -1,19 +1,22 @@
-"""How much of a function a grid fails to resolve. All of it runs on the host.
+"""How much of a function a grid fails to resolve. The shares can be traced too.
 
 A resolved function has a cosine series, in the grid's uniform variable, that has died out before
 the finest third of the modes, and it has levelled off before the outermost nodes.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.types import Number
+from ..._core.arrays import magnitude, max_norm, namespace
+from ..._core.types import Number, Numbers
 from . import limits
 from .subject import MonitoredGrid
 
 _LINES = 12  # along each axis of a large grid, so that the check costs little beside a transform
 _ROUNDING = 1e-9  # of the value at infinity, relative to itself
+_DIGITS = 0.6  # the share of its digits within which u is constant
 _HEAP = 0.1  # outermost values above this share of the peak are data, and no heap
 
 
@@ -55,83 +58,98 @@ class Unresolved(NamedTuple):
 class Inspection:
     """Nodal values, with what every measure of them needs worked out once."""
 
-    def __init__(self, grid: MonitoredGrid, u: np.ndarray):
-        self.grid, self.u, self.outside = grid, u, grid.outside
-        self.last = self.outside.far_value(u)
-        distances = np.abs(u - self.last if self.last else u)
-        self.tensor = self.outside.axes
-        picture = self.tensor.node_set.filled(distances)
-        self.peak = np.unravel_index(picture.argmax(), picture.shape)
-        spread = float(picture[self.peak])
+    def __init__(self, grid: MonitoredGrid, u: Numbers):
+        self.grid, self.u, self.outside, self.xp = grid, u, grid.outside, namespace(u)
+        self.last, self.tensor = self.outside.far_value(u), self.outside.axes
+        picture = self.tensor.node_set.filled(magnitude(u - self.last))
+        self.peak, spread = self.xp.unravel_index(picture.argmax(), picture.shape), picture.max()
+        is_seen = spread > np.finfo(u.dtype).eps ** _DIGITS * magnitude(self.last)
         #: The largest distance of u from its value at infinity, or 0 if that is mere rounding.
-        self.spread = spread if spread > np.finfo(u.dtype).eps ** 0.6 * abs(self.last) else 0.0
+        self.spread = self.xp.where(is_seen, spread, 0.0)[()]
+
+    def share_of(self, error: Numbers) -> Numbers:
+        """An error over the range of u, or 0 if that is 0 or infinite."""
+        has_range = (self.spread > 0) & (self.spread < np.inf)
+        return self.xp.where(has_range, error, 0.0) / self.xp.where(has_range, self.spread, 1.0)
 
     def roughness(self) -> Unresolved:
-        """The largest value of the finest third of the modes along any axis, over the range of u.
+        """The worst of `along_axes`, for a known u."""
+        worst = Unresolved(0.0, (0,) * len(self.peak))
+        if not 0 < self.spread < np.inf:
+            return worst
+        found = (Unresolved(float(x), tuple(map(int, node))) for x, node in self.along_axes())
+        return max(worst, *found)
+
+    def along_axes(self) -> Iterator[tuple[Numbers, list[Numbers]]]:
+        """The largest value of the finest third of the modes, over the range of u, and its node.
 
         The error lies in the modes beyond those. So where the finest sixth is less than a third of
         that, and the series is dying out fast, the share falls with the square of their ratio.
         """
-        worst = Unresolved(0.0, (0,) * len(self.peak))
-        if not 0 < self.spread < np.inf:
-            return worst
-        u = self.tensor.on_uniform_points(self.u)
+        xp, u = self.xp, self.tensor.on_uniform_points(self.u)
         each = max(2, round(_LINES ** (1 / max(u.ndim - 1, 1))))
         for axis in range(u.ndim):
             # Lines of nodes along this axis, evenly spread, with one through the peak.
-            strides = [1 if k == axis else -(-n // each) for k, n in enumerate(u.shape)]
-            lines = tuple(slice(i % n, None, n) for i, n in zip(self.peak, strides, strict=True))
-            modes = self.tensor.node_set.finest_modes(u[lines].swapaxes(axis, -1))
-            fine, finest = np.abs(modes).swapaxes(axis + 1, -1)
-            found = np.unravel_index(fine.argmax(), fine.shape)
-            third, sixth = float(fine[found]), float(finest.max())
-            node = tuple(int(x.start + x.step * i) for x, i in zip(lines, found, strict=True))
-            size = min(third, 9 * sixth * (sixth / (third or 1.0)))
-            worst = max(worst, Unresolved(size / self.spread, node))
-        return worst
+            lines, chosen = u, []
+            for k, (n, peak) in enumerate(zip(u.shape, self.peak, strict=True)):
+                stride = 1 if k == axis else -(-n // each)
+                indices = np.arange(0, n, stride) + (0 if k == axis else peak % stride)
+                chosen.append(xp.where(indices < n, indices, peak))
+                lines = lines if k == axis else lines.take(chosen[-1], k)
+            modes = self.tensor.node_set.finest_modes(lines.swapaxes(axis, -1))
+            fine, finest = magnitude(modes).swapaxes(axis + 1, -1)
+            third, sixth = fine.max(), finest.max()
+            size = xp.minimum(third, 9 * sixth * (sixth / xp.where(third > 0, third, 1.0)))
+            found = xp.unravel_index(fine.argmax(), fine.shape)
+            yield self.share_of(size), [x[i] for x, i in zip(chosen, found, strict=True)]
 
     def is_spike(self) -> bool:
         """Whether most of u lies on the nodes about one point."""
         heights, count = np.abs(self.u - self.last).ravel(), 2 ** len(self.peak)
         return bool(np.partition(heights, -count)[-count:].sum() > limits.SPIKE * heights.sum())
 
-    def edge(self, at_infinity: Any = None, feeds_back: bool = False) -> Unresolved:
+    def edge(self, at_infinity: Number | None = None, feeds_back: bool = False) -> Unresolved:
+        """`at_edge`, for a known u."""
+        share = float(self.at_edge(at_infinity, feeds_back))
+        return Unresolved(share, (0,) * len(self.peak), self.outside.reaches_infinity)
+
+    def at_edge(self, at_infinity: Any, feeds_back: bool) -> Number:
         """The error that may come of u not having levelled off by the outermost nodes.
 
         It is a share of the change of u over the outer two thirds of the grid's reach, which is
         larger if a source or a drift `feeds_back` what happens there; or a share of the distance of
         u on the last node from its true value `at_infinity`, by default its `background`.
         """
-        node, spread = (0,) * len(self.peak), self.spread
+        xp = namespace(self.u, at_infinity)
         if not (faces := list(self.outside.faces(self.u))):
-            return Unresolved(0.0, node)
-        change = max(np.abs(face.outermost - face.inner).max() for face in faces)
+            return 0.0
+        change = xp.array([max_norm(face.outermost - face.inner) for face in faces]).max()
         factor = limits.PER_OUTER_CHANGE_WITH_FEEDBACK if feeds_back else limits.PER_OUTER_CHANGE
-        share = factor * change / spread if spread else 0.0
         if at_infinity is None:
             at_infinity = self.outside.background(self.u)
-        if (risen := abs(self.last - at_infinity)) > _ROUNDING * abs(at_infinity):
-            share = max(share, limits.PER_RISE * risen / (spread + risen))
-        return Unresolved(float(share) if np.isfinite(share) else 0.0, node, True)
+        risen = abs(self.last - at_infinity)
+        has_risen = (risen > _ROUNDING * abs(at_infinity)) & (risen < np.inf)
+        rise = xp.where(has_risen, risen, 0.0) / xp.where(has_risen, self.spread + risen, 1.0)
+        return xp.maximum(factor * self.share_of(change), limits.PER_RISE * rise)
 
     def unresolved(self, at_infinity: Number | None = None) -> Unresolved:
         """The larger of `roughness` and `edge`."""
         return max(self.roughness(), self.edge(at_infinity))
 
 
-def heaped_mass(grid: MonitoredGrid, u: np.ndarray) -> float:
+def heaped_mass(grid: MonitoredGrid, u: Numbers) -> Number:
     """The share of the mass by which the outermost nodes exceed their neighbours.
 
     A tail heavier than r^(-n-1) runs past the last node, and piles up there.
     """
-    masses = grid.host_weights() * np.abs(u)
-    outermost = [np.abs(face.outermost).max() for face in grid.outside.faces(u)]
-    # A front, or a bump on a constant, has no mass to speak of.
-    if not outermost or not max(outermost) < _HEAP * np.abs(u).max():
+    if not (faces := list(grid.outside.faces(u))):
         return 0.0
-    heap = 0.0
+    masses, heap = grid.host_weights() * magnitude(u), 0.0
+    xp = namespace(masses)
     for axis in range(u.ndim):
-        along = np.moveaxis(masses, axis, 0).reshape(u.shape[axis], -1).sum(axis=1)
+        along = xp.moveaxis(masses, axis, 0).reshape(u.shape[axis], -1).sum(axis=1)
         excess = {-1: along[-1] - along[-2], 0: along[0] - along[1]}
-        heap += sum(max(excess[end], 0) for end in grid.tensor.symmetry.ends)
-    return float(heap / masses.sum())
+        heap += sum(xp.maximum(excess[end], 0) for end in grid.tensor.symmetry.ends)
+    # A front, or a bump on a constant, has no mass to speak of.
+    decays = xp.array([max_norm(face.outermost) for face in faces]).max() < _HEAP * max_norm(u)
+    return xp.where(decays, heap, 0.0) / xp.where(decays, masses.sum(), 1.0)

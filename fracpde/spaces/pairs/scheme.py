@@ -26,8 +26,6 @@ MAX_NODES = 300_000
 _NODES_ON_HOST = 512  # up to here NumPy builds a kernel within a few milliseconds
 #: Beyond this sp, a kernel with weights of both signs can make u blow up (docs/accuracy.md).
 STABLE_ORDER = 4
-_WORK_IF_ROUNDED = 1.1e-3  # for each pair, in the unit of `Properties.work`
-_WORK = 8e-4
 
 
 class AbstractPairScheme(AbstractScheme):
@@ -71,8 +69,7 @@ class AbstractPairScheme(AbstractScheme):
     def advised(self, integral: Integral, known: Properties) -> Properties:
         grid, s, p = integral[:3]
         known = known.but(max_refinement=(MAX_NODES / grid.size) ** (1 / grid.axis_count))
-        work = (_WORK_IF_ROUNDED if self.is_rounded else _WORK) * grid.size**2
-        known = known.but(work=work, has_sharp_ties=self.is_rounded * strength(s, p) < 1)
+        known = known.but(has_sharp_ties=self.is_rounded * strength(s, p) < 1)
         if self.is_positive:
             return known.but(allows_jumps=True, keeps_sign=True)
         return known.but(may_be_unstable=s * p > STABLE_ORDER)

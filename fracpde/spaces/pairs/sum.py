@@ -95,6 +95,7 @@ class PairSum(AbstractDiscretised):
     boundary: Boundary | None
     layout: Layout = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+    square: Array | None = None  # the kernel as a matrix, if many Jacobians will want it
     diffuses = True
 
     @property
@@ -109,6 +110,13 @@ class PairSum(AbstractDiscretised):
     def jacobian(self, u: Array) -> Array:
         with devices_of(self.mesh):
             return _jacobian(self, u)
+
+    def for_steps(self, dense: bool) -> Self:
+        # A run in one call unpacks it for itself, so that both forms have the same derivative.
+        if not dense or is_traced(self) or is_staging():
+            return self
+        with devices_of(self.mesh):
+            return dataclasses.replace(self, square=_square(self))
 
     def smoothed(self, smoothing: Smoothing) -> Self:
         return dataclasses.replace(self, phi=self.phi.smoothed(smoothing))
@@ -228,14 +236,20 @@ def _strip_sums(
 
 
 @compiled
+def _square(op: PairSum) -> Array:
+    strips = op.kernel
+    if isinstance(strips, AbstractKernel):
+        strips = build_strips(strips, op.layout, op.mesh)
+    return op.layout.unpack(strips)
+
+
+@compiled
 def _jacobian(op: PairSum, u: Array) -> Array:
     """Off the diagonal -K_ij Φ'(u_i - u_j), and what the windows add as they move with u.
 
     On the whole space the rows sum to zero.
     """
-    strips = op.kernel
-    if isinstance(strips, AbstractKernel):
-        strips = build_strips(strips, op.layout, op.mesh)
+    square = _square(op) if op.square is None else op.square
     ends, scale, weights = _normalise(op, u)
     factor, columns = scale ** (op.phi.p - 2), jax.tree.map(lambda x: x[None], ends)
 
@@ -261,7 +275,7 @@ def _jacobian(op: PairSum, u: Array) -> Array:
         roots, to_u = jax.vjp(functools.partial(_roots_of_changes, rounding), ends.u)
         return by_u + jax.vmap(to_u)(by_log_roots / jnp.where(roots > 0, roots, 1.0)[None])[0]
 
-    all_rows = jnp.arange(u.size), op.layout.unpack(strips), factor / weights, ends
+    all_rows = jnp.arange(u.size), square, factor / weights, ends
     jacobian = in_batches(some_rows, all_rows, max(1, _PAIRS_AT_ONCE // u.size))
     if (boundary := op.boundary) is not None:
         outside = functools.partial(boundary.term, op.phi.value, margins=ends.margins, scale=scale)

@@ -43,4 +43,4 @@ def check_flux(grid: AbstractGrid, name: str, u: Nodal, velocity: Array) -> None
             )
 
     outside = grid.replace(L=None).outside
-    when_known(check, u, velocity)
+    when_known(check, u, velocity, only_if=lambda u, _: outside.levels_off(u))

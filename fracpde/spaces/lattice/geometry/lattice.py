@@ -114,10 +114,11 @@ class Lattice(NodeSet):
         is_whole = self.depths > np.abs(self.normals).sum(axis=1) / 2 - 1e-9
         return self.is_node & self.filled(is_whole)
 
-    def finest_modes(self, lines: np.ndarray) -> np.ndarray:
+    def finest_modes(self, lines: Numbers) -> Numbers:
         """By sixth differences, since solutions are singular where a line of nodes ends."""
-        lines = np.pad(lines, [(0, 0), (3, 3)], constant_values=np.nan)
-        return np.stack([np.nan_to_num(np.diff(lines, 6) / 64)] * 2)
+        xp = namespace(lines)
+        lines = xp.pad(lines, [(0, 0), (3, 3)], constant_values=np.nan)
+        return xp.stack([xp.nan_to_num(xp.diff(lines, 6) / 64)] * 2)
 
 
 @functools.lru_cache(maxsize=8)

@@ -29,8 +29,6 @@ MAX_ORDER_OF_LEVELS = 4.0
 DEFAULT_RTOL = 2e-5
 #: The arrays of the lattice's size that one application holds, and those for each level in a batch.
 _ARRAYS, _ARRAYS_FOR_A_LEVEL = 40, 8
-_WORK_IF_ROUNDED = 4.8e-3  # for each pair, in the unit of `Properties.work`
-_WORK = 2.4e-3
 
 
 class LatticeConvolution(AbstractRestricted):
@@ -93,13 +91,8 @@ class LatticeCorrected(AbstractLatticeSum):
         return integral
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
-        each = _WORK_IF_ROUNDED if self.is_rounded else _WORK
         known = known.but(max_refinement=(MAX_NODES / integral.grid.size) ** 0.5)
-        return (
-            super()
-            .advised(integral, known)
-            .but(needs_factorisation=True, work=each * integral.grid.size**2)
-        )
+        return super().advised(integral, known).but(needs_factorisation=True)
 
 
 class LatticeMonotone(LatticeCorrected):
@@ -147,4 +140,4 @@ class LatticeLevels(AbstractLatticeSum):
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
         known = known.but(max_refinement=cost.max_refinement(integral.grid, integral.levels or 0))
-        return super().advised(integral, known).but(work=1.8 * integral.grid.size)
+        return super().advised(integral, known)
