@@ -62,6 +62,9 @@ class Equation(Module):
             jnp.zeros_like(v) if op is None else self._within(k, -op.at(t).apply(_checked(op, v)))
             for k, (op, v) in enumerate(zip(self.operators, fields, strict=True))
         ]
+        for k, size in enumerate(self.sizes):
+            if size.levels_out is not None:  # what is left is rounding, and infinitely stiff
+                rates[k] = jnp.where(size.is_level(fields[k]), 0, rates[k])
         if self.source is not None:
             added = self.source(jnp.asarray(t, float), u, self.args if args is None else args)
             rates = [a + b for a, b in zip(rates, jax.tree.leaves(added), strict=True)]

@@ -15,9 +15,11 @@ import numpy as np
 
 from ..._core.arrays import is_staging, is_traced, on_host, stop_gradient
 from ..._core.checks import is_float32
+from ..._core.systems import operator_list
 from ..._core.types import Numbers
 from ..._core.warnings import unchecked
 from ...operators.base.compatibility import joint_properties
+from ...operators.base.description import is_users_own, simple_parts
 from ...solvers.base import innermost, is_explicit
 from ...solvers.bdf import BDF
 from ...solvers.etdrk4 import ETDRK4
@@ -33,6 +35,8 @@ from .stiffness import Stiffness, has_fast_nodes, stiffness_of, stiffness_of_sou
 _FEW_UNKNOWNS = 100
 #: Below this ∫ρ dt a run is not stiff: stability costs `Tsit5` some twenty-five steps.
 _MILD = 80.0
+#: Below this `rtol` its order pays. That of the scheme "levels" is mostly looser.
+_TIGHT = 1e-5
 #: After so many steps it has proved stiff after all.
 _PATIENCE = 300
 #: The decay of a source's fastest mode over the run, from which it pays to leave `ETDRK4`.
@@ -70,6 +74,8 @@ def choose(
         return safe
     if run.is_linear and run.exponential_pays():
         return dataclasses.replace(given, solver=None, fallback=safe)
+    if isinstance(safe.solver, BDF | Rosenbrock) and run.has_no_jacobian():
+        return run.by(RKC(), fallback=safe)
     if run.is_large and not isinstance(safe.solver, ETDRK4 | diffrax.Tsit5) and run.is_mild():
         return run.by(diffrax.Tsit5(), fallback=safe, patience=_PATIENCE)
     return safe
@@ -151,6 +157,18 @@ class _Run:
         is_dense = isinstance(stiff_solver(problem), Rosenbrock)
         return is_dense and len(ts) <= _OUTPUTS_OF_A_MATRIX and bool(are_near)
 
+    def has_no_jacobian(self) -> bool:
+        """Whether the derivative of a user's operator is NaN. `RKC` takes differences instead."""
+        parts = (
+            x
+            for op in filter(None, operator_list(self.request.problem.op))
+            for x in simple_parts(op)
+        )
+        if self.known.is_affine or self.oscillates or not any(map(is_users_own, parts)):
+            return False
+        return bool(np.isnan(self.stiffness.of_operators))
+
     def is_mild(self) -> bool:
-        """Whether stability would cost an explicit solver few steps."""
-        return not self.known.is_diagonal and bool(self.stiffness.once_slowed < _MILD)
+        """Whether stability would cost an explicit solver few steps, and a high order pays."""
+        is_tight = bool(self.settings.rtol < _TIGHT)
+        return is_tight and not self.known.is_diagonal and bool(self.stiffness.once_slowed < _MILD)

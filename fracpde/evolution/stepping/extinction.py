@@ -5,8 +5,8 @@ therefore takes as many steps as the last, in ever less time, and the steps woul
 But the time itself is known only to about `rtol`. Once the life that a field has left is shorter
 than that, nothing of it is known any more, and it is set to zero.
 
-On the whole space a field may lie on a constant. Then it is its variation that dies out, and the
-field is set to its mean or, if its mass escapes, to its value at infinity.
+On the whole space, or within closed walls, a field may lie on a constant. Then it is its variation
+that dies out, and the field is set to its mean or, if its mass escapes, to its value at infinity.
 """
 
 import jax
@@ -18,9 +18,9 @@ from ...spaces.base.size import NEGLIGIBLE, Size
 
 
 def measures(sizes: tuple[Size, ...], u: Fields) -> Array:
-    """A row for each field: its mean size, and its largest distance from its value far away."""
+    """A row for each field: its mean size, and its largest distance from its level."""
     rows = (
-        (size.mean(v), jnp.max(jnp.abs(v - size.grid.outside.far_value(v))))
+        (size.mean(v), size.distance(v))
         for size, v in zip(sizes, jax.tree.leaves(lax.stop_gradient(u)), strict=True)
     )
     return jnp.array(list(rows))
@@ -42,13 +42,19 @@ def have_died_out(before: Array, after: Array, largest: Array, share_of_time: Ar
     return falls_too_fast & (after < NEGLIGIBLE * largest)
 
 
+def have_levelled(sizes: tuple[Size, ...], u: Fields, now: Array) -> Array:
+    """For each of the measures `now`, whether it is a variation that is too small to follow."""
+    pairs = zip(sizes, jax.tree.leaves(lax.stop_gradient(u)), strict=True)
+    rows = [(False, size.levels_out is not None and size.is_level(v)) for size, v in pairs]
+    return jnp.array(rows) & (now > 0)
+
+
 def without(gone: Array, sizes: tuple[Size, ...], u: Fields) -> Fields:
     """`u` less what is `gone`."""
     fields, structure = jax.tree.flatten(u)
     left = []
     for (is_zero, is_level), size, v in zip(gone, sizes, fields, strict=True):
-        weights = size.grid.unit_weights()
-        level = 0 if size.grid.outside.has_boundary else jnp.sum(weights / weights.sum() * v)
+        level = size.level(v) if size.grid.outside.has_boundary else size.average(v)
         if size.escapes is not None:
             level = jnp.where(size.escapes, size.grid.outside.far_value(v), level)
         left.append(jnp.where(is_zero, 0, jnp.where(is_level, level, v)))

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from ..._core import unstable
 from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
 from ..._core.systems import field_keys, from_fields, operator_list
-from ..._core.types import Fields, RealLike
+from ..._core.types import Fields, Numbers, RealLike
 from ...operators.base.abstract import suited
 from ...operators.base.compatibility import field_properties, joint_properties
 from ...solvers.base import SAFETY, AbstractIntegrator, innermost
@@ -26,6 +26,7 @@ from ...solvers.etdrk4 import ETDRK4
 from ...solvers.memory import Memory
 from ...solvers.rosenbrock import Rosenbrock
 from ...solvers.term import EvolutionTerm
+from ...spaces.base.properties import Properties
 from ...spaces.base.space import AbstractSpace
 from ..derivatives.columns import by_columns_if_few
 from ..derivatives.tangents import TangentAxes
@@ -135,9 +136,25 @@ class SolveRequest(NamedTuple):
         if settings.solver is None and self.time.is_local and needs_shift_and_invert(grid):
             dense = not joint_properties(self.problem.op).is_diagonal
         term = assemble_term(self.problem, grid, source, args, settings.rtol, self.mesh, dense)
-        return EvolutionTerm(
-            dataclasses.replace(term.vector_field, mass_scaling=settings.mass_scaling)
+        pairs = zip(term.vector_field.sizes, field_properties(self.problem.op), strict=True)
+        sizes = tuple(
+            dataclasses.replace(x, levels_out=self._levels_out(known)) for x, known in pairs
         )
+        return EvolutionTerm(
+            dataclasses.replace(term.vector_field, sizes=sizes, mass_scaling=settings.mass_scaling)
+        )
+
+    def _levels_out(self, known: Properties) -> Numbers | None:
+        """Whether a field reaches its mean in finite time, with steps of ours that can follow that."""
+        is_closed = self.problem.grid.outside.has_boundary and known.conserves_mass
+        is_left_alone = self.functions.source is None and not (known.has_drift or known.is_affine)
+        has_own_steps = self.settings.is_adaptive and self.settings.controller is None
+        if (
+            not (is_closed and is_left_alone and has_own_steps and self.time.is_local)
+            or known.varies
+        ):
+            return None
+        return namespace(known.least_p).asarray(known.least_p < 2)
 
     def integration(
         self,

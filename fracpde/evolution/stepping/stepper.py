@@ -312,6 +312,7 @@ class Stepper(Module):
             largest = jnp.maximum(state.largest_measures, after)
             share_of_time = lax.stop_gradient((end - now.t) / (controller.rtol * end))
             gone = extinction.have_died_out(before, after, largest, share_of_time)
+            gone |= extinction.have_levelled(controller.sizes, u, after)
             u, jump = extinction.without(gone, controller.sizes, u), jump | jnp.any(gone)
             after = jnp.where(gone, 0.0, after)
         result = RESULTS.where(keep & (solver_result != RESULTS.successful), solver_result, result)

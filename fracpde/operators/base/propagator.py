@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
-from ..._core.arrays import on_host, stop_gradient
+from ..._core.arrays import on_device, on_host, stop_gradient
 from ..._core.checks import finite, is_float32, require, unless_failed
 from ..._core.compilation import compiled
 from ..._core.memory import require_memory
@@ -62,19 +62,19 @@ def propagate(op: AbstractDescription, u: ArrayLike, t: ArrayLike, well_posed: W
     t = require(t, on_host(t).real >= 0, "`t` must be at least 0 in its real part", hint)
     check_growth(op, "u", u)
     if op._properties.is_diagonal:
-        result, at_time, rate_of_constants, has_waves = _in_eigenbasis(op, u, t)
+        result, on_the_way, rate_of_constants, has_waves = _in_eigenbasis(op, u, t)
     else:
-        result, at_time, rate_of_constants, has_waves = _by_general_method(op, u, t, well_posed)
+        result, on_the_way, rate_of_constants, has_waves = _by_general_method(op, u, t, well_posed)
     if can_check(op.grid, result):
-        wave_at = (lambda time: np.asarray(at_time(time))) if has_waves() else None
+        wave_at = on_the_way if has_waves() else None
         u, t, known = on_host((u, t, result))
         check_propagation(op.grid, u, t, known, rate_of_constants(), wave_at, carried_by(op))
     return result
 
 
-#: The result, and what only its check needs: the same at other times, the symbol at 0, and whether
-#: there are waves.
-_Outcome = tuple[Array, Callable[[Any], Array], Callable[[], Any], Callable[[], Any]]
+#: The result, and what only its check needs: the same at fractions of t, the symbol at 0, and
+#: whether there are waves.
+_Outcome = tuple[Array, Callable[[Any], Any], Callable[[], Any], Callable[[], Any]]
 
 
 def _in_eigenbasis(op: AbstractDescription, u: Array, t: Numbers) -> _Outcome:
@@ -87,7 +87,7 @@ def _in_eigenbasis(op: AbstractDescription, u: Array, t: Numbers) -> _Outcome:
 
     return (
         unless_sensitive("the result of `propagate`", _multiplied(linear, t, u), again),
-        lambda time: _multiplied(linear, time, u),
+        lambda fractions: (_multiplied(linear, x * on_host(t), u) for x in fractions),
         lambda: on_host(linear.symbol).flat[0],
         lambda: rates[0][finest_mode(rates[0])].imag != 0,
     )
@@ -115,13 +115,18 @@ def _by_general_method(
             "With a drift `t` must be real: along a complex time, transport is ill-posed."
         )
 
-    def at_time(time: Numbers) -> Array:
-        generator = well_posed(time)._discretised()
-        result, failed, is_blurred = _exponential(generator, u, is_dense, known.has_exterior)
-        return unless_failed(unless_failed(result, failed, _FAILURE), is_blurred, _BLURRED)
+    generator = well_posed(t)._discretised()
+    result, failed, is_blurred = _exponential(generator, u, is_dense, known.has_exterior)
+    result = unless_failed(unless_failed(result, failed, _FAILURE), is_blurred, _BLURRED)
+
+    def on_the_way(fractions: np.ndarray) -> np.ndarray:
+        found, _ = compiled(at_times)(
+            generator, u, on_device(fractions), is_dense, known.has_exterior
+        )
+        return np.asarray(found)
 
     has_waves = known.is_complex or known.is_skewed or known.has_drift or np.iscomplexobj(t)
-    return at_time(t), at_time, lambda: on_constants(op, u), lambda: has_waves
+    return result, on_the_way, lambda: on_constants(op, u), lambda: has_waves
 
 
 @compiled

@@ -20,6 +20,7 @@ NEGLIGIBLE = 1e-6
 ROUNDING = 1e-12
 #: The smoothing of `RKC`, over `rtol`. It bounds the stiffness that is estimated for p < 2.
 EXPLICIT_SMOOTHING = 10.0
+_LEVEL = 1e-9  # the share of its mean within which a field that levels out has done so
 _ROUNDING = 1e-13  # of nodal values, as a share of the largest
 
 
@@ -37,6 +38,9 @@ class Size(Module):
     Data of the size `exterior` outside a domain adds TAIL times that. If the mass of a field
     `escapes` through infinity, its tail can be so steep that what the nodes hold of it is only the
     smoothing of Φ. Then nothing counts that has less than TAIL of the mass.
+
+    For p < 2, errors as large as a fixed tolerance would chatter about a constant for ever. So if a
+    field `levels_out`, its variation is the present one, and it has no size once it is level.
     """
 
     grid: AbstractGrid
@@ -45,6 +49,8 @@ class Size(Module):
     exterior: Number
     #: `None` for a field whose mass never could.
     escapes: Numbers | None = None
+    #: Whether it reaches its mean in finite time, within closed walls; `None` if it never could.
+    levels_out: Numbers | None = None
 
     @classmethod
     def of(
@@ -83,14 +89,36 @@ class Size(Module):
         """The size at each node."""
         u = lax.stop_gradient(u)
         height = jnp.abs(u)
-        variation = jnp.maximum(
-            self.variation, jnp.max(jnp.abs(u - self.grid.outside.far_value(u)))
-        )
+        distance = self.distance(u)
+        variation = jnp.maximum(self.variation, distance)
+        if self.levels_out is not None:
+            variation = jnp.where(self.levels_out, distance, variation)
         bound = self.grid.upper_bound(height)
         if self.escapes is not None:
             bound = jnp.maximum(bound, self.escapes * AbstractGrid.upper_bound(self.grid, height))
         own = jnp.minimum(height + tail * bound, 2 * variation)
-        return own + NEGLIGIBLE * self.mean(u) + self.at_rest(u) + tail * self.exterior
+        size = own + NEGLIGIBLE * self.mean(u) + self.at_rest(u) + tail * self.exterior
+        return size if self.levels_out is None else jnp.where(self.is_level(u), 0, size)
+
+    def level(self, u: Array) -> Numbers:
+        """The constant to which `u` may fall: its value far away or, within closed walls, its mean."""
+        far = self.grid.outside.far_value(u)
+        return far if self.levels_out is None else jnp.where(self.levels_out, self.average(u), far)
+
+    def distance(self, u: Array) -> Array:
+        """The largest distance of `u` from its `level`."""
+        return jnp.max(jnp.abs(u - self.level(u)))
+
+    def is_level(self, u: Array) -> Numbers:
+        """Whether it `levels_out`, and has done so."""
+        return (self.levels_out is not None and self.levels_out) & (
+            self.distance(u) < _LEVEL * self.mean(u)
+        )
+
+    def average(self, u: Array) -> Array:
+        """∫u over the volume of the grid."""
+        weights = self.grid.unit_weights()
+        return jnp.sum(weights / weights.sum() * u)
 
     def at_rest(self, u: Array) -> Array:
         """The size that `u` takes from what it is about to gain."""
@@ -102,8 +130,7 @@ class Size(Module):
 
     def mean(self, u: Array) -> Array:
         """∫|u| over the volume of the grid."""
-        weights = self.grid.unit_weights()
-        return jnp.sum(weights / weights.sum() * jnp.abs(lax.stop_gradient(u)))
+        return self.average(jnp.abs(lax.stop_gradient(u)))
 
     def tolerance(self, before: Array, after: Array, rtol: Array, atol: Array | None) -> Array:
         """The error allowed at each node in a step. A user's `atol` replaces the floors."""

@@ -79,12 +79,15 @@ def _across_a_peak(step: Numbers, s: Numbers, p: Numbers, rtol: Number) -> Numbe
 
 
 def of_any(op: AbstractDiscretised, u: Numbers, duration: Numbers) -> Numbers:
-    """For any operator, from its symbol or by power iteration at `u`."""
+    """For any operator, from its symbol or by power iteration at `u`.
+
+    It is NaN if the derivative is, as that of a user's |d|^(p-1) is at d = 0 for p < 2.
+    """
     linear, rest = op.split()
     if linear is not None and rest is None:
         return duration * magnitude(linear.symbols()).max()
     radius = on_host(_spectral_radius(op, u))
-    return duration * namespace(radius).where(radius > 0, radius, np.inf)
+    return duration * namespace(radius).where(radius == 0, np.inf, radius)
 
 
 @compiled

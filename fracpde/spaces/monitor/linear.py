@@ -1,12 +1,12 @@
 """The checks of what an operator, its resolvent and its exponential have made of a function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from ..._core.arrays import max_norm, on_device
-from ..._core.types import Number
+from ..._core.types import Number, Numbers
 from ..._core.warnings import note_error, note_share, warn
 from . import limits
 from .checks import OR_CONVERGE, check_carried, check_inspected, check_values, warn_unresolved
@@ -99,13 +99,13 @@ def check_propagation(
     t: Any,
     result: np.ndarray,
     on_constants: Any,
-    wave_at: Callable[[Any], np.ndarray] | None,
+    wave_at: Callable[[np.ndarray], Iterable[Numbers]] | None,
     carried: Carried | None,
 ) -> None:
     """Check exp(-t op) u, where `on_constants` is the symbol at 0.
 
     A wave can leave the grid and seem to return. So if it has moved far, `wave_at` is asked for it
-    at times along its way.
+    at some fractions of `t`.
     """
     data = Inspection(grid, u)
     roughness = data.roughness()
@@ -113,8 +113,9 @@ def check_propagation(
         warn_unresolved(grid, "`u`", roughness)
         return
     if wave_at is not None and np.abs(result - u).max() > _CHANGED * data.spread:
-        for time in t * limits.ALONG_THE_WAY.astype(t.real.dtype):
-            found = Inspection(grid, wave_at(time)).unresolved()
+        fractions = limits.ALONG_THE_WAY.astype(t.real.dtype)
+        for time, wave in zip(t * fractions, wave_at(fractions), strict=True):
+            found = Inspection(grid, np.asarray(wave)).unresolved()
             if found.share > max(limits.BETWEEN_OUTPUTS, limits.GROWTH * roughness.share):
                 note_share(grid.shape, found.share)
                 warn_unresolved(grid, f"the solution by t = {time:.3g}", found)

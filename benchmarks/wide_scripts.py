@@ -1,0 +1,93 @@
+"""The plain scripts of wide.py, in NumPy and SciPy.
+
+They get the discretisation for nothing: a matrix, or a compiled operator with its Jacobian.
+"""
+
+import numpy as np
+import scipy
+
+
+def matrix_of(op):
+    return np.asarray(op.jacobian(np.zeros(op.grid.shape)))
+
+
+def sum_over_pairs(kernel, p, u):
+    """Σ_j K_ij Φ(u_i - u_j), in blocks of rows. One block of the `kernel` stands for all."""
+    u = np.ravel(u)
+    blocks = (u[k : k + len(kernel), None] - u for k in range(0, len(u), len(kernel)))
+    return np.concatenate(
+        [(kernel[: len(d)] * np.sign(d) * abs(d) ** (p - 1)).sum(1) for d in blocks]
+    )
+
+
+def smoothed(problem):
+    return problem.term.vector_field.smoothed(0.1).operators[0].for_steps(True)
+
+
+def by_bdf(apply, jacobian, u0, ts, t0=0.0):
+    return scipy.integrate.solve_ivp(
+        lambda t, u: -np.asarray(apply(u)),
+        (t0, ts[-1]),
+        np.asarray(u0),
+        "BDF",
+        ts,
+        jac=lambda t, u: -np.asarray(jacobian(u)),
+        rtol=3e-7,
+        atol=3e-10,
+    ).y.T
+
+
+def by_explicit_steps(rate, u0, t, rtol=1e-6):
+    def flat(t, u):
+        return np.ravel(rate(u.reshape(u0.shape)))
+
+    steps = scipy.integrate.solve_ivp(
+        flat, (0, t), np.ravel(u0), t_eval=[t], rtol=rtol, atol=rtol / 1e3
+    )
+    return steps.y.reshape(1, *u0.shape)
+
+
+def by_arnoldi(matrix, u0, ts, count=60, shift=0.05):
+    """exp(-t matrix) u0, by shift and invert."""
+    factors = scipy.linalg.lu_factor(np.eye(len(u0)) + shift * matrix)
+    basis, projected = np.zeros((count + 1, len(u0))), np.zeros((count + 1, count))
+    basis[0] = u0 / np.linalg.norm(u0)
+    for k in range(count):
+        image = scipy.linalg.lu_solve(factors, basis[k], check_finite=False)
+        for _ in range(2):
+            projected[:, k] += (shares := basis @ image)
+            image -= shares @ basis
+        projected[k + 1, k] = np.linalg.norm(image)
+        basis[k + 1] = image / projected[k + 1, k]
+    generator = (np.linalg.inv(projected[:-1]) - np.eye(count)) / shift
+    columns = np.array([scipy.linalg.expm(-t * generator)[:, 0] for t in ts])
+    return np.linalg.norm(u0) * columns @ basis[:-1]
+
+
+def by_newton(residual, jacobian, u):
+    """Newton's method, with steps that are halved until the residual falls."""
+    u = np.array(u)
+    for _ in range(60):
+        now = np.asarray(residual(u))
+        step = np.linalg.solve(np.asarray(jacobian(u)), now)
+        if abs(step).max() < 1e-9 * abs(u).max():
+            break
+        while np.linalg.norm(residual(u - step)) > np.linalg.norm(now) and abs(step).max() > 1e-6:
+            step /= 2
+        u -= step
+    return u
+
+
+def with_memory(matrix, reaction, u0, order, t, steps=1000):
+    """The L1 scheme on even steps, with an explicit reaction. It reaches about three digits."""
+    weights = np.diff(np.arange(steps + 1) ** (1 - order))
+    factor = scipy.special.gamma(2 - order) * (t / steps) ** order
+    factors = scipy.linalg.lu_factor(np.eye(len(u0)) + factor * matrix)
+    u, changes = np.array(u0), np.zeros((steps, len(u0)))
+    for n in range(steps):
+        past = weights[n:0:-1].copy() @ changes[:n]
+        following = scipy.linalg.lu_solve(
+            factors, u - past + factor * reaction(u), check_finite=False
+        )
+        changes[n], u = following - u, following
+    return u[None]
