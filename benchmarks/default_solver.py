@@ -27,7 +27,7 @@ GRIDS = [
     lambda L: fp.IntervalGrid(200, -L, L),
     lambda L: fp.LogRadialGrid(250, L=L / 5, dim=2, r_max=1e6),
 ]
-SOLVERS = fp.Rosenbrock(), fp.RKC(), fp.ETDRK4(), diffrax.Tsit5()
+SOLVERS = fp.BDF(), fp.Rosenbrock(), fp.RKC(), fp.ETDRK4(), diffrax.Tsit5()
 
 
 def logistic(t, u, args):

@@ -1,9 +1,9 @@
 """The main job on one axis, beside SciPy's BDF: python benchmarks/stiff_peer.py [N ...].
 
-A Gaussian on `Grid(N, L=5)` evolves with s = 0.8 to t = 1.9. Both get the assembled operator. SciPy
-gets it and its Jacobian compiled, and smoothed as our stiff solvers smooth them, and `atol` = `rtol`/1000. Its `rtol` is
-lowered by factors of 10^(1/2) until its error is within 1.5 times that of our default.
-An error is the largest, over the peak of a run with `rtol` = 1e-9. Times are warm.
+A Gaussian on `Grid(N, L=5)` evolves with s = 0.8 to t = 1.9, and both get the assembled operator.
+SciPy gets it and its Jacobian compiled, and smoothed as our stiff solvers smooth them. Its `atol`
+is `rtol`/1000, and that is lowered by factors of √10 until its error is within 1.5 times that of
+our default. An error is the largest, over the peak of a run with `rtol` = 1e-9. Times are warm.
 """
 
 import sys

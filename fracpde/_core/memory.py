@@ -22,7 +22,7 @@ _LEAST_BUDGET = 1000  # bytes; less is taken for a number whose unit was forgott
 
 @functools.cache
 def machine_bytes() -> float:
-    """The physical memory, or any lower limit on this process or its device. Infinite if unknown."""
+    """The physical memory, or any lower limit on this process or its device. It may be infinite."""
     limits = [_device_bytes(), *_limits_of_groups()]
     if sys.platform != "win32":
         import resource

@@ -89,7 +89,7 @@ class BlockLU(NamedTuple):
             block, identity = factors[a:b, a:b], jnp.eye(b - a, dtype=factors.dtype)
             lower.append((factors[a:b, :a], solve_triangular(block, identity, lower=True)))
             upper.append((factors[a:b, b:], solve_triangular(block, identity, unit_diagonal=True)))
-        # They are kept flat, since a loop would copy a matrix between orders of storage at each turn.
+        # They are flat, since a loop would copy a matrix between orders of storage at each turn.
         return jax.tree.map(jnp.ravel, cls(lower, upper, lu.inverse_order))
 
     def solve(self, b: Array) -> Array:

@@ -23,7 +23,7 @@ class DenseLimit(NamedTuple):
 
 #: For a few factorisations: a resolvent, Newton's method or eigenpairs (benchmarks/steady.py).
 FOR_A_SOLVE = DenseLimit(6000, 1700)
-#: For one in each step of `Rosenbrock`, against `RKC` (benchmarks/speed.py and levels.py).
+#: For the steps of `BDF` or `Rosenbrock`, against `RKC` (benchmarks/speed.py and levels.py).
 FOR_EACH_STEP = DenseLimit(4000, 1000)
 #: For the few dozen products of matrices in an exponential, which then take about ten seconds on
 #: two cores, and a third of a second.

@@ -121,3 +121,16 @@ def test_what_cannot_be_regional_is_refused():
         regional(fp.Grid(16), 0.5)
     with pytest.raises(ValueError, match="leave `exterior` out"):
         fp.FractionalPLaplacian(GRIDS["ball"], 0.5, 3.0, exterior=1.0, regional=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [None, fp.BDF(), fp.RKC()], ids=["default", "BDF", "RKC"])
+def test_below_p_2_u_reaches_its_mean_and_then_costs_no_more_steps(solver, coarse):
+    grid = fp.DomainGrid(10, DISC)
+    for p in (1.3, 1.5, 1.7):
+        problem = fp.EvolutionProblem(
+            fp.FractionalPLaplacian(grid, 0.8, p, regional=True), lopsided
+        )
+        sol = fp.solve(problem, [0.05, 1e4], solver=solver, max_steps=1000)
+        assert np.ptp(sol.us[0]) > 0.01
+        assert error(sol.us[1], grid.integrate(problem.u0) / grid.weights.sum()) < 1e-11

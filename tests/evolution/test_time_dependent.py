@@ -9,6 +9,7 @@ import scipy.integrate
 from helpers import LINE, central_difference, error, fourier, gaussian, lopsided, orders
 
 import fracpde as fp
+from fracpde.evolution.running import loop
 
 WIDE = fp.Grid(128, L=5.0)
 HALF = fp.FractionalLaplacian(LINE, 0.5)
@@ -144,3 +145,21 @@ def test_an_exterior_that_is_itself_a_solution_on_the_line():
 
     sol = fp.solve(fp.EvolutionProblem(fp.TimeDependent(at), lambda x: 1 / (1 + x * x)), 1.0)
     assert error(sol.us[0], 2 / (4 + inner.axes[0] ** 2)) < 2e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_switched", [True, False])
+def test_an_exterior_is_held_between_its_switches_only_if_it_is_constant_there(
+    is_switched, coarse, monkeypatch
+):
+    grid, legs, leg = fp.IntervalGrid(24), [], loop.leg
+    monkeypatch.setattr(loop, "leg", lambda *x: legs.append(x[2]) or leg(*x))
+
+    def op(t):
+        height = jnp.where(t % 1 < 0.4, 1.0 if is_switched else 1 + t, 0.0)
+        return fp.FractionalLaplacian(grid, 0.6, exterior=lambda x: height * (x < 0))
+
+    problem, ts = fp.EvolutionProblem(fp.TimeDependent(op), np.zeros(24)), [0.2, 0.4, 0.5, 1.2]
+    sol = fp.solve(problem, ts)
+    np.testing.assert_allclose(legs, [0, 0.4, 1] if is_switched else [], atol=1e-12)
+    assert error(sol.us, jax.jit(lambda: fp.solve(problem, ts).us)()) < 1e-5

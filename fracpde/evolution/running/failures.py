@@ -19,7 +19,7 @@ from ..stepping.stepper import Position, Status
 
 _FOR_A_DIAGNOSIS = "Call `solve` outside jit and vmap for the time and a diagnosis."
 _UNDER_JIT = {
-    Status.STEP_LIMIT: "It reached `max_steps`. Raise that or, if the source is stiff, pass `BDF()` or `RKC()`.",
+    Status.STEP_LIMIT: "It reached `max_steps`. Raise that or, if it is stiff, pass `BDF()`.",
     Status.NOT_FINITE: "It overflowed: `dt` is too large for the solver, or the source gives NaN.",
     Status.STALLED: "Its steps shrank to nothing: u blows up, or the source gives NaN.",
     Status.REFUSED: "The solver, its controller or the event's root finder gave up.",

@@ -109,7 +109,7 @@ class SolveRequest(NamedTuple):
         if may_choose and not is_traced(self._hidden()):
             found = by_columns_if_few(plain, general, controlled, inputs)
         else:
-            found = general(inputs)
+            found = _whole_run(settings.adjoint, None, inputs)
         if not is_forward:
             return found
         reason = "`adjoint=ForwardMode()` has no reverse mode. Leave `adjoint` out for `jax.grad`."
@@ -145,7 +145,7 @@ class SolveRequest(NamedTuple):
         )
 
     def _levels_out(self, known: Properties) -> Numbers | None:
-        """Whether a field reaches its mean in finite time, with steps of ours that can follow that."""
+        """Whether a field reaches its mean in finite time, by steps that can follow that."""
         is_closed = self.problem.grid.outside.has_boundary and known.conserves_mass
         is_left_alone = self.functions.source is None and not (known.has_drift or known.is_affine)
         has_own_steps = self.settings.is_adaptive and self.settings.controller is None

@@ -11,6 +11,7 @@ from ..._core.systems import operator_list
 from ..._core.types import Numbers
 from ...operators.base.compatibility import joint_properties
 from ...solvers.base import innermost, with_loop
+from ...solvers.bdf import BDF
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.memory import Memory
 from ...solvers.rosenbrock import Rosenbrock
@@ -57,7 +58,7 @@ class OrdinaryTime:
 
     def wants_jacobians(self, solver: diffrax.AbstractSolver | None) -> bool:
         """Whether each step of `solver` asks the operators for their dense Jacobians."""
-        return isinstance(innermost(solver), Rosenbrock)
+        return isinstance(innermost(solver), BDF | Rosenbrock)
 
     def completed(self, settings: Settings, ts: Numbers, regrid: bool) -> Settings:
         """`settings` with whatever it needs for these output times, or a refusal."""
