@@ -134,3 +134,12 @@ def test_below_p_2_u_reaches_its_mean_and_then_costs_no_more_steps(solver, coars
         sol = fp.solve(problem, [0.05, 1e4], solver=solver, max_steps=1000)
         assert np.ptp(sol.us[0]) > 0.01
         assert error(sol.us[1], grid.integrate(problem.u0) / grid.weights.sum()) < 1e-11
+
+
+@pytest.mark.parametrize("solver", [fp.BDF(), fp.Rosenbrock()], ids=["BDF", "Rosenbrock"])
+def test_the_tolerance_refers_to_a_small_bump_on_a_constant(solver):
+    grid = fp.IntervalGrid(24)
+    op, bump = 0.01 * fp.FractionalLaplacian(grid, 0.7, regional=True), jnp.sin(1.5 * grid.axes[0])
+    with fp.unchecked():
+        sol = fp.solve(fp.EvolutionProblem(op, 1 + 1e-6 * bump), 100.0, solver=solver)
+        assert error(1e6 * (sol.us[0] - 1), op.propagate(bump, 100.0)) < 1e-4

@@ -61,6 +61,20 @@ def test_a_compiled_solve_calls_back_only_with_news(batched, monkeypatch):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         solved(0.5).block_until_ready()
-        assert not (calls or seen)
+        assert (calls, seen) == ([], [])
         solved(1e5).block_until_ready()
     assert ["outrun its grid" in str(x.message) for x in seen] == [True]
+
+
+def test_a_traced_u0_that_is_a_spike_is_warned_of():
+    op = fp.FractionalLaplacian(fp.Grid(32, L=3.0), 0.75)
+
+    @jax.jit
+    def resolution(width):
+        return fp.solve(
+            fp.EvolutionProblem(op, lambda x: jnp.exp(-((x / width) ** 2))), 1.0
+        ).resolution
+
+    assert resolution(1.0) < 1e-2
+    with pytest.warns(fp.AccuracyWarning, match="does not resolve `u0`"):
+        assert resolution(0.1) > 0.2

@@ -1,5 +1,6 @@
 """The checks of a run in one call. Under `jit` they call back to Python only with news."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -16,7 +17,9 @@ from ..._core.compilation import compiled
 from ..._core.settings import pure_callback
 from ..._core.types import Fields, Numbers
 from ..._core.warnings import current_trial
+from ...spaces.monitor.checks import check_data
 from ...spaces.monitor.history import glance
+from ...spaces.monitor.measures import Inspection
 from ..posing.escape import escapes
 from ..posing.source_scan import SourceScan
 from ..stepping.stepper import Position
@@ -42,7 +45,9 @@ def reviewed(run: Finished, results: PyTree) -> tuple[Numbers, PyTree]:
 
     def on_the_host() -> tuple[Array, Array]:
         def review(arrays: PyTree) -> tuple[np.ndarray, np.ndarray]:
-            return _review(on_host(eqx.combine(arrays, static))), np.ones((), np.int8)
+            return _review(_with_u0_checked(on_host(eqx.combine(arrays, static)))), np.ones(
+                (), np.int8
+            )
 
         return pure_callback(review, jax.eval_shape(lambda: quiet), arrays)
 
@@ -54,6 +59,21 @@ def reviewed(run: Finished, results: PyTree) -> tuple[Numbers, PyTree]:
         shares, one = on_the_host()
     # The compiler drops a callback whose result is not used. As a factor, it is used by any result.
     return shares, jax.tree.map(lambda x: x * one.astype(x.dtype), results)
+
+
+def _with_u0_checked(run: Finished) -> Finished:
+    """A traced `u0` was not checked when the problem was posed, but its nodes show a spike."""
+    expected = run.expected
+    if expected.unresolved_u0:
+        return run
+    shares = [
+        check_data(expected.grid, "u0", None, u0, traits.allows_jumps, False)
+        for u0, traits in zip(jax.tree.leaves(expected.u0), expected.traits, strict=False)
+        if Inspection(expected.grid, u0).is_spike()
+    ]
+    return run._replace(
+        expected=dataclasses.replace(expected, unresolved_u0=max(shares, default=0.0))
+    )
 
 
 def _review(run: Finished) -> np.ndarray:
@@ -81,6 +101,6 @@ def _glance(run: Finished) -> tuple[Array, Array]:
     for u0, us, traits, tail in zip(*fields, strict=False):
         found, may_find = jax.vmap(functools.partial(glance, grid, u0, traits))(run.ts, us)
         shares = jnp.maximum(shares, found)
-        has_news |= jnp.any(may_find & (run.ts < np.inf))
+        has_news |= Inspection(grid, u0).is_spike() | jnp.any(may_find & (run.ts < np.inf))
         has_news |= False if tail is None else jnp.asarray(escapes(grid, tail))
     return jnp.where(run.ts < np.inf, shares, np.inf), has_news

@@ -50,7 +50,7 @@ def _summed(modes: Array, angles: list[Array]) -> Array:
 
 
 def without_repeats(x: Numbers) -> Numbers:
-    """A known array, cut to length 1 along each axis on which it is constant, as `meshgrid`'s are."""
+    """A known array, cut to length 1 along each axis on which it is constant, as a mesh is."""
     if is_traced(x) or not x.size:
         return x
     for axis in range(x.ndim):

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._core.arrays import max_norm, namespace, on_host, stop_gradient
@@ -20,6 +21,9 @@ NEGLIGIBLE = 1e-6
 ROUNDING = 1e-12
 #: The smoothing of `RKC`, over `rtol`. It bounds the stiffness that is estimated for p < 2.
 EXPLICIT_SMOOTHING = 10.0
+#: The variation that is assumed of a constant in a domain, as a share of it. It must not be so
+#: small that no step could pass a later jump.
+_OF_A_CONSTANT = 1e-2
 _LEVEL = 1e-9  # the share of its mean within which a field that levels out has done so
 _ROUNDING = 1e-13  # of nodal values, as a share of the largest
 
@@ -30,7 +34,8 @@ class Size(Module):
         size = min(|u| + TAIL·upper_bound(|u|), 2·variation) + max(0, NEGLIGIBLE·gain - max|u|)
 
     - The first term follows u, so accuracy depends neither on units nor on how far u has decayed.
-    - `variation` is the largest distance of u from its value at infinity, at the start or now.
+    - `variation` is the largest distance of u from its value at infinity, or from its `base`, at
+      the start or now.
       Operators ignore constants, so a small bump on a large one is what must be accurate.
     - `gain` is what a source is about to add. A field at rest has no size of its own: it would
       follow the foot of a pulse through hundreds of decades, and could never pass a jump.
@@ -51,6 +56,8 @@ class Size(Module):
     escapes: Numbers | None = None
     #: Whether it reaches its mean in finite time, within closed walls; `None` if it never could.
     levels_out: Numbers | None = None
+    #: In a domain, the constant on which an evolution starts, from which its variation is taken.
+    base: Numbers | None = None
 
     @classmethod
     def of(
@@ -68,6 +75,17 @@ class Size(Module):
             gain=zero,
             exterior=zero + namespace(exterior).abs(exterior).max(),
             escapes=escapes,
+        )
+
+    def about_its_mean(self, u0: Numbers) -> Self:
+        """The same in a domain, where no value at infinity says on what constant `u0` lies."""
+        u0, weights = on_host(stop_gradient(u0)), on_host(self.grid.unit_weights())
+        base = (weights * u0).sum() / weights.sum()
+        xp, spread = namespace(base), max_norm(u0 - base)
+        of_a_constant = xp.where(base != 0, _OF_A_CONSTANT * abs(base), np.inf)
+        variation = xp.where(spread > _ROUNDING * abs(base), spread, of_a_constant)
+        return dataclasses.replace(
+            self, variation=variation.astype(u0.real.dtype), base=xp.asarray(base, u0.dtype)
         )
 
     @classmethod
@@ -90,7 +108,8 @@ class Size(Module):
         u = lax.stop_gradient(u)
         height = jnp.abs(u)
         distance = self.distance(u)
-        variation = jnp.maximum(self.variation, distance)
+        from_base = distance if self.base is None else jnp.max(jnp.abs(u - self.base))
+        variation = jnp.maximum(self.variation, from_base)
         if self.levels_out is not None:
             variation = jnp.where(self.levels_out, distance, variation)
         bound = self.grid.upper_bound(height)
@@ -101,7 +120,7 @@ class Size(Module):
         return size if self.levels_out is None else jnp.where(self.is_level(u), 0, size)
 
     def level(self, u: Array) -> Numbers:
-        """The constant to which `u` may fall: its value far away or, within closed walls, its mean."""
+        """The constant to which `u` may fall: its value far away or, between walls, its mean."""
         far = self.grid.outside.far_value(u)
         return far if self.levels_out is None else jnp.where(self.levels_out, self.average(u), far)
 

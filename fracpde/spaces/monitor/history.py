@@ -141,7 +141,7 @@ class FieldMonitor:
 def glance(
     grid: MonitoredGrid, u0: Numbers, traits: FieldProperties, t: Numbers, u: Numbers
 ) -> tuple[Numbers, Numbers]:
-    """What `FieldMonitor.look` makes of an output if it finds nothing, in a form that JAX can trace.
+    """What `FieldMonitor.look` makes of an output if it finds nothing, in a form that JAX traces.
 
     It returns the unresolved share, and whether `look` may find something after all.
     """

@@ -7,9 +7,11 @@ the finest third of the modes, and it has levelled off before the outermost node
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from ..._core.arrays import magnitude, max_norm, namespace
+from ..._core.arrays import is_traced, magnitude, max_norm, namespace
 from ..._core.types import Number, Numbers
 from . import limits
 from .subject import MonitoredGrid
@@ -103,10 +105,14 @@ class Inspection:
             found = xp.unravel_index(fine.argmax(), fine.shape)
             yield self.share_of(size), [x[i] for x, i in zip(chosen, found, strict=True)]
 
-    def is_spike(self) -> bool:
+    def is_spike(self) -> Numbers:
         """Whether most of u lies on the nodes about one point."""
-        heights, count = np.abs(self.u - self.last).ravel(), 2 ** len(self.peak)
-        return bool(np.partition(heights, -count)[-count:].sum() > limits.SPIKE * heights.sum())
+        heights, count = magnitude(self.u - self.last).ravel(), 2 ** len(self.peak)
+        if is_traced(heights):
+            tallest: Numbers = lax.top_k(jnp.asarray(heights), count)[0]
+        else:
+            tallest = np.partition(heights, -count)[-count:]
+        return tallest.sum() > limits.SPIKE * heights.sum()
 
     def edge(self, at_infinity: Number | None = None, feeds_back: bool = False) -> Unresolved:
         """`at_edge`, for a known u."""

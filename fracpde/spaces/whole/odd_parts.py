@@ -18,7 +18,8 @@ from ..base.symbols import by_orthant
 #: A symbol that grows from k = 0 more slowly than this power of k is taken to jump there.
 _LEAST_ORDER = 0.02
 #: What the constant mode adds to the Hilbert transform of u, for each unit by which the first
-#: nodal value exceeds the last. It is the limit for x/(1 + x²), whose transform is known, as N grows.
+#: nodal value exceeds the last. It is the limit for x/(1 + x²), whose transform is known, for
+#: large N.
 _OF_THE_TAIL = 0.394515
 
 
@@ -26,8 +27,8 @@ class OddParts(AbstractDiscretised):
     """Σ P diag(symbol) P⁻¹ ∂u, over the parts, with ∂ along each axis on which a part is odd.
 
     The constant mode of ∂u is zero. But if u has a tail like 1/x, and the symbol a `jump` at k = 0
-    as the Hilbert transform's has, their product has a limit there. On the line that is added, since
-    the result would otherwise be off by a constant of order 1/N.
+    as the Hilbert transform's has, their product has a limit there. On the line that is added,
+    since the result would otherwise be off by a constant of order 1/N.
     """
 
     grid: AbstractGrid
