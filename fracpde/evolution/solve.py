@@ -219,6 +219,7 @@ def _expectations(request: SolveRequest, declared: Declared, end: Number) -> Exp
         damps_ripples=is_stiff or settings.solver is None,
         traits=_traits(request, end),
         unresolved_u0=problem.unresolved_u0,
+        is_u0_unseen=problem.is_u0_unseen,
         source_reads_time=request.functions.source is not None
         and request.functions.source.reads_time,
         declared=declared,
@@ -274,7 +275,7 @@ def _solve_in_one_call(
     if progress and request.settings.meter is None:
         metered = dataclasses.replace(request.settings, meter=diffrax.TqdmProgressMeter())
         request = request._replace(settings=metered)
-    if request.is_traced and not (is_staging() or stop_gradient(request).is_traced):
+    if request.is_traced and request.has_known_values:
         request = request.for_derivatives()  # so that its name is that of the steps
     request, end, us, scan = request.suited_to(problem.u0).with_fallbacks(ts)
     may_stop = request.settings.solver is not None

@@ -77,4 +77,4 @@ def test_a_traced_u0_that_is_a_spike_is_warned_of():
 
     assert resolution(1.0) < 1e-2
     with pytest.warns(fp.AccuracyWarning, match="does not resolve `u0`"):
-        assert resolution(0.1) > 0.2
+        assert resolution(0.1) > 0.1

@@ -68,6 +68,8 @@ class EvolutionProblem(Module):
     point_values: Fields
     #: The share of `u0` that the grid does not resolve, if that was worth a warning, or 0.
     unresolved_u0: float = eqx.field(static=True)
+    #: Whether `u0` was sampled from a function under a transformation, and so was not checked.
+    is_u0_unseen: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -81,6 +83,9 @@ class EvolutionProblem(Module):
         self.orders = _checked_orders(time_order, field_keys(op := checked_operators(op)))
         self.op = well_posed(op, self.orders)
         self.u0, self.point_values, self.unresolved_u0 = initial_values(self.op, u0)
+        given = (u0 if key is None else u0[key] for key in field_keys(self.op))
+        is_sampled = any(map(callable, given)) and self.point_values is None
+        self.is_u0_unseen = is_sampled and is_traced(self.u0)
         # As arrays, new values do not recompile.
         self.args = jax.tree.map(_float_as_array, args)
         self.source = None if source is None else checked_source(source, self.u0, self.args)

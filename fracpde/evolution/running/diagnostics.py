@@ -51,6 +51,7 @@ class Expectations(Module):
     damps_ripples: bool  # whether the solver damps the finest modes, as a stiff one does
     traits: tuple[FieldProperties, ...]  # none if the check of resolution is compiled out
     unresolved_u0: float  # the share that has been warned of, or 0
+    is_u0_unseen: bool
     source_reads_time: bool
     declared: Declared
     powers: list[Any]  # for each field, the least p other than 2

@@ -16,8 +16,9 @@ from ..._core.arrays import float_dtype, is_traced, on_host, stop_gradient
 from ..._core.compilation import compiled
 from ..._core.settings import pure_callback
 from ..._core.types import Fields, Numbers
-from ..._core.warnings import current_trial
-from ...spaces.monitor.checks import check_data
+from ..._core.warnings import current_trial, is_checking
+from ...spaces.monitor import limits
+from ...spaces.monitor.checks import warn_unresolved
 from ...spaces.monitor.history import glance
 from ...spaces.monitor.measures import Inspection
 from ..posing.escape import escapes
@@ -45,9 +46,7 @@ def reviewed(run: Finished, results: PyTree) -> tuple[Numbers, PyTree]:
 
     def on_the_host() -> tuple[Array, Array]:
         def review(arrays: PyTree) -> tuple[np.ndarray, np.ndarray]:
-            return _review(_with_u0_checked(on_host(eqx.combine(arrays, static)))), np.ones(
-                (), np.int8
-            )
+            return _review(on_host(eqx.combine(arrays, static))), np.ones((), np.int8)
 
         return pure_callback(review, jax.eval_shape(lambda: quiet), arrays)
 
@@ -61,24 +60,21 @@ def reviewed(run: Finished, results: PyTree) -> tuple[Numbers, PyTree]:
     return shares, jax.tree.map(lambda x: x * one.astype(x.dtype), results)
 
 
-def _with_u0_checked(run: Finished) -> Finished:
-    """A traced `u0` was not checked when the problem was posed, but its nodes show a spike."""
-    expected = run.expected
-    if expected.unresolved_u0:
-        return run
-    shares = [
-        check_data(expected.grid, "u0", None, u0, traits.allows_jumps, False)
-        for u0, traits in zip(jax.tree.leaves(expected.u0), expected.traits, strict=False)
-        if Inspection(expected.grid, u0).is_spike()
-    ]
-    return run._replace(
-        expected=dataclasses.replace(expected, unresolved_u0=max(shares, default=0.0))
-    )
+def _with_u0_checked(expected: Expectations) -> Expectations:
+    """A function that was traced could not be looked at between the nodes. They do show a spike."""
+    if expected.is_u0_unseen and expected.traits and is_checking():
+        for u0 in jax.tree.leaves(expected.u0):
+            view = Inspection(expected.grid, u0)
+            if view.is_spike() and (found := view.roughness()).share > limits.RESULT:
+                warn_unresolved(expected.grid, "`u0` at t = 0", found)
+                return dataclasses.replace(expected, unresolved_u0=found.share)
+    return expected
 
 
 def _review(run: Finished) -> np.ndarray:
     """Warn of what is wrong, and return the resolution."""
-    monitor, shares = RunMonitor(run.expected), np.full(len(run.ts), np.inf, float_dtype())
+    monitor = RunMonitor(_with_u0_checked(run.expected))
+    shares = np.full(len(run.ts), np.inf, float_dtype())
     monitor.begin(run.scan)
     for k in np.flatnonzero(np.isfinite(run.ts)):
         u = jax.tree.map(lambda us, k=k: us[k], run.us)
@@ -101,6 +97,7 @@ def _glance(run: Finished) -> tuple[Array, Array]:
     for u0, us, traits, tail in zip(*fields, strict=False):
         found, may_find = jax.vmap(functools.partial(glance, grid, u0, traits))(run.ts, us)
         shares = jnp.maximum(shares, found)
-        has_news |= Inspection(grid, u0).is_spike() | jnp.any(may_find & (run.ts < np.inf))
+        has_news |= expected.is_u0_unseen and Inspection(grid, u0).is_spike()
+        has_news |= jnp.any(may_find & (run.ts < np.inf))
         has_news |= False if tail is None else jnp.asarray(escapes(grid, tail))
     return jnp.where(run.ts < np.inf, shares, np.inf), has_news

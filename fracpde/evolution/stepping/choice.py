@@ -95,7 +95,7 @@ class _Run:
         self.request, self.ts = stop_gradient((request, on_host(ts)))
         self.settings, self.with_solver = request.settings, with_solver
         #: Whether a failure is seen in time for another solver to take over.
-        self.can_hand_over = not (is_staging() or is_traced(self.request, self.ts))
+        self.can_hand_over = request.has_known_values and not is_traced(self.ts)
         problem, settings = request.problem, request.settings
         self.known = known = joint_properties(problem.op)
         #: Whether the user has left the steps to us.
@@ -120,7 +120,7 @@ class _Run:
     @functools.cached_property
     def stiffness(self) -> Stiffness:
         with unchecked(), np.errstate(all="ignore"):
-            return stiffness_of(self.request, self.ts)
+            return on_host(stop_gradient(stiffness_of(self.request, self.ts)))
 
     def by(self, solver: diffrax.AbstractSolver | None, **changes: Any) -> Settings:
         """The settings with this solver."""

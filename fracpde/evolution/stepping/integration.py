@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from ..._core import unstable
-from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
+from ..._core.arrays import float_dtype, is_staging, is_traced, namespace, on_host, stop_gradient
 from ..._core.systems import field_keys, from_fields, operator_list
 from ..._core.types import Fields, Numbers, RealLike
 from ...operators.base.abstract import suited
@@ -68,6 +68,11 @@ class SolveRequest(NamedTuple):
     def is_traced(self) -> bool:
         """Whether any of its values is being transformed, those inside its functions included."""
         return is_traced(self.problem, self.functions, self.settings, self._hidden())
+
+    @property
+    def has_known_values(self) -> bool:
+        """Whether it is at most being differentiated, so that Python can still read its values."""
+        return not (is_staging() or is_traced(stop_gradient((self, self._hidden()))))
 
     def _hidden(self) -> PyTree:
         """The arrays that functions use when they are called again, whatever the leaves are."""
