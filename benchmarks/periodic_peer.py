@@ -41,7 +41,7 @@ class Ours:
 
     def __init__(self, dim, s, N, L):
         self.grid = fp.Grid(N, L, dim)
-        op = fp.FractionalLaplacian(self.grid, s).assemble()  # as Exponax builds its stepper
+        op = fp.FractionalLaplacian(self.grid, s)
         self.problem = fp.EvolutionProblem(op, self.grid.sample(gaussian), reaction)
 
     def run(self, steps):
