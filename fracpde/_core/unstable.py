@@ -71,7 +71,8 @@ def bind(
 
 def settings_of(equation: JaxprEqn) -> Hashable:
     """What the context of an equation holds that can change its results."""
-    return equation.ctx.threefry_partitionable, equation.ctx.compute_type
+    with equation.ctx.manager:  # its own attributes differ between releases
+        return jax.threefry_partitionable.value
 
 
 def constants_of(jaxpr: Jaxpr) -> list[tuple[Any, Any]]:
