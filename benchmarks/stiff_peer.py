@@ -10,7 +10,7 @@ import sys
 
 import numpy as np
 from harness import best_times, duration, gaussian, print_table
-from scipy.integrate import solve_ivp
+from wide_scripts import by_bdf, smoothed
 
 import fracpde as fp
 
@@ -18,17 +18,8 @@ END = 1.9
 
 
 def by_scipy(problem, rtol):
-    op = problem.term.vector_field.smoothed(fp.BDF.smoothing_per_rtol).operators[0].for_steps(True)
-    return lambda: solve_ivp(
-        lambda t, u: -np.asarray(op.apply(u)),
-        (0, END),
-        np.asarray(problem.u0),
-        method="BDF",
-        jac=lambda t, u: -np.asarray(op.jacobian(u)),
-        t_eval=[END],
-        rtol=rtol,
-        atol=1e-3 * rtol,
-    ).y[:, 0]
+    op = smoothed(problem)
+    return lambda: by_bdf(op.apply, op.jacobian, problem.u0, [END], rtol)[0]
 
 
 def row(N, p):

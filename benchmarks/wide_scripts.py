@@ -1,10 +1,12 @@
-"""The plain scripts of wide.py, in NumPy and SciPy.
+"""The plain scripts of wide.py and stiff_peer.py, in NumPy and SciPy.
 
 They get the discretisation for nothing: a matrix, or a compiled operator with its Jacobian.
 """
 
 import numpy as np
 import scipy
+
+import fracpde as fp
 
 
 def matrix_of(op):
@@ -21,19 +23,21 @@ def sum_over_pairs(kernel, p, u):
 
 
 def smoothed(problem):
-    return problem.term.vector_field.smoothed(0.1).operators[0].for_steps(True)
+    return (
+        problem.term.vector_field.smoothed(fp.BDF.smoothing_per_rtol).operators[0].for_steps(True)
+    )
 
 
-def by_bdf(apply, jacobian, u0, ts, t0=0.0):
+def by_bdf(apply, jacobian, u0, ts, rtol=3e-7):
     return scipy.integrate.solve_ivp(
         lambda t, u: -np.asarray(apply(u)),
-        (t0, ts[-1]),
+        (0.0, ts[-1]),
         np.asarray(u0),
         "BDF",
         ts,
         jac=lambda t, u: -np.asarray(jacobian(u)),
-        rtol=3e-7,
-        atol=3e-10,
+        rtol=rtol,
+        atol=1e-3 * rtol,
     ).y.T
 
 

@@ -131,3 +131,8 @@ def in_batches(f: Callable[[Any], Any], rows: PyTree, size: int, *others: PyTree
 def as_signal(x: Numbers) -> Numbers:
     """Real numbers that change whenever complex ones do, but for a coincidence."""
     return x.real + _IMAGINARY_SHARE * x.imag
+
+
+def selected(condition: Numbers, chosen: PyTree, other: PyTree) -> PyTree:
+    """`jnp.where`, for each leaf of two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

@@ -113,12 +113,16 @@ def _as_type(array: Numbers, dtype: np.dtype) -> Numbers:
 
 
 def guarded(value: PyTree, failed: Numbers, messages: list[str], index: object = 0) -> PyTree:
-    """`value`, or at run time an error with one of the `messages`, if it has `failed`.
+    """`value`, or at run time an error with one of the `messages`, if it has `failed`."""
+    return tied_to(eqx.branched_error_if(jnp.ones((), np.int8), failed, index, messages), value)
 
-    The compiler drops a check whose result is not used. As a factor of one, it is used by the
-    derivatives of the value too, which may be all that is returned.
+
+def tied_to(one: Array, value: PyTree) -> PyTree:
+    """`value`, times the `one` that a check returns.
+
+    The compiler drops a check whose result is not used. As a factor, it is used by the derivatives
+    of the value too, which may be all that is returned.
     """
-    one = eqx.branched_error_if(jnp.ones((), np.int8), failed, index, messages)
     return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_array(x) else x, value)
 
 

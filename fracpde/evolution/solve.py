@@ -142,7 +142,9 @@ def solve(
         def with_solver(other: diffrax.AbstractSolver) -> Settings:
             return make_settings(problem, other, dt, rtol, atol, diffeqsolve_options)
 
-        chosen = choose(request, times, with_solver, may_skip_steps=not regrid)
+        chosen = choose(
+            request, times, with_solver, may_skip_steps=not regrid, is_transformed=traced
+        )
         if traced:
             request = request._replace(settings=chosen)
             return _solve_in_one_call(request, declared, on_device(times), progress)

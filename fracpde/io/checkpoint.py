@@ -20,9 +20,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core.systems import common_grid, field_keys, operator_list
+from .._core.systems import common_grid, field_keys
 from .._core.types import Fields, Operators
-from ..operators.base.description import simple_parts
+from ..operators.base.compatibility import all_simple_parts
 from ..operators.integral import AbstractIntegralOperator
 from ..solvers.memory import Memory
 from . import files, format, hidden_state, migrations
@@ -321,7 +321,7 @@ def _kinds_of_number(fields: PyTree) -> list[str]:
 
 def _kinds_of_exterior(ops: Operators) -> set[bool]:
     """For the operators that have an `exterior`, whether that is a function."""
-    parts = (x for op in operator_list(ops) if op is not None for x in simple_parts(op))
+    parts = all_simple_parts(ops)
     found = (x._boundary() for x in parts if isinstance(x, AbstractIntegralOperator))
     return {callable(x[0]) for x in found if x is not None and x[0] is not None}
 

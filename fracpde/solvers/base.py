@@ -5,11 +5,10 @@ from typing import Any, ClassVar, Self, TypeAlias
 
 import diffrax
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from .._core.arrays import selected
 from .._core.types import Args, Number
 from .term import RightHandSide, unflatten
 
@@ -52,7 +51,7 @@ class AbstractIntegrator(diffrax.AbstractSolver):
 
     def state_after(self, keep: Array, new: PyTree, old: PyTree) -> PyTree:
         """The solver's state after a step. It may hold on to some work of one that is rejected."""
-        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), new, old)
+        return selected(keep, new, old)
 
 
 class AbstractStiffIntegrator(AbstractIntegrator, diffrax.AbstractAdaptiveSolver):

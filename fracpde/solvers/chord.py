@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from .._core.arrays import selected
 from .._core.compilation import compiled, taken_apart
 from .._core.leaves import jvp_in, no_change, with_rule
 from ..linalg.solve import Factorisation
@@ -168,7 +169,7 @@ def _iterate(stage: Stage, matrix: KeptMatrix, ends_with_matrix: bool) -> tuple[
         new = _corrected(stage, now, matrix)
         if ends_with_matrix:
             new = new._replace(wants_matrix=new.wants_matrix | new.is_done)
-            new = jax.tree.map(functools.partial(jnp.where, now.is_done), now, new)
+            new = selected(now.is_done, now, new)
         return new, matrix
 
     # After a jump the steps start small again, and the operator may be another.

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from ..._core.arrays import as_signal
+from ..._core.arrays import as_signal, selected
 from ..._core.types import Fields, Operators
 from ...solvers.base import AbstractIntegrator, innermost, is_explicit
 from ...solvers.term import Equation, EvolutionTerm
@@ -265,7 +265,7 @@ def _heed(ratio: Array, attempt: Attempt, verdict: Verdict, earlier_memory: PyTr
         keep=verdict.keep & ~veto,
         t=t,
         proposal=jnp.where(veto | (t + longest < verdict.proposal), t + longest, verdict.proposal),
-        memory=jax.tree.map(lambda a, b: jnp.where(veto, a, b), earlier_memory, verdict.memory),
+        memory=selected(veto, earlier_memory, verdict.memory),
     )
 
 

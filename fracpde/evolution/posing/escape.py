@@ -74,7 +74,8 @@ def escapes(grid: AbstractGrid, tail: Tail | None) -> Numbers | None:
 
 def _is_emptied(grid: AbstractGrid, tail: Tail, u: Numbers) -> Numbers:
     """Whether `u` escapes, and decays at every end."""
-    return (tail.gamma > grid.dim) & ~grid.outside.levels_off(u, _NEGLIGIBLE)
+    decays = ~grid.outside.levels_off(u, _NEGLIGIBLE)
+    return namespace(tail, u).logical_and(escapes(grid, tail), decays)
 
 
 def with_empty_ends(grid: AbstractGrid, tails: list[Tail | None], u: Fields) -> Fields:

@@ -22,10 +22,9 @@ from ..._core.functions.traced import Traced
 from ..._core.leaves import jvp_in, leaves_at, with_rule
 from ..._core.module import Module
 from ..._core.precision import THREE_DIGITS
-from ..._core.systems import operator_list
 from ..._core.types import Numbers
 from ..._core.unstable import eval_context
-from ...operators.base.description import simple_parts
+from ...operators.base.compatibility import all_simple_parts
 from ...operators.time_dependent import TimeDependent
 from .probes import Functions
 from .problem import EvolutionProblem
@@ -69,9 +68,8 @@ def switch_times(
     if (source := functions.source) is not None and isinstance(source.function, Traced):
         fields = range(1, 1 + len(jax.tree.leaves(problem.u0)))
         parts.append(Switches(source.function, (t, problem.u0, functions.args), [0], fields))
-    for op in filter(None, operator_list(problem.op)):
-        varying = (x for x in simple_parts(op) if isinstance(x, TimeDependent))
-        parts += [Switches(x._traced_signals(), t, [0]) for x in varying]
+    varying = (x for x in all_simple_parts(problem.op) if isinstance(x, TimeDependent))
+    parts += [Switches(x._traced_signals(), t, [0]) for x in varying]
     if not (parts := [x for x in parts if x.names]):
         return None
     watched = _Watched(parts, problem.grid.shape)

@@ -9,10 +9,10 @@ import operator
 import equinox as eqx
 import numpy as np
 
-from ..._core.systems import map_operators, operator_list
+from ..._core.systems import map_operators
 from ..._core.types import Numbers
 from ..._core.warnings import unchecked
-from ...operators.base.description import simple_parts
+from ...operators.base.compatibility import all_simple_parts
 from ...operators.time_dependent import TimeDependent
 from ...solvers.term import EvolutionTerm
 from ...spaces.base.space import AbstractSpace
@@ -24,8 +24,7 @@ _MOST_SWITCHES = 255
 
 def runs_in_legs(request: SolveRequest, switches: Numbers | None) -> bool:
     """Whether the operators are constant between the `switches`, and dear to evaluate in time."""
-    parts = [x for op in filter(None, operator_list(request.problem.op)) for x in simple_parts(op)]
-    varying = [x for x in parts if isinstance(x, TimeDependent)]
+    varying = [x for x in all_simple_parts(request.problem.op) if isinstance(x, TimeDependent)]
     return (
         switches is not None
         and 0 < len(switches) <= _MOST_SWITCHES

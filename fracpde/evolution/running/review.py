@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from ..._core import unstable
 from ..._core.arrays import float_dtype, is_traced, on_host, stop_gradient
+from ..._core.checks import tied_to
 from ..._core.compilation import compiled
 from ..._core.settings import pure_callback
 from ..._core.types import Fields, Numbers
@@ -56,8 +57,7 @@ def reviewed(run: Finished, results: PyTree) -> tuple[Numbers, PyTree]:
         shares, one = lax.cond(unstable.unvmap_any(has_news), on_the_host, lambda: quiet)
     else:
         shares, one = on_the_host()
-    # The compiler drops a callback whose result is not used. As a factor, it is used by any result.
-    return shares, jax.tree.map(lambda x: x * one.astype(x.dtype), results)
+    return shares, tied_to(one, results)
 
 
 def _with_u0_checked(expected: Expectations) -> Expectations:

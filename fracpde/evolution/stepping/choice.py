@@ -13,13 +13,12 @@ import diffrax
 import jax
 import numpy as np
 
-from ..._core.arrays import is_staging, is_traced, on_host, stop_gradient
+from ..._core.arrays import is_traced, on_host, stop_gradient
 from ..._core.checks import is_float32
-from ..._core.systems import operator_list
 from ..._core.types import Numbers
 from ..._core.warnings import unchecked
-from ...operators.base.compatibility import joint_properties
-from ...operators.base.description import is_users_own, simple_parts
+from ...operators.base.compatibility import all_simple_parts, joint_properties
+from ...operators.base.description import is_users_own
 from ...solvers.base import innermost, is_explicit
 from ...solvers.bdf import BDF
 from ...solvers.etdrk4 import ETDRK4
@@ -56,9 +55,10 @@ def choose(
     ts: Numbers,
     with_solver: Callable[[diffrax.AbstractSolver], Settings],
     may_skip_steps: bool,
+    is_transformed: bool,
 ) -> Settings:
     """The settings for a request. `with_solver` makes those for another solver."""
-    run, given = _Run(request, ts, with_solver, may_skip_steps), request.settings
+    run, given = _Run(request, ts, with_solver, may_skip_steps, is_transformed), request.settings
     if not request.time.is_local:
         has_formula = run.is_linear and has_closed_form(request.problem, len(ts), run.can_hand_over)
         return dataclasses.replace(given, solver=None, fallback=given) if has_formula else given
@@ -90,12 +90,15 @@ class _Run:
         ts: Numbers,
         with_solver: Callable[[diffrax.AbstractSolver], Settings],
         may_skip_steps: bool,
+        is_transformed: bool,
     ):
-        self.is_transformed = is_staging() or request.is_traced or is_traced(ts)
+        self.is_transformed = is_transformed
         self.request, self.ts = stop_gradient((request, on_host(ts)))
         self.settings, self.with_solver = request.settings, with_solver
         #: Whether a failure is seen in time for another solver to take over.
-        self.can_hand_over = request.has_known_values and not is_traced(self.ts)
+        self.can_hand_over = not is_transformed or (
+            request.has_known_values and not is_traced(self.ts)
+        )
         problem, settings = request.problem, request.settings
         self.known = known = joint_properties(problem.op)
         #: Whether the user has left the steps to us.
@@ -159,11 +162,7 @@ class _Run:
 
     def has_no_jacobian(self) -> bool:
         """Whether the derivative of a user's operator is NaN. `RKC` takes differences instead."""
-        parts = (
-            x
-            for op in filter(None, operator_list(self.request.problem.op))
-            for x in simple_parts(op)
-        )
+        parts = all_simple_parts(self.request.problem.op)
         if self.known.is_affine or self.oscillates or not any(map(is_users_own, parts)):
             return False
         return bool(np.isnan(self.stiffness.of_operators))

@@ -71,16 +71,15 @@ class Propagator(Module):
         for op, u, is_forced in zip(
             self.term.vector_field.operators, fields, self.is_forced, strict=True
         ):
-            rows = jnp.broadcast_to(u, (len(ts), *u.shape))
-            if op is not None and needs_shift_and_invert(op.grid):
-                rows, has_failed = by_one_factorisation(
-                    op, u, times, is_forced, self.term.vector_field.rtol
-                )
-                failed |= has_failed
-            elif op is not None:
+            if op is None:
+                rows, has_failed = jnp.broadcast_to(u, (len(ts), *u.shape)), jnp.array(False)
+            elif needs_shift_and_invert(op.grid):
+                rtol = self.term.vector_field.rtol
+                rows, has_failed = by_one_factorisation(op, u, times, is_forced, rtol)
+            else:
                 rows, has_failed = at_times(op, u, times, u.size <= MOST_DENSE, is_forced)
-                failed |= has_failed
             found.append(rows)
+            failed |= has_failed
         last = [jnp.where(failed, u, rows[-1]) for u, rows in zip(fields, found, strict=True)]
         now = now._replace(
             t=jnp.where(failed, now.t, jnp.maximum(ts.max(), now.t)),

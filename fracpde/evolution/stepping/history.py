@@ -16,8 +16,7 @@ from ..._core.systems import operator_list
 from ..._core.types import Fields, Numbers
 from ...linalg import policy
 from ...operators.base import mittag_leffler
-from ...operators.base.compatibility import joint_properties
-from ...operators.base.description import simple_parts
+from ...operators.base.compatibility import all_simple_parts, joint_properties
 from ...operators.integral import AbstractIntegralOperator
 from ...solvers import caputo, rosenbrock
 from ...solvers.memory import Exponentials, Memory, exponentials, lattice_of_rates
@@ -113,8 +112,7 @@ def _is_dense(problem: EvolutionProblem) -> bool:
 def has_closed_form(problem: EvolutionProblem, outputs: int, can_hand_over: bool) -> bool:
     """Whether Mittag-Leffler's function of its linear operators can be had, and pays."""
     known, operators = joint_properties(problem.op), list(filter(None, operator_list(problem.op)))
-    parts = [part for op in operators for part in simple_parts(op)]
-    is_positive = all(isinstance(part, AbstractIntegralOperator) for part in parts)
+    is_positive = all(isinstance(x, AbstractIntegralOperator) for x in all_simple_parts(problem.op))
     if known.is_diagonal:  # it fails if a mode grows, as none can under a sum with positive factors
         sums = [op._terms() for op in operators if len(op._terms()) > 1]
         factors = on_host(stop_gradient([c for terms in sums for c, _ in terms if c is not None]))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from ..._core.arrays import selected
 from ..._core.compilation import compiled
 from ..._core.module import Module
 from ..._core.types import Args, Fields, Numbers
@@ -220,7 +221,7 @@ class Stepper(Module):
         moved = (now.status == Status.EVENT) & (now.accepted > 0) & is_within
         return now._replace(
             t=jnp.where(moved, t, now.t),
-            u=_select(moved, step.evaluate(t), now.u),
+            u=selected(moved, step.evaluate(t), now.u),
             status=jnp.where(found, now.status, Status.REFUSED),
             result=RESULTS.where(found, now.result, RESULTS.nonlinear_divergence),
         )
@@ -235,7 +236,7 @@ class Stepper(Module):
     def _value_at(self, state: State, t: Numbers) -> Fields:
         between = self.solver.interpolation_cls(**state.last_step).evaluate(t)
         now = state.position
-        return _select((now.accepted == 0) | (t >= self.t1), now.u, between)
+        return selected((now.accepted == 0) | (t >= self.t1), now.u, between)
 
     def _end_of_step(self, t: Numbers, proposal: Array, is_first_try: Array) -> tuple[Array, Array]:
         """Where the next step ends, and where the one after it starts: past any breakpoint."""
@@ -270,7 +271,7 @@ class Stepper(Module):
 
         # An overflowed state would pass the test as inf/inf, or turn the next step into NaN.
         finite = _all(jax.tree.map(jnp.isfinite, u))
-        candidate, u = u, _select(finite, u, now.u)
+        candidate, u = u, selected(finite, u, now.u)
         error = jax.tree.map(lambda e: jnp.where(finite & ~jnp.isnan(e), e, jnp.inf), error)
         own = self.solver if isinstance(self.solver, AbstractIntegrator) else None
         order: Any = (
@@ -288,7 +289,7 @@ class Stepper(Module):
             # A breakpoint has cut this step short, so the controller's own step is yet to end.
             cut = keep & (following < jnp.minimum(state.proposal, self.t1))
             resumed = following, state.proposal, state.controller
-            t, proposal, memory = _select(cut, resumed, (t, proposal, memory))
+            t, proposal, memory = selected(cut, resumed, (t, proposal, memory))
             if error is not None:
                 step_error = jnp.maximum(step_error, jnp.where(keep, _relative(error, now.u, u), 0))
         guide = None
@@ -305,7 +306,7 @@ class Stepper(Module):
         status = jnp.where(keep & ~finite, Status.NOT_FINITE, status)
         keep, t = keep & finite, jnp.where(finite, t, now.t)
 
-        t, u = jnp.where(t > self.t1, self.t1, t), _select(keep, u, now.u)
+        t, u = jnp.where(t > self.t1, self.t1, t), selected(keep, u, now.u)
         before, after, largest = state.measures, extinction.measures(equation.sizes, u), None
         rates = jnp.where(after[:, 1] > 0, jnp.log(before[:, 1] / after[:, 1]) / (end - now.t), 0.0)
         if isinstance(controller, RelativeSteps):
@@ -342,7 +343,7 @@ class Stepper(Module):
         new = State(
             position=position,
             proposal=proposal,
-            solver=(own.state_after if own else _select)(keep, solver, state.solver),
+            solver=(own.state_after if own else selected)(keep, solver, state.solver),
             controller=memory,
             made_jump=jnp.where(keep, jump | (following > end), state.made_jump),
             rejections=rejections,
@@ -376,10 +377,6 @@ def _gap(t: Array) -> Array:
 def _moving_with(other: Array, t: Numbers) -> Numbers:
     """`t`, with the derivatives of an `other` time."""
     return lax.stop_gradient(t) + (other - lax.stop_gradient(other))
-
-
-def _select(condition: Numbers, chosen: PyTree, other: object) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def _all(flags: PyTree) -> Array:

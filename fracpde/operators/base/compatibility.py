@@ -1,5 +1,7 @@
 """The operators of a sum or of a system: whether they fit together, and what holds for them all."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from ..._core.systems import operator_list
 from ..._core.types import Operators, RealLike
 from ...spaces.base.grid import AbstractGrid
 from ...spaces.base.properties import NO_OPERATOR, Properties
-from .description import AbstractDescription
+from .description import AbstractDescription, simple_parts
 
 #: Two exteriors are the same if their values agree to this share of the largest.
 _SAME_EXTERIOR = 1e-6
@@ -34,6 +36,11 @@ def field_properties(ops: Operators) -> list[Properties]:
 def joint_properties(ops: Operators) -> Properties:
     """Those of all its operators together."""
     return Properties.together(field_properties(ops))
+
+
+def all_simple_parts(ops: Operators) -> list[Any]:
+    """The `simple_parts` of the operators of all fields."""
+    return [part for op in operator_list(ops) if op is not None for part in simple_parts(op)]
 
 
 def _are_alike(first: AbstractGrid, other: AbstractGrid) -> bool:
