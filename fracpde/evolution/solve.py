@@ -280,7 +280,7 @@ def _solve_in_one_call(
     if request.is_traced and request.has_known_values:
         request = request.for_derivatives()  # so that its name is that of the steps
     request, end, us, scan = request.suited_to(problem.u0).with_fallbacks(ts)
-    may_stop = request.settings.solver is not None
+    may_stop = request.settings.solver is not None or request.settings.by_shift_and_invert
     if request.settings.throw:
         end, us = checked_end(request, end, (end, us))
     times, us, mass = _snapshots(

@@ -1,7 +1,8 @@
 """exp(-tA) v for a large, very stiff matrix, by Arnoldi's method on (I + γA)⁻¹.
 
 That takes one factorisation for all times, and the size of the Krylov space does not grow with the
-stiffness (Moret and Novati, 2004; van den Eshof and Hochbruck, 2006). It has no derivatives.
+stiffness (Moret and Novati, 2004; van den Eshof and Hochbruck, 2006). It does grow with the distance
+that a drift covers, so a run that misses its tolerance is taken in parts. It has no derivatives.
 """
 
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from .solve import Factorisation
 #: The result is that of so many vectors, and its error is judged by that of fewer.
 _VECTORS, _FEWER = 150, 130
 _SHIFT = 0.02  # γ, as a share of the longest time
+_MOST_ATTEMPTS = 200
+_SHORTER, _LONGER = 0.25, 2.0  # the next part, after one that has failed or succeeded
 
 
 def by_shift_and_invert(
@@ -23,6 +26,28 @@ def by_shift_and_invert(
 
     The vectors are orthogonal under the `weights`, in whose norm a diffusion contracts.
     """
+    end = times.max()
+
+    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, t, span, v, found = state
+        reached = jnp.minimum(t + span, end)
+        ahead = jnp.clip(jnp.append(times, reached), t, reached) - t
+        rows, failed = _in_one_space(matrix, weights, v, ahead, rtol)
+        found = jnp.where((times > t)[:, None], rows[:-1], found)
+        span = (reached - t) * jnp.where(failed, _SHORTER, _LONGER)
+        return count + 1, jnp.where(failed, t, reached), span, jnp.where(failed, v, rows[-1]), found
+
+    start = jnp.zeros((), int), 0 * end, end, v, jnp.broadcast_to(v, (len(times), len(v)))
+    _, t, _, _, found = lax.while_loop(
+        lambda state: (state[1] < end) & (state[0] < _MOST_ATTEMPTS), attempt, start
+    )
+    return found, t < end
+
+
+def _in_one_space(
+    matrix: Array, weights: Array, v: Array, times: Array, rtol: Array
+) -> tuple[Array, Array]:
+    """The same from one factorisation and one Krylov space."""
     gamma = _SHIFT * jnp.where(times.max() > 0, times.max(), 1.0)
     shifted = jnp.eye(len(v), dtype=v.dtype) + gamma * matrix
     inverse = Factorisation.balanced(shifted).for_many_solves()

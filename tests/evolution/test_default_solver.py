@@ -85,6 +85,25 @@ def test_a_large_interval_with_a_drift_takes_one_factorisation(exterior):
     assert error(early.us[0, 280:400], problem.u0[280:400]) < 1e-5
 
 
+@pytest.mark.slow
+def test_under_jit_it_does_too_in_as_many_parts_as_it_needs_and_derivatives_take_steps():
+    grid, ts = fp.IntervalGrid(400, 0.0, 30.0), np.array([0.5, 10.0, 24.0])
+    u0 = grid.sample(lambda x: jnp.exp(-((x - 3) ** 2)))
+
+    def carried(D, **options):
+        op = D * fp.FractionalLaplacian(grid, 0.9) + fp.Drift(grid, lambda x: 1 + 0 * x)
+        return fp.solve(fp.EvolutionProblem(op, u0), ts, **options)
+
+    def reading(D):
+        return (carried(D).us ** 2).sum()
+
+    compiled = eqx.filter_jit(carried)(jnp.asarray(1e-3))
+    assert (compiled.stats["solver"], compiled.stats["num_steps"]) == ("exact", 0)
+    assert error(compiled.us, carried(1e-3, solver=fp.Rosenbrock(), rtol=1e-9).us) < 3e-6
+    slope = jax.jit(jax.grad(reading))(0.1)
+    assert error(slope, central_difference(lambda x: reading(x[0]), [0.1])) < 1e-4
+
+
 def test_data_that_is_flat_at_the_end_of_an_interval_will_be_stiff_there():
     op = fp.FractionalPLaplacian(fp.IntervalGrid(200), 0.7, 7.3)
     stats = fp.solve(fp.EvolutionProblem(op, lambda x: (1 - x**2) ** 2), 0.1).stats

@@ -84,7 +84,8 @@ def make_settings(
             rtol = rtol * properties.slack_for_rkc
         if trial is not None:
             rtol = trial.rtol = trial.rtol if is_traced(rtol) else min(float(rtol), trial.rtol)
-    rtol = on_host(stop_gradient(scalar("rtol", rtol, 0.0, 1.0)))
+    checked = scalar("rtol", rtol, 0.0, 1.0)  # which `jit` traces, even if it is known
+    rtol = on_host(stop_gradient(checked if is_traced(rtol) else numeric("rtol", rtol)))
     rtol = controlled("rtol", rtol, FOR_TOLERANCES) if is_fixed else rtol
     atols = tuple(controlled("atol", x, FOR_TOLERANCES) for x in _checked_atols(problem, atol))
     root_atol = _root_atol(problem, rtol, atols)

@@ -24,7 +24,7 @@ from ...solvers.bdf import BDF
 from ...solvers.etdrk4 import ETDRK4
 from ...solvers.rkc import RKC
 from ...solvers.rosenbrock import Rosenbrock
-from .exact import MOST_DENSE, needs_shift_and_invert
+from .exact import MOST_DENSE
 from .history import has_closed_form
 from .integration import SolveRequest
 from .settings import Settings, stiff_solver, unknowns
@@ -46,6 +46,8 @@ _STIFFEST_EXPONENTIAL = 1e8
 _OUTPUTS_OF_A_MATRIX, _OUTPUTS_OF_A_SERIES = 64, 12
 #: Shift and invert serves times that lie within this factor of the last.
 _RANGE_OF_ONE_SHIFT = 100
+#: It needs more nodes than it has vectors, and its own rounding allows no tighter `rtol`.
+_FEWEST_FOR_A_SHIFT, _TIGHTEST_FOR_A_SHIFT = 180, 1e-9
 #: A `max_steps` below this was meant for a solver that takes few.
 _FEW_STEPS = 5000
 
@@ -70,6 +72,8 @@ def choose(
         safe = run.by(stiff_solver(request.problem))
     if isinstance(safe.solver, Rosenbrock) and run.is_large and not run.oscillates:
         safe = run.by(BDF(), fallback=safe)
+    if run.is_linear and run.shift_and_invert_pays():
+        return dataclasses.replace(given, solver=None, by_shift_and_invert=True, fallback=safe)
     if not run.can_hand_over:  # one solver is compiled, and no value is known
         return safe
     if run.is_linear and run.exponential_pays():
@@ -92,7 +96,6 @@ class _Run:
         may_skip_steps: bool,
         is_transformed: bool,
     ):
-        self.is_transformed = is_transformed
         self.request, self.ts = stop_gradient((request, on_host(ts)))
         self.settings, self.with_solver = request.settings, with_solver
         #: Whether a failure is seen in time for another solver to take over.
@@ -148,17 +151,33 @@ class _Run:
         return bool(decays & (of_source > _STIFF_SOURCE))
 
     def exponential_pays(self) -> bool:
-        """Whether the exponential is both cheaper than steps and safe."""
-        problem, ts = self.request.problem, self.ts
-        if not needs_shift_and_invert(problem.grid):
-            most = _OUTPUTS_OF_A_MATRIX if problem.grid.size <= MOST_DENSE else _OUTPUTS_OF_A_SERIES
-            return len(ts) <= most and bool(self.stiffness.of_operators < _STIFFEST_EXPONENTIAL)
-        # It has no derivatives, and its tolerance would not serve a tail.
-        if self.is_transformed or problem.grid.outside.reaches_infinity or is_float32():
+        """Whether a dense exponential or a series is both cheaper than steps and safe."""
+        grid = self.request.problem.grid
+        is_dense = grid.size <= MOST_DENSE
+        if not is_dense and grid.axis_count == 1:  # its nodes are too close for a series
+            return False
+        most = _OUTPUTS_OF_A_MATRIX if is_dense else _OUTPUTS_OF_A_SERIES
+        return len(self.ts) <= most and bool(self.stiffness.of_operators < _STIFFEST_EXPONENTIAL)
+
+    def shift_and_invert_pays(self) -> bool:
+        """Whether it does on one axis. It is safe for any stiffness, so it also serves `jit`."""
+        problem, ts, rtol = self.request.problem, self.ts, on_host(self.settings.rtol)
+        grid = problem.grid
+        # Its tolerance would not serve a tail.
+        if (
+            grid.axis_count > 1
+            or grid.outside.reaches_infinity
+            or is_float32()
+            or is_traced(ts, rtol)
+        ):
             return False
         are_near = np.all((ts == 0) | (_RANGE_OF_ONE_SHIFT * ts >= ts[-1]))
-        is_dense = isinstance(stiff_solver(problem), Rosenbrock)
-        return is_dense and len(ts) <= _OUTPUTS_OF_A_MATRIX and bool(are_near)
+        return (
+            grid.size > (MOST_DENSE if self.can_hand_over else _FEWEST_FOR_A_SHIFT)
+            and isinstance(stiff_solver(problem), Rosenbrock)
+            and len(ts) <= _OUTPUTS_OF_A_MATRIX
+            and bool(are_near & (rtol >= _TIGHTEST_FOR_A_SHIFT))
+        )
 
     def has_no_jacobian(self) -> bool:
         """Whether the derivative of a user's operator is NaN. `RKC` takes differences instead."""

@@ -15,18 +15,12 @@ from ...linalg import policy
 from ...operators.base.propagator import at_times, by_one_factorisation
 from ...solvers.term import EvolutionTerm
 from ...spaces.base.discretised import AbstractDiagonal
-from ...spaces.base.grid import AbstractGrid
 from .stepper import Position, State, Status, WhileLoop
 
 #: Up to so many nodes an operator without an eigenbasis is taken as a dense matrix.
 MOST_DENSE = policy.FOR_AN_EXPONENTIAL.otherwise
 #: The most outputs in one compiled piece of a run.
 OUTPUTS_AT_ONCE = 32
-
-
-def needs_shift_and_invert(grid: AbstractGrid) -> bool:
-    """On one axis, a grid that is too large for a dense exponential is too stiff for a series."""
-    return grid.size > MOST_DENSE and grid.axis_count == 1
 
 
 class Propagator(Module):
@@ -38,6 +32,8 @@ class Propagator(Module):
     meter: diffrax.AbstractProgressMeter | None
     meter_end: Numbers
     is_forced: tuple[bool, ...]  # for each field, whether it has data outside
+    #: Whether an operator without an eigenbasis is factorised, and not squared or summed as a series.
+    by_shift_and_invert: bool
     scan: ClassVar[None] = None
 
     def has_waves(self) -> bool:
@@ -73,7 +69,7 @@ class Propagator(Module):
         ):
             if op is None:
                 rows, has_failed = jnp.broadcast_to(u, (len(ts), *u.shape)), jnp.array(False)
-            elif needs_shift_and_invert(op.grid):
+            elif self.by_shift_and_invert:
                 rtol = self.term.vector_field.rtol
                 rows, has_failed = by_one_factorisation(op, u, times, is_forced, rtol)
             else:

@@ -18,7 +18,7 @@ from ..._core.arrays import float_dtype, is_staging, is_traced, namespace, on_ho
 from ..._core.systems import field_keys, from_fields, operator_list
 from ..._core.types import Fields, Numbers, RealLike
 from ...operators.base.abstract import suited
-from ...operators.base.compatibility import field_properties, joint_properties
+from ...operators.base.compatibility import field_properties
 from ...solvers.base import SAFETY, AbstractIntegrator, innermost
 from ...solvers.bdf import BDF
 from ...solvers.controllers import EvenSteps, RelativeSteps
@@ -36,9 +36,15 @@ from ..posing.probes import Functions
 from ..posing.problem import EvolutionProblem, assemble_term
 from ..posing.source_scan import SourceScan, scan_source
 from .events import Event
-from .exact import Propagator, needs_shift_and_invert
+from .exact import Propagator
 from .history import time_of
-from .one_call import Inputs, under_forward_mode, with_adjoint, without_derivatives
+from .one_call import (
+    Inputs,
+    under_forward_mode,
+    with_adjoint,
+    with_derivatives_of,
+    without_derivatives,
+)
 from .ordinary_time import OrdinaryTime
 from .regrid import AtOwnNodes, HasSpread
 from .settings import Settings
@@ -90,10 +96,13 @@ class SolveRequest(NamedTuple):
         return self._replace(problem=eqx.tree_at(lambda x: x.op, self.problem, op))
 
     def for_derivatives(self) -> "SolveRequest":
-        """This request, but with `Rosenbrock` for a default of `BDF`.
+        """This request, but with `Rosenbrock` for a default of `BDF` or of shift and invert.
 
         A derivative takes a factorisation in each step, so it pays to take few steps.
         """
+        if self.settings.by_shift_and_invert and self.settings.fallback is not None:
+            steps = dataclasses.replace(self.settings.fallback, meter=self.settings.meter)
+            return self._replace(settings=steps).for_derivatives()
         if self.settings.is_default_solver and isinstance(self.settings.solver, BDF):
             return self._replace(settings=dataclasses.replace(self.settings, solver=Rosenbrock()))
         return self
@@ -137,9 +146,7 @@ class SolveRequest(NamedTuple):
     def term(self, grid: AbstractSpace) -> EvolutionTerm:
         """The problem's term on `grid`."""
         settings, (source, args, _) = self.settings, self.functions
-        dense = self.time.wants_jacobians(settings.solver)
-        if settings.solver is None and self.time.is_local and needs_shift_and_invert(grid):
-            dense = not joint_properties(self.problem.op).is_diagonal
+        dense = settings.by_shift_and_invert or self.time.wants_jacobians(settings.solver)
         term = assemble_term(self.problem, grid, source, args, settings.rtol, self.mesh, dense)
         pairs = zip(term.vector_field.sizes, field_properties(self.problem.op), strict=True)
         sizes = tuple(
@@ -185,7 +192,9 @@ class SolveRequest(NamedTuple):
         t0, t1, end = (namespace(t).asarray(t, float_dtype()) for t in times)
         if settings.solver is None:
             forced = tuple(x.has_exterior for x in field_properties(self.problem.op))
-            exponential = Propagator(term, t0, t1, settings.meter, end, forced)
+            exponential = Propagator(
+                term, t0, t1, settings.meter, end, forced, settings.by_shift_and_invert
+            )
             return self.time.propagator(exponential)
         declared: Any = self.problem.breakpoints
         if settings.controller is not None and not is_traced(times) and (t0 > 0 or t1 < end):
@@ -254,10 +263,16 @@ def _whole_run(
     request, ts = inputs
     grid = request.problem.grid
     u0 = with_empty_ends(grid, unless_kept(grid, tails_of(request.problem.op)), request.problem.u0)
-    integration = request.integration(request.term(grid), u0, 0.0, on_host(ts)[-1])
+    term = request.term(grid)
+    integration = request.integration(term, u0, 0.0, on_host(ts)[-1])
     if tangent_axes is not None:
         return *under_forward_mode(Inputs(integration, u0, ts), tangent_axes), integration.scan
     if adjoint is None:
         return *without_derivatives(Inputs(integration, u0, ts)), integration.scan
+    if request.settings.by_shift_and_invert:
+        steps = request.for_derivatives().integration(term, u0, 0.0, on_host(ts)[-1])
+        return *with_derivatives_of(
+            Inputs(integration, u0, ts), Inputs(steps, u0, ts), adjoint
+        ), None
     bound = request.settings.max_steps if isinstance(adjoint, diffrax.DirectAdjoint) else None
     return *with_adjoint(Inputs(integration, u0, ts), adjoint, bound), integration.scan

@@ -13,6 +13,7 @@ from jax import Array, lax
 from ..._core import unstable
 from ..._core.both_modes import with_derivative
 from ..._core.compilation import compiled, in_turn_under_vmap
+from ..._core.leaves import jvp_in, with_rule
 from ..._core.types import Fields
 from ...solvers.base import innermost, with_loop
 from ..derivatives import plan
@@ -68,6 +69,17 @@ def with_adjoint(
     planned = inputs.changed(guide=plan.Plan(ends) if is_adaptive else None, meter=None)
     loops = _loops(adjoint, bound, len(inputs.ts))
     return with_derivative(found, planned, *(functools.partial(_outcome, x) for x in loops))
+
+
+def with_derivatives_of(
+    inputs: Inputs, others: Inputs, adjoint: diffrax.AbstractAdjoint
+) -> tuple[Position, Any]:
+    """The end and the outputs of `inputs`. Once they are differentiated, `others` stand in."""
+
+    def rule(both: tuple[Inputs, Inputs], moved: list[int], change: list[Any]) -> tuple[Any, Any]:
+        return jvp_in(lambda x: with_adjoint(x[1], adjoint, None), both, moved, change)
+
+    return with_rule(lambda both: without_derivatives(both[0]), rule, (inputs, others))
 
 
 def _with_forward_mode(inputs: Inputs) -> Inputs:

@@ -41,6 +41,8 @@ class Settings(Module):
     fallback: "Settings | None" = None
     patience: int | None = None
     mass_scaling: MassScaling | None = None
+    #: Whether the exact propagator goes by shift and invert. It then has no derivatives.
+    by_shift_and_invert: bool = False
     memory_rates: Any = None  # for an order in time below 1
 
     def steps_allowed(self) -> int:
