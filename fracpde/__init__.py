@@ -29,6 +29,7 @@ from .solvers.etdrk4 import ETDRK4
 from .solvers.rk4 import RK4
 from .solvers.rkc import RKC
 from .solvers.rosenbrock import Rosenbrock
+from .spaces.box.grid import BoxGrid
 from .spaces.interval.grids import BallGrid, IntervalGrid
 from .spaces.lattice.grid import DomainGrid
 from .spaces.whole.cotangent import Grid
@@ -54,6 +55,7 @@ __all__ = [
     "AccuracyWarning",
     "Attempt",
     "BallGrid",
+    "BoxGrid",
     "Converged",
     "DomainGrid",
     "Drift",

@@ -37,7 +37,7 @@ def zeta(x: Array, a: ArrayLike = 1.0) -> Array:
     return head.sum(axis=-1) + (edge**-x * remainder)[..., 0]
 
 
-def spectral_power(eigenvalues: Array, exponent: Numbers) -> Array:
+def spectral_power(eigenvalues: Numbers, exponent: Numbers) -> Array:
     """λ^exponent, with value and derivatives zero at λ = 0."""
     xp, positive = namespace(eigenvalues, exponent), eigenvalues > 0
     return xp.where(positive, xp.where(positive, eigenvalues, 1.0) ** exponent, 0.0)

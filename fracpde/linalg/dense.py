@@ -1,9 +1,10 @@
 """Dense matrices: that of a linear map, and its factors."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,30 @@ def matrix_of(apply: LinearMap, shape: tuple[int, ...], at_once: int = _COLUMNS_
     # Whole batches, so that the map is compiled once.
     columns = lax.map(jax.vmap(column), jnp.arange(batches * width).reshape(batches, width))
     return columns.reshape(-1, len(indices))[: len(indices)].T
+
+
+def _one_matrix_at_a_time(f: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    """f(matrix, b), which on a CPU `vmap` runs for one matrix after another.
+
+    For a batch of matrices, jaxlib's LAPACK waits for other threads of its own pool. If such calls
+    have taken all of those, as independent ones may, they wait for ever.
+    """
+    batched = jax.custom_batching.custom_vmap(f)
+
+    @batched.def_vmap
+    def in_a_batch(_: int, varies: list[bool], matrix: Array, b: Array) -> tuple[Array, bool]:
+        if not varies[0]:  # which LAPACK takes as more columns
+            return _one_matrix_at_a_time(jax.vmap(f, (None, 0)))(matrix, b), True
+        columns = b if varies[1] else jnp.broadcast_to(b, (len(matrix), *b.shape))
+        return lax.map(lambda pair: batched(*pair), (matrix, columns)), True
+
+    return batched
+
+
+def _by_substitution(factors: Array, b: Array, **options: Any) -> Array:
+    """`solve_triangular`, which has no reverse mode here."""
+    solve = functools.partial(solve_triangular, **options)
+    return (_one_matrix_at_a_time(solve) if jax.default_backend() == "cpu" else solve)(factors, b)
 
 
 class LU(NamedTuple):
@@ -60,14 +85,14 @@ class LU(NamedTuple):
 
     def solve(self, b: Array) -> Array:
         """matrix⁻¹ b."""
-        b = solve_triangular(self.factors, b, trans=1)
-        b = solve_triangular(self.factors, b, trans=1, lower=True, unit_diagonal=True)
+        b = _by_substitution(self.factors, b, trans=1)
+        b = _by_substitution(self.factors, b, trans=1, lower=True, unit_diagonal=True)
         return b[self.inverse_order]
 
     def solve_transposed(self, b: Array) -> Array:
         """matrix⁻ᵀ b."""
-        b = solve_triangular(self.factors, b[self.order], lower=True, unit_diagonal=True)
-        return solve_triangular(self.factors, b)
+        b = _by_substitution(self.factors, b[self.order], lower=True, unit_diagonal=True)
+        return _by_substitution(self.factors, b)
 
 
 class BlockLU(NamedTuple):
@@ -87,8 +112,8 @@ class BlockLU(NamedTuple):
         factors, lower, upper = lu.factors.T, [], []
         for a, b in _blocks(len(factors)):
             block, identity = factors[a:b, a:b], jnp.eye(b - a, dtype=factors.dtype)
-            lower.append((factors[a:b, :a], solve_triangular(block, identity, lower=True)))
-            upper.append((factors[a:b, b:], solve_triangular(block, identity, unit_diagonal=True)))
+            lower.append((factors[a:b, :a], _by_substitution(block, identity, lower=True)))
+            upper.append((factors[a:b, b:], _by_substitution(block, identity, unit_diagonal=True)))
         # They are flat, since a loop would copy a matrix between orders of storage at each turn.
         return jax.tree.map(jnp.ravel, cls(lower, upper, lu.inverse_order))
 

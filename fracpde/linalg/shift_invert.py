@@ -1,8 +1,9 @@
 """exp(-tA) v for a large, very stiff matrix, by Arnoldi's method on (I + γA)⁻¹.
 
 That takes one factorisation for all times, and the size of the Krylov space does not grow with the
-stiffness (Moret and Novati, 2004; van den Eshof and Hochbruck, 2006). It does grow with the distance
-that a drift covers, so a run that misses its tolerance is taken in parts. It has no derivatives.
+stiffness (Moret and Novati, 2004; van den Eshof and Hochbruck, 2006). It does grow with the
+distance that a drift covers, so a run that misses its tolerance is taken in parts. It has no
+derivatives.
 """
 
 import jax.numpy as jnp
@@ -37,7 +38,8 @@ def by_shift_and_invert(
         span = (reached - t) * jnp.where(failed, _SHORTER, _LONGER)
         return count + 1, jnp.where(failed, t, reached), span, jnp.where(failed, v, rows[-1]), found
 
-    start = jnp.zeros((), int), 0 * end, end, v, jnp.broadcast_to(v, (len(times), len(v)))
+    at_first = jnp.broadcast_to(v, (len(times), len(v)))
+    start: tuple[Array, ...] = jnp.zeros((), int), 0 * end, end, v, at_first
     _, t, _, _, found = lax.while_loop(
         lambda state: (state[1] < end) & (state[0] < _MOST_ATTEMPTS), attempt, start
     )

@@ -28,10 +28,10 @@ from .._core.functions.pointwise import evaluate
 from .._core.types import Number, Numbers
 from ..spaces.base.capabilities import HasEigenbasis, eigenbasis_of
 from ..spaces.base.discretised import AbstractDiscretised
-from ..spaces.base.eigenbasis import Eigenbasis
+from ..spaces.base.eigenbasis import AbstractEigenbasis
 from ..spaces.base.properties import Properties
 from ..spaces.base.space import AbstractSpace, checked_grid
-from ..spaces.base.symbols import by_orthant, parts_of
+from ..spaces.base.symbols import by_orthant, odd_axes, parts_of
 from .base.abstract import AbstractBuiltIn
 from .base.well_posed import check_well_posed
 from .signed import looks_signed, takes_components
@@ -43,7 +43,12 @@ _TIGHT_RTOL = 1e-8
 _SAY_WHICH = (
     "`symbol` looks like a function of signed wave numbers, and by default k is the length of the "
     "wave vector. Say which is meant: pass `radial=False` for one signed number along each axis of "
-    "a `Grid`, with which `1j * k` is d/dx, or `radial=True` for the length."
+    "the grid, with which `1j * k` is d/dx, or `radial=True` for the length."
+)
+_EVEN_BETWEEN_WALLS = "`symbol` must be even along each axis that has Dirichlet or Neumann walls"
+_OR_PERIODIC = (
+    "An odd one turns sines into cosines, which do not fit them. Make that axis periodic, or use a "
+    "`Drift` or `grid.gradient`."
 )
 _POLE = 1e6  # a value so many times larger than those beside it is taken for a pole
 
@@ -58,7 +63,8 @@ class Multiplier(AbstractBuiltIn):
     With `radial=False`, on a `Grid` of up to four axes, exp(ik·x) is multiplied by
     `symbol(k1, ..., kn)` of signed wave numbers. So `1j * k` is d/dx, and `-1j * jnp.sign(k)` the
     Hilbert transform. Real data stays real if m(-k) = conj m(k), which must hold where the symbol's
-    numbers are traced by `jit` or `vmap`.
+    numbers are traced by `jit` or `vmap`. In a `BoxGrid` it must be even along each axis that is
+    not periodic.
 
     The symbol may be complex, and must be bounded at k = 0. Its parameters can be differentiated.
     It is called on arrays of any shape, point by point.
@@ -72,7 +78,7 @@ class Multiplier(AbstractBuiltIn):
     (64,)
     """
 
-    grid: AbstractSpace
+    grid: HasEigenbasis
     symbol: Callable[..., ArrayLike]
     radial: bool = eqx.field(static=True)
     _complex: bool = eqx.field(static=True)
@@ -83,8 +89,9 @@ class Multiplier(AbstractBuiltIn):
     def __init__(
         self, grid: AbstractSpace, symbol: Callable[..., ArrayLike], radial: bool | None = None
     ):
-        self.grid, self.symbol = checked_grid(grid), as_field("symbol", symbol, "symbol(k)")
-        eigenbasis_of(grid, "A `Multiplier`")
+        eigenbasis_of(checked_grid(grid), "A `Multiplier`")
+        self.grid = grid = cast(HasEigenbasis, grid)
+        self.symbol = as_field("symbol", symbol, "symbol(k)")
         if radial not in (None, True, False):
             raise TypeError(f"`radial` must be True, False or None; received {radial!r}.")
         self.radial = radial is None or bool(radial)
@@ -100,8 +107,8 @@ class Multiplier(AbstractBuiltIn):
             return
         if not grid.tensor.symmetry.has_mirror_images or grid.dim > MAX_SIGNED_AXES:
             raise TypeError(
-                f"`radial=False` needs a `Grid` of at most {MAX_SIGNED_AXES} axes, since a signed "
-                f"symbol tells directions apart; received {grid!r}."
+                f"`radial=False` needs a `Grid` or a `BoxGrid` of at most {MAX_SIGNED_AXES} axes, "
+                f"since a signed symbol tells directions apart; received {grid!r}."
             )
         parts = self._signed_parts()
         known = on_host(stop_gradient(parts))
@@ -110,7 +117,7 @@ class Multiplier(AbstractBuiltIn):
             arrays_in(self.symbol) and not isinstance(symbol, Table)
         )
         self._complex = not (is_traced(known) or _is_real(stop_gradient(grid), known))
-        self._has_odd_parts = may_change or not _is_even(grid, known)
+        self._has_odd_parts = any(grid.signed_axes()) and (may_change or not _is_even(grid, known))
 
     def _looks_signed(self) -> Number:
         return looks_signed(lambda k: stop_gradient(self._at(k)), stop_gradient(self.grid))
@@ -132,7 +139,11 @@ class Multiplier(AbstractBuiltIn):
         parts = require(parts, xp.isfinite(parts).all(), "`symbol` must be finite", hint, np.nan)
         sizes = magnitude(by_orthant(self.grid, parts)).reshape(len(parts), -1)
         is_bounded = sizes[0, 0] <= _POLE * xp.median(sizes.max(axis=0)) + _POLE * sizes[:, 1].max()
-        return require(parts, is_bounded, "`symbol` must be bounded at k = 0", shown=sizes[0, 0])
+        parts = require(parts, is_bounded, "`symbol` must be bounded at k = 0", shown=sizes[0, 0])
+        if all(is_signed := self.grid.signed_axes()):
+            return parts
+        is_even = _is_even(self.grid, parts, ~np.array(is_signed))
+        return require(parts, is_even, _EVEN_BETWEEN_WALLS, _OR_PERIODIC, "an odd one")
 
     def _values(self) -> Numbers:
         """The part that is diagonal, and then any odd ones."""
@@ -162,7 +173,7 @@ class Multiplier(AbstractBuiltIn):
         xp = namespace(at_zero, values)
         at_zero = require(
             at_zero,
-            abs(at_zero) <= _POLE * xp.nanmax(abs(values)),
+            (abs(at_zero) <= _POLE * xp.nanmax(abs(values))) | ~constant.any(),
             "`symbol` must have a finite limit at k = 0",
             "For the Riesz potential, use `op.resolvent(f, 0)`.",
         )
@@ -173,8 +184,7 @@ class Multiplier(AbstractBuiltIn):
         return on_device(require(values, xp.isfinite(values), "`symbol` must be finite", hint))
 
     def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:
-        grid = cast(HasEigenbasis, self.grid.with_scale(self.grid.L))
-        return grid.multiplier(self._values())
+        return self.grid.with_scale(self.grid.L).multiplier(self._values())
 
     def _for_evolution(self, order: Number = 1.0) -> Self:
         check_well_posed("`symbol`", self, order)
@@ -199,8 +209,9 @@ class Multiplier(AbstractBuiltIn):
     @property
     def _properties(self) -> Properties:
         is_odd = self._has_odd_parts
-        # No exact solution is at hand, and on the line the grid is good to many digits.
-        is_cheap = is_odd and self.grid.dim == 1 and float_dtype() == np.float64
+        is_diagonal = not is_odd or self.grid.diagonalises_odd_parts
+        # If no exact solution is at hand, then on the line the grid is good to many digits.
+        is_cheap = not is_diagonal and self.grid.dim == 1 and float_dtype() == np.float64
         known = Properties(
             is_affine=True,
             is_symmetric=not is_odd,
@@ -209,9 +220,10 @@ class Multiplier(AbstractBuiltIn):
             is_isotropic=self.radial,
             diffuses=True,
             is_skewed=is_odd,
-            is_diagonal=not is_odd,
+            loses_mass=self.grid.facts_of_integral(False).loses_mass,
+            is_diagonal=is_diagonal,
             has_symbol=True,
-            needs_factorisation=is_odd,
+            needs_factorisation=not is_diagonal,
         )
         return known.but(default_rtol=_TIGHT_RTOL) if is_cheap else known
 
@@ -228,13 +240,16 @@ def _is_real(grid: AbstractSpace, parts: Numbers) -> Numbers:
     return _is_negligible(*on_host(stop_gradient((grid, parts.imag, parts))))
 
 
-def _is_even(grid: AbstractSpace, parts: Numbers) -> Numbers:
-    is_odd = np.arange(len(parts)).reshape(-1, *[1] * grid.dim) > 0
+def _is_even(grid: AbstractSpace, parts: Numbers, along: np.ndarray | bool = True) -> Numbers:
+    """Whether it is even along all axes, or along those that are flagged."""
+    is_odd = (
+        (odd_axes(grid.dim) & np.reshape(along, (1, -1))).any(axis=1).reshape(-1, *[1] * grid.dim)
+    )
     return _is_negligible(*on_host(stop_gradient((grid, is_odd * parts, parts))))
 
 
 @compiled
-def _wavenumbers(basis: Eigenbasis, grid: AbstractSpace) -> tuple[Array, Array]:
+def _wavenumbers(basis: AbstractEigenbasis, grid: AbstractSpace) -> tuple[Array, Array]:
     """k for each mode, with a harmless value for the constant one, and which that is."""
     eigenvalues = basis.eigenvalues(grid.scales())
     constant = eigenvalues <= 0

@@ -45,7 +45,7 @@ def takes_components(symbol: Callable[..., Any], grid: AbstractGrid) -> bool:
 
 def looks_signed(symbol: Callable[[Numbers], Numbers], grid: AbstractGrid) -> Number:
     """The verdict on a function of one number, from the wave numbers along the axes of `grid`."""
-    units = [np.sqrt(np.ravel(axis.eigenvalues)) for axis in eigenbasis_of(grid).axes]
+    units = [np.sqrt(x) for x in eigenbasis_of(grid).along_axes()]
     lengths = [k[k > 0] / L for k, L in zip(units, on_host(grid.scales()), strict=True)]
     k = namespace(lengths).concatenate(lengths)
     factors = np.outer([1, -1], [1, 2, 4]).astype(float_dtype())

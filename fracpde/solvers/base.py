@@ -18,6 +18,8 @@ RESULTS: Any = diffrax.RESULTS
 #: Diffrax's default, for the share of the longest step that a controller aims at.
 SAFETY = 0.9
 STEPS_BETWEEN_CHECKS = 8
+#: The estimated error of a fixed step, over the peak of u, from which `dt` is warned of.
+STEP_ERROR_LIMIT = 3e-2
 
 Terms = diffrax.AbstractTerm
 #: One field, or a pytree of fields.
@@ -43,6 +45,10 @@ class AbstractIntegrator(diffrax.AbstractSolver):
 
     def within(self, loop: str) -> Self:
         """The version for this kind of Equinox's loops: "lax", "checkpointed" or "bounded"."""
+        return self
+
+    def for_values_alone(self, unknowns: int, is_adaptive: bool) -> "AbstractIntegrator":
+        """A version for a run of `solve` that is not differentiated, if that can be cheaper."""
         return self
 
     def present_error_order(self, terms: Terms, state: PyTree) -> Number | None:

@@ -7,6 +7,7 @@ zero.
 """
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import jax
@@ -24,6 +25,7 @@ from ..solvers.term import Equation, flatten, unflatten
 from ..spaces.base.grid import AbstractGrid
 from ..spaces.base.preconditioner import AbstractPreconditioner, without_operator
 from .newton import AbstractEquations
+from .shifts import Shifts
 
 _NEUTRAL = 1e-9  # what is left, after cancellation, along a neutral direction
 _LEAST_SIZE = 1e-2  # of an unforced field, as a share of the guess
@@ -65,9 +67,9 @@ class Balance(AbstractEquations):
         u0: Fields,
         preconditioners: PyTree,
         leaks: tuple[bool, ...],
-        derivatives: PyTree,
+        shifts: Shifts | None,
     ) -> Self:
-        """The equations with their neutral modes found. With `derivatives`, shifts are such."""
+        """The equations with their neutral modes found."""
         count = len(flatten(u0))
         none, no = jnp.zeros((0, count)), jnp.array(False)
         free = cls(
@@ -80,7 +82,7 @@ class Balance(AbstractEquations):
             keeps_height=no,
         )
         has_data = jnp.array([size.exterior > 0 for size in equation.sizes]).any()
-        pairs = stop_gradient(free)._neutral_modes(np.array(leaks), stop_gradient(derivatives))
+        pairs = stop_gradient(free)._neutral_modes(np.array(leaks), stop_gradient(shifts))
         border_columns, conditions = (
             jnp.stack([_with_unit_peak(x) for x in column]) for column in zip(*pairs, strict=True)
         )
@@ -99,7 +101,7 @@ class Balance(AbstractEquations):
     def operators(self) -> list[Any]:
         return [op for op in self.equation.operators if op is not None]
 
-    def _neutral_modes(self, leaks: np.ndarray, derivatives: PyTree) -> list[tuple[Array, Array]]:
+    def _neutral_modes(self, leaks: np.ndarray, shifts: Shifts | None) -> list[tuple[Array, Array]]:
         """A column and a condition for the mass of each field, that of all, and each axis."""
         fields, grid = jax.tree.leaves(self.u0), self.grid
         weights, count = jnp.tile(grid.unit_weights().ravel(), len(fields)), grid.size
@@ -134,15 +136,9 @@ class Balance(AbstractEquations):
             pairs.append(tuple(jnp.where(owned & is_free, x, 0.0) for x in (column, condition)))
         together = keeps_mass(index >= 0) & ~jnp.any(jnp.array([keeps_mass(x) for x in owners]))
         pairs.append((together * bump, together * weights))
-        if derivatives is not None:
-            slopes = [
-                jnp.concatenate([x.ravel() for x in parts])
-                for parts in zip(*map(derivatives.gradient, fields), strict=True)
-            ]
-            steepest = jnp.max(jnp.abs(jnp.array(slopes)))
-            for slope in slopes:
-                slope = jnp.where(jnp.max(jnp.abs(slope)) > 1e-8 * steepest, slope, 0.0)
-                pairs.append((slope, slope))
+        if shifts is not None:
+            imbalance = functools.partial(self._imbalance, smoothing=jnp.array(1e-2))
+            pairs += [(x, x) for x in shifts.neutral_slopes(fields, imbalance, probe)]
         return pairs  # type: ignore[return-value]
 
     def start(self) -> Array:

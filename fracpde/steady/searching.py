@@ -32,6 +32,7 @@ from .continuation import by_continuation, towards_linear
 from .extreme_p import LEAST_P_OF_STEADY_STATES, unless_too_near_p_1
 from .height import balancing_factor, factor_away_from_zero
 from .newton import Root, find_root
+from .shifts import Shifts
 
 _pinned, _start = compiled(Balance.pinned), compiled(Balance.start)
 _start_from_rest = compiled(Balance.start_from_rest)
@@ -74,7 +75,7 @@ def search(problem: EvolutionProblem, functions: Functions, callback_table: Call
         functions=functions,
         callback_table=callback_table,
         is_dense=is_small(grid, properties, count),
-        needs_phase_condition="center" in grid.adjustable and not is_tied,
+        is_tied=is_tied,
     )
     found = newton.run(problem, problem.u0)
     if is_traced(stop_gradient(found)) or is_staging():
@@ -116,7 +117,8 @@ class _Newton:
     functions: Functions
     callback_table: CallbackTable
     is_dense: bool
-    needs_phase_condition: bool
+    #: Whether anything in the equation may differ from one place to another.
+    is_tied: bool
 
     def run(self, problem: EvolutionProblem, guess: Fields, is_root: bool = False) -> Found:
         grid, operators = problem.grid, operator_list(problem.op)
@@ -137,13 +139,13 @@ class _Newton:
         orders = (None if op is None else op.tail_order for op in operators)
         preconditioners = None if self.is_dense else [grid.preconditioner(x) for x in orders]
         leaks = tuple(known.loses_mass for known in field_properties(problem.op))
-        derivatives = grid.derivatives() if self.needs_phase_condition else None
-        balance = _pinned(equation, guess, preconditioners, leaks, derivatives)
+        shifts = Shifts.of(grid, self.is_tied)
+        balance = _pinned(equation, guess, preconditioners, leaks, shifts)
         values = on_host(stop_gradient(jax.tree.leaves(guess)))
         is_at_rest = not (is_traced(values) or np.any(values))
         if not is_at_rest and (factor := _better_height(stop_gradient(balance))) != 1:
             guess = jax.tree.map(lambda u: on_device(factor * on_host(u)), guess)
-            balance = _pinned(equation, guess, preconditioners, leaks, derivatives)
+            balance = _pinned(equation, guess, preconditioners, leaks, shifts)
         needs_a_scale = is_at_rest and not joint_properties(problem.op).is_affine
         start = (_start_from_rest if needs_a_scale else _start)(stop_gradient(balance))
         tolerance = stop_gradient(balance).tolerance

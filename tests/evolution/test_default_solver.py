@@ -10,6 +10,7 @@ import shapely
 from helpers import ROOM, central_difference, error, linear_problem, lopsided
 
 import fracpde as fp
+from fracpde.linalg.solve import Factorisation
 
 pytestmark = pytest.mark.usefixtures("coarse")
 LINE = fp.Grid(200, L=3.0)
@@ -102,6 +103,21 @@ def test_under_jit_it_does_too_in_as_many_parts_as_it_needs_and_derivatives_take
     assert error(compiled.us, carried(1e-3, solver=fp.Rosenbrock(), rtol=1e-9).us) < 3e-6
     slope = jax.jit(jax.grad(reading))(0.1)
     assert error(slope, central_difference(lambda x: reading(x[0]), [0.1])) < 1e-4
+
+
+def test_a_batch_of_matrices_never_reaches_lapack_as_one():
+    """Two such calls at once can wait for each other's threads, and never return."""
+
+    def solved(matrix, b):
+        factors = Factorisation.of(matrix)
+        return factors.precondition(b), jax.vmap(factors.for_many_solves().precondition)(b[None])[0]
+
+    matrices, b = np.eye(5) + np.random.default_rng(0).random((3, 5, 5)), np.arange(5.0)
+    batched = jax.jit(jax.vmap(solved, (0, None)))
+    calls = [x for x in batched.lower(matrices, b).as_text().splitlines() if "trsm" in x]
+    assert calls
+    assert not any("tensor<3x5x5" in x for x in calls)
+    assert error(batched(matrices, b), [[np.linalg.solve(x, b) for x in matrices]] * 2) < 1e-12
 
 
 def test_data_that_is_flat_at_the_end_of_an_interval_will_be_stiff_there():

@@ -203,7 +203,7 @@ def sharpest_source(
         for rate, state, allows_jumps in zip(rates, states, jumps, strict=True):
             added, limit = Inspection(grid, rate), limits.DATA * limits.WITH_JUMPS**allows_jumps
             matters = duration * added.spread > limits.RESULT * state.spread
-            if matters and (found := added.roughness()).share > limit:
+            if matters and (found := added.roughness(at_walls=False)).share > limit:
                 return t, found
     return None
 

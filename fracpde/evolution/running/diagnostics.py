@@ -12,6 +12,7 @@ from ..._core.module import Module
 from ..._core.types import Fields, Number, Numbers
 from ..._core.warnings import current_trial, is_checking, note_error, note_share, warn
 from ...io.run import Run
+from ...solvers.base import STEP_ERROR_LIMIT
 from ...spaces.base.grid import AbstractGrid
 from ...spaces.monitor import limits
 from ...spaces.monitor.checks import OR_CONVERGE
@@ -23,7 +24,6 @@ from ..posing.escape import mass_and_doubt
 from ..posing.source_scan import SourceScan
 from ..stepping.stepper import Position, Status
 
-_STEP_ERROR_LIMIT = 3e-2
 _SECOND_DERIVATIVE = 1e-2  # the accuracy that is promised of a second derivative
 _FOR_THE_MASS = "Raise L and N, or for radial data use a `LogRadialGrid` with a large `r_max`."
 _LOOSE = 1e-4  # from this `rtol` on, an explicit solver can leave ripples that look like a loss
@@ -69,11 +69,11 @@ class Expectations(Module):
 
     def may_doubt(self, end: Position) -> Numbers:
         """Whether `RunMonitor` may find fault with p, or with the steps that led to this `end`."""
-        found = self.has_extreme_p() | (end.step_error > _STEP_ERROR_LIMIT)
+        found = self.has_extreme_p() | (end.step_error > STEP_ERROR_LIMIT)
         for atol, u in zip(self.atols or (), jax.tree.leaves(end.u), strict=False):
             found |= False if atol is None else _is_near_atol(u, atol)
         if (report := end.derivatives) is not None:
-            found |= (report.step_error > _STEP_ERROR_LIMIT) | (report.order > 1)
+            found |= (report.step_error > STEP_ERROR_LIMIT) | (report.order > 1)
             found |= (report.unplanned > 0) | report.regrew
         return found
 
@@ -187,7 +187,7 @@ class RunMonitor:
         if position.status >= Status.STEP_LIMIT:
             self.saw_change.append(True)
             return
-        if position.step_error > _STEP_ERROR_LIMIT:
+        if position.step_error > STEP_ERROR_LIMIT:
             self._note(
                 "steps",
                 f"`dt` is too large for {expected.solver}: one step had an estimated error of "
@@ -207,7 +207,7 @@ class RunMonitor:
 
     def _look_at_derivatives(self, report: Report) -> None:
         expected = self.expected
-        if report.step_error > _STEP_ERROR_LIMIT:
+        if report.step_error > STEP_ERROR_LIMIT:
             self._note(
                 "steps",
                 f"The fixed steps are too long for the derivative: one of {expected.solver}'s had "

@@ -32,7 +32,8 @@ class Propagator(Module):
     meter: diffrax.AbstractProgressMeter | None
     meter_end: Numbers
     is_forced: tuple[bool, ...]  # for each field, whether it has data outside
-    #: Whether an operator without an eigenbasis is factorised, and not squared or summed as a series.
+    #: Whether an operator without an eigenbasis is factorised, and not squared or summed as a
+    #: series.
     by_shift_and_invert: bool
     scan: ClassVar[None] = None
 

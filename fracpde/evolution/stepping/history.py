@@ -113,6 +113,8 @@ def has_closed_form(problem: EvolutionProblem, outputs: int, can_hand_over: bool
     """Whether Mittag-Leffler's function of its linear operators can be had, and pays."""
     known, operators = joint_properties(problem.op), list(filter(None, operator_list(problem.op)))
     is_positive = all(isinstance(x, AbstractIntegralOperator) for x in all_simple_parts(problem.op))
+    if known.is_skewed:  # its spectrum would cross the contour
+        return False
     if known.is_diagonal:  # it fails if a mode grows, as none can under a sum with positive factors
         sums = [op._terms() for op in operators if len(op._terms()) > 1]
         factors = on_host(stop_gradient([c for terms in sums for c, _ in terms if c is not None]))

@@ -47,7 +47,7 @@ from .one_call import (
 )
 from .ordinary_time import OrdinaryTime
 from .regrid import AtOwnNodes, HasSpread
-from .settings import Settings
+from .settings import Settings, unknowns
 from .stepper import Position, Status, Stepper, WholeRun
 
 _STEPS_FOR_AN_EVENT = 500
@@ -123,7 +123,7 @@ class SolveRequest(NamedTuple):
         if may_choose and not is_traced(self._hidden()):
             found = by_columns_if_few(plain, general, controlled, inputs)
         else:
-            found = _whole_run(settings.adjoint, None, inputs)
+            found = _whole_run(settings.adjoint, None, inputs, may_be_plain=may_choose)
         if not is_forward:
             return found
         reason = "`adjoint=ForwardMode()` has no reverse mode. Leave `adjoint` out for `jax.grad`."
@@ -180,6 +180,7 @@ class SolveRequest(NamedTuple):
         earlier_steps: int = 0,
         end: RealLike | None = None,
         memory: Memory | None = None,
+        is_differentiated: bool = False,
     ) -> Integration:
         """The integration of `term` from `u` at `t0`, to `t1`.
 
@@ -204,6 +205,8 @@ class SolveRequest(NamedTuple):
         stops = _stops(declared, t0, t1)
         may_have_poles = source is not None and source.may_read_time
         solver = self.time.solver(settings, memory, stops if may_have_poles else None)
+        if isinstance(solver, AbstractIntegrator) and not is_differentiated:
+            solver = solver.for_values_alone(unknowns(self.problem), settings.is_adaptive)
         controller, dt0 = settings.controller, settings.dt0
         if settings.dt is not None:
             controller = EvenSteps(settings.dt, stops)
@@ -257,22 +260,35 @@ def _stops(breakpoints: Array | None, t0: RealLike, t1: RealLike) -> Any:
 
 
 def _whole_run(
-    adjoint: Any, tangent_axes: TangentAxes | None, inputs: tuple[SolveRequest, Array]
+    adjoint: Any,
+    tangent_axes: TangentAxes | None,
+    inputs: tuple[SolveRequest, Array],
+    may_be_plain: bool = False,
 ) -> tuple[Position, Any, SourceScan | None]:
-    """If it is differentiated, it has an `adjoint` or the `tangent_axes` of a forward mode."""
+    """If it is differentiated, it has an `adjoint` or the `tangent_axes` of a forward mode.
+
+    If it `may_be_plain` even so, it is put together in both ways.
+    """
     request, ts = inputs
     grid = request.problem.grid
     u0 = with_empty_ends(grid, unless_kept(grid, tails_of(request.problem.op)), request.problem.u0)
     term = request.term(grid)
-    integration = request.integration(term, u0, 0.0, on_host(ts)[-1])
+
+    def inputs_of(request: SolveRequest, is_differentiated: bool) -> Inputs:
+        end = on_host(ts)[-1]
+        return Inputs(
+            request.integration(term, u0, 0.0, end, is_differentiated=is_differentiated), u0, ts
+        )
+
+    in_both_ways = may_be_plain or request.settings.by_shift_and_invert
+    own = inputs_of(request, not in_both_ways and not (adjoint is None and tangent_axes is None))
     if tangent_axes is not None:
-        return *under_forward_mode(Inputs(integration, u0, ts), tangent_axes), integration.scan
-    if adjoint is None:
-        return *without_derivatives(Inputs(integration, u0, ts)), integration.scan
-    if request.settings.by_shift_and_invert:
-        steps = request.for_derivatives().integration(term, u0, 0.0, on_host(ts)[-1])
-        return *with_derivatives_of(
-            Inputs(integration, u0, ts), Inputs(steps, u0, ts), adjoint
-        ), None
-    bound = request.settings.max_steps if isinstance(adjoint, diffrax.DirectAdjoint) else None
-    return *with_adjoint(Inputs(integration, u0, ts), adjoint, bound), integration.scan
+        found = under_forward_mode(own, tangent_axes)
+    elif adjoint is None:
+        found = without_derivatives(own)
+    elif in_both_ways:
+        found = with_derivatives_of(own, inputs_of(request.for_derivatives(), True), adjoint)
+    else:
+        bound = request.settings.max_steps if isinstance(adjoint, diffrax.DirectAdjoint) else None
+        found = with_adjoint(own, adjoint, bound)
+    return *found, own.integration.scan

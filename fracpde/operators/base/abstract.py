@@ -163,7 +163,8 @@ class AbstractOperator(AbstractDescription):
         """The u with shift·u + op(u) = f, for a linear operator.
 
         `shift` is at least 0, or complex off the real axis. With 0 it is the Riesz potential,
-        which on the whole space exists only for 2s < n.
+        which on the whole space exists only for 2s < n. In a box that nothing leaves, `f` must then
+        have the mean zero, and so has u.
 
         Example:
 

@@ -12,7 +12,7 @@ from ..._core.types import Nodal, Number
 from ..._core.warnings import is_checking, warn
 from ...spaces.base.discretised import AbstractDiscretised
 from ...spaces.monitor import limits
-from ...spaces.monitor.checks import can_check, check_inspected, check_values
+from ...spaces.monitor.checks import can_check, check_fit, check_inspected, check_values
 from ...spaces.monitor.measures import Inspection
 from .compatibility import AT_ONE_TIME
 from .description import AbstractDescription, is_users_own, simple_parts
@@ -36,8 +36,11 @@ def checked_image(op: AbstractDescription, u: Nodal) -> Nodal:
     if not can_check(grid, image):
         return image
     check_growth(op, "u", u)
-    given = Inspection(grid, np.asarray(u))
-    if check_inspected(given, "`u`", limits.DATA if known.allows_jumps else limits.RESULT):
+    given, limit = (
+        Inspection(grid, np.asarray(u)),
+        limits.DATA if known.allows_jumps else limits.RESULT,
+    )
+    if check_fit(grid, "u", np.asarray(u)) and check_inspected(given, "`u`", limit):
         if message := action.warning(u):
             warn(message)
         # Cusps, a boundary and a medium with jumps make op(u) rough on any grid.

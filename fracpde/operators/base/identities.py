@@ -101,8 +101,17 @@ def _mass(grid: AbstractGrid) -> Iterator[Identity]:
         yield Identity((abs(u),), lambda image: [image], _weights(grid))
 
 
+def _commuting_with(grid: AbstractGrid, move: Callable[[np.ndarray], np.ndarray]) -> Identity:
+    u = seeded_vectors(grid)[2]
+    return Identity((u, move(u)), lambda image, of_moved: [move(image), -of_moved])
+
+
 def _uniformity(grid: AbstractGrid) -> Iterator[Identity]:
-    """It makes a constant of a constant, and the same of a bump wherever that is."""
+    """It commutes with shifts, or, where the nodes have none, treats a bump alike everywhere."""
+    if grid.outside.has_boundary:
+        for k in grid.sliding_axes:
+            yield _commuting_with(grid, partial(np.roll, shift=grid.shape[k] // 3, axis=k))
+        return
     # The image of a constant may be nothing but rounding, so that of a rough vector sets the scale.
     yield Identity(
         (np.ones(grid.shape), seeded_vectors(grid)[-1]),
@@ -117,16 +126,12 @@ def _uniformity(grid: AbstractGrid) -> Iterator[Identity]:
 
 def _isotropy(grid: AbstractGrid) -> Iterator[Identity]:
     """It is uniform, and commutes with each reflection and exchange of axes that the grid has."""
-    u, scales = seeded_vectors(grid)[2], grid.scales()
-
-    def commuting_with(move: Callable[[np.ndarray], np.ndarray]) -> Identity:
-        return Identity((u, move(u)), lambda image, of_moved: [move(image), -of_moved])
-
+    scales = grid.scales()
     yield from _uniformity(grid)
     for k in range(grid.dim if "center" in grid.adjustable else 0):
-        yield commuting_with(partial(np.flip, axis=k))
+        yield _commuting_with(grid, partial(np.flip, axis=k))
         if k and (grid.shape[k], scales[k]) == (grid.shape[0], scales[0]):
-            yield commuting_with(partial(np.swapaxes, axis1=0, axis2=k))
+            yield _commuting_with(grid, partial(np.swapaxes, axis1=0, axis2=k))
 
 
 #: The facts that can be tried. The other declarations are advice.

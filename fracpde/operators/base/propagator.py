@@ -95,7 +95,7 @@ def _in_eigenbasis(op: AbstractDescription, u: Array, t: Numbers) -> _Outcome:
 
 @compiled
 def _multiplied(linear: AbstractDiagonal, t: Numbers, u: Array) -> Array:
-    return linear.multiply(jnp.exp(-t * linear.symbol), u)
+    return linear.multiply(jnp.exp(-t * linear.symbol), u + 0j if jnp.iscomplexobj(t) else u)
 
 
 def _by_general_method(

@@ -1,6 +1,7 @@
 """(shift + op)⁻¹ f for any linear operator: in its eigenbasis, or by a linear solve."""
 
 import functools
+import math
 from typing import Any, cast
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from ..._core.arrays import (
     is_staging,
     is_traced,
     max_norm,
+    namespace,
     on_device,
     on_host,
     stop_gradient,
@@ -26,14 +28,16 @@ from ..._core.types import Nodal, Numbers
 from ...linalg.dense import LinearMap
 from ...linalg.solve import GMRES, AbstractMethod, ConjugateGradients, Factorisation, Solved
 from ...spaces.base.capabilities import HasFarField
+from ...spaces.base.compound import Combination, summands
 from ...spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
 from ...spaces.base.grid import AbstractGrid, map_grids
 from ...spaces.base.preconditioner import AbstractPreconditioner
-from ...spaces.base.space import is_small
+from ...spaces.base.space import AbstractSpace, is_small
 from ...spaces.monitor.checks import can_check
 from ...spaces.monitor.linear import check_resolvent
 from .description import AbstractDescription
 from .evaluation import check_growth
+from .identities import bump
 from .linearity import diagonalised, linear_part, on_constants, single_number
 from .walls import carried_by, check_walls
 
@@ -44,6 +48,13 @@ _TRACE_OF_A_SYMBOL = 1e-10
 _FOR_CG, _FOR_GMRES, _FOR_ROUNDING = 0.65, 0.8, 0.25
 _DENSE_COPIES = 4  # of the matrix, while it is built and factorised
 
+#: A mean within this share of that of |f| is taken for the error of its quadrature, and dropped.
+_QUADRATURE = 1e-3
+
+_MEAN_ZERO = (
+    "Nothing leaves this box, so with a `shift` of 0 the mean of `f` must be 0",
+    "Subtract it, as `f - f.mean()`, and do so twice if that leaves only rounding.",
+)
 _REGULAR = "`shift` must be positive, or complex off the real axis"
 _SPECTRUM = (
     "Its negative must miss the spectrum. That includes 0 for an operator that keeps mass, and "
@@ -84,9 +95,18 @@ def _in_eigenbasis(
     grid, linear = op.grid, diagonalised(op)
     known, symbol = on_host((shift, linear.symbol))
     shifted = known + symbol
+    is_dropped = None
+    if _is_closed(grid):
+        is_constant = np.zeros(symbol.shape, bool)
+        is_constant.reshape(-1, math.prod(symbol.shape[-grid.axis_count :]))[:, 0] = True
+        first, second = symbol.ravel()[:2]
+        floats = (known == 0) & (abs(first) <= _TRACE_OF_A_SYMBOL * abs(second))
+        f, is_dropped = _of_mean_zero(f, floats), floats & is_constant
+        symbol = namespace(symbol, floats).where(is_dropped, second, symbol)
+        shifted = known + symbol
     regular = (shifted.real > 0).all() | (shifted.imag != 0).all() | (shifted.real < 0).all()
     damps_constants = abs(symbol.ravel()[0]) > _TRACE_OF_A_SYMBOL * max_norm(symbol)
-    regular &= (known != 0) | damps_constants | op._properties.loses_mass
+    regular &= (known != 0) | damps_constants | op._properties.loses_mass | _is_closed(grid)
     if far is not None:
         regular |= (known == 0) & (symbol.ravel()[-1] > 0) & (symbol >= 0).all()
     shift, far_resolvent = require(shift, regular, _REGULAR, _SPECTRUM), None
@@ -94,7 +114,7 @@ def _in_eigenbasis(
         shift = far.checked_shift(shift, f, _tail_order(op))
         off_axis = eqx.Partial(_off_axis, map_grids(AbstractGrid.centred, op))
         far_resolvent = far.far_resolvent(linear, off_axis, shift)
-    on_grid = functools.partial(_divided, linear, shift)
+    on_grid = functools.partial(_divided, linear, shift, is_dropped)
     of = on_grid if far_resolvent is None else far_resolvent
     result = unless_sensitive("the resolvent", of(f), lambda: of(disturbed(f)))
     if far is None and isinstance(grid, HasFarField):
@@ -106,8 +126,42 @@ def _in_eigenbasis(
 
 
 @compiled
-def _divided(linear: AbstractDiagonal, shift: Numbers, f: Array) -> Array:
-    return linear.multiply(1 / (shift + linear.symbol), f + (1 - shift) * linear.rest())
+def _divided(linear: AbstractDiagonal, shift: Numbers, is_dropped: Array | None, f: Array) -> Array:
+    shifted = shift + linear.symbol
+    inverse = 1 / shifted
+    if is_dropped is not None:
+        inverse = jnp.where(is_dropped, 0, 1 / jnp.where(is_dropped, 1, shifted))
+    return linear.multiply(inverse, f + (1 - shift) * linear.rest())
+
+
+def _is_closed(grid: AbstractSpace) -> bool:
+    """Whether a constant is a mode of -Δ, and has a finite mass."""
+    return grid.outside.has_boundary and grid.facts_of_integral(False).conserves_mass
+
+
+def _of_mean_zero(f: Array, is_needed: Numbers) -> Array:
+    """`f`, on a closed grid, provided that its mean is zero if that `is_needed`."""
+    known = on_host(stop_gradient(f))
+    is_met = (abs(known.mean()) <= _QUADRATURE * abs(known).mean()) | ~is_needed
+    return require(f, is_met | ~namespace(known).isfinite(known).all(), *_MEAN_ZERO, known.mean())
+
+
+class _Mean(AbstractDiscretised):
+    """u ↦ its mean. Added to an operator that keeps mass, it moves the null space alone."""
+
+    grid: AbstractGrid
+    is_affine = True
+
+    def apply(self, u: Nodal) -> Nodal:
+        return jnp.broadcast_to(u.mean(), u.shape)
+
+
+@compiled
+def _anchored(op: AbstractDiscretised, is_singular: Array) -> AbstractDiscretised:
+    """If it `is_singular`, `op` plus as much of the mean as it acts on a bump."""
+    probe = jnp.asarray(bump(op.grid))
+    rate = stop_gradient(jnp.abs(op.apply(probe)).max()) / probe.max()
+    return Combination(op.grid, [*summands(op), (is_singular * rate, _Mean(op.grid))])
 
 
 def _by_linear_solve(
@@ -118,6 +172,9 @@ def _by_linear_solve(
     shift = require(shift, (value.real >= 0) | (value.imag != 0), demand)
     if far is not None:
         shift = far.checked_shift(shift, f, _tail_order(op))
+    elif known.conserves_mass and _is_closed(grid):
+        f = _of_mean_zero(f, value == 0)
+        f = on_device(on_host(f) - (value == 0) * on_host(f).mean())
     elif known.conserves_mass:
         shift = require(shift, value != 0, _REGULAR, _SPECTRUM)
     op.check_data("f", on_host(stop_gradient(f)))
@@ -127,7 +184,10 @@ def _by_linear_solve(
         size = 16 * _DENSE_COPIES * grid.size**2
         require_memory(size, f"A resolvent on {grid.size} nodes", "Lower N.")
     preconditioner = None if is_dense else grid.preconditioner(op.tail_order)
-    system = op._discretised(), preconditioner, known.is_symmetric, far is not None, shift, f
+    action = op._discretised()
+    if known.conserves_mass and _is_closed(grid):
+        action = _anchored(action, value == 0)
+    system = action, preconditioner, known.is_symmetric, far is not None, shift, f
     if is_traced(system) or is_staging():
         return solved_differentiably(*system)
     u, converged, _ = solved(*system)

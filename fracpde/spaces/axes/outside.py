@@ -37,7 +37,8 @@ class Outside(abc.ABC):
 
     #: Whether the outermost nodes stand for an infinite volume, in which functions have tails.
     reaches_infinity: ClassVar[bool]
-    #: Whether the domain ends somewhere. Whether mass leaves it there is a fact about the operator.
+    #: Whether the domain ends somewhere, if only to repeat. Whether mass leaves it there is a fact
+    #: about the operator.
     has_boundary: ClassVar[bool]
 
     @abc.abstractmethod
@@ -84,6 +85,14 @@ class Outside(abc.ABC):
     def outlines(self) -> list[np.ndarray]:
         """The closed curves, as rows of x and y, that are worth drawing on a plane."""
         return []
+
+    def demand_near(self, node: tuple[int, ...]) -> str | None:
+        """What the ends ask of every function, if this node lies beside one that asks anything."""
+        return None
+
+    def misfit(self, u: np.ndarray) -> str | None:
+        """How known data contradicts the ends, if it plainly does, and what to do about that."""
+        return None
 
     def background(self, u: Numbers) -> Numbers:
         """The constant at which `u` levels off, or 0 if its last value is only a tail."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._core.arrays import float_dtype, namespace, on_host
 from ..._core.types import Numbers, SameKind
+from .extension import Extension
 from .symmetry import Symmetry
 
 
@@ -46,13 +47,13 @@ class NodeSet:
         """A picture of the nodes whose cells lie wholly where functions are defined."""
         return np.ones(shape, bool)
 
-    def finest_modes(self, lines: Numbers) -> Numbers:
+    def finest_modes(self, lines: Numbers, extension: Extension) -> Numbers:
         """The finest third of the modes of lines of a picture, and the finest sixth."""
         xp, N = namespace(lines), lines.shape[-1]
         if np.iscomplexobj(lines):
-            return self.finest_modes(lines.real) + 1j * self.finest_modes(lines.imag)
-        # The cosine series is the Fourier series of the even continuation.
-        modes = xp.fft.rfft(xp.concatenate([lines, lines[..., ::-1]], axis=-1))
+            real, imaginary = (self.finest_modes(x, extension) for x in (lines.real, lines.imag))
+            return real + 1j * imaginary
+        modes = xp.fft.rfft(extension.doubled(lines))
         number = np.broadcast_to(np.arange(N + 1), modes.shape)
         kept = xp.stack([xp.where(number >= k * N // 6, modes, 0) for k in (4, 5)])
         return xp.fft.irfft(kept)[..., :N]
@@ -79,6 +80,8 @@ class TensorAxes:
     #: From nodal values to a picture on equally spaced midpoints, which mostly are the nodes.
     on_uniform_points: Callable[[Any], Any]
     node_set: NodeSet = dataclasses.field(default_factory=NodeSet)
+    #: From an axis to the way in which functions go on past its ends.
+    extension: Callable[[int], Extension] = lambda _: Extension.EVEN
 
     @property
     def shape(self) -> tuple[int, ...]:

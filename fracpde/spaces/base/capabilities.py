@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from ..._core.types import Nodal, Numbers
 from ..monitor.damping import Carried
 from .discretised import AbstractDiagonal, AbstractDiscretised
-from .eigenbasis import Eigenbasis
+from .eigenbasis import AbstractEigenbasis, Eigenbasis
 from .scheme import Given
 from .space import AbstractSpace
 
@@ -19,13 +19,32 @@ from .space import AbstractSpace
 class HasEigenbasis(AbstractSpace):
     """-Δ is diagonalised, so that an operator may be given by its symbol."""
 
+    #: Whether the odd parts of a symbol are diagonal too, as they are for complex exponentials.
+    diagonalises_odd_parts: ClassVar[bool] = False
+
     @abc.abstractmethod
-    def eigenbasis(self) -> Eigenbasis:
+    def eigenbasis(self) -> AbstractEigenbasis:
         """The eigenbasis of -Δ at L = 1."""
+
+    def signed_axes(self) -> tuple[bool, ...]:
+        """For each axis, whether a symbol can tell its two directions apart."""
+        return (False,) * self.axis_count
 
     @abc.abstractmethod
     def multiplier(self, parts: Numbers) -> AbstractDiscretised:
         """The operator with a symbol's even part and any odd ones, as symbols.py lays them out."""
+
+
+class HasParities(HasEigenbasis):
+    """A tensor grid whose modes are even or odd about its centre, as a sum over levels needs."""
+
+    @abc.abstractmethod
+    def eigenbasis_by_parity(self) -> Eigenbasis:
+        """Its eigenbasis as matrices. The first mode is constant."""
+
+    @abc.abstractmethod
+    def densities(self, axis: int, count: int) -> np.ndarray:
+        """The nodes to a unit length at L = 1, at `count` points a cell apart about the centre."""
 
 
 class CanBeEnlarged(AbstractSpace):
@@ -118,12 +137,12 @@ class HasExterior(AbstractSpace):
         """What the check of resolution must know of the flows at some times, and of any -D Δ."""
 
 
-def eigenbasis_of(grid: object, user: str = "This operator") -> Eigenbasis:
+def eigenbasis_of(grid: object, user: str = "This operator") -> AbstractEigenbasis:
     """The eigenbasis of a grid, or a refusal that names its `user`."""
     if not isinstance(grid, HasEigenbasis):
         raise TypeError(
-            f"{user} needs the eigenbasis of a `Grid` or a `RadialGrid`, and a "
-            f"`{type(grid).__name__}` has none. Add up fractional Laplacians instead."
+            f"{user} needs the eigenbasis of a `Grid`, a `RadialGrid` or a `BoxGrid`, and "
+            f"a `{type(grid).__name__}` has none. Add up fractional Laplacians instead."
         )
     return grid.eigenbasis()
 
@@ -133,7 +152,7 @@ def domain_of(grid: AbstractSpace, argument: str = "exterior") -> HasExterior:
     if not isinstance(grid, HasExterior):
         lack = "nothing is `regional` on it" if argument == "regional" else "there is no `exterior`"
         raise TypeError(
-            f"A `{type(grid).__name__}` covers the whole space, so {lack}. Use a `DomainGrid`, an "
+            f"Nothing lies outside a `{type(grid).__name__}`, so {lack}. Use a `DomainGrid`, an "
             "`IntervalGrid` or a `BallGrid`."
         )
     return grid

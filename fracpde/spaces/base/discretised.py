@@ -5,20 +5,19 @@ centred grid. Solvers know nothing else of operators.
 """
 
 import abc
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
 from ..._core.arrays import float_dtype, on_device, on_host
 from ..._core.compilation import compiled
 from ..._core.module import Module
 from ..._core.types import Jacobian, Nodal, Number, Numbers
 from ...linalg.dense import matrix_of
-from .eigenbasis import Eigenbasis
+from .eigenbasis import AbstractTransform
 from .grid import AbstractGrid
 from .size import Smoothing
 
@@ -98,27 +97,36 @@ class _WithMatrix(AbstractDiscretised):
         return self.matrix
 
 
+class InModes(NamedTuple):
+    """A field in the eigenbasis of an operator."""
+
+    transform: AbstractTransform
+    #: The same as a pytree that is cheap to store for each step.
+    reference: AbstractTransform
+    symbol: Array  # laid out like the coefficients
+    coefficients: Array
+
+
 class AbstractDiagonal(AbstractDiscretised):
-    """It multiplies the coefficients in a `basis` by a `symbol`.
+    """It multiplies the coefficients in an eigenbasis by a `symbol`.
 
     With data outside the domain, those are the coefficients of u less its `rest` state.
     """
 
-    basis: eqx.AbstractVar[Eigenbasis]
     symbol: eqx.AbstractVar[Array]
     is_affine = True
 
     @abc.abstractmethod
-    def coefficients(self, u: Array) -> Array:
-        """The coefficients of `u`."""
+    def in_modes(self, u: Array) -> InModes:
+        """`u` in its eigenbasis."""
 
     @abc.abstractmethod
     def multiply(self, multiplier: Array, u: Array) -> Array:
-        """`u` with its coefficients multiplied by another symbol."""
+        """`u` with its coefficients multiplied by a function of the symbol.
 
-    @abc.abstractmethod
-    def modes(self) -> PyTree:
-        """A pytree that can `synthesise` as the basis does, and is cheap to store for each step."""
+        If that function has complex parameters, `u` must be complex too. A real operator may have a
+        complex symbol, so the type of the `multiplier` cannot tell.
+        """
 
     def rest(self) -> Any:
         """The u at which it is zero."""

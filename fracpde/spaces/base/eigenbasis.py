@@ -1,5 +1,6 @@
-"""Eigenbases of -Δ, split by parity, and the transforms to and from them."""
+"""What an eigenbasis of -Δ offers, and one that is held as matrices, split by parity."""
 
+import abc
 import functools
 import operator
 from collections.abc import Callable, Hashable
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import float_dtype, namespace, on_device
+from ..._core.arrays import float_dtype, namespace, on_device, on_host
 from ..._core.module import Module
 from ..._core.types import Numbers
 from ...linalg.symmetric import symmetric_eigenpairs
@@ -66,20 +67,48 @@ class AxisBasis(Module):
         return jnp.concatenate([even + odd[0], (even - odd[0])[: self.N // 2][::-1]])
 
 
-class Eigenbasis(Module):
-    """The tensor product of the bases of all axes."""
+class AbstractTransform(Module):
+    """The way between nodal values and the coefficients of modes."""
+
+    @abc.abstractmethod
+    def analyse(self, u: Array) -> Array:
+        """The coefficients of nodal values."""
+
+    @abc.abstractmethod
+    def synthesise(self, c: Array) -> Array:
+        """The nodal values of coefficients."""
+
+    def bound(self, c: Array) -> Array | None:
+        """One on the largest of those values, if it has one that takes no transform."""
+        return None
+
+
+class AbstractEigenbasis(Module):
+    """The eigenfunctions of -Δ, which are products of those of the axes."""
+
+    @abc.abstractmethod
+    def along_axes(self) -> list[Numbers]:
+        """The eigenvalues of each axis at L = 1. The least is first, and the last are large."""
+
+    @abc.abstractmethod
+    def multiply(self, multiplier: Array, u: Array) -> Array:
+        """P diag(multiplier) P⁻¹ u."""
+
+    def eigenvalues(self, scales: Numbers) -> Array:
+        """The eigenvalues λ ≥ 0 of -Δ, laid out as a multiplier is."""
+        per_axis = (x / L**2 for x, L in zip(self.along_axes(), scales, strict=True))
+        return functools.reduce(operator.add, namespace(self, scales).ix_(*per_axis))
+
+
+class Eigenbasis(AbstractEigenbasis, AbstractTransform):
+    """The tensor product of the matrices of all axes."""
 
     axes: tuple[AxisBasis, ...]
 
-    def eigenvalues(self, scales: Numbers) -> Array:
-        """The eigenvalues λ ≥ 0 of -Δ, laid out like the coefficients."""
-        per_axis = (
-            axis.eigenvalues.ravel() / L**2 for axis, L in zip(self.axes, scales, strict=True)
-        )
-        return functools.reduce(operator.add, namespace(self, scales).ix_(*per_axis))
+    def along_axes(self) -> list[Numbers]:
+        return [on_host(axis.eigenvalues).ravel() for axis in self.axes]
 
     def analyse(self, u: Array) -> Array:
-        """The coefficients of nodal values."""
         if jnp.iscomplexobj(u):
             return jax.lax.complex(self.analyse(u.real), self.analyse(u.imag))
         for axis in reversed(self.axes):
@@ -87,7 +116,6 @@ class Eigenbasis(Module):
         return u.reshape([axis.eigenvalues.size for axis in self.axes])
 
     def synthesise(self, c: Array) -> Array:
-        """The nodal values of coefficients."""
         if jnp.iscomplexobj(c):
             return jax.lax.complex(self.synthesise(c.real), self.synthesise(c.imag))
         for axis in reversed(self.axes):
@@ -95,7 +123,6 @@ class Eigenbasis(Module):
         return c.reshape([axis.N for axis in self.axes])
 
     def multiply(self, multiplier: Array, u: Array) -> Array:
-        """P diag(multiplier) P⁻¹ u."""
         # Outer nodes carry huge weights, so a constant background would swamp the transform.
         background = u.ravel()[-1]
         short = all(axis.N <= _SHORT_AXIS for axis in self.axes)

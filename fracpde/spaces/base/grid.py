@@ -56,6 +56,9 @@ class AbstractDerivatives(Module):
     def divergence(self, flux: list[Array]) -> Array:
         """div F, from the components of F."""
 
+    def check_gradient(self, outside: Outside, u: Array) -> None:
+        """Warn of a gradient that is wrong for what `u` does at the ends."""
+
     def check_outflow(self, outside: Outside, flux: list[Array], divergence: Array) -> None:
         """Refuse a `divergence` that is wrong for what this flux does at the ends."""
 
@@ -72,7 +75,7 @@ class AbstractGrid(Module):
 
     def __repr__(self) -> str:
         def shown(values: PyTree) -> str:
-            listed = ", ".join(f"{x:.12g}" for x in values)
+            listed = ", ".join(repr(str(x)) if isinstance(x, str) else f"{x:.12g}" for x in values)
             return listed if len(values) == 1 else f"({listed})"
 
         if not eqx.is_array(self.L) or is_traced(self.L) or self.L.size != len(self.shape):
@@ -200,7 +203,9 @@ class AbstractGrid(Module):
         >>> print(f"{grid.interpolate(grid.gradient(u), 1.0):.4f}")
         -0.7358
         """
-        parts = _gradient(self.derivatives(), self.checked_values("u", u))
+        derivatives, values = self.derivatives(), self.checked_values("u", u)
+        derivatives.check_gradient(self.outside, values)
+        parts = _gradient(derivatives, values)
         return parts[0] if len(parts) == 1 else tuple(parts)
 
     def divergence(self, F: PyTree[NodalLike]) -> Nodal:
@@ -208,7 +213,8 @@ class AbstractGrid(Module):
 
         On the whole space it is the negative adjoint of `gradient` under `weights`, so its integral
         is zero. A flux that does not decay is refused, unless it is traced by `jit` or `vmap`. In a
-        domain both use only the nodes inside, and know no boundary condition.
+        domain both use only the nodes inside, and know no boundary condition. In a box it is that
+        adjoint too, so nothing passes a Neumann wall.
 
         Example:
 
@@ -303,6 +309,11 @@ class AbstractGrid(Module):
     def axis_count(self) -> int:
         """The number of coordinates of a node."""
         return len(self.origin)
+
+    @property
+    def sliding_axes(self) -> tuple[int, ...]:
+        """Those along which a function can be shifted."""
+        return tuple(range(self.axis_count)) if "center" in self.adjustable else ()
 
     def axis_names(self) -> list[str]:
         """The names of the coordinates, in files and on plots."""

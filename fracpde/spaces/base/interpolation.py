@@ -1,6 +1,8 @@
-"""Interpolation in a grid's uniform variable: by cosine series, or by local polynomials."""
+"""Interpolation in a grid's uniform variable: by Fourier series, or by local polynomials."""
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,34 +17,55 @@ _WORKSPACE = 2**22  # numbers held at once, however many points are asked for
 _STENCIL = 10
 
 
+class CosineSeries:
+    """Σ c_k cos kθ for 0 ≤ k < N, through N values at the angles θ = π(j + 1/2)/N."""
+
+    def coefficients(self, u: Array, axis: int) -> Array:
+        """The factors of the `waves` in real values, along one axis."""
+        return jax.scipy.fft.dct(u, axis=axis) / u.shape[axis]
+
+    def waves(self, N: int, angle: Array) -> Array:
+        """The terms of the series at one angle."""
+        return jnp.cos(jnp.arange(N, dtype=angle.dtype) * angle).at[0].set(0.5)
+
+
 def cosine_interpolate(u: Numbers, *angles: Array) -> Array:
-    """Interpolate values given at the angles π(j + 1/2)/N of each axis, at other angles.
+    """`series_interpolate` with cosines on every axis."""
+    return series_interpolate(u, angles, [CosineSeries()] * len(angles))
+
+
+def series_interpolate(
+    u: Numbers, angles: Sequence[Array], series: Sequence[CosineSeries]
+) -> Array:
+    """Interpolate values given at the angles π(j + 1/2)/N of each axis, at other `angles`.
 
     Those broadcast together. If they form a mesh, it takes one product for each axis.
     """
     if jnp.iscomplexobj(u):
-        return jax.lax.complex(*(cosine_interpolate(part, *angles) for part in (u.real, u.imag)))
+        return jax.lax.complex(*(series_interpolate(x, angles, series) for x in (u.real, u.imag)))
     modes, shape = jnp.asarray(u), jnp.broadcast_shapes(*(x.shape for x in angles))
-    for axis, N in enumerate(u.shape):
-        modes = jax.scipy.fft.dct(modes, axis=axis) / N
+    waves = [functools.partial(x.waves, N) for x, N in zip(series, u.shape, strict=True)]
+    for axis, kind in enumerate(series):
+        modes = kind.coefficients(modes, axis)
     if math.prod(x.size for x in angles) != math.prod(shape):
-        return _summed(modes, [jnp.broadcast_to(x, shape).ravel() for x in angles]).reshape(shape)
+        points = [jnp.broadcast_to(x, shape).ravel() for x in angles]
+        return _summed(modes, waves, points).reshape(shape)
     for axis in np.argsort([x.size for x in angles]):  # which keeps the arrays in between small
-        modes = jnp.moveaxis(_summed(jnp.moveaxis(modes, axis, 0), [angles[axis].ravel()]), 0, axis)
+        along = _summed(jnp.moveaxis(modes, axis, 0), [waves[axis]], [angles[axis].ravel()])
+        modes = jnp.moveaxis(along, 0, axis)
     # Each axis of the result runs along one of the arrays of angles.
     table = np.array([(1,) * (len(shape) - x.ndim) + x.shape for x in angles], int)
     order = np.arange(table.size).reshape(table.shape).T.ravel()
     return modes.reshape(table.ravel()).transpose(order).reshape(shape)
 
 
-def _summed(modes: Array, angles: list[Array]) -> Array:
-    """For each point, the cosine series along as many leading axes as there are `angles`."""
+def _summed(modes: Array, waves: Sequence[Callable[[Array], Array]], angles: list[Array]) -> Array:
+    """For each point, the series along as many leading axes as there are `angles`."""
 
     def at(point: list[Array]) -> Array:
         value = modes
-        for angle in point:
-            waves = jnp.cos(jnp.arange(len(value), dtype=modes.dtype) * angle).at[0].set(0.5)
-            value = jnp.tensordot(waves, value, 1)
+        for waves_at, angle in zip(waves, point, strict=True):
+            value = jnp.tensordot(waves_at(angle), value, 1)
         return value
 
     batch = max(1, _WORKSPACE // (modes.size // len(modes) + sum(modes.shape)))

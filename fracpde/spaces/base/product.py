@@ -13,6 +13,7 @@ from ..._core.arrays import namespace, on_host
 from ..._core.compilation import compiled
 from ..._core.types import Numbers
 from ..._core.warnings import current_trial, note_error
+from ..axes.extension import Extension
 from ..axes.symmetry import Radial, Symmetry
 from ..axes.tensor import Rule, TensorAxes
 from ..monitor.checks import can_check
@@ -40,6 +41,9 @@ class AbstractProductGrid(AbstractGrid):
     def _on_uniform_points(self, u: np.ndarray) -> np.ndarray:
         return u
 
+    def _extension(self, axis: int) -> Extension:
+        return Extension.EVEN
+
     @property
     def tensor(self) -> TensorAxes:
         return TensorAxes(
@@ -51,6 +55,7 @@ class AbstractProductGrid(AbstractGrid):
             thins_out_at=self._thins_out_at,
             unit_points=lambda _, fractions: self._unit_points(fractions),
             on_uniform_points=self._on_uniform_points,
+            extension=self._extension,
         )
 
     def refined(self, factor: float) -> Self:
@@ -91,7 +96,9 @@ class AbstractProductGrid(AbstractGrid):
         """`u` on the product of other `axes`, one axis at a time. Anything may be traced."""
         for k, points in enumerate(axes):
             rows, unit = jnp.moveaxis(u, k, -1), (points - self.origin[k]) / self.tensor.scales()[k]
-            found = _interpolate_rows(self, rows.reshape(-1, rows.shape[-1]), unit)
+            found = _interpolate_rows(
+                self.line(k).centred(), rows.reshape(-1, rows.shape[-1]), unit
+            )
             u = jnp.moveaxis(found.reshape(*rows.shape[:-1], -1), -1, k)
         return u
 
@@ -113,7 +120,6 @@ class AbstractProductGrid(AbstractGrid):
 
 @compiled
 def _interpolate_rows(line: AbstractGrid, rows: Numbers, points: Numbers) -> Array:
-    """All axes of a grid interpolate alike, so `line` may as well be the whole grid."""
     return jax.vmap(line.interpolate_unit, (0, None))(rows, points)
 
 

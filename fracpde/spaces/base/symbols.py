@@ -26,7 +26,7 @@ def odd_axes(count: int) -> np.ndarray:
 
 def _lengths(grid: AbstractGrid, at_zero: float) -> tuple[list[Numbers], list[np.ndarray]]:
     """|k| along each axis, with `at_zero` over L for the constant mode, and which that is."""
-    units = [np.sqrt(np.ravel(axis.eigenvalues)) for axis in eigenbasis_of(grid).axes]
+    units = [np.sqrt(x) for x in eigenbasis_of(grid).along_axes()]
     pairs = zip(np.ix_(*units), grid.scales(), strict=True)
     lengths = [np.where(k > 0, k, at_zero).astype(k.dtype) / L for k, L in pairs]
     return lengths, [k == 0 for k in np.ix_(*units)]

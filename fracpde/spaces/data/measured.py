@@ -9,6 +9,7 @@ from ..._core.arrays import on_device
 from ..._core.functions.pointwise import Sampled
 from ..._core.types import RealLike
 from ..._core.warnings import note_share, refuse_on_this_grid, warn
+from ..axes.extension import Extension
 from ..monitor import limits
 from ..monitor.checks import can_check, check_sample, show_to_trial
 from ..monitor.measures import Inspection
@@ -18,6 +19,9 @@ from .resampling import Samples, read_samples, spline_values
 
 _FEWEST_NODES = 3  # among the samples, on each axis
 _LEAST_SEEN = 1e-3  # of the samples' range
+#: Samples cover a period if their gap across its end is at most this multiple of their widest.
+_WIDEST_GAP = 1.5
+_SAME_END = 1e-3  # of their narrowest gap
 _LEVEL = 1e-9  # data that varies by less than this share of its size is constant
 
 
@@ -27,7 +31,7 @@ def resample(grid: MonitoredGrid, points: PyTree, values: PyTree, outside: Any) 
         read_samples(grid.axis_names(), points, values),
         not grid.tensor.symmetry.has_mirror_images,
     )
-    box = _box_of_samples(samples)
+    box, samples = _box_of_samples(samples), _wrapped(grid, samples)
     if can_check():
         show_to_trial(grid, box)
         if not _has_nodes_among(grid, samples, outside):
@@ -56,6 +60,21 @@ def resample(grid: MonitoredGrid, points: PyTree, values: PyTree, outside: Any) 
     else:
         check_sample(grid, "values", Sampled(on_device(u), spline, is_looped=False))
     return u
+
+
+def _wrapped(grid: MonitoredGrid, samples: Samples) -> Samples:
+    """Samples that cover one period of a periodic axis, with the periods on either side."""
+    axes, values = list(samples.axes), samples.values
+    for k, x in enumerate(axes):
+        if grid.tensor.extension(k) is not Extension.PERIODIC:
+            continue
+        period, widest = 2 * float(grid.tensor.scales()[k]), np.diff(x).max()
+        # A last sample at the end of the period repeats the first.
+        kept = np.flatnonzero(x < x[0] + period - _SAME_END * np.diff(x).min())
+        if len(kept) >= len(x) - 1 and x[0] + period - x[kept[-1]] < _WIDEST_GAP * widest:
+            axes[k] = np.concatenate([x[kept] + turn * period for turn in (-1, 0, 1)])
+            values = values.take(np.tile(kept, 3), k)
+    return Samples(axes, values)
 
 
 def _extent(values: np.ndarray) -> float:

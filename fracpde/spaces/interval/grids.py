@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
-from ..._core.checks import finite, integer, numeric, scalar
+from ..._core.checks import integer, scalar
 from ..._core.types import Numbers, RealLike, RealsLike, Scalar, Scales
 from ..axes.outside import Outside
 from ..axes.symmetry import Cartesian, Symmetry, sphere_area
 from ..axes.tensor import Rule
+from ..base.arguments import checked_ends
 from ..base.interpolation import local_interpolate
 from ..base.scheme import AbstractLinearScheme, AbstractScheme
 from ..domain.differences import Differences
@@ -180,12 +181,7 @@ class IntervalGrid(AbstractBoundedGrid):
 
     def __init__(self, N: int, a: RealsLike = -1.0, b: RealsLike = 1.0):
         self.shape, self.dim = (integer("N", N, MIN_NODES, MAX_NODES),), 1
-        if is_traced(a, b):
-            raise TypeError(
-                "`a` and `b` cannot be traced by jit, vmap or grad. Build the grid outside, and "
-                "call `grid.with_scale(half_length)` inside."
-            )
-        a, b = (on_host(finite(name, numeric(name, x))) for name, x in (("a", a), ("b", b)))
+        a, b = checked_ends(a, b)
         if a.ndim or b.ndim or not a < b:
             raise ValueError(
                 f"`a` and `b` must be single numbers with a < b; received {a} and {b}."

@@ -14,7 +14,7 @@ from ..._core.precision import unless_rounded
 from ..._core.types import Numbers
 from ...linalg.rounded import OnConstants, lowest_first_of_rounded
 from ...linalg.symmetric import lowest_first
-from ..base.discretised import AbstractDiagonal, AbstractDiscretised
+from ..base.discretised import AbstractDiagonal, AbstractDiscretised, InModes
 from ..base.eigenbasis import AxisBasis, Eigenbasis
 from ..base.grid import AbstractGrid
 from ..exterior.data import ExteriorData
@@ -50,14 +50,14 @@ class RestrictedMatrix(Matrix):
             rest = level + namespace(self).linalg.solve(matrix / rows[:, None], values / rows)
             rest = rest.astype(values.dtype)
         return _Diagonalised(
-            self.grid, basis, symbol, self, rest if rest is None else on_device(rest)
+            self.grid, symbol, basis, self, rest if rest is None else on_device(rest)
         )
 
 
 class _Diagonalised(AbstractDiagonal):
     grid: AbstractGrid
-    basis: Eigenbasis
     symbol: Array
+    basis: Eigenbasis
     plain: Matrix
     at_rest: Array | None
 
@@ -67,17 +67,14 @@ class _Diagonalised(AbstractDiagonal):
     def jacobian(self, u: Array) -> Array:
         return self.plain.jacobian(u)
 
-    def coefficients(self, u: Array) -> Array:
-        return self.basis.analyse(u - self.rest())
+    def in_modes(self, u: Array) -> InModes:
+        return InModes(self.basis, self.basis, self.symbol, self.basis.analyse(u - self.rest()))
 
     def rest(self) -> Any:
         return 0.0 if self.at_rest is None else self.at_rest
 
     def multiply(self, multiplier: Array, u: Array) -> Array:
-        return self.rest() + self.basis.synthesise(multiplier * self.coefficients(u))
-
-    def modes(self) -> Eigenbasis:
-        return self.basis
+        return self.rest() + self.basis.synthesise(multiplier * self.in_modes(u).coefficients)
 
 
 @on_host_if_known

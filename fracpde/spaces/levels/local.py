@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from ..._core.types import Numbers
+from ..base.capabilities import HasParities
 from ..nonlinearity.power import Power
 
 #: The share of the curvature that stands in for a vanishing gradient. More costs digits at peaks.
@@ -20,11 +21,10 @@ CURVATURE = 0.05
 _GHOSTS = 3
 
 
-def extended(u: Array) -> Array:
-    """`u` continued evenly past the ends of every axis. Fluxes then continue oddly."""
+def extended(grid: HasParities, u: Array) -> Array:
+    """`u` continued past the ends of every axis. Where that is evenly, fluxes continue oddly."""
     for axis, N in enumerate(u.shape):
-        mirrored = np.pad(np.arange(N, dtype=np.int32), _GHOSTS, "symmetric")
-        u = u.take(mirrored, axis, mode="clip")
+        u = u.take(grid.tensor.extension(axis).indices(N, _GHOSTS), axis, mode="clip")
     return _kept(u)
 
 
@@ -63,17 +63,19 @@ def least_floor(u: Array) -> float:
     return float(jnp.finfo(u.dtype).tiny) ** 0.08
 
 
-def _densities(N: int, count: int) -> np.ndarray:
-    """Over that at the centre, the density of N nodes at `count` points about the middle."""
-    return np.cos(np.pi * np.abs(np.arange(count) - (count - 1) / 2) / N) ** 2
+def _densities(grid: HasParities, axis: int, count: int) -> np.ndarray:
+    """Over that at the centre, the density of the nodes at `count` points about the middle."""
+    return grid.densities(axis, count) / grid.densities(axis, 1)
 
 
-def densities_at_faces(N: int) -> np.ndarray:
+def densities_at_faces(grid: HasParities, axis: int) -> np.ndarray:
     """Those at the faces whose fluxes `p_laplacian` takes. None is below that of the last node."""
-    return np.maximum(_densities(N, N + 3), _densities(N, N)[0])
+    N = grid.shape[axis]
+    return np.maximum(_densities(grid, axis, N + 3), _densities(grid, axis, N)[0])
 
 
 def p_laplacian(
+    grid: HasParities,
     u: Array,
     cells: Array,
     boosts: list[Array],
@@ -94,14 +96,14 @@ def p_laplacian(
     their long faces. A thin cell is little resistance, though. So there the floor rises with the
     square of the cell's aspect, from the first of `floors` to the second.
     """
-    axes, wide = range(u.ndim), extended(u)
+    axes, wide = range(u.ndim), extended(grid, u)
 
     def along(k: int, values: Numbers) -> PyTree:
         return values.reshape([-1 if j == k else 1 for j in axes])
 
     def density(k: int, count: int) -> Array:
         """The cells to a unit length, at `count` points about the middle of axis k."""
-        return cells[k] * along(k, _densities(u.shape[k], count))
+        return cells[k] * along(k, _densities(grid, k, count))
 
     def per_length(change: Array, k: int, order: int = 1) -> Array:
         """A difference along axis k as a derivative."""
@@ -121,7 +123,7 @@ def p_laplacian(
         before, after = _window(rounding, k, 2)
         length = functools.reduce(jnp.maximum, (1 / density(j, faces[j]) for j in axes if j != k))
         aspect = lax.stop_gradient(density(k, faces[k]) * length)
-        thinning = along(k, densities_at_faces(u.shape[k]))
+        thinning = along(k, densities_at_faces(grid, k))
         floor = (
             jnp.maximum(thinning * jnp.clip(floors[0] * aspect**2, *floors), least_floor(u)) ** 4
         )

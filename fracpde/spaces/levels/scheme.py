@@ -1,8 +1,9 @@
-"""The scheme "levels" on the whole space."""
+"""The scheme "levels" on a tensor grid."""
 
 import numpy as np
 
 from ..._core.checks import integer
+from ..base.capabilities import HasParities
 from ..base.grid import AbstractGrid
 from ..base.properties import Properties
 from ..base.scheme import AbstractScheme, Integral, Resources
@@ -32,6 +33,7 @@ class LevelScheme(AbstractScheme):
     def assemble(self, integral: Integral, resources: Resources) -> LevelSum:
         grid, s, p, levels, weight = integral[:5]
         assert levels is not None
+        assert isinstance(grid, HasParities)
         plan = cost.plan(grid, levels, resources.budget, resources.devices, resources.reused)
         return assemble_levels(grid, s, p, weight, levels, plan, resources.mesh)
 

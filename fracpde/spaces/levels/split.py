@@ -15,9 +15,10 @@ from ..._core.arrays import namespace
 from ..._core.module import Module
 from ..._core.special import log_gamma, smooth_step, spectral_power, upper_gamma_moment, zeta
 from ..._core.types import Numbers
+from ..base.capabilities import HasParities
 from ..base.constants import semigroup_constant
 from ..base.grid import AbstractGrid
-from ..pairs.kernels.split import refinement, split_time
+from ..pairs.kernels.split import central_spacings, refinement, split_time
 from . import long_cells
 from .local import densities_at_faces
 
@@ -45,13 +46,13 @@ class Split(Module):
     least_cells: Array  # between two levels
 
     def __init__(
-        self, grid: AbstractGrid, eigenvalues: Array, s: Numbers, p: Numbers, weight: Numbers
+        self, grid: HasParities, eigenvalues: Array, s: Numbers, p: Numbers, weight: Numbers
     ):
         delta = split_time(grid, _cells_in_delta(grid, p))
         z = delta * eigenvalues
         self.factor = weight * delta ** (-s * p / 2)
-        self.cells = jnp.sqrt(delta) * np.array(grid.shape) / (jnp.pi * grid.scales())
-        faces = [self.cells[k] * densities_at_faces(N) for k, N in enumerate(grid.shape)]
+        self.cells = jnp.sqrt(delta) / central_spacings(grid)
+        faces = [self.cells[k] * densities_at_faces(grid, k) for k in range(grid.dim)]
         lengths = long_cells.spacing_of_levels(1 / jnp.concatenate(faces), p)
         # The rule takes long to compile, so one call serves all that is wanted of it.
         wanted = jnp.concatenate([z.ravel(), long_cells.squared_wave_numbers(lengths).ravel()])

@@ -15,7 +15,7 @@ from ..._core.compilation import compiled
 from ..._core.sharding import devices_of, sum_over_strips
 from ..._core.special import smooth_step
 from ..._core.types import Nodal, Number, Numbers
-from ..base.capabilities import eigenbasis_of
+from ..base.capabilities import HasParities
 from ..base.discretised import AbstractDiscretised
 from ..base.eigenbasis import Eigenbasis
 from ..base.grid import AbstractGrid
@@ -40,7 +40,7 @@ _MOST_CELLS = 4.0  # between two levels, before they are too few
 class LevelSum(AbstractDiscretised):
     """The discretised `FractionalPLaplacian` of the scheme "levels"."""
 
-    grid: AbstractGrid
+    grid: HasParities
     p: Numbers
     rule: Split
     basis: Eigenbasis
@@ -100,7 +100,7 @@ def levels_needed(u: np.ndarray, p: Numbers, count: int, headroom: float = 1.0) 
 
 
 def assemble_levels(
-    grid: AbstractGrid,
+    grid: HasParities,
     s: Numbers,
     p: Numbers,
     weight: Weight,
@@ -109,14 +109,14 @@ def assemble_levels(
     mesh: Mesh | None,
 ) -> LevelSum:
     """The operator times `weight(s, p)`."""
-    basis = eigenbasis_of(grid)
+    basis = grid.eigenbasis_by_parity()
     split, transform, powers = _precompute(grid, basis, s, p, weight, plan.stored)
     return LevelSum(grid, p, split, basis, transform, powers, None, levels, plan, mesh)
 
 
 @compiled
 def _precompute(
-    grid: AbstractGrid,
+    grid: HasParities,
     basis: Eigenbasis,
     s: Numbers,
     p: Numbers,
@@ -177,7 +177,9 @@ def _near(op: LevelSum, frame: _Frame, v: Array) -> Array:
     less = unit * split.linear_local / split.local
     floor = jnp.maximum(frame.margin, least_floor(v))
     floors = floor, floor * jnp.where((op.p < 2) & (op.smoothing is not None), _THIN_CELLS, 1.0)
-    local = -split.local * p_laplacian(v, split.cells, split.boosts, floors, op.powers[1], less)
+    local = -split.local * p_laplacian(
+        op.grid, v, split.cells, split.boosts, floors, op.powers[1], less
+    )
     return lax.cond(
         split.linear_local > 0,
         lambda: local + unit * op.basis.multiply(split.linear_symbol, v),

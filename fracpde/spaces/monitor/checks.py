@@ -56,6 +56,13 @@ def check_inspected(
     return found.share <= limit
 
 
+def check_fit(grid: MonitoredGrid, name: str, u: np.ndarray) -> bool:
+    """Whether known data suits the ends of the grid. If not, it warns."""
+    if (misfit := grid.outside.misfit(u)) is not None:
+        warn(f"`{name}` {misfit}")
+    return misfit is None
+
+
 def check_carried(
     grid: MonitoredGrid,
     subject: str,
@@ -125,13 +132,15 @@ def check_data(
     if not can_check(grid, u, None if f is None else f.values):
         return 0.0
     u, fine = on_host(u), None
+    check_fit(grid, name, u)
     if f is not None:
         show_to_trial(grid, f)
         fine = Oversampled.of(grid, f, on_host(f.values) if is_averaged else u, thorough=True)
         if is_averaged and fine is not None and not fine.hidden_feature().share:
             fine = None
     if fine is None:
-        found, limit = Inspection(grid, u).roughness(), np.inf if allows_jumps else limits.DATA
+        found = Inspection(grid, u).roughness(at_walls=False)
+        limit = np.inf if allows_jumps else limits.DATA
     elif not (found := fine.hidden_feature()).share:
         found, limit = (
             fine.aliasing_error(),

@@ -84,7 +84,7 @@ class FieldMonitor:
         spread = view.spread
         if view.outside.has_boundary and spread < limits.DIED_OUT * self.initial_spread:
             return self.worst
-        rough, outer = view.roughness(), view.edge(self.level, not traits.keeps_level)
+        rough, outer = view.roughness(at_walls=t > 0), view.edge(self.level, not traits.keeps_level)
         limit = limits.WITH_CUSPS if traits.has_cusps else limits.RESULT
         limit = max(limit, limits.WITH_JUMPS * self.least * traits.allows_jumps)
         if not is_output:

@@ -9,7 +9,14 @@ from ..._core.arrays import max_norm, on_device
 from ..._core.types import Number, Numbers
 from ..._core.warnings import note_error, note_share, warn
 from . import limits
-from .checks import OR_CONVERGE, check_carried, check_inspected, check_values, warn_unresolved
+from .checks import (
+    OR_CONVERGE,
+    check_carried,
+    check_fit,
+    check_inspected,
+    check_values,
+    warn_unresolved,
+)
 from .damping import Carried
 from .jumps import moved_jumps
 from .measures import Inspection
@@ -36,6 +43,8 @@ def check_resolvent(
     """
     data, background = Inspection(grid, f), grid.outside.background(f)
     share, limit = data.roughness().share, limits.DATA / 2
+    if not check_fit(grid, "f", f):
+        return
     if share > limit and not data.is_spike() and _has_steps(data):
         # The resolvent smooths a jump, so only its place is in doubt.
         if not _check_jumps(data, u, solve):
@@ -46,7 +55,8 @@ def check_resolvent(
         warn_unresolved(grid, "`f`", found)
         return
     if not has_far_field:
-        if check_values(grid, "the resolvent", u, at_infinity=background / on_constants):
+        at_infinity = background / on_constants if grid.outside.reaches_infinity else None
+        if check_values(grid, "the resolvent", u, at_infinity):
             check_carried(grid, "the resolvent", u, carried)
         return
     # A far field that is put in by hand is right at the nodes. Well beyond f it need not be smooth.
@@ -108,7 +118,9 @@ def check_propagation(
     at some fractions of `t`.
     """
     data = Inspection(grid, u)
-    roughness = data.roughness()
+    roughness = data.roughness(at_walls=False)
+    if not check_fit(grid, "u", u):
+        return
     if wave_at is None and roughness.share > limits.DATA:
         warn_unresolved(grid, "`u`", roughness)
         return

@@ -1,6 +1,6 @@
 """How much of a function a grid fails to resolve. The shares can be traced too.
 
-A resolved function has a cosine series, in the grid's uniform variable, that has died out before
+A resolved function has a Fourier series, in the grid's uniform variable, that has died out before
 the finest third of the modes, and it has levelled off before the outermost nodes.
 """
 
@@ -13,6 +13,7 @@ from jax import lax
 
 from ..._core.arrays import is_traced, magnitude, max_norm, namespace
 from ..._core.types import Number, Numbers
+from ..axes.extension import Extension
 from . import limits
 from .subject import MonitoredGrid
 
@@ -44,6 +45,8 @@ class Unresolved(NamedTuple):
 
     def remedy(self, grid: MonitoredGrid) -> str:
         """What to change about the grid."""
+        if (demand := grid.outside.demand_near(self.node)) is not None:
+            return f"{demand} If that is so, raise N"
         if "L" not in grid.adjustable:
             return "Raise N"
         if not self.is_far_out(grid):
@@ -74,19 +77,24 @@ class Inspection:
         has_range = (self.spread > 0) & (self.spread < np.inf)
         return self.xp.where(has_range, error, 0.0) / self.xp.where(has_range, self.spread, 1.0)
 
-    def roughness(self) -> Unresolved:
+    def roughness(self, at_walls: bool = True) -> Unresolved:
         """The worst of `along_axes`, for a known u."""
         worst = Unresolved(0.0, (0,) * len(self.peak))
         if not 0 < self.spread < np.inf:
             return worst
-        found = (Unresolved(float(x), tuple(map(int, node))) for x, node in self.along_axes())
+        found = (
+            Unresolved(float(x), tuple(map(int, node))) for x, node in self.along_axes(at_walls)
+        )
         return max(worst, *found)
 
-    def along_axes(self) -> Iterator[tuple[Numbers, list[Numbers]]]:
+    def along_axes(self, at_walls: bool = True) -> Iterator[tuple[Numbers, list[Numbers]]]:
         """The largest value of the finest third of the modes, over the range of u, and its node.
 
         The error lies in the modes beyond those. So where the finest sixth is less than a third of
         that, and the series is dying out fast, the share falls with the square of their ratio.
+
+        A jump `at_walls` lies exactly between two cells. So in data that is about to be smoothed
+        it does no harm, and may be left out.
         """
         xp, u = self.xp, self.tensor.on_uniform_points(self.u)
         each = max(2, round(_LINES ** (1 / max(u.ndim - 1, 1))))
@@ -98,7 +106,8 @@ class Inspection:
                 indices = np.arange(0, n, stride) + (0 if k == axis else peak % stride)
                 chosen.append(xp.where(indices < n, indices, peak))
                 lines = lines if k == axis else lines.take(chosen[-1], k)
-            modes = self.tensor.node_set.finest_modes(lines.swapaxes(axis, -1))
+            extension = self.tensor.extension(axis) if at_walls else Extension.EVEN
+            modes = self.tensor.node_set.finest_modes(lines.swapaxes(axis, -1), extension)
             fine, finest = magnitude(modes).swapaxes(axis + 1, -1)
             third, sixth = fine.max(), finest.max()
             size = xp.minimum(third, 9 * sixth * (sixth / xp.where(third > 0, third, 1.0)))

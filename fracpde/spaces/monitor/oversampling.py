@@ -13,6 +13,7 @@ import scipy
 from ..._core.functions.pointwise import Sampled
 from ..._core.threads import one_blas_thread
 from ..._core.warnings import current_trial
+from ..axes.extension import Extension
 from . import limits
 from .measures import Unresolved
 from .subject import MonitoredGrid
@@ -82,7 +83,8 @@ class Oversampled:
         for k, (x, factor) in enumerate(zip(grid.tensor.nodes(), factors, strict=True)):
             fractions = (np.arange(factor * len(x)) + 0.5) / (factor * len(x))
             lowest = grid.tensor.symmetry.centre_for(x[0])  # a radial axis is looked at down to 0
-            even.append(grid.tensor.points(k, fractions).clip(lowest, x[-1]))
+            points = grid.tensor.points(k, fractions)
+            even.append(points.clip(lowest, x[-1]) if grid.outside.reaches_infinity else points)
             far.append(grid.outside.far_points(k, count // 3))
         # A few nodes come along, to see that it gives the same values there again.
         first = [x[i] for x, i in zip(grid.tensor.nodes(), shown, strict=True)]
@@ -179,14 +181,23 @@ class Oversampled:
         return np.where((height > explained) & is_clear, height, 0.0)
 
     def aliasing_error(self) -> Unresolved:
-        """The error of the nodal values in the broad moments, which diffusion does not damp."""
+        """The error of the nodal values in the broad moments, which diffusion does not damp.
+
+        A jump at a wall is no loss, and cosines do not see it. So they have a say too.
+        """
+        own = tuple(map(self.grid.tensor.extension, range(self.u.ndim)))
+        return min(map(self._error_in_moments, {own, (Extension.EVEN,) * len(own)}))
+
+    def _error_in_moments(self, extensions: tuple[Extension, ...]) -> Unresolved:
         grid, worst = self.grid, Unresolved(0.0, (0,) * self.u.ndim)
         level = grid.outside.background(self.u)
         if not np.abs(self.values - level).max() > _LEVEL * np.abs(self.u).max():
             return worst
         true, layout = self.values - level, grid.replace(L=None, origin=(0.0,) * self.u.ndim)
-        for far_out in (False, True):
-            matrices = (_moments(layout, k, n, far_out) for k, n in enumerate(true.shape))
+        for far_out in (False, True)[: 1 + grid.outside.reaches_infinity]:
+            matrices = (
+                _moments(layout, k, n, extensions[k], far_out) for k, n in enumerate(true.shape)
+            )
             fine, nodal, back = zip(*matrices, strict=True)
             errors = _along_axes(_along_axes(true, fine) - _along_axes(self.u - level, nodal), back)
             mass = _along_axes(_along_axes(np.abs(true), fine), back)
@@ -211,11 +222,13 @@ def _bend(u: np.ndarray, axis: int, stride: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=16)
-def _moments(grid: MonitoredGrid, axis: int, count: int, far_out: bool) -> tuple[np.ndarray, ...]:
+def _moments(
+    grid: MonitoredGrid, axis: int, count: int, extension: Extension, far_out: bool
+) -> tuple[np.ndarray, ...]:
     """Matrices from `count` even points to moments, from the nodes to them, and back to the nodes.
 
-    The moments are those of the mass, against cosines in the uniform variable. So that a front has
-    them too, the weight fades out: from L on or, if `far_out`, only near the last nodes.
+    The moments are those of the mass, against waves in the uniform variable. So that a front on the
+    whole space has them too, the weight fades: from L on or, if `far_out`, near the last nodes.
     """
     (x, w), dim = grid.tensor.rules[axis], grid.tensor.dim // len(grid.tensor.rules)
     fractions, step = (np.arange(count) + 0.5) / count, 1e-3 / count
@@ -224,15 +237,14 @@ def _moments(grid: MonitoredGrid, axis: int, count: int, far_out: bool) -> tuple
     weights = grid.tensor.symmetry.midpoint_weights(points, lengths, dim)
     table = (np.arange(2**14) + 0.5) / 2**14
     at_nodes = np.interp(x, at(table), table)
-    modes = np.pi * np.arange(min(_BROAD_MODES, max(2, len(x) // 5)))
+    waves = functools.partial(extension.waves, min(_BROAD_MODES, max(2, len(x) // 5)))
 
     def weighted(x: np.ndarray, w: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         fading = np.hypot(1, x / scale) ** (-dim - 1.0)
-        return (w * fading)[:, None] * np.cos(np.outer(fractions, modes))
+        return (w * fading)[:, None] * waves(fractions)
 
-    scale = max(1.0, far_out * x[-1] / 8)
-    back = np.where(modes, 2, 1)[:, None] * np.cos(np.outer(modes, at_nodes))
-    return weighted(points, weights, fractions), weighted(x, w, at_nodes), back
+    scale = max(1.0, far_out * x[-1] / 8) if grid.outside.reaches_infinity else np.inf
+    return weighted(points, weights, fractions), weighted(x, w, at_nodes), waves(at_nodes).T
 
 
 def _largest(errors: np.ndarray, size: float) -> Unresolved:

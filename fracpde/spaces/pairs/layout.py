@@ -16,6 +16,7 @@ from jax import Array
 
 from ..._core.arrays import namespace
 from ..._core.types import Numbers
+from ..axes.extension import Extension
 from ..base.grid import AbstractGrid
 
 _BLOCK = 40  # nodes in a block of a one-dimensional grid
@@ -29,11 +30,19 @@ class Layout:
     shape: tuple[int, ...]
     is_folded: bool
     devices: int = 1
+    #: Whether its first axis closes on itself.
+    is_ring: bool = False
 
     @classmethod
     def of(cls, grid: AbstractGrid, devices: int = 1) -> Self:
         """The strips of a grid, folded if its nodes have mirror images."""
-        return cls(grid.shape, grid.tensor.symmetry.has_mirror_images, devices)
+        is_ring = grid.tensor.extension(0) is Extension.PERIODIC
+        return cls(grid.shape, grid.tensor.symmetry.has_mirror_images, devices, is_ring)
+
+    def cells_apart(self, i: Array, j: Array) -> Array:
+        """The distance between places on one axis, by the shorter way."""
+        direct = jnp.abs(i - j)
+        return jnp.minimum(direct, self.shape[0] - direct) if self.is_ring else direct
 
     @property
     def axis_order(self) -> list[int]:

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from jax.sharding import Mesh
 
+from ..._core.arrays import magnitude
 from ..._core.compilation import compiled, on_host_if_known
 from ..._core.types import Numbers
 from ..base.grid import AbstractGrid
@@ -14,6 +15,7 @@ from ..base.scheme import AbstractScheme, Integral, Resources, Weight
 from ..nonlinearity.phi import Phi
 from ..nonlinearity.rounding import strength
 from .kernels.base import AbstractKernel
+from .kernels.near_linear import AXIS_WINDOW
 from .kernels.quadrature import QuadratureKernel, singularity_corrections
 from .layout import Layout
 from .memory import fits_when_stored
@@ -73,6 +75,16 @@ class AbstractPairScheme(AbstractScheme):
         if self.is_positive:
             return known.but(allows_jumps=True, keeps_sign=True)
         return known.but(may_be_unstable=s * p > STABLE_ORDER)
+
+
+class AbstractCorrectedOnAxis(AbstractPairScheme):
+    """Quadrature with a rounded Φ, which gives way to the spectral kernel near p = 2."""
+
+    name, is_rounded = "corrected", True
+
+    def advised(self, integral: Integral, known: Properties) -> Properties:
+        is_monotone = magnitude(integral.p - 2) >= AXIS_WINDOW * (1 - integral.s)
+        return super().advised(integral, known).but(keeps_sign=is_monotone)
 
 
 class MonotoneOnAxis(AbstractPairScheme):

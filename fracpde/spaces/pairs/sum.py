@@ -70,12 +70,12 @@ class _Ends(NamedTuple):
     rounding: tuple[Array, Array] | None
 
 
-def _phi_of_pairs(phi: PairFunction, first: _Ends, second: _Ends) -> Array:
+def _phi_of_pairs(layout: Layout, phi: PairFunction, first: _Ends, second: _Ends) -> Array:
     """Φ(u_i - u_j), for ends that broadcast against each other."""
     difference, margin, window = first.u - second.u, first.margins + second.margins, None
     if first.rounding is not None and second.rounding is not None:
         (i, root_i), (j, root_j) = first.rounding, second.rounding
-        window = reach(jnp.abs(i - j)) * (root_i * root_j)
+        window = reach(layout.cells_apart(i, j)) * (root_i * root_j)
     if first.units is None or second.units is None:
         return phi(difference, margin, window)
     inverse = 1 / (first.units + second.units)
@@ -140,9 +140,10 @@ def build_strips(kernel: AbstractKernel, layout: Layout, mesh: Mesh | None) -> N
     return map_over_strips(build, mesh)(jnp.arange(layout.strips, dtype=jnp.int32), kernel)
 
 
-def _roots_of_changes(rounding: Rounding, u: Array) -> Array:
-    """√δ of `rounding.py`, on one axis. Past its ends u is continued evenly."""
-    steps = jnp.pad(jnp.diff(u), 1)
+def _roots_of_changes(layout: Layout, rounding: Rounding, u: Array) -> Array:
+    """√δ of `rounding.py`, on one axis. Unless that is a ring, u continues evenly past its ends."""
+    across_ends = u[:1] - u[-1:] if layout.is_ring else jnp.zeros(1, u.dtype)
+    steps = jnp.concatenate([across_ends, jnp.diff(u), across_ends])
     return rounding.roots_of_changes(jnp.stack([steps[:-1], steps[1:]]), smallest_margin(u))
 
 
@@ -161,7 +162,7 @@ def _normalise(op: PairSum, u: Array) -> tuple[_Ends, Array, Numbers]:
     units = None if op.boundary is None else op.boundary.units
     ends = _Ends(u.ravel(), margins.ravel(), units, None)
     if op.phi.rounding is not None:
-        roots = _roots_of_changes(op.phi.rounding, u)
+        roots = _roots_of_changes(op.layout, op.phi.rounding, u)
         ends = ends._replace(rounding=(jnp.arange(u.size, dtype=u.dtype), roots))
     return ends, scale, op.grid.unit_weights().ravel()
 
@@ -215,7 +216,7 @@ def _strip_sums(
     @jax.checkpoint
     def tile_sums(weights: Array, rows: _Ends) -> tuple[Array, Array]:
         def flux_by(value: PairFunction) -> Array:
-            return weights[:, None, :] * _phi_of_pairs(value, rows, by_column)
+            return weights[:, None, :] * _phi_of_pairs(layout, value, rows, by_column)
 
         flux = with_fastest_form(phi, flux_by)
         # XLA would pull a `sum` into a library kernel that cannot fuse the table look-up.
@@ -260,7 +261,9 @@ def _jacobian(op: PairSum, u: Array) -> Array:
             """The response to a change of the `moved` rows, at either end of each pair."""
             zero = jnp.zeros((), u.dtype)
             change = jax.jvp(
-                lambda x: _phi_of_pairs(op.phi.value, moved(x), columns), (zero,), (zero + 1,)
+                lambda x: _phi_of_pairs(op.layout, op.phi.value, moved(x), columns),
+                (zero,),
+                (zero + 1,),
             )[1]
             found = kernel * factors * change
             sums = found @ jnp.ones(u.size, u.dtype)
@@ -272,7 +275,7 @@ def _jacobian(op: PairSum, u: Array) -> Array:
         # A window is proportional to √δ at both of its ends.
         (places, own_roots) = rows.rounding
         by_log_roots = slopes(lambda x: rows._replace(rounding=(places, own_roots * (1 + x))), 1.0)
-        roots, to_u = jax.vjp(functools.partial(_roots_of_changes, rounding), ends.u)
+        roots, to_u = jax.vjp(functools.partial(_roots_of_changes, op.layout, rounding), ends.u)
         return by_u + jax.vmap(to_u)(by_log_roots / jnp.where(roots > 0, roots, 1.0)[None])[0]
 
     all_rows = jnp.arange(u.size), square, factor / weights, ends

@@ -1,17 +1,18 @@
 """The preconditioner of a grid that has an eigenbasis."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._core.arrays import float_dtype, namespace
 from ..._core.special import spectral_power
 from ..._core.types import Numbers
 from ...linalg.dense import LinearMap
 from ..base.discretised import AbstractDiscretised
-from ..base.eigenbasis import Eigenbasis
+from ..base.eigenbasis import AbstractEigenbasis
 from ..base.preconditioner import AbstractPreconditioner
 
 #: Without a damping, the spectral one is shifted by this share of the operator's own size.
@@ -26,12 +27,17 @@ class SpectralPreconditioner(AbstractPreconditioner):
     the damping where the nodes are, and D takes in what lies above that, as in a confining well.
     """
 
-    basis: Eigenbasis
+    basis: AbstractEigenbasis
     order: Numbers | None  # if it is unknown, a second bump measures it
+
+    @classmethod
+    def of(cls, basis: AbstractEigenbasis, order: Numbers | None) -> Self:
+        """That for an operator with this `tail_order`."""
+        return cls(basis, None if order is None else namespace(order).asarray(order, float_dtype()))
 
     def inverse(self, op: AbstractDiscretised, u: Array, damping: Array) -> LinearMap:
         grid, basis, (linear, rest) = op.grid, self.basis, op.split()
-        symbol: Any = 0.0 if linear is None else jnp.abs(linear.symbol)
+        symbol: Any = 0.0 if linear is None else jnp.abs(linear.symbols()).max(axis=0)
         bump = jnp.exp(-9 * sum(jnp.square(x) for x in grid.tensor.unit_coordinates()))
 
         def action(image: Array, bump: Array = bump) -> Array:
@@ -55,5 +61,5 @@ class SpectralPreconditioner(AbstractPreconditioner):
         return eqx.Partial(_between, D, basis, 1 / (symbol + level))
 
 
-def _between(D: Array, basis: Eigenbasis, multiplier: Array, r: Array) -> Array:
+def _between(D: Array, basis: AbstractEigenbasis, multiplier: Array, r: Array) -> Array:
     return D * basis.multiply(multiplier, D * r)

@@ -8,25 +8,25 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
-from ..._core.arrays import is_traced, namespace, on_device, on_host
-from ..._core.checks import finite, integer, numeric, within
+from ..._core.arrays import is_traced
+from ..._core.checks import finite, numeric
 from ..._core.memory import require_memory
 from ..._core.types import Numbers, RealsLike, Scales
 from ..axes.symmetry import Cartesian, Symmetry
 from ..axes.tensor import Rule
+from ..base.arguments import axis_of, checked_scales, checked_shape, per_axis
+from ..base.capabilities import HasParities
 from ..base.eigenbasis import Eigenbasis, HostBasis, cached_basis, split_by_parity
 from ..base.interpolation import cosine_interpolate
 from .derivatives import Derivatives, spectral_derivatives
 from .differentiation import MAX_NODES, MIN_NODES, cotangent_rule, left_rows
 from .space import AbstractSpectralSpace
 
-MAX_DIM = 16
 MAX_SIZE = 10**8
 
 
-class Grid(AbstractSpectralSpace):
+class Grid(AbstractSpectralSpace, HasParities):
     """A tensor grid on all of R^n, with nodes x_j = center - L cot(π(j + 1/2)/N) on each axis.
 
     Half of the nodes of an axis lie within L of the centre, and the outermost about 2NL/π from it.
@@ -58,16 +58,9 @@ class Grid(AbstractSpectralSpace):
         dim: int | None = None,
         center: RealsLike = 0.0,
     ):
-        counts = np.atleast_1d(np.asarray(N, dtype=object)).tolist()
-        if dim is None:
-            sizes = numeric("L", L).size, numeric("center", center).size
-            dim = len(counts) if np.ndim(N) else sizes[sizes[0] == 1]
-        self.dim = integer("dim", dim, 1, MAX_DIM)
-        if np.ndim(N) == 0:
-            counts *= self.dim
-        if len(counts) != self.dim:
-            raise ValueError(f"`N` must be one integer or dim = {dim} of them; received {N!r}.")
-        self.shape = tuple(integer("N", count, MIN_NODES, MAX_NODES) for count in counts)
+        lengths = numeric("L", L).size, numeric("center", center).size
+        self.shape = checked_shape(N, dim, lengths, MIN_NODES, MAX_NODES)
+        self.dim = len(self.shape)
         if self.size > MAX_SIZE:
             raise ValueError(
                 f"`N` = {self.shape} makes {self.size:.3g} nodes; the limit is {MAX_SIZE:.0e}. "
@@ -92,17 +85,8 @@ class Grid(AbstractSpectralSpace):
         """
         return self.replace(origin=self._checked_center(center))
 
-    def _per_axis(self, name: str, value: PyTree) -> Any:
-        if value.shape not in ((), (self.dim,)):
-            raise ValueError(
-                f"`{name}` must be one number or one for each of the {self.dim} axes; "
-                f"received shape {value.shape}."
-            )
-        return namespace(value).broadcast_to(on_host(value), (self.dim,))
-
     def _checked_scale(self, L: RealsLike) -> Array:
-        scales = self._per_axis("L", within("L", L, 0.0))
-        return on_device(scales.reshape(()) if self.dim == 1 else scales)
+        return checked_scales(L, self.dim)
 
     def _checked_center(self, center: RealsLike) -> tuple[float, ...]:
         if is_traced(center):
@@ -110,7 +94,7 @@ class Grid(AbstractSpectralSpace):
                 "`center` cannot be traced by jit, vmap or grad. Pass a plain number; to "
                 "differentiate in a position, shift the function instead."
             )
-        point = self._per_axis("center", finite("center", numeric("center", center)))
+        point = per_axis("center", finite("center", numeric("center", center)), self.dim)
         return tuple(point.tolist())
 
     @classmethod
@@ -125,7 +109,7 @@ class Grid(AbstractSpectralSpace):
         return super().describe() | {"center": np.array(self.origin)}
 
     def line(self, axis: int) -> Self:
-        return type(self)(self.shape[axis], self.scales()[axis], center=self.origin[axis])
+        return axis_of(self, axis)
 
     def max_refinement(self) -> float:
         return min(MAX_NODES / max(self.shape), (MAX_SIZE / self.size) ** (1 / self.dim))
@@ -135,6 +119,16 @@ class Grid(AbstractSpectralSpace):
 
     def eigenbasis(self) -> Eigenbasis:
         return Eigenbasis(tuple(cached_basis(_spectral_basis, N) for N in self.shape))
+
+    def eigenbasis_by_parity(self) -> Eigenbasis:
+        return self.eigenbasis()
+
+    def signed_axes(self) -> tuple[bool, ...]:
+        return (True,) * self.dim
+
+    def densities(self, axis: int, count: int) -> np.ndarray:
+        N = self.shape[axis]
+        return N / np.pi * np.cos(np.pi * np.abs(np.arange(count) - (count - 1) / 2) / N) ** 2
 
     def three_point_eigenbasis(self) -> Eigenbasis:
         """That of the three-point Laplacian, whose heat flow is positive."""

@@ -4,29 +4,20 @@ from typing import Any
 
 import equinox as eqx
 
-from ..._core.arrays import namespace, on_host
+from ..._core.arrays import on_host
 from ..._core.checks import require
-from ..base.capabilities import eigenbasis_of
 from ..base.grid import AbstractGrid
-from ..base.properties import Properties
 from ..base.scheme import Integral
-from ..pairs.scheme import AbstractPairScheme, Recipe
+from ..pairs.scheme import AbstractCorrectedOnAxis, AbstractPairScheme, Recipe
 from . import recipes
+from .multiplier import matrices_of
 
 
-class CorrectedOnAxis(AbstractPairScheme):
-    """Quadrature with a rounded Φ, which gives way to the spectral kernel near p = 2."""
-
-    name, is_rounded = "corrected", True
+class CorrectedOnAxis(AbstractCorrectedOnAxis):
+    """On the line, and for radial functions."""
 
     def recipe(self, grid: AbstractGrid) -> Recipe:
-        return eqx.Partial(recipes.corrected_axis, eigenbasis_of(grid))
-
-    def advised(self, integral: Integral, known: Properties) -> Properties:
-        is_monotone = namespace(integral.p).abs(integral.p - 2) >= recipes.AXIS_WINDOW * (
-            1 - integral.s
-        )
-        return super().advised(integral, known).but(keeps_sign=is_monotone)
+        return eqx.Partial(recipes.corrected_axis, matrices_of(grid))
 
 
 class AbstractTensorScheme(AbstractPairScheme):
@@ -48,7 +39,7 @@ class CorrectedOnTensor(AbstractTensorScheme):
     name = "corrected"
 
     def recipe(self, grid: AbstractGrid) -> Recipe:
-        return eqx.Partial(recipes.corrected_tensor, eigenbasis_of(grid))
+        return eqx.Partial(recipes.corrected_tensor, matrices_of(grid))
 
 
 class MonotoneOnTensor(AbstractTensorScheme):
@@ -66,7 +57,7 @@ class Collocation(AbstractPairScheme):
     name = "collocation"
 
     def recipe(self, grid: AbstractGrid) -> Recipe:
-        return eqx.Partial(recipes.collocation, eigenbasis_of(grid))
+        return eqx.Partial(recipes.collocation, matrices_of(grid))
 
     def checked(self, integral: Integral) -> Integral:
         sp = on_host(integral.s) * on_host(integral.p)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import float_dtype, namespace, on_device
+from ..._core.arrays import namespace, on_device
 from ..._core.functions.pointwise import Sampled
 from ..._core.special import log_gamma, smooth_step
 from ..._core.types import Nodal, Numbers
@@ -22,11 +22,13 @@ from ..base.scheme import AbstractLinearScheme, AbstractScheme, Given
 from ..base.stiffness import Evolution, of_integral
 from ..levels.scheme import LevelScheme
 from ..pairs.scheme import MonotoneOnAxis
-from ..spectral.multiplier import Spectral, SpectralMultiplier
+from ..spectral.advection import Advection
+from ..spectral.multiplier import Spectral
 from ..spectral.preconditioner import SpectralPreconditioner
 from . import advection, far_field, growth
 from .doubling import UNTRUSTED_NODES, doubled
 from .infinity import Infinity
+from .multiplier import SpectralMultiplier, matrices_of
 from .odd_parts import OddParts
 from .schemes import Collocation, CorrectedOnAxis, CorrectedOnTensor, MonotoneOnTensor
 from .stiffness import of_level_tail
@@ -61,7 +63,7 @@ class AbstractWholeSpace(AbstractProductGrid, CanBeEnlarged, HasFarField):
     def transport(
         self, b: Array, exterior: Given, is_closed: bool, reused: bool
     ) -> AbstractDiscretised:
-        return advection.Advection(self.centred(), self.derivatives(), b, is_checked=not reused)
+        return Advection(self.centred(), self.derivatives(), b, is_checked=not reused)
 
     def check_flux(self, name: str, u: Nodal, velocity: Callable[[], Array]) -> None:
         advection.check_flux(self, name, u, velocity())
@@ -93,16 +95,15 @@ class AbstractSpectralSpace(AbstractWholeSpace, HasEigenbasis):
         return LevelScheme(), CorrectedOnTensor(), MonotoneOnTensor(), Collocation()
 
     def multiplier(self, parts: Numbers) -> AbstractDiscretised:
-        grid, basis = self.centred(), self.eigenbasis()
-        even = SpectralMultiplier(grid, basis, on_device(parts[0]))
+        grid, basis = self.centred(), matrices_of(self)
+        even = SpectralMultiplier(grid, on_device(parts[0]), basis)
         if len(parts) == 1:
             return even
         odd = OddParts.of(grid, basis, self.derivatives(), parts[1:])
         return Combination(grid, [(None, even), (None, odd)])
 
     def preconditioner(self, order: Numbers | None) -> AbstractPreconditioner:
-        order = None if order is None else namespace(order).asarray(order, float_dtype())
-        return SpectralPreconditioner(self.eigenbasis(), order)
+        return SpectralPreconditioner.of(self.eigenbasis(), order)
 
     def enlarged(self, u: np.ndarray, order: float) -> tuple[Self, np.ndarray]:
         return doubled(self, u, order)

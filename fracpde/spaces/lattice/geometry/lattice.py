@@ -12,6 +12,7 @@ import scipy
 
 from ...._core.arrays import namespace
 from ...._core.types import Numbers, SameKind
+from ...axes.extension import Extension
 from ...axes.tensor import NodeSet
 from . import region as regions
 from .region import Region
@@ -114,7 +115,7 @@ class Lattice(NodeSet):
         is_whole = self.depths > np.abs(self.normals).sum(axis=1) / 2 - 1e-9
         return self.is_node & self.filled(is_whole)
 
-    def finest_modes(self, lines: Numbers) -> Numbers:
+    def finest_modes(self, lines: Numbers, extension: Extension) -> Numbers:
         """By sixth differences, since solutions are singular where a line of nodes ends."""
         xp = namespace(lines)
         lines = xp.pad(lines, [(0, 0), (3, 3)], constant_values=np.nan)

@@ -106,7 +106,7 @@ def singularity_corrections(s: Numbers, p: Numbers) -> Array:
     return smooth_step(4 - nu) * xp.append(first, others)
 
 
-def spectral_correction(s: Array, p: Array) -> Array:
+def spectral_correction(s: Numbers, p: Numbers) -> Array:
     """The c_1, c_2 that cancel the errors of order h^ν and h^(ν+2) of the collocation kernel.
 
     They have the moments Σ_k c_k k^(ν-1+j) = -C Z(p+j) / C1, for j = 0 and 2, where

@@ -5,11 +5,15 @@ of the kinked Φ behaves like t^(p/2) times a power series, which a few values a
 The result is one more symbol of the discrete Laplacian, and it has no pole.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...._core.special import upper_gamma_moment
+from ...._core.types import Numbers
+from ...base.capabilities import HasParities
 from ...base.constants import semigroup_constant
 from ...base.eigenbasis import Eigenbasis
 from ...base.grid import AbstractGrid
@@ -42,8 +46,13 @@ def refinement(grid: AbstractGrid) -> float:
 
 def split_time(grid: AbstractGrid, cells: Array | float) -> Array:
     """δ = cells·h², where h is the geometric mean of the spacings at the origin."""
-    spacings = jnp.pi * grid.scales() / np.array(grid.shape, float)
-    return cells * jnp.exp(2 * jnp.mean(jnp.log(spacings)))
+    return cells * jnp.exp(2 * jnp.mean(jnp.log(central_spacings(grid))))
+
+
+def central_spacings(grid: AbstractGrid) -> Numbers:
+    """The length of the cells at the centre of each axis."""
+    densities = [cast(HasParities, grid).densities(k, 1)[0] for k in range(grid.dim)]
+    return grid.scales() / np.array(densities)
 
 
 def short_time_rule(s: Array, p: Array, times: list[float]) -> Rule:

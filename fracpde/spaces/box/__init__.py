@@ -1,0 +1,1 @@
+"""A box with periodic, Dirichlet or Neumann walls, on which -Δ has a fast transform."""
