@@ -8,11 +8,13 @@ nav:
   - Home: index.md
   - tutorial.md
   - gallery.md
+  - which_laplacian.md
   - Guides:
       - equations.md
       - own_operator.md
       - steady.md
       - domains.md
+      - boxes.md
       - memory.md
       - resolution.md
       - solvers.md

@@ -18,6 +18,7 @@ from wide_scripts import (
     by_arnoldi,
     by_bdf,
     by_explicit_steps,
+    by_integrating_factor,
     by_newton,
     matrix_of,
     smoothed,
@@ -354,6 +355,35 @@ def solve_with_memory(rng, factor):
     return Case(
         call, u, lambda: with_memory(matrix, lambda v: v * (1 - v), u, order, 1.0), u.size, 1e-2
     )
+
+
+def box(rng, factor, walls, N=128):
+    grid = fp.BoxGrid(N * round(factor**0.5), -4.0, 4.0, 2, walls=walls)
+    return grid, np.asarray(grid.sample(bump(rng))), rng.uniform(0.4, 0.8)
+
+
+@case
+def FractionalLaplacian_between_neumann_walls(rng, factor):
+    grid, u, s = box(rng, factor, "neumann")
+    symbol = np.hypot(*np.ix_(*[np.pi / 8 * np.arange(len(u))] * 2)) ** (2 * s)
+    op = fp.FractionalLaplacian(grid, s).assemble()
+    return Case(op, u, lambda: scipy.fft.idctn(symbol * scipy.fft.dctn(u)), u.size, 1e-9)
+
+
+@case
+def solve_on_a_torus(rng, factor):
+    grid, u, s = box(rng, factor, "periodic")
+    k = np.pi / 4 * scipy.fft.fftfreq(len(u), 1 / len(u))
+    symbol = np.hypot(k[:, None], k[None, : len(u) // 2 + 1]) ** (2 * s)
+    call = evolved(fp.FractionalLaplacian(grid, s), 1.0, logistic)
+    return Case(
+        call, u, lambda: by_integrating_factor(symbol, lambda v: v * (1 - v), u, 1.0), u.size, 1e-5
+    )
+
+
+p_laplacian(
+    "FractionalPLaplacian on a torus", lambda *x: box(*x, "periodic", 48), lambda op: op.assemble()
+)
 
 
 # Steady states and eigenpairs

@@ -27,6 +27,8 @@ GRIDS = {
     "interval": lambda: fp.IntervalGrid(20),
     "ball": lambda: fp.BallGrid(16),
     "region": lambda: fp.DomainGrid(10, [(-1, -0.9), (1, -0.6), (0.8, 0.7), (-0.7, 0.9)]),
+    "ring": lambda: fp.BoxGrid(20, -3.0, 3.0, walls="periodic"),
+    "box": lambda: fp.BoxGrid((10, 11), -2.5, 2.5, walls=("periodic", "neumann")),
 }
 BOUNDED = "interval", "ball", "region"
 OPERATORS = {
@@ -97,8 +99,10 @@ class Manufactured:
     def __init__(self, case, s):
         self.case, self.s, self.grid = case, s, GRIDS[case.grid]()
         self.bump = bump(self.grid)
+        # It must not cross the walls of a box.
+        inwards = (lambda x: jnp.sin(np.pi * x / 2.5)) if case.grid == "box" else jnp.tanh
         self.drifts = (
-            [fp.Drift(self.grid, lambda *x: [-jnp.tanh(y) / 2 for y in x])] if case.drift else []
+            [fp.Drift(self.grid, lambda *x: [-inwards(y) / 2 for y in x])] if case.drift else []
         )
         # The image of u is a polynomial in t, to far within the tolerance.
         times = END * (1 + np.polynomial.chebyshev.chebpts1(7)) / 2
@@ -151,7 +155,10 @@ class Manufactured:
 @fp.unchecked()
 def check(case, s):
     """Raise if any oracle is contradicted."""
-    made, tolerance = Manufactured(case, s), 2e-3 if case.grid in ("plane", "region") else 1e-4
+    made, tolerance = (
+        Manufactured(case, s),
+        2e-3 if case.grid in ("plane", "region", "box") else 1e-4,
+    )
     eager = made.last()
     assert error(eager, made.exact(END)) < tolerance, "manufactured"
     if case.drift:

@@ -14,6 +14,10 @@ GRIDS = {
     "interval": fp.IntervalGrid(33),
     "ball": fp.BallGrid(24, dim=3),
     "region": ROOM,
+    "ring": fp.BoxGrid(33, -3.0, 3.0, walls="periodic"),
+    "channel": fp.BoxGrid((9, 12), -2.0, 2.0, walls=("periodic", "dirichlet")),
+    "torus": fp.BoxGrid((9, 12), -2.0, 2.0, walls="periodic"),
+    "slab": fp.BoxGrid(33, -3.0, 3.0, walls="neumann"),
 }
 
 

@@ -127,7 +127,7 @@ FEATURES = {
 }
 
 
-@pytest.mark.parametrize("name", ["line", "radial", "log", "interval", "ball", "region"])
+@pytest.mark.parametrize("name", ["line", "radial", "log", "interval", "ball", "region", "torus"])
 def test_the_table_of_what_works_where_is_true(name, coarse):
     def works(feature):
         try:

@@ -65,6 +65,23 @@ def test_accuracy(run):
         assert found[p]["collocation"][0] < 1e-6
 
 
+def test_allen_cahn(run):
+    energies = run(N=48, width=0.04, ts=(0.0, 1.0, 2.0), orders=((0.8, 2), (0.7, 2.5)))
+    assert np.diff(list(energies.values())).max() < 0
+
+
+def test_quasi_geostrophic(run):
+    found = run(N=64, t_end=4.0)
+    assert found["defect"] < 1e-4
+    assert found["steepening"] > 1.3
+
+
+def test_which_laplacian(run):
+    kept = run(N=120)
+    assert error([kept[x] for x in ("regional", "spectral, Neumann", "periodic")], 1) < 1e-3
+    assert kept["spectral, Dirichlet"] < kept["restricted"] < kept["whole space"] < 0.9
+
+
 def test_choose_grid(run):
     found = run(tol=1e-2)
     assert found["true error"] < found["estimated error"] < 1e-2

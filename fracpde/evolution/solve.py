@@ -195,6 +195,9 @@ def _traits(request: SolveRequest, end: Number) -> tuple[FieldProperties, ...]:
             keeps_sign=problem.source is None and not properties.has_exterior,
             keeps_level=problem.source is None and not properties.has_drift,
             carried=carried_by(op, end),
+            has_waves=transports
+            or properties.has_drift
+            or (problem.source is not None and (properties.is_complex or properties.is_skewed)),
         )
         for key, op, properties in zip(
             field_keys(problem.op),

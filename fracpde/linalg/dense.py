@@ -39,7 +39,7 @@ def _one_matrix_at_a_time(f: Callable[[Array, Array], Array]) -> Callable[[Array
     For a batch of matrices, jaxlib's LAPACK waits for other threads of its own pool. If such calls
     have taken all of those, as independent ones may, they wait for ever.
     """
-    batched = jax.custom_batching.custom_vmap(f)
+    batched = jax.custom_batching.custom_vmap(lambda matrix, b: f(matrix, b))  # with no defaults
 
     @batched.def_vmap
     def in_a_batch(_: int, varies: list[bool], matrix: Array, b: Array) -> tuple[Array, bool]:
@@ -53,7 +53,7 @@ def _one_matrix_at_a_time(f: Callable[[Array, Array], Array]) -> Callable[[Array
 
 def _by_substitution(factors: Array, b: Array, **options: Any) -> Array:
     """`solve_triangular`, which has no reverse mode here."""
-    solve = functools.partial(solve_triangular, **options)
+    solve: Callable[[Array, Array], Array] = functools.partial(solve_triangular, **options)
     return (_one_matrix_at_a_time(solve) if jax.default_backend() == "cpu" else solve)(factors, b)
 
 

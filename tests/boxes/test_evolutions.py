@@ -117,11 +117,30 @@ def test_a_drift_may_cross_dirichlet_walls_but_not_neumann_ones():
         return error(op.propagate(mode, 0.1), np.exp(-0.1 * (np.pi**2 + 2.25)) * mode)
 
     errors = [misfit(N) for N in (16, 32, 64)]
-    assert errors[-1] < 3e-4
+    assert errors[-1] < 1e-4
     assert orders(errors).min() > 1.8
     grid = fp.BoxGrid(16, walls=("periodic", "neumann"))
     with pytest.raises(ValueError, match="crosses those of y"):
         fp.EvolutionProblem(fp.Drift(grid, lambda x, y: (1.0, 0.1 * y)), np.ones(grid.shape))
+
+
+def test_a_front_enters_from_a_dirichlet_wall():
+    """The closed form is that of Ogata and Banks. The velocity across the walls varies with y."""
+    grid, D, t = fp.BoxGrid((96, 8), walls=("dirichlet", "periodic")), 0.01, 0.25
+    x, y = mesh_of(grid)
+    b, width = 1 + 0.3 * np.sin(2 * np.pi * y), 2 * np.sqrt(D * t)
+    along_x = fp.Multiplier(grid, lambda k, q: D * k**2 + 0 * q, radial=False)
+    reflected = np.exp(-(((x - b * t) / width) ** 2)) * scipy.special.erfcx((x + b * t) / width)
+    exact = 1 - (scipy.special.erfc((x - b * t) / width) + reflected) / 2
+    with fp.unchecked():  # the layer at the outflow is as thin as a cell
+        found = (along_x + fp.Drift(grid, (b, 0 * b))).propagate(np.ones(grid.shape), t)
+    assert error(found[:64], exact[:64]) < 3e-3
+
+
+def test_a_wave_that_is_too_sharp_is_blamed_when_aliasing_blows_it_up():
+    problem = benjamin_ono(RING.refined(0.5), soliton(X[::2], 0.25))
+    with pytest.raises(fp.SolverError, match="too sharp for its grid"):
+        fp.solve(problem, 2.0)
 
 
 def test_porous_media_keep_their_mass_and_follow_a_manufactured_solution():

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import error, mesh_of
+from helpers import ROOT, error, mesh_of
 from matplotlib import pyplot
 
 import fracpde as fp
@@ -47,7 +47,7 @@ def test_bad_arguments(arguments, kind, message):
 def test_walls_have_no_default_and_there_is_no_exterior():
     with pytest.raises(TypeError, match="walls"):
         fp.BoxGrid(8)
-    with pytest.raises(TypeError, match="Nothing lies outside a `BoxGrid`"):
+    with pytest.raises(TypeError, match="A `BoxGrid` has its `walls`"):
         fp.FractionalLaplacian(CHANNEL, 0.5, exterior=1.0)
     with pytest.raises(TypeError, match="with_scale"):
         jax.grad(lambda b: fp.BoxGrid(8, b=b, walls="neumann").L)(1.0)
@@ -152,6 +152,13 @@ def test_a_run_is_saved_and_resumed(tmp_path):
     x, y = mesh_of(CHANNEL)
     decay = np.exp(-0.03 * (np.pi**2 * (1 + 1 / 1.5**2) + 1))
     assert error(whole.us[1], decay * pattern(x - 0.3, y)) < 1e-7
+
+
+def test_format_10_opens():
+    sol = fp.load(ROOT / "tests/data/format10.nc")
+    assert repr(sol.grid) == repr(CHANNEL)
+    assert error(sol.us, fp.solve(channel_problem(), sol.ts).us) < 1e-7
+    assert error(sol.op(sol.us[0]), channel_problem().op(sol.us[0])) < 1e-13
 
 
 def test_a_checkpoint_with_other_walls_is_refused(tmp_path):

@@ -79,13 +79,26 @@ SINCE_THEN += [
     for name in ("drift", "order", *IN_DOMAINS)
     for grid in ("interval", "ball", "region")
 ]
+BOXES = "ring", "channel", "torus", "slab"
+#: What their walls forbid, each with its own message, as tests/boxes shows.
+FORBIDDEN = [("p-laplacian", "channel"), ("skewed", "slab"), ("drift", "slab")]
+SINCE_THEN += [
+    (name, grid)
+    for name in RELEASED
+    for grid in BOXES
+    if name != "heated" and (name, grid) not in FORBIDDEN
+]
 OWN = {
     "well": lambda grid: laplacian(grid) + Well(grid, jnp.asarray(2.0)),
     "own linear": lambda grid: LinearSmoothing(grid, jnp.asarray(0.8)),
     "own nonlinear": lambda grid: Smoothing(grid, jnp.asarray(0.8), 0.5),
 }
 PINNED = [(name, grid) for name, row in RELEASED.items() for grid in row]
-CASES = PINNED + SINCE_THEN + [(name, grid) for name in OWN for grid in ("line", "ball", "region")]
+CASES = (
+    PINNED
+    + SINCE_THEN
+    + [(name, grid) for name in OWN for grid in ("line", "ball", "region", "channel")]
+)
 NONLINEAR = "p-laplacian", "regional p-laplacian", "porous", "own nonlinear"
 
 
@@ -102,7 +115,7 @@ def test_the_value_is_that_of_the_last_release(name, grid):
 
 def test_every_other_pair_is_refused_with_a_grid_that_serves():
     for name in OPERATORS:
-        for grid in (grid for grid in GRIDS if (name, grid) not in CASES):
+        for grid in (grid for grid in GRIDS if (name, grid) not in CASES + FORBIDDEN):
             with pytest.raises(TypeError, match=r"`\w*Grid`"):
                 build(name, grid)
 

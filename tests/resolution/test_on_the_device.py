@@ -29,7 +29,9 @@ def test_a_glance_misses_nothing_that_a_look_finds(grid, has_drift):
     rng, carried, outcomes = np.random.default_rng(5), None, set()
     if has_drift and grid.outside.has_boundary:
         carried = Carried(np.ones((grid.axis_count, *grid.shape)), True, 0.0, np.asarray(0.01))
-    traits = FieldProperties("u", False, np.asarray(False), has_drift, True, not has_drift, carried)
+    traits = FieldProperties(
+        "u", False, np.asarray(False), has_drift, True, not has_drift, carried, has_drift
+    )
     compiled = jax.jit(lambda u0, u: glance(grid, u0, traits, jnp.asarray(0.05), u))
 
     def drawn():

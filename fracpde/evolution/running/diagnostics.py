@@ -176,8 +176,8 @@ class RunMonitor:
         )
 
     def cause_of_failure(self) -> str:
-        """What to say of a failure, if the solution had left its grid before."""
-        if (found := next(filter(None, (x.outrun() for x in self.fields)), None)) is None:
+        """What to say of a failure, if the solution had been lost to its grid before."""
+        if (found := next(filter(None, (x.cause_of_failure() for x in self.fields)), None)) is None:
             return ""
         return f"It had gone wrong before that. {found.message(self.can_regrid)}"
 

@@ -110,7 +110,8 @@ def _uniformity(grid: AbstractGrid) -> Iterator[Identity]:
     """It commutes with shifts, or, where the nodes have none, treats a bump alike everywhere."""
     if grid.outside.has_boundary:
         for k in grid.sliding_axes:
-            yield _commuting_with(grid, partial(np.roll, shift=grid.shape[k] // 3, axis=k))
+            shift = partial(np.roll, shift=grid.shape[k] // 3, axis=k)
+            yield _commuting_with(grid, shift)._replace(slack=_UNDER_A_SHIFT)
         return
     # The image of a constant may be nothing but rounding, so that of a rough vector sets the scale.
     yield Identity(

@@ -151,8 +151,9 @@ def domain_of(grid: AbstractSpace, argument: str = "exterior") -> HasExterior:
     """`grid`, provided that it has a boundary at which this `argument` could act."""
     if not isinstance(grid, HasExterior):
         lack = "nothing is `regional` on it" if argument == "regional" else "there is no `exterior`"
+        reason = "covers the whole space" if grid.outside.reaches_infinity else "has its `walls`"
         raise TypeError(
-            f"Nothing lies outside a `{type(grid).__name__}`, so {lack}. Use a `DomainGrid`, an "
+            f"A `{type(grid).__name__}` {reason}, so {lack}. Use a `DomainGrid`, an "
             "`IntervalGrid` or a `BallGrid`."
         )
     return grid

@@ -21,17 +21,20 @@ class BoxDerivatives(AbstractDerivatives):
     walls: tuple[Walls, ...] = eqx.field(static=True)
     scales: Array
 
-    def _along(self, axis: int, walls: Walls, u: Array) -> Array:
+    def of_series(self, axis: int, walls: Walls, u: Array) -> Array:
+        """The derivative along one axis, of values that fit these `walls`."""
         if not isinstance(walls, Dirichlet):  # so that a constant gives exactly 0
             u -= lax.slice_in_dim(u, 0, 1, axis=axis)
         factor = np.pi / 2 / self.scales[axis]
         return by_parts(lambda part: factor * walls.derivative(part, axis), u)
 
     def gradient(self, u: Array) -> list[Array]:
-        return [self._along(k, walls, u) for k, walls in enumerate(self.walls)]
+        return [self.of_series(k, walls, u) for k, walls in enumerate(self.walls)]
 
     def divergence(self, flux: list[Array]) -> Array:
-        first, *rest = (self._along(k, x.of_derivative, flux[k]) for k, x in enumerate(self.walls))
+        first, *rest = (
+            self.of_series(k, x.of_derivative, flux[k]) for k, x in enumerate(self.walls)
+        )
         return sum(rest, first)
 
     def check_gradient(self, outside: Outside, u: Array) -> None:

@@ -5,8 +5,6 @@ A misfit shows in the differences that reach across a wall, which then stand out
 
 import numpy as np
 
-from ..._core.arrays import max_norm, namespace
-from ..._core.types import Numbers
 from .walls import Periodic, Walls
 
 _STANDS_OUT = 4.0
@@ -16,8 +14,6 @@ _JUMP = 1e-2
 #: this share of the largest step between nodes.
 _KINK = 0.1
 _ROUNDING = 1e-9  # of the values
-#: A velocity crosses a wall if it has this share of its largest size there.
-_CROSSING = 1e-2
 
 
 def _across_walls(u: np.ndarray, axis: int, walls: Walls, order: int) -> float:
@@ -46,11 +42,3 @@ def jump_across_period(u: np.ndarray, axis: int) -> float:
 def spoils_derivative(u: np.ndarray, axis: int, walls: Walls) -> bool:
     """Whether the derivative of the series of `u` is far from its own, beside these walls."""
     return _across_walls(u, axis, walls, 4) > _KINK * np.abs(np.diff(u, axis=axis)).max()
-
-
-def crosses_walls(b: Numbers, axis: int) -> Numbers:
-    """Whether a velocity crosses the walls of an `axis`, beyond the doubt of extrapolation."""
-    xp, lines = namespace(b), namespace(b).moveaxis(b[axis], axis, 0)
-    first, second, third = (xp.stack([lines[k], lines[-1 - k]]) for k in range(3))
-    by_line, bend = (3 * first - second) / 2, 3 / 8 * (first - 2 * second + third)
-    return max_norm(by_line + bend) > _CROSSING * max_norm(b) + 2 * max_norm(bend)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import float_dtype, is_traced, namespace, on_device, on_host, stop_gradient
-from ..._core.checks import unless_failed
+from ..._core.arrays import float_dtype, is_traced, namespace, on_device, stop_gradient
 from ..._core.memory import require_memory
 from ..._core.types import Nodal, Numbers, RealsLike, Scales
 from ..axes.extension import Extension
@@ -26,26 +25,18 @@ from ..base.properties import Properties
 from ..base.scheme import AbstractLinearScheme, AbstractScheme, Given
 from ..base.stiffness import Evolution, of_integral
 from ..levels.scheme import LevelScheme
-from ..spectral.advection import Advection
 from ..spectral.multiplier import Spectral
 from ..spectral.preconditioner import SpectralPreconditioner
 from .derivatives import BoxDerivatives
 from .eigenbasis import FastEigenbasis, matrices_by_parity
-from .fit import crosses_walls
 from .multiplier import BoxMultiplier
 from .outside import Enclosure
 from .pairs import CorrectedOnRing, MonotoneOnRing
-from .walls import Neumann, Periodic, Walls, walls_named
+from .transport import BoxTransport, checked_velocity
+from .walls import Periodic, Walls, walls_named
 
 MIN_NODES, MAX_NODES, MAX_SIZE = 4, 2**24, 2**28
 _ARRAYS = 4  # of nodal values, that any use of a grid holds beside its coordinates
-
-_CROSSES = (
-    "A `Drift` must run along Neumann walls, and this `velocity` crosses those of {}. What it "
-    "brings there could leave, or gather in a layer, and neither fits their cosines. Make that "
-    "axis periodic or, for closed walls, use an `IntervalGrid` or a `DomainGrid` with "
-    "`regional=True`."
-)
 
 
 class BoxGrid(AbstractProductGrid, HasParities):
@@ -232,16 +223,10 @@ class BoxGrid(AbstractProductGrid, HasParities):
     def transport(
         self, b: Array, exterior: Given, is_closed: bool, reused: bool
     ) -> AbstractDiscretised:
-        return Advection(self.centred(), self.derivatives(), self._along_walls(b), is_checked=False)
+        return BoxTransport(
+            self.centred(), self.derivatives(), checked_velocity(self, self._walls, b)
+        )
 
     def check_flux(self, name: str, u: Nodal, velocity: Callable[[], Array]) -> None:
         if not is_traced(b := stop_gradient(velocity())):
-            self._along_walls(b)
-
-    def _along_walls(self, b: Array) -> Array:
-        """A velocity, provided that it crosses no Neumann wall."""
-        for axis, (walls, name) in enumerate(zip(self._walls, self.axis_names(), strict=True)):
-            if isinstance(walls, Neumann):
-                crosses = crosses_walls(on_host(stop_gradient(b)), axis)
-                b = unless_failed(b, crosses, _CROSSES.format(name), ValueError)
-        return b
+            checked_velocity(self, self._walls, b)

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, Bool
 from ..._core.arrays import namespace
 from ..._core.types import Numbers
 from ..._core.warnings import note_share
+from ..axes.extension import Extension
 from . import limits
 from .checks import OR_CONVERGE, heavy_tail
 from .damping import Carried
@@ -28,6 +29,13 @@ class FieldProperties(NamedTuple):
     keeps_sign: bool  # its equation does, so only its scheme can make it negative
     keeps_level: bool  # its value at infinity stays as it is
     carried: Carried | None
+    has_waves: bool  # it is carried along or it oscillates, and not by a linear symbol alone
+
+    def per_roughness(self, grid: MonitoredGrid) -> float:
+        """The error that is to be feared for each unit of roughness."""
+        extensions = map(grid.tensor.extension, range(len(grid.tensor.rules)))
+        circles = self.has_waves and Extension.PERIODIC in extensions
+        return limits.PER_ROUGHNESS_OF_A_CIRCLING_WAVE if circles else 1.0
 
 
 class Finding(NamedTuple):
@@ -65,7 +73,7 @@ class FieldMonitor:
     def __init__(self, grid: MonitoredGrid, u0: np.ndarray, traits: FieldProperties):
         initial = Inspection(grid, u0)
         self.traits, self.initial_spread = traits, initial.spread
-        self.least = initial.roughness().share  # the least roughness so far
+        self.least = traits.per_roughness(grid) * initial.roughness().share  # the least so far
         self.level = grid.outside.background(u0) if traits.keeps_level else None
         self.first: Finding | None = None
         #: Behind a front that a drift carries through a domain, a ripple shows as a dip below zero.
@@ -85,6 +93,7 @@ class FieldMonitor:
         if view.outside.has_boundary and spread < limits.DIED_OUT * self.initial_spread:
             return self.worst
         rough, outer = view.roughness(at_walls=t > 0), view.edge(self.level, not traits.keeps_level)
+        rough = rough._replace(share=traits.per_roughness(grid) * rough.share)
         limit = limits.WITH_CUSPS if traits.has_cusps else limits.RESULT
         limit = max(limit, limits.WITH_JUMPS * self.least * traits.allows_jumps)
         if not is_output:
@@ -132,10 +141,16 @@ class FieldMonitor:
 
     def outrun(self) -> Finding | None:
         """The first finding so far, if it came far out and before u had grown much."""
+        found = self._before_growth()
+        return found if found and found.unresolved.is_far_out(found.grid) else None
+
+    def cause_of_failure(self) -> Finding | None:
+        """The same or, since a wave that is too sharp can blow up by aliasing, that of a wave."""
+        return self._before_growth() if self.traits.has_waves else self.outrun()
+
+    def _before_growth(self) -> Finding | None:
         found = self.first or next(iter(self.pending), None)
-        if found is None or not found.unresolved.is_far_out(found.grid):
-            return None
-        return found if found.spread < _GROWN * (self.initial_spread or np.inf) else None
+        return found if found and found.spread < _GROWN * (self.initial_spread or np.inf) else None
 
 
 def glance(
@@ -147,7 +162,7 @@ def glance(
     """
     view, xp = Inspection(grid, u), namespace(u)
     level = grid.outside.background(u0) if traits.keeps_level else None
-    rough = xp.stack([share for share, _ in view.along_axes()]).max()
+    rough = traits.per_roughness(grid) * xp.stack([share for share, _ in view.along_axes()]).max()
     others = xp.asarray(view.at_edge(level, not traits.keeps_level))
     if traits.carried is not None:
         others = xp.maximum(others, traits.carried.errors(view, t).max())

@@ -32,6 +32,9 @@ PER_OUTER_CHANGE_WITH_FEEDBACK = 0.4
 PER_RISE = 0.45
 #: The error of u for each unit of a drift's damping, and of the squared Péclet number at a wall.
 PER_DAMPING, PER_WALL_LAYER = 1.5, 0.2
+#: The error of a wave that goes round and round a periodic axis, for each unit of its roughness.
+#: It adds up in its phase (`benchmarks/resolution_in_boxes.py`).
+PER_ROUGHNESS_OF_A_CIRCLING_WAVE = 4.0
 #: The fractions of its time at which a wave is looked at, unevenly so that no period fits them.
 ALONG_THE_WAY = (np.arange(1, 13) / 13) ** 1.3
 

@@ -93,8 +93,8 @@ class Inspection:
         The error lies in the modes beyond those. So where the finest sixth is less than a third of
         that, and the series is dying out fast, the share falls with the square of their ratio.
 
-        A jump `at_walls` lies exactly between two cells. So in data that is about to be smoothed
-        it does no harm, and may be left out.
+        A jump `at_walls` lies exactly between two cells. So in known data that is about to be
+        smoothed it does no harm, and may be left out.
         """
         xp, u = self.xp, self.tensor.on_uniform_points(self.u)
         each = max(2, round(_LINES ** (1 / max(u.ndim - 1, 1))))
@@ -106,13 +106,18 @@ class Inspection:
                 indices = np.arange(0, n, stride) + (0 if k == axis else peak % stride)
                 chosen.append(xp.where(indices < n, indices, peak))
                 lines = lines if k == axis else lines.take(chosen[-1], k)
-            extension = self.tensor.extension(axis) if at_walls else Extension.EVEN
-            modes = self.tensor.node_set.finest_modes(lines.swapaxes(axis, -1), extension)
-            fine, finest = magnitude(modes).swapaxes(axis + 1, -1)
-            third, sixth = fine.max(), finest.max()
-            size = xp.minimum(third, 9 * sixth * (sixth / xp.where(third > 0, third, 1.0)))
-            found = xp.unravel_index(fine.argmax(), fine.shape)
+            size, found = self._finest(lines, axis, own := self.tensor.extension(axis))
+            if not at_walls and own is not Extension.EVEN:  # cosines do not see such a jump
+                size, found = min((size, found), self._finest(lines, axis, Extension.EVEN))
             yield self.share_of(size), [x[i] for x, i in zip(chosen, found, strict=True)]
+
+    def _finest(self, lines: Numbers, axis: int, extension: Extension) -> tuple[Numbers, Any]:
+        """The size of the finest modes of `lines` along one axis, and where they are largest."""
+        xp, modes = self.xp, self.tensor.node_set.finest_modes(lines.swapaxes(axis, -1), extension)
+        fine, finest = magnitude(modes).swapaxes(axis + 1, -1)
+        third, sixth = fine.max(), finest.max()
+        size = xp.minimum(third, 9 * sixth * (sixth / xp.where(third > 0, third, 1.0)))
+        return size, xp.unravel_index(fine.argmax(), fine.shape)
 
     def is_spike(self) -> Numbers:
         """Whether most of u lies on the nodes about one point."""

@@ -1,11 +1,34 @@
-"""What a drift on the whole space asks of its data."""
+"""div(b u) on the whole space, by the grid's own divergence."""
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
 from ..._core.checks import when_known
+from ..._core.compilation import compiled
 from ..._core.types import Nodal
-from ..base.grid import AbstractGrid
+from ..base.discretised import AbstractDiscretised
+from ..base.grid import AbstractDerivatives, AbstractGrid
+
+
+class Advection(AbstractDiscretised):
+    """If it `is_checked`, a known flux that does not decay is refused."""
+
+    grid: AbstractGrid
+    derivatives: AbstractDerivatives
+    velocity: Array  # as (component, node)
+    is_checked: bool = eqx.field(static=True)
+    is_affine = True
+
+    def apply(self, u: Nodal) -> Nodal:
+        if self.is_checked:
+            return self.grid.divergence(self.velocity * u[None])
+        return _apply(self.derivatives, self.velocity, u)
+
+
+@compiled
+def _apply(derivatives: AbstractDerivatives, velocity: Array, u: Nodal) -> Nodal:
+    return derivatives.divergence(list(velocity * u[None]))
 
 
 def check_flux(grid: AbstractGrid, name: str, u: Nodal, velocity: Array) -> None:

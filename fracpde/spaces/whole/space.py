@@ -22,7 +22,6 @@ from ..base.scheme import AbstractLinearScheme, AbstractScheme, Given
 from ..base.stiffness import Evolution, of_integral
 from ..levels.scheme import LevelScheme
 from ..pairs.scheme import MonotoneOnAxis
-from ..spectral.advection import Advection
 from ..spectral.multiplier import Spectral
 from ..spectral.preconditioner import SpectralPreconditioner
 from . import advection, far_field, growth
@@ -63,7 +62,7 @@ class AbstractWholeSpace(AbstractProductGrid, CanBeEnlarged, HasFarField):
     def transport(
         self, b: Array, exterior: Given, is_closed: bool, reused: bool
     ) -> AbstractDiscretised:
-        return Advection(self.centred(), self.derivatives(), b, is_checked=not reused)
+        return advection.Advection(self.centred(), self.derivatives(), b, is_checked=not reused)
 
     def check_flux(self, name: str, u: Nodal, velocity: Callable[[], Array]) -> None:
         advection.check_flux(self, name, u, velocity())
