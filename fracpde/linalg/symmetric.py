@@ -1,5 +1,6 @@
 """Dense symmetric eigenproblems."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
+import scipy
 from jax import Array
 from jaxtyping import PyTree
 
@@ -18,6 +20,8 @@ from .._core.rules import differentiated_by
 from .._core.types import Numbers
 
 _QUICK_ROWS = 500  # up to here, a second thread costs more than Ctrl-C would have to wait
+#: SciPy can find a few pairs alone, but keeps Ctrl-C waiting: for half a second at so many rows.
+_MOST_FOR_SCIPY = 2000
 _DOUBLE = 1e-9  # the relative gap within which two eigenvalues are one
 _ROUNDING = 1e-13  # of any eigenvalue, as a share of the largest
 
@@ -28,16 +32,19 @@ def symmetric_eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _on_host(np.linalg.eigh, matrix)
 
 
-def lowest_first(matrix: Numbers) -> tuple[Numbers, Numbers]:
+def lowest_first(matrix: Numbers, count: int | None = None) -> tuple[Numbers, Numbers]:
     """The eigenvalues and vectors of a positive definite matrix, accurate at the low end.
 
     The entries may span many decades. That does no harm to the inverse, and the lowest eigenvalues
     are the largest of the inverse. If the matrix is not positive definite, all results are NaN.
+    If only a `count` of them is wanted, the others may be left out.
     """
     if is_traced(matrix):
         values, vectors = _traced_spectrum_of_inverse(matrix)
     else:
-        values, vectors = _on_host(_spectrum_of_inverse, np.asarray(matrix))
+        values, vectors = _on_host(
+            functools.partial(_spectrum_of_inverse, count), np.asarray(matrix)
+        )
     least = np.finfo(values.dtype).eps * values[-1]
     return 1 / values[::-1].clip(min=least), vectors[:, ::-1]
 
@@ -52,13 +59,18 @@ def _on_host(solve: Callable, matrix: np.ndarray) -> PyTree:
     )
 
 
-def _spectrum_of_inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _spectrum_of_inverse(count: int | None, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     try:
         with np.errstate(divide="raise", invalid="raise"):
             scales = 1 / np.sqrt(np.diag(matrix))
         balanced = scales[:, None] * (matrix + matrix.T) / 2 * scales[None, :]
         np.linalg.cholesky(balanced)
-        return np.linalg.eigh(scales[:, None] * np.linalg.inv(balanced) * scales[None, :])
+        inverse, rows = scales[:, None] * np.linalg.inv(balanced) * scales[None, :], len(matrix)
+        if count is None or rows > _MOST_FOR_SCIPY:
+            return np.linalg.eigh(inverse)
+        return scipy.linalg.eigh(
+            inverse, subset_by_index=(rows - count, rows - 1), check_finite=False
+        )
     except (FloatingPointError, np.linalg.LinAlgError):
         return np.full_like(matrix[0], np.nan), np.full_like(matrix, np.nan)
 

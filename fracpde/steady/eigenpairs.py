@@ -1,7 +1,7 @@
 """The lowest eigenvalues of an operator with a potential, and their functions."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
@@ -18,15 +18,16 @@ from ..linalg.policy import MAX_DENSE
 from ..operators.base.abstract import ONE_DEGREE, AbstractOperator, checked_operator, is_built_in
 from ..operators.base.compatibility import check_constant
 from ..results.stationary import Eigenpairs
-from ..spaces.base.discretised import AbstractDiscretised
+from ..spaces.base.capabilities import HasDiscreteModes
+from ..spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
 from ..spaces.base.grid import AbstractGrid
 from ..spaces.base.space import is_small
 from ..spaces.monitor.checks import can_check, check_values
 from .continuum import check_bound
-from .linear_eigenpairs import dense_eigenpairs, iterated_eigenpairs
+from .linear_eigenpairs import MOST_LEFT, dense_eigenpairs, iterated_eigenpairs
 from .nonlinear_eigenpair import first_eigenpair
 from .second_grid import Eigenproblem, check_eigenvalues
-from .spectra import least_symbol, own_potential
+from .spectra import least_symbol, own_potential, with_positive_peak
 
 #: Each iteration solves a dense problem of three times this size, which cannot be interrupted.
 MAX_ITERATED = 400
@@ -107,6 +108,12 @@ def eigenpairs(
     return Eigenpairs(values, functions, grid, given, None if potential is None else V)
 
 
+def _is_read_off(op: AbstractOperator, V: Array) -> bool:
+    """Whether the eigenfunctions are the grid's own modes."""
+    has_modes = isinstance(op.grid, HasDiscreteModes) and op._as_linear()._properties.is_diagonal
+    return has_modes and not is_traced(V) and not np.ptp(on_host(V))
+
+
 def _is_dense(op: AbstractOperator, k: int) -> bool:
     return is_small(op.grid, op._as_linear()._properties) or k > MAX_ITERATED
 
@@ -120,6 +127,11 @@ def _lowest(
         return V.ravel()[:1], on_device(level + 0 * on_host(V)[None])
     if not is_linear:
         return first_eigenpair(op, assembled, V)
+    if _is_read_off(op, V):
+        values, functions = cast(HasDiscreteModes, op.grid).lowest_modes(
+            cast(AbstractDiagonal, assembled), k
+        )
+        return values + V.ravel()[0], on_device(with_positive_peak(on_host(functions)))
     if _is_dense(op, k):
         return dense_eigenpairs(assembled, V, k, has_lower_bound=is_built_in(op))
     return iterated_eigenpairs(assembled, op.tail_order, V, k)
@@ -163,5 +175,6 @@ def _review(
     if on_other_grids is not None and not on_other_grids(values, functions):
         return
     for j, u in enumerate(functions):
-        if can_check() and not check_values(grid, f"eigenfunction {j}", u):
+        is_constant = np.ptp(u) < MOST_LEFT * np.abs(u).max()  # but for what an iteration leaves
+        if can_check() and not is_constant and not check_values(grid, f"eigenfunction {j}", u):
             return

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._core import unstable
-from .._core.arrays import is_staging, is_traced, on_device, on_host, stop_gradient
+from .._core.arrays import float_dtype, is_staging, is_traced, on_device, on_host, stop_gradient
 from .._core.background import interruptibly
-from .._core.checks import SolverError, is_float32
+from .._core.checks import SolverError, is_float32, unless_failed
 from .._core.compilation import compiled
 from .._core.precision import MOST_MEASURED, unless_rounded
 from .._core.progress import report
@@ -23,13 +23,20 @@ from .._core.types import Number
 from ..linalg.dense import LinearMap
 from ..linalg.rounded import OnConstants, error_of_lowest, lowest_first_of_rounded
 from ..linalg.symmetric import lowest_first
+from ..spaces.base.capabilities import HasDiscreteModes
 from ..spaces.base.discretised import AbstractDiscretised
 from .spectra import least_symbol, with_finite_walls, with_positive_peak
 
 _FILTERS = threading.Lock()  # those of `warnings` are shared, and two threads would mix them up
 _MAX_ITERATIONS = 400
 #: The share of an eigenfunction that the iteration may leave in doubt.
-_MOST_LEFT = 1e-4
+MOST_LEFT = 1e-4
+#: The share of the eigenvalues, up to the next one, that the rounding of a matrix may be.
+_MOST_ROUNDED = 1e-4
+_ROUNDED = (
+    "`eigenpairs` cannot find these values: the spectrum spans so many decades that rounding would "
+    "change them. Lower N, or leave out an axis along which the box is very thin."
+)
 _RESIDUAL = 1e-7  # at which the iteration ends, relative to the scale of the eigenvalues
 
 
@@ -48,13 +55,18 @@ def dense_eigenpairs(
         known = None if op.grid.outside.reaches_infinity else OnConstants(root, on_ones)
         values, vectors = lowest_first_of_rounded(matrix, known)
     else:
-        values, vectors = lowest_first(matrix)
+        values, vectors = lowest_first(matrix, k + 1)
     functions = (vectors[:, :k].T / root[None]).reshape(k, *V.shape)
     found = values[:k] + shift, with_positive_peak(functions)
     if is_float32():
         images = on_host(_images(*stop_gradient((op, excess, functions)))).reshape(k, -1)
         error = error_of_lowest(*on_host(stop_gradient((values, vectors, (root[None] * images).T))))
         found = unless_rounded("these eigenpairs", found, error, 1.0)
+    elif isinstance(op.grid, HasDiscreteModes):
+        # On graded grids this bound is far too large. Here every row holds the largest eigenvalue.
+        rounding = np.finfo(float_dtype()).eps * stop_gradient(matrix).diagonal().max()
+        size = abs(values[0] + shift) + values[k] - values[0]
+        found = unless_failed(found, rounding > _MOST_ROUNDED * size, _ROUNDED)
     return on_device(found[0]), on_device(found[1])
 
 
@@ -122,7 +134,7 @@ def iterated_eigenpairs(
     values = jax.vmap(lambda u: _quotient(op, V, u))(functions)
     found = vectors[:, :k]
     left = np.linalg.norm(M(A(found) - found * np.asarray(stop_gradient(values))), axis=0)
-    if not left.max() <= (MOST_MEASURED if is_float32() else _MOST_LEFT):
+    if not left.max() <= (MOST_MEASURED if is_float32() else MOST_LEFT):
         raise SolverError(
             f"`eigenpairs` did not converge in {iterations} iterations: its functions are off by "
             f"about {left.max():.0e}. The values may crowd together, as they do in the continuous "

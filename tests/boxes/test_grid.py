@@ -52,7 +52,7 @@ def test_walls_have_no_default_and_there_is_no_exterior():
     with pytest.raises(TypeError, match="with_scale"):
         jax.grad(lambda b: fp.BoxGrid(8, b=b, walls="neumann").L)(1.0)
     other = fp.BoxGrid((16, 12), CHANNEL.a, CHANNEL.b, walls="neumann")
-    with pytest.raises(ValueError, match="same grid|one grid"):
+    with pytest.raises(ValueError, match="share one grid.*walls=.*periodic.* and .*walls="):
         fp.FractionalLaplacian(CHANNEL, 0.5) + fp.FractionalLaplacian(other, 0.5)
 
 

@@ -90,11 +90,33 @@ def test_the_whole_spectrum_and_the_adjoint_of_the_gradient(walls):
 @pytest.mark.parametrize(
     ("N", "walls"), [(16, ("periodic", "neumann")), (48, ("dirichlet", "periodic"))]
 )
-def test_eigenpairs_by_a_matrix_and_by_iteration(N, walls):
+def test_eigenpairs_from_the_symbol_and_by_a_matrix_or_iteration(N, walls):
     grid = fp.BoxGrid(N, b=(2.0, 1.3), walls=walls)
     squares = [(np.pi * halves_of(x, N) / w) ** 2 for x, w in zip(walls, (2.0, 1.3), strict=True)]
-    found = fp.eigenpairs(fp.FractionalLaplacian(grid, 0.4), 5)
-    assert error(found.values, np.sort(sum(np.ix_(*squares)).ravel())[:5] ** 0.4) < 1e-10
+    op, exact = fp.FractionalLaplacian(grid, 0.4), np.sort(sum(np.ix_(*squares)).ravel())[:5] ** 0.4
+    for potential in (None, 1e-13 * np.cos(np.pi * mesh_of(grid)[0])):
+        found = fp.eigenpairs(op, 5, potential=potential)
+        assert error(found.values, exact) < 1e-10
+        assert error(op(found.functions[3]), exact[3] * found.functions[3]) < 1e-5
+        products = np.tensordot(found.functions, grid.weights[None] * found.functions, [(1, 2)] * 2)
+        assert error(products, np.eye(5)) < 1e-9
+
+
+def test_a_constant_that_an_iteration_finds_is_not_warned_of():
+    grid = fp.BoxGrid(48, dim=2, walls="neumann")
+    potential = 1e-13 * mesh_of(grid)[0]
+    assert (
+        abs(fp.eigenpairs(fp.FractionalLaplacian(grid, 0.6), potential=potential).values[0]) < 1e-9
+    )
+
+
+@pytest.mark.parametrize(("shape", "b", "s"), [((32, 8), (1e7, 1.0), 1.0), (512, 1.0, 3.0)])
+def test_a_spectrum_of_many_decades_is_right_or_refused(shape, b, s):
+    grid = fp.BoxGrid(shape, b=b, walls=("dirichlet", "neumann")[: np.size(b)])
+    op, exact = fp.FractionalLaplacian(grid, s), (np.pi / np.max(b) * np.array([1, 2])) ** (2 * s)
+    assert error(fp.eigenpairs(op, 2).values, exact) < 1e-13
+    with pytest.raises(fp.SolverError, match="rounding would change them"):
+        fp.eigenpairs(op, 2, potential=exact[0] * mesh_of(grid)[0] / np.max(b))
 
 
 def test_the_eigenvalues_in_a_periodic_potential_are_mathieus():
@@ -161,6 +183,35 @@ def test_a_stream_function_is_the_resolvent_of_data_of_mean_zero(walls):
             resolvent(u + 0.01, 0.0).block_until_ready()
     in_s = jax.grad(lambda s: fp.FractionalLaplacian(grid, s).resolvent(u, 0)[3, 4])(0.5)
     assert error(in_s, -np.log(np.sum(mode.k**2)) * exact[3, 4]) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("symbol", "shift", "unsolvable"),
+    [
+        (lambda k, q: k**2 + 0 * q, 0.0, (0, 1)),
+        (lambda k, q: abs(k) ** 0.3 + 0 * q, 0.0, (0, 2)),
+        (lambda k, q: 1j * (k - 2 * q), 0.0, (2, 1)),
+        (lambda k, q: k**2 + q**2 - 4, 0.0, (0, 2)),
+        (lambda k, q: k**2 + q**2, -5.0, (1, 2)),
+    ],
+)
+def test_any_null_space_is_left_out_or_refused(symbol, shift, unsolvable):
+    grid = fp.BoxGrid(16, b=2 * np.pi, dim=2, walls="periodic")
+    op, (x, y) = fp.Multiplier(grid, symbol, radial=False), mesh_of(grid)
+    exact = (np.exp(1j * (x + y)) / (shift + symbol(1.0, 1.0))).real
+    assert error(op.resolvent(np.cos(x + y), shift), exact) < 1e-13
+    with pytest.raises(ValueError, match="has a null space"):
+        op.resolvent(np.cos(x + y) + 0.01 * np.sin(unsolvable[0] * x + unsolvable[1] * y), shift)
+
+
+@pytest.mark.parametrize("N", [16, 48])
+def test_in_a_medium_it_is_the_mean_of_f_over_a_that_must_vanish(N):
+    grid = fp.BoxGrid(N, b=2 * np.pi, dim=2, walls="periodic")
+    u = np.cos(mesh_of(grid)[0])
+    op = (2 + u) * fp.FractionalLaplacian(grid, 0.6)
+    assert error(op.resolvent((2 + u) * u, 0), u) < 1e-9
+    with pytest.raises(ValueError, match="that of f/a"):
+        op.resolvent(u, 0)
 
 
 @pytest.mark.parametrize("N", [24, 80])

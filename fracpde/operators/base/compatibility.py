@@ -70,8 +70,9 @@ def check_same_grid(owners: str, grids: list[AbstractGrid]) -> None:
 
 
 def _summary(grid: AbstractGrid) -> str:
-    scale = "" if is_traced(grid) else f", L = {np.asarray(grid.L).tolist()}"
-    return f"a `{type(grid).__name__}` of shape {grid.shape}{scale} about {grid.origin}"
+    if is_traced(grid):
+        return f"a `{type(grid).__name__}` of shape {grid.shape} about {grid.origin}"
+    return repr(grid)
 
 
 def check_same_exterior(op: AbstractDescription, other: AbstractDescription) -> None:

@@ -1,7 +1,6 @@
 """(shift + op)⁻¹ f for any linear operator: in its eigenbasis, or by a linear solve."""
 
 import functools
-import math
 from typing import Any, cast
 
 import equinox as eqx
@@ -15,7 +14,6 @@ from ..._core.arrays import (
     is_staging,
     is_traced,
     max_norm,
-    namespace,
     on_device,
     on_host,
     stop_gradient,
@@ -27,18 +25,17 @@ from ..._core.precision import MOST_MEASURED, disturbed, unless_sensitive
 from ..._core.types import Nodal, Numbers
 from ...linalg.dense import LinearMap
 from ...linalg.solve import GMRES, AbstractMethod, ConjugateGradients, Factorisation, Solved
-from ...spaces.base.capabilities import HasFarField
-from ...spaces.base.compound import Combination, summands
+from ...spaces.base.capabilities import HasDiscreteModes, HasFarField
 from ...spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
 from ...spaces.base.grid import AbstractGrid, map_grids
 from ...spaces.base.preconditioner import AbstractPreconditioner
-from ...spaces.base.space import AbstractSpace, is_small
+from ...spaces.base.space import is_small
 from ...spaces.monitor.checks import can_check
 from ...spaces.monitor.linear import check_resolvent
 from .description import AbstractDescription
 from .evaluation import check_growth
-from .identities import bump
 from .linearity import diagonalised, linear_part, on_constants, single_number
+from .null_space import anchored, by_modes, unless_unsolvable
 from .walls import carried_by, check_walls
 
 #: A `Multiplier` takes its symbol just off k = 0, which leaves this trace of what should be 0.
@@ -48,13 +45,6 @@ _TRACE_OF_A_SYMBOL = 1e-10
 _FOR_CG, _FOR_GMRES, _FOR_ROUNDING = 0.65, 0.8, 0.25
 _DENSE_COPIES = 4  # of the matrix, while it is built and factorised
 
-#: A mean within this share of that of |f| is taken for the error of its quadrature, and dropped.
-_QUADRATURE = 1e-3
-
-_MEAN_ZERO = (
-    "Nothing leaves this box, so with a `shift` of 0 the mean of `f` must be 0",
-    "Subtract it, as `f - f.mean()`, and do so twice if that leaves only rounding.",
-)
 _REGULAR = "`shift` must be positive, or complex off the real axis"
 _SPECTRUM = (
     "Its negative must miss the spectrum. That includes 0 for an operator that keeps mass, and "
@@ -73,6 +63,8 @@ def resolvent(op: AbstractDescription, f: ArrayLike, shift: ArrayLike) -> Nodal:
     shift, f = single_number("shift", shift), op.grid.checked_values("f", f)
     check_growth(op, "f", f)
     known = op._properties
+    if known.is_diagonal and isinstance(op.grid, HasDiscreteModes):
+        return _by_discrete_modes(op.grid, diagonalised(op), f, shift)
     is_real = not (known.is_complex or np.iscomplexobj(shift))
     method = _in_eigenbasis if known.is_diagonal else _by_linear_solve
     return method(op, f, shift, with_far_field(op) if is_real else None)
@@ -89,24 +81,28 @@ def _off_axis(op: AbstractDescription, eigenvalues: Numbers) -> Array:
     return cast(Array, op._symbol_off_axis(eigenvalues))
 
 
+def _by_discrete_modes(
+    grid: HasDiscreteModes, linear: AbstractDiagonal, f: Array, shift: Numbers
+) -> Array:
+    def of(f: Array) -> Array:
+        return by_modes(grid.centred(), linear, shift, f)[0]
+
+    u, missed = by_modes(grid.centred(), linear, shift, f)
+    u = unless_sensitive("the resolvent", unless_unsolvable(u, f, missed), lambda: of(disturbed(f)))
+    if can_check(grid, u):
+        check_resolvent(grid, on_host(f), on_host(u), of, shift, has_far_field=False)
+    return u
+
+
 def _in_eigenbasis(
     op: AbstractDescription, f: Array, shift: Numbers, far: HasFarField | None
 ) -> Array:
     grid, linear = op.grid, diagonalised(op)
     known, symbol = on_host((shift, linear.symbol))
     shifted = known + symbol
-    is_dropped = None
-    if _is_closed(grid):
-        is_constant = np.zeros(symbol.shape, bool)
-        is_constant.reshape(-1, math.prod(symbol.shape[-grid.axis_count :]))[:, 0] = True
-        first, second = symbol.ravel()[:2]
-        floats = (known == 0) & (abs(first) <= _TRACE_OF_A_SYMBOL * abs(second))
-        f, is_dropped = _of_mean_zero(f, floats), floats & is_constant
-        symbol = namespace(symbol, floats).where(is_dropped, second, symbol)
-        shifted = known + symbol
     regular = (shifted.real > 0).all() | (shifted.imag != 0).all() | (shifted.real < 0).all()
     damps_constants = abs(symbol.ravel()[0]) > _TRACE_OF_A_SYMBOL * max_norm(symbol)
-    regular &= (known != 0) | damps_constants | op._properties.loses_mass | _is_closed(grid)
+    regular &= (known != 0) | damps_constants | op._properties.loses_mass
     if far is not None:
         regular |= (known == 0) & (symbol.ravel()[-1] > 0) & (symbol >= 0).all()
     shift, far_resolvent = require(shift, regular, _REGULAR, _SPECTRUM), None
@@ -114,7 +110,7 @@ def _in_eigenbasis(
         shift = far.checked_shift(shift, f, _tail_order(op))
         off_axis = eqx.Partial(_off_axis, map_grids(AbstractGrid.centred, op))
         far_resolvent = far.far_resolvent(linear, off_axis, shift)
-    on_grid = functools.partial(_divided, linear, shift, is_dropped)
+    on_grid = functools.partial(_divided, linear, shift)
     of = on_grid if far_resolvent is None else far_resolvent
     result = unless_sensitive("the resolvent", of(f), lambda: of(disturbed(f)))
     if far is None and isinstance(grid, HasFarField):
@@ -126,42 +122,8 @@ def _in_eigenbasis(
 
 
 @compiled
-def _divided(linear: AbstractDiagonal, shift: Numbers, is_dropped: Array | None, f: Array) -> Array:
-    shifted = shift + linear.symbol
-    inverse = 1 / shifted
-    if is_dropped is not None:
-        inverse = jnp.where(is_dropped, 0, 1 / jnp.where(is_dropped, 1, shifted))
-    return linear.multiply(inverse, f + (1 - shift) * linear.rest())
-
-
-def _is_closed(grid: AbstractSpace) -> bool:
-    """Whether a constant is a mode of -Δ, and has a finite mass."""
-    return grid.outside.has_boundary and grid.facts_of_integral(False).conserves_mass
-
-
-def _of_mean_zero(f: Array, is_needed: Numbers) -> Array:
-    """`f`, on a closed grid, provided that its mean is zero if that `is_needed`."""
-    known = on_host(stop_gradient(f))
-    is_met = (abs(known.mean()) <= _QUADRATURE * abs(known).mean()) | ~is_needed
-    return require(f, is_met | ~namespace(known).isfinite(known).all(), *_MEAN_ZERO, known.mean())
-
-
-class _Mean(AbstractDiscretised):
-    """u ↦ its mean. Added to an operator that keeps mass, it moves the null space alone."""
-
-    grid: AbstractGrid
-    is_affine = True
-
-    def apply(self, u: Nodal) -> Nodal:
-        return jnp.broadcast_to(u.mean(), u.shape)
-
-
-@compiled
-def _anchored(op: AbstractDiscretised, is_singular: Array) -> AbstractDiscretised:
-    """If it `is_singular`, `op` plus as much of the mean as it acts on a bump."""
-    probe = jnp.asarray(bump(op.grid))
-    rate = stop_gradient(jnp.abs(op.apply(probe)).max()) / probe.max()
-    return Combination(op.grid, [*summands(op), (is_singular * rate, _Mean(op.grid))])
+def _divided(linear: AbstractDiagonal, shift: Numbers, f: Array) -> Array:
+    return linear.multiply(1 / (shift + linear.symbol), f + (1 - shift) * linear.rest())
 
 
 def _by_linear_solve(
@@ -172,10 +134,7 @@ def _by_linear_solve(
     shift = require(shift, (value.real >= 0) | (value.imag != 0), demand)
     if far is not None:
         shift = far.checked_shift(shift, f, _tail_order(op))
-    elif known.conserves_mass and _is_closed(grid):
-        f = _of_mean_zero(f, value == 0)
-        f = on_device(on_host(f) - (value == 0) * on_host(f).mean())
-    elif known.conserves_mass:
+    elif known.conserves_mass and not isinstance(grid, HasDiscreteModes):
         shift = require(shift, value != 0, _REGULAR, _SPECTRUM)
     op.check_data("f", on_host(stop_gradient(f)))
     check_walls(op)
@@ -184,14 +143,18 @@ def _by_linear_solve(
         size = 16 * _DENSE_COPIES * grid.size**2
         require_memory(size, f"A resolvent on {grid.size} nodes", "Lower N.")
     preconditioner = None if is_dense else grid.preconditioner(op.tail_order)
-    action = op._discretised()
-    if known.conserves_mass and _is_closed(grid):
-        action = _anchored(action, value == 0)
+    action, rate = op._discretised(), None
+    if isinstance(grid, HasDiscreteModes):
+        action, rate = anchored(action, shift, known.conserves_mass)
+
+    def judged(u: Array) -> Array:
+        return u if rate is None else unless_unsolvable(u, f, abs(rate * u.mean()))
+
     system = action, preconditioner, known.is_symmetric, far is not None, shift, f
     if is_traced(system) or is_staging():
-        return solved_differentiably(*system)
+        return judged(solved_differentiably(*system))
     u, converged, _ = solved(*system)
-    u = unless_failed(u, ~on_host(converged), _FAILURE)
+    u = judged(unless_failed(u, ~on_host(converged), _FAILURE))
     if can_check(grid, u):
         on_level = value + on_constants(op, f)
         if far is None and isinstance(grid, HasFarField) and not known.has_drift:

@@ -20,11 +20,15 @@ class Extension(enum.Enum):
         mode = "wrap" if self is Extension.PERIODIC else "symmetric"
         return np.pad(np.arange(N, dtype=np.int32), ghosts, mode)  # type: ignore[call-overload]
 
-    def waves(self, count: int, fractions: np.ndarray) -> np.ndarray:
-        """The broadest modes, a column each, at fractions of an axis. Their mean square is 1."""
+    def modes(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each of the broadest modes: its half-waves along the axis, and 1 if it is a sine."""
         n = np.arange(count)
         is_sine = {Extension.EVEN: 0 * n, Extension.ODD: 0 * n + 1, Extension.PERIODIC: n % 2}[self]
-        halves = n + is_sine  # of a wave, along the axis
+        return n + is_sine, is_sine
+
+    def waves(self, count: int, fractions: np.ndarray) -> np.ndarray:
+        """Those modes, a column each, at fractions of an axis. Their mean square is 1."""
+        halves, is_sine = self.modes(count)
         phases = np.pi * (np.outer(fractions, halves) - is_sine / 2)
         return np.where(halves, np.sqrt(2), 1) * np.cos(phases)
 

@@ -35,6 +35,18 @@ class HasEigenbasis(AbstractSpace):
         """The operator with a symbol's even part and any odd ones, as symbols.py lays them out."""
 
 
+class HasDiscreteModes(HasEigenbasis):
+    """It is bounded, and its modes are those of -Δ itself. So a symbol lists a whole spectrum."""
+
+    @abc.abstractmethod
+    def lowest_modes(self, linear: AbstractDiagonal, count: int) -> tuple[Array, Array]:
+        """So many of the least values of a real, even symbol, and their normalised functions."""
+
+    @abc.abstractmethod
+    def null_modes(self, shifted: Array) -> Array:
+        """Where a symbol is zero but for rounding."""
+
+
 class HasParities(HasEigenbasis):
     """A tensor grid whose modes are even or odd about its centre, as a sum over levels needs."""
 

@@ -11,11 +11,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..._core.arrays import float_dtype, magnitude, namespace
+from ..._core.arrays import float_dtype, magnitude, namespace, on_host, stop_gradient
 from ..._core.types import Numbers
 from .capabilities import eigenbasis_of
 from .grid import AbstractGrid
 
+_TRACE = 1e-3  # of its value near k = 0
 _SAME_LIMIT = 1e-2  # the relative difference within which an odd part has a limit at 0
 
 
@@ -73,7 +74,10 @@ def parts_of(grid: AbstractGrid, symbol: Callable[..., Numbers]) -> Numbers:
     odd = xp.where(
         np.stack(at_zero) & ~(magnitude(odd - other) <= _SAME_LIMIT * magnitude(odd)), 0.0, odd
     )
-    return xp.concatenate([tiny[:1] + 0j, odd[1:]])
+    # An even part that is still falling steeply towards k = 0 is zero there.
+    is_trace = magnitude(tiny[:1]) <= _TRACE * magnitude(near[0][:1])
+    even = tiny[:1] - xp.where(is_trace, on_host(stop_gradient(tiny[:1])), 0)
+    return xp.concatenate([even + 0j, odd[1:]])
 
 
 def by_orthant(grid: AbstractGrid, parts: Numbers) -> Numbers:

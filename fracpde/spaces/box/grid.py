@@ -15,8 +15,8 @@ from ..axes.extension import Extension
 from ..axes.symmetry import Cartesian, Symmetry
 from ..axes.tensor import Rule
 from ..base.arguments import axis_of, checked_ends, checked_scales, checked_shape, per_axis
-from ..base.capabilities import HasParities
-from ..base.discretised import AbstractDiscretised
+from ..base.capabilities import HasDiscreteModes, HasParities
+from ..base.discretised import AbstractDiagonal, AbstractDiscretised
 from ..base.eigenbasis import Eigenbasis, cached_basis
 from ..base.interpolation import series_interpolate
 from ..base.preconditioner import AbstractPreconditioner
@@ -27,6 +27,7 @@ from ..base.stiffness import Evolution, of_integral
 from ..levels.scheme import LevelScheme
 from ..spectral.multiplier import Spectral
 from ..spectral.preconditioner import SpectralPreconditioner
+from . import spectrum
 from .derivatives import BoxDerivatives
 from .eigenbasis import FastEigenbasis, matrices_by_parity
 from .multiplier import BoxMultiplier
@@ -39,7 +40,7 @@ MIN_NODES, MAX_NODES, MAX_SIZE = 4, 2**24, 2**28
 _ARRAYS = 4  # of nodal values, that any use of a grid holds beside its coordinates
 
 
-class BoxGrid(AbstractProductGrid, HasParities):
+class BoxGrid(AbstractProductGrid, HasDiscreteModes, HasParities):
     """The box from `a` to `b`, with N equal cells along each axis and a node in the middle of each.
 
     `walls` is `"periodic"`, `"dirichlet"` or `"neumann"`. `FractionalLaplacian` is then the power
@@ -193,6 +194,12 @@ class BoxGrid(AbstractProductGrid, HasParities):
 
     def multiplier(self, parts: Numbers) -> AbstractDiscretised:
         return BoxMultiplier.of(self.centred(), self.eigenbasis(), parts)
+
+    def lowest_modes(self, linear: AbstractDiagonal, count: int) -> tuple[Array, Array]:
+        return spectrum.lowest_modes(self.centred(), linear.symbol, count)
+
+    def null_modes(self, shifted: Array) -> Array:
+        return spectrum.null_modes(shifted, self.dim)
 
     def schemes(self) -> tuple[AbstractScheme, ...]:
         if not self.outside.is_closed:

@@ -132,6 +132,8 @@ def check_propagation(
                 note_share(grid.shape, found.share)
                 warn_unresolved(grid, f"the solution by t = {time:.3g}", found)
                 return
-    level = np.exp(-t * on_constants) * grid.outside.background(u)
+    level = None
+    if grid.outside.reaches_infinity:
+        level = np.exp(-t * on_constants) * grid.outside.background(u)
     if check_values(grid, subject := f"the solution at t = {t:.3g}", result, at_infinity=level):
         check_carried(grid, subject, result, carried, abs(t))
