@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import float_dtype, namespace, on_host
+from ..._core.arrays import float_dtype, is_traced, namespace, on_host
 from ..._core.types import Numbers, SameKind
 from .extension import Extension
 from .symmetry import Symmetry
+
+#: Up to so many nodes XLA takes a product far sooner than an FFT, for which it wakes its threads.
+_SHORT_LINE = 128
 
 
 class Rule(NamedTuple):
@@ -50,6 +53,9 @@ class NodeSet:
     def finest_modes(self, lines: Numbers, extension: Extension) -> Numbers:
         """The finest third of the modes of lines of a picture, and the finest sixth."""
         xp, N = namespace(lines), lines.shape[-1]
+        if is_traced(lines) and N <= _SHORT_LINE:
+            matrices = self.finest_modes(np.eye(N), extension).astype(lines.dtype)
+            return xp.einsum("...i,kij->k...j", lines, matrices)
         if np.iscomplexobj(lines):
             real, imaginary = (self.finest_modes(x, extension) for x in (lines.real, lines.imag))
             return real + 1j * imaginary
