@@ -15,6 +15,7 @@ nav:
       - steady.md
       - domains.md
       - boxes.md
+      - jumps.md
       - memory.md
       - resolution.md
       - solvers.md

@@ -264,7 +264,42 @@ def in_time(rng):
     return Case(f"α = {alpha:.2f}, s = {s:.2f}", fp.IntervalGrid(50), compute, truth)
 
 
+def skewed_law(rng):
+    """s, the skew, and the angle θ/π by which that shifts the powers at the walls."""
+    s, skew = rng.uniform(0.1, 0.95), rng.choice([-1.0, 1.0, *rng.uniform(-1, 1, 2)])
+    return s, skew, np.arctan(skew * np.tan(np.pi * s)) / np.pi
+
+
+def passage(rng):
+    """The mean time in which skewed jumps leave an interval."""
+    s, skew, angle = skewed_law(rng)
+
+    def compute(grid):
+        return along_x(grid, fp.Jumps(grid, s, -skew).resolvent(np.ones(grid.shape), 0), PLACES)
+
+    powers = (1 - PLACES) ** (s + angle) * (1 + PLACES) ** (s - angle)
+    truth = np.cos(np.pi * angle) * powers / special.gamma(1 + 2 * s)
+    grid = fp.IntervalGrid(int(rng.choice([12, 24, 50])))
+    return Case(f"s = {s:.2f}, skew {skew:.2f}", grid, compute, truth)
+
+
+def half_line(rng):
+    """Their potential of exp(-x/length), from a scale that may be far from that length."""
+    (s, skew, angle), length = skewed_law(rng), 10 ** rng.uniform(-2, 2)
+    x, power = 2 * (1 + PLACES), s + angle
+
+    def compute(grid):
+        f = grid.sample(lambda x: jnp.exp(-x / length))
+        return along_x(grid, fp.Jumps(grid, s, skew).resolvent(f, 0), length * x)
+
+    shape = x**power * special.hyp1f1(1, 1 + power, -x) / special.gamma(1 + power)
+    grid = fp.IntervalGrid(int(rng.choice([24, 50])), 0.0, np.inf)
+    words = f"s = {s:.2f}, skew {skew:.2f}, length {length:.2g}"
+    return Case(words, grid, compute, np.cos(np.pi * angle) * length ** (2 * s) * shape)
+
+
 KINDS = pole, source, growth, torsion, integral, eigenvalue, well, evolution, closed, drift, in_time
+KINDS += passage, half_line
 PROBLEMS = {f.__name__: f for f in KINDS}
 COLUMNS = ["cases", "successes", "of those, over 3 times `error`", "worst ratio"]
 COLUMNS += ["off by 3% on the first grid", "of those, silent", "false alarms"]

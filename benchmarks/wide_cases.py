@@ -207,6 +207,21 @@ def river(rng, N):
 
 
 @case
+def resolvent_of_Jumps(rng, factor):
+    """The script fills a matrix with the kernel, and solves with the true one."""
+    grid, law = fp.IntervalGrid(200 * factor), (rng.uniform(0.6, 0.9), 0.5, (1.0, 2.0))
+    op, x, u = fp.Jumps(grid, *law), np.asarray(grid.axes[0]), np.ones(grid.shape)
+    matrix = matrix_of(op)
+
+    def script():
+        apart = abs(x[:, None] - x[None]) + 1e-9
+        np.exp(-apart) * apart ** (-1 - 2 * law[0])
+        return np.linalg.solve(matrix, u)
+
+    return Case(lambda u: op.resolvent(u, 0.0), u, script, u.size, 1e-6)
+
+
+@case
 def propagate_in_the_plane(rng, factor):
     grid, u, s = plane(rng, factor)
     op, transform = fp.FractionalLaplacian(grid, s), two_products(rng, u)

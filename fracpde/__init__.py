@@ -14,6 +14,7 @@ from .evolution.solve import solve
 from .operators.base.abstract import AbstractOperator
 from .operators.check import check_operator
 from .operators.drift import Drift
+from .operators.jumps import Jumps
 from .operators.linear import FractionalLaplacian
 from .operators.multiplier import Multiplier
 from .operators.nonlinear_diffusion import NonlinearDiffusion
@@ -65,6 +66,7 @@ __all__ = [
     "FractionalPLaplacian",
     "Grid",
     "IntervalGrid",
+    "Jumps",
     "LogRadialGrid",
     "Multiplier",
     "NonlinearDiffusion",

@@ -25,12 +25,13 @@ GRIDS = {
     "radial": lambda: fp.RadialGrid(16, L=2.0, dim=3),
     "logarithmic": lambda: fp.LogRadialGrid(24, dim=2, r_max=1e3),
     "interval": lambda: fp.IntervalGrid(20),
+    "half-line": lambda: fp.IntervalGrid(24, -1.0, np.inf),
     "ball": lambda: fp.BallGrid(16),
     "region": lambda: fp.DomainGrid(10, [(-1, -0.9), (1, -0.6), (0.8, 0.7), (-0.7, 0.9)]),
     "ring": lambda: fp.BoxGrid(20, -3.0, 3.0, walls="periodic"),
     "box": lambda: fp.BoxGrid((10, 11), -2.5, 2.5, walls=("periodic", "neumann")),
 }
-BOUNDED = "interval", "ball", "region"
+BOUNDED = "interval", "half-line", "ball", "region"
 OPERATORS = {
     "linear": lambda grid, s: fp.FractionalLaplacian(grid, s),
     "slow": lambda grid, s: fp.FractionalPLaplacian(grid, s, 2.6),
@@ -41,6 +42,7 @@ OPERATORS = {
     "medium": lambda grid, s: (1 + bump(grid)) * fp.FractionalLaplacian(grid, s),
     "order": lambda grid, s: fp.VariableOrder(grid, s - 0.2 * bump(grid)),
     "symbol": lambda grid, s: fp.Multiplier(grid, lambda k: (1 + k * k) ** s - 1),
+    "jumps": lambda grid, s: fp.Jumps(grid, s, 0.2, (0.5, 1.0)),
     "regional": lambda grid, s: fp.FractionalLaplacian(grid, s, regional=True),
     "exterior": lambda grid, s: fp.FractionalLaplacian(grid, s, lambda x, *_: 1 / (1 + x * x)),
 }
@@ -69,6 +71,8 @@ CHOICES = Case(
 
 def is_served(case):
     if case.grid == "logarithmic" and (case.drift or case.operator in ("order", "symbol")):
+        return False
+    if case.operator == "jumps" and case.grid not in ("line", "interval", "half-line", "ring"):
         return False
     if case.transformation == "scan" and case.time_order < 1:  # a snapshot is not the state
         return False

@@ -12,6 +12,7 @@ GRIDS = {
     "radial": RADIAL,
     "log": fp.LogRadialGrid(40, dim=2, r_max=1e5),
     "interval": fp.IntervalGrid(33),
+    "half-line": fp.IntervalGrid(33, -np.inf, 1.0),
     "ball": fp.BallGrid(24, dim=3),
     "region": ROOM,
     "ring": fp.BoxGrid(33, -3.0, 3.0, walls="periodic"),
@@ -45,6 +46,8 @@ OPERATORS = {
     "skewed": lambda grid: fp.Multiplier(
         grid, lambda *k: sum(x**2 for x in k) ** 0.6 + 0.5j * k[0], radial=False
     ),
+    "jumps": lambda grid: fp.Jumps(grid, 0.7, 0.6, (0.5, 1.0)),
+    "paid jumps": lambda grid: fp.Jumps(grid, 0.3, -0.5, 2.0, exterior=jnp.exp) + drift(grid),
     "drift": lambda grid: laplacian(grid) + drift(grid),
     "order": lambda grid: fp.VariableOrder(grid, lambda x, *_: 0.6 + 0.3 * jnp.tanh(x)),
     "regional": lambda grid: laplacian(grid, regional=True),

@@ -121,13 +121,14 @@ FEATURES = {
     "s = 1": lambda grid: fp.FractionalLaplacian(grid, 1.0),
     "`Multiplier`": lambda grid: fp.Multiplier(grid, jnp.sqrt),
     "s > 1": lambda grid: fp.FractionalLaplacian(grid, 1.5),
+    "`Jumps` on one axis": lambda grid: fp.Jumps(grid, 0.7, 0.5),
     "`exterior`": lambda grid: fp.FractionalLaplacian(grid, 0.5, exterior=1.0),
     "`regional`": lambda grid: fp.FractionalLaplacian(grid, 0.5, regional=True),
     "`regrid`": regridded,
 }
 
 
-@pytest.mark.parametrize("name", ["line", "radial", "log", "interval", "ball", "region", "torus"])
+@pytest.mark.parametrize("name", ["line", "radial", "log", "interval", "ball", "region", "ring"])
 def test_the_table_of_what_works_where_is_true(name, coarse):
     def works(feature):
         try:

@@ -82,6 +82,17 @@ def test_which_laplacian(run):
     assert kept["spectral, Dirichlet"] < kept["restricted"] < kept["whole space"] < 0.9
 
 
+def test_barrier_option(run):
+    assert run(N=200, paths=20_000)["deviations"].max() < 3
+
+
+@pytest.mark.slow
+def test_breakthrough(run):
+    found = run(N=100)
+    assert np.all(abs(found["errors"]) < 3 * found["deviations"])
+    assert found["deviations"].max() < 0.05
+
+
 def test_choose_grid(run):
     found = run(tol=1e-2)
     assert found["true error"] < found["estimated error"] < 1e-2

@@ -10,7 +10,7 @@ from .types import Numbers
 
 
 def shown(value: PyTree) -> str:
-    """A number with its digits, an array by its shape, and a function by its name."""
+    """A number or a pair with its digits, an array by its shape, and a function by its name."""
     if isinstance(value, jax.tree_util.Partial) and not (value.args or value.keywords):
         value = value.func
     if isinstance(value, dict):
@@ -20,9 +20,9 @@ def shown(value: PyTree) -> str:
     if is_traced(value) and eqx.is_array(value):
         return "<traced>"
     if eqx.is_array(value):
-        if value.ndim or not jax.dtypes.issubdtype(value.dtype, np.number):
+        if value.shape not in ((), (2,)) or not jax.dtypes.issubdtype(value.dtype, np.number):
             return f"<array of shape {value.shape}>"
-        return str(np.asarray(value)[()])
+        return shown(tuple(np.asarray(value))) if value.ndim else str(np.asarray(value)[()])
     if hasattr(value, "in_a_formula"):
         return value.in_a_formula()
     return getattr(value, "__name__", None) or repr(value)

@@ -168,8 +168,9 @@ def checked_task(
 
 
 def _fingerprint(op: AbstractOperator) -> Hashable:
-    if all(isinstance(term, AbstractIntegralOperator) for _, term in op._terms()):
-        return None  # on the whole space they call no function
+    are_integrals = all(isinstance(term, AbstractIntegralOperator) for _, term in op._terms())
+    if are_integrals and not op._properties.has_exterior:
+        return None  # they call no function
     return fingerprint(lambda op, u: op.apply(u), op, np.zeros(op.grid.shape, float_dtype()))
 
 

@@ -32,6 +32,7 @@ from ..operators.base.walls import carried_by
 from ..results.solution import Solution, from_run
 from ..solvers.base import AbstractStiffIntegrator, innermost
 from ..solvers.etdrk4 import ETDRK4
+from ..spaces.base.properties import Properties
 from ..spaces.base.space import AbstractSpace
 from ..spaces.monitor.history import FieldProperties
 from .derivatives.ties import watched_for_ties
@@ -191,7 +192,7 @@ def _traits(request: SolveRequest, end: Number) -> tuple[FieldProperties, ...]:
             label="the solution" if key is None else f"the field {key!r}",
             allows_jumps=properties.allows_jumps,
             has_cusps=properties.has_cusps,
-            has_drift=transports or properties.has_drift,
+            has_drift=transports or properties.has_drift or _is_skewed_quadrature(properties),
             keeps_sign=problem.source is None and not properties.has_exterior,
             keeps_level=problem.source is None and not properties.has_drift,
             carried=carried_by(op, end),
@@ -206,6 +207,11 @@ def _traits(request: SolveRequest, end: Number) -> tuple[FieldProperties, ...]:
             strict=True,
         )
     )
+
+
+def _is_skewed_quadrature(known: Properties) -> bool:
+    """Whether it has skewed jumps that are summed by differences, which ripple as a drift's do."""
+    return known.is_skewed and not known.has_symbol and known.loses_mass
 
 
 def _expectations(request: SolveRequest, declared: Declared, end: Number) -> Expectations:

@@ -14,6 +14,7 @@ cannot be converted: there the call that resumes it is described as it was then.
 | 8 | a `mass` that counts what lies beyond the nodes, beside `mass.on_nodes` |
 | 9 | maps, `time_order`, the operator of every result, and new schemes for drifts |
 | 10 | boxes, with their `walls` |
+| 11 | skewed and tempered jumps, and half-lines |
 """
 
 import json

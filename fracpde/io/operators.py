@@ -15,13 +15,14 @@ from .._core.functions.fields import Table
 from .._core.types import Number, Operators
 from ..operators.base.abstract import AbstractOperator, Assembled, Sum, Weighted
 from ..operators.drift import Drift, velocity_at_nodes
+from ..operators.jumps import Jumps
 from ..operators.linear import FractionalLaplacian
 from ..operators.multiplier import Multiplier
 from ..operators.nonlinear_diffusion import NonlinearDiffusion
 from ..operators.p_laplacian import FractionalPLaplacian
 from ..operators.time_dependent import TimeDependent
 from ..operators.variable_order import VariableOrder, orders_at_nodes
-from ..spaces.base.capabilities import HasExterior
+from ..spaces.base.capabilities import HasExterior, domain_of
 from ..spaces.base.space import AbstractSpace
 from .own_operators import describe_own, restore_own
 
@@ -79,6 +80,26 @@ def _restore_multiplier(grid: AbstractSpace, saved: Attributes) -> AbstractOpera
     return Multiplier(grid, Table("symbol", values, grid), bool(saved.get("radial", True)))
 
 
+def _describe_jumps(op: Jumps) -> Attributes:
+    left, right = map(float, op.tempering)
+    found = {
+        "s": float(op.s),
+        "skew": float(op.skew),
+        "tempering_left": left,
+        "tempering_right": right,
+    }
+    exterior, _ = op._boundary()
+    return found if exterior is None else found | domain_of(op.grid).describe_exterior(exterior)
+
+
+def _restore_jumps(grid: AbstractSpace, saved: Attributes) -> AbstractOperator:
+    tempering, exterior = (
+        (saved["tempering_left"], saved["tempering_right"]),
+        _boundary(grid, saved)["exterior"],
+    )
+    return Jumps(grid, saved["s"], saved["skew"], tempering, exterior=exterior)
+
+
 def _restore_drift(grid: AbstractSpace, saved: Attributes) -> AbstractOperator:
     """One that was open may join a regional sum, as it could before it was saved."""
     exterior, regional = _boundary(grid, saved).values()
@@ -120,6 +141,7 @@ _REGISTRY: dict[Any, _Entry] = {
     ),
     FractionalPLaplacian: _Entry(_describe_nonlinear, _restore_nonlinear),
     Multiplier: _Entry(_describe_multiplier, _restore_multiplier),
+    Jumps: _Entry(_describe_jumps, _restore_jumps),
     Drift: _Entry(
         lambda op: {"velocity": np.asarray(velocity_at_nodes(op))} | _describe_boundary(op),
         _restore_drift,

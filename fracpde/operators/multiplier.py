@@ -208,24 +208,27 @@ class Multiplier(AbstractBuiltIn):
 
     @property
     def _properties(self) -> Properties:
-        is_odd = self._has_odd_parts
-        is_diagonal = not is_odd or self.grid.diagonalises_odd_parts
-        # If no exact solution is at hand, then on the line the grid is good to many digits.
-        is_cheap = not is_diagonal and self.grid.dim == 1 and float_dtype() == np.float64
-        known = Properties(
-            is_affine=True,
-            is_symmetric=not is_odd,
-            is_complex=self._complex,
-            is_uniform=True,
-            is_isotropic=self.radial,
-            diffuses=True,
-            is_skewed=is_odd,
-            loses_mass=self.grid.facts_of_integral(False).loses_mass,
-            is_diagonal=is_diagonal,
-            has_symbol=True,
-            needs_factorisation=not is_diagonal,
-        )
-        return known.but(default_rtol=_TIGHT_RTOL) if is_cheap else known
+        known = facts_of_symbol(self.grid, self._has_odd_parts)
+        return known.but(is_complex=self._complex, is_isotropic=self.radial)
+
+
+def facts_of_symbol(grid: HasEigenbasis, is_odd: bool) -> Properties:
+    """What holds of any Fourier multiplier, with or without odd parts."""
+    is_diagonal = not is_odd or grid.diagonalises_odd_parts
+    # If no exact solution is at hand, then on the line the grid is good to many digits.
+    is_cheap = not is_diagonal and grid.dim == 1 and float_dtype() == np.float64
+    known = Properties(
+        is_affine=True,
+        is_symmetric=not is_odd,
+        is_uniform=True,
+        diffuses=True,
+        is_skewed=is_odd,
+        loses_mass=grid.facts_of_integral(False).loses_mass,
+        is_diagonal=is_diagonal,
+        has_symbol=True,
+        needs_factorisation=not is_diagonal,
+    )
+    return known.but(default_rtol=_TIGHT_RTOL) if is_cheap else known
 
 
 def _is_negligible(grid: AbstractSpace, some: Numbers, parts: Numbers) -> Numbers:

@@ -46,7 +46,7 @@ def snapshots(
     view, xlabel = (windows.min(), windows.max()), axis_label(grid.axis_names()[0])
     widths = np.ptp(windows, axis=1)
     spans_decades = not log and widths.max() > _WIDEST_RATIO * widths.min()
-    if spans_decades and grid.tensor.symmetry.has_mirror_images:
+    if spans_decades and not grid.tensor.symmetry.is_radial:
         log = "loglog"
     if log == "loglog":
         curves, centre = [outwards(frame) for frame in frames], grid.origin[0]
@@ -56,7 +56,7 @@ def snapshots(
         ax.set_xscale("log")
     elif log and grid.outside.reaches_infinity:
         middle = grid.tensor.symmetry.centre_for(np.mean(view))
-        view = tuple(middle + _WIDENING * (np.array(view) - middle))
+        view = tuple((middle + _WIDENING * (np.array(view) - middle)).clip(*grid.outside.domain(0)))
 
     drawn = [(x, np.abs(u)) for x, u in curves] if log else curves
     draw_curves(ax, frames, drawn)

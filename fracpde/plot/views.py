@@ -48,6 +48,8 @@ def outwards(frame: Frame) -> Curve:
     """u against the distance from the centre, along the first axis."""
     x, u = section(frame)
     r = x - frame.grid.origin[0]
+    if r[-1] < 0:  # a half-line that runs to the left
+        r, u = -r[::-1], u[::-1]
     end = -_OUTER_NODES if frame.grid.outside.reaches_infinity else None
     return r[r > 0][:end], u[r > 0][:end]
 
@@ -59,11 +61,14 @@ def window(x: np.ndarray, u: np.ndarray, grid: AbstractGrid, axis: int = 0) -> t
     centre = grid.origin[axis]
     level = _VISIBLE * np.ptp(u)
     high = x[np.flatnonzero(np.abs(u - u[-1]) >= level)[-1]] if level else x[len(x) * 3 // 4]
-    if not grid.tensor.symmetry.has_mirror_images:
+    if grid.tensor.symmetry.is_radial:
         return 0.0, 1.3 * high
     low = x[np.flatnonzero(np.abs(u - u[0]) >= level)[0]] if level else 2 * centre - high
+    if not level and grid.outside.has_boundary:
+        low, high = centre - float(grid.L), centre + float(grid.L)
+    low, high = np.where(np.isfinite(domain), domain, (low, high))
     margin = 0.15 * (high - low) + np.diff(x).min()
-    return low - margin, high + margin
+    return max(low - margin, domain[0]), min(high + margin, domain[1])
 
 
 def pixels(frames: list[Frame], axis: int) -> np.ndarray:

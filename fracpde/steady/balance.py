@@ -129,7 +129,7 @@ class Balance(AbstractEquations):
             # If a constant changes nothing, then it is the value at infinity that stays.
             floats = jnp.max(jnp.abs(response)) <= _NEUTRAL * jnp.max(jnp.abs(change))
             # A domain has no infinity, and there the mass is kept if it can be.
-            floats &= grid.outside.reaches_infinity | ~keeps_mass(owned)
+            floats &= (not grid.outside.has_boundary) | ~keeps_mass(owned)
             last = index == jnp.max(jnp.where(owned, index, 0))
             column, condition = jnp.where(floats, 1.0, bump), jnp.where(floats, last, weights)
             is_free = keeps_mass(owned) | (floats & ~jnp.any(owned & leaks))

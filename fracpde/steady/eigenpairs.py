@@ -77,10 +77,12 @@ def eigenpairs(
             f"For p ≠ 2 only the first eigenpair can be found; received `k` = {k}", ValueError
         )
     is_linear = not is_traced(degree := op._degree()) and degree == 1
-    if potential is None and op.is_uniform and grid.outside.reaches_infinity:
+    has_no_well = op.is_uniform or (grid.outside.has_boundary and is_built_in(op))
+    if potential is None and has_no_well and grid.outside.reaches_infinity:
         raise ValueError(
-            "On the whole space this operator has a continuous spectrum and no eigenvalues. Give a "
-            "`potential` with a well, or use a `DomainGrid`, an `IntervalGrid` or a `BallGrid`."
+            "On the whole space or a half-line this operator has a continuous spectrum and no "
+            "eigenvalues. Give a `potential` with a well, or use a `DomainGrid`, a `BallGrid` or a "
+            "finite `IntervalGrid`."
         )
     if is_linear:
         _check_size(grid, k, _is_dense(op, k))

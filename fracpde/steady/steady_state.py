@@ -76,6 +76,7 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
         found = search(problem, functions, callback_table)
         u, terms = _outcome(found.balance, found.root.x, found.root.correction)
         u = _judged(problem, found, u, on_host(stop_gradient(terms)))
+    u = jax.tree.map(lambda field: grid.unless_unbounded("The steady state", field), u)
     # Φ is smoothed over a multiple of the rounding, which for p < 2 shows in its slope.
     is_singular = joint_properties(problem.op).least_p < 2
     u = unless_differentiated("the derivative of a steady state with p < 2", u, is_singular)
@@ -142,7 +143,7 @@ def _outcome(balance: Balance, x: Array, correction: Numbers) -> tuple[Any, _Ter
     unexplained += jnp.abs(stop_gradient(balance).pinning_forces(stop_gradient(x))).reshape(
         left.shape
     )
-    net = jnp.abs((weights * (left if grid.outside.reaches_infinity else unexplained)).sum())
+    net = jnp.abs((weights * (unexplained if grid.outside.has_boundary else left)).sum())
     whole = (weights * terms).sum()
     return u, _Terms(
         residual=jnp.max(jnp.abs(left)),
@@ -161,7 +162,7 @@ def _judged(problem: EvolutionProblem, found: Found, u: Fields, terms: _Terms) -
     are_heavy = (on_host(stop_gradient(x)) < grid.dim for x in orders if x is not None)
     escapes = functools.reduce(operator.or_, are_heavy, np.False_)
     unbalanced = ~(terms.leak <= _IMBALANCE)
-    if grid.outside.reaches_infinity:
+    if not grid.outside.has_boundary:
         unbalanced = ~(terms.unexplained <= _IMBALANCE * terms.largest) | (unbalanced & ~escapes)
     unbalanced &= ~fell
     if is_traced(known, root, unbalanced):
@@ -186,7 +187,7 @@ def _judged(problem: EvolutionProblem, found: Found, u: Fields, terms: _Terms) -
         )
     if unbalanced:
         causes = "The guess may be too far off, or the grid too coarse."
-        if grid.outside.reaches_infinity:
+        if not grid.outside.has_boundary:
             causes += " Or the profile travels, or the source adds mass that nothing takes."
         elif joint_properties(problem.op).conserves_mass:
             causes = (

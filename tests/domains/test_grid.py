@@ -135,7 +135,7 @@ def test_sharp_corners_are_no_necks():
         (lambda op: fp.tune_scale(op, wave), "cannot be tuned"),
         (
             lambda op: fp.solve(fp.EvolutionProblem(op, wave), 1.0, regrid=True),
-            "size of the domain",
+            "whole space, which has no wall",
         ),
         (lambda op: fp.solve(fp.EvolutionProblem(op, wave), 1.0, solver=fp.ETDRK4()), "DomainGrid"),
         (lambda op: fp.FractionalPLaplacian(ROOM, 0.9, 6, "levels"), "at most 4"),

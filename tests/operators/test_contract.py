@@ -88,6 +88,13 @@ SINCE_THEN += [
     for grid in BOXES
     if name != "heated" and (name, grid) not in FORBIDDEN
 ]
+SINCE_THEN += [
+    ("jumps", "line"),
+    ("jumps", "ring"),
+    ("jumps", "interval"),
+    ("paid jumps", "interval"),
+]
+SINCE_THEN += [(name, "half-line") for name in OPERATORS if name not in ("tempered", "skewed")]
 OWN = {
     "well": lambda grid: laplacian(grid) + Well(grid, jnp.asarray(2.0)),
     "own linear": lambda grid: LinearSmoothing(grid, jnp.asarray(0.8)),
@@ -97,7 +104,7 @@ PINNED = [(name, grid) for name, row in RELEASED.items() for grid in row]
 CASES = (
     PINNED
     + SINCE_THEN
-    + [(name, grid) for name in OWN for grid in ("line", "ball", "region", "channel")]
+    + [(name, grid) for name in OWN for grid in ("line", "ball", "region", "channel", "half-line")]
 )
 NONLINEAR = "p-laplacian", "regional p-laplacian", "porous", "own nonlinear"
 
@@ -124,7 +131,7 @@ def test_every_other_pair_is_refused_with_a_grid_that_serves():
 def test_its_declarations_hold_and_its_forms_agree(name, grid):
     op = build(name, grid)
     fp.check_operator(op)
-    assert op.is_linear == (name not in (*NONLINEAR, "heated", "heated drift"))
+    assert op.is_linear == (name not in (*NONLINEAR, "heated", "heated drift", "paid jumps"))
     assembled, u = op.assemble(), data(op.grid)
     assert isinstance(assembled, fp.AbstractOperator)
     assert error(assembled(u), op(u)) < 1e-12
@@ -160,7 +167,7 @@ def test_propagate_and_resolvent_against_a_dense_computation(name, grid):
 
 @pytest.mark.parametrize("name", [*OPERATORS, *OWN])
 def test_other_numbers_compile_nothing(name):
-    first = GRIDS["interval" if name in ("heated", *IN_DOMAINS) else "line"]
+    first = GRIDS["interval" if name in ("heated", "paid jumps", *IN_DOMAINS) else "line"]
     u = data(first)
     jax.block_until_ready((OPERATORS | OWN)[name](first.with_scale(1.3)).assemble()(u))
     with compilations() as compiled:

@@ -89,7 +89,7 @@ def test_mass_leaves_at_the_rate_of_the_first_eigenvalue(tmp_path):
         assert abs(np.log(sol.mass[0] / sol.mass[1]) - KWASNICKI[0]) < 1e-5
     sol.save(tmp_path / "run.nc")
     assert eqx.tree_equal(fp.load(tmp_path / "run.nc"), sol)
-    with pytest.raises(ValueError, match="size of the domain"):
+    with pytest.raises(ValueError, match="whole space, which has no wall"):
         fp.solve(fp.EvolutionProblem(op, lambda x: 1), 1.0, regrid=True)
 
 

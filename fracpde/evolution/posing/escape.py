@@ -43,12 +43,13 @@ class Tail(NamedTuple):
 
 def tails_of(ops: Operators) -> list[Tail | None]:
     """That of each field, or `None` where no value of the parameters would let its mass escape."""
-    return [
-        _tail(op)
-        if op and op.grid.outside.reaches_infinity and not op._properties.is_affine
-        else None
-        for op in operator_list(ops)
-    ]
+    return [_tail(op) if op and _may_escape(op) else None for op in operator_list(ops)]
+
+
+def _may_escape(op: AbstractOperator) -> bool:
+    """An open wall drains a tail at every scale, so that none of its flux reaches infinity."""
+    known = op._properties
+    return op.grid.outside.reaches_infinity and not (known.is_affine or known.loses_mass)
 
 
 def _tail(op: AbstractOperator) -> Tail:
@@ -105,7 +106,7 @@ def mass_and_doubt(
     scales, power = grid.scales(), xp.where(is_cut_off, tail.gamma, n + 1.0)
     L = scales.prod() ** (1 / len(scales))
     r = xp.sqrt(sum((scales[k] * x) ** 2 for k, x in enumerate(grid.tensor.unit_coordinates())))
-    reach = xp.stack([scales[k] * x[-1] for k, (x, _) in enumerate(grid.tensor.rules)]).min()
+    reach = xp.stack([scales[k] * abs(x).max() for k, (x, _) in enumerate(grid.tensor.rules)]).min()
     first, second, third = (r < share * reach for share in _SHELLS)
     missing = u * (_uncut(n, power, xp.where(is_cut_off, tail.m, 1.0), r / reach) - 1)
     u = u + missing
@@ -119,7 +120,8 @@ def mass_and_doubt(
         return _ratio(xp.sum(shell * values), xp.sum(shell * xp.exp(-beta * log_r.clip(min=-2))))
 
     # The cells within the shells fill a ball, in whose radius the rest has a closed form.
-    radius = (xp.sum(weights * third) * n / sphere_area(n)) ** (1 / n)
+    directions = sphere_area(n) / (2 if grid.outside.has_boundary else 1)
+    radius = (xp.sum(weights * third) * n / directions) ** (1 / n)
     log_radius = xp.log1p((radius / L) ** 2) / 2 - edge
 
     def mass(beta: Numbers) -> Numbers:

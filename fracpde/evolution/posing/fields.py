@@ -95,5 +95,8 @@ def initial_values(ops: Operators, u0: Fields) -> tuple[Any, Any, float]:
 
 def _checked(grid: AbstractGrid, name: str, given: object, properties: Properties) -> Array:
     u = grid.checked_values(name, given, allow_complex=properties.is_affine)
-    hint = "The outer nodes lie very far out: look for inf/inf or 0·inf there, and 0/0 at 0."
+    hint = (
+        "The outer nodes lie very far out: look for inf/inf or 0·inf there, and 0/0 at 0. Data "
+        "that grows like exp(x) needs a finite interval, with the same function as `exterior`."
+    )
     return finite(name, on_device(on_host(u) + 0j) if properties.is_complex else u, hint)

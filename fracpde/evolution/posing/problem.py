@@ -196,7 +196,7 @@ def assemble_term(
         Size.of(problem.grid, u, 0.0 if g is None else g, escapes(grid, tail)).on_grid(grid)
         for u, g, tail in zip(jax.tree.leaves(problem.u0), outside, tails, strict=True)
     )
-    if evolves and grid.outside.has_boundary:
+    if evolves and not grid.outside.reaches_infinity:
         sizes = tuple(
             x.about_its_mean(u) for x, u in zip(sizes, jax.tree.leaves(problem.u0), strict=True)
         )

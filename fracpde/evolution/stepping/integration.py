@@ -158,7 +158,7 @@ class SolveRequest(NamedTuple):
 
     def _levels_out(self, known: Properties) -> Numbers | None:
         """Whether a field reaches its mean in finite time, by steps that can follow that."""
-        is_closed = self.problem.grid.outside.has_boundary and known.conserves_mass
+        is_closed = known.conserves_mass and not self.problem.grid.outside.reaches_infinity
         is_left_alone = self.functions.source is None and not (known.has_drift or known.is_affine)
         has_own_steps = self.settings.is_adaptive and self.settings.controller is None
         if (

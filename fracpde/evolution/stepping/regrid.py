@@ -65,7 +65,7 @@ def regrid_refusal(
     """Why a transfer to a larger grid would change the problem, if it would."""
     grid = problem.grid
     if not isinstance(grid, CanBeEnlarged):
-        return "changes L, which on this grid is the size of the domain. Leave `regrid` out."
+        return "needs a grid on the whole space, which has no wall. Leave `regrid` out."
     if min(grid.shape) < grid.fewest_nodes:
         return f"needs {grid.fewest_nodes} nodes or more on each axis; received {grid.shape}."
     properties, remedy = joint_properties(problem.op), "Leave `regrid` out and choose a larger L."

@@ -148,6 +148,7 @@ def _by_linear_solve(
         action, rate = anchored(action, shift, known.conserves_mass)
 
     def judged(u: Array) -> Array:
+        u = grid.unless_unbounded("The resolvent at a `shift` of 0", u, value == 0)
         return u if rate is None else unless_unsolvable(u, f, abs(rate * u.mean()))
 
     system = action, preconditioner, known.is_symmetric, far is not None, shift, f

@@ -81,8 +81,10 @@ def allowed_coefficient(c: Array | None, term: Properties, turn: Number) -> Arra
     """The coefficient of a term in an evolution, provided that it leaves that well posed."""
     if c is None or term.is_complex:
         return c
-    if term.has_drift:
-        c = require(c, on_host(c).imag == 0, "The coefficient of a drift must be real")
+    if term.has_drift or (term.is_skewed and not term.has_symbol):
+        c = require(
+            c, on_host(c).imag == 0, "The coefficient of a drift or of skewed jumps must be real"
+        )
     if not term.diffuses:
         return c
     hint = f"{_ILL_POSED} If other terms outweigh this one, put it into the source."

@@ -1,4 +1,4 @@
-"""What an axis of nodes stands for: a Cartesian coordinate, or the radius."""
+"""What an axis of nodes stands for: a Cartesian coordinate, half of one, or the radius."""
 
 import abc
 import dataclasses
@@ -12,12 +12,14 @@ from ..._core.types import RealLike
 
 
 class Symmetry(abc.ABC):
-    """All that differs between Cartesian axes and a radial one."""
+    """All that differs between those kinds of axis."""
 
     #: The indices of the outermost nodes of an axis. A radial axis starts at the centre.
     ends: ClassVar[tuple[int, ...]]
     #: Whether the nodes of each axis come in pairs, one on either side of the centre.
     has_mirror_images: ClassVar[bool]
+    #: Whether each node stands for a sphere, so that functions are even about the centre.
+    is_radial: ClassVar[bool] = False
 
     @abc.abstractmethod
     def names(self, dim: int) -> list[str]:
@@ -53,15 +55,15 @@ class Symmetry(abc.ABC):
 
     def inner_nodes(self) -> slice:
         """All nodes of an axis but the outermost."""
-        return slice(len(self.ends) - 1, -1)
+        return slice(1 if 0 in self.ends else 0, -1 if -1 in self.ends else None)
 
 
 @dataclasses.dataclass(frozen=True)
 class Cartesian(Symmetry):
     """One axis of nodes for each dimension."""
 
-    ends = (-1, 0)
-    has_mirror_images = True
+    ends: ClassVar[tuple[int, ...]] = (-1, 0)
+    has_mirror_images: ClassVar[bool] = True
 
     def names(self, dim: int) -> list[str]:
         return list("xyz"[:dim]) if dim <= 3 else [f"x{k + 1}" for k in range(dim)]
@@ -92,11 +94,39 @@ class Cartesian(Symmetry):
 
 
 @dataclasses.dataclass(frozen=True)
+class ToTheRight(Cartesian):
+    """The positive half of a Cartesian axis."""
+
+    ends = (-1,)
+    has_mirror_images = False
+
+    def at_distances(self, distances: np.ndarray) -> np.ndarray:
+        return distances
+
+    def volumes_before(self, weights: np.ndarray) -> np.ndarray:
+        return np.r_[0, np.cumsum(weights[:-1])]
+
+
+@dataclasses.dataclass(frozen=True)
+class ToTheLeft(Cartesian):
+    """The negative half."""
+
+    ends = (0,)
+    has_mirror_images = False
+
+    def at_distances(self, distances: np.ndarray) -> np.ndarray:
+        return -distances[::-1]
+
+    def volumes_before(self, weights: np.ndarray) -> np.ndarray:
+        return -np.cumsum(weights[::-1])[::-1]
+
+
+@dataclasses.dataclass(frozen=True)
 class Radial(Symmetry):
     """One axis of radii, in any dimension."""
 
     ends = (-1,)
-    has_mirror_images = False
+    has_mirror_images, is_radial = False, True
 
     def names(self, dim: int) -> list[str]:
         return ["r"]

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from ..._core.types import Nodal, Numbers
+from ..._core.types import Nodal, Numbers, Scalar
 from ..monitor.damping import Carried
 from .discretised import AbstractDiagonal, AbstractDiscretised
 from .eigenbasis import AbstractEigenbasis, Eigenbasis
+from .jump_law import JumpLaw
 from .scheme import Given
 from .space import AbstractSpace
 
@@ -149,12 +150,34 @@ class HasExterior(AbstractSpace):
         """What the check of resolution must know of the flows at some times, and of any -D Δ."""
 
 
+class HasSkewedQuadrature(HasExterior):
+    """One axis with walls, on which the jumps to either side are summed apart."""
+
+    @property
+    @abc.abstractmethod
+    def a(self) -> Scalar:
+        """The left end."""
+
+    @property
+    @abc.abstractmethod
+    def b(self) -> Scalar:
+        """The right end."""
+
+    @abc.abstractmethod
+    def jumps(self, law: JumpLaw, data: PyTree) -> AbstractDiscretised:
+        """The discretised `Jumps`. `data` is from `read_exterior`, or `None` for zero.
+
+        If that is of a function, it must have been tempered over its distance from the wall.
+        """
+
+
 def eigenbasis_of(grid: object, user: str = "This operator") -> AbstractEigenbasis:
     """The eigenbasis of a grid, or a refusal that names its `user`."""
     if not isinstance(grid, HasEigenbasis):
         raise TypeError(
             f"{user} needs the eigenbasis of a `Grid`, a `RadialGrid` or a `BoxGrid`, and "
-            f"a `{type(grid).__name__}` has none. Add up fractional Laplacians instead."
+            f"a `{type(grid).__name__}` has none. Add up fractional Laplacians instead, or for "
+            "skewed and tempered laws on an interval use `Jumps`."
         )
     return grid.eigenbasis()
 

@@ -67,6 +67,10 @@ class AbstractSpace(AbstractGrid):
     ) -> None:
         """Refuse values, sampled from `f` if that is given, that grow like r^`power` or faster."""
 
+    def unless_unbounded(self, subject: str, u: Nodal, applies: Numbers | bool = True) -> Nodal:
+        """`u`, unless it is a steady solution that grows for as far as the nodes reach."""
+        return u
+
     # Drifts.
 
     @abc.abstractmethod

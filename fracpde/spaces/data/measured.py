@@ -27,10 +27,8 @@ _LEVEL = 1e-9  # data that varies by less than this share of its size is constan
 
 def resample(grid: MonitoredGrid, points: PyTree, values: PyTree, outside: Any) -> np.ndarray:
     """See `AbstractGrid.resample`."""
-    samples, is_radial = (
-        read_samples(grid.axis_names(), points, values),
-        not grid.tensor.symmetry.has_mirror_images,
-    )
+    samples = read_samples(grid.axis_names(), points, values)
+    is_radial = grid.tensor.symmetry.is_radial
     box, samples = _box_of_samples(samples), _wrapped(grid, samples)
     if can_check():
         show_to_trial(grid, box)

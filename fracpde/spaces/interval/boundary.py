@@ -36,13 +36,13 @@ class HasBoundaryLayer(AbstractProductGrid):
 
 
 def boundary_units(grid: AbstractGrid, s: Numbers) -> Array:
-    """The distance of each node from the boundary, at L = 1, to the power s.
+    """The distance of each node from the boundary, at L = 1 and up to 1, to the power s.
 
     Solutions fall like that, so it is the natural unit for their differences. For large p the
     weights beside the boundary would overflow, and Φ would underflow, in any common unit.
     """
     assert isinstance(grid, HasBoundaryLayer)
-    return grid.boundary_distances()[0].min(axis=1) ** stop_gradient(s)
+    return grid.boundary_distances()[0].min(axis=1).clip(max=1.0) ** stop_gradient(s)
 
 
 def exterior_weights(

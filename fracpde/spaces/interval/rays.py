@@ -1,5 +1,7 @@
 """How the exterior weight of a node of an interval or a ball is shared among the cells outside."""
 
+import numpy as np
+
 from ..._core.arrays import in_batches, namespace
 from ..._core.types import Numbers
 from ..base.grid import AbstractGrid
@@ -19,11 +21,41 @@ def exterior_groups(
     xp, sigma = namespace(s, p, data), s * (2 if p is None else p)
     if not isinstance(data, ExteriorData):
         return Groups(xp.ones((1, grid.size)), xp.full((1, grid.size), data))
-    around, boxes = surroundings_of(grid, data.samples), data.samples.boxes
     assert isinstance(grid, HasBoundaryLayer)
+    shares = _shares(grid, sigma, grid.distances_to_ends(), data)
+
+    def integrate(rows: Numbers) -> Numbers:
+        return rows @ shares.T
+
+    if p is None:
+        return averaged(integrate, data)
+    return grouped(integrate, data, surroundings_of(grid, data.samples), p, shares)
+
+
+def means_beyond_each_end(
+    grid: AbstractGrid, sigma: Numbers, gaps: np.ndarray, data: ExteriorData
+) -> tuple[Numbers, Numbers]:
+    """The means of the data against the kernel, as (wall, node); and its values at the walls."""
+    xp, weighted = namespace(sigma, data), data.volumes * data.values.mean
+    means = [_shares(grid, sigma, gaps, data, end) @ weighted for end in range(len(gaps))]
+    return xp.stack(means), data.values.mean[
+        np.arange(len(gaps)) * (data.samples.cell_count // len(gaps))
+    ]
+
+
+def _shares(
+    grid: AbstractGrid,
+    sigma: Numbers,
+    gaps: np.ndarray,
+    data: ExteriorData,
+    only: int | None = None,
+) -> Numbers:
+    """The shares of each node's kernel that cells and boxes have, past all ends or `only` one."""
+    xp = namespace(sigma, data)
+    around, boxes = surroundings_of(grid, data.samples), data.samples.boxes
     assert isinstance(around, AlongRays)
-    gaps, cells = grid.distances_to_ends(), len(around.ray.distances)
-    mean = None if len(gaps) == 2 else SphericalMean(grid.dim, sigma)
+    cells = len(around.ray.distances)
+    mean = SphericalMean(grid.dim, sigma) if grid.tensor.symmetry.is_radial else None
     end = grid.tensor.rules[0].nodes[0] + gaps[-1, 0]
     distances, lengths = around.distances, xp.tile(around.ray.lengths(sigma), len(gaps))
     if boxes is not None:
@@ -41,6 +73,8 @@ def exterior_groups(
             radii = (end + distances)[None]
             logs = mean(xp.log(2 * radii / apart - 1)) - (1 + sigma) * xp.log(radii)
         logs = logs + xp.log(lengths)[None]
+        if only is not None:
+            logs = xp.where((ends == only)[None], logs, -np.inf)
         weights = xp.exp(logs - logs.max(axis=1, keepdims=True))
         if boxes is not None:
             of_cells = weights[:, : around.size].reshape(len(gaps), -1, cells)
@@ -50,12 +84,7 @@ def exterior_groups(
             )
         return weights / (weights @ data.volumes)[:, None]
 
-    shares = in_batches(shares_for, gaps.T, _NODES_AT_ONCE, sigma, data)
-
-    def integrate(rows: Numbers) -> Numbers:
-        return rows @ shares.T
-
-    return averaged(integrate, data) if p is None else grouped(integrate, data, around, p, shares)
+    return in_batches(shares_for, gaps.T, _NODES_AT_ONCE, sigma, data)
 
 
 def _to_fourth_order(weights: Numbers, is_whole: Numbers) -> Numbers:

@@ -1,5 +1,7 @@
 """The schemes of an interval or a ball: quadrature, and a weight for the exterior."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from ..._core.arrays import float_dtype, on_device
@@ -13,7 +15,7 @@ from ..exterior.groups import Groups
 from ..pairs.kernels.base import AbstractKernel
 from ..pairs.kernels.quadrature import QuadratureKernel, singularity_corrections
 from ..pairs.layout import Layout
-from ..pairs.matrix import matrix_and_row_sums
+from ..pairs.matrix import Matrix, matrix_and_row_sums
 from ..pairs.scheme import MonotoneOnAxis, Recipe
 from ..pairs.sum import Boundary
 from .boundary import boundary_units, exterior_weights
@@ -25,8 +27,9 @@ class RestrictedQuadrature(AbstractRestricted):
     """The p-Laplacian's scheme "monotone" at p = 2."""
 
     name = "monotone"
+    _matrix_type: ClassVar[type[Matrix]] = RestrictedMatrix
 
-    def assemble(self, integral: Integral, resources: Resources) -> RestrictedMatrix:
+    def assemble(self, integral: Integral, resources: Resources) -> Matrix:
         grid, s, data, is_closed = (
             integral.grid,
             below_one(integral.s),
@@ -36,10 +39,19 @@ class RestrictedQuadrature(AbstractRestricted):
         matrix, row_sums = matrix_and_row_sums(grid, s, None if is_closed else exterior_weights)
         forcing = None if data is None else forcing_of(grid, s, data)
         one = on_device(np.ones((), s.dtype))
-        return RestrictedMatrix(grid, matrix, row_sums, one, forcing, is_closed)
+        return self._matrix_type(grid, matrix, row_sums, one, forcing, is_closed)
 
     def advised(self, integral: Integral, known: Properties) -> Properties:
         return known.but(allows_jumps=True, is_diagonal=True)
+
+
+class HalfLineQuadrature(RestrictedQuadrature):
+    """On a half-line the eigenvalues span too many decades to be found."""
+
+    _matrix_type = Matrix
+
+    def advised(self, integral: Integral, known: Properties) -> Properties:
+        return known.but(allows_jumps=True)
 
 
 class RestrictedMonotone(MonotoneOnAxis):

@@ -5,15 +5,26 @@ import scipy
 
 from ..axes.tensor import TensorAxes
 from ..domain.differences import best_formulas
-from ..domain.faces import OFFSETS, REACH, FiniteVolumes, faces_between, sparse_rows, wall_faces
+from ..domain.faces import (
+    OFFSETS,
+    REACH,
+    Faces,
+    FiniteVolumes,
+    faces_between,
+    sparse_rows,
+    wall_faces,
+)
 
 #: Where one cell is so many times as long as the next, only the nearest nodes are used.
 _STEEPEST_GRADING = 1.6
 
 
-def finite_volumes(axes: TensorAxes) -> FiniteVolumes:
-    """The faces. Past the centre of a ball u is even, and a velocity odd."""
-    (count,), is_radial = axes.shape, not axes.symmetry.has_mirror_images
+def finite_volumes(axes: TensorAxes, signs: tuple[float, ...]) -> FiniteVolumes:
+    """The faces, with walls in the directions of the `signs`.
+
+    Past the centre of a ball u is even, and a velocity odd.
+    """
+    (count,), is_radial = axes.shape, axes.symmetry.is_radial
     places = np.arange(count - 1)[None] + OFFSETS[:, None]
     points = np.where(places < 0, -1 - places, places).clip(max=count - 1)
     is_there = (places < count) & (is_radial | (places >= 0))
@@ -23,13 +34,29 @@ def finite_volumes(axes: TensorAxes) -> FiniteVolumes:
         areas = axes.dim * np.cumsum(axes.rules[0].weights) / radii
     speeds = sparse_rows(points, _midway(is_there) * np.where(places < 0, -1, 1), count)
     inner = faces_between(points, is_there, scipy.sparse.diags_array(areas[:-1]) @ speeds)
-    # The last cells are so short that their own values serve at the walls.
-    ends, signs = (
-        (np.array([count - 1]), [1.0]) if is_radial else (np.array([0, count - 1]), [-1.0, 1.0])
+
+    def faces_at(sign: np.ndarray) -> Faces:
+        """The last cells are so short that their own values serve."""
+        ends = np.where(sign < 0, 0, count - 1)
+        values = scipy.sparse.eye_array(count, format="csr")[ends]
+        return wall_faces(ends, values, scipy.sparse.diags_array(sign * areas[ends]) @ values)
+
+    walls = faces_at(np.array(signs))
+    if not is_radial and len(signs) == 1:
+        inner = _with_open_end(inner, faces_at(-np.array(signs)))
+    return FiniteVolumes(inner, walls, areas[walls.sides[0]], scipy.sparse.csr_array((0, count)))
+
+
+def _with_open_end(inner: Faces, end: Faces) -> Faces:
+    """Mass can leave through infinity, even if the wall is closed, and none comes from there."""
+    cell, outwards = np.full((len(OFFSETS), 1), end.sides[0]), np.eye(len(OFFSETS), 1)
+    return Faces(
+        sides=np.c_[inner.sides, end.sides],
+        points=np.c_[inner.points, cell],
+        forwards=np.c_[inner.forwards, outwards],
+        backwards=np.c_[inner.backwards, 0 * outwards],
+        flows=scipy.sparse.vstack([inner.flows, end.flows], format="csr"),
     )
-    at_walls = scipy.sparse.eye_array(count, format="csr")[ends]
-    walls = wall_faces(ends, at_walls, scipy.sparse.diags_array(signs * areas[ends]) @ at_walls)
-    return FiniteVolumes(inner, walls, areas[ends], scipy.sparse.csr_array((0, count)))
 
 
 def _midway(is_there: np.ndarray) -> np.ndarray:

@@ -20,15 +20,18 @@ def ray_from(nearest: float, step: float) -> Ray:
 class AlongRays(Surroundings):
     """The exterior of an interval or a ball: the cells of one ray for each of the `signs`.
 
-    `gap` lies between the last node and the end of the domain. No point is closer to the boundary
-    than `least`. The `first` layout is that of files up to format 6, which is the same for every N.
+    Each starts at the distance `wall` from the origin. `gap` lies between the last node and the end
+    of the domain. No point is closer to the boundary than `least`. The `first` layout is that of
+    files up to format 6, which is the same for every N.
     """
 
     axes = 1
 
-    def __init__(self, N: int, gap: float, signs: tuple[float, ...], least: float, first: bool):
+    def __init__(
+        self, N: int, gap: float, signs: tuple[float, ...], wall: float, least: float, first: bool
+    ):
         self.fineness = 1.0 if first else (N / _NODES_ON_AXIS) ** 0.5
-        self.step, self.least = _RAY_STEP / self.fineness, least
+        self.step, self.wall, self.least = _RAY_STEP / self.fineness, wall, least
         self.ray = ray = ray_from(gap, self.step)
         count = len(ray.distances)
         self.signs, self.distances = np.repeat(signs, count), np.tile(ray.distances, len(signs))
@@ -47,4 +50,4 @@ class AlongRays(Surroundings):
     def points(self, cells: Numbers, *offsets: Number) -> list[Numbers]:
         xp = namespace(cells, offsets)
         distances = xp.maximum(self.distances_at(cells, *offsets), self.least)
-        return [xp.asarray(self.signs)[cells] * (1 + distances)]
+        return [xp.asarray(self.signs)[cells] * (self.wall + distances)]

@@ -115,10 +115,12 @@ class FieldMonitor:
             self.pending.append(
                 Finding(t, outer._replace(share=heap), grid, np.inf, traits.label, True)
             )
-        if self.is_positive and spread and (dip := -u.real.min() / spread) > limits.RESULT:
+        if self.is_positive and (dip := _by_dip(view)) > limits.RESULT:
             picture = view.tensor.node_set.filled(u.real)
             node = tuple(map(int, np.unravel_index(picture.argmin(), picture.shape)))
-            self.pending.append(Finding(t, Unresolved(dip, node), grid, spread, traits.label))
+            self.pending.append(
+                Finding(t, Unresolved(float(dip), node), grid, spread, traits.label)
+            )
         if traits.carried is not None:
             rough = max(rough, damped := traits.carried.error(view, t))
             if damped.share > limits.RESULT:
@@ -153,6 +155,11 @@ class FieldMonitor:
         return found if found and found.spread < _GROWN * (self.initial_spread or np.inf) else None
 
 
+def _by_dip(view: Inspection) -> Numbers:
+    """The share that is in doubt, if u should be positive."""
+    return limits.PER_DIP * view.share_of(-view.u.real.min())
+
+
 def glance(
     grid: MonitoredGrid, u0: Numbers, traits: FieldProperties, t: Numbers, u: Numbers
 ) -> tuple[Numbers, Numbers]:
@@ -171,7 +178,7 @@ def glance(
     if traits.has_drift:
         may_find |= (t > 0) & (heaped_mass(grid, u) > limits.HEAPED_MASS)
     if traits.has_drift and traits.keeps_sign and grid.outside.has_boundary:
-        may_find |= (u0.real.min() >= 0) & (view.share_of(-u.real.min()) > limits.RESULT)
+        may_find |= (u0.real.min() >= 0) & (_by_dip(view) > limits.RESULT)
     is_alive = view.spread >= limits.DIED_OUT * Inspection(grid, u0).spread
     is_alive |= not grid.outside.has_boundary
     return xp.where(is_alive, xp.maximum(rough, others), 0.0), is_alive & may_find

@@ -32,6 +32,9 @@ PER_OUTER_CHANGE_WITH_FEEDBACK = 0.4
 PER_RISE = 0.45
 #: The error of u for each unit of a drift's damping, and of the squared Péclet number at a wall.
 PER_DAMPING, PER_WALL_LAYER = 1.5, 0.2
+#: The error of u for each unit by which a ripple takes it below zero. So a dip that is warned of is
+#: itself an error of over 0.1%.
+PER_DIP = 5.0
 #: The error of a wave that goes round and round a periodic axis, for each unit of its roughness.
 #: It adds up in its phase (`benchmarks/resolution_in_boxes.py`).
 PER_ROUGHNESS_OF_A_CIRCLING_WAVE = 4.0

@@ -55,7 +55,7 @@ def check_resolvent(
         warn_unresolved(grid, "`f`", found)
         return
     if not has_far_field:
-        at_infinity = background / on_constants if grid.outside.reaches_infinity else None
+        at_infinity = None if grid.outside.has_boundary else background / on_constants
         if check_values(grid, "the resolvent", u, at_infinity):
             check_carried(grid, "the resolvent", u, carried)
         return

@@ -243,7 +243,7 @@ def _moments(
         fading = np.hypot(1, x / scale) ** (-dim - 1.0)
         return (w * fading)[:, None] * waves(fractions)
 
-    scale = max(1.0, far_out * x[-1] / 8) if grid.outside.reaches_infinity else np.inf
+    scale = max(1.0, far_out * abs(x).max() / 8) if grid.outside.reaches_infinity else np.inf
     return weighted(points, weights, fractions), weighted(x, w, at_nodes), waves(at_nodes).T
 
 

@@ -11,9 +11,7 @@ from ..base.grid import AbstractGrid
 from ..pairs.kernels.base import AbstractKernel, Blend
 from ..pairs.kernels.gaussian import GaussianKernel
 from ..pairs.kernels.near_linear import near_linear, on_one_axis
-from ..pairs.kernels.quadrature import (
-    QuadratureKernel,
-)
+from ..pairs.kernels.quadrature import QuadratureKernel
 from ..pairs.kernels.spectral import spectral_kernel
 from ..pairs.kernels.split import corrected_symbol, monotone_symbol
 from ..pairs.layout import Layout

@@ -11,6 +11,7 @@ from ..._core.arrays import namespace, on_device
 from ..._core.functions.pointwise import Sampled
 from ..._core.special import log_gamma, smooth_step
 from ..._core.types import Nodal, Numbers
+from ..axes.infinity import Infinity
 from ..axes.outside import Outside
 from ..base.capabilities import CanBeEnlarged, HasEigenbasis, HasFarField
 from ..base.compound import Combination
@@ -21,12 +22,12 @@ from ..base.properties import Properties
 from ..base.scheme import AbstractLinearScheme, AbstractScheme, Given
 from ..base.stiffness import Evolution, of_integral
 from ..levels.scheme import LevelScheme
+from ..monitor import growth
 from ..pairs.scheme import MonotoneOnAxis
 from ..spectral.multiplier import Spectral
 from ..spectral.preconditioner import SpectralPreconditioner
-from . import advection, far_field, growth
+from . import advection, far_field
 from .doubling import UNTRUSTED_NODES, doubled
-from .infinity import Infinity
 from .multiplier import SpectralMultiplier, matrices_of
 from .odd_parts import OddParts
 from .schemes import Collocation, CorrectedOnAxis, CorrectedOnTensor, MonotoneOnTensor

@@ -49,8 +49,7 @@ class QuadratureKernel(AbstractKernel):
         constant = integral_constant(grid.dim, s, p) * grid.scales()[0] ** -self.sigma
         self.weight, self.local = constant * weight, constant * local
         self.beyond = self.weight * self.grid.beyond_last_node(self.sigma)
-        is_line = grid.tensor.symmetry.has_mirror_images
-        self.mean = None if is_line else SphericalMean(grid.dim, self.sigma)
+        self.mean = SphericalMean(grid.dim, self.sigma) if grid.tensor.symmetry.is_radial else None
 
     def strip(self, layout: Layout, block: Numbers) -> Array:
         xp = namespace(self, block)
@@ -68,7 +67,7 @@ class QuadratureKernel(AbstractKernel):
             mean = self.mean(xp.where(i == j, 0.0, xp.log((x[i] + x[j]) / distance)))
             falloff = (self.grid.dim + self.sigma) * xp.log(outer) - rescaling
             plain = xp.exp(xp.log(w[i]) + xp.log(w[j]) - falloff + mean)
-        apart, outermost = xp.abs(i - j), xp.abs(x) == x[-1]
+        apart, outermost = xp.abs(i - j), xp.abs(x) == xp.abs(x).max()
         factor = self.weight + xp.where(outermost[i] | outermost[j], self.beyond, 0.0)
         return plain * (factor + by_distance(self.local, apart))
 

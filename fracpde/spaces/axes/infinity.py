@@ -1,4 +1,4 @@
-"""The ends of the whole space."""
+"""Ends that lie at infinity."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.types import Number, Numbers
-from ..axes.outside import Face, Outside
+from .outside import Face, Outside
 
 _FAR = 300  # times the reach of the nodes: so far out are functions looked at
 
@@ -22,14 +22,13 @@ class Infinity(Outside):
 
     def faces(self, u: Numbers) -> Iterator[Face]:
         for axis, (x, _) in enumerate(self.axes.rules):
-            third = min(int(abs(x - x[-1] / 3).argmin()), len(x) - 2)
             for end in self.axes.symmetry.ends:
-                inner = third if end == -1 else len(x) - 1 - third
+                inner = int(abs(x - x[end] / 3).argmin().clip(1, len(x) - 2))
                 yield Face(u.take(end, axis), u.take(inner, axis))
 
     def far_points(self, axis: int, count: int) -> np.ndarray:
         axes, sides = self.axes, len(self.axes.symmetry.ends)
-        distances = np.geomspace(4.0, _FAR * axes.rules[axis].nodes[-1], count // sides)
+        distances = np.geomspace(4.0, _FAR * abs(axes.rules[axis].nodes).max(), count // sides)
         return axes.origin[axis] + float(axes.scales()[axis]) * axes.symmetry.at_distances(
             distances
         )

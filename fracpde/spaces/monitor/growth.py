@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.functions.pointwise import Sampled
 from ..._core.warnings import current_trial
-from ..monitor.subject import MonitoredGrid
+from .subject import MonitoredGrid
 
 #: For an operator whose kernel is not known. No grid can follow a higher power anyway.
 _HIGHEST_POWER = 6.0

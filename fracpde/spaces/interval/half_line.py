@@ -1,0 +1,108 @@
+"""A half-line: the Möbius image of an interval that takes one of its ends to infinity."""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.arrays import namespace, on_host, stop_gradient
+from ..._core.checks import unless_failed
+from ..._core.functions.pointwise import Sampled
+from ..._core.types import Nodal, Number, Numbers
+from ..axes.infinity import Infinity
+from ..axes.outside import Outside
+from ..axes.symmetry import Symmetry, ToTheLeft, ToTheRight
+from ..base.scheme import AbstractLinearScheme
+from ..monitor import growth
+from .graded import AbstractGradedGrid
+from .schemes import HalfLineQuadrature
+
+#: A steady solution that gains this factor over the outer half of the decades is unbounded.
+_GROWN = 2.0
+_UNBOUNDED = (
+    "grows for as far as the nodes reach, so it may well be infinite, as the mean time to leave a "
+    "half-line is for (-Δ)^s. Make the data decay faster, add a term that absorbs, or use a finite "
+    "interval. If the data lies far out, raise L."
+)
+
+
+class HalfLineEnds(Infinity):
+    """A wall at the origin, and infinity on one side of that."""
+
+    has_boundary = True
+
+    def far_value(self, u: Numbers) -> Numbers:
+        return 0 * u.ravel()[-1]  # because of the wall, no other constant is ignored
+
+    def domain(self, axis: int) -> tuple[float, float]:
+        low, high = self.axes.origin[0] + self.axes.symmetry.at_distances(np.array([0.0, np.inf]))
+        return low, high
+
+    def ground_state_shape(self, potential: Array, order: Numbers, p: Numbers) -> Array:
+        tail = super().bump(potential, (3 + order) / jnp.minimum(2 * (p - 1), p))
+        return tail * jnp.asarray(self.cutoff()) ** (2 * order / p)
+
+    def bump(self, potential: Numbers, power: Number) -> Array:
+        return super().bump(potential, power) * jnp.asarray(self.cutoff())
+
+    def cutoff(self) -> Number:
+        distances = abs(self.axes.rules[0].nodes)
+        return np.sqrt(distances / (1 + distances))
+
+
+class AbstractHalfLine(AbstractGradedGrid):
+    """Nodes at the distances L exp(±2z) from the wall, which run from L/N³ to L N³.
+
+    The outermost node stands for all that lies beyond it.
+    """
+
+    #: The direction in which it runs to infinity, as 1 or -1.
+    side: eqx.AbstractVar[int]
+
+    linear_scheme: ClassVar[AbstractLinearScheme] = HalfLineQuadrature()
+    adjustable: ClassVar[tuple[str, ...]] = ("L",)
+    _stretch: ClassVar[float] = 4.0
+    _wall: ClassVar[float] = 0.0
+
+    @property
+    def _symmetry(self) -> Symmetry:  # type: ignore[override]
+        return ToTheRight() if self.side > 0 else ToTheLeft()
+
+    @property
+    def _signs(self) -> tuple[float, ...]:
+        return (-float(self.side),)
+
+    @property
+    def outside(self) -> Outside:
+        return HalfLineEnds(self.tensor)
+
+    def _x_at(self, z: np.ndarray) -> np.ndarray:
+        return self.side * np.exp(2 * self.side * z)
+
+    def _z_at(self, x: Array) -> tuple[Array, Array]:
+        is_outside = self.side * x <= 0
+        return self.side * jnp.log(jnp.where(is_outside, 1.0, self.side * x)) / 2, is_outside
+
+    def _crowding(self, z: Numbers) -> Numbers:
+        return namespace(z).exp(-self.side * z) / math.sqrt(2)
+
+    def boundary_distances(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.distances_to_ends().T, np.ones(1)
+
+    def beyond_last_node(self, sigma: Numbers) -> Numbers:
+        x, w = (abs(values[:: self.side][-1]) for values in self._rules()[0])
+        return (x / math.exp(2 * self._z_max)) ** sigma * x / (w * sigma)
+
+    def check_growth(
+        self, name: str, u: np.ndarray, power: float | None, f: Sampled | None = None
+    ) -> None:
+        growth.check_growth(self, name, u, power, f)
+
+    def unless_unbounded(self, subject: str, u: Nodal, applies: Numbers | bool = True) -> Nodal:
+        heights = abs(on_host(stop_gradient(u)))
+        is_near = self.side * self._nodal_z()[0] < self._z_max / 2
+        grows = heights[:: self.side][-1] > _GROWN * heights[is_near].max()
+        return unless_failed(u, applies & grows, f"{subject} {_UNBOUNDED}", ValueError)
