@@ -139,9 +139,9 @@ class Jumps(AbstractIntegralOperator):
             return plain._properties
         is_odd = not self._is_even
         if isinstance(self.grid, HasEigenbasis):
-            return facts_of_symbol(self.grid, is_odd).but(
-                conserves_mass=True, is_isotropic=not is_odd
-            )
+            known = facts_of_symbol(self.grid, is_odd)
+            # On the line an odd part keeps the mass only as well as the grid resolves u.
+            return known.but(conserves_mass=known.is_diagonal, is_isotropic=not is_odd)
         return self._facts(is_affine=True, is_skewed=is_odd, allows_jumps=True)
 
     def _discretised(self, mesh: Mesh | None = None, reused: bool = True) -> AbstractDiscretised:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import float_dtype, is_traced, namespace, on_host, stop_gradient
-from ..._core.types import Numbers
+from ..._core.types import Numbers, SameKind
 from ..axes.outside import Outside
 from ..axes.symmetry import sphere_area
 from ..axes.tensor import Rule
@@ -48,16 +48,16 @@ class AbstractGradedGrid(HasBoundaryLayer, AbstractDomain):
         """The map, at L = 1."""
         return np.tanh(z)
 
-    def _z_at(self, x: Array) -> tuple[Array, Array]:
+    def _z_at(self, x: Numbers) -> tuple[Array, Array]:
         """Its inverse, or any finite value outside the domain; and which points lie there."""
         is_outside = jnp.abs(x) >= 1
         return jnp.arctanh(jnp.where(is_outside, 0.0, x)), is_outside
 
-    def _crowding(self, z: Numbers) -> Numbers:
+    def _crowding(self, z: SameKind) -> SameKind:
         """The c(z) for which x(z) - x(z') = sinh(z - z') / c(z) c(z'), and so dx/dz = 1/c²."""
         return namespace(z).cosh(z)
 
-    def _apart(self, z: Numbers, other: Numbers) -> Numbers:
+    def _apart(self, z: SameKind, other: SameKind) -> SameKind:
         """x(other) - x(z), which x itself could not tell for the outer nodes."""
         return namespace(z, other).sinh(other - z) / (self._crowding(z) * self._crowding(other))
 

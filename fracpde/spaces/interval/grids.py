@@ -106,7 +106,7 @@ class IntervalGrid(AbstractGradedGrid, HasLadder, HasSkewedQuadrature):
         return cls(N).with_scale(L).replace(origin=(float(centre),))
 
 
-class HalfLineGrid(AbstractHalfLine, IntervalGrid):
+class HalfLineGrid(AbstractHalfLine, IntervalGrid):  # type: ignore[override]
     """What `IntervalGrid` makes if one end is infinite. Its `origin` is the wall."""
 
     origin: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
@@ -150,7 +150,7 @@ class HalfLineGrid(AbstractHalfLine, IntervalGrid):
         return cls(N, a, b, L)
 
 
-def _is(end: object, value: float) -> bool:
+def _is(end: RealsLike, value: float) -> bool:
     """Whether an argument is this one known number."""
     return not is_traced(end) and np.ndim(end) == 0 and bool(end == value)
 

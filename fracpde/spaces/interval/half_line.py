@@ -11,7 +11,7 @@ from jax import Array
 from ..._core.arrays import namespace, on_host, stop_gradient
 from ..._core.checks import unless_failed
 from ..._core.functions.pointwise import Sampled
-from ..._core.types import Nodal, Number, Numbers
+from ..._core.types import Nodal, Number, Numbers, SameKind
 from ..axes.infinity import Infinity
 from ..axes.outside import Outside
 from ..axes.symmetry import Symmetry, ToTheLeft, ToTheRight
@@ -82,11 +82,11 @@ class AbstractHalfLine(AbstractGradedGrid):
     def _x_at(self, z: np.ndarray) -> np.ndarray:
         return self.side * np.exp(2 * self.side * z)
 
-    def _z_at(self, x: Array) -> tuple[Array, Array]:
-        is_outside = self.side * x <= 0
+    def _z_at(self, x: Numbers) -> tuple[Array, Array]:
+        is_outside = jnp.asarray(self.side * x <= 0)
         return self.side * jnp.log(jnp.where(is_outside, 1.0, self.side * x)) / 2, is_outside
 
-    def _crowding(self, z: Numbers) -> Numbers:
+    def _crowding(self, z: SameKind) -> SameKind:
         return namespace(z).exp(-self.side * z) / math.sqrt(2)
 
     def boundary_distances(self) -> tuple[np.ndarray, np.ndarray]:

@@ -60,8 +60,8 @@ class Ladder(NamedTuple):
     #: For the left end and the right, whether it is a wall. The other kind lies at infinity.
     are_walls: np.ndarray
     #: Those of `AbstractGradedGrid`.
-    crowding: Callable[[Numbers], Numbers]
-    apart: Callable[[Numbers, Numbers], Numbers]
+    crowding: Callable[[np.ndarray], np.ndarray]
+    apart: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
     @property
     def own(self) -> np.ndarray:
@@ -103,9 +103,11 @@ def _from_sides(grid: HasLadder, law: JumpLaw) -> tuple[Array, Array]:
     return constant * jnp.flip(law.weights), grid.L * jnp.flip(law.tempering)
 
 
-def _beyond(gaps: np.ndarray, alpha: Array, rates: Array) -> Array:
+def _beyond(gaps: np.ndarray, alpha: Numbers, rates: Array) -> Array:
     """∫ exp(-λr) r^(-1-α) dr from each gap on, as (side, node)."""
-    return gaps**-alpha * (upper_gamma_moment(alpha, rates[:, None] * gaps) + 1 / alpha)
+    return gaps**-alpha * (
+        upper_gamma_moment(jnp.asarray(alpha), rates[:, None] * gaps) + 1 / alpha
+    )
 
 
 @compiled
@@ -128,7 +130,7 @@ def _matrix(grid: HasLadder, law: JumpLaw) -> tuple[Array, Array, Array, Array]:
     coupling = weights[:, count:-count].at[:, np.array([0, -1])].add(on_last.T)
 
     drained = jnp.zeros(grid.shape)
-    for end in np.flatnonzero(~ladder.are_walls):
+    for end in np.flatnonzero(~ladder.are_walls).tolist():
         last, volumes = -end, ladder.weights[ladder.own]
         outwards = _beyond(ladder.gaps(ladder.own_end), alpha, jnp.flip(rates))[end]
         coupling = coupling.at[last].add(constants[1 - end] * outwards * volumes / volumes[last])
@@ -148,7 +150,7 @@ def _weights(ladder: Ladder, law: JumpLaw, constants: Array, rates: Array) -> Ar
     log_apart = jnp.log(jnp.sinh(jnp.where(m == 0, 1.0, abs(z[None] - z[own, None]))))
     log_apart -= log_crowding[None] + jnp.asarray(log_crowding)[own, None]
     plain = jnp.exp(np.log(ladder.weights)[None] - (1 + alpha) * log_apart)
-    constant, rate = (jnp.where(m < 0, *x) for x in (constants, rates))
+    constant, rate = (jnp.where(m < 0, x[0], x[1]) for x in (constants, rates))
     weights = jnp.where(m == 0, 0.0, constant * plain * jnp.exp(-rate * jnp.exp(log_apart)))
 
     rows, (drift, on_neighbours) = (
@@ -195,7 +197,7 @@ def _corrections(
     return moments[0, 1] - moments[0, 0] + pole, jnp.flip(left, 1) + right
 
 
-def _moments(alpha: Array, mu: Array) -> Array:
+def _moments(alpha: Numbers, mu: Array) -> Array:
     """e_1 to e_8 along a first axis. The first lacks its pole, 1/(1 - α)."""
     j = np.arange(1.0, 9.0).reshape(-1, 1, 1)
 
@@ -214,8 +216,8 @@ def _moments(alpha: Array, mu: Array) -> Array:
 def _forcing(grid: HasLadder, law: JumpLaw, data: ExteriorData, on_wall: Array) -> Array:
     """What a function outside adds, from the cells there and through the ghosts."""
     ladder, alpha = grid.ladder(), 2 * law.s
-    sides = ladder.gaps(ladder.end), *_from_sides(grid, law), on_wall
-    gaps, constants, rates, on_wall = (x[ladder.are_walls] for x in sides)
+    gaps = ladder.gaps(ladder.end)[ladder.are_walls]
+    constants, rates, on_wall = (x[ladder.are_walls] for x in (*_from_sides(grid, law), on_wall))
     means, at_walls = means_beyond_each_end(grid, alpha, gaps, data)
     beyond = gaps**-alpha / alpha * jnp.exp(-rates[:, None] * gaps)
     return constants @ (beyond * means) + at_walls @ on_wall
