@@ -53,7 +53,7 @@ def main(N=300, paths=200_000, output=Path("output")):
     grid = fp.IntervalGrid(N, BARRIER, 2.5)
     # Backwards, the two temperings change places and the drift turns round.
     jumps = fp.Jumps(grid, Y / 2, tempering=(M, G), exterior=payoff)
-    op = -2 * C * gamma(-Y) * np.cos(np.pi * Y / 2) * jumps + fp.Drift(grid, np.full(N, -DRIFT))
+    op = -2 * C * gamma(-Y) * np.cos(np.pi * Y / 2) * jumps + fp.Drift(grid, -DRIFT)
     price = fp.solve(fp.EvolutionProblem(op, payoff), EXPIRY).us[0]
 
     spots = np.linspace(0.82, 1.3, 7)

@@ -22,7 +22,7 @@ STATION, TIMES, NOISE = 5.0, np.linspace(0.5, 8.0, 31), 0.003
 def curve(law, grid):
     alpha, D, v = law
     jumps = D * abs(jnp.cos(jnp.pi * alpha / 2)) * fp.Jumps(grid, alpha / 2, skew=1.0)
-    op = jumps + fp.Drift(grid, v * jnp.ones(grid.shape))
+    op = jumps + fp.Drift(grid, v)
     sol = fp.solve(fp.EvolutionProblem(op, lambda x: jnp.exp(-4 * (x - 1.5) ** 2)), TIMES)
     return jax.vmap(lambda c: grid.interpolate(c, STATION))(sol.us)
 

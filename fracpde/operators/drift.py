@@ -1,6 +1,7 @@
 """Transport by a velocity field, in conservative form."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -12,6 +13,8 @@ from .._core.arrays import namespace, on_device, on_host
 from .._core.checks import finite, numeric, shaped
 from .._core.functions.fields import as_field, components_of
 from .._core.labels import axes_of
+from .._core.module import Module
+from .._core.printing import shown
 from .._core.types import CoordinateFunction, Nodal, NodalLike, Number, Numbers, RealLike
 from ..spaces.base.capabilities import domain_of
 from ..spaces.base.discretised import AbstractDiscretised
@@ -23,12 +26,25 @@ from .base.abstract import AbstractOperator
 from .integral import checked_boundary
 
 
+class _Uniform(Module):
+    """A constant velocity."""
+
+    components: Array
+
+    def __call__(self, *coords: Array) -> tuple[Array, ...]:
+        return tuple(b + 0 * x for b, x in zip(self.components, coords, strict=True))
+
+    def __repr__(self) -> str:
+        return shown(self.components[0] if len(self.components) == 1 else list(self.components))
+
+
 class Drift(AbstractOperator):
     """u ↦ div(b u), so that u_t + op(u) = 0 carries u along with the velocity b.
 
     `velocity(x, y, ...)` gives b: a tuple, or one value on the line and on a `RadialGrid`, where it
-    is the outward component. It may also be those components at the nodes. The divergence is
-    `grid.divergence`, so mass is kept to rounding, and the flux b u must decay at infinity.
+    is the outward component. It may also be those components as constants, or at the nodes. The
+    divergence is `grid.divergence`, so mass is kept to rounding, and the flux b u must decay at
+    infinity.
 
     In a domain mass leaves with the flow, and what flows in is `exterior`, or zero. With
     `regional=True` nothing crosses the boundary. If neither is given, it takes both from the
@@ -64,7 +80,11 @@ class Drift(AbstractOperator):
         self.grid, is_closed = grid, False if regional is None else regional
         self.exterior, self.regional = checked_boundary(grid, exterior, is_closed)
         self._has_own_boundary = regional is not None or exterior is not None
-        if not callable(velocity) and (isinstance(velocity, tuple | list) or np.ndim(velocity)):
+        parts: Any = velocity if isinstance(velocity, tuple | list) else [velocity]
+        are_numbers = all(eqx.is_array_like(x) and np.ndim(x) == 0 for x in parts)
+        if are_numbers and len(parts) == grid.axis_count:
+            self.velocity = _Uniform(on_device(numeric("velocity", parts)))
+        elif not callable(velocity) and (isinstance(velocity, tuple | list) or np.ndim(velocity)):
             self.velocity = _as_nodal(grid, velocity)
         else:
             self.velocity = as_field("velocity", velocity, "velocity(x, y, ...)")

@@ -42,6 +42,7 @@ _REACH = 0.85
 #: By then, tempered data that has grown must have fallen to this power of the machine's precision.
 _FADED = 0.5
 _FARTHEST = 1e9  # times the length of the interval
+_DAMPED = 100.0  # over L: the rate for data that no jump brings in
 _OUTGROWS = (
     "`exterior` grows too fast for this `tempering`. Data to the right of the interval arrives by "
     "jumps to the left, so for exp(cx) there, the first of the pair must exceed c by a twentieth; "
@@ -166,7 +167,7 @@ class Jumps(AbstractIntegralOperator):
         assert isinstance(self.grid, HasSkewedQuadrature)
         ends = on_host((self.grid.a, self.grid.b))
         ends = namespace(ends).stack(ends)
-        rates = _unless_outgrown(self.exterior, ends, on_host(self.grid.L), law.tempering[::-1])
+        rates = _unless_outgrown(self.exterior, ends, on_host(self.grid.L), law)
         return jax.tree_util.Partial(_tempered, self.exterior, on_device(ends), on_device(rates))
 
     def _boundary(self) -> tuple[Given, bool]:
@@ -212,13 +213,15 @@ def _tempered(g: Callable[..., Any], ends: Array, rates: Array, x: Array) -> Num
     return evaluate("exterior", g, x) * jnp.exp(-damping)
 
 
-def _unless_outgrown(g: Callable[..., Any], ends: Numbers, L: Numbers, rates: Numbers) -> Numbers:
-    """The `rates`, provided that they outweigh any exponential growth of `g`.
+def _unless_outgrown(g: Callable[..., Any], ends: Numbers, L: Numbers, law: JumpLaw) -> Numbers:
+    """The rates of tempering beyond the two walls, provided that they outweigh any growth of `g`.
 
     If they do, the tempered g has faded at the end of its reach. Without tempering, on the scale of
-    that reach, a power is judged later, as it is for `FractionalLaplacian`.
+    that reach, a power is judged later, as it is for `FractionalLaplacian`. Where no jump comes
+    from, any growth is harmless, and is simply damped.
     """
-    known_ends, L, known = on_host(stop_gradient((ends, L, rates)))
+    rates = law.tempering[::-1]
+    known_ends, L, known, weights = on_host(stop_gradient((ends, L, rates, law.weights[::-1])))
     xp = namespace(known_ends, L, known)
     reaches = xp.minimum(_reaches(known), _FARTHEST * L)
     distances = xp.outer(np.array([-1, 1]) * reaches, np.geomspace(1e-6, 1, 32))
@@ -230,6 +233,11 @@ def _unless_outgrown(g: Callable[..., Any], ends: Numbers, L: Numbers, rates: Nu
         xp = namespace(values, known, distances)
         values = xp.where(is_wall[:, None], values, 0.0)
         sizes = abs(values) * xp.exp(-known[:, None] * abs(distances))
-    has_faded = sizes[:, -1] <= np.finfo(float_dtype()).eps ** _FADED * sizes.max()
-    is_outgrown = xp.isinf(values).any() | ~(has_faded | (reaches < _reaches(known))).all()
-    return unless_failed(rates, is_outgrown & ~xp.isnan(values).any(), _OUTGROWS, ValueError)
+    has_faded = (
+        sizes[:, -1]
+        <= np.finfo(float_dtype()).eps ** _FADED * xp.where(xp.isfinite(sizes), sizes, 0.0).max()
+    )
+    is_outgrown = xp.isinf(values).any(axis=1) | ~(has_faded | (reaches < _reaches(known)))
+    is_outgrown &= ~xp.isnan(values).any()
+    rates = namespace(rates, is_outgrown).where(is_outgrown, _DAMPED / L, rates)
+    return unless_failed(rates, (is_outgrown & (weights > 0)).any(), _OUTGROWS, ValueError)

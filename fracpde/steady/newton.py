@@ -35,7 +35,7 @@ from .._core.types import Numbers
 from .._core.warnings import note_error
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
-from ..linalg.solve import GMRES, AbstractMethod, Factorisation
+from ..linalg.solve import GMRES, AbstractMethod, Factorisation, Solved
 from ..spaces.base.discretised import AbstractDiscretised
 
 MAX_ITERATIONS = 300
@@ -246,6 +246,16 @@ def _iterate(equations: AbstractEquations, now: _Iterate, tolerance: Numbers) ->
         converged=converged,
         number=now.number + 1,
         failed_solves=now.failed_solves + ~is_solved,
+    )
+
+
+@compiled
+def solved_at(equations: AbstractEquations, x: Numbers, b: Numbers) -> Solved:
+    """The change of a root `x` that changes the residual by `b`. It has no derivatives."""
+    x, smoothing = jnp.asarray(x), equations.tolerance
+    derivative = jax.linearize(lambda v: equations.residual(v, smoothing), x)[1]
+    return _method(equations, x, smoothing, 0 * x, _DERIVATIVE_RTOL).solve(
+        derivative, jnp.asarray(b)
     )
 
 

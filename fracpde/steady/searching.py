@@ -31,7 +31,7 @@ from .balance import Balance
 from .continuation import by_continuation, towards_linear
 from .extreme_p import LEAST_P_OF_STEADY_STATES, unless_too_near_p_1
 from .height import balancing_factor, factor_away_from_zero
-from .newton import Root, find_root
+from .newton import Root, find_root, solved_at
 from .shifts import Shifts
 
 _pinned, _start = compiled(Balance.pinned), compiled(Balance.start)
@@ -54,6 +54,12 @@ class Found(NamedTuple):
         count = self.balance.border_columns.shape[1]
         rows = np.asarray(self.root.x)[:count].reshape(-1, *self.balance.grid.shape)
         return jax.tree.unflatten(jax.tree.structure(self.balance.u0), list(map(on_device, rows)))
+
+    def response(self, changes: Numbers) -> Numbers:
+        """That of the fields to `changes` of their sources, each along a first axis."""
+        balance, x = stop_gradient((self.balance, self.root.x))
+        b = np.pad(changes.ravel(), (0, len(x) - changes.size))
+        return on_host(solved_at(balance, x, b).x)[: changes.size].reshape(changes.shape)
 
     def has_fallen(self) -> Numbers:
         """Whether it has ended at u = 0, from a guess that was not zero."""

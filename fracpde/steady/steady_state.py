@@ -76,7 +76,8 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
         found = search(problem, functions, callback_table)
         u, terms = _outcome(found.balance, found.root.x, found.root.correction)
         u = _judged(problem, found, u, on_host(stop_gradient(terms)))
-    u = jax.tree.map(lambda field: grid.unless_unbounded("The steady state", field), u)
+        rows = on_host(stop_gradient(found.root.x))[: len(fields) * grid.size]
+        grid.check_far_end("The steady state", rows.reshape(-1, *grid.shape), found.response)
     # Φ is smoothed over a multiple of the rounding, which for p < 2 shows in its slope.
     is_singular = joint_properties(problem.op).least_p < 2
     u = unless_differentiated("the derivative of a steady state with p < 2", u, is_singular)

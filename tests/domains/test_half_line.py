@@ -86,7 +86,7 @@ def test_a_process_that_drifts_off_need_not_be_ruined(s, speed):
     """With jumps only towards the wall, Pollaczek and Khinchine give the chance's transform."""
     op = fp.Jumps(RIGHT, s, 1.0, 1.0, exterior=1.0)
     if speed:
-        op += fp.Drift(RIGHT, np.full(200, -speed))
+        op += fp.Drift(RIGHT, -speed)
     chance, cosine = op.resolvent(np.zeros(200), 0), np.cos(np.pi * s)
     mean = speed - 2 * s / cosine
     for q in (0.3, 2.0):
@@ -99,14 +99,40 @@ def test_any_other_is_ruined_for_sure(law):
     assert error(fp.Jumps(RIGHT, *law, exterior=1.0).resolvent(np.zeros(200), 0), 1.0) < 1e-9
 
 
+def test_one_that_never_jumps_towards_the_wall_is_safe():
+    assert not fp.Jumps(RIGHT, 0.3, -1.0, exterior=1.0).resolvent(np.zeros(200), 0).any()
+
+
 @pytest.mark.usefixtures("coarse")
 def test_an_infinite_exit_time_is_refused():
     op = fp.FractionalLaplacian(RIGHT, 0.4)
-    with pytest.raises(ValueError, match="grows for as far as the nodes reach"):
+    with pytest.raises(ValueError, match="has not settled by the last node"):
         op.resolvent(np.ones(200), 0)
-    with pytest.raises(ValueError, match="grows for as far as the nodes reach"):
+    with pytest.raises(ValueError, match="has not settled by the last node"):
         fp.steady_state(fp.EvolutionProblem(op, np.zeros(200), lambda t, u, _: 1 + 0 * u))
     assert error(op.resolvent(np.ones(200), 2.0)[-1], 0.5) < 1e-5
+    with pytest.raises(jax.errors.JaxRuntimeError, match="has not settled by the last node"):
+        jax.jit(lambda f: fp.Jumps(LEFT, 0.75, -1.0, 1.0).resolvent(f, 0))(
+            np.ones(200)
+        ).block_until_ready()
+
+
+@pytest.mark.usefixtures("coarse")
+def test_a_finite_one_is_walds():
+    op = fp.Jumps(RIGHT, 0.75, -1.0, 1.0)  # which meets the wall with no overshoot
+    assert error(read(RIGHT, op.resolvent(np.ones(200), 0)), PLACES / (1.5 * 2**0.5)) < 1e-4
+
+
+@pytest.mark.parametrize("s", [0.52, 0.6, 0.65, 0.7, 0.75, 0.9])
+def test_ruin_under_stable_claims_is_right_or_refused(s):
+    """It is Mittag-Leffler's function (Furrer, 1998), whose tail is the power 1 - 2s."""
+    op = fp.Jumps(RIGHT, s, 1.0, exterior=1.0) + fp.Drift(RIGHT, -1.0)
+    if s < 0.7:
+        with pytest.raises(ValueError, match="depends on where the grid ends"):
+            op.resolvent(np.zeros(200), 0)
+    else:
+        exact = fp.reference.mittag_leffler(np.cos(np.pi * s) * PLACES ** (2 * s - 1), 2 * s - 1)
+        assert error(read(RIGHT, op.resolvent(np.zeros(200), 0)), exact) < 2e-3
 
 
 @pytest.mark.parametrize(("s", "p"), [(0.5, 1.6), (0.8, 3.0)])
@@ -122,9 +148,10 @@ def test_the_p_laplacian_against_its_integral(s, p):
         differences = f(x) - f(np.array([x - r, x + r]))
         return (np.sign(differences) * abs(differences) ** (p - 1)).sum() * r ** (-1 - s * p)
 
-    pieces = [[(1e-7, a / 2), (a / 2, a), (a, 9), (9, np.inf)] for a in x]
+    pieces = [[(1e-4, a / 2), (a / 2, a), (a, 9), (9, np.inf)] for a in x]
     exact = [
         sum(scipy.integrate.quad(integrand, *ends, args=(a,), epsabs=1e-7)[0] for ends in row)
+        + integrand(1e-4, a) * 1e-4 / (p - s * p)  # there it is a power
         for a, row in zip(x, pieces, strict=True)
     ]
     with fp.unchecked():
@@ -239,6 +266,7 @@ def test_format_11_opens():
     [
         (lambda: fp.IntervalGrid(20, -np.inf, np.inf), ValueError, "For the line, use `Grid`"),
         (lambda: fp.IntervalGrid(20, np.inf, np.inf), ValueError, "`a` must be finite"),
+        (lambda: fp.IntervalGrid(20, np.inf, 0.0), ValueError, "less than `b`"),
         (lambda: fp.IntervalGrid(20, 0.0, 1.0, L=2.0), TypeError, "only for a half-line"),
         (lambda: fp.IntervalGrid(20, 0.0, np.inf, L=-1.0), ValueError, "greater than 0"),
         (lambda: fp.IntervalGrid(20, [0.0, 1.0], np.inf), ValueError, "single numbers"),

@@ -100,6 +100,31 @@ def test_a_tempering_far_shorter_than_a_cell(tempering):
     assert error(grid.interpolate(image, POINTS), exact) < 1e-3
 
 
+@pytest.mark.parametrize("s", [0.25, 0.5, 0.75])
+@pytest.mark.parametrize("grid", [WIDE, LINE], ids=["interval", "line"])
+def test_the_limit_of_strong_tempering_is_diffusion(grid, s):
+    diffusivity = 2 * gamma(1 + 2 * s) * np.sin(np.pi * s) * gamma(2 - 2 * s) / (2 * np.pi)
+    image = 1e8 ** (2 - 2 * s) * fp.Jumps(grid, s, 0.0, 1e8)(grid.sample(gaussian))
+    exact = diffusivity * (2 - 4 * POINTS**2) * gaussian(POINTS)
+    assert error(grid.interpolate(image, POINTS), exact) < 1e-4
+
+
+def test_a_constant_drift_moves_to_other_grids_and_is_saved(tmp_path):
+    op = fp.Jumps(INTERVAL, 0.7) + fp.Drift(INTERVAL, -1.5)
+    assert "velocity=-1.5" in repr(op)
+    finer = op.on_grid(WIDE)
+    u = WIDE.sample(gaussian)
+    assert error(finer(u), fp.Jumps(WIDE, 0.7)(u) + fp.Drift(WIDE, np.full(1000, -1.5))(u)) < 1e-12
+    fp.solve(fp.EvolutionProblem(finer, u), 0.0).save(tmp_path / "run.nc")
+    assert error(fp.load(tmp_path / "run.nc").op(u), finer(u)) < 1e-12
+
+
+def test_data_that_no_jump_brings_in_may_grow():
+    """As a call does in the log-stable model of Carr and Wu (2003)."""
+    op = fp.Jumps(INTERVAL, 0.75, 1.0, exterior=jnp.exp) + fp.Drift(INTERVAL, 2**0.5)
+    assert error(op.resolvent(np.exp(X), 1.0), np.exp(X)) < 1e-5
+
+
 def test_a_stable_density_is_scipys():
     """The parameters are those of its default form, S1, with a scale of t^(1/α)."""
     x, law = np.asarray(LINE.axes[0]), scipy.stats.levy_stable(1.5, 0.7)

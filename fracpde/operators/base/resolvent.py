@@ -147,8 +147,12 @@ def _by_linear_solve(
     if isinstance(grid, HasDiscreteModes):
         action, rate = anchored(action, shift, known.conserves_mass)
 
+    def response(changes: Numbers) -> Array:
+        known = stop_gradient(system[:-1])
+        return solved(*known, changes[0] + known[0].apply(0 * stop_gradient(f).real)).x[None]
+
     def judged(u: Array) -> Array:
-        u = grid.unless_unbounded("The resolvent at a `shift` of 0", u, value == 0)
+        grid.check_far_end("The resolvent", u[None], response)
         return u if rate is None else unless_unsolvable(u, f, abs(rate * u.mean()))
 
     system = action, preconditioner, known.is_symmetric, far is not None, shift, f

@@ -9,6 +9,8 @@ from ..._core.types import Numbers
 
 #: Below this |x|, (exp x - 1)/x is taken from its series.
 _NEAR_ZERO = 1e-3
+#: Where |k| is below this share of λ, (λ + ik)^α is taken from so many terms of its series.
+_LONG_WAVES, _TERMS = 0.1, 16
 
 
 class JumpLaw(NamedTuple):
@@ -39,16 +41,25 @@ class JumpLaw(NamedTuple):
         Here α = 2s, and β is the skew. Each z^α is taken as z + z(z^(α-1) - 1). The first terms add
         up to the drift, and the others have a limit at α = 1.
         """
-        xp, excess = namespace(self, k), 2 * self.s - 1
+        xp, alpha, excess = namespace(self, k), 2 * self.s, 2 * self.s - 1
+        divisor = np.pi * xp.sinc(excess / 2)
 
         def beyond_drift(z: Numbers) -> Numbers:
             logarithm = xp.log(xp.where(z == 0, np.finfo(float_dtype()).tiny ** 0.6, z))
-            return -z * logarithm * _exprel(excess * logarithm) / (np.pi * xp.sinc(excess / 2))
+            return -z * logarithm * _exprel(excess * logarithm) / divisor
 
-        left, right = (
-            beyond_drift(rate + 1j * sign * k) - beyond_drift(rate)
-            for rate, sign in zip(self.tempering, (-1, 1), strict=True)
-        )
+        def of_side(rate: Numbers, wave: Numbers) -> Numbers:
+            """For long waves the two powers all but cancel, and only the series keeps digits."""
+            is_long = magnitude(wave) < _LONG_WAVES * rate
+            base = xp.where(is_long, rate, 1.0)
+            x, logarithm, series = xp.where(is_long, wave / base, 0.0), xp.log(base), 1.0
+            for n in range(_TERMS, 2, -1):
+                series = 1 + (alpha + 1 - n) / n * x * series
+            slope = 1 + alpha * logarithm * _exprel(excess * logarithm)
+            by_series = -(slope * wave + alpha / 2 * base**alpha * x * x * series) / divisor
+            return xp.where(is_long, by_series, beyond_drift(rate + wave) - beyond_drift(rate))
+
+        left, right = of_side(self.tempering[0], -1j * k), of_side(self.tempering[1], 1j * k)
         return 1j * k * self.speed + self.weights[0] * left + self.weights[1] * right
 
     def mean_speed(self) -> Numbers:

@@ -67,9 +67,12 @@ class AbstractSpace(AbstractGrid):
     ) -> None:
         """Refuse values, sampled from `f` if that is given, that grow like r^`power` or faster."""
 
-    def unless_unbounded(self, subject: str, u: Nodal, applies: Numbers | bool = True) -> Nodal:
-        """`u`, unless it is a steady solution that grows for as far as the nodes reach."""
-        return u
+    def check_far_end(self, subject: str, u: Numbers, solve: Callable[[Numbers], Numbers]) -> None:
+        """Refuse a steady `u` that depends on how the grid ends.
+
+        It has its fields along a first axis. `solve` gives the change of `u` for a change of its
+        source.
+        """
 
     # Drifts.
 

@@ -62,6 +62,8 @@ class IntervalGrid(AbstractGradedGrid, HasLadder, HasSkewedQuadrature):
                 "`L` is an argument only for a half-line, with `a = -inf` or `b = inf`. A finite "
                 "interval has L = (b - a)/2, so leave it out."
             )
+        if _is(a, np.inf) or _is(b, -np.inf):
+            raise ValueError(f"`a` must be less than `b`; received {a} and {b}.")
         a, b = checked_ends(a, b)
         if a.ndim or b.ndim or not a < b:
             raise ValueError(

@@ -1,6 +1,7 @@
 """A half-line: the Möbius image of an interval that takes one of its ends to infinity."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import namespace, on_host, stop_gradient
-from ..._core.checks import unless_failed
+from ..._core.arrays import magnitude, namespace, on_host, stop_gradient
+from ..._core.checks import when_known
 from ..._core.functions.pointwise import Sampled
-from ..._core.types import Nodal, Number, Numbers, SameKind
+from ..._core.types import Number, Numbers, SameKind
+from ..._core.warnings import refuse_on_this_grid
 from ..axes.infinity import Infinity
 from ..axes.outside import Outside
 from ..axes.symmetry import Symmetry, ToTheLeft, ToTheRight
@@ -20,12 +22,18 @@ from ..monitor import growth
 from .graded import AbstractGradedGrid
 from .schemes import HalfLineQuadrature
 
-#: A steady solution that gains this factor over the outer half of the decades is unbounded.
-_GROWN = 2.0
-_UNBOUNDED = (
-    "grows for as far as the nodes reach, so it may well be infinite, as the mean time to leave a "
-    "half-line is for (-Δ)^s. Make the data decay faster, add a term that absorbs, or use a finite "
-    "interval. If the data lies far out, raise L."
+#: Fractions of the range of z, at which u shows how it nears its limit.
+_FAR_OUT = np.array([0.45, 0.65, 0.85])
+#: Its changes from one to the next are taken to fall at least by this factor.
+_SLOWEST = 0.95
+#: The share of u within L of the wall that may be in doubt.
+_MOST_DOUBT = 2e-3
+_UNSETTLED = (
+    "has not settled by the last node, at L N³, and depends on where the grid ends. It may be "
+    "infinite, as most mean times to leave a half-line are; or it nears its limit like a very low "
+    "power, as the chance of ruin does for untempered jumps with s near 1/2 and a drift. Add a "
+    "term that absorbs, temper the jumps, or use a finite interval. If the data lies far out, "
+    "raise L."
 )
 
 
@@ -101,8 +109,21 @@ class AbstractHalfLine(AbstractGradedGrid):
     ) -> None:
         growth.check_growth(self, name, u, power, f)
 
-    def unless_unbounded(self, subject: str, u: Nodal, applies: Numbers | bool = True) -> Nodal:
-        heights = abs(on_host(stop_gradient(u)))
-        is_near = self.side * self._nodal_z()[0] < self._z_max / 2
-        grows = heights[:: self.side][-1] > _GROWN * heights[is_near].max()
-        return unless_failed(u, applies & grows, f"{subject} {_UNBOUNDED}", ValueError)
+    def check_far_end(self, subject: str, u: Numbers, solve: Callable[[Numbers], Numbers]) -> None:
+        """The doubt is what u has yet to change past the last node, times that node's influence."""
+        z = self._nodal_z()[0]  # which is the same from either end
+        at_end = np.broadcast_to((z == z[-1])[:: self.side], u.shape).astype(u.dtype)
+        u, response = (x[:, :: self.side] for x in on_host(stop_gradient((u, solve(at_end)))))
+        xp = namespace(u, response)
+        values = xp.array([xp.interp(self._z_max * _FAR_OUT, z, x) for x in u])
+        inner, outer = magnitude(xp.diff(values)).T
+        ratio = xp.minimum(outer / xp.where(inner > 0, inner, 1.0), _SLOWEST)
+        left = outer * ratio ** (1 + (1 - _FAR_OUT[2]) / (_FAR_OUT[2] - _FAR_OUT[1])) / (1 - ratio)
+        near, influence = (magnitude(x[:, z < 0]).max(axis=1) for x in (u, response))
+        is_unsettled = (left * influence > _MOST_DOUBT * near * magnitude(response[:, -1])).any()
+
+        def check(is_unsettled: np.ndarray) -> None:
+            if is_unsettled:
+                refuse_on_this_grid(ValueError(f"{subject} {_UNSETTLED}"))
+
+        when_known(check, is_unsettled, only_if=lambda x: x)

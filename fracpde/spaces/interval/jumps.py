@@ -17,6 +17,7 @@ Towards infinity they hold the last value itself, and the last node takes in wha
 """
 
 import abc
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -43,8 +44,14 @@ _FROM_MOMENTS = np.linalg.inv(_NEIGHBOURS[None].astype(float) ** np.arange(1, 5)
 #: For the drift: its nodes, their central difference, and the damping that turns that upwind.
 _STENCIL = np.array([-3, -2, -1, 1, 2, 3])
 _CENTRAL, _DAMPING = np.array([[-1, 9, -45, 45, -9, 1], [1, -6, 15, 15, -6, 1]]) / 60
-#: Each e_j is 0/0 at α = 1, and is interpolated within this power of the precision from there.
-_ABOUT_ONE = 0.2
+#: Each e_j is 0/0 at α = 1. Within this power of the precision from there, it is a cubic through
+#: its values at the `_NEIGHBOURS` times that distance.
+_ABOUT_ONE, _LAGRANGE = 0.2, np.linalg.inv(np.vander(_NEIGHBOURS))
+#: From this μ on, each e_j is the integral less so many terms of the sum. There Lipschitz's formula
+#: is the small real part of a large number.
+_WITHIN_A_CELL, _TERMS = 4.0, 10
+#: Beyond so many lengths 1/λ, what is left of the kernel is below rounding.
+_TEMPERED_AWAY = 30.0
 _COPIES = 8  # of the matrix, while it is built
 
 
@@ -88,12 +95,12 @@ class HasLadder(HasBoundaryLayer):
 def jump_matrix(grid: HasLadder, law: JumpLaw, data: ExteriorData | Numbers | None) -> Matrix:
     """See `HasSkewedQuadrature.jumps`."""
     require_memory(8 * _COPIES * grid.size**2, f"A matrix of {grid.size} nodes", "Lower N.")
-    matrix, row_sums, to_ghosts, drained = _matrix(grid, law)
+    matrix, row_sums, to_ghosts, to_outside = _matrix(grid, law)
     zero, forcing = on_device(np.zeros((), float_dtype())), None
     if isinstance(data, ExteriorData):
         forcing = Forcing(zero, _forcing(grid, law, data, to_ghosts))
     elif data is not None:
-        forcing = Forcing(on_device(data), on_device(-data * on_host(drained)))
+        forcing = Forcing(zero, on_device(data * on_host(to_outside)))
     return Matrix(grid, matrix, row_sums, on_device(np.ones((), float_dtype())), forcing)
 
 
@@ -105,17 +112,17 @@ def _from_sides(grid: HasLadder, law: JumpLaw) -> tuple[Array, Array]:
 
 def _beyond(gaps: np.ndarray, alpha: Numbers, rates: Array) -> Array:
     """∫ exp(-λr) r^(-1-α) dr from each gap on, as (side, node)."""
-    return gaps**-alpha * (
-        upper_gamma_moment(jnp.asarray(alpha), rates[:, None] * gaps) + 1 / alpha
-    )
+    lengths = rates[:, None] * gaps
+    moments = upper_gamma_moment(jnp.asarray(alpha), lengths) + 1 / alpha
+    return jnp.where(lengths < _TEMPERED_AWAY, gaps**-alpha * moments, 0.0)
 
 
 @compiled
 def _matrix(grid: HasLadder, law: JumpLaw) -> tuple[Array, Array, Array, Array]:
     """The matrix and its row sums; and two parts of those.
 
-    They are the rates at which ghosts bring in the value at each wall, and at which nothing comes
-    in from infinity.
+    They are the rates at which ghosts bring in the value at each wall, and at which a constant
+    comes in from all of the outside.
     """
     ladder, alpha, (constants, rates) = grid.ladder(), 2 * law.s, _from_sides(grid, law)
     weights, count = _weights(ladder, law, constants, rates), ladder.ghosts
@@ -136,9 +143,10 @@ def _matrix(grid: HasLadder, law: JumpLaw) -> tuple[Array, Array, Array, Array]:
         coupling = coupling.at[last].add(constants[1 - end] * outwards * volumes / volumes[last])
         inflow = _speed_of_inflow(stop_gradient(law), end, grid.L * volumes[last])
         drained = drained.at[last].add(stop_gradient(inflow / (grid.L * volumes[last])))
-    row_sums = (ladder.are_walls[:, None] * beyond + on_wall).sum(axis=0) + drained
+    to_outside = (ladder.are_walls[:, None] * beyond + on_wall).sum(axis=0)
+    row_sums = to_outside + drained
     coupling = jnp.fill_diagonal(coupling, 0.0, inplace=False)
-    return jnp.diag(coupling.sum(axis=1) + row_sums) - coupling, row_sums, on_wall, drained
+    return jnp.diag(coupling.sum(axis=1) + row_sums) - coupling, row_sums, on_wall, to_outside
 
 
 def _weights(ladder: Ladder, law: JumpLaw, constants: Array, rates: Array) -> Array:
@@ -200,16 +208,22 @@ def _corrections(
 def _moments(alpha: Numbers, mu: Array) -> Array:
     """e_1 to e_8 along a first axis. The first lacks its pole, 1/(1 - α)."""
     j = np.arange(1.0, 9.0).reshape(-1, 1, 1)
+    small, large = (f(mu, _WITHIN_A_CELL)[None] for f in (jnp.minimum, jnp.maximum))
 
     def at(alpha: Array) -> Array:
-        y, shift = jnp.broadcast_arrays(j - alpha, 1 + mu[None] / (2j * np.pi))
+        y, shift = jnp.broadcast_arrays(j - alpha, 1 + small / (2j * np.pi))
         series = jnp.exp(-y * np.log(2j * np.pi)) * zeta(y, shift)
-        return -2 * jnp.exp(log_gamma(y + 1)) / y * series.real - (j == 1) / y
+        # As one reduction along an axis, the CPU compiler of JAX 0.10.2 gets this sum wrong.
+        terms = (jnp.exp((y - 1) * math.log(m) - m * large) for m in range(1, _TERMS + 1))
+        gamma = jnp.exp(log_gamma(y + 1)) / y
+        directly = gamma * large**-y - sum(terms)
+        return jnp.where(large > _WITHIN_A_CELL, directly, -2 * gamma * series.real) - (j == 1) / y
 
     width = float(jnp.finfo(alpha.dtype).eps) ** _ABOUT_ONE
     is_near = abs(alpha - 1) < width
-    low, high = jax.vmap(at)(jnp.where(is_near, 1 + width * np.array([-1.0, 1.0]), alpha))
-    return low + jnp.where(is_near, (alpha - 1 + width) / (2 * width), 0.0) * (high - low)
+    values = jax.vmap(at)(jnp.where(is_near, 1 + width * _NEIGHBOURS.astype(float), alpha))
+    t = jnp.where(is_near, (alpha - 1) / width, 1.0)
+    return jnp.tensordot(jnp.polyval(_LAGRANGE, t), values, 1)
 
 
 @compiled
