@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 from ._core.checks import SolverError
 from ._core.warnings import AccuracyWarning, unchecked
 from .accuracy.converge import converge
+from .bifurcation.branch import branch
+from .bifurcation.stability import stability
 from .evolution.posing.problem import EvolutionProblem
 from .evolution.solve import solve
 from .operators.base.abstract import AbstractOperator
@@ -21,8 +23,10 @@ from .operators.nonlinear_diffusion import NonlinearDiffusion
 from .operators.p_laplacian import FractionalPLaplacian
 from .operators.time_dependent import TimeDependent
 from .operators.variable_order import VariableOrder
+from .results.branches import Bifurcation, Branch
 from .results.converged import Attempt, Converged
 from .results.loading import load
+from .results.modes import Stability
 from .results.solution import Snapshot, Solution
 from .results.stationary import Eigenpairs, SteadyState
 from .solvers.bdf import BDF
@@ -56,7 +60,9 @@ __all__ = [
     "AccuracyWarning",
     "Attempt",
     "BallGrid",
+    "Bifurcation",
     "BoxGrid",
+    "Branch",
     "Converged",
     "DomainGrid",
     "Drift",
@@ -76,12 +82,14 @@ __all__ = [
     "Snapshot",
     "Solution",
     "SolverError",
+    "Stability",
     "SteadyState",
     "TimeDependent",
     "TuningHistory",
     "TuningResult",
     "VariableOrder",
     "barenblatt_profile",
+    "branch",
     "check_operator",
     "converge",
     "differentiation_matrices",
@@ -90,6 +98,7 @@ __all__ = [
     "reference",
     "scale_loss",
     "solve",
+    "stability",
     "steady_state",
     "tune_scale",
     "unchecked",

@@ -157,6 +157,13 @@ def during(trial: Trial) -> Iterator[None]:
         _OPEN_TRIALS.remove(trial)
 
 
+@contextlib.contextmanager
+def held_back() -> Iterator[list[tuple[str, bool]]]:
+    """A context whose warnings are gathered as those of a trial are, and are not given."""
+    with _setting(_TRIAL, trial := Trial(tol=np.inf, rtol=np.inf)):
+        yield trial.warnings
+
+
 def current_trial() -> Trial | None:
     """The trial that is running, if any."""
     return _OPEN_TRIALS[-1] if _OPEN_TRIALS and _is_foreign() else _TRIAL.get()

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..results.modes import Stability
 from ..results.solution import Solution
 from ..spaces.base.grid import AbstractGrid
 
@@ -29,8 +30,12 @@ def pieces_of(value: object, grid: AbstractGrid) -> list[Piece]:
                 pieces += pieces_of(part[k].u, part[k].grid)
             if part.stats["stopped_by_event"]:
                 pieces.append(Piece(None, np.asarray(part.ts[-1:])))
+        elif isinstance(part, Stability):  # the samples of a continuum belong to the grid
+            pieces.append(Piece(None, np.where(part.is_continuous, part.continuum, part.rates)))
         elif isinstance(own := getattr(part, "grid", None), AbstractGrid):
-            names = [name for name in ("u", "functions", "values") if hasattr(part, name)]
+            names = [
+                name for name in ("u", "functions", "values", "parameter") if hasattr(part, name)
+            ]
             pieces += pieces_of([getattr(part, name) for name in names], own)
         elif eqx.is_array_like(part):
             array, count = np.asarray(part) + 0.0, len(grid.shape)

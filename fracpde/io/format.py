@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 FORMAT = "fracpde"
-FORMAT_VERSION = 11
+FORMAT_VERSION = 12
 
 _RESERVED = re.compile(
     r"(t|r|x\d*|y|z|L|axis|resolution|mass)(_node)?|(mass|checkpoint|parameter)_.*|.*_imag"

@@ -15,6 +15,7 @@ cannot be converted: there the call that resumes it is described as it was then.
 | 9 | maps, `time_order`, the operator of every result, and new schemes for drifts |
 | 10 | boxes, with their `walls` |
 | 11 | skewed and tempered jumps, and half-lines |
+| 12 | modes of stability, branches, and complex eigenpairs |
 """
 
 import json

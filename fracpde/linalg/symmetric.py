@@ -29,7 +29,7 @@ _ROUNDING = 1e-13  # of any eigenvalue, as a share of the largest
 def symmetric_eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The ascending eigenvalues and the vectors, from the lower triangle of `matrix`."""
     # SciPy's LAPACK holds the interpreter's lock, and so would keep Ctrl-C waiting.
-    return _on_host(np.linalg.eigh, matrix)
+    return on_a_thread_if_large(np.linalg.eigh, matrix)
 
 
 def lowest_first(matrix: Numbers, count: int | None = None) -> tuple[Numbers, Numbers]:
@@ -42,14 +42,15 @@ def lowest_first(matrix: Numbers, count: int | None = None) -> tuple[Numbers, Nu
     if is_traced(matrix):
         values, vectors = _traced_spectrum_of_inverse(matrix)
     else:
-        values, vectors = _on_host(
+        values, vectors = on_a_thread_if_large(
             functools.partial(_spectrum_of_inverse, count), np.asarray(matrix)
         )
     least = np.finfo(values.dtype).eps * values[-1]
     return 1 / values[::-1].clip(min=least), vectors[:, ::-1]
 
 
-def _on_host(solve: Callable, matrix: np.ndarray) -> PyTree:
+def on_a_thread_if_large(solve: Callable, matrix: np.ndarray) -> PyTree:
+    """An eigensolver of NumPy's, which must not keep Ctrl-C waiting."""
     if len(matrix) <= _QUICK_ROWS:
         return solve(matrix)
     return interruptibly(

@@ -15,6 +15,7 @@ except ImportError as error:
 
 from .animation import animate
 from .curves import snapshots
+from .diagrams import branch
 from .errors import convergence, error_against_scale
 from .planes import plane, slices
 from .similarity import collapse
@@ -22,6 +23,7 @@ from .systems import fields
 
 __all__ = [
     "animate",
+    "branch",
     "collapse",
     "convergence",
     "error_against_scale",

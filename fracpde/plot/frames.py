@@ -4,17 +4,30 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
 from .._core.types import Fields, NodalLike
+from ..results.branches import Bifurcation, Branch
 from ..results.converged import Converged
+from ..results.modes import Stability
 from ..results.solution import Snapshot, Solution
 from ..results.stationary import Eigenpairs, SteadyState
 from ..spaces.base.grid import AbstractGrid
 
-Result = Solution | Snapshot | Sequence[Snapshot] | SteadyState | Eigenpairs | Converged
+Result = (
+    Solution
+    | Snapshot
+    | Sequence[Snapshot]
+    | SteadyState
+    | Eigenpairs
+    | Stability
+    | Branch
+    | Bifurcation
+    | Converged
+)
 Field = str | int | None
 
 
@@ -52,7 +65,7 @@ def frame_of(result: Result, field: Field, index: int | None) -> Frame:
     """The frame at `index`: by default the last time, or the lowest eigenfunction."""
     frames = frames_of(result, field)
     if index is None:
-        return frames[0 if isinstance(unwrapped(result), Eigenpairs) else -1]
+        return frames[0 if isinstance(unwrapped(result), Eigenpairs | Stability) else -1]
     if not -len(frames) <= operator.index(index) < len(frames):
         raise IndexError(f"`index` = {index} is out of range: this result has {len(frames)}.")
     return frames[index]
@@ -97,7 +110,7 @@ def _keys(u: NodalLike) -> list[Field]:
 def _states(result: Any) -> list[Frame]:
     """The frames with all their fields still together."""
     value = unwrapped(result)
-    if isinstance(value, SteadyState):
+    if isinstance(value, SteadyState | Bifurcation):
         return [Frame(value.u, value.grid, "")]
     if isinstance(value, Eigenpairs):
         pairs = zip(np.asarray(value.values), np.asarray(value.functions), strict=True)
@@ -105,6 +118,18 @@ def _states(result: Any) -> list[Frame]:
             Frame(u, value.grid, rf"$\lambda_{{{k}}} = {eigenvalue:.5g}$")
             for k, (eigenvalue, u) in enumerate(pairs, start=1)
         ]
+    if isinstance(value, Stability):
+        return [
+            Frame(
+                jax.tree.map(operator.itemgetter(k), value.functions),
+                value.grid,
+                f"$r = {rate:.4g}$",
+            )
+            for k, rate in enumerate(np.asarray(value.rates))
+        ]
+    if isinstance(value, Branch):
+        labels = (f"${a:.4g}$" for a in np.asarray(value.parameters))
+        return [Frame(value[k].u, value[k].grid, x) for k, x in enumerate(labels)]
     shots = list(value) if isinstance(value, Iterable) and not hasattr(value, "shape") else [value]
     if shots and all(isinstance(shot, Snapshot) for shot in shots):
         return [Frame(shot.u, shot.grid, time_label(shot.t)) for shot in shots]
@@ -112,5 +137,5 @@ def _states(result: Any) -> list[Frame]:
         return [Frame(value, result.grid, "")]
     raise TypeError(
         "Pass a `Solution`, snapshots such as `sol[-1]` or `Snapshot(t, u, grid)`, or the result "
-        "of `steady_state`, `eigenpairs` or `converge`."
+        "of `steady_state`, `eigenpairs`, `stability`, `branch` or `converge`."
     )

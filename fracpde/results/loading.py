@@ -14,8 +14,9 @@ from .solution import from_run
 def load(path: str | os.PathLike[str]) -> Any:
     """What `save` or a checkpoint wrote to `path`. Nothing is unpickled.
 
-    It is a `Solution`, a `SteadyState`, `Eigenpairs` or `Converged`, whichever was saved. A file
-    that is damaged, or that holds a snapshot that was never written, raises `ValueError`.
+    It is a `Solution`, a `SteadyState`, `Eigenpairs`, `Stability`, a `Branch` or `Converged`,
+    whichever was saved. A file that is damaged, or that holds a snapshot that was never written,
+    raises `ValueError`.
 
     Example:
 

@@ -17,6 +17,8 @@ from ..io import files, format, run
 from ..io.descriptions import describe, operator_tables, restore, restore_grid
 from ..operators.base.abstract import AbstractOperator
 from ..spaces.base.grid import AbstractGrid
+from .branches import Branch, read_branch
+from .modes import Stability, read_stability
 from .solution import Snapshot, Solution, from_run
 from .stationary import Eigenpairs, SteadyState, read_eigenpairs, read_steady_state
 
@@ -28,6 +30,8 @@ READERS = {
     "Solution": lambda dataset: from_run(run.from_dataset(dataset)),
     "SteadyState": read_steady_state,
     "Eigenpairs": read_eigenpairs,
+    "Stability": read_stability,
+    "Branch": read_branch,
     "operator": lambda dataset: restore(dataset.attrs, dataset),
 }
 
@@ -58,7 +62,7 @@ class NestedWriter:
             return self._add_numbers(value, place)
         if isinstance(value, AbstractGrid):
             return {"type": "grid", "grid": plain_description(value)}
-        if isinstance(value, Solution | SteadyState | Eigenpairs):
+        if isinstance(value, Solution | SteadyState | Eigenpairs | Stability | Branch):
             return self._add_part(type(value).__name__, value.to_xarray(), place)
         if isinstance(value, AbstractOperator):
             attributes, arrays = describe(value)

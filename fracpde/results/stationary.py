@@ -2,22 +2,22 @@
 
 import json
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Inexact
 
-from .._core.arrays import float_dtype, is_traced, on_device, on_host
+from .._core.arrays import float_dtype, on_device, on_host
 from .._core.printing import numbers
-from .._core.systems import field_keys, from_fields
+from .._core.systems import field_keys
 from .._core.types import Fields, Nodal, Operators, Scalar
 from ..io import files, format
-from ..io.descriptions import describe, operator_tables, restore, restore_grid
+from ..io.descriptions import restore, restore_grid
 from ..operators.base.abstract import AbstractOperator
 from ..spaces.base.grid import AbstractGrid
+from .datasets import check_single, dataset_of, field_variables, fields_in
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -56,14 +56,10 @@ class SteadyState(eqx.Module):
         >>> found.to_xarray().u.dims
         ('x',)
         """
-        _check_single(self, np.ndim(self.residual) == 0)
-        keys, fields = field_keys(self.u), jax.tree.leaves(on_host(self.u))
-        variables, axes = format.coordinates(self.grid), tuple(self.grid.axis_names())
-        for key, name, u in zip(keys, format.field_names(keys), fields, strict=True):
-            picture = self.grid.tensor.node_set.picture(u)
-            variables |= format.real_variables(name, axes, picture, format.field_meaning(key))
-        attributes = {"fields": json.dumps(keys), "residual": float(self.residual)}
-        return _dataset(self, variables, attributes)
+        check_single(self, np.ndim(self.residual) == 0)
+        variables = field_variables(self.grid, self.u)
+        attributes = {"fields": json.dumps(field_keys(self.u)), "residual": float(self.residual)}
+        return dataset_of(self, variables, attributes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_xarray()` to a NetCDF file, atomically. `fracpde.load` reads it back.
@@ -79,7 +75,7 @@ class SteadyState(eqx.Module):
 
 
 class Eigenpairs(eqx.Module):
-    """Ascending `values`, and `functions` on `grid` with the index first.
+    """`values` by their real parts, and `functions` on `grid` with the index first.
 
     Each function has ∫|u|^p = 1, and is positive where it is largest. `op` is the operator, and
     `potential` has the nodal values of V, if one was given.
@@ -92,8 +88,8 @@ class Eigenpairs(eqx.Module):
     ((2,), (2, 64))
     """
 
-    values: Float[Array, " k"]
-    functions: Float[Array, " k *shape"]
+    values: Inexact[Array, " k"]
+    functions: Inexact[Array, " k *shape"]
     grid: AbstractGrid
     op: AbstractOperator | None = None
     potential: Nodal | None = None
@@ -111,7 +107,7 @@ class Eigenpairs(eqx.Module):
         >>> found.to_xarray().u.dims
         ('mode', 'x')
         """
-        _check_single(self, np.ndim(self.values) == 1)
+        check_single(self, np.ndim(self.values) == 1)
         values, functions = on_host((self.values, self.functions))
         variables, dims = format.coordinates(self.grid), ("mode", *self.grid.axis_names())
         variables |= format.real_variables("eigenvalue", ("mode",), values, "eigenvalue")
@@ -120,7 +116,7 @@ class Eigenpairs(eqx.Module):
         if self.potential is not None:
             picture = self.grid.tensor.node_set.picture(on_host(self.potential))
             variables |= format.real_variables("potential", dims[1:], picture, "potential")
-        return _dataset(self, variables, {})
+        return dataset_of(self, variables, {})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_xarray()` to a NetCDF file, atomically. `fracpde.load` reads it back.
@@ -134,36 +130,15 @@ class Eigenpairs(eqx.Module):
         files.save(self.to_xarray(), path)
 
 
-def _dataset(
-    result: SteadyState | Eigenpairs, variables: format.Variables, attributes: dict[str, Any]
-) -> "Dataset":
-    """With the grid and, if the result knows it, the operator."""
-    described, arrays = (result.grid.describe(), {}) if result.op is None else describe(result.op)
-    attributes = format.header(type(result).__name__) | described | attributes
-    return format.as_dataset(variables | operator_tables(arrays), attributes)
-
-
 def _operator_in(dataset: "Dataset") -> Operators:
     return restore(dataset.attrs, dataset) if "operator" in dataset.attrs else None
 
 
-def _check_single(result: object, is_unbatched: bool) -> None:
-    if is_traced(result) or not is_unbatched:
-        raise ValueError(
-            "Only a single, finished result can be saved: not under jit or vmap. Take one from a "
-            "batch with `jax.tree.map(lambda x: x[k], batch)`."
-        )
-
-
 def read_steady_state(dataset: "Dataset") -> SteadyState:
     """The inverse of `SteadyState.to_xarray`."""
-    grid, keys = restore_grid(dataset.attrs), json.loads(dataset.attrs["fields"])
-    fields = []
-    for name in format.field_names(keys):
-        format.check_layout(dataset, name, grid)
-        fields.append(on_device(format.field_of(dataset, name, grid)))
+    grid = restore_grid(dataset.attrs)
     residual = on_device(np.asarray(dataset.attrs["residual"], float_dtype()))
-    return SteadyState(from_fields(keys, fields), grid, residual, _operator_in(dataset))
+    return SteadyState(fields_in(dataset, grid), grid, residual, _operator_in(dataset))
 
 
 def read_eigenpairs(dataset: "Dataset") -> Eigenpairs:

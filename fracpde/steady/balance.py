@@ -23,7 +23,8 @@ from ..linalg.dense import LinearMap
 from ..linalg.solve import Factorisation
 from ..solvers.term import Equation, flatten, unflatten
 from ..spaces.base.grid import AbstractGrid
-from ..spaces.base.preconditioner import AbstractPreconditioner, without_operator
+from ..spaces.base.preconditioner import AbstractPreconditioner
+from .linearised import Linearised
 from .newton import AbstractEquations
 from .shifts import Shifts
 
@@ -91,12 +92,17 @@ class Balance(AbstractEquations):
             border_columns=border_columns,
             conditions=conditions,
             is_forced=jnp.any(stop_gradient(free)._source(jnp.zeros(count)) != 0) | has_data,
-            keeps_height=jnp.any(conditions[: len(jax.tree.leaves(u0)) + 1] != 0),
+            keeps_height=jnp.any(conditions[: free.mass_count] != 0),
         )
 
     @property
     def grid(self) -> AbstractGrid:
         return self.equation.sizes[0].grid
+
+    @property
+    def mass_count(self) -> int:
+        """So many conditions are on a mass or a level. Those on shifts follow."""
+        return len(jax.tree.leaves(self.u0)) + 1
 
     def operators(self) -> list[Any]:
         return [op for op in self.equation.operators if op is not None]
@@ -238,23 +244,8 @@ class Balance(AbstractEquations):
         return jnp.max(peaks(change) / jnp.where(sizes > 0, sizes, 1.0))
 
     def approximate_inverse(self, x: Array, smoothing: Numbers) -> LinearMap | None:
-        if self.preconditioners is None:
-            return None
-        v, operators = x[: self.border_columns.shape[1]], self._smoothed(smoothing).operators
-        owners, inverses = jnp.arange(len(v)) // self.grid.size, []
-        for k, (op, u) in enumerate(zip(operators, jax.tree.leaves(self.fields(v)), strict=True)):
-            slopes = jax.jvp(self._source, (v,), (1.0 * (owners == k),))[1]
-            damping = jnp.nan_to_num(
-                jax.tree.leaves(self.fields(slopes))[k], posinf=0.0, neginf=0.0
-            )
-            if op is None:
-                inverses.append(without_operator(damping))
-            else:
-                inverses.append(self.preconditioners[k].inverse(op, u, damping))
+        return self.linearised(x, smoothing).approximate_inverse()
 
-        def on_fields(r: Array) -> Array:
-            return flatten(
-                [f(y) for f, y in zip(inverses, jax.tree.leaves(self.fields(r)), strict=True)]
-            )
-
-        return on_fields
+    def linearised(self, x: Array, smoothing: Numbers) -> Linearised:
+        """The equation's derivative about the state in `x`."""
+        return Linearised.of(self._smoothed(smoothing), self.fields(x), self.preconditioners)

@@ -22,19 +22,23 @@ from ..spaces.base.capabilities import HasDiscreteModes
 from ..spaces.base.discretised import AbstractDiagonal, AbstractDiscretised
 from ..spaces.base.grid import AbstractGrid
 from ..spaces.base.space import is_small
-from ..spaces.monitor.checks import can_check, check_values
+from ..spaces.monitor.checks import can_check
 from .continuum import check_bound
-from .linear_eigenpairs import MOST_LEFT, dense_eigenpairs, iterated_eigenpairs
+from .leftmost import MAX_ITERATED
+from .linear_eigenpairs import dense_eigenpairs, iterated_eigenpairs
 from .nonlinear_eigenpair import first_eigenpair
 from .second_grid import Eigenproblem, check_eigenvalues
-from .spectra import least_symbol, own_potential, with_positive_peak
-
-#: Each iteration solves a dense problem of three times this size, which cannot be interrupted.
-MAX_ITERATED = 400
+from .spectra import (
+    NODES_PER_MODE,
+    check_functions,
+    least_symbol,
+    own_potential,
+    with_positive_peak,
+)
+from .unsymmetric import unsymmetric_eigenpairs
 
 _DENSE_COPIES = 7  # of the matrix, which its inverse and LAPACK's workspace take
 _BLOCK_COPIES = 14  # of the block of vectors, which LOBPCG holds
-_NODES_PER_MODE = 5  # the fewest that can resolve one
 
 
 @stoppable
@@ -53,6 +57,9 @@ def eigenpairs(
     are eigenvalues: it refuses any other, which belongs to the continuous spectrum. The results
     can be differentiated, but not at a multiple eigenvalue that the parameter splits.
 
+    A linear `op` need not be symmetric. Then the values are those of least real part, and are
+    complex only if they must be; and the call cannot run under `jit` or `vmap`.
+
     `k` is at most a fifth of the nodes, and at most 400 on more than 20,000 nodes. If the call
     takes more than ten seconds it says how far it has come, unless `progress` is false.
 
@@ -66,17 +73,18 @@ def eigenpairs(
     check_constant(given := checked_operator(op))
     grid, k = (
         op.grid,
-        integer("k", k, 1, max(1, op.grid.size // _NODES_PER_MODE), "Raise N for more."),
+        integer("k", k, 1, max(1, op.grid.size // NODES_PER_MODE), "Raise N for more."),
     )
     if op._properties.has_exterior:
         raise TypeError("Eigenfunctions are zero outside the domain. Leave `exterior` out.")
-    if op._degree() is None:
-        raise TypeError(f"{ONE_DEGREE}. One of your own must declare `is_symmetric`.")
+    is_unsymmetric = op._degree() is None
+    if is_unsymmetric and not (op := op._as_linear()).is_linear:
+        raise TypeError(f"{ONE_DEGREE}. One of your own must declare `is_linear`.")
     if k > 1:
         op = op._as_linear(
             f"For p ≠ 2 only the first eigenpair can be found; received `k` = {k}", ValueError
         )
-    is_linear = not is_traced(degree := op._degree()) and degree == 1
+    is_linear = is_unsymmetric or (not is_traced(degree := op._degree()) and degree == 1)
     has_no_well = op.is_uniform or (grid.outside.has_boundary and is_built_in(op))
     if potential is None and has_no_well and grid.outside.reaches_infinity:
         raise ValueError(
@@ -87,7 +95,11 @@ def eigenpairs(
     if is_linear:
         _check_size(grid, k, _is_dense(op, k))
     V, op = _checked_potential(grid, potential), op._for_evolution()
+    function = potential if callable(potential) and not is_traced(V) else None
     with one_blas_thread(grid.size), status_line("eigenpairs", progress):
+        if is_unsymmetric:
+            pairs = unsymmetric_eigenpairs(op, V, k, function)
+            return Eigenpairs(*pairs, grid, given, None if potential is None else V)
         assembled = op._as_linear()._discretised()
         values, functions = _lowest(op, assembled, V, k, bool(is_linear))
         bottom, all_of_V = least_symbol(assembled), on_host(V) + own_potential(assembled)
@@ -103,7 +115,6 @@ def eigenpairs(
                 _lowest(other.op, moved._discretised(), on_device(other.V), count, bool(is_linear))
             )
 
-        function = potential if callable(potential) and not is_traced(V) else None
         problem = Eigenproblem(known_op, on_host(known_V), function)
         check = functools.partial(check_eigenvalues, problem, solver=solver)
         _review(*on_host(seen), on_other_grids=check)
@@ -176,7 +187,5 @@ def _review(
         return
     if on_other_grids is not None and not on_other_grids(values, functions):
         return
-    for j, u in enumerate(functions):
-        is_constant = np.ptp(u) < MOST_LEFT * np.abs(u).max()  # but for what an iteration leaves
-        if can_check() and not is_constant and not check_values(grid, f"eigenfunction {j}", u):
-            return
+    if can_check():
+        check_functions(grid, functions)

@@ -25,12 +25,10 @@ from ..linalg.rounded import OnConstants, error_of_lowest, lowest_first_of_round
 from ..linalg.symmetric import lowest_first
 from ..spaces.base.capabilities import HasDiscreteModes
 from ..spaces.base.discretised import AbstractDiscretised
-from .spectra import least_symbol, with_finite_walls, with_positive_peak
+from .spectra import MOST_LEFT, least_symbol, with_finite_walls, with_positive_peak
 
 _FILTERS = threading.Lock()  # those of `warnings` are shared, and two threads would mix them up
 _MAX_ITERATIONS = 400
-#: The share of an eigenfunction that the iteration may leave in doubt.
-MOST_LEFT = 1e-4
 #: The share of the eigenvalues, up to the next one, that the rounding of a matrix may be.
 _MOST_ROUNDED = 1e-4
 _ROUNDED = (

@@ -69,6 +69,7 @@ class AbstractEquations(Module):
     """residual(x) = 0, for a real vector x. `smoothing` is ε over the local size of u."""
 
     least_tolerance: ClassVar[float] = 1e-10
+    max_iterations: ClassVar[int] = MAX_ITERATIONS
 
     @property
     def tolerance(self) -> Numbers:
@@ -165,14 +166,14 @@ def find_root(
         now = _iterate_to_the_end(known, now, tolerance)
     else:
         # One iteration at a time, so that it can report its progress and be stopped.
-        while _is_going(now):
+        while _is_going(known, now):
             report(f"iteration {now.number + 1}, after a correction of {now.correction:.0e}")
             now = on_host(_iterate(known, now, tolerance))
         if tolerance > max(known.least_tolerance, _ROUNDINGS * np.finfo(start.dtype).eps):
             note_error("Newton", tolerance, "So near p = 1 the scheme limits Newton's method.")
     x = on_device(now.x)
     if is_traced(equations):
-        x = _implicit(equations, x, tolerance)
+        x = as_root(equations, x, tolerance)
     return Root(
         x=x,
         converged=now.converged,
@@ -182,16 +183,18 @@ def find_root(
     )
 
 
-def _is_going(now: _Iterate) -> Numbers:
+def _is_going(equations: AbstractEquations, now: _Iterate) -> Numbers:
     has_hope = (now.inverse_dt < _HOPELESS) & (now.failed_solves < _MAX_FAILED_SOLVES)
-    return ~now.converged & (now.number < MAX_ITERATIONS) & has_hope
+    return ~now.converged & (now.number < equations.max_iterations) & has_hope
 
 
 @compiled
 def _iterate_to_the_end(
     equations: AbstractEquations, now: _Iterate, tolerance: Numbers
 ) -> _Iterate:
-    return lax.while_loop(_is_going, lambda now: _iterate(equations, now, tolerance), now)
+    return lax.while_loop(
+        lambda now: _is_going(equations, now), lambda now: _iterate(equations, now, tolerance), now
+    )
 
 
 @compiled
@@ -275,12 +278,12 @@ def _method(
 
 
 @compiled
-def _implicit(equations: AbstractEquations, root: Array, smoothing: Numbers) -> Array:
+def as_root(equations: AbstractEquations, root: Array, smoothing: Numbers) -> Array:
     """`root`, as a function of the parameters in `equations`."""
 
     def rule(x: tuple, moved: list[int], change: list[Any]) -> tuple[Array, Array]:
         """By the implicit function theorem."""
-        (equations, known, smoothing), root = x, _implicit(*x)
+        (equations, known, smoothing), root = x, as_root(*x)
         method = _method(stop_gradient(equations), known, smoothing, 0 * known, _DERIVATIVE_RTOL)
         derivative = jax.linearize(lambda v: equations.residual(v, smoothing), root)[1]
         imbalance = jvp_in(lambda y: y[0].residual(root, smoothing), x, moved, change)[1]

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from .._core.arrays import (
-    float_dtype,
     is_staging,
     is_traced,
     namespace,
@@ -19,23 +18,20 @@ from .._core.arrays import (
 from .._core.checks import SolverError
 from .._core.compilation import compiled
 from .._core.functions.callbacks import CallbackTable
-from .._core.memory import require_memory
 from .._core.systems import map_operators, operator_list
 from .._core.types import Fields, Numbers
-from ..evolution.posing.probes import Functions, is_tied_to_a_place
-from ..evolution.posing.problem import EvolutionProblem, assemble_term
+from ..evolution.posing.probes import Functions
+from ..evolution.posing.problem import EvolutionProblem
 from ..linalg import policy
-from ..operators.base.compatibility import field_properties, joint_properties
-from ..spaces.base.space import is_small
+from ..operators.base.compatibility import joint_properties
 from .balance import Balance
 from .continuation import by_continuation, towards_linear
 from .extreme_p import LEAST_P_OF_STEADY_STATES, unless_too_near_p_1
 from .height import balancing_factor, factor_away_from_zero
 from .newton import Root, find_root, solved_at
-from .shifts import Shifts
+from .setting import Setting, has_a_matrix, is_tied_anywhere, steady_equation
 
-_pinned, _start = compiled(Balance.pinned), compiled(Balance.start)
-_start_from_rest = compiled(Balance.start_from_rest)
+_start, _start_from_rest = compiled(Balance.start), compiled(Balance.start_from_rest)
 
 #: A state that is no more than this share of the guess is zero.
 _ZERO = 1e-8
@@ -76,12 +72,11 @@ def search(problem: EvolutionProblem, functions: Functions, callback_table: Call
     """Newton's method from `problem.u0`. Outside `jit` and `vmap`, a failure has remedies."""
     grid, properties = problem.grid, joint_properties(problem.op)
     count = len(operator_list(problem.op))
-    is_tied = not properties.is_uniform or is_tied_to_a_place(problem, functions)
     newton = _Newton(
         functions=functions,
         callback_table=callback_table,
-        is_dense=is_small(grid, properties, count),
-        is_tied=is_tied,
+        is_dense=has_a_matrix(problem),
+        is_tied=is_tied_anywhere(problem, functions),
     )
     found = newton.run(problem, problem.u0)
     if is_traced(stop_gradient(found)) or is_staging():
@@ -127,31 +122,19 @@ class _Newton:
     is_tied: bool
 
     def run(self, problem: EvolutionProblem, guess: Fields, is_root: bool = False) -> Found:
-        grid, operators = problem.grid, operator_list(problem.op)
-        if self.is_dense:
-            unknowns = len(operators) * grid.size
-            job = f"A steady state with {unknowns} unknowns"
-            require_memory(8 * 6 * unknowns**2, job, "Lower N.")
-        source, args, rtol = (
-            self.functions.source,
-            self.functions.args,
-            np.asarray(1e-6, float_dtype()),
+        operators, setting = (
+            operator_list(problem.op),
+            Setting.of(problem, self.is_dense, self.is_tied),
         )
-        equation = assemble_term(
-            problem, grid, source, args, rtol, None, self.is_dense, evolves=False
-        ).vector_field
+        equation = steady_equation(problem, self.functions, self.is_dense)
         if not (is_traced(equation, guess) or is_staging()):
             equation = self.callback_table.connect(equation)
-        orders = (None if op is None else op.tail_order for op in operators)
-        preconditioners = None if self.is_dense else [grid.preconditioner(x) for x in orders]
-        leaks = tuple(known.loses_mass for known in field_properties(problem.op))
-        shifts = Shifts.of(grid, self.is_tied)
-        balance = _pinned(equation, guess, preconditioners, leaks, shifts)
+        balance = setting.pinned(equation, guess)
         values = on_host(stop_gradient(jax.tree.leaves(guess)))
         is_at_rest = not (is_traced(values) or np.any(values))
         if not is_at_rest and (factor := _better_height(stop_gradient(balance))) != 1:
             guess = jax.tree.map(lambda u: on_device(factor * on_host(u)), guess)
-            balance = _pinned(equation, guess, preconditioners, leaks, shifts)
+            balance = setting.pinned(equation, guess)
         needs_a_scale = is_at_rest and not joint_properties(problem.op).is_affine
         start = (_start_from_rest if needs_a_scale else _start)(stop_gradient(balance))
         tolerance = stop_gradient(balance).tolerance

@@ -4,6 +4,7 @@ The shape of a function says little about it: a high mode can look smooth where 
 few for it, and a singular potential leaves the functions smooth enough.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,7 +28,6 @@ from .._core.warnings import (
     warn,
 )
 from ..operators.base.abstract import (
-    AbstractBuiltIn,
     AbstractOperator,
     is_built_in,
     map_simple_parts,
@@ -99,7 +99,8 @@ def check_eigenvalues(
 
     The Rayleigh quotients on half the nodes acquit most. Only the others cost more eigensolves.
     """
-    grid, p = problem.op.grid, float(np.asarray(problem.op._degree())) + 1
+    grid, degree = problem.op.grid, problem.op._degree()
+    p = 2.0 if degree is None else float(np.asarray(degree)) + 1
     masses = grid.host_weights()[None] * np.abs(functions) ** p
     # For large p, u looks smooth enough, but |u|^p may lie on a node or two.
     has_peak = p != 2 and masses.max() > limits.ON_ONE_NODE**grid.axis_count * masses.sum()
@@ -115,13 +116,14 @@ def check_eigenvalues(
         return True
     try:
         if not needs_a_solve and problem.can_refine(0.5):
-            moved = np.abs(_quotients(problem, functions, p) - values) / sizes
+            if degree is None:  # it is not symmetric, so its values are not stationary
+                coarse = solver(problem.refined(0.5), len(values))[0]
+            else:
+                coarse = _quotients(problem, functions, p)
+            moved = np.abs(coarse - values) / sizes
             may_be_slow = p == 2 and problem.has_potential
             if moved.max() < (limits.ON_HALF_THE_NODES if may_be_slow else limits.WITH_CUSPS):
                 return True
-    except _ImmovableError:
-        return True
-    try:
         if p != 2:
             return _check_first(problem, float(values[0]), functions[0], sizes[0], solver)
         return _check_linear(problem, values, masses, sizes, solver)
@@ -169,7 +171,8 @@ def _with_low_walls(V: np.ndarray) -> np.ndarray:
 
 def _sizes(problem: Eigenproblem, values: np.ndarray, masses: np.ndarray) -> np.ndarray:
     """What each error is a share of: the value or, if that is near 0, part of the operator's."""
-    walled = np.minimum(problem.V, values.max() + 100 * abs(values.max() - problem.V.min()))
+    highest = values.real.max()
+    walled = np.minimum(problem.V, highest + 100 * abs(highest - problem.V.min()))
     of_potential = (masses * walled[None]).reshape(len(values), -1).sum(axis=1)
     sizes = np.maximum(np.abs(values), 0.1 * np.abs(values - of_potential))
     return np.where(sizes > _ZERO * max(sizes.max(), 1.0), sizes, np.inf)
@@ -228,7 +231,7 @@ def _check_linear(
         return True
     j, where = int(is_off.argmax()), "finer" if has_finer else "coarser"
     found = f"Eigenvalue {j} is {values[j]:.5g} here and {other[j]:.5g} on a {where} grid"
-    falls_ever_faster = j == 0 and has_finer and rates[0] > 1 and other[0] < values[0]
+    falls_ever_faster = j == 0 and has_finer and rates[0] > 1 and other[0].real < values[0].real
     if falls_ever_faster and problem.has_potential and change[0] > limits.EIGENVALUE * sizes[0]:
         refuse_on_this_grid(
             ValueError(
@@ -289,24 +292,27 @@ class _ImmovableError(Exception):
 
 
 def _moved(op: AbstractOperator, other: AbstractSpace) -> AbstractOperator:
-    """`op` on another grid. One of the user's that has no `on_grid` takes its fields along."""
+    """`op` on another grid. Nodal values in it, as of a medium or a velocity, are taken along."""
     grid = op.grid
 
     def carried(leaf: PyTree) -> PyTree:
+        if eqx.is_inexact_array(leaf) and leaf.shape == (grid.axis_count, *grid.shape):
+            return on_device(np.stack(list(map(carried, np.asarray(leaf)))))
         is_nodal = eqx.is_inexact_array(leaf) and leaf.shape == grid.shape
         return on_device(_carried_over(grid, np.asarray(leaf), other)) if is_nodal else leaf
 
     def moved(part: AbstractOperator) -> AbstractOperator:
-        if isinstance(part, AbstractBuiltIn) or type(part).on_grid is not AbstractOperator.on_grid:
+        with contextlib.suppress(ValueError, TypeError):
             return part.on_grid(other)
-        part = map_grids(lambda _: other, jax.tree.map(carried, part))
-        part._discretised(reused=False).apply(on_device(np.ones(other.shape, float_dtype())))
         return part
 
     try:
-        return map_simple_parts(moved, op)
+        op = map_grids(lambda _: other, jax.tree.map(carried, map_simple_parts(moved, op)))
+        if not is_built_in(op):  # it may close over something that belongs to the old nodes
+            op._discretised(reused=False).apply(on_device(np.ones(other.shape, float_dtype())))
     except (ValueError, TypeError, IndexError) as error:
         raise _ImmovableError from error
+    return op
 
 
 def _is_resolved(grid: AbstractSpace, V: np.ndarray) -> bool:

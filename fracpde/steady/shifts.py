@@ -47,14 +47,17 @@ class Shifts(Module):
         """
         gradients = list(map(self.derivatives.gradient, fields))
         slopes = [jnp.concatenate([x[k].ravel() for x in gradients]) for k in self.axes]
-        steepest, kept = jnp.max(jnp.abs(jnp.array(slopes))), list[Array]()
+        # The probe has a bump, beside which the slope of a uniform state is seen to be rounding.
+        of_probe = map(self.derivatives.gradient, probe.reshape(-1, *fields[0].shape))
+        steepest = jnp.maximum(abs(jnp.array(slopes)).max(), abs(jnp.array(list(of_probe))).max())
+        flat, kept = max(_FLAT, 1e3 * float(jnp.finfo(probe.dtype).eps)), list[Array]()
         for axis, slope in zip(self.axes, slopes, strict=True):
             if self.is_tied:
                 slope *= _commutes(imbalance, probe.reshape(-1, *fields[0].shape), 1 + axis)
             for earlier in kept:
                 norm = earlier @ earlier
                 slope -= earlier * (earlier @ slope) / jnp.where(norm > 0, norm, 1.0)
-            kept.append(jnp.where(jnp.max(jnp.abs(slope)) > _FLAT * steepest, slope, 0.0))
+            kept.append(jnp.where(jnp.max(jnp.abs(slope)) > flat * steepest, slope, 0.0))
         return kept
 
 

@@ -7,8 +7,13 @@ from jax import Array
 from .._core.arrays import float_dtype, magnitude, namespace, on_device, on_host, stop_gradient
 from .._core.types import Number, Numbers, SameKind
 from ..spaces.base.discretised import AbstractDiscretised
+from ..spaces.base.grid import AbstractGrid
+from ..spaces.monitor.checks import check_values
 
 _HIGHEST_WALL = 1e12  # times the operator's own scale: a higher potential is no different
+#: The share of an eigenfunction that the iteration may leave in doubt.
+MOST_LEFT = 1e-4
+NODES_PER_MODE = 5  # the fewest that can resolve one
 _TIED = 0.999  # values within this share of the peak are equally high
 
 
@@ -23,16 +28,18 @@ def with_finite_walls(op: AbstractDiscretised, V: Numbers) -> tuple[Array, Array
 
 
 def with_positive_peak(functions: SameKind) -> SameKind:
-    """With the sign that makes the first of the largest values positive."""
+    """With the sign or the phase that makes the first of the largest values positive."""
     xp, flat = namespace(functions), functions.reshape(len(functions), -1)
     first = (magnitude(flat) > _TIED * magnitude(flat).max(axis=1, keepdims=True)).argmax(axis=1)
-    return (flat * xp.sign(flat[xp.arange(len(flat)), first])[:, None]).reshape(functions.shape)
+    return (flat * xp.sign(flat[xp.arange(len(flat)), first]).conj()[:, None]).reshape(
+        functions.shape
+    )
 
 
 def least_symbol(op: AbstractDiscretised) -> Number:
     """The bottom of the operator's own spectrum on the whole space."""
     linear, _ = op.split()
-    return 0.0 if linear is None else on_host(linear.symbol).min()
+    return 0.0 if linear is None else on_host(linear.symbol).real.min()
 
 
 def own_potential(op: AbstractDiscretised) -> Number:
@@ -41,3 +48,12 @@ def own_potential(op: AbstractDiscretised) -> Number:
     if rest is None or not (op.grid.outside.reaches_infinity and rest.is_affine):
         return 0.0
     return on_host(rest.apply(on_device(np.ones(op.grid.shape, float_dtype()))))
+
+
+def check_functions(grid: AbstractGrid, functions: np.ndarray) -> bool:
+    """Whether the grid resolves each of them. If not, it warns."""
+    for j, u in enumerate(functions):
+        is_constant = abs(u - u.flat[0]).max() < MOST_LEFT * abs(u).max()
+        if not is_constant and not check_values(grid, f"eigenfunction {j}", u):
+            return False
+    return True

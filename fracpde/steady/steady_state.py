@@ -35,6 +35,7 @@ from ..spaces.monitor.checks import can_check, check_carried, check_tail, check_
 from .balance import Balance, lopsided_bump
 from .extreme_p import check_nodes_near_p_1
 from .searching import Found, search
+from .setting import checked_real
 
 _IMBALANCE = 1e-3  # of the largest term: more than a grid's error can explain
 
@@ -57,17 +58,8 @@ def steady_state(problem: EvolutionProblem, *, progress: bool = True) -> SteadyS
     >>> print(f"{found.grid.interpolate(found.u, 0.0):.6f}")  # 2/(1 + x²)
     2.000000
     """
-    if not isinstance(problem, EvolutionProblem):
-        raise TypeError(
-            f"`problem` must be an `EvolutionProblem(op, guess, source)`; received {type(problem)}."
-        )
-    check_constant(problem.op)
+    check_constant(checked_real("steady_state", problem).op)
     fields, grid = jax.tree.leaves(problem.u0), problem.grid
-    if any(map(jnp.iscomplexobj, fields)):
-        raise TypeError(
-            "`steady_state` needs a real problem. For a standing wave exp(iωt) Q, solve for Q, "
-            "with -ωQ in the source."
-        )
     functions = read_functions(problem, None)
     if (potential := _as_potential(problem, functions)) is not None:
         return potential

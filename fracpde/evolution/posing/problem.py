@@ -1,6 +1,7 @@
 """The evolution problem."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import diffrax
 import equinox as eqx
@@ -95,6 +96,11 @@ class EvolutionProblem(Module):
         order = None if self.orders is None else self.time_order
         named = {"source": self.source, "args": self.args, "breakpoints": self.breakpoints}
         return call("EvolutionProblem", self.op, self.u0, **named, time_order=order)
+
+    def _starting_from(self, u: Fields) -> Self:
+        """The same problem from other nodal values, which are not checked."""
+        vars(changed := copy.copy(self)).update(u0=u, point_values=None, unresolved_u0=0.0)
+        return changed
 
     @property
     def time_order(self) -> PyTree[RealLike]:

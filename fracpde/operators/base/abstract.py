@@ -40,8 +40,9 @@ Change = Callable[["AbstractOperator"], "AbstractOperator"]
 
 MAX_SEPARATE_TERMS = 64
 ONE_DEGREE = (
-    "`eigenpairs` needs a real, symmetric operator of one degree: no drift, odd symbol, imaginary "
-    "factor, `NonlinearDiffusion` or medium that varies, and no sum with different p"
+    "`eigenpairs` needs a linear operator, or a real, symmetric one of one degree: no "
+    "`NonlinearDiffusion`, no sum with different p, and no drift or medium beside p ≠ 2. For a "
+    "nonlinear problem, use `stability`"
 )
 
 

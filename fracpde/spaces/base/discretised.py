@@ -96,6 +96,9 @@ class _WithMatrix(AbstractDiscretised):
     def jacobian(self, u: Nodal) -> Jacobian:
         return self.matrix
 
+    def split(self) -> "tuple[AbstractDiagonal | None, AbstractDiscretised | None]":
+        return self.op.split()
+
 
 class InModes(NamedTuple):
     """A field in the eigenbasis of an operator."""

@@ -2,6 +2,7 @@
 
 import abc
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,4 +24,4 @@ class AbstractPreconditioner(Module):
 def without_operator(damping: Array) -> LinearMap:
     """The preconditioner for a field that does not diffuse."""
     least = _LEAST_DAMPING * jnp.max(jnp.abs(damping)) + jnp.finfo(damping.dtype).tiny
-    return lambda r: r / jnp.maximum(jnp.abs(damping), least)
+    return eqx.Partial(jnp.multiply, 1 / jnp.maximum(jnp.abs(damping), least))
