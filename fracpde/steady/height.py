@@ -19,6 +19,7 @@ from .._core.types import Fields, Numbers
 from ..solvers.term import Equation
 
 _NEAR = np.log(2.0)  # a balance within this of log c = 0 leaves the guess as it is
+_TOUCHING = 0.2  # so does an imbalance of this share of that on either side
 _WIDENING = 1.4
 _HALVINGS = 10
 _BESIDE_ZERO = np.log(1e-4)
@@ -27,7 +28,10 @@ _BESIDE_ZERO = np.log(1e-4)
 def balancing_factor(equation: Equation, u0: Fields, may_raise: bool) -> float:
     """The nearest c at which the equation is balanced, or 1 if that is near or there is none."""
     is_too_high = functools.partial(_is_too_high, equation, u0)
-    at_guess = is_too_high(0.0)
+    at_guess, factors = is_too_high(0.0), np.exp(np.array([0, _NEAR, -_NEAR], float_dtype()))
+    here, *beside = (abs(float(_imbalance(equation, u0, c))) for c in factors)
+    if here < _TOUCHING * min(beside):  # the imbalance of a system may vanish and keep its sign
+        return 1.0
     for inner, outer in _brackets():
         for direction in (1.0, -1.0):
             if is_too_high(direction * outer) == at_guess:

@@ -172,4 +172,6 @@ def _better_height(balance: Balance) -> float:
     """The factor for the guess, unless its height is unknown, or is itself part of the problem."""
     if is_traced(balance) or is_staging() or balance.keeps_height:
         return 1.0
-    return balancing_factor(balance.equation, balance.u0, may_raise=bool(balance.is_forced))
+    # What one field of a system gains another may lose, at any height.
+    may_raise = bool(balance.is_forced) and len(jax.tree.leaves(balance.u0)) == 1
+    return balancing_factor(balance.equation, balance.u0, may_raise)

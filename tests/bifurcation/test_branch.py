@@ -152,6 +152,15 @@ def test_no_bifurcation_of_a_uniform_state_is_missed_or_invented(grid, moves):
     assert worst < 1e-6
 
 
+@pytest.mark.parametrize("factor", [1.0, 1.05, 0.7])
+def test_a_guess_near_a_uniform_state_is_not_rescaled(factor):
+    """The imbalance of the Brusselator touches zero there, and does not change its sign."""
+    numbers = uniform_states.Numbers(2.2489662214800967, 2.2968307800498654, 10.3, 0.62, 11.1)
+    problem = uniform_states.Case("ring", numbers, "b", 1.0, 2.0).problem(1.0)
+    guess = fp.EvolutionProblem(problem.op, tuple(factor * x for x in problem.u0), problem.source)
+    assert error(np.array(fp.steady_state(guess).u), np.array(problem.u0)) < 1e-12
+
+
 def test_a_window_narrower_than_a_step_is_found():
     curve = fp.branch(uniform(lambda u, a: (1e-4 - (a - 0.37) ** 2) * u, 0.0), 0.0, 1.0)
     assert error(places(curve), [0.36, 0.38]) < 1e-4
