@@ -13,6 +13,7 @@ nav:
       - equations.md
       - own_operator.md
       - steady.md
+      - stability.md
       - domains.md
       - boxes.md
       - jumps.md

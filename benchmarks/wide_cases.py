@@ -435,6 +435,21 @@ def steady_state_with_an_exterior(rng, factor):
 
 
 @case
+def eigenpairs_with_a_drift(rng, factor):
+    grid = fp.IntervalGrid(200 * factor)
+    op = fp.FractionalLaplacian(grid, rng.uniform(0.6, 0.9)) + fp.Drift(grid, 1.0)
+    matrix = matrix_of(op)
+
+    def call(potential):
+        return fp.eigenpairs(op, 1, potential=potential, progress=False).values
+
+    def script():
+        return scipy.sparse.linalg.eigs(matrix, 1, sigma=0.0)[0].real
+
+    return Case(call, np.zeros(grid.shape), script, grid.size, 1e-5, is_traceable=False)
+
+
+@case
 def eigenpairs_in_a_well(rng, factor):
     grid, _, s = line(rng, factor)
     op, well = fp.FractionalLaplacian(grid, s), np.asarray(grid.axes[0]) ** 2

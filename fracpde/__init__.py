@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     from . import reference
     from .accuracy.tuning import TuningHistory, TuningResult, scale_loss, tune_scale
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "BDF",

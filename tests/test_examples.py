@@ -93,6 +93,19 @@ def test_breakthrough(run):
     assert found["deviations"].max() < 0.05
 
 
+@pytest.mark.slow
+def test_gelfand(run):
+    folds = run(N=100, panels=([(0.5, 2.0)], [(0.5, 3.0)]))
+    assert abs(folds[0.5, 2.0] - 0.416069) < 1e-5 < abs(folds[0.5, 3.0] - 0.416069)
+
+
+@pytest.mark.slow
+def test_persistence(run):
+    (lengths,) = run(orders=(1.0,), currents=np.array([1.5, 2.1])).values()
+    assert error(lengths[0], 2 * np.pi / 1.75**0.5) < 3e-3
+    assert np.isnan(lengths[1])
+
+
 def test_choose_grid(run):
     found = run(tol=1e-2)
     assert found["true error"] < found["estimated error"] < 1e-2

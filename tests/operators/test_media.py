@@ -89,7 +89,6 @@ def test_derivatives_in_both_fields(coarse):
         (lambda: 1j * FIELD * A, "real"),
         (lambda: fp.EvolutionProblem(X * A, gaussian), "at least 0"),
         (lambda: (FIELD * A).energy(X), "medium that varies"),
-        (lambda: fp.eigenpairs(fp.VariableOrder(LINE, order), potential=abs), "medium that varies"),
         (lambda: fp.tune_scale(FIELD * A, gaussian), "converge"),
         (
             lambda: fp.solve(fp.EvolutionProblem(FIELD * A, gaussian), 1.0, regrid=True),

@@ -305,7 +305,7 @@ def regridded(op):
         (lambda: made(lambda self, u: np.sin(u)).assemble(), "written with `jax.numpy`"),
         (lambda: OWN.propagate(U, 1.0), "declare `is_linear`"),
         (lambda: OWN.resolvent(U, 1.0), "declare `is_linear`"),
-        (lambda: fp.eigenpairs(OWN), "declare `is_symmetric`"),
+        (lambda: fp.eigenpairs(OWN), "declare `is_linear`"),
         (lambda: OWN.energy(U), "declare `is_symmetric`"),
         (lambda: fp.tune_scale(laplacian(LINE) + OWN, gaussian), "define `on_grid`"),
         (lambda: regridded(laplacian(LINE) + OWN), "declare `is_isotropic`"),

@@ -249,7 +249,6 @@ def test_they_are_saved_resumed_and_read_from_format_5(tmp_path, coarse):
             ),
             "negative diffusivity",
         ),
-        (lambda op: fp.eigenpairs(op, potential=abs), "odd symbol"),
         (
             lambda op: fp.solve(fp.EvolutionProblem(op, gaussian), 1.0, regrid=True),
             "all directions",

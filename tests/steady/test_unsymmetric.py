@@ -59,6 +59,17 @@ def test_they_are_complex_if_they_must_be(N, tmp_path):
     assert np.array_equal(loaded.functions, found.functions)
 
 
+def test_an_odd_symbol_in_a_well():
+    """With u = exp(bx/2) v it is the harmonic oscillator, raised by b²/4."""
+    op = fp.Multiplier(fp.Grid(100, L=4.0), lambda k: k**2 + 1j * k, radial=False)
+    assert error(fp.eigenpairs(op, 3, lambda x: x**2).values, [1.25, 3.25, 5.25]) < 1e-6
+
+
+def test_a_variable_order_that_does_not_vary():
+    op = fp.VariableOrder(fp.IntervalGrid(100), np.full(100, 0.5))
+    assert error(fp.eigenpairs(op, 2).values, [1.1577739, 2.7547547]) < 1e-4
+
+
 def test_a_complex_operator():
     op = (1 + 2j) * fp.FractionalLaplacian(fp.IntervalGrid(200), 0.5)
     assert error(fp.eigenpairs(op, 2).values, (1 + 2j) * np.array([1.1577739, 2.7547547])) < 1e-5
