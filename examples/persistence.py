@@ -1,8 +1,8 @@
 """The length of river in which a population persists, though a current carries it downstream.
 
-The model is u_t + (-Δ)^s u + (bu)_x = u(1 - u), and all that leaves the reach is lost. For s = 1 the
+The model is u_t + (-Δ)^s u + (bu)_x = u(1 - u), and what leaves the reach is lost. For s = 1 the
 least length is 2π/√(4 - b²), so from b = 2 on no river is long enough (Speirs and Gurney, 2001).
-With long jumps there always is one.
+Long jumps upstream make up for a faster current.
 """
 
 from pathlib import Path

@@ -132,7 +132,7 @@ class Arclength(AbstractEquations):
         return jnp.zeros_like(x)
 
     def size(self, change: Array, x: Array) -> Array:
-        return jnp.max(abs(self.point(change)) / self.sizes)
+        return jnp.max(jnp.abs(self.point(change)) / self.sizes)
 
     def moved(self, x: Array, step: Array) -> Array:
         """Beyond its range the parameter may have no meaning."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.arrays import on_host
 from .._core.background import stoppable
-from .._core.checks import SolverError, integer, scalar
+from .._core.checks import SolverError, finite, integer, numeric, scalar
 from .._core.progress import status_line
 from .._core.systems import operator_list
 from .._core.threads import one_blas_thread
@@ -20,8 +20,8 @@ from ..evolution.posing.problem import EvolutionProblem
 from ..evolution.posing.source import GOLDEN_RATIO
 from ..results.branches import Bifurcation, Branch
 from ..solvers.term import flatten
+from ..steady.complex_spectrum import refuse_if_traced
 from ..steady.continuum import Drifts
-from ..steady.leftmost import refuse_if_traced
 from ..steady.setting import Setting, checked_real, has_a_matrix, is_tied_anywhere, varies_in_time
 from ..steady.steady_state import steady_state
 from .arclength import Family
@@ -70,7 +70,7 @@ def branch(
     (<fold at 0.416069>,)
     """
     refuse_if_traced("`branch`", start, stop)
-    ends = float(scalar("start", start, -np.inf)), float(scalar("stop", stop, -np.inf))
+    ends = _number("start", start), _number("stop", stop)
     if ends[0] == ends[1]:
         raise ValueError(f"`start` and `stop` must differ; received {ends[0]} for both.")
     max_points = integer("max_points", max_points, 2, _MOST_POINTS)
@@ -85,6 +85,10 @@ def branch(
         reason = "It was interrupted." if is_interrupted else f"It has failed. {_last_words(error)}"
         warn(f"`branch` has stopped early, at the parameter {walk.kept[-1].y[-1]:.6g}. {reason}")
         return walk.result(reason)
+
+
+def _number(name: str, value: RealLike) -> float:
+    return float(scalar(name, finite(name, numeric(name, value)), -np.inf))
 
 
 def _last_words(error: BaseException) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from ..results.branches import Kind
-from ..steady.leftmost import Wanted
+from ..steady.complex_spectrum import Wanted
 from ..steady.spectra import with_positive_peak
 from .modes import Modes
 from .points import About, Course, Point
@@ -130,7 +130,7 @@ def crossings(course: Course, first: Point, second: Point) -> list[Crossing]:
     """All between two points, in their order. None is looked for behind a continuum that grows."""
     step, found = _Step(course, first, second), list[Crossing]()
     indices = (
-        () if first.modes.has_growing_waves or second.modes.has_growing_waves else step.indices
+        () if first.modes.has_growing_waves and second.modes.has_growing_waves else step.indices
     )
     for j in indices:
         if any(abs(step.growth(x.fraction, j)) < _ZERO for x in found):

@@ -15,10 +15,11 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._core.arrays import float_dtype, is_traced, on_device
+from .._core.arrays import float_dtype, is_traced, on_device, on_host
 from .._core.checks import SolverError, is_float32
+from .._core.compilation import compiled
 from .._core.progress import report
-from .._core.types import Fields
+from .._core.types import Fields, Numbers
 from .._core.warnings import unchecked
 from ..evolution.posing.probes import Functions, may_be_nodal, treats_nodes_alike
 from ..evolution.posing.problem import EvolutionProblem
@@ -26,10 +27,12 @@ from ..evolution.posing.source import rates_of
 from ..evolution.solve import solve
 from ..linalg.arnoldi import Subspace, Tolerances, TooManyError
 from ..operators.base.compatibility import joint_properties
-from ..solvers.term import flatten, unflatten
+from ..operators.base.identities import bump
+from ..solvers.term import Equation, flatten, unflatten
 from ..steady.balance import lopsided_bump
+from ..steady.complex_spectrum import Spectrum, by_real_parts, cleaned, volume_of_unit
 from ..steady.continuum import is_a_wave
-from ..steady.leftmost import MAX_ITERATED, Spectrum, by_real_parts, cleaned, volume_of_unit
+from ..steady.leftmost import MAX_ITERATED
 from ..steady.setting import Setting, steady_equation, varies_in_time
 from ..steady.spectra import with_positive_peak
 from .modes import Modes, Neutral
@@ -62,7 +65,9 @@ def over_a_period(problem: EvolutionProblem, functions: Functions, period: Array
         float(period),
         np.sqrt(np.tile(problem.grid.unit_weights().ravel(), len(jax.tree.leaves(problem.u0)))),
     )
-    problem = _with_seasons(problem, T) if varies_in_time(problem, functions) else problem
+    if varies_in_time(problem, functions):
+        _check_repeats(problem, functions, T)
+        problem = _with_seasons(problem, T)
     changed = functools.partial(_changed, problem, T, root, problem.u0)
     _check_periodic(problem, T, root)
     neutral = _neutral(problem, functions, T)
@@ -84,6 +89,30 @@ def over_a_period(problem: EvolutionProblem, functions: Functions, period: Array
     is_continuous = np.array([has_waves and is_a_wave(problem.grid, u) for u in found.functions])
     is_neutral = neutral.among(found, root**2)
     return Modes(found, is_neutral, is_continuous, -found.values[is_continuous], 1.0)
+
+
+def _check_repeats(problem: EvolutionProblem, functions: Functions, T: float) -> None:
+    """A state at rest returns after any time, so the equation itself must repeat."""
+    equation, shape = steady_equation(problem, functions, is_dense=False), bump(problem.grid, 0.3)
+    probe = jax.tree.map(
+        lambda u: on_device(u + (abs(u).max() or 1.0) * shape / 10), on_host(problem.u0)
+    )
+    times = (T * np.add.outer([0, 1], _PHASES)).astype(float_dtype())
+    rates = np.array([[_rates(equation, t, probe) for t in row] for row in times])
+    rounding = 1e3 * np.finfo(float_dtype()).eps * abs(rates).max()
+    if (
+        abs(rates[1] - rates[0]).max()
+        > 10 * _PERIODIC * np.ptp(rates, axis=(0, 1)).max() + rounding
+    ):
+        raise ValueError(
+            f"The problem does not repeat itself after the `period` {T:g}. If you have written it "
+            "for one period alone, put `t % period` in the place of t."
+        )
+
+
+@compiled
+def _rates(equation: Equation, t: Numbers, u: Fields) -> Array:
+    return flatten(equation(t, u, None))
 
 
 def _with_seasons(problem: EvolutionProblem, T: float) -> EvolutionProblem:

@@ -1,20 +1,26 @@
 """The modes about a state, told apart: neutral ones, a continuum, and those that can turn."""
 
+import dataclasses
 from typing import NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._core.arrays import on_host
 from .._core.checks import is_float32
+from .._core.compilation import compiled
 from .._core.precision import MOST_MEASURED
 from .._core.printing import numbers
 from .._core.types import Numbers
-from ..spaces.base.grid import AbstractGrid
+from ..spaces.base.grid import AbstractDerivatives, AbstractGrid
 from ..spaces.monitor.checks import check_carried, check_values
 from ..spaces.monitor.damping import Carried
 from ..steady.balance import Balance
+from ..steady.complex_spectrum import Spectrum, Wanted
 from ..steady.continuum import Drifts, are_continuous, edge_of, rates_far_away
-from ..steady.leftmost import Spectrum, Wanted, leftmost
+from ..steady.leftmost import leftmost
 from ..steady.linearised import Linearised
 from ..steady.spectra import MOST_LEFT
 
@@ -23,6 +29,8 @@ from ..steady.spectra import MOST_LEFT
 _OF_A_SHIFT, _ZERO = 0.05, 1e-7
 #: A mode with more than this share of ∫|v|² along the slopes of u is a shift.
 _ALONG_THE_SLOPES = 0.5
+#: The share by which a grid may keep a source from commuting with the gradient.
+_COMMUTES = 1e-4
 
 
 class Neutral(NamedTuple):
@@ -37,12 +45,25 @@ class Neutral(NamedTuple):
         masses, slopes = np.split(on_host(balance.conditions), [balance.mass_count])
         return cls(int(masses.any(axis=1).sum()), slopes[slopes.any(axis=1)])
 
+    def with_free_slopes(self, linear: Linearised) -> Self:
+        """Also with the shifts of a state about which the source commutes with the gradient.
+
+        That is for uniform operators on the whole space, and a source that couples the nodes, as
+        the term c ∇u of a travelling wave does. So it could not be tried by shuffling them.
+        """
+        grid, weights = linear.grid, np.minimum(linear.weights(), 1.0)
+        if len(self.slopes) or not grid.sliding_axes or grid.outside.has_boundary:
+            return self
+        slopes, changed, of_source = on_host(_slopes(linear, grid.derivatives()))
+        is_free = abs(changed - of_source) @ weights < _COMMUTES * (abs(of_source) @ weights)
+        return self._replace(slopes=slopes[is_free])
+
     @property
     def most(self) -> int:
         """The number of modes that may be neutral."""
         return self.masses + len(self.slopes)
 
-    def among(self, found: Spectrum, weights: np.ndarray) -> np.ndarray:
+    def among(self, found: Spectrum, weights: Numbers) -> np.ndarray:
         """Which they are. A grid may move the rate of a shift, which is known by its shape."""
         sizes, is_neutral = abs(found.values) / found.scale, np.zeros(len(found.values), bool)
         if len(self.slopes):
@@ -55,6 +76,18 @@ class Neutral(NamedTuple):
         least = np.argsort(np.where(is_neutral, np.inf, sizes))[: self.most - is_neutral.sum()]
         is_neutral[least] |= sizes[least] < (MOST_MEASURED if is_float32() else _ZERO)
         return is_neutral
+
+
+@compiled
+def _slopes(linear: Linearised, derivatives: AbstractDerivatives) -> tuple[Array, Array, Array]:
+    """For each axis: the slope of u, what that changes in the source, and the source's slope."""
+
+    def of(rows: Array) -> Array:
+        gradients = jnp.array(list(map(derivatives.gradient, rows)))
+        return gradients.swapaxes(0, 1).reshape(-1, rows.size)
+
+    slopes, source = of(linear.state), linear.reaction(linear.state.ravel())
+    return slopes, jax.lax.map(linear.of_reaction, slopes), of(source.reshape(linear.state.shape))
 
 
 def growth(rates: np.ndarray, order: float) -> np.ndarray:
@@ -81,8 +114,10 @@ class Modes(NamedTuple):
     ) -> Self:
         """The `wanted` modes, and as many more as may be neutral."""
         far = rates_far_away(linear, drifts)
-        found = leftmost(linear, wanted._replace(count=wanted.count + neutral.most), edge_of(far))
-        is_continuous = are_continuous(linear.grid, found, far)
+        found = leftmost(
+            linear, dataclasses.replace(wanted, count=wanted.count + neutral.most), edge_of(far)
+        )
+        is_continuous = are_continuous(linear.grid, found, far, drifts)
         return cls(found, neutral.among(found, linear.weights()), is_continuous, far, order)
 
     @property

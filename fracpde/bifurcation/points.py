@@ -16,8 +16,8 @@ from .._core.types import Fields, Numbers
 from ..solvers.term import unflatten
 from ..spaces.base.grid import AbstractGrid
 from ..spaces.monitor.damping import Carried
+from ..steady.complex_spectrum import Wanted
 from ..steady.continuum import Drifts
-from ..steady.leftmost import Wanted
 from ..steady.linearised import Linearised, product
 from ..steady.newton import find_root, solved_at
 from ..steady.setting import Setting
@@ -109,7 +109,9 @@ class Course:
         )
         sizes = np.r_[np.repeat(peaks, self.grid.size), abs(np.array(self.bounds)).max()]
         arrays = anchor, normal / abs(normal * sizes).max(), sizes, np.array(self.bounds)
-        return _posed(self.family, self.setting, *(x.astype(float_dtype()) for x in arrays))
+        return _posed(
+            self.family, self.setting, *(on_device(x.astype(float_dtype())) for x in arrays)
+        )
 
     def corrected(self, equations: Arclength) -> np.ndarray | None:
         """Their root, if Newton's method finds it."""
@@ -128,7 +130,7 @@ class Course:
 
     def about(self, equations: Arclength, y: np.ndarray) -> About:
         """The equation about a point."""
-        return _about(equations, equations.unknowns(y))
+        return _about(equations, on_device(equations.unknowns(y)))
 
     def modes(self, equations: Arclength, y: np.ndarray, wanted: Wanted) -> tuple[About, Modes]:
         """Those about a point near their anchor."""

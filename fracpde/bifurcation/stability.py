@@ -18,14 +18,16 @@ from .._core.threads import one_blas_thread
 from .._core.types import Fields, FunctionOrNodal, RealLike
 from ..evolution.posing.probes import Functions, read_functions
 from ..evolution.posing.problem import EvolutionProblem
+from ..operators.base.compatibility import joint_properties
 from ..operators.base.walls import carried_by
 from ..results.modes import Stability
 from ..results.stationary import SteadyState
 from ..solvers.term import flatten
 from ..spaces.monitor.checks import can_check
 from ..steady.balance import Balance
+from ..steady.complex_spectrum import Wanted, refuse_if_traced
 from ..steady.continuum import Drifts, edge_of
-from ..steady.leftmost import MAX_ITERATED, Wanted, refuse_if_traced
+from ..steady.leftmost import MAX_ITERATED
 from ..steady.linearised import Linearised
 from ..steady.moving_modes import with_derivatives
 from ..steady.setting import (
@@ -117,10 +119,13 @@ def _about_a_steady_state(
     equation = steady_equation(problem, functions, is_dense)
     balance = setting.pinned(stop_gradient(equation), known.u0)
     linear = _linearised(dataclasses.replace(balance, equation=equation), problem.u0)
+    neutral = Neutral.of(balance)
+    if joint_properties(problem.op).is_uniform:
+        neutral = neutral.with_free_slopes(stop_gradient(linear))
     # With memory a slower mode may grow though the fastest does not.
     wanted = Wanted(k, past_zero=order < 1)
-    modes = Modes.of(stop_gradient(linear), Neutral.of(balance), wanted, order, Drifts.of(known.op))
-    if not (share := float(_imbalance(balance, np.asarray(modes.spectrum.scale)))) <= _UNSTEADY:
+    modes = Modes.of(stop_gradient(linear), neutral, wanted, order, Drifts.of(known.op))
+    if not (share := float(_imbalance(balance, on_device(modes.spectrum.scale)))) <= _UNSTEADY:
         raise ValueError(
             f"`u` is no steady state: op(u) and the source differ by {share:.1%} of their size. "
             "Pass `steady_state(problem).u`, with `u` as the guess; or give a `period`."

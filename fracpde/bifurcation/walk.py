@@ -187,10 +187,10 @@ class Walk:
 
     def result(self, reason: str) -> Branch:
         """All that has been kept."""
-        ys, is_stable, L, residuals = map(np.array, zip(*self.kept, strict=True))
+        ys, is_stable, scales, left = map(np.array, zip(*self.kept, strict=True))
         rows = np.stack(list(map(self.course.rows, ys)), axis=1)
         parameters, L, residuals = (
-            on_device(x.astype(float_dtype())) for x in (ys[:, -1], L, residuals)
+            on_device(x.astype(float_dtype())) for x in (ys[:, -1], scales, left)
         )
         return Branch(
             parameters=parameters,

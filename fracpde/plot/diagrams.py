@@ -1,12 +1,11 @@
 """The diagram of a branch of steady states."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._core.types import RealLike
 from ..results.branches import Branch
 from .frames import Field, Frame, fields_of, pick, unwrapped
 from .views import one_axes
@@ -19,7 +18,7 @@ def branch(
     ax: Axes | None = None,
     *,
     field: Field = None,
-    measure: Callable[[np.ndarray], RealLike] | None = None,
+    measure: Callable[[np.ndarray], SupportsFloat] | None = None,
     **line_options: Any,
 ) -> Axes:
     """A `measure` of u against the parameter: solid where u is stable, and dashed where it is not.

@@ -6,21 +6,21 @@ lies on the outermost nodes, which stand for by far the largest volumes.
 """
 
 import itertools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._core.arrays import float_dtype
 from .._core.compilation import compiled
 from .._core.systems import common_grid, operator_list
-from .._core.types import Operators
+from .._core.types import Number, Operators
 from .._core.warnings import note_share, refuse_on_this_grid, warn
 from ..operators.base.abstract import AbstractOperator
 from ..operators.base.compatibility import joint_properties
 from ..spaces.base.grid import AbstractGrid
 from ..spaces.monitor.checks import OR_CONVERGE
 from ..spaces.monitor.measures import Inspection
-from .leftmost import Spectrum
+from .complex_spectrum import Spectrum
 from .linearised import Linearised
 from .spectra import own_potential
 
@@ -62,7 +62,7 @@ def check_bound(
     return bool(outer_shares.max() <= _CUT_SHORT)
 
 
-def refuse_continuum(values: np.ndarray, count: int, edge: float) -> None:
+def refuse_continuum(values: np.ndarray, count: int, edge: Number) -> None:
     """Refuse `values` of which only the first `count` are eigenvalues."""
     remedy = f"Pass `k={count}`" if count else "Deepen the well"
     refuse_on_this_grid(
@@ -114,18 +114,20 @@ def rates_far_away(linear: Linearised, drifts: Drifts) -> np.ndarray:
     grid, found = linear.grid, [np.zeros(0)]
     if drifts.confine or not grid.outside.reaches_infinity:
         return found[0]
-    symbols = np.zeros((grid.size, len(linear.state)), complex)
+    of_fields = [np.zeros(1)] * len(linear.state)
     potentials = np.zeros(linear.state.shape, complex)
     for k, op in enumerate(linear.operators):
         if op is not None:
             if (diagonal := op.split()[0]) is not None:
-                symbols[:, k] = np.ravel(diagonal.symbols()[0])
+                of_fields[k] = np.ravel(diagonal.symbols()[0])
             potentials[k] = 0.0 if drifts.are_present else own_potential(op)
+    symbols = np.stack(np.broadcast_arrays(*of_fields), axis=1)
     probes = np.kron(np.eye(len(linear.state)), np.ones((1, grid.size))).astype(float_dtype())
     responses = np.reshape([_of_reaction(linear, x) for x in probes], (-1, *linear.state.shape))
     for axis, end in itertools.product(range(grid.axis_count), grid.tensor.symmetry.ends):
         node = tuple(end if k == axis else N // 2 for k, N in enumerate(grid.shape))
-        couplings = responses[:, :, *node].T - np.diag(potentials[:, *node])
+        at_node: tuple[Any, ...] = (..., *node)
+        couplings = responses[at_node].T - np.diag(potentials[at_node])
         found.append(np.linalg.eigvals(couplings - symbols[:, None] * np.eye(len(probes))).ravel())
     return np.concatenate(found)
 
@@ -133,15 +135,17 @@ def rates_far_away(linear: Linearised, drifts: Drifts) -> np.ndarray:
 _of_reaction = compiled(Linearised.of_reaction)
 
 
-def are_continuous(grid: AbstractGrid, found: Spectrum, far_away: np.ndarray) -> np.ndarray:
+def are_continuous(
+    grid: AbstractGrid, found: Spectrum, far_away: np.ndarray, drifts: Drifts
+) -> np.ndarray:
     """Which modes belong to the continuum with these `rates_far_away`, and so only to the grid.
 
-    All do that lie beyond its edge, unless they oscillate faster than any of its waves. Those, and
-    the modes near the edge, are known by their shape.
+    All do that lie beyond its edge, unless they oscillate faster than any of its waves, which a
+    drift makes as fast as one likes. Those, and the modes near the edge, are known by their shape.
     """
     values, edge, slack = found.values, edge_of(far_away), _ROUNDING * found.scale
-    is_slow = abs(values.imag) <= abs(far_away.imag).max(initial=0) + slack
-    is_within = (values.real > edge + slack) & is_slow
+    is_slow = abs(values.imag) <= abs(far_away.imag).max(initial=0) + _ROUNDING**0.5 * found.scale
+    is_within = (values.real > edge + slack) & (is_slow | drifts.are_present)
     is_near = values.real > edge - _NEAR_THE_EDGE * found.scale
     modes = zip(is_within, is_near, found.functions, strict=True)
     return np.array([inside or (near and is_a_wave(grid, u)) for inside, near, u in modes])

@@ -8,25 +8,23 @@ a matrix, each product with that inverse is an iteration. Then A itself serves, 
 
 import contextlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
-from jaxtyping import PyTree
 
-from .._core.arrays import float_dtype, is_staging, is_traced, on_host
+from .._core.arrays import float_dtype, on_host
 from .._core.checks import SolverError, is_float32
 from .._core.compilation import compiled
 from .._core.memory import require_memory
 from .._core.precision import unless_rounded
+from .._core.types import Numbers
 from ..linalg.arnoldi import Subspace, Tolerances, TooManyError
-from ..linalg.dense import LinearMap
 from ..linalg.solve import GMRES, Solved
 from ..linalg.symmetric import on_a_thread_if_large
-from ..spaces.base.grid import AbstractGrid
+from .complex_spectrum import Spectrum, Wanted, by_real_parts, cleaned, volume_of_unit
 from .linearised import Linearised, product
 from .spectra import with_positive_peak
 
@@ -55,33 +53,6 @@ _NOT_FINITE = (
 )
 
 
-class Wanted(NamedTuple):
-    """So many values; if `past_zero`, then beyond all those whose real parts are not positive."""
-
-    count: int
-    past_zero: bool = False
-    #: How many that is likely to make in all.
-    expected: int = 0
-
-    def limit(self, values: np.ndarray) -> float:
-        """The real part up to which all are wanted, as far as these show."""
-        count = self.count + self.past_zero * int((values.real <= 0).sum())
-        return np.sort(values.real)[count - 1] if count <= len(values) else np.inf
-
-
-class Spectrum(NamedTuple):
-    """Values by their real parts, and `functions` as (mode, field, ...) with ∫Σ|u|² = 1."""
-
-    values: np.ndarray
-    functions: np.ndarray
-    #: The size of the terms that the low values are made of.
-    scale: float
-
-    def first(self, count: int) -> "Spectrum":
-        """So many of its pairs."""
-        return self._replace(values=self.values[:count], functions=self.functions[:count])
-
-
 class _Bounds(NamedTuple):
     shift: float  # σ
     #: Of the imaginary parts that the reaction can make.
@@ -101,25 +72,6 @@ def leftmost(linear: Linearised, wanted: Wanted, edge: float = np.inf) -> Spectr
     functions = (vectors[:, order] / norms[None] / root[:, None]).T.reshape(-1, *linear.state.shape)
     found = Spectrum(values[order], with_positive_peak(functions), bounds.scale)
     return _unless_rounded(linear, found) if is_float32() else found
-
-
-def refuse_if_traced(subject: str, *trees: PyTree) -> None:
-    """Refuse `jit` and `vmap`, for trees whose derivatives have been stopped."""
-    if is_traced(trees) or is_staging():
-        raise TypeError(
-            f"{subject} looks at its values, so it cannot run under jit or vmap. Call it outside "
-            "them, in a loop for a sweep."
-        )
-
-
-def by_real_parts(values: np.ndarray) -> np.ndarray:
-    """The order of the values. Of a conjugate pair, the one below the axis comes first."""
-    return np.lexsort((values.imag, abs(values.imag), values.real))
-
-
-def volume_of_unit(grid: AbstractGrid) -> float:
-    """The ratio of its weights to those at L = 1."""
-    return float(grid.host_weights().flat[0] / grid.unit_weights().flat[0])
 
 
 def _bounds(linear: Linearised) -> _Bounds:
@@ -277,20 +229,6 @@ def _gathered(
     return values, vectors
 
 
-def cleaned(
-    values: np.ndarray, vectors: np.ndarray, rounding: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Parts that are mere rounding are dropped.
-
-    That makes a conjugate pair of a double value, whose vectors' parts span its space.
-    """
-    values = values.astype(complex)
-    is_double = (abs(values.imag) < rounding) & np.isin(values.conj(), values) & (values.imag != 0)
-    vectors = np.where(is_double, np.where(values.imag > 0, vectors.real, vectors.imag), vectors)
-    real, imaginary = (np.where(abs(x) < rounding, 0.0, x) for x in (values.real, values.imag))
-    return real + 1j * imaginary, vectors
-
-
 def _unless_rounded(linear: Linearised, found: Spectrum) -> Spectrum:
     """A matrix in float32 loses digits that the operator's own product keeps."""
     weights, rows = linear.weights(), found.functions.reshape(len(found.values), -1)
@@ -300,18 +238,12 @@ def _unless_rounded(linear: Linearised, found: Spectrum) -> Spectrum:
     return unless_rounded("these eigenvalues", found, error, 1.0)
 
 
-def real_if_it_can_be(x: np.ndarray) -> np.ndarray:
-    """`x` at working precision, and complex only if it must be."""
-    is_real = abs(x.imag).max() <= np.finfo(float).eps ** _TIGHT * abs(x).max()
-    return x.real.astype(float_dtype()) if is_real else x.astype(jnp.result_type(complex))
-
-
 _survey, _matrix = compiled(Linearised.survey), compiled(Linearised.matrix)
 _spectral_radius = compiled(Linearised.spectral_radius)
 _approximate_inverse = compiled(Linearised.approximate_inverse)
 
 
 @compiled
-def _solved(linear: Linearised, preconditioner: LinearMap, shift: Array, b: Array) -> Solved:
+def _solved(linear: Linearised, preconditioner: Any, shift: Numbers, b: Numbers) -> Solved:
     method = GMRES(preconditioner, float(jnp.finfo(b.dtype).eps) ** _INNER)
-    return method.solve(lambda v: linear.product(v) + shift * v, b)
+    return method.solve(lambda v: linear.product(v) + shift * v, jnp.asarray(b))

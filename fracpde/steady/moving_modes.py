@@ -10,7 +10,7 @@ from .._core.types import Numbers
 from ..linalg.bordered import Border
 from ..linalg.dense import LinearMap
 from ..solvers.term import flatten, unflatten
-from .leftmost import Spectrum, real_if_it_can_be
+from .complex_spectrum import Spectrum, real_if_it_can_be
 from .linearised import Linearised
 from .newton import AbstractEquations, as_root
 from .spectra import with_positive_peak

@@ -16,8 +16,9 @@ from ..operators.base.abstract import AbstractOperator
 from ..spaces.base.discretised import AbstractDiscretised
 from ..spaces.base.space import is_small
 from ..spaces.monitor.checks import can_check
+from .complex_spectrum import Wanted, real_if_it_can_be, refuse_if_traced
 from .continuum import Drifts, are_continuous, edge_of, rates_far_away, refuse_continuum
-from .leftmost import Wanted, leftmost, real_if_it_can_be, refuse_if_traced
+from .leftmost import leftmost
 from .linearised import Linearised
 from .moving_modes import with_derivatives
 from .second_grid import Eigenproblem, check_eigenvalues
@@ -35,7 +36,8 @@ def unsymmetric_eigenpairs(
     linear = _linearised(op, V)
     known = stop_gradient(linear)
     refuse_if_traced("`eigenpairs` of an operator that is not symmetric", known)
-    edge = edge_of(far_away := rates_far_away(known, Drifts.of(known_op)))
+    drifts = Drifts.of(known_op)
+    edge = edge_of(far_away := rates_far_away(known, drifts))
     found = leftmost(known, Wanted(k), edge).first(k)
     values, functions = real_if_it_can_be(found.values), found.functions[:, 0]
 
@@ -45,7 +47,7 @@ def unsymmetric_eigenpairs(
         nearest = scipy.optimize.linear_sum_assignment(distances)[1]
         return real_if_it_can_be(there.values[nearest]), there.functions[nearest, 0]
 
-    if (is_false := are_continuous(known_op.grid, found, far_away)).any():
+    if (is_false := are_continuous(known_op.grid, found, far_away, drifts)).any():
         note_share(op.grid.shape, 1.0)
         refuse_continuum(values, int(is_false.argmax()), edge)
     elif can_check():

@@ -258,6 +258,15 @@ def test_a_soliton_on_the_line_keeps_its_place():
     assert error(curve.us[-1], 4 / (1 + 4 * op.grid.axes[0] ** 2)) < 1e-6
 
 
+def test_a_mode_on_the_edge_of_the_continuum_turns_with_it():
+    line = fp.Grid(97, L=3.0)
+    op = fp.FractionalLaplacian(line, 1.0) + fp.Drift(line, lambda x: -x)
+    curve = fp.branch(
+        lambda a: fp.EvolutionProblem(op, np.zeros(97), lambda t, u, _: (a - 1) * u), 0.5, 1.6
+    )
+    assert error(places(curve), [1.0]) < 1e-6
+
+
 def test_it_compiles_once_and_sees_new_numbers():
     level = 1.0
 
@@ -337,6 +346,11 @@ LINEAR = uniform(lambda u, a: a - u, 0.0)
         (lambda: fp.branch(LINEAR, 0.0, 1.0, 1), ValueError, "`max_points`"),
         (lambda: fp.branch(LINEAR, 0.0, 1.0, at=0.5), TypeError, "`bifurcations`"),
         (lambda: fp.branch(lambda a: LINEAR(float(a)), 0.0, 1.0), TypeError, "traced by JAX"),
+        (
+            lambda: fp.branch(uniform(lambda u, a: a - np.exp(u), 0.0), 1.0, 2.0),
+            TypeError,
+            "in `args`",
+        ),
         (lambda: fp.branch(gelfand(HALF), 0.5, 1.0), fp.SolverError, "steady state"),
         (
             lambda: fp.branch(LINEAR, 0.0, 3.0, at=system_branch().bifurcations[0]),

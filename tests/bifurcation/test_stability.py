@@ -85,6 +85,23 @@ def test_a_front_is_stable_though_it_can_be_shifted():
     assert error([modes.rates[1], modes.continuum], [-1.5, -2]) < 1e-5
 
 
+@pytest.mark.parametrize("N", [64, 129])
+def test_so_is_one_that_travels(N):
+    """Nagumo's, in its own frame. A source that differs from place to place would pin it."""
+    grid, speed = fp.Grid(N, L=6.0), 0.25 * 2**0.5
+    op, (x,) = fp.FractionalLaplacian(grid, 1.0), grid.axes
+    front = 1 / (1 + jnp.exp(x.clip(max=99) / 2**0.5))
+
+    def source(t, u, pinning):
+        return u * (1 - u) * (u - 0.25) + speed * grid.gradient(u) - pinning * (u - front)
+
+    free, pinned = (
+        fp.stability(fp.EvolutionProblem(op, front, source, c), front) for c in (0.0, 1e-3)
+    )
+    assert (free.is_stable, free.is_neutral[0], pinned.is_neutral[0]) == (True, True, False)
+    assert error([pinned.rates[0], free.continuum], [-1e-3, -0.25]) < 1e-4
+
+
 @pytest.mark.parametrize("b", [2.7, 3.1])
 def test_turings_instability_on_the_line_lies_in_the_continuum(b):
     problem = brusselator(LINE, b)
@@ -226,6 +243,11 @@ def at_rest(source=None, op=HALF, **options):
             lambda: fp.stability(at_rest(lambda t, u, _: u**0.5), 0.0),
             ValueError,
             "no finite derivative",
+        ),
+        (
+            lambda: fp.stability(at_rest(lambda t, u, _: jnp.cos(t) * u), 0.0, period=1.0),
+            ValueError,
+            "does not repeat itself",
         ),
         (lambda: fp.stability(at_rest(time_order=0.5), 0.0, period=1.0), ValueError, "With memory"),
         (

@@ -100,9 +100,10 @@ def test_on_the_whole_space_only_bound_states_count():
         fp.eigenpairs(op, 3, lambda x: -6 / jnp.cosh(x) ** 2)
 
 
-def test_a_linear_well_has_one_eigenvalue():
+@pytest.mark.parametrize("line", [fp.Grid(200, L=6.0), fp.Grid(96, L=3.0), fp.Grid(97, L=3.0)])
+def test_a_linear_well_has_one_eigenvalue(line):
     """Every tail x^(-1-λ) belongs to an eigenfunction, and the grid picks some of those."""
-    op = carried(fp.Grid(200, L=6.0), lambda x: -x)
+    op = carried(line, lambda x: -x)
     assert abs(fp.eigenpairs(op).values[0]) < 1e-9
     with pytest.raises(ValueError, match="Only 1 of these 3"):
         fp.eigenpairs(op, 3)

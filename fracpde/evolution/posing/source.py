@@ -42,14 +42,13 @@ def checked_source(source: Source, u0: Fields, args: Args) -> Source:
     except (TypeError, *TRACING_ERRORS):
         on_numpy = _OnNumpy(source)
         try:
-            if not is_traced(u0, args):
-                on_numpy(0.0, *_on_host_or_ones((u0, args)))
+            _try_out(on_numpy, u0, args)
         except _MisfitError:
             raise
         except TRACING_ERRORS as error:
             raise TypeError(
                 "`source` is written with NumPy or `math`, so it cannot close over a value that "
-                "jit, vmap or grad is tracing. Pass that in `args`, or use `jax.numpy`."
+                "jit, vmap, grad or `branch` is tracing. Pass that in `args`, or use `jax.numpy`."
             ) from error
         except TypeError as error:
             shapes = jax.tree.map(jnp.shape, u0)
@@ -59,6 +58,15 @@ def checked_source(source: Source, u0: Fields, args: Args) -> Source:
             ) from error
         return _HostSource(on_numpy)
     return source
+
+
+def _try_out(source: Source, u0: Fields, args: Args) -> None:
+    """On stand-ins for traced values, only a traced value in its closure is the source's fault."""
+    try:
+        source(0.0, *_on_host_or_ones((u0, args)))
+    except Exception as error:
+        if isinstance(error, TRACING_ERRORS) or not is_traced(u0, args):
+            raise
 
 
 def read_source(source: Source, u0: Fields, args: Args) -> "SourceTerm":
