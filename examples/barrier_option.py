@@ -46,10 +46,12 @@ def simulated(starts, paths, steps=500, least=2e-3):
         )
         lowest = np.minimum(lowest, x)
     paid = np.array([np.maximum(np.exp(a + x) - 1, 0) * (a + lowest > BARRIER) for a in starts])
+    gain = np.exp(x) - 1  # whose mean is 0, so that it serves as a control variate
+    paid -= np.outer(np.cov(paid, gain)[-1, :-1] / gain.var(), gain)
     return paid.mean(axis=1), paid.std(axis=1) / paths**0.5
 
 
-def main(N=300, paths=200_000, output=Path("output")):
+def main(N=600, paths=200_000, output=Path("output")):
     grid = fp.IntervalGrid(N, BARRIER, 2.5)
     # Backwards, the two temperings change places and the drift turns round.
     jumps = fp.Jumps(grid, Y / 2, tempering=(M, G), exterior=payoff)

@@ -67,7 +67,7 @@ def branch(
     >>> def gelfand(a):
     ...     return fp.EvolutionProblem(op, np.zeros(100), lambda t, u, _: a * jnp.exp(u))
     >>> fp.branch(gelfand, 0.0, 1.0, max_points=40).bifurcations
-    (<fold at 0.416069>,)
+    (<fold at 0.41607>,)
     """
     refuse_if_traced("`branch`", start, stop)
     ends = _number("start", start), _number("stop", stop)

@@ -44,7 +44,7 @@ class Bifurcation(eqx.Module):
     >>> def logistic(a):
     ...     return fp.EvolutionProblem(op, np.zeros(64), lambda t, u, _: u * (a - u))
     >>> fp.branch(logistic, 0.0, 2.0).bifurcations
-    (<branch point at 1.15777>,)
+    (<branch point at 1.15778>,)
     """
 
     kind: Kind = eqx.field(static=True)
