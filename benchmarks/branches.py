@@ -29,7 +29,7 @@ def gelfand(op, guess=None):
 
 
 def fold(grid, s, stop):
-    curve = fp.branch(gelfand(fp.FractionalLaplacian(grid, s)), 0.0, stop, 32, progress=False)
+    curve = fp.branch(gelfand(fp.FractionalLaplacian(grid, s)), 0.0, stop, 45, progress=False)
     return curve.bifurcations[0].parameter
 
 
