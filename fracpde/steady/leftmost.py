@@ -34,8 +34,8 @@ _FEW_UNKNOWNS, _MOST_BY_ARNOLDI = 130, 1 / 6
 #: The most that are found without a matrix. Each iteration solves a dense problem of a few times
 #: this size, which cannot be interrupted.
 MAX_ITERATED = 400
-#: Up to this ratio of the spectral radius to the low values, the inverse does not pay
-#: (benchmarks/branches.py).
+#: Up to this ratio of the spectral radius to the low values, the inverse does not pay. On a disc
+#: with N = 128 it takes nine times as long for s = 1/2, and half as long again for s = 1.
 _MILD = 1e5
 _VECTORS_WITHOUT_INVERSE = 40
 #: A value so many times as far from -σ as the nearest is lost in the rounding of the inverse.

@@ -62,7 +62,7 @@ def test_plain_xarray_opens_it(tmp_path):
     data = xarray.load_dataset(tmp_path / "run.nc")
     assert data.u.dims == ("t", "x", "y")
     np.testing.assert_array_equal(data.y, sol.grid.axes[1])
-    expected = {"s": 0.7, "p": 2, "solver": "exact", "grid": "Grid", "format_version": 9}
+    expected = {"s": 0.7, "p": 2, "solver": "exact", "grid": "Grid", "format_version": 12}
     assert {name: data.attrs[name] for name in expected} == expected
 
 

@@ -99,7 +99,7 @@ A, P = fp.FractionalLaplacian(LINE, 0.5), fp.FractionalPLaplacian(LINE, 0.5, 3)
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: A + fp.FractionalLaplacian(LINE.with_scale(4), 0.5), "share one grid.*L = 4"),
+        (lambda: A + fp.FractionalLaplacian(LINE.with_scale(4), 0.5), "share one grid.*L=4"),
         (lambda: A + fp.FractionalLaplacian(LINE.with_center(1), 0.5), "share one grid"),
         (lambda: A + 1.0, "Multiplier"),
         (lambda: A * A, "only by a number"),
