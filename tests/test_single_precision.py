@@ -67,6 +67,13 @@ RIGHT = {
     "share(closed.propagate(sine, 1.0), sine)": np.exp(-QUARTER),
     "jax.jit(lambda op: fp.eigenpairs(op, 2).values)(closed)": [0, QUARTER],
     "share(jax.jit(lambda op: op.resolvent(sine, 0.5))(closed), sine)": 1 / (0.5 + QUARTER),
+    "fp.stability(fp.EvolutionProblem(fp.FractionalLaplacian(interval, 0.5), sine), 0.0, 2)"
+    ".rates": [-1.157774, -2.754755],
+    "jnp.array([(x.parameter, x.kind == 'fold') for x in fp.branch(lambda a: fp.EvolutionProblem("
+    "fp.FractionalLaplacian(fp.IntervalGrid(400), 1.0), np.zeros(400), lambda t, u, _: a * "
+    "jnp.exp(u)), 0.0, 1.0, 60, progress=False).bifurcations]).sum(axis=0)": [0.878458, 1],
+    "1e6 * fp.Jumps(fp.BoxGrid(8, b=2 * np.pi, walls='periodic'), 0.25, 0.0, 1e4)("
+    "jnp.cos((np.arange(8) + 0.5) * np.pi / 4))[0] / np.cos(np.pi / 8)": 2**0.5 / 8,
     "at_centre(0.7)": 4**0.7 * scipy.special.gamma(1.2) / np.sqrt(np.pi),
     "jax.jit(at_centre)(0.5)": 2 / np.sqrt(np.pi),
     "jax.grad(potential)(0.8)": slope_of_potential(0.8),
@@ -76,6 +83,7 @@ RIGHT = {
     "fp.Multiplier(fine, lambda k: (k - 1) ** 2 + k**3).radial": 1,
 }
 REFUSED = [
+    "fp.stability(fp.EvolutionProblem(closed, sine), 0.0, 2).rates",
     "at_centre(2.0, fine)",
     "jax.jit(at_centre)(jnp.asarray(2.0), fine)",
     "fp.FractionalLaplacian(fine, 2.0).assemble()(gaussian(fine))",

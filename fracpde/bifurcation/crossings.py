@@ -21,11 +21,15 @@ _LOCATED = 1e-7
 #: As shares of the scale of the rates: a growth or a frequency below the first is zero. Above the
 #: second, the search has ended at a jump, where a mode has left a continuum.
 _ZERO, _JUMP = 1e-6, 1e-3
+#: Where a branch turns, some rate must be below this share.
+_NEAR_ZERO = 1e-2
 #: The share of a step within which a zero and a turn of the branch are one fold.
 _AT_THE_TURN = 0.2
 _BESIDE_THE_TURN = np.array([-0.2, -0.1, 0.1, 0.2])
 #: Below this share of the tangent, the parameter stands still.
 _STILL = 1e-7
+#: The length within which a turn and a zero are one fold, whichever steps they lie in.
+_ONE_PLACE = 0.02
 
 
 class Crossing(NamedTuple):
@@ -144,6 +148,14 @@ def crossings(course: Course, first: Point, second: Point) -> list[Crossing]:
     return sorted(found, key=lambda x: x.fraction)
 
 
+def as_one_fold(course: Course, first: Crossing, second: Crossing) -> Crossing | None:
+    """The fold that these two are, if rounding has only parted its turn from its zero."""
+    are_simple = all((x.kind, x.multiplicity) == ("branch point", 1) for x in (first, second))
+    turning = [x for x in (first, second) if x.tangent is None]
+    is_one = are_simple and len(turning) == 1 and course.length(second.y - first.y) < _ONE_PLACE
+    return turning[0]._replace(kind="fold") if is_one else None
+
+
 def _with_turn(step: _Step, found: list[Crossing]) -> list[Crossing]:
     """A real mode that turns there makes a fold. If it only touches zero, this is a pitchfork."""
     turn = step.turn()
@@ -152,6 +164,8 @@ def _with_turn(step: _Step, found: list[Crossing]) -> list[Crossing]:
         k = int(np.argmin(distances))
         return [*found[:k], found[k]._replace(kind="fold", tangent=None), *found[k + 1 :]]
     y, about, modes = step.at_the_turn()
+    if abs(modes.spectrum.values).min() > _NEAR_ZERO * modes.spectrum.scale:
+        return found  # no mode is near zero, so rounding has only bent a tangent
     mode = step.course.rows(step.cubic(turn, 1))
     mode = with_positive_peak(mode[None])[0] / np.sqrt(
         (step.course.grid_of(about).host_weights() * mode**2).sum()

@@ -11,7 +11,7 @@ from .._core.checks import SolverError
 from .._core.progress import report
 from .._core.warnings import held_back, is_checking
 from ..results.branches import Bifurcation, Branch
-from .crossings import Crossing, crossings, may_hide_a_pair
+from .crossings import Crossing, as_one_fold, crossings, may_hide_a_pair
 from .modes import check_fields, check_mode
 from .points import About, Course, Point
 
@@ -50,6 +50,7 @@ class Walk:
     max_points: int
     kept: list[Kept] = dataclasses.field(default_factory=list)
     bifurcations: list[Bifurcation] = dataclasses.field(default_factory=list)
+    latest: Crossing | None = None
 
     def rescale(self, scales: np.ndarray) -> None:
         """Give the fields these scales."""
@@ -90,7 +91,8 @@ class Walk:
                 filter(None, (self._unresolved(x.y, x.about, x.mode) for x in between)), None
             ):
                 return reason
-            self.bifurcations += map(self._bifurcation, between)
+            for crossing in between:
+                self._add(crossing)
             self.keep(point)
             if is_closed:
                 return _CLOSED
@@ -168,6 +170,13 @@ class Walk:
             else:
                 check_mode(grid, f"the mode that turns {place}", mode, carried)
         return messages[0][0] if messages else None
+
+    def _add(self, found: Crossing) -> None:
+        if self.latest is not None and (fold := as_one_fold(self.course, self.latest, found)):
+            self.bifurcations.pop()
+            found = fold
+        self.bifurcations.append(self._bifurcation(found))
+        self.latest = found
 
     def _bifurcation(self, found: Crossing) -> Bifurcation:
         course, tangent = self.course, found.tangent

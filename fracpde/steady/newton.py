@@ -27,6 +27,7 @@ from .._core.arrays import (
     on_host,
     stop_gradient,
 )
+from .._core.checks import is_float32
 from .._core.compilation import compiled
 from .._core.leaves import jvp_in, with_rule
 from .._core.module import Module
@@ -46,7 +47,7 @@ _NO_DERIVATIVE = (
     "GMRES could not solve the linear system for this derivative. The state may be at a fold or a "
     "bifurcation; otherwise take a grid that is small enough for a dense factorisation."
 )
-_HALVINGS = 40
+_HALVINGS, _REFINEMENTS = 40, 2
 _FIRST_SMOOTHING = 3e-2
 
 # The constants of the safeguards. They were set on the problems of benchmarks/steady.py and
@@ -257,9 +258,14 @@ def solved_at(equations: AbstractEquations, x: Numbers, b: Numbers) -> Solved:
     """The change of a root `x` that changes the residual by `b`. It has no derivatives."""
     x, smoothing = jnp.asarray(x), equations.tolerance
     derivative = jax.linearize(lambda v: equations.residual(v, smoothing), x)[1]
-    return _method(equations, x, smoothing, 0 * x, _DERIVATIVE_RTOL).solve(
-        derivative, jnp.asarray(b)
+    method = _method(
+        equations, x, smoothing, 0 * x, max(_DERIVATIVE_RTOL, float(jnp.finfo(x.dtype).eps))
     )
+    found = method.solve(derivative, jnp.asarray(b))
+    # A matrix in float32 loses digits that the operator's own product keeps.
+    for _ in range(_REFINEMENTS * (is_float32() and isinstance(method, Factorisation))):
+        found = found._replace(x=found.x + method.precondition(b - derivative(found.x)))
+    return found
 
 
 def _method(
